@@ -1,0 +1,1 @@
+"""Helpers that every layer shares: tensors, checks, plain data and compiled code."""

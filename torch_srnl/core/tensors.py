@@ -1,0 +1,79 @@
+"""Small operations on batches of vectors, shaped ``(..., d)``."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """Inner products along the last axis, which is kept with length one."""
+    return (left * right).sum(-1, keepdim=True)
+
+
+def norm(vectors: Tensor) -> Tensor:
+    """Euclidean lengths, through a pairwise sum that stays accurate in millions of dimensions."""
+    return dot(vectors, vectors).sqrt()
+
+
+def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply each vector by one shared matrix, or by its own from a batch."""
+    if matrix.ndim == 2:
+        return vectors @ matrix.mT
+    return (matrix @ vectors.unsqueeze(-1)).squeeze(-1)
+
+
+def identity(like: Tensor) -> Tensor:
+    """The identity matrix that acts on vectors such as ``like``."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def epsilon(like: Tensor) -> float:
+    """The relative spacing of the tensor's dtype."""
+    return torch.finfo(like.dtype).eps
+
+
+def positive(values: Tensor) -> Tensor:
+    """The values, raised where needed so that one can divide by them."""
+    return values.clamp_min(torch.finfo(values.dtype).tiny)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype to compute in: half precision is too coarse for a Langevin step."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether the values can be read at no cost: a real tensor on the CPU."""
+    return tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
+def holds_data(tensor: Tensor) -> bool:
+    """Whether the tensor has values at all, unlike a meta or fake one."""
+    return not (tensor.is_meta or is_fake(tensor))
+
+
+def surely_all(flags: Tensor) -> bool:
+    """Whether all flags are set, answering no where finding out would synchronise a device.
+
+    Loops leave early through this test, so on an accelerator they run to their fixed cap.
+    """
+    return on_host(flags) and bool(flags.all())
+
+
+class Constant:
+    """A fixed tensor, cast once for each dtype and device that it meets."""
+
+    def __init__(self, value: Tensor) -> None:
+        self.value = value
+        self._casts: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def like(self, other: Tensor) -> Tensor:
+        key = (other.dtype, other.device)
+        if key not in self._casts:
+            self._casts[key] = self.value.to(other.device, other.dtype)
+        return self._casts[key]
+
+    def __reduce__(self) -> tuple[type[Constant], tuple[Tensor]]:
+        return Constant, (self.value,)

@@ -1,0 +1,116 @@
+"""Counter-based normal and exponential draws, compiled for the CPU.
+
+Draw number ``i`` of a step is word ``i % 4`` of Philox4x32-10 (Salmon, Moraes, Dror and Shaw,
+2011) at the counter ``(i // 4, step)``. It depends on nothing else, so any thread can make any
+draw. Logarithm, sine and cosine are polynomials, because calls to libm do not vectorise.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torch_srnl.core.native import (
+    Pointer,
+    advance,
+    bits_of,
+    compiled,
+    entry_point,
+    from_bits,
+    inlined,
+    pointer,
+    use_widest_vectors,
+)
+
+f32: Any = np.float32
+i32: Any = np.int32
+u32: Any = np.uint32
+u64: Any = np.uint64
+
+LARGEST_EXPONENTIAL = 33 * math.log(2)
+
+_LOW, _HALF = u64(0xFFFFFFFF), u64(32)
+_MULTIPLIERS = (u64(0xD2511F53), u64(0xCD9E8D57))
+_KEY_STEPS = (u64(0x9E3779B9), u64(0xBB67AE85))
+_SQRT_HALF_BITS = 0x3F3504F3
+_ATANH = tuple(f32(2 / (2 * k + 1)) for k in reversed(range(5)))
+_SINE = tuple(f32((-1) ** k / math.factorial(2 * k + 1)) for k in reversed(range(6)))
+_COSINE = tuple(f32((-1) ** k / math.factorial(2 * k)) for k in reversed(range(7)))
+
+
+@inlined
+def philox(index: int, step: int, key: int) -> tuple[int, int, int, int]:
+    """Four 32-bit words for the 128-bit counter ``(index, step)`` and a 64-bit key."""
+    a, b, c, d = u64(index), u64(index) >> _HALF, u64(step), u64(step) >> _HALF
+    key_low, key_high = u64(key), u64(key) >> _HALF
+    for _ in range(10):  # only the low half of each variable counts
+        first, second = _MULTIPLIERS[0] * (a & _LOW), _MULTIPLIERS[1] * (c & _LOW)
+        a, b, c, d = (second >> _HALF) ^ b ^ key_low, second, (first >> _HALF) ^ d ^ key_high, first
+        key_low, key_high = key_low + _KEY_STEPS[0], key_high + _KEY_STEPS[1]
+    return u32(a), u32(b), u32(c), u32(d)
+
+
+@inlined
+def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    total = coefficients[0]
+    for k in range(1, len(coefficients)):
+        total = total * x + coefficients[k]
+    return total
+
+
+@inlined
+def exponential(word: int) -> float:
+    """``-log u`` for the uniform ``u = (word + 1/2) / 2^32``; never zero."""
+    bits = i32(bits_of(f32(word) + f32(0.5)) - _SQRT_HALF_BITS)
+    mantissa = from_bits(i32((bits & 0x7FFFFF) + _SQRT_HALF_BITS))
+    ratio = (mantissa - f32(1)) / (mantissa + f32(1))
+    whole = f32(i32(32 - (bits >> 23))) * f32(math.log(2))
+    return max(whole - ratio * _polynomial(_ATANH, ratio * ratio), f32(2.0**-26))
+
+
+@inlined
+def normal_pair(radial_word: int, angular_word: int) -> tuple[float, float]:
+    """Box-Muller: the angle covers the right half circle, and its lowest bit mirrors it."""
+    radius = np.sqrt(f32(2) * exponential(radial_word))
+    angle = f32(i32(angular_word)) * f32(math.pi * 2.0**-32)
+    cosine = from_bits(i32(bits_of(_polynomial(_COSINE, angle * angle)) ^ i32(angular_word << 31)))
+    return radius * cosine, radius * angle * _polynomial(_SINE, angle * angle)
+
+
+@compiled
+def exponential_at(number: int, step: int, key: int) -> float:
+    """One draw of `draw_exponential`."""
+    return exponential(philox(number // 4, step, key)[number % 4])
+
+
+@compiled
+def draw_normal(out: Pointer, first: int, length: int, step: int, key: int) -> Pointer:
+    """The draws from number ``first`` on, written within ``length + 6`` elements of ``out``."""
+    use_widest_vectors()
+    for j in range((first % 4 + length + 3) // 4):
+        a, b, c, d = philox(first // 4 + j, step, key)
+        out[4 * j], out[4 * j + 1] = normal_pair(a, b)
+        out[4 * j + 2], out[4 * j + 3] = normal_pair(c, d)
+    return advance(out, first % 4)
+
+
+@compiled
+def draw_exponential(out: Pointer, first: int, length: int, step: int, key: int) -> Pointer:
+    """As `draw_normal`, for Exp(1)."""
+    use_widest_vectors()
+    for j in range((first % 4 + length + 3) // 4):
+        a, b, c, d = philox(first // 4 + j, step, key)
+        out[4 * j], out[4 * j + 1] = exponential(a), exponential(b)
+        out[4 * j + 2], out[4 * j + 3] = exponential(c), exponential(d)
+    return advance(out, first % 4)
+
+
+@entry_point
+def fill(out: np.ndarray, normal: bool, step: int, key: int) -> None:
+    """Fill an array whose length is a multiple of four."""
+    if normal:
+        draw_normal(pointer(out.ctypes.data, out), 0, out.size, step, key)
+    else:
+        draw_exponential(pointer(out.ctypes.data, out), 0, out.size, step, key)

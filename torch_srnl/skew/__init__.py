@@ -1,0 +1,37 @@
+"""Antisymmetric operators J. They know nothing of sets."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+from torch import Tensor
+
+from torch_srnl.skew.band import BandSkew, BlockSkew
+from torch_srnl.skew.base import Skew
+from torch_srnl.skew.cross import CrossSkew
+from torch_srnl.skew.dense import DenseSkew
+from torch_srnl.skew.field import FieldSkew
+from torch_srnl.skew.low_rank import LowRankSkew
+
+__all__ = [
+    "BandSkew",
+    "BlockSkew",
+    "CrossSkew",
+    "DenseSkew",
+    "FieldSkew",
+    "LowRankSkew",
+    "Skew",
+    "as_skew",
+]
+
+
+def as_skew(value: Any) -> Skew:
+    """The operator that a ``skew=`` argument stands for."""
+    if isinstance(value, Skew):
+        return value
+    if value is None:
+        return BandSkew(0.0)
+    if isinstance(value, numbers.Real) or (isinstance(value, Tensor) and value.ndim == 0):
+        return BandSkew(value)
+    return FieldSkew(value) if callable(value) else DenseSkew(value)
