@@ -1,0 +1,90 @@
+"""An ellipsoid, handled as the unit ball of other coordinates."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints.base import ROUNDING, ConvexSet
+from torch_srnl.core import checks
+from torch_srnl.core.tensors import Constant, dot, epsilon, matvec, norm, positive
+from torch_srnl.mobility import Mobility
+from torch_srnl.solvers import MAX_ITERATIONS, Solution
+from torch_srnl.solvers.sphere import shrink_to_radius, time_to_sphere
+
+
+class Ellipsoid(ConvexSet):
+    """``(x - center)' matrix (x - center) <= 1`` for a positive definite matrix."""
+
+    def __init__(self, matrix: Any, center: Any = None) -> None:
+        self.matrix = checks.positive_definite("Ellipsoid's matrix", matrix)
+        center = checks.array("Ellipsoid's center", 0.0 if center is None else center, (0, 1))
+        checks.fits("Ellipsoid's center", center, len(self.matrix))
+        self.center = center.expand(len(self.matrix)).clone()
+        root = torch.linalg.cholesky(self.matrix)
+        self._center, self._root = Constant(self.center.double()), Constant(root)
+        self._inverse_root = Constant(torch.linalg.inv(root))
+        self._semi_axes = positive(torch.linalg.eigvalsh(self.matrix)).rsqrt()
+        extent = norm(self._inverse_root.value.mT)[:, 0] + self.center.abs()
+        self._sensitivity = ROUNDING + float((extent @ root.abs()).norm())  # of depth to rounding
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"matrix": self.matrix, "center": self.center}
+
+    def check(self, size: int) -> None:
+        checks.fits("Ellipsoid's matrix", self.matrix, size)
+
+    def holds(self, x: Tensor, precision: float) -> Tensor:
+        return self.depth(x)[:, 0] >= -precision * self._sensitivity
+
+    def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
+        return self.skew_project(x, margin, Mobility(), MAX_ITERATIONS).points
+
+    def depth(self, x: Tensor) -> Tensor:
+        return 1 - norm(self._whiten(x))
+
+    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
+        normal = self.lean(x) / positive(norm(self._whiten(x)))
+        return dot(normal, mobility.diffuse(normal))
+
+    def room(self, like: Tensor) -> float:
+        return 1.0
+
+    def lean(self, x: Tensor) -> Tensor:
+        return -self._whiten(x) @ self._root.like(x).mT
+
+    def exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        until = time_to_sphere(self._whiten(x), velocity @ self._root.like(x), 1.0)
+        return until, self.lean(x + until * velocity)
+
+    def scales(self, size: int) -> tuple[float, float]:
+        return float(self._semi_axes.min()) / math.sqrt(size), float(self._semi_axes.max())
+
+    def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+        wide = z.double()
+        root = self._root.like(wide)
+        whitened = mobility.keep(
+            "whitened", lambda: _Written(root.mT @ mobility.matrix(z).double() @ root)
+        )
+        radius = 1 - margin.double().clamp_min(min(epsilon(z) * self._sensitivity, 0.5))
+        points, solved, _ = shrink_to_radius(self._whiten(wide), radius, whitened, cap)
+        points = points @ self._inverse_root.like(wide) + self._center.like(wide)
+        return Solution(points.to(z.dtype), solved)
+
+    def _whiten(self, x: Tensor) -> Tensor:
+        return (x - self._center.like(x)) @ self._root.like(x)
+
+
+class _Written(Mobility):
+    """A mobility given by its matrix."""
+
+    euclidean, dense = False, True
+
+    def __init__(self, matrix: Tensor) -> None:
+        self._kept = {"matrix": matrix}
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return matvec(self.matrix(vectors), vectors)

@@ -1,0 +1,47 @@
+"""The ball of the L1 norm."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints.base import ROUNDING, ConvexSet
+from torch_srnl.constraints.simplex import lower_to_sum
+from torch_srnl.core import checks
+from torch_srnl.core.tensors import dot, epsilon
+from torch_srnl.mobility import Mobility
+
+
+class L1Ball(ConvexSet):
+    """``sum(|x|) <= radius``. Its many faces count as one, with the L1 norm as level function."""
+
+    reflecting = False
+
+    def __init__(self, radius: float) -> None:
+        self.radius = checks.number("L1Ball's radius", radius, above=0)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"radius": self.radius}
+
+    def holds(self, x: Tensor, precision: float) -> Tensor:
+        return self.depth(x)[:, 0] >= -ROUNDING * precision * self.radius
+
+    def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
+        radius = self.radius - margin.clamp_min(ROUNDING * epsilon(x) * self.radius)
+        sizes = x.abs()
+        outside = sizes.sum(-1, keepdim=True) > radius
+        return torch.where(outside, x.sign() * lower_to_sum(sizes, radius), x)
+
+    def depth(self, x: Tensor) -> Tensor:
+        return self.radius - x.abs().sum(-1, keepdim=True)
+
+    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
+        return dot(x.sign(), mobility.diffuse(x.sign()))
+
+    def room(self, like: Tensor) -> float:
+        return self.radius
+
+    def scales(self, size: int) -> tuple[float, float]:
+        return self.radius / size, self.radius

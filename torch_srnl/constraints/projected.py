@@ -1,0 +1,61 @@
+"""A user's set, of which only the projection is known."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from torch_srnl.constraints.base import Constraint, ConvexSet
+from torch_srnl.mobility import Mobility
+
+
+class Projected(ConvexSet):
+    """Presents a `Constraint` to the samplers as a set with no faces."""
+
+    bridged = reflecting = False
+
+    def __init__(self, constraint: Constraint) -> None:
+        self._constraint = constraint
+        self._name = type(constraint).__name__
+
+    def __repr__(self) -> str:
+        return repr(self._constraint)
+
+    def equalities(self, size: int) -> tuple[Tensor, Tensor] | None:
+        return self._constraint.equalities(size)
+
+    def holds(self, x: Tensor, precision: float) -> Tensor:
+        return self._shaped("contains", self._constraint.contains(x), x, x.shape[:-1])
+
+    def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
+        return self._shaped("project", self._constraint.project(x.clone()), x, x.shape).to(x.dtype)
+
+    def faces(self, size: int) -> int:
+        return 0
+
+    def depth(self, x: Tensor) -> Tensor:
+        return x[:, :0]
+
+    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
+        return x[:, :0]
+
+    def _shaped(self, method: str, result: Any, x: Tensor, shape: tuple[int, ...]) -> Tensor:
+        if not isinstance(result, Tensor) or result.shape != shape:
+            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(
+                f"{self._name}.{method} must return a tensor of shape {tuple(shape)} "
+                f"for points of shape {tuple(x.shape)}, got {got}"
+            )
+        return result
+
+
+def as_convex_set(constraint: Any) -> ConvexSet:
+    """The samplers' view of a ``constraint=`` argument."""
+    if not isinstance(constraint, Constraint):
+        raise TypeError(
+            f"constraint must be a set such as Ball(1.0) or Box(-1, 1), got {constraint!r}"
+        )
+    if isinstance(constraint, ConvexSet) and type(constraint).project is ConvexSet.project:
+        return constraint
+    return Projected(constraint)

@@ -1,0 +1,78 @@
+"""Non-negative vectors with a fixed sum."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints.base import ROUNDING, ConvexSet
+from torch_srnl.core import checks
+from torch_srnl.core.tensors import on_host, positive
+from torch_srnl.mobility import Mobility
+
+
+def lower_to_sum(values: Tensor, total: Tensor) -> Tensor:
+    """``max(values - level, 0)`` at the level that makes each row add up to ``total``."""
+    values = values - values.amax(-1, keepdim=True)
+    if on_host(values):  # Michelot's iteration: a few O(d) passes, quicker than sorting
+        level, count = -total, values.new_zeros(())
+        for _ in range(40):
+            excess = (values - level).clamp_min(0)
+            previous, count = count, excess.sign().sum(-1, keepdim=True).clamp_min(1)
+            if bool((count == previous).all()):
+                return _with_sum(excess, total)
+            level = level + (excess.sum(-1, keepdim=True) - total) / count
+    counts = torch.arange(1, values.shape[-1] + 1, device=values.device)
+    sums = values.sort(-1, descending=True).values.cumsum(-1)
+    level = ((sums - total) / counts).amax(-1, keepdim=True)
+    return _with_sum((values - level).clamp_min(0), total)
+
+
+def _with_sum(values: Tensor, total: Tensor) -> Tensor:
+    return values * (total / positive(values.sum(-1, keepdim=True)))
+
+
+class Simplex(ConvexSet):
+    """``x >= 0`` and ``sum(x) = total``."""
+
+    def __init__(self, total: float = 1.0) -> None:
+        self.total = checks.number("Simplex's total", total, above=0)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"total": self.total}
+
+    def check(self, size: int) -> None:
+        if size < 2:
+            raise ValueError("Simplex is flat for vectors of size 1: it is a single point")
+
+    def equalities(self, size: int) -> tuple[Tensor, Tensor]:
+        return torch.ones(1, size), torch.tensor([self.total], dtype=torch.float64)
+
+    def holds(self, x: Tensor, precision: float) -> Tensor:
+        allowed = ROUNDING * max(precision, 2 * torch.finfo(x.dtype).eps) * self.total
+        return (x >= 0).all(-1) & ((x.sum(-1) - self.total).abs() <= allowed)
+
+    def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
+        spare = (self.total - margin.sum(-1, keepdim=True)).clamp_min(0)
+        return margin + lower_to_sum(x - margin, spare)
+
+    def faces(self, size: int) -> int:
+        return size
+
+    def depth(self, x: Tensor) -> Tensor:
+        return x
+
+    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
+        return mobility.entries(x)
+
+    def fit(self, margin: Tensor, like: Tensor) -> Tensor:
+        share = 0.999 * self.total / positive(margin.sum(-1, keepdim=True))
+        return margin * share.clamp_max(1.0)
+
+    def normals(self, size: int) -> Tensor:
+        return torch.eye(size, dtype=torch.float64)
+
+    def scales(self, size: int) -> tuple[float, float]:
+        return self.total / size, self.total

@@ -1,0 +1,1 @@
+"""The samplers' steps as functions of tensors."""

@@ -1,0 +1,32 @@
+"""Numerical methods behind the projections. They know of M, but of no particular set.
+
+The skew projection of z on a convex set is the y in the set for which ``z - y`` lies in M times
+the outward normal cone at y. It is unique, as the symmetric part of M is positive definite.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+MAX_ITERATIONS = 1000
+
+
+class Solution(NamedTuple):
+    """Points ``(B, d)``, and for each whether its solve met the tolerance, ``(B, 1)``."""
+
+    points: Tensor
+    solved: Tensor
+    pushes: Tensor | None = None
+    """If the solver knows: the depth that each face gained by its own push, ``(B, faces)``."""
+
+    @classmethod
+    def exact(cls, points: Tensor) -> Solution:
+        return cls(points, points.new_ones((len(points), 1), dtype=torch.bool))
+
+
+def tolerance(like: Tensor) -> float:
+    """The error at which a solve stops, relative to the distance that the point moves."""
+    return 1e-10 if like.dtype == torch.float64 else 1e-5

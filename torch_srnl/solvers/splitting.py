@@ -1,0 +1,65 @@
+"""The skew projection from Euclidean projections alone, by operator splitting."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.linear import Solver
+from torch_srnl.core.tensors import epsilon, identity, matvec, on_host, surely_all
+from torch_srnl.mobility import Mobility
+from torch_srnl.solvers import Solution, tolerance
+
+_SMALL = 32
+"""Up to this size, one product with a stored matrix is quicker than a structured solve."""
+
+
+def split(
+    z: Tensor, projections: Sequence[Callable[[Tensor], Tensor]], mobility: Mobility, cap: int
+) -> Solution:
+    """The skew projection on the intersection of sets; the result lies in the last of them.
+
+    For one set this is the Peaceman-Rachford iteration, which shrinks the error by a factor of
+    ``sqrt((k - 1) / (k + 1))`` a pass, k the ratio of M's bounds. For several it is a relaxed
+    Douglas-Rachford iteration with one copy of the point for each set.
+    """
+    count = len(projections)
+    relaxation = 2.0 if count == 1 else 1.6
+    if count == 1 and mobility.skew.constant and not on_host(z):
+        low, high = mobility.bounds
+        cap = min(cap, math.ceil(-1.5 * high / low * math.log(tolerance(z))))
+    resolve = mobility.keep(("resolvent", count), lambda: _resolvent(mobility, z, count))
+    shadows = [z] * count
+    allowed = None
+    for _ in range(cap):
+        inside = [project(shadow) for project, shadow in zip(projections, shadows, strict=True)]
+        reflections = [2 * point - shadow for point, shadow in zip(inside, shadows, strict=True)]
+        reflected = reflections[0] if count == 1 else torch.stack(reflections).mean(0)
+        consensus = reflected + resolve(z - reflected)
+        gaps = [consensus - point for point in inside]
+        if allowed is None:
+            distance = _largest([point - z for point in inside])
+            allowed = tolerance(z) * distance + 16 * epsilon(z) * (distance + _largest([z]))
+        solved = _largest(gaps) <= allowed
+        if surely_all(solved):
+            break
+        shadows = [t.add(gap, alpha=relaxation) for t, gap in zip(shadows, gaps, strict=True)]
+    return Solution(inside[-1], solved)
+
+
+def _largest(vectors: list[Tensor]) -> Tensor:
+    return (
+        (vectors[0] if len(vectors) == 1 else torch.cat(vectors, -1)).abs().amax(-1, keepdim=True)
+    )
+
+
+def _resolvent(mobility: Mobility, like: Tensor, count: int) -> Solver:
+    scale = like.new_full((1, 1), count / math.sqrt(math.prod(mobility.bounds)))
+    solve = mobility.resolvent(scale, like)
+    if like.shape[-1] > _SMALL:
+        return solve
+    matrix = solve(identity(like).unsqueeze(1)).permute(1, 2, 0).squeeze(0)
+    return lambda vectors: matvec(matrix, vectors)
