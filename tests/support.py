@@ -1,0 +1,104 @@
+"""Independent references for the samplers' laws, and small problems that many tests share."""
+
+import math
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+import torch
+from scipy.stats import wasserstein_distance
+
+from torch_srnl import SRNSGLD, Constraint, SamplerWarning
+
+ROOT = Path(__file__).parents[1]
+DEVICE, BACKEND = "cpu", "auto"
+
+MEAN, SD = (1.0, 0.5, -0.5), (0.5, 1.0, 0.4)
+"""Off-centre and anisotropic: a centred standard normal would hide a wrong return."""
+
+
+def shared_file(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not distributed with the project")
+    return path
+
+
+@contextmanager
+def unwarned():
+    """For tests that start outside the set or take huge steps on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplerWarning)
+        yield
+
+
+class Cylinder(Constraint):
+    """A user's set with only a projection: a disk in two coordinates, bounds on the rest."""
+
+    def __init__(self, radius=1.0):
+        self.radius = radius
+
+    def project(self, x):
+        scale = (self.radius / x[..., :2].norm(dim=-1, keepdim=True)).clamp(max=1)
+        return torch.cat([scale * x[..., :2], x[..., 2:].clamp(-0.7, 0.7)], -1)
+
+
+def rejection_sample(inside, count, mean=MEAN, sd=SD, plane=None):
+    """A diagonal Gaussian, conditioned on ``plane = (row, value)`` and then on ``inside``."""
+    mean, sd = torch.tensor(mean).double(), torch.tensor(sd).double()
+    kept = []
+    while sum(map(len, kept)) < count:
+        draws = mean + sd * torch.randn(200_000, len(mean), dtype=torch.float64)
+        if plane:
+            row, value = torch.tensor(plane[0]).double(), plane[1]
+            draws -= ((draws @ row - value) / (row**2 @ sd**2)).unsqueeze(-1) * row * sd**2
+        kept.append(draws[inside(draws)])
+    return torch.cat(kept)[:count]
+
+
+def run_gaussian(start, steps, mean=MEAN, sd=SD, sampler=SRNSGLD, every=10, **options):
+    """Draws ``(chain, draw, d)`` from the second half of a run, and the sampler."""
+    x = start.to(DEVICE, copy=True).requires_grad_()
+    mean, precision = x.new_tensor(mean), x.new_tensor(sd) ** -2
+    if BACKEND != "auto" and sampler.__name__ != "ReflectedSGHMC":
+        options.setdefault("backend", BACKEND)
+    optimizer = sampler([x], chains=len(x), seed=0, **options)
+    draws = []
+    for step in range(steps):
+        x.grad = (x.detach() - mean) * precision
+        optimizer.step()
+        if step >= steps // 2 and step % every == 0:
+            draws.append(x.detach().cpu().clone())
+    return torch.stack(draws, 1), optimizer
+
+
+def worst_w1(draws, reference):
+    """The largest 1-Wasserstein distance between marginals."""
+    draws = draws.reshape(-1, draws.shape[-1])
+    return max(map(wasserstein_distance, draws.T.numpy(), reference.T.numpy()))
+
+
+def standard_errors(values, expected):
+    """How far the mean of ``(chain, draw, ...)`` is off, by the scatter of independent chains."""
+    means = values.double().mean(1)
+    return (means.mean(0) - expected).abs() / (means.std(0) / math.sqrt(len(means)))
+
+
+def regression(dtype=torch.float32):
+    """A small network and a function that takes one step of an ordinary training loop."""
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(4, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1))
+    inputs, targets = torch.randn(16, 4, dtype=dtype), torch.randn(16, 1, dtype=dtype)
+
+    def train(optimizer, steps=1, model=model):
+        for _ in range(steps):
+            optimizer.zero_grad()
+            (model(inputs) - targets).square().mean().backward()
+            optimizer.step()
+
+    return model.to(dtype), train
+
+
+def flat(model):
+    return torch.cat([param.detach().flatten() for param in model.parameters()])

@@ -1,0 +1,159 @@
+"""Products and solves with M on a window, shared by all sets."""
+
+from __future__ import annotations
+
+import math
+
+from torch_srnl.core.native import (
+    Pointer,
+    advance,
+    compiled,
+    inlined,
+    pointer,
+    real,
+    summing,
+    use_widest_vectors,
+)
+from torch_srnl.dynamics.boundary import WILD
+from torch_srnl.kernels.job import DIAGONAL, LINK, Record, Window, copy, profile, row
+
+
+@summing
+def dot(left: Pointer, right: Pointer, length: int) -> float:
+    use_widest_vectors()
+    total = real(0, left)
+    for i in range(length):
+        total += left[i] * right[i]
+    return total
+
+
+@compiled
+def combine(out: Pointer, a: float, x: Pointer, b: float, y: Pointer, length: int) -> None:
+    """``out = a x + b y``, where out is neither x nor y."""
+    use_widest_vectors()
+    a, b = real(a, out), real(b, out)
+    for i in range(length):
+        out[i] = a * x[i] + b * y[i]
+
+
+@compiled
+def multiply(out: Pointer, transposed: int, vectors: Pointer, size: int, count: int) -> None:
+    """Multiply ``count`` vectors by the matrix whose transpose is at an address."""
+    for k in range(count):
+        result, vector = advance(out, k * size), advance(vectors, k * size)
+        for i in range(size):
+            result[i] = 0
+        for j in range(size):
+            column, weight = advance(pointer(transposed, out), j * size), vector[j]
+            for i in range(size):
+                result[i] += weight * column[i]
+
+
+@inlined
+def _skew(link: Pointer, vector: Pointer, i: int) -> float:
+    """``(J v)[i]``. A missing link is skipped, as the next vector may hold NaN."""
+    zero = real(0, link)
+    after, before = link[i + 1] * vector[i + 1], link[i] * vector[i - 1]
+    return (after if link[i + 1] != 0 else zero) - (before if link[i] != 0 else zero)
+
+
+@compiled
+def apply_mobility(job: Record, window: Window, out: Pointer, vector: Pointer) -> None:
+    """``out = M vector``. The vector is a scratch row, and is given a zero at each end."""
+    use_widest_vectors()
+    if job.matrix:
+        multiply(out, job.matrix, vector, job.size, window.count)
+        return
+    diagonal = profile(job, DIAGONAL, window.position, out)
+    link = profile(job, LINK, window.position, out)
+    vector[-1] = vector[window.length] = 0
+    for i in range(window.length):
+        out[i] = diagonal[i] * vector[i] + _skew(link, vector, i)
+
+
+@compiled
+def eliminate(
+    out: Pointer,
+    shift: float,
+    scale: float,
+    diagonal: Pointer,
+    link: Pointer,
+    length: int,
+    ratios: Pointer,
+) -> None:
+    """Solve ``(shift + scale M) y = out`` in place for a band M; it needs no pivoting."""
+    ratio = carried = 0.0
+    for i in range(length):
+        below = scale * link[i]
+        inverse = 1 / (shift + scale * diagonal[i] + below * ratio)
+        ratio, carried = scale * link[i + 1] * inverse, (out[i] + below * carried) * inverse
+        ratios[i], out[i] = ratio, carried
+    for i in range(length - 2, -1, -1):
+        carried = out[i] - ratios[i] * carried
+        out[i] = carried
+
+
+@compiled
+def solve_shifted(
+    job: Record, window: Window, scale: float, rhs: Pointer, scratch: Pointer
+) -> Pointer:
+    """``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1."""
+    use_widest_vectors()
+    out, other, length = row(job, scratch, 0), row(job, scratch, 1), window.length
+    diagonal = profile(job, DIAGONAL, window.position, out)
+    link = profile(job, LINK, window.position, out)
+    contraction = 2 * scale * job.largest_link / (1 + scale * job.floor)
+    if job.matrix:
+        copy(out, rhs, length)
+        _eliminate_dense(out, scale, pointer(job.matrix, out), length, row(job, scratch, 2))
+    elif contraction > 0.25 or length < 64:
+        copy(out, rhs, length)
+        eliminate(out, 1.0, scale, diagonal, link, length, other)
+    else:  # Jacobi sweeps vectorise, and few are needed
+        weight, factor, one = row(job, scratch, 2), real(scale, out), real(1, out)
+        for i in range(length):
+            weight[i] = factor * diagonal[i] / (one + factor * diagonal[i])
+        for i in range(length):
+            out[i] = rhs[i] - weight[i] * rhs[i]
+        sweeps = math.log(job.precision / 2) / math.log(max(contraction, 1e-300))
+        for _ in range(int(sweeps)):
+            out[-1] = out[length] = 0
+            for i in range(length):
+                pushed = rhs[i] - factor * _skew(link, out, i)
+                other[i] = pushed - weight[i] * pushed
+            out, other = other, out
+    return out
+
+
+@compiled
+def _eliminate_dense(
+    out: Pointer, scale: float, transposed: Pointer, size: int, work: Pointer
+) -> None:
+    """Solve ``(I + scale M) y = out`` in place, by columns; a positive real matrix needs no pivoting."""
+    for i in range(size * size):
+        work[i] = scale * transposed[i]
+    for i in range(size):
+        work[i * size + i] += 1
+    for k in range(size):
+        column = advance(work, k * size)
+        for j in range(k + 1, size + 1):
+            later = advance(work, j * size) if j < size else out
+            multiple = later[k] = later[k] / column[k]
+            for i in range(k + 1, size):
+                later[i] -= multiple * column[i]
+    for k in range(size - 1, 0, -1):
+        for i in range(k):
+            out[i] -= out[k] * work[k * size + i]
+
+
+@inlined
+def touch(
+    before: float, after: float, luck: float, farthest: float, like: Pointer
+) -> tuple[float, float]:
+    """A face's push and margin, as in `torch_srnl.dynamics.boundary.bridge`."""
+    zero = real(0, like)
+    before = max(before, zero)
+    root = math.sqrt((before - after) * (before - after) + real(4, like) * luck)
+    push = real(0.5, like) * max(root - before - after, zero)
+    wild = (push > farthest) & (push * push > real(WILD, like) * luck)
+    return push, math.sqrt(luck) if wild else luck / max(before + push, real(1e-37, like))

@@ -1,0 +1,190 @@
+"""The bridge rule for a ball, whose norm ties all the chunks of a vector together.
+
+With x and z measured from the centre, the result is ``(I + scale M)^-1 (z - lean M x)``. One
+pass takes the lean off the buffer. Each later one writes the result for a trial scale and
+measures it, until its length is the target; the first trial is nearly always good enough.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torch_srnl.constraints.base import LARGEST_MARGIN
+from torch_srnl.core.native import (
+    Pointer,
+    advance,
+    compiled,
+    inlined,
+    real,
+    summing,
+    use_widest_vectors,
+)
+from torch_srnl.kernels.algebra import apply_mobility, dot, multiply, solve_shifted, touch
+from torch_srnl.kernels.job import (
+    BLEND,
+    CENTER,
+    COPY,
+    DIAGONAL,
+    RESCALE,
+    SEARCH,
+    STAY,
+    VALUES,
+    Record,
+    Window,
+    buffered,
+    profile,
+    read,
+    row,
+    window_of,
+    write,
+)
+from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, exponential_at
+
+_DOUBLE = np.zeros(1)
+
+
+@summing
+def measure(
+    job: Record, window: Window, x: Pointer, z: Pointer, spare: Pointer, pieces: np.ndarray
+) -> None:
+    """The sums that decide each vector's return; ``spare`` is two scratch rows."""
+    use_widest_vectors()
+    center = profile(job, CENTER, window.position + window.lead, z)
+    diagonal = profile(job, DIAGONAL, window.position + window.lead, z)
+    for k in range(window.count):
+        start, end = (
+            advance(x, window.lead + k * window.own),
+            advance(z, window.lead + k * window.own),
+        )
+        xx = xz = zz = weighted = real(0, z)
+        for i in range(window.own):
+            before, after = start[i] - center[i], end[i] - center[i]
+            xx, xz, zz = xx + before * before, xz + before * after, zz + after * after
+            weighted += diagonal[i] * after * after
+        if job.matrix:
+            _from_center(job, window.position, spare, end, window.own)
+            multiply(advance(spare, job.width), job.preconditioner, spare, job.size, 1)
+            weighted = dot(spare, advance(spare, job.width), job.size)
+        piece = pieces[window.vector + k, window.chunk]
+        piece.xx, piece.xz, piece.zz, piece.weighted = xx, xz, zz, weighted
+
+
+@inlined
+def plan(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
+    """Decide whether the path touched the wall, and if so the radius to return to."""
+    xx = xz = zz = weighted = 0.0
+    for chunk in range(job.chunks):
+        piece = pieces[index, chunk]
+        xx, xz, zz, weighted = (
+            xx + piece.xx,
+            xz + piece.xz,
+            zz + piece.zz,
+            weighted + piece.weighted,
+        )
+    radius, heat = job.radius, job.lr * job.temperature
+    before, after = radius - math.sqrt(xx), radius - math.sqrt(zz)
+    spread = weighted / zz if zz else job.floor
+    vector.action, vector.touched = COPY, False
+    if after > 0 and before * after > LARGEST_EXPONENTIAL * heat * spread:
+        return
+    luck = heat * spread * exponential_at(index, job.step, job.wall_key)
+    push, margin = touch(before, after, luck, job.farthest, _DOUBLE)
+    if not push > 0:
+        return
+    vector.target = radius - max(min(margin, LARGEST_MARGIN * radius), job.slack)
+    vector.lean = min(push, radius) / (2 * spread * radius) if heat else 0.0
+    vector.action, vector.touched, vector.tries = SEARCH, True, 0
+    if job.isotropic and not job.largest_link:  # the result is a blend of x and z
+        lean = vector.lean = vector.lean * job.isotropic
+        length = math.sqrt(max(zz - 2 * lean * xz + lean * lean * xx, 0.0))
+        vector.action, vector.factor = BLEND, min(vector.target / length, 1.0)
+
+
+@compiled
+def take_lean(
+    job: Record, index: int, chunk: int, lean: float, piece: Record, scratch: Pointer
+) -> None:
+    """Replace z in the buffer by ``w = z - lean M x``, measured from the centre."""
+    use_widest_vectors()
+    window, core = window_of(job, index, 1, chunk, 1), window_of(job, index, 1, chunk, 0)
+    offset, moved = row(job, scratch, 0), row(job, scratch, 1)
+    x = read(job, VALUES, window, row(job, scratch, 2))
+    _from_center(job, window.position, offset, x, window.length)
+    apply_mobility(job, window, moved, offset)
+    z, center = buffered(job, core, scratch), profile(job, CENTER, core.position, scratch)
+    lean, leaning = real(lean, z), advance(moved, window.lead)
+    for i in range(core.length):
+        offset[i] = z[i] = (z[i] - center[i]) - lean * leaning[i]
+    apply_mobility(
+        job, core, moved, offset
+    )  # wrong at the chunk's ends, but only for a first trial
+    piece.zz, piece.weighted = dot(z, z, core.length), dot(z, moved, core.length)
+    piece.moved = dot(moved, moved, core.length)
+
+
+@inlined
+def first_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
+    """The scale at which ``|w + scale M w| / |w|`` is the ratio to shrink by."""
+    ww = weighted = moved = 0.0
+    for chunk in range(job.chunks):
+        piece = pieces[index, chunk]
+        ww, weighted, moved = ww + piece.zz, weighted + piece.weighted, moved + piece.moved
+    excess = max(ww / vector.target**2 - 1, 0.0) * ww
+    vector.scale = excess / (weighted + math.sqrt(weighted**2 + moved * excess)) if excess else 0.0
+    vector.previous, vector.misfit = 0.0, vector.target / math.sqrt(ww) - 1
+    vector.low, vector.high, vector.factor = 0.0, math.inf, 1.0
+
+
+@inlined
+def next_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
+    """Accept the written result, or move the scale by a secant step kept within a bracket."""
+    squared = 0.0
+    for chunk in range(job.chunks):
+        squared += pieces[index, chunk].zz
+    length, scale = math.sqrt(squared), vector.scale
+    error, misfit = length - vector.target, vector.target / length - 1
+    if vector.action == RESCALE or abs(error) <= job.slack or not scale:
+        vector.action = STAY
+        return
+    vector.low, vector.high = (scale, vector.high) if error > 0 else (vector.low, scale)
+    vector.tries += 1
+    close = min(abs(misfit), vector.high / vector.low - 1) <= 64 * job.precision
+    if close or vector.tries >= job.cap:
+        vector.action, vector.factor, vector.capped = RESCALE, 1 + misfit, not close
+        return
+    guess = scale - misfit * (scale - vector.previous) / (misfit - vector.misfit)
+    if not vector.low < guess < vector.high:
+        guess = min((vector.low + vector.high) / 2, 4 * scale)
+    vector.previous, vector.misfit, vector.scale = scale, misfit, guess
+
+
+@compiled
+def write_return(
+    job: Record, index: int, chunk: int, vector: Record, piece: Record, scratch: Pointer
+) -> None:
+    """Write one piece of a vector that touched the wall."""
+    use_widest_vectors()
+    core = window_of(job, index, 1, chunk, 0)
+    center, factor = profile(job, CENTER, core.position, scratch), real(vector.factor, scratch)
+    if vector.action == BLEND:
+        y, z = row(job, scratch, 0), buffered(job, core, scratch)
+        x, lean = read(job, VALUES, core, row(job, scratch, 1)), real(vector.lean, scratch)
+        for i in range(core.length):
+            y[i] = center[i] + factor * ((z[i] - center[i]) - lean * (x[i] - center[i]))
+    else:
+        window = window_of(job, index, 1, chunk, job.halo)
+        solved = solve_shifted(job, window, vector.scale, buffered(job, window, scratch), scratch)
+        y = advance(solved, window.lead)
+        piece.zz = dot(y, y, core.length)
+        for i in range(core.length):
+            y[i] = center[i] + factor * y[i]
+    write(job, core, y)
+
+
+@inlined
+def _from_center(job: Record, position: int, out: Pointer, points: Pointer, length: int) -> None:
+    center = profile(job, CENTER, position, out)
+    for i in range(length):
+        out[i] = points[i] - center[i]

@@ -1,0 +1,173 @@
+"""The fused CPU step for one block: sets up the compiled passes and drives them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_srnl.constraints import Ball, Box
+from torch_srnl.core.linear import tridiagonal_reach
+from torch_srnl.core.tensors import epsilon, identity, on_host
+from torch_srnl.dynamics.step import Dynamics, Rates
+from torch_srnl.kernels import job as layout
+from torch_srnl.kernels.passes import conclude, run_tiles
+from torch_srnl.kernels.threads import share_out
+from torch_srnl.mobility.preconditioner import DiagonalPreconditioner
+from torch_srnl.noise import Stream
+from torch_srnl.skew import BandSkew, BlockSkew
+
+_TILE = 2048
+_ELEMENTS_PER_THREAD = 1 << 17
+_LARGEST_DENSE = 256
+_KINDS = {type(None): layout.FREE, Box: layout.BOX, Ball: layout.BALL}
+
+
+def _is_band(dynamics: Dynamics) -> bool:
+    diagonal = isinstance(dynamics.mobility.preconditioner, DiagonalPreconditioner)
+    return diagonal and type(dynamics.mobility.skew) in (BandSkew, BlockSkew)
+
+
+def can_fuse(dynamics: Dynamics, like: Tensor) -> bool:
+    """Whether the kernel takes this case: Ball, Box or no set, by the bridge rule, on the CPU."""
+    kind = _KINDS.get(type(dynamics.region))
+    if not on_host(like) or kind is None or (kind != layout.FREE and dynamics.boundary != "bridge"):
+        return False
+    small = like.shape[-1] <= _LARGEST_DENSE and dynamics.mobility.skew.constant
+    return _is_band(dynamics) or (small and kind != layout.BOX)
+
+
+class FusedStep:
+    """Steps B vectors, each joined from one row of every tensor; ``widths`` are the rows' sizes."""
+
+    def __init__(
+        self, dynamics: Dynamics, stream: Stream, like: Tensor, widths: Sequence[int]
+    ) -> None:
+        count, size = like.shape
+        self._jobs = np.zeros(1, layout.JOB)
+        job = self._job = self._jobs[0]
+        job["kind"], job["cap"] = _KINDS[type(dynamics.region)], dynamics.cap
+        job["noise_key"], job["wall_key"] = stream.noise_key, stream.wall_key
+        job["vectors"], job["size"], job["tensors"] = count, size, len(widths)
+        job["precision"], job["farthest"] = epsilon(like), dynamics.scales[1] / 2
+        self._owned: list[Tensor] = []  # everything that the job holds an address of
+        self._cut_into_tiles(dynamics, like)
+        self._describe(dynamics, like)
+
+        self._buffer = torch.empty(like.shape, dtype=like.dtype, device="cpu")
+        self._table = np.zeros((3, len(widths) + 1), np.int64)
+        self._table[layout.STARTS] = [0, *itertools.accumulate(widths)]
+        job["buffer"], job["table"] = self._buffer.data_ptr(), self._table.ctypes.data
+        self._addresses = self._table[: layout.STARTS].reshape(-1)
+        self._vectors = np.zeros(count, layout.VECTOR)
+        self._arrays = (self._jobs, self._vectors, np.zeros((count, job["chunks"]), layout.PIECE))
+        self._scratch = [np.zeros(self._scratch_size, self._buffer.numpy().dtype)]
+        self._most_threads = max(1, min(self._tiles, count * size // _ELEMENTS_PER_THREAD))
+        self._rates: Rates | None = None
+
+    def propose(
+        self, values: list[Tensor], gradients: list[Tensor], rates: Rates, step: int
+    ) -> float:
+        """Fill the buffer and return the largest squared drift. The tensors must be contiguous."""
+        job = self._job
+        if rates != self._rates:
+            job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = self._rates = (
+                rates
+            )
+        self._addresses[:] = [*map(Tensor.data_ptr, values), 0, *map(Tensor.data_ptr, gradients), 0]
+        job["step"], job["phase"] = step, layout.PROPOSE
+        self._pass()
+        return float(job["largest_drift"])
+
+    def drifts(self) -> Tensor:
+        """Each vector's squared drift."""
+        return torch.from_numpy(self._vectors["drift"].copy())
+
+    def commit(self, values: list[Tensor], moving: Tensor | None) -> tuple[int, int, int]:
+        """Write the moving vectors; count those that touched, missed a ray and hit the cap."""
+        if moving is not None:
+            self._vectors[~moving.cpu().numpy()] = 0
+        while self._pass():
+            pass
+        torch.autograd.graph.increment_version(values)
+        return int(self._job["contacts"]), 0, int(self._job["capped"])
+
+    def _pass(self) -> bool:
+        workers = min(self._most_threads, torch.get_num_threads()) if self._most_threads > 1 else 1
+        if workers == 1:
+            run_tiles(*self._arrays, self._scratch[0], 0, self._tiles)
+        else:
+            while len(self._scratch) < workers:
+                self._scratch.append(np.zeros_like(self._scratch[0]))
+            share_out(self._run, self._tiles, workers)
+        return conclude(*self._arrays)
+
+    def _run(self, worker: int, first: int, last: int) -> None:
+        run_tiles(*self._arrays, self._scratch[worker], first, last)
+
+    def _cut_into_tiles(self, dynamics: Dynamics, like: Tensor) -> None:
+        """Short vectors share a tile. Long ones are cut into chunks, each solved with a halo
+        so wide that what lies beyond it changes nothing in this dtype."""
+        job, (count, size), mobility = self._job, like.shape, dynamics.mobility
+        link = getattr(mobility.skew, "largest_link", mobility.skew.bound)
+        job["largest_link"], job["floor"] = link, mobility.preconditioner.low
+        reach = tridiagonal_reach(link, job["floor"], epsilon(like)) if _is_band(dynamics) else 0
+        halo = min(reach, 1) if dynamics.region is None else reach
+        span = min(size, max(_TILE, 16 * halo))
+        job["span"], job["chunks"] = span, math.ceil(size / span)
+        job["halo"], job["per_tile"] = halo * (span < size), min(count, max(1, _TILE // size))
+        longest = job["per_tile"] * span + 2 * job["halo"]
+        job["width"] = longest + -longest % layout.PADDING + 3 * layout.PADDING
+        self._tiles = int(math.ceil(count / job["per_tile"]) * job["chunks"])
+        self._scratch_size = layout.SCRATCH_ROWS * job["width"] + size**2 * (not _is_band(dynamics))
+
+    def _describe(self, dynamics: Dynamics, like: Tensor) -> None:
+        job, region, mobility = self._job, dynamics.region, dynamics.mobility
+        preconditioner, one = mobility.preconditioner, like.new_ones(())
+        job["isotropic"] = preconditioner.low * (preconditioner.low == preconditioner.high)
+        diagonal, links = one, 0 * one
+        if isinstance(mobility.skew, BandSkew | BlockSkew) and _is_band(dynamics):
+            diagonal, links = preconditioner.entries(like, 0), mobility.skew.links(like)
+        else:
+            job["matrix"] = self._own(mobility.matrix(like).mT)
+            job["preconditioner"] = self._own(preconditioner.apply(identity(like)))
+            job["root"] = self._own(preconditioner.colour(identity(like)))
+        diagonal = _compact(diagonal)
+        self._profile(layout.DIAGONAL, diagonal)
+        self._profile(layout.ROOT, diagonal.sqrt())
+        uniform = job["chunks"] > 1 and not _compact(links).ndim
+        self._profile(
+            layout.LINK, _compact(links) if uniform or not links.ndim else pad(links, (1, 0))
+        )
+        if isinstance(region, Box):
+            self._profile(layout.LOW, region.low.to(like.dtype))
+            self._profile(layout.HIGH, region.high.to(like.dtype))
+        elif isinstance(region, Ball):
+            job["radius"], job["slack"] = region.radius, region.slack(like.shape[-1], epsilon(like))
+            self._profile(
+                layout.CENTER, 0 * one if region.center is None else region.center.to(one)
+            )
+
+    def _profile(self, which: int, values: Tensor) -> None:
+        """Lay out a number, or one for each coordinate, so that any tile reads it in a row."""
+        job = self._job
+        job["varies"][which] = values.ndim
+        if not values.ndim:
+            values = values.expand(int(job["width"]))
+        elif job["chunks"] == 1 or which == layout.LINK:
+            values = pad(values.repeat(int(job["per_tile"])), (0, 1))
+        job["profiles"][which] = self._own(values)
+
+    def _own(self, tensor: Tensor) -> int:
+        self._owned.append(tensor.contiguous())
+        return self._owned[-1].data_ptr()
+
+
+def _compact(values: Tensor) -> Tensor:
+    """A number that was expanded to a vector, as a number again."""
+    return values[0] if values.ndim and len(values) and values.stride(0) == 0 else values

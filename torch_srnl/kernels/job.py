@@ -1,0 +1,165 @@
+"""The record that describes a block to the compiled code, and how its vectors are cut into tiles."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_srnl.core.native import Pointer, advance, compiled, inlined, pointer, use_widest_vectors
+
+FREE, BOX, BALL = range(3)
+"""Kinds of set."""
+
+IDLE, PROPOSE, LEAN, WRITE = range(4)
+"""Passes."""
+
+STAY, COPY, BLEND, SEARCH, RESCALE = range(5)
+"""What the next writing pass does with a vector."""
+
+VALUES, GRADIENTS, STARTS = range(3)
+"""Rows of the table of tensors: two addresses, and each tensor's place in the vector."""
+
+LOW, HIGH, CENTER, DIAGONAL, ROOT, LINK = range(6)
+"""Profiles: numbers for each coordinate. ``LINK[i]`` is ``J[i - 1, i]``."""
+
+SCRATCH_ROWS, PADDING = 10, 16
+
+Record = Any
+
+
+def _record(**names_by_type: str) -> np.dtype:
+    fields = [(name, kind) for kind, names in names_by_type.items() for name in names.split()]
+    return np.dtype(fields)
+
+
+JOB = np.dtype(
+    _record(
+        i8="""kind phase step noise_key wall_key cap
+              vectors size tensors per_tile chunks span halo width
+              table buffer matrix preconditioner root
+              contacts capped""",
+        f8="""lr num_data weight_decay temperature largest_drift
+              radius slack farthest precision floor largest_link isotropic""",
+    ).descr
+    + [("profiles", "i8", 6), ("varies", "i8", 6)]
+)
+"""One block. The dense matrices (M, D and D's root, transposed) have address 0 if M is a band;
+``isotropic`` is D's one eigenvalue, or 0 if it has several."""
+
+PIECE = _record(f8="drift xx xz zz weighted moved touched capped")
+"""Sums over one chunk of one vector. Adding them up in order keeps threads out of the result."""
+
+VECTOR = _record(
+    i8="action tries touched capped", f8="drift target lean factor scale previous misfit low high"
+)
+"""The state of one vector's return."""
+
+
+class Window(NamedTuple):
+    """Consecutive elements: ``count`` whole vectors, or one chunk of a vector with its halo."""
+
+    vector: int
+    count: int  # type: ignore[assignment]
+    chunk: int
+    position: int  # of the first element within its vector
+    length: int
+    lead: int  # elements of halo before the window's own
+    own: int  # elements that belong to each piece
+
+
+@inlined
+def window_of(job: Record, vector: int, count: int, chunk: int, halo: int) -> Window:
+    first = chunk * job.span
+    last = min(first + job.span, job.size)
+    position = max(first - halo, 0)
+    length = (min(last + halo, job.size) - position) * count
+    return Window(vector, count, chunk, position, length, first - position, last - first)
+
+
+@inlined
+def tile_of(job: Record, tile: int) -> Window:
+    vector = tile // job.chunks * job.per_tile
+    count = min(job.per_tile, job.vectors - vector)
+    return window_of(job, vector, count, tile % job.chunks, job.halo)
+
+
+@inlined
+def row(job: Record, scratch: Pointer, index: int) -> Pointer:
+    """One row of the thread's scratch space, with room before and after."""
+    return advance(scratch, index * job.width + PADDING)
+
+
+@inlined
+def profile(job: Record, which: int, position: int, like: Pointer) -> Pointer:
+    return advance(pointer(job.profiles[which], like), position * job.varies[which])
+
+
+@inlined
+def buffered(job: Record, window: Window, like: Pointer) -> Pointer:
+    """The window's place in the buffer of proposals."""
+    return advance(pointer(job.buffer, like), window.vector * job.size + window.position)
+
+
+@compiled
+def copy(target: Pointer, source: Pointer, length: int) -> None:
+    use_widest_vectors()
+    for i in range(length):
+        target[i] = source[i]
+
+
+@inlined
+def _table(job: Record, which: int) -> Pointer:
+    return advance(pointer(job.table, job.varies), which * (job.tensors + 1))
+
+
+@inlined
+def _tensor_at(job: Record, position: int) -> int:
+    starts, low, high = _table(job, STARTS), 0, job.tensors
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if starts[middle] <= position else (low, middle)
+    return low
+
+
+@inlined
+def _address(
+    job: Record, which: int, tensor: int, vector: int, position: int, like: Pointer
+) -> Pointer:
+    starts = _table(job, STARTS)
+    offset = vector * (starts[tensor + 1] - starts[tensor]) + position - starts[tensor]
+    return advance(pointer(_table(job, which)[tensor], like), offset)
+
+
+@compiled
+def _transfer(job: Record, which: int, window: Window, joined: Pointer, writing: bool) -> None:
+    starts, length = _table(job, STARTS), window.length // window.count
+    tensor, position = _tensor_at(job, window.position), window.position
+    while position < window.position + length:
+        run = min(starts[tensor + 1], window.position + length) - position
+        for k in range(window.count):
+            theirs = _address(job, which, tensor, window.vector + k, position, joined)
+            ours = advance(joined, k * length + position - window.position)
+            copy(theirs if writing else ours, ours if writing else theirs, run)
+        tensor, position = tensor + 1, position + run
+
+
+@compiled
+def read(job: Record, which: int, window: Window, spare: Pointer) -> Pointer:
+    """The window's values or gradients: in place if one tensor holds them, else joined in ``spare``."""
+    tensor = _tensor_at(job, window.position)
+    if job.tensors == 1 or window.position + window.length <= _table(job, STARTS)[tensor + 1]:
+        return _address(job, which, tensor, window.vector, window.position, spare)
+    _transfer(job, which, window, spare, False)
+    return spare
+
+
+@compiled
+def write(job: Record, window: Window, source: Pointer) -> None:
+    """Store the values of a window without halo in the parameters."""
+    if job.tensors == 1:
+        copy(
+            _address(job, VALUES, 0, window.vector, window.position, source), source, window.length
+        )
+    else:
+        _transfer(job, VALUES, window, source, True)

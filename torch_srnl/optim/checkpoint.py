@@ -1,0 +1,77 @@
+"""Groups and state to and from the plain data of a checkpoint.
+
+All that a sampler needs beyond per-parameter tensors lives in its groups, because
+``torch.distributed.checkpoint`` drops any other key of a state dict.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.plain import from_plain, to_plain
+from torch_srnl.optim.options import DECLARED, Group, checked
+
+FORMAT = 1
+
+_RECORDS = ("format", "sampler", "shapes", "counts")
+
+
+def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list[int]) -> Group:
+    """A group as torch packs it, made loadable with ``weights_only=True``."""
+    plain = {key: _plain(key, value) for key, value in packed.items()}
+    shapes = tuple(tuple(param.shape) for param in params)
+    return plain | dict(zip(_RECORDS, (FORMAT, sampler, shapes, tuple(counts)), strict=True))
+
+
+def _plain(key: str, value: Any) -> Any:
+    if key in DECLARED:
+        # Always a tuple, so that a checkpoint's structure does not depend on the value's type.
+        return (to_plain(value),)
+    return value.item() if type(value).__module__ == "numpy" and not value.ndim else value
+
+
+def import_group(saved: Group, current: Group, index: int, sampler: str) -> Group:
+    """The group that a saved one stands for, checked against the parameters it will serve."""
+    if "format" not in saved:
+        raise ValueError(
+            f"this is not a checkpoint of a torch_srnl sampler: group {index} has no format"
+        )
+    if saved["format"] > FORMAT:
+        raise ValueError(
+            f"the checkpoint has format {saved['format']}: upgrade torch_srnl to load it"
+        )
+    if saved["sampler"] != sampler:
+        raise ValueError(f"the checkpoint was made by {saved['sampler']}, not by {sampler}")
+    shapes = [tuple(param.shape) for param in current["params"]]
+    if [tuple(shape) for shape in saved["shapes"]] != shapes:
+        raise ValueError(
+            f"group {index} of the checkpoint has parameters of shapes {list(saved['shapes'])}, "
+            f"but the sampler's have shapes {shapes}"
+        )
+    if saved["chains"] != current["chains"]:
+        raise ValueError(f"the checkpoint has chains={saved['chains']}, not {current['chains']}")
+    group = {key: value for key, value in saved.items() if key not in _RECORDS}
+    for key in DECLARED:
+        if key in group:
+            group[key] = from_plain(group[key][0], current[key], key)
+    if isinstance(group["lr"], Tensor):
+        group["lr"] = group["lr"].clone()
+    names = {"param_names": current["param_names"]} if "param_names" in current else {}
+    return names | checked(group) | {"params": current["params"]}
+
+
+def import_state(saved: dict[str, Any], param: Tensor) -> dict[str, Any]:
+    """A parameter's state, copied to its device but, unlike torch's own, not cast to its dtype."""
+    for key, value in saved.items():
+        if isinstance(value, Tensor) and value.ndim and value.shape != param.shape:
+            raise ValueError(
+                f"the checkpoint's {key} has shape {tuple(value.shape)}, "
+                f"but its parameter has shape {tuple(param.shape)}"
+            )
+    return {
+        key: value.detach().to(param.device, copy=True) if torch.is_tensor(value) else value
+        for key, value in saved.items()
+    }

@@ -1,0 +1,124 @@
+"""The options of a parameter group, and their checks."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from torch_srnl.constraints import as_convex_set
+from torch_srnl.core import checks
+from torch_srnl.dynamics.boundary import BOUNDARY_RULES
+from torch_srnl.dynamics.step import Rates
+from torch_srnl.mobility import Preconditioner, as_preconditioner
+from torch_srnl.skew import Skew, as_skew
+
+Group = dict[str, Any]
+
+SAMPLER_WIDE = ("chains", "seed", "processes")
+"""Options that every group carries, for the checkpoint, but that none may set for itself."""
+
+DECLARED = ("constraint", "skew", "preconditioner")
+"""Options whose values may be objects."""
+
+
+def _constraint(name: str, value: Any) -> Any:
+    if value is not None:
+        as_convex_set(value)
+    return value
+
+
+def _operator(convert: Callable[[Any], Any], name: str, value: Any) -> Any:
+    """A skew or preconditioner as it was given, with arrays copied into tensors."""
+    converted = convert(value)
+    if value is None or isinstance(value, Skew | Preconditioner) or callable(value):
+        return converted if callable(value) else value
+    data = checks.array(name, value, (0, 1, 2))
+    return data if data.ndim else data.item()
+
+
+def _lr(name: str, value: Any) -> Any:
+    number = checks.number(name, value, at_least=0)
+    return value if isinstance(value, Tensor) else number  # schedulers fill a tensor in place
+
+
+def _momentum(name: str, value: Any) -> float:
+    momentum = checks.number(name, value, at_least=0)
+    if momentum >= 1:
+        raise ValueError(f"momentum must be less than 1, got {momentum:g}")
+    return momentum
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "lr": _lr,
+    "num_data": partial(checks.number, above=0),
+    "weight_decay": partial(checks.number, at_least=0),
+    "temperature": partial(checks.number, at_least=0),
+    "momentum": _momentum,
+    "constraint": _constraint,
+    "skew": partial(_operator, as_skew),
+    "preconditioner": partial(_operator, as_preconditioner),
+    "boundary": partial(checks.choice, options=("auto", *BOUNDARY_RULES)),
+    "scope": partial(checks.choice, options=("group", "tensor", "row")),
+    "nonfinite": partial(checks.choice, options=("raise", "skip")),
+    "backend": partial(checks.choice, options=("auto", "tensor", "triton")),
+    "max_iterations": partial(checks.integer, at_least=1),
+}
+
+
+def checked(options: Group) -> Group:
+    """A copy in which each known option is valid, and is in a form that a checkpoint can hold."""
+    return {key: _CHECKS[key](key, v) if key in _CHECKS else v for key, v in options.items()}
+
+
+def check_keys(group: Group, defaults: Group, sampler: str) -> None:
+    """Refuse keys that look like options but would have no effect. Others, such as a name, stay."""
+    for key in group:
+        if key in SAMPLER_WIDE and group[key] != defaults[key]:
+            raise ValueError(f"{key} applies to the whole sampler and cannot be set for one group")
+        if key in defaults or key in _KEPT_BY_TORCH:
+            continue
+        if key in _CHECKS:
+            raise ValueError(f"{sampler} has no option {key!r}")
+        if close := _closest(key, defaults):
+            raise ValueError(f"unknown key {key!r} in a parameter group; did you mean {close!r}?")
+
+
+_KEPT_BY_TORCH = ("params", "param_names", "step", "max_lr", "min_lr", "swa_lr", "lr_scale")
+_OTHER_NAMES = {
+    "bounds": "constraint",
+    "temp": "temperature",
+    "learning_rate": "lr",
+    "wd": "weight_decay",
+}
+
+
+def _closest(key: Any, known: Collection[str]) -> str | None:
+    word = str(key).lower()
+    if word.endswith("_momentum"):  # max_momentum and base_momentum belong to schedulers
+        return None
+    return _OTHER_NAMES.get(word) or next(
+        iter(difflib.get_close_matches(word, known, 1, 0.7)), None
+    )
+
+
+def read_rates(group: Group) -> Rates:
+    """The group's current numbers, which a scheduler or the user may have just written."""
+    lr, num_data, decay, temperature = rates = Rates(
+        float(group["lr"]),
+        float(group["num_data"]),
+        float(group["weight_decay"]),
+        float(group["temperature"]),
+    )
+    if not (min(rates) >= 0 and num_data and lr + num_data + decay + temperature < math.inf):
+        checked(rates._asdict())
+    return rates
+
+
+def options_among(arguments: dict[str, Any]) -> Group:
+    """The options among a constructor's local variables."""
+    return {key: value for key, value in arguments.items() if key in _CHECKS or key in SAMPLER_WIDE}

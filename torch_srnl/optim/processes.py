@@ -1,0 +1,54 @@
+"""What a sampler must agree on with its peers under ``torch.distributed``."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_srnl.core.checks import SamplerWarning
+
+
+def world() -> tuple[int, int]:
+    """This process's rank, and the number of processes."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank(), dist.get_world_size()
+    return 0, 1
+
+
+def agree_on_seed(seed: int, chosen: bool) -> tuple[int, str]:
+    """The seed that all replicas use, and how the processes relate. Every rank must call this."""
+    gathered: list[Any] = [None] * world()[1]
+    dist.all_gather_object(gathered, (seed, chosen))
+    if len({own for own, by_user in gathered if by_user}) <= 1:
+        return max(gathered, key=lambda entry: entry[1])[0], "replicated"
+    warnings.warn(
+        "the ranks passed different seeds, so each runs its own chain, and DDP replicas would "
+        "drift apart; pass one seed or none, or say processes='independent'",
+        SamplerWarning,
+        stacklevel=4,
+    )
+    return seed, "independent"
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether this is a DTensor. None can exist before its module, slow to import, is loaded."""
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Any, like: Any = None) -> Tensor:
+    """This process's part of a tensor, laid out as ``like`` if that is given."""
+    if not is_sharded(tensor):
+        return tensor
+    if like is not None and tensor.placements != like.placements:
+        tensor = tensor.redistribute(placements=like.placements)
+    return tensor.detach().to_local()
+
+
+def whole(tensor: Any) -> Tensor:
+    """A tensor with its shards gathered. If it has any, every rank must call this."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
