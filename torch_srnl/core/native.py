@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -105,6 +106,33 @@ def bits_of(_: Any, value: Any) -> Any:
 def from_bits(_: Any, bits: Any) -> Any:
     """The float32 with a bit pattern."""
     return types.float32(types.int32), _emit_bitcast
+
+
+@_primitive
+def lowest_bit(_: Any, mask: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), emit
+
+
+@_primitive
+def prefetch(_: Any, base: Any) -> Any:
+    """Start bringing a cache line in, without waiting for it. Any address is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        byte, word = context.get_value_type(types.voidptr), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        for_reading, into_level_two, data = word(0), word(2), word(1)
+        builder.call(
+            function, [builder.bitcast(arguments[0], byte), for_reading, into_level_two, data]
+        )
+        return context.get_dummy_value()
+
+    return types.none(base), emit
 
 
 @_primitive

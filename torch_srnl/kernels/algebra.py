@@ -10,6 +10,7 @@ from torch_srnl.core.native import (
     compiled,
     inlined,
     pointer,
+    prefetch,
     real,
     summing,
     use_widest_vectors,
@@ -71,7 +72,7 @@ def apply_mobility(job: Record, window: Window, out: Pointer, vector: Pointer) -
         out[i] = diagonal[i] * vector[i] + _skew(link, vector, i)
 
 
-@compiled
+@inlined
 def eliminate(
     out: Pointer,
     shift: float,
@@ -95,9 +96,9 @@ def eliminate(
 
 @compiled
 def solve_shifted(
-    job: Record, window: Window, scale: float, rhs: Pointer, scratch: Pointer
+    job: Record, window: Window, scale: float, rhs: Pointer, scratch: Pointer, wanted: Pointer
 ) -> Pointer:
-    """``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1."""
+    """``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1; ``wanted`` is fetched meanwhile."""
     use_widest_vectors()
     out, other, length = row(job, scratch, 0), row(job, scratch, 1), window.length
     diagonal = profile(job, DIAGONAL, window.position, out)
@@ -105,21 +106,25 @@ def solve_shifted(
     contraction = 2 * scale * job.largest_link / (1 + scale * job.floor)
     if job.matrix:
         copy(out, rhs, length)
-        _eliminate_dense(out, scale, pointer(job.matrix, out), length, row(job, scratch, 2))
+        _eliminate_dense(out, scale, pointer(job.matrix, out), length, row(job, scratch, 4))
     elif contraction > 0.25 or length < 64:
         copy(out, rhs, length)
         eliminate(out, 1.0, scale, diagonal, link, length, other)
     else:  # Jacobi sweeps vectorise, and few are needed
-        weight, factor, one = row(job, scratch, 2), real(scale, out), real(1, out)
-        for i in range(length):
-            weight[i] = factor * diagonal[i] / (one + factor * diagonal[i])
-        for i in range(length):
-            out[i] = rhs[i] - weight[i] * rhs[i]
+        factor, one = real(scale, out), real(1, out)
+        weight = row(job, scratch, 2)
+        for first in range(0, length, 128):
+            for i in range(first, first + 128, job.line):
+                prefetch(advance(wanted, i))
+                prefetch(advance(rhs, length + i))
+            for i in range(first, min(first + 128, length)):
+                weight[i] = factor * diagonal[i] / (one + factor * diagonal[i])
+                out[i] = rhs[i] - weight[i] * rhs[i]
         sweeps = math.log(job.precision / 2) / math.log(max(contraction, 1e-300))
         for _ in range(int(sweeps)):
             out[-1] = out[length] = 0
             for i in range(length):
-                pushed = rhs[i] - factor * _skew(link, out, i)
+                pushed = rhs[i] - factor * (link[i + 1] * out[i + 1] - link[i] * out[i - 1])
                 other[i] = pushed - weight[i] * pushed
             out, other = other, out
     return out

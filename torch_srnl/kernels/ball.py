@@ -14,6 +14,7 @@ import numpy as np
 from torch_srnl.constraints.base import LARGEST_MARGIN
 from torch_srnl.core.native import (
     Pointer,
+    address_of,
     advance,
     compiled,
     inlined,
@@ -25,8 +26,8 @@ from torch_srnl.kernels.algebra import apply_mobility, dot, multiply, solve_shif
 from torch_srnl.kernels.job import (
     BLEND,
     CENTER,
-    COPY,
     DIAGONAL,
+    PADDING,
     RESCALE,
     SEARCH,
     STAY,
@@ -86,7 +87,6 @@ def plan(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     radius, heat = job.radius, job.lr * job.temperature
     before, after = radius - math.sqrt(xx), radius - math.sqrt(zz)
     spread = weighted / zz if zz else job.floor
-    vector.action, vector.touched = COPY, False
     if after > 0 and before * after > LARGEST_EXPONENTIAL * heat * spread:
         return
     luck = heat * spread * exponential_at(index, job.step, job.wall_key)
@@ -108,7 +108,10 @@ def take_lean(
 ) -> None:
     """Replace z in the buffer by ``w = z - lean M x``, measured from the centre."""
     use_widest_vectors()
-    window, core = window_of(job, index, 1, chunk, 1), window_of(job, index, 1, chunk, 0)
+    window, core = (
+        window_of(job, index, 1, chunk, min(job.halo, PADDING)),
+        window_of(job, index, 1, chunk, 0),
+    )
     offset, moved = row(job, scratch, 0), row(job, scratch, 1)
     x = read(job, VALUES, window, row(job, scratch, 2))
     _from_center(job, window.position, offset, x, window.length)
@@ -120,8 +123,16 @@ def take_lean(
     apply_mobility(
         job, core, moved, offset
     )  # wrong at the chunk's ends, but only for a first trial
-    piece.zz, piece.weighted = dot(z, z, core.length), dot(z, moved, core.length)
-    piece.moved = dot(moved, moved, core.length)
+    piece.zz, piece.weighted, piece.moved = _products(offset, moved, core.length)
+
+
+@summing
+def _products(left: Pointer, right: Pointer, length: int) -> tuple[float, float, float]:
+    use_widest_vectors()
+    ll = lr = rr = real(0, left)
+    for i in range(length):
+        ll, lr, rr = ll + left[i] * left[i], lr + left[i] * right[i], rr + right[i] * right[i]
+    return ll, lr, rr
 
 
 @inlined
@@ -168,19 +179,22 @@ def write_return(
     use_widest_vectors()
     core = window_of(job, index, 1, chunk, 0)
     center, factor = profile(job, CENTER, core.position, scratch), real(vector.factor, scratch)
+    y = read(job, VALUES, core, row(job, scratch, 3))  # the parameters themselves, if it can be
     if vector.action == BLEND:
-        y, z = row(job, scratch, 0), buffered(job, core, scratch)
-        x, lean = read(job, VALUES, core, row(job, scratch, 1)), real(vector.lean, scratch)
+        z, lean = buffered(job, core, scratch), real(vector.lean, scratch)
         for i in range(core.length):
-            y[i] = center[i] + factor * ((z[i] - center[i]) - lean * (x[i] - center[i]))
+            y[i] = center[i] + factor * ((z[i] - center[i]) - lean * (y[i] - center[i]))
     else:
         window = window_of(job, index, 1, chunk, job.halo)
-        solved = solve_shifted(job, window, vector.scale, buffered(job, window, scratch), scratch)
-        y = advance(solved, window.lead)
-        piece.zz = dot(y, y, core.length)
+        solved = solve_shifted(
+            job, window, vector.scale, buffered(job, window, scratch), scratch, y
+        )
+        solved = advance(solved, window.lead)
+        piece.zz = dot(solved, solved, core.length)
         for i in range(core.length):
-            y[i] = center[i] + factor * y[i]
-    write(job, core, y)
+            y[i] = center[i] + factor * solved[i]
+    if address_of(y) == address_of(row(job, scratch, 3)):
+        write(job, core, y)
 
 
 @inlined

@@ -1,6 +1,12 @@
-"""The bridge rule for a box, on one tile."""
+"""The bridge rule for a box, on one tile.
+
+Most coordinates are far from the wall, so a quick test picks the candidates, and only they are
+given the exact floor and ceiling of the shrunk box.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +17,47 @@ from torch_srnl.core.native import (
     advance,
     compiled,
     inlined,
+    lowest_bit,
     pointer,
     real,
     use_widest_vectors,
 )
 from torch_srnl.kernels.algebra import eliminate, touch
-from torch_srnl.kernels.job import DIAGONAL, HIGH, LINK, LOW, Record, Window, profile, row
-from torch_srnl.noise.philox import draw_exponential
+from torch_srnl.kernels.job import (
+    DIAGONAL,
+    FLAGS,
+    HIGH,
+    INDICES,
+    LINK,
+    LOW,
+    WORDS,
+    Record,
+    Window,
+    profile,
+    row,
+    row_of,
+)
+from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, draw_words, exponential, exponential_bound
 
 _GREEDY_ROUNDS = 3
+
+
+class _Tile(NamedTuple):
+    length: int
+    heat: float
+    farthest: float
+    x: Pointer
+    z: Pointer
+    low: Pointer
+    high: Pointer
+    diagonal: Pointer
+    link: Pointer
+    words: Pointer  # random bits for the bridge
+    known: Pointer  # 1 where floor and ceiling have been worked out
+    floor: Pointer
+    ceiling: Pointer
+    side: Pointer  # 1 if held at the floor, -1 at the ceiling, 0 if free
+    push: Pointer
 
 
 @compiled
@@ -27,75 +65,131 @@ def return_to_box(
     job: Record, window: Window, x: Pointer, z: Pointer, scratch: Pointer, pieces: np.ndarray
 ) -> None:
     """Move z into the shrunk box along ``M nu``. Uses the scratch rows from 2 on."""
-    use_widest_vectors()
-    floor, ceiling = row(job, scratch, 2), row(job, scratch, 3)
-    _shrink(job, window, x, z, floor, ceiling, row(job, scratch, 4))
+    first, words = window.vector * job.size + window.position, row_of(WORDS, job, scratch, 2)
+    tile = _Tile(
+        window.length,
+        real(job.lr * job.temperature, z),
+        real(job.farthest, z),
+        x,
+        z,
+        profile(job, LOW, window.position, z),
+        profile(job, HIGH, window.position, z),
+        profile(job, DIAGONAL, window.position, z),
+        profile(job, LINK, window.position, z),
+        advance(words, first % 4),
+        row_of(FLAGS, job, scratch, 3),
+        row(job, scratch, 4),
+        row(job, scratch, 5),
+        row(job, scratch, 6),
+        row(job, scratch, 7),
+    )
     for k in range(window.count):
-        start, outside = window.lead + k * window.own, False
-        for i in range(start, start + window.own):
-            outside |= (z[i] < floor[i]) | (z[i] > ceiling[i])
         piece = pieces[window.vector + k, window.chunk]
-        piece.touched, piece.capped = outside, False
-    if job.largest_link and not _pivot(job, window, z, floor, ceiling, scratch):
-        for k in range(window.count):
-            piece = pieces[window.vector + k, window.chunk]
-            piece.capped = piece.touched
-    for i in range(window.length):
-        z[i] = min(max(z[i], floor[i]), ceiling[i])
+        piece.touched = piece.capped = False
+    if not _any_near(tile):
+        return
+    draw_words(words, first // 4, (first % 4 + window.length + 3) // 4, job.step, job.wall_key)
+    _flag_candidates(tile)
+    indices, faults = row_of(INDICES, job, scratch, 8), 0
+    for k in range(_list_known(tile, indices)):
+        i = indices[faults] = indices[k]
+        _shrink(tile, i)
+        faults += (z[i] < tile.floor[i]) | (z[i] > tile.ceiling[i])
+    for k in range(faults):
+        if window.lead <= indices[k] < window.lead + window.own * window.count:
+            own = indices[k] // window.own if window.count > 1 else 0
+            pieces[window.vector + own, window.chunk].touched = True
+            if window.count == 1:
+                break
+    if job.largest_link and faults:
+        if not _pivot(
+            job, tile, indices, faults, row_of(INDICES, job, scratch, 9), row(job, scratch, 10)
+        ):
+            for k in range(window.count):
+                piece = pieces[window.vector + k, window.chunk]
+                piece.capped = piece.touched
+        faults = _list_known(tile, indices)
+    for k in range(faults):
+        i = indices[k]
+        z[i] = min(max(z[i], tile.floor[i]), tile.ceiling[i])
+
+
+@inlined
+def _may_touch(tile: _Tile, i: int, end: float, draw: float) -> bool:
+    """Whether the bridge to ``end`` reaches a face, given an exponential draw."""
+    luck, start, low, high = (
+        tile.heat * tile.diagonal[i] * draw,
+        tile.x[i],
+        tile.low[i],
+        tile.high[i],
+    )
+    clear = ((start - low) * (end - low) > luck) & ((high - start) * (high - end) > luck)
+    return not (clear & (end > low) & (end < high))
 
 
 @compiled
-def _shrink(
-    job: Record,
-    window: Window,
-    x: Pointer,
-    z: Pointer,
-    floor: Pointer,
-    ceiling: Pointer,
-    spare: Pointer,
-) -> None:
+def _any_near(tile: _Tile) -> bool:
     use_widest_vectors()
-    first = window.vector * job.size + window.position
-    draws = draw_exponential(spare, first, window.length, job.step, job.wall_key)
-    low, high = profile(job, LOW, window.position, z), profile(job, HIGH, window.position, z)
-    diagonal = profile(job, DIAGONAL, window.position, z)
-    heat, far, farthest = real(job.lr * job.temperature, z), real(FAR, z), real(job.farthest, z)
-    for i in range(window.length):
-        luck = heat * diagonal[i] * draws[i]
-        _, above = touch(min(x[i] - low[i], far), min(z[i] - low[i], far), luck, farthest, z)
-        _, below = touch(min(high[i] - x[i], far), min(high[i] - z[i], far), luck, farthest, z)
-        floor[i], ceiling[i] = above, below
-    for i in range(window.length):
-        width, total = high[i] - low[i], floor[i] + ceiling[i]
-        share = width / total if total > width else real(1, z)
-        floor[i], ceiling[i] = low[i] + share * floor[i], max(high[i] - share * ceiling[i], low[i])
+    for first in range(0, tile.length, 256):
+        near = False
+        for i in range(first, min(first + 256, tile.length)):
+            near |= _may_touch(tile, i, tile.z[i], real(LARGEST_EXPONENTIAL, tile.z))
+        if near:
+            return True
+    return False
+
+
+@compiled
+def _flag_candidates(tile: _Tile) -> None:
+    use_widest_vectors()
+    for i in range(tile.length):
+        tile.known[i] = _may_touch(tile, i, tile.z[i], exponential_bound(tile.words[i]))
+    for i in range(tile.length, tile.length + 64):
+        tile.known[i] = 0
+
+
+@compiled
+def _list_known(tile: _Tile, indices: Pointer) -> int:
+    """Where the flags are set, found 64 at a time."""
+    count, eights = 0, pointer(address_of(tile.known), _EIGHT_FLAGS)
+    for group in range((tile.length + 63) // 64):
+        mask = 0
+        for k in range(8):  # the product gathers the low bits of eight bytes in its top byte
+            mask |= (eights[8 * group + k] * 0x0102040810204080 >> 56 & 255) << 8 * k
+        while mask:
+            indices[count] = 64 * group + lowest_bit(mask)
+            count, mask = count + 1, mask & (mask - 1)
+    return count
+
+
+_EIGHT_FLAGS = np.zeros(1, np.int64)
+
+
+@inlined
+def _shrink(tile: _Tile, i: int) -> None:
+    start, end, low, high = tile.x[i], tile.z[i], tile.low[i], tile.high[i]
+    luck, far = tile.heat * tile.diagonal[i] * exponential(tile.words[i]), real(FAR, tile.z)
+    _, above = touch(min(start - low, far), min(end - low, far), luck, tile.farthest, tile.z)
+    _, below = touch(min(high - start, far), min(high - end, far), luck, tile.farthest, tile.z)
+    if above + below > high - low:
+        share = (high - low) / (above + below)
+        above, below = share * above, share * below
+    tile.floor[i], tile.ceiling[i], tile.known[i] = low + above, max(high - below, low), 1
 
 
 @compiled
 def _pivot(
-    job: Record, window: Window, z: Pointer, floor: Pointer, ceiling: Pointer, scratch: Pointer
+    job: Record, tile: _Tile, faults: Pointer, count: int, fresh: Pointer, spare: Pointer
 ) -> bool:
-    """Find the pushes with ``z + M push`` in the box, by an active-set method; False if capped.
+    """Add ``M push`` to z, with the pushes found by an active-set method; False if it is capped.
 
     Each round flips the coordinates that break their condition and solves the runs of active
     coordinates about them. Later rounds flip only a pseudo-random half, which ends any cycle.
     """
-    length = window.length
-    diagonal, link = (
-        profile(job, DIAGONAL, window.position, z),
-        profile(job, LINK, window.position, z),
-    )
-    side, push = (
-        row(job, scratch, 4),
-        row(job, scratch, 5),
-    )  # side: 1 at the floor, -1 at the ceiling
-    faults, fresh = _indices(job, scratch, 6), _indices(job, scratch, 8)
-    for i in range(-1, length + 1):
-        side[i] = push[i] = 0
-    count = 0
-    for i in range(length):
-        faults[count] = i
-        count += (z[i] < floor[i]) | (z[i] > ceiling[i])
+    use_widest_vectors()
+    side, z, precision = tile.side, tile.z, real(4 * job.precision, tile.z)
+    for i in range(-1, tile.length + 1):
+        side[i] = tile.push[i] = 0
     for attempt in range(job.cap):
         if not count:
             break
@@ -105,96 +199,64 @@ def _pivot(
                 attempt < _GREEDY_ROUNDS
                 or ((i + 1) * 40503 + attempt) * attempt * 2654435761 & 1 << 19
             ):
-                below = z[i] + _pushed_by_neighbours(link, push, i) < floor[i]
-                side[i] = 0 if side[i] else (1 if below else -1)
-        solved = -1
+                side[i] = 0 if side[i] else (1 if z[i] + _sideways(tile, i) < tile.floor[i] else -1)
+        last = -1
         for k in range(count):
-            if faults[k] > solved:
-                first, solved = _run_about(side, faults[k])
-                _solve_runs(
-                    first,
-                    solved,
-                    side,
-                    push,
-                    z,
-                    floor,
-                    ceiling,
-                    diagonal,
-                    link,
-                    row(job, scratch, 0),
-                )
+            if faults[k] > last:
+                first, last = _run_about(side, faults[k])
+                _solve_runs(tile, first, last, spare)
         checked, found = -1, 0
         for k in range(count):
             if faults[k] >= checked:
                 first, last = _run_about(side, faults[k])
-                for i in range(max(first - 1, checked + 1), min(last + 2, length)):
-                    moved = _pushed_by_neighbours(link, push, i)
-                    allowed = 4 * job.precision * (abs(z[i]) + abs(moved))
-                    beyond = max(floor[i] - (z[i] + moved), (z[i] + moved) - ceiling[i])
+                for i in range(max(first - 1, checked + 1), min(last + 2, tile.length)):
                     fresh[found] = i
-                    found += (-side[i] * push[i] * diagonal[i] if side[i] else beyond) > allowed
+                    found += _is_fault(tile, i, precision)
                 checked = last + 1
         faults, fresh, count = fresh, faults, found
-    _move(z, side, push, floor, ceiling, link, length)
+    for i in range(tile.length):
+        z[i] += tile.diagonal[i] * tile.push[i] + _sideways(tile, i)
     return count == 0
 
 
-@compiled
-def _indices(job: Record, scratch: Pointer, index: int) -> Pointer:
-    """Two scratch rows as room for integers."""
-    return pointer(address_of(row(job, scratch, index)), job.varies)
+@inlined
+def _sideways(tile: _Tile, i: int) -> float:
+    """How far its neighbours' pushes move a coordinate."""
+    return tile.link[i + 1] * tile.push[i + 1] - tile.link[i] * tile.push[i - 1]
 
 
 @inlined
-def _pushed_by_neighbours(link: Pointer, push: Pointer, i: int) -> float:
-    return link[i + 1] * push[i + 1] - link[i] * push[i - 1]
+def _is_fault(tile: _Tile, i: int, precision: float) -> bool:
+    """Whether a held coordinate is pulled, or a free one is outside, by more than rounding."""
+    moved = _sideways(tile, i)
+    end, allowed = tile.z[i] + moved, precision * (abs(tile.z[i]) + abs(moved))
+    if tile.side[i]:
+        return -tile.side[i] * tile.push[i] * tile.diagonal[i] > allowed
+    if not tile.known[i]:
+        if not _may_touch(tile, i, end, exponential_bound(tile.words[i])):
+            return False
+        _shrink(tile, i)
+    return max(tile.floor[i] - end, end - tile.ceiling[i]) > allowed
 
 
 @inlined
 def _run_about(side: Pointer, i: int) -> tuple[int, int]:
-    first = last = i
+    first = last = np.int64(i)
     while side[first - 1]:
         first -= 1
     while side[last + 1]:
         last += 1
-    return first, last
+    return first, last  # type: ignore[return-value]
 
 
 @inlined
-def _solve_runs(
-    first: int,
-    last: int,
-    side: Pointer,
-    push: Pointer,
-    z: Pointer,
-    floor: Pointer,
-    ceiling: Pointer,
-    diagonal: Pointer,
-    link: Pointer,
-    spare: Pointer,
-) -> None:
-    start = first
+def _solve_runs(tile: _Tile, first: int, last: int, spare: Pointer) -> None:
+    start, push = first, tile.push
     for i in range(first, last + 2):
-        if i <= last and side[i]:
-            push[i] = (floor[i] if side[i] > 0 else ceiling[i]) - z[i]
+        if i <= last and tile.side[i]:
+            push[i] = (tile.floor[i] if tile.side[i] > 0 else tile.ceiling[i]) - tile.z[i]
             continue
         push[i] = 0
-        run = advance(push, start), advance(diagonal, start), advance(link, start)
-        eliminate(run[0], 0.0, 1.0, run[1], run[2], i - start, spare)
+        diagonal, link = advance(tile.diagonal, start), advance(tile.link, start)
+        eliminate(advance(push, start), 0.0, 1.0, diagonal, link, i - start, spare)
         start = i + 1
-
-
-@compiled
-def _move(
-    z: Pointer,
-    side: Pointer,
-    push: Pointer,
-    floor: Pointer,
-    ceiling: Pointer,
-    link: Pointer,
-    length: int,
-) -> None:
-    use_widest_vectors()
-    for i in range(length):
-        free, low, high = z[i] + _pushed_by_neighbours(link, push, i), floor[i], ceiling[i]
-        z[i] = low if side[i] > 0 else (high if side[i] < 0 else free)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,13 +17,13 @@ from torch_srnl.core.linear import tridiagonal_reach
 from torch_srnl.core.tensors import epsilon, identity, on_host
 from torch_srnl.dynamics.step import Dynamics, Rates
 from torch_srnl.kernels import job as layout
-from torch_srnl.kernels.passes import conclude, run_tiles
+from torch_srnl.kernels.passes import run
 from torch_srnl.kernels.threads import share_out
 from torch_srnl.mobility.preconditioner import DiagonalPreconditioner
 from torch_srnl.noise import Stream
 from torch_srnl.skew import BandSkew, BlockSkew
 
-_TILE = 2048
+_TILE = 1024
 _ELEMENTS_PER_THREAD = 1 << 17
 _LARGEST_DENSE = 256
 _KINDS = {type(None): layout.FREE, Box: layout.BOX, Ball: layout.BALL}
@@ -48,40 +49,49 @@ class FusedStep:
     def __init__(
         self, dynamics: Dynamics, stream: Stream, like: Tensor, widths: Sequence[int]
     ) -> None:
-        count, size = like.shape
+        (count, size), self._like = like.shape, like
         self._jobs = np.zeros(1, layout.JOB)
         job = self._job = self._jobs[0]
         job["kind"], job["cap"] = _KINDS[type(dynamics.region)], dynamics.cap
         job["noise_key"], job["wall_key"] = stream.noise_key, stream.wall_key
         job["vectors"], job["size"], job["tensors"] = count, size, len(widths)
         job["precision"], job["farthest"] = epsilon(like), dynamics.scales[1] / 2
+        job["line"] = 64 // like.element_size()
         self._owned: list[Tensor] = []  # everything that the job holds an address of
         self._cut_into_tiles(dynamics, like)
         self._describe(dynamics, like)
 
-        self._buffer = torch.empty(like.shape, dtype=like.dtype, device="cpu")
+        # A large block whose tiles need nothing of each other is screened and then stepped in place.
+        direct = (
+            job["kind"] != layout.BALL and not job["halo"] and count * size > _ELEMENTS_PER_THREAD
+        )
+        self._buffer = _aligned(0 if direct else count * size, like)
+        self._opening = layout.SCREEN if direct else layout.PROPOSE
         self._table = np.zeros((3, len(widths) + 1), np.int64)
         self._table[layout.STARTS] = [0, *itertools.accumulate(widths)]
-        job["buffer"], job["table"] = self._buffer.data_ptr(), self._table.ctypes.data
+        job["buffer"], job["table"] = (
+            0 if direct else self._buffer.ctypes.data,
+            self._table.ctypes.data,
+        )
         self._addresses = self._table[: layout.STARTS].reshape(-1)
         self._vectors = np.zeros(count, layout.VECTOR)
         self._arrays = (self._jobs, self._vectors, np.zeros((count, job["chunks"]), layout.PIECE))
-        self._scratch = [np.zeros(self._scratch_size, self._buffer.numpy().dtype)]
+        self._scratch = [_aligned(self._scratch_size, like)]
         self._most_threads = max(1, min(self._tiles, count * size // _ELEMENTS_PER_THREAD))
         self._rates: Rates | None = None
 
     def propose(
         self, values: list[Tensor], gradients: list[Tensor], rates: Rates, step: int
     ) -> float:
-        """Fill the buffer and return the largest squared drift. The tensors must be contiguous."""
+        """Do the pass that changes nothing, and return the largest squared drift. The tensors must be contiguous."""
         job = self._job
         if rates != self._rates:
             job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = self._rates = (
                 rates
             )
         self._addresses[:] = [*map(Tensor.data_ptr, values), 0, *map(Tensor.data_ptr, gradients), 0]
-        job["step"], job["phase"] = step, layout.PROPOSE
-        self._pass()
+        job["step"], job["phase"] = step, self._opening
+        self._work(1)
         return float(job["largest_drift"])
 
     def drifts(self) -> Tensor:
@@ -92,23 +102,24 @@ class FusedStep:
         """Write the moving vectors; count those that touched, missed a ray and hit the cap."""
         if moving is not None:
             self._vectors[~moving.cpu().numpy()] = 0
-        while self._pass():
-            pass
+        self._work(sys.maxsize)
         torch.autograd.graph.increment_version(values)
         return int(self._job["contacts"]), 0, int(self._job["capped"])
 
-    def _pass(self) -> bool:
-        workers = min(self._most_threads, torch.get_num_threads()) if self._most_threads > 1 else 1
+    def _work(self, passes: int) -> None:
+        workers = min(self._most_threads, torch.get_num_threads())
         if workers == 1:
-            run_tiles(*self._arrays, self._scratch[0], 0, self._tiles)
-        else:
-            while len(self._scratch) < workers:
-                self._scratch.append(np.zeros_like(self._scratch[0]))
-            share_out(self._run, self._tiles, workers)
-        return conclude(*self._arrays)
+            run(*self._arrays, self._scratch[0], 0, self._tiles, passes)
+            return
+        while len(self._scratch) < workers:
+            self._scratch.append(_aligned(self._scratch_size, self._like))
+        for _ in range(passes):
+            share_out(self._share, self._tiles, workers)
+            if not run(*self._arrays, self._scratch[0], 0, 0, 1):
+                break
 
-    def _run(self, worker: int, first: int, last: int) -> None:
-        run_tiles(*self._arrays, self._scratch[worker], first, last)
+    def _share(self, worker: int, first: int, last: int) -> None:
+        run(*self._arrays, self._scratch[worker], first, last, 0)
 
     def _cut_into_tiles(self, dynamics: Dynamics, like: Tensor) -> None:
         """Short vectors share a tile. Long ones are cut into chunks, each solved with a halo
@@ -118,11 +129,12 @@ class FusedStep:
         job["largest_link"], job["floor"] = link, mobility.preconditioner.low
         reach = tridiagonal_reach(link, job["floor"], epsilon(like)) if _is_band(dynamics) else 0
         halo = min(reach, 1) if dynamics.region is None else reach
+        halo += -halo % layout.PADDING  # so that windows start on a cache line too
         span = min(size, max(_TILE, 16 * halo))
         job["span"], job["chunks"] = span, math.ceil(size / span)
         job["halo"], job["per_tile"] = halo * (span < size), min(count, max(1, _TILE // size))
         longest = job["per_tile"] * span + 2 * job["halo"]
-        job["width"] = longest + -longest % layout.PADDING + 3 * layout.PADDING
+        job["width"] = longest + -longest % layout.PADDING + 4 * layout.PADDING
         self._tiles = int(math.ceil(count / job["per_tile"]) * job["chunks"])
         self._scratch_size = layout.SCRATCH_ROWS * job["width"] + size**2 * (not _is_band(dynamics))
 
@@ -166,6 +178,12 @@ class FusedStep:
     def _own(self, tensor: Tensor) -> int:
         self._owned.append(tensor.contiguous())
         return self._owned[-1].data_ptr()
+
+
+def _aligned(length: int, like: Tensor) -> np.ndarray:
+    """Zeros that start on a cache line; from numpy, which asks the system for huge pages."""
+    memory = np.zeros(length + 64, f"f{like.element_size()}")
+    return memory[-memory.ctypes.data % 64 // memory.itemsize :][:length]
 
 
 def _compact(values: Tensor) -> Tensor:

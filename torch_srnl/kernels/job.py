@@ -6,13 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_srnl.core.native import Pointer, advance, compiled, inlined, pointer, use_widest_vectors
+from torch_srnl.core.native import (
+    Pointer,
+    address_of,
+    advance,
+    compiled,
+    inlined,
+    pointer,
+    use_widest_vectors,
+)
 
 FREE, BOX, BALL = range(3)
 """Kinds of set."""
 
-IDLE, PROPOSE, LEAN, WRITE = range(4)
-"""Passes."""
+IDLE, SCREEN, PROPOSE, LEAN, WRITE = range(5)
+"""Passes: PROPOSE, LEAN and WRITE through the buffer, or SCREEN and PROPOSE without one."""
 
 STAY, COPY, BLEND, SEARCH, RESCALE = range(5)
 """What the next writing pass does with a vector."""
@@ -23,7 +31,9 @@ VALUES, GRADIENTS, STARTS = range(3)
 LOW, HIGH, CENTER, DIAGONAL, ROOT, LINK = range(6)
 """Profiles: numbers for each coordinate. ``LINK[i]`` is ``J[i - 1, i]``."""
 
-SCRATCH_ROWS, PADDING = 10, 16
+SCRATCH_ROWS, PADDING = 11, 16
+INDICES, WORDS, FLAGS = (np.zeros(1, kind) for kind in (np.int32, np.uint32, np.uint8))
+"""Element types for `row_of`."""
 
 Record = Any
 
@@ -36,7 +46,7 @@ def _record(**names_by_type: str) -> np.dtype:
 JOB = np.dtype(
     _record(
         i8="""kind phase step noise_key wall_key cap
-              vectors size tensors per_tile chunks span halo width
+              vectors size tensors per_tile chunks span halo width line
               table buffer matrix preconditioner root
               contacts capped""",
         f8="""lr num_data weight_decay temperature largest_drift
@@ -47,7 +57,7 @@ JOB = np.dtype(
 """One block. The dense matrices (M, D and D's root, transposed) have address 0 if M is a band;
 ``isotropic`` is D's one eigenvalue, or 0 if it has several."""
 
-PIECE = _record(f8="drift xx xz zz weighted moved touched capped")
+PIECE = _record(f8="drift xx xz zz weighted moved", i4="touched capped")
 """Sums over one chunk of one vector. Adding them up in order keeps threads out of the result."""
 
 VECTOR = _record(
@@ -88,6 +98,12 @@ def tile_of(job: Record, tile: int) -> Window:
 def row(job: Record, scratch: Pointer, index: int) -> Pointer:
     """One row of the thread's scratch space, with room before and after."""
     return advance(scratch, index * job.width + PADDING)
+
+
+@inlined
+def row_of(kind: np.ndarray, job: Record, scratch: Pointer, index: int) -> Pointer:
+    """A scratch row as room for another element type."""
+    return pointer(address_of(row(job, scratch, index)), kind)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""The passes of a fused step: `run_tiles` works in parallel, `conclude` adds up and moves on."""
+"""The passes of a fused step: tiles are worked through in parallel, then the sums are added up."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from torch_srnl.core.native import (
     entry_point,
     inlined,
     pointer,
+    prefetch,
     real,
     use_widest_vectors,
 )
@@ -21,7 +22,6 @@ from torch_srnl.kernels.algebra import apply_mobility, combine, dot, multiply
 from torch_srnl.kernels.box import return_to_box
 from torch_srnl.kernels.job import (
     BALL,
-    BLEND,
     BOX,
     COPY,
     GRADIENTS,
@@ -29,9 +29,11 @@ from torch_srnl.kernels.job import (
     LEAN,
     PROPOSE,
     ROOT,
+    SCREEN,
     SEARCH,
     STAY,
     VALUES,
+    WORDS,
     WRITE,
     Record,
     Window,
@@ -40,30 +42,54 @@ from torch_srnl.kernels.job import (
     profile,
     read,
     row,
+    row_of,
     tile_of,
     window_of,
     write,
 )
 from torch_srnl.noise.philox import draw_normal
 
+_BATCH = 32
+
 
 @entry_point
-def run_tiles(
+def run(
     jobs: np.ndarray,
     vectors: np.ndarray,
     pieces: np.ndarray,
     space: np.ndarray,
     first: int,
     last: int,
+    passes: int,
+) -> bool:
+    """Work through a range of tiles and conclude, up to ``passes`` times; say if a pass remains.
+
+    With ``passes=0`` the tiles are one thread's share, and the pass is not concluded.
+    """
+    for _ in range(max(passes, 1)):
+        _run_tiles(jobs[0], vectors, pieces, pointer(space.ctypes.data, space), first, last)
+        if passes and not _conclude(jobs[0], vectors, pieces):
+            return False
+    return True
+
+
+@inlined
+def _run_tiles(
+    job: Record, vectors: np.ndarray, pieces: np.ndarray, scratch: Pointer, first: int, last: int
 ) -> None:
-    """Do the job's current pass on a range of tiles."""
-    job, scratch = jobs[0], pointer(space.ctypes.data, space)
     for tile in range(first, last):
         window = tile_of(job, tile)
-        if job.phase == PROPOSE:
-            _propose(job, window, scratch, pieces)
+        if job.phase == SCREEN:
+            gradient = read(job, GRADIENTS, window, row(job, scratch, 1))
+            x = read(job, VALUES, window, row(job, scratch, 0)) if job.weight_decay else gradient
+            _drift(job, window, scratch, x, gradient, pieces)
+        elif job.phase == PROPOSE:
+            z = _propose(job, window, scratch, pieces)
+            if not job.buffer:
+                _write(job, window, z, scratch, vectors, pieces)
         elif job.phase == WRITE:
-            _write(job, window, scratch, vectors, pieces)
+            z = advance(buffered(job, window, scratch), window.lead)
+            _write(job, window, z, scratch, vectors, pieces)
         else:
             for index in range(window.vector, window.vector + window.count):
                 if vectors[index].action == SEARCH:
@@ -71,77 +97,111 @@ def run_tiles(
                     ball.take_lean(job, index, window.chunk, vectors[index].lean, piece, scratch)
 
 
-@entry_point
-def conclude(jobs: np.ndarray, vectors: np.ndarray, pieces: np.ndarray) -> bool:
+@inlined
+def _conclude(job: Record, vectors: np.ndarray, pieces: np.ndarray) -> bool:
     """Add up a pass, choose the next, and say whether there is one."""
-    job = jobs[0]
     finished = job.phase
-    job.phase = IDLE if finished == WRITE else WRITE
-    if finished == PROPOSE:
-        job.largest_drift = 0.0
+    opening = finished == (PROPOSE if job.buffer else SCREEN)
+    if opening:
+        job.phase, job.largest_drift = WRITE if job.buffer else PROPOSE, 0.0
+    else:
+        job.phase = WRITE if finished == LEAN else IDLE
     job.contacts = job.capped = 0
     for index in range(job.vectors):
         vector = vectors[index]
-        if finished == PROPOSE:
-            _conclude_proposal(job, index, vector, pieces)
+        if opening:
+            _open(job, index, vector, pieces)
         elif finished == LEAN:
             if vector.action == SEARCH:
                 ball.first_trial(job, index, vector, pieces)
-        elif vector.action <= BLEND:
-            vector.action = STAY
-        else:
+        elif vector.action >= SEARCH:
             ball.next_trial(job, index, vector, pieces)
             job.phase = job.phase if vector.action == STAY else WRITE
+        else:
+            for chunk in range(job.chunks if job.kind == BOX and vector.action == COPY else 0):
+                vector.touched |= pieces[index, chunk].touched
+                vector.capped |= pieces[index, chunk].capped
+            vector.action = STAY
         job.contacts += vector.touched
         job.capped += vector.capped
     return job.phase != IDLE
 
 
 @compiled
-def _propose(job: Record, window: Window, scratch: Pointer, pieces: np.ndarray) -> None:
+def _drift(
+    job: Record, window: Window, scratch: Pointer, x: Pointer, gradient: Pointer, pieces: np.ndarray
+) -> bool:
+    """``lr M grad f``, in scratch row 3, and whether all of it is finite."""
+    force, drift, total = row(job, scratch, 2), row(job, scratch, 3), 0.0
+    combine(force, job.lr * job.num_data, gradient, job.lr * job.weight_decay, x, window.length)
+    apply_mobility(job, window, drift, force)
+    for k in range(window.count):
+        own = advance(drift, window.lead + k * window.own)
+        squared = pieces[window.vector + k, window.chunk].drift = dot(own, own, window.own)
+        total += squared
+    return math.isfinite(total)
+
+
+@compiled
+def _propose(job: Record, window: Window, scratch: Pointer, pieces: np.ndarray) -> Pointer:
     """``z = x - lr M grad f + sqrt(2 lr T) noise``; in a box, the return as well."""
     use_widest_vectors()
-    length, in_place = window.length, job.kind != BOX and not job.halo
-    z = buffered(job, window, scratch) if in_place else row(job, scratch, 1)
     x = read(job, VALUES, window, row(job, scratch, 0))
     gradient = read(job, GRADIENTS, window, row(job, scratch, 1))
-    force, drift = row(job, scratch, 2), row(job, scratch, 3)
-    combine(force, job.lr * job.num_data, gradient, job.lr * job.weight_decay, x, length)
-    apply_mobility(job, window, drift, force)
-
-    first = window.vector * job.size + window.position
-    noise = draw_normal(row(job, scratch, 4), first, length, job.step, job.noise_key)
+    stored = buffered(job, window, scratch) if job.buffer else row(job, scratch, 1)
+    z = row(job, scratch, 1) if job.halo else stored
+    noise = _draw_noise(job, window, scratch, x, gradient, stored)
+    finite = _drift(job, window, scratch, x, gradient, pieces)
+    spare, drift = row(job, scratch, 2), row(job, scratch, 3)
     if job.matrix:
-        multiply(force, job.root, noise, job.size, window.count)
-        noise = force
+        multiply(spare, job.root, noise, job.size, window.count)
+        noise = spare
     root = profile(job, ROOT, window.position, z)
     spread = real(math.sqrt(2 * job.lr * job.temperature), z)
-    for i in range(length):
+    for i in range(window.length):
         z[i] = x[i] + (spread * root[i] * noise[i] - drift[i])
 
-    for k in range(window.count):
-        start = window.lead + k * window.own
-        squared = dot(advance(drift, start), advance(drift, start), window.own)
-        pieces[window.vector + k, window.chunk].drift = squared
-        if not math.isfinite(squared):  # the vector will not move; keep it from its neighbours
+    for k in range(0 if finite else window.count):
+        if not math.isfinite(pieces[window.vector + k, window.chunk].drift):
+            start = window.lead + k * window.own  # it will not move; keep NaN from its neighbours
             copy(advance(z, start), advance(x, start), window.own)
     if job.kind == BOX:
         return_to_box(job, window, x, z, scratch, pieces)
     elif job.kind == BALL:
-        ball.measure(job, window, x, z, force, pieces)
-    if not in_place:
-        own = advance(buffered(job, window, z), window.lead)
-        copy(own, advance(z, window.lead), window.own * window.count)
+        ball.measure(job, window, x, z, spare, pieces)
+    if job.halo:
+        copy(advance(stored, window.lead), advance(z, window.lead), window.own)
+    return z
 
 
 @inlined
-def _conclude_proposal(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
-    drift = touched = capped = 0.0
+def _draw_noise(
+    job: Record, window: Window, scratch: Pointer, x: Pointer, gradient: Pointer, z: Pointer
+) -> Pointer:
+    """The window's noise, in scratch row 4. Its data is fetched from memory in the meantime."""
+    out, words = row(job, scratch, 4), row_of(WORDS, job, scratch, 5)
+    first = window.vector * job.size + window.position
+    counters = (first % 4 + window.length + 3) // 4
+    for done in range(0, counters, _BATCH):
+        for i in range(4 * done, 4 * (done + _BATCH), job.line):
+            prefetch(advance(x, i))
+            prefetch(advance(gradient, i))
+            prefetch(advance(z, i))
+        count = min(_BATCH, counters - done)
+        draw_normal(
+            advance(out, 4 * done), words, first // 4 + done, count, job.step, job.noise_key
+        )
+    return advance(out, first % 4)
+
+
+@inlined
+def _open(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
+    """After the first pass, which changes no parameter: what is to become of a vector."""
+    drift = 0.0
     for chunk in range(job.chunks):
-        piece = pieces[index, chunk]
-        drift, touched, capped = drift + piece.drift, touched + piece.touched, capped + piece.capped
+        drift += pieces[index, chunk].drift
     vector.drift = drift if math.isfinite(drift) else math.inf
-    vector.action, vector.touched, vector.capped = COPY, touched > 0, capped > 0
+    vector.action, vector.touched, vector.capped = COPY, False, False
     job.largest_drift = max(job.largest_drift, vector.drift)
     if job.kind == BALL:
         ball.plan(job, index, vector, pieces)
@@ -150,7 +210,12 @@ def _conclude_proposal(job: Record, index: int, vector: Record, pieces: np.ndarr
 
 @compiled
 def _write(
-    job: Record, window: Window, scratch: Pointer, vectors: np.ndarray, pieces: np.ndarray
+    job: Record,
+    window: Window,
+    z: Pointer,
+    scratch: Pointer,
+    vectors: np.ndarray,
+    pieces: np.ndarray,
 ) -> None:
     start, end = window.vector, window.vector + window.count
     for index in range(window.vector, end + 1):
@@ -158,7 +223,7 @@ def _write(
             continue
         if index > start:  # the vectors before this one are copied in one go
             run = window_of(job, start, index - start, window.chunk, 0)
-            write(job, run, buffered(job, run, scratch))
+            write(job, run, advance(z, (start - window.vector) * window.own))
         start = index + 1
         if index < end and vectors[index].action != STAY:
             piece = pieces[index, window.chunk]

@@ -71,6 +71,13 @@ def exponential(word: int) -> float:
 
 
 @inlined
+def exponential_bound(word: int) -> float:
+    """At least `exponential`, and within 0.07 of it: a float's bits are nearly its logarithm."""
+    below_one = f32(i32(0x4F800000 - bits_of(f32(word) + f32(0.5))))
+    return below_one * f32(math.log(2) / 2**23) + f32(1e-4)
+
+
+@inlined
 def normal_pair(radial_word: int, angular_word: int) -> tuple[float, float]:
     """Box-Muller: the angle covers the right half circle, and its lowest bit mirrors it."""
     radius = np.sqrt(f32(2) * exponential(radial_word))
@@ -86,31 +93,39 @@ def exponential_at(number: int, step: int, key: int) -> float:
 
 
 @compiled
-def draw_normal(out: Pointer, first: int, length: int, step: int, key: int) -> Pointer:
-    """The draws from number ``first`` on, written within ``length + 6`` elements of ``out``."""
+def draw_words(words: Pointer, counter: int, count: int, step: int, key: int) -> None:
+    """The four words of each of ``count`` counters."""
     use_widest_vectors()
-    for j in range((first % 4 + length + 3) // 4):
-        a, b, c, d = philox(first // 4 + j, step, key)
-        out[4 * j], out[4 * j + 1] = normal_pair(a, b)
-        out[4 * j + 2], out[4 * j + 3] = normal_pair(c, d)
-    return advance(out, first % 4)
+    for j in range(count):
+        words[4 * j], words[4 * j + 1], words[4 * j + 2], words[4 * j + 3] = philox(
+            counter + j, step, key
+        )
 
 
 @compiled
-def draw_exponential(out: Pointer, first: int, length: int, step: int, key: int) -> Pointer:
-    """As `draw_normal`, for Exp(1)."""
+def draw_normal(
+    out: Pointer, words: Pointer, counter: int, count: int, step: int, key: int
+) -> None:
+    """The four normals of each counter. Two loops through ``words`` are faster than one."""
     use_widest_vectors()
-    for j in range((first % 4 + length + 3) // 4):
-        a, b, c, d = philox(first // 4 + j, step, key)
-        out[4 * j], out[4 * j + 1] = exponential(a), exponential(b)
-        out[4 * j + 2], out[4 * j + 3] = exponential(c), exponential(d)
-    return advance(out, first % 4)
+    draw_words(words, counter, count, step, key)
+    for j in range(2 * count):
+        out[2 * j], out[2 * j + 1] = normal_pair(words[2 * j], words[2 * j + 1])
 
 
 @entry_point
 def fill(out: np.ndarray, normal: bool, step: int, key: int) -> None:
-    """Fill an array whose length is a multiple of four."""
-    if normal:
-        draw_normal(pointer(out.ctypes.data, out), 0, out.size, step, key)
-    else:
-        draw_exponential(pointer(out.ctypes.data, out), 0, out.size, step, key)
+    """Fill an array, whose length is a multiple of four, with normal or exponential draws."""
+    use_widest_vectors()
+    space = np.empty(1024, np.uint32)
+    for first in range(0, out.size, space.size):
+        part, count = (
+            advance(pointer(out.ctypes.data, out), first),
+            min(out.size - first, space.size) // 4,
+        )
+        if normal:
+            draw_normal(part, pointer(space.ctypes.data, space), first // 4, count, step, key)
+        else:
+            draw_words(pointer(space.ctypes.data, space), first // 4, count, step, key)
+            for i in range(4 * count):
+                part[i] = exponential(space[i])

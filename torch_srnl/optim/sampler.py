@@ -19,6 +19,7 @@ from torch_srnl.core.checks import SamplerWarning
 from torch_srnl.core.tensors import holds_data
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.block import HALF, check_parameters, form_blocks, name_of
+from torch_srnl.optim.hooks import with_hooks
 from torch_srnl.optim.monitor import COUNTS, Monitor
 from torch_srnl.optim.moves import Move
 from torch_srnl.optim.options import DECLARED, SAMPLER_WIDE, Group, check_keys, checked, read_rates
@@ -130,6 +131,8 @@ class Sampler(Optimizer):
             objects = [group, *map(group.get, _FIXED), *group["params"]]
             plan = self._plans[index] = (objects, traits, self._moves(index, stepping=True))
         return plan[2]
+
+    profile_hook_step = staticmethod(with_hooks)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step from the parameters' gradients; a closure, if given, computes them first."""
