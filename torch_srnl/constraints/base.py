@@ -169,7 +169,7 @@ class ConvexSet(Constraint):
         size = z.shape[-1]
         if not (on_host(z) and (size <= _PIVOTING_SIZE or mobility.dense)):
             return None
-        normals = mobility.keep("normals", lambda: self.normals(size))
+        normals = mobility.keep(("normals", id(self)), lambda: self.normals(size))
         if normals is None:
             return None
         return push_inside(z, self.depth(z) - margin, normals, mobility, cap)

@@ -67,7 +67,7 @@ class Ellipsoid(ConvexSet):
         wide = z.double()
         root = self._root.like(wide)
         whitened = mobility.keep(
-            "whitened", lambda: _Written(root.mT @ mobility.matrix(z).double() @ root)
+            ("whitened", id(self)), lambda: _Written(root.mT @ mobility.matrix(z).double() @ root)
         )
         radius = 1 - margin.double().clamp_min(min(epsilon(z) * self._sensitivity, 0.5))
         points, solved, _ = shrink_to_radius(self._whiten(wide), radius, whitened, cap)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import Constraint, ConvexSet, pull_inside
 from torch_srnl.constraints.projected import as_convex_set
-from torch_srnl.core.tensors import Constant, epsilon
+from torch_srnl.core.tensors import Constant, epsilon, on_host
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
 from torch_srnl.solvers.splitting import split
@@ -92,7 +92,7 @@ class Intersection(ConvexSet):
         anchor, plane = self.anchor(z), mobility.plane
         z = z if plane is None else plane.project(z)
         found = self.pivot(z, margin, mobility, cap)
-        points, solved, pushes = found or split(z, self._projections(margin, z), mobility, cap)
+        points, solved, pushes = found or self._split(z, margin, mobility, cap)
         points = points if plane is None else plane.project(points)
         return Solution(pull_inside(self, points, anchor), solved, pushes)
 
@@ -103,6 +103,26 @@ class Intersection(ConvexSet):
             home = like.new_zeros(size) if not self.bridged else torch.zeros(size, dtype=like.dtype)
             self._anchors[size] = Constant(self._find_anchor(home))
         return self._anchors[size].like(like)
+
+    def _split(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+        """Most points need only one part: its own answer stands if the other parts admit it."""
+        if not (on_host(z) and self.bridged and mobility.skew.constant) or mobility.plane:
+            return split(z, self._projections(margin, z), mobility, cap)
+        points, solved, _ = Solution.exact(z.clone())
+        left, margins = torch.arange(len(z)), self._fitted(margin, z)
+        for part, own in zip(self._parts, margins, strict=True):
+            trial = part.skew_project(z[left], own[left], mobility, cap)
+            admitted = trial.solved[:, 0]
+            for other, theirs in zip(self._parts, margins, strict=True):
+                if other is not part:
+                    admitted = admitted & (other.depth(trial.points) >= theirs[left]).all(-1)
+            points[left], left = trial.points, left[~admitted]
+            if not len(left):
+                return Solution(points, solved)
+        points[left], solved[left], _ = split(
+            z[left], self._projections(margin[left], z), mobility, cap
+        )
+        return Solution(points, solved)
 
     def _fitted(self, margin: Tensor, like: Tensor) -> list[Tensor]:
         margins = margin.split([part.faces(like.shape[-1]) for part in self._parts], -1)

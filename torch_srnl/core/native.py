@@ -19,12 +19,16 @@ from numba.extending import intrinsic
 Pointer = Any
 """The address of numbers, indexed like an array, inside compiled code."""
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-compiled: Decorator = numba.njit(fastmath={"contract"}, **_OPTIONS)
-inlined: Decorator = numba.njit(fastmath={"contract"}, forceinline=True, **_OPTIONS)
-summing: Decorator = numba.njit(fastmath={"contract", "reassoc"}, **_OPTIONS)
+_INNER = _OPTIONS | {"no_cpython_wrapper": True}  # quicker to compile
+compiled: Decorator = numba.njit(fastmath={"contract"}, **_INNER)
+"""For functions that only compiled code calls."""
+inlined: Decorator = numba.njit(fastmath={"contract"}, forceinline=True, **_INNER)
+expanded: Decorator = numba.njit(inline="always", **_INNER)
+"""For a part of one caller. Each level of calls has all the code below it optimised again."""
+summing: Decorator = numba.njit(fastmath={"contract", "reassoc"}, **_INNER)
 """For loops that add up, which vectorise only if the terms may be reordered."""
 
 

@@ -16,6 +16,7 @@ from torch_srnl.core.native import (
     address_of,
     advance,
     compiled,
+    expanded,
     inlined,
     lowest_bit,
     pointer,
@@ -177,7 +178,7 @@ def _shrink(tile: _Tile, i: int) -> None:
     tile.floor[i], tile.ceiling[i], tile.known[i] = low + above, max(high - below, low), 1
 
 
-@compiled
+@expanded
 def _pivot(
     job: Record, tile: _Tile, faults: Pointer, count: int, fresh: Pointer, spare: Pointer
 ) -> bool:

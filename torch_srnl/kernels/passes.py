@@ -11,7 +11,7 @@ from torch_srnl.core.native import (
     advance,
     compiled,
     entry_point,
-    inlined,
+    expanded,
     pointer,
     prefetch,
     real,
@@ -73,7 +73,7 @@ def run(
     return True
 
 
-@inlined
+@expanded
 def _run_tiles(
     job: Record, vectors: np.ndarray, pieces: np.ndarray, scratch: Pointer, first: int, last: int
 ) -> None:
@@ -97,7 +97,7 @@ def _run_tiles(
                     ball.take_lean(job, index, window.chunk, vectors[index].lean, piece, scratch)
 
 
-@inlined
+@expanded
 def _conclude(job: Record, vectors: np.ndarray, pieces: np.ndarray) -> bool:
     """Add up a pass, choose the next, and say whether there is one."""
     finished = job.phase
@@ -174,7 +174,7 @@ def _propose(job: Record, window: Window, scratch: Pointer, pieces: np.ndarray) 
     return z
 
 
-@inlined
+@expanded
 def _draw_noise(
     job: Record, window: Window, scratch: Pointer, x: Pointer, gradient: Pointer, z: Pointer
 ) -> Pointer:
@@ -194,7 +194,7 @@ def _draw_noise(
     return advance(out, first % 4)
 
 
-@inlined
+@expanded
 def _open(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     """After the first pass, which changes no parameter: what is to become of a vector."""
     drift = 0.0

@@ -26,6 +26,10 @@ class Preconditioner(Declared):
         """``D v``."""
         raise NotImplementedError
 
+    def whiten(self, vectors: Tensor) -> Tensor:
+        """Undo `colour`."""
+        raise NotImplementedError
+
     def colour(self, noise: Tensor) -> Tensor:
         """Turn white noise into noise with covariance D."""
         raise NotImplementedError
@@ -54,6 +58,9 @@ class DiagonalPreconditioner(Preconditioner):
     def apply(self, vectors: Tensor) -> Tensor:
         return vectors if self.low == self.high == 1 else self.diagonal.like(vectors) * vectors
 
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return vectors / self.diagonal.like(vectors).sqrt()
+
     def colour(self, noise: Tensor) -> Tensor:
         return noise if self.low == self.high == 1 else self.diagonal.like(noise).sqrt() * noise
 
@@ -80,6 +87,9 @@ class DensePreconditioner(Preconditioner):
 
     def apply(self, vectors: Tensor) -> Tensor:
         return matvec(self.matrix.like(vectors), vectors)
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.root.like(vectors), vectors.mT, upper=False).mT
 
     def colour(self, noise: Tensor) -> Tensor:
         return matvec(self.root.like(noise), noise)
@@ -117,6 +127,9 @@ class LowRankPreconditioner(Preconditioner):
 
     def apply(self, vectors: Tensor) -> Tensor:
         return self.base.colour(self._stretch(self.base.colour(vectors), 1.0))
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return self._stretch(self.base.whiten(vectors), -0.5)
 
     def colour(self, noise: Tensor) -> Tensor:
         return self.base.colour(self._stretch(noise, 0.5))

@@ -140,9 +140,12 @@ class Sampler(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        self._step_without_hooks()
+        return loss
+
+    def _step_without_hooks(self) -> None:
         with torch.no_grad():
             self._step()
-        return loss
 
     def _step(self) -> None:
         moves, drifts, groups = [], [], {}
@@ -196,6 +199,14 @@ class Sampler(Optimizer):
     def _name(self, move: Move) -> str:
         return name_of(move.group, move.index, move.block.places[0])
 
+    def _named_parameters(self) -> dict[str, Tensor]:
+        """Those that are not frozen, under their own names or under their places."""
+        named = {}
+        for index, group in enumerate(self.param_groups):
+            places = (f"group{index}.param{place}" for place in range(len(group["params"])))
+            named.update(zip(group.get("param_names", places), group["params"], strict=True))
+        return {name: p for name, p in named.items() if p.requires_grad or type(p) is Tensor}
+
     def diagnostics(self) -> dict[str, int]:
         """Totals since the start of the run. On an accelerator, this waits for it.
 
@@ -204,8 +215,7 @@ class Sampler(Optimizer):
         """
         counts = [self._monitor.counts(index) for index in range(len(self.param_groups))]
         totals = dict(zip(COUNTS, map(sum, zip(*counts, strict=True)), strict=True))
-        steps = max(group["step"] for group in self.param_groups)
-        return {"steps": steps} | totals | {"skipped": max(own[-1] for own in counts)}
+        return {"steps": steps_taken(self)} | totals | {"skipped": max(own[-1] for own in counts)}
 
     def state_dict(self) -> dict[str, Any]:
         """The sampler as plain data, for ``torch.load(..., weights_only=True)``."""
@@ -253,3 +263,18 @@ class Sampler(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         own = {key: getattr(self, key) for key in ("_monitor", "_seed_chosen", "_agreed", "_built")}
         return super().__getstate__() | own | {"_plans": {}}
+
+
+def as_sampler(optimizer: Any) -> Sampler:
+    """The sampler itself, also from inside the wrappers of Lightning and Accelerate."""
+    inner = optimizer
+    while inside := {"optimizer", "_optimizer"} & set(getattr(inner, "__dict__", ())):
+        inner = vars(inner)[inside.pop()]
+    if not isinstance(inner, Sampler):
+        raise TypeError(f"expected SRNSGLD, PSGLD or ReflectedSGHMC, got {type(inner).__name__}")
+    return inner
+
+
+def steps_taken(sampler: Sampler) -> int:
+    """The run's clock: its steps with a gradient and a positive lr, across checkpoints."""
+    return max(group["step"] for group in sampler.param_groups)

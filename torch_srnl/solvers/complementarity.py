@@ -33,7 +33,7 @@ def push_inside(
         coupling = scale.unsqueeze(-1) * coupling * scale.unsqueeze(-2)
         return directions * scale.unsqueeze(-2), coupling + _RIDGE * identity(coupling), scale
 
-    directions, coupling, scale = mobility.keep("coupling", couple)
+    directions, coupling, scale = mobility.keep(("coupling", id(normals)), couple)
     depth = depth.double() * scale
     if on_host(z):
         push, solved = torch.zeros_like(depth), torch.empty((len(z), 1), dtype=torch.bool)
@@ -79,8 +79,13 @@ def _pivot(columns: np.ndarray, depth: np.ndarray, cap: int, push: np.ndarray) -
     faces = len(depth)
     active = np.empty(faces, np.int64)
     count, last = 0, -1
-    value, rate = depth.copy(), np.ones(faces)
-    negligible = -1e-13 * min(depth.min(), 0.0)
+    value, rate, negligible = np.empty(faces), np.empty(faces), 0.0
+    for face in range(faces):
+        value[face], rate[face], negligible = (
+            depth[face],
+            1.0,
+            max(negligible, -1e-13 * depth[face]),
+        )
     for _ in range(cap + 1):
         widening, event = 0.0, -1
         for face in range(faces):
@@ -111,18 +116,39 @@ def _follow(
     columns: np.ndarray, depth: np.ndarray, active: np.ndarray, value: np.ndarray, rate: np.ndarray
 ) -> None:
     count = len(active)
-    system, wanted = np.empty((count, count)), np.empty((count, 2))
+    system = np.empty((count, count + 2))
     for i in range(count):
-        wanted[i, 0], wanted[i, 1] = -depth[active[i]], -1.0
+        system[i, count], system[i, count + 1] = -depth[active[i]], -1.0
         for j in range(count):
             system[i, j] = columns[active[j], active[i]]
-    pushes = np.linalg.solve(system, wanted) if count else wanted
+    _eliminate(system)
     for face in range(len(depth)):
         value[face], rate[face] = depth[face], 1.0
     for i in range(count):
-        column, constant, slope = columns[active[i]], pushes[i, 0], pushes[i, 1]
+        column, constant, slope = columns[active[i]], system[i, count], system[i, count + 1]
         for face in range(len(depth)):
             value[face] += constant * column[face]
             rate[face] += slope * column[face]
     for i in range(count):
-        value[active[i]], rate[active[i]] = pushes[i, 0], pushes[i, 1]
+        value[active[i]], rate[active[i]] = system[i, count], system[i, count + 1]
+
+
+@compiled
+def _eliminate(system: np.ndarray) -> None:
+    """Turn the columns beyond the square into the solutions. numba's own solve takes ten seconds to compile."""
+    count, width = system.shape
+    for k in range(count):
+        best = k
+        for i in range(k + 1, count):
+            best = i if abs(system[i, k]) > abs(system[best, k]) else best
+        pivot = system[best, k]
+        for j in range(k, width):
+            system[best, j], system[k, j] = system[k, j], system[best, j] / pivot
+        for i in range(k + 1, count):
+            multiple = system[i, k]
+            for j in range(k, width):
+                system[i, j] -= multiple * system[k, j]
+    for k in range(count - 1, 0, -1):
+        for i in range(k):
+            for j in range(count, width):
+                system[i, j] -= system[i, k] * system[k, j]

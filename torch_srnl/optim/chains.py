@@ -1,0 +1,130 @@
+"""Any module as several independent chains."""
+
+from __future__ import annotations
+
+import collections
+import copy
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, vmap
+from torch.utils._pytree import tree_map
+
+from torch_srnl.constraints import Constraint, as_convex_set
+from torch_srnl.core import checks
+from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.optim.block import form_blocks
+
+
+class Chains(nn.Module):
+    """``chains`` copies of a module, run at once through ``torch.func.vmap``.
+
+    Trainable parameters and buffers gain a first axis for the chain, and so does the output.
+    All chains see the same input. Give the sampler ``chains=`` and the sum of the chains' losses.
+
+    Args:
+        module: the model, which is copied and left as it is.
+        chains: how many.
+        constraint: the set that the starts are to lie strictly inside.
+        scope: as for the sampler.
+        jitter: None to initialise each copy afresh, or the sd of noise to add to the present weights.
+        vectorize: False to loop over the chains, for layers that vmap cannot batch. That also
+            happens, with a warning, if vmap fails.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        chains: int,
+        *,
+        constraint: Constraint | None = None,
+        scope: str = "group",
+        jitter: float | None = None,
+        vectorize: bool = True,
+    ) -> None:
+        super().__init__()
+        self.chains, self.vectorize = checks.integer("chains", chains, at_least=1), vectorize
+        checks.choice("scope", scope, ("group", "tensor", "row"))
+        if jitter is not None:
+            checks.number("jitter", jitter, at_least=0)
+        self.module = copy.deepcopy(module)
+        starts = [_varying(_dispersed(module, jitter)) for _ in range(self.chains)]
+        for name, tensor in _varying(self.module).items():
+            tensor.grad, tensor.data = None, torch.stack([start[name].detach() for start in starts])
+        self._stacked = list(starts[0])
+        if constraint is not None:
+            self._move_inside(constraint, scope)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """The module's output for each chain, stacked on a new first axis."""
+
+        def call(tensors: dict[str, Tensor]) -> Any:
+            return functional_call(self.module, tensors, args, kwargs)
+
+        present = dict(self.module.named_parameters()) | dict(self.module.named_buffers())
+        stacked = {name: present[name] for name in self._stacked}
+        failure = None
+        if self.vectorize:
+            try:
+                return vmap(call, randomness="different")(stacked)
+            except RuntimeError as error:
+                failure = str(error).splitlines()[0]
+        outputs = [self._call_one(call, stacked, chain) for chain in range(self.chains)]
+        if failure is not None:  # the loop worked, so the fault was vmap's and not the input's
+            self.vectorize = False
+            warnings.warn(
+                f"the chains run one by one, as vmap failed: {failure}",
+                SamplerWarning,
+                stacklevel=2,
+            )
+        return tree_map(lambda *parts: torch.stack(parts), *outputs)
+
+    def _call_one(self, call: Any, stacked: dict[str, Tensor], chain: int) -> Any:
+        """Buffers are copied out and back: slices of one tensor would share a version counter."""
+        own = {
+            name: t[chain] if t.requires_grad else t[chain].clone() for name, t in stacked.items()
+        }
+        output = call(own)
+        for name, buffer in self.module.named_buffers():
+            buffer.data[chain] = own[name]
+        return output
+
+    @torch.no_grad()
+    def _move_inside(self, constraint: Constraint, scope: str) -> None:
+        """Project, then go part of the way to an average of other members, which is interior."""
+        region = as_convex_set(constraint)
+        group = {
+            "params": list(self.parameters()),
+            "chains": self.chains,
+            "scope": scope,
+            "constraint": region,
+        }
+        for block in form_blocks(group, collections.defaultdict(dict), stepping=False):
+            points = block.read()
+            spread = points.square().mean().sqrt()
+            others = (
+                region.project(sign * spread * torch.randn_like(points)) for sign in (1, -1) * 4
+            )
+            share = 0.1 + 0.4 * torch.rand_like(points[:, :1])
+            inside = region.project(region.project(points).lerp(sum(others) / 8, share))
+            block.assign(points.where(region.contains(points).unsqueeze(-1), inside))
+
+
+def _varying(module: nn.Module) -> dict[str, Tensor]:
+    """What differs between chains; frozen parameters are shared."""
+    trainable = {name: p for name, p in module.named_parameters() if p.requires_grad}
+    return trainable | dict(module.named_buffers())
+
+
+@torch.no_grad()
+def _dispersed(module: nn.Module, jitter: float | None) -> nn.Module:
+    fresh = copy.deepcopy(module)
+    for layer in fresh.modules() if jitter is None else ():
+        if hasattr(layer, "reset_parameters") and any(p.requires_grad for p in layer.parameters()):
+            layer.reset_parameters()  # type: ignore[operator]
+    for param, original in zip(fresh.parameters(), module.parameters(), strict=True):
+        if torch.equal(param, original):  # no initialiser made it differ
+            param.add_(torch.randn_like(param), alpha=0.1 if jitter is None else jitter)
+    return fresh

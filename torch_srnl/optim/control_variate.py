@@ -1,0 +1,110 @@
+"""Minibatch gradients with less noise, by comparison with an anchor point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_srnl.core import checks
+from torch_srnl.core.modules import call_with, unwrap
+
+
+class ControlVariate:
+    """A loss whose gradient is ``grad l_batch(x) - grad l_batch(anchor) + grad l_all(anchor)``.
+
+    That is unbiased, and its noise vanishes as x nears the anchor. Call it in place of the loss::
+
+        loss = ControlVariate(model, lambda m, x, y: loss_fn(m(x), y), loader, refresh=len(loader))
+        for x, y in loader:
+            sampler.zero_grad()
+            loss(x, y).backward()
+            sampler.step()
+
+    Args:
+        model: the module that is sampled.
+        loss: maps the model and a batch's items to the batch's mean loss.
+        batches: covers the data once each time it is iterated; its items are tuples or tensors.
+        refresh: move the anchor to the current point after this many calls; None for never.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Callable[..., Tensor],
+        batches: Iterable[Any],
+        *,
+        refresh: int | None = None,
+    ) -> None:
+        self.model, self._loss, self._batches = model, loss, batches
+        self.refresh = None if refresh is None else checks.integer("refresh", refresh, at_least=1)
+        self._anchor: dict[str, Tensor] = {}
+        self._full: dict[str, Tensor] = {}
+        self._age = 0
+
+    def anchor(self) -> None:
+        """Move the anchor to the model's parameters, at the cost of one pass over the data."""
+        anchor = {name: param.detach().clone() for name, param in self._trainable().items()}
+        total, rows = {name: torch.zeros_like(value) for name, value in anchor.items()}, 0
+        for batch in self._batches:
+            items = tuple(batch) if isinstance(batch, tuple | list) else (batch,)
+            rows += len(items[0])
+            for name, gradient in self._gradient(anchor, items).items():
+                total[name].add_(gradient, alpha=len(items[0]))
+        if not rows:
+            raise ValueError(
+                "batches is empty; pass a loader or a list, which can be iterated again"
+            )
+        self._anchor, self._age = anchor, 0
+        self._full = {name: gradient / rows for name, gradient in total.items()}
+
+    def __call__(self, *batch: Any) -> Tensor:
+        """The batch's loss, carrying the corrected gradient."""
+        if not self._anchor or (self.refresh is not None and self._age >= self.refresh):
+            self.anchor()
+        params = self._trainable()
+        devices = {param.device for param in params.values() if param.is_cuda}
+        with torch.random.fork_rng(devices):  # so that dropout drops the same units at both points
+            at_anchor = self._gradient(self._anchor, batch)
+        loss = self._loss(self.model, *batch)
+        self._age += 1
+        for name, param in params.items():
+            linear = (param * (self._full[name] - at_anchor[name])).sum()
+            loss = loss + (linear - linear.detach())
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        """The anchor, as plain data for a checkpoint."""
+        return {
+            "format": 1,
+            "anchor": dict(self._anchor),
+            "gradient": dict(self._full),
+            "age": self._age,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        params = self._trainable()
+        shapes = {name: value.shape for name, value in state["anchor"].items()}
+        if shapes and shapes != {name: param.shape for name, param in params.items()}:
+            raise ValueError(
+                "the saved anchor does not have the names and shapes of the model's parameters"
+            )
+        self._anchor, self._full = (
+            {name: value.to(params[name], copy=True) for name, value in state[key].items()}
+            for key in ("anchor", "gradient")
+        )
+        self._age = state["age"]
+
+    def _trainable(self) -> dict[str, Tensor]:
+        return {name: p for name, p in unwrap(self.model).named_parameters() if p.requires_grad}
+
+    def _gradient(self, point: dict[str, Tensor], batch: tuple[Any, ...]) -> dict[str, Tensor]:
+        model = unwrap(self.model)
+        leaves = {name: value.detach().requires_grad_() for name, value in point.items()}
+        buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
+        with torch.enable_grad():
+            loss = call_with(model, leaves | buffers, lambda m: self._loss(m, *batch))
+            found = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
+        return dict(zip(leaves, found, strict=True))

@@ -1,0 +1,19 @@
+"""What becomes of the draws: collecting, storing, predicting, diagnosing and logging."""
+
+from torch_srnl.posterior.collector import SampleCollector
+from torch_srnl.posterior.directory import load_samples
+from torch_srnl.posterior.moments import RunningMoments
+from torch_srnl.posterior.samples import Samples
+from torch_srnl.posterior.scores import classification_scores, interval, regression_scores
+from torch_srnl.posterior.tensorboard import TensorBoardLogger
+
+__all__ = [
+    "RunningMoments",
+    "SampleCollector",
+    "Samples",
+    "TensorBoardLogger",
+    "classification_scores",
+    "interval",
+    "load_samples",
+    "regression_scores",
+]

@@ -1,0 +1,159 @@
+"""Collecting draws as a sampler steps."""
+
+from __future__ import annotations
+
+import os
+import weakref
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torch_srnl.optim import steps_taken
+from torch_srnl.optim.processes import world
+from torch_srnl.posterior.directory import Run
+from torch_srnl.posterior.moments import Moments
+from torch_srnl.posterior.recorder import Recorder
+from torch_srnl.posterior.samples import MemoryChunk, Samples, require_draws
+from torch_srnl.posterior.store import DirectoryStore, MemoryStore
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class SampleCollector(Recorder):
+    """Copies the model's parameters and buffers after every ``thin``-th step beyond ``burn_in``.
+
+    Args:
+        model_or_named_tensors: a module, a mapping from names to tensors, or such pairs.
+        sampler: the sampler to follow.
+        burn_in: steps to let pass first, counted from now.
+        thin: steps from one draw to the next.
+        directory: where to stream the draws, so that memory stays flat; None keeps them in memory.
+            A directory that holds this same run is resumed.
+        when: a function of no arguments; a draw is taken only if it returns true.
+    """
+
+    def __init__(
+        self,
+        model_or_named_tensors: Any,
+        sampler: Any,
+        *,
+        burn_in: int = 0,
+        thin: int = 1,
+        directory: str | os.PathLike[str] | None = None,
+        when: Callable[[], bool] | None = None,
+    ) -> None:
+        super().__init__(model_or_named_tensors, sampler, burn_in, thin, when)
+        self._store, self._rejoin = MemoryStore(), False
+        if directory is not None:
+            rank, independent = world()[0], self.sampler.defaults["processes"] == "independent"
+            self._store = DirectoryStore(
+                Path(directory), rank * independent, writes=independent or not rank
+            )
+            # A new sampler may yet load the checkpoint that makes it the directory's run.
+            self._open(ignore_seed=self._origin == 0 and not self.sampler._seed_chosen)
+            self._rejoin = True
+            weakref.finalize(self, self._store.flush)
+            self._hooks.append(self.sampler.register_state_dict_pre_hook(lambda _: self.flush()))
+            self._hooks.append(self.sampler.register_load_state_dict_post_hook(self._loaded))
+        self._attach()
+
+    def __len__(self) -> int:
+        """The number of draws of each chain."""
+        return len(self._store)
+
+    def __bool__(self) -> bool:
+        return True
+
+    @property
+    def samples(self) -> Samples:
+        """This process's draws so far: each name maps to a tensor ``(chain, draw, ...)``."""
+        return Samples(self._source.fields, self._source.chains, [self._store.chunks()])
+
+    def predict(self, fn: Callable[[Any], Tensor]) -> Tensor:
+        """``fn(model)`` for each draw, shaped ``(chain, draw, ...)``.
+
+        The model holds the draw's parameters and buffers, in evaluation mode and without
+        gradients, and is then left as it was. With ``chains``, the result of ``fn`` has the chain
+        as its first axis. Without a model, ``fn`` is given the draw's named tensors.
+        """
+        return self.samples._map(lambda draw: self._source.call(fn, draw))
+
+    def predict_moments(self, fn: Callable[[Any], Tensor]) -> tuple[Tensor, Tensor]:
+        """The mean and variance of `predict` over chains and draws, in constant memory."""
+        samples, moments = self.samples, Moments()
+        require_draws(samples.draws)
+        for draw in samples._stream():
+            moments.add(self._source.call(fn, draw))
+        return moments.mean, moments.variance
+
+    def summary(self, names: Sequence[str] | None = None, *, max_rows: int = 2000) -> pd.DataFrame:
+        """See `Samples.summary`."""
+        return self.samples.summary(names, max_rows=max_rows)
+
+    def to_arviz(self, names: Sequence[str] | None = None) -> Any:
+        """See `Samples.to_arviz`."""
+        return self.samples.to_arviz(names)
+
+    def flush(self) -> None:
+        """Make the draws so far durable. A checkpoint of the sampler and a normal exit do too."""
+        self._store.flush()
+
+    def close(self) -> None:
+        """Flush, and stop following the sampler."""
+        super().close()
+        self.flush()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The draws held in memory, as plain data. A directory needs none of this to resume."""
+        chunks = [vars(chunk) for chunk in self._store.chunks() if isinstance(chunk, MemoryChunk)]
+        return {"format": 1, "origin": self._origin, "chunks": chunks}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        chunks, fields = [MemoryChunk(**chunk) for chunk in state["chunks"]], self._source.fields
+        shapes = {
+            name: (1 if f.shared else self._source.chains, *f.shape) for name, f in fields.items()
+        }
+        if any({k: v[:, 0].shape for k, v in chunk.tensors.items()} != shapes for chunk in chunks):
+            raise ValueError(
+                "the saved draws do not have the names and shapes of this collector's tensors"
+            )
+        if not isinstance(self._store, DirectoryStore):
+            self._store.restore(list(chunks))
+            self._origin = state["origin"]
+        elif chunks:
+            raise ValueError(
+                "draws saved from memory cannot be loaded into a collector with a directory"
+            )
+
+    def _open(self, *, ignore_seed: bool = False) -> None:
+        assert isinstance(self._store, DirectoryStore)
+        options, source = self.sampler.defaults, self._source
+        processes = world()[1] if options["processes"] == "independent" else 1
+        run = Run(
+            self.sampler._kind,
+            options["seed"],
+            source.chains,
+            processes,
+            self.burn_in,
+            self.thin,
+            source.fields,
+        )
+        self._origin = self._store.open(
+            run, self._origin, steps_taken(self.sampler), ignore_seed=ignore_seed
+        )
+
+    def _loaded(self, _: Any) -> None:
+        self.flush()
+        self._rejoin = True
+
+    def _before(self, sampler: Any, args: Any, kwargs: Any) -> None:
+        if self._rejoin:
+            self._open()
+            self._rejoin = False
+        super()._before(sampler, args, kwargs)
+
+    def _record(self, step: int) -> None:
+        self._store.add(step, self._source.draw())

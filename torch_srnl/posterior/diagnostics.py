@@ -1,0 +1,98 @@
+"""Summaries of draws, with the convergence diagnostics taken from ArviZ."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_srnl.core import checks
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def spread_over(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, Tensor]:
+    """Flat indices of at most ``most`` elements, shared fairly among tensors and spread evenly."""
+    checks.integer("the number of elements", most, at_least=0)
+    sizes = {name: size for name, shape in shapes.items() if (size := torch.Size(shape).numel())}
+    names = [list(sizes)[k] for k in _evenly(len(sizes), most).tolist()]
+    quota = {}
+    for left, name in zip(
+        range(len(names), 0, -1), sorted(names, key=sizes.__getitem__), strict=True
+    ):
+        quota[name] = min(sizes[name], most // left)
+        most -= quota[name]
+    return {name: _evenly(sizes[name], quota[name]) for name in names}
+
+
+def _evenly(size: int, most: int) -> Tensor:
+    count = min(size, most)
+    return torch.arange(count, device="cpu") * size // max(count, 1)
+
+
+def label_elements(name: str, shape: Sequence[int], indices: Tensor) -> list[str]:
+    """Labels such as ``weight[0, 3]``."""
+    if not shape:
+        return [name]
+    places = np.stack(np.unravel_index(indices.numpy(), shape), -1)
+    return [f"{name}{place.tolist()}" for place in places]
+
+
+def summarise(values: Tensor, labels: Sequence[str]) -> pd.DataFrame:
+    """One row for each element of ``(chain, draw, element)``."""
+    import pandas as pd
+
+    array = values.double().numpy()
+    pooled = array.reshape(-1, array.shape[-1])
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # constant elements give NaN, which the table shows
+        table = {"mean": pooled.mean(0), "sd": pooled.std(0, ddof=1)}
+        table |= {f"q{share}": np.percentile(pooled, share, axis=0) for share in (5, 50, 95)}
+        table["mcse_mean"] = diagnose(array, "mcse", "mean")
+        # By the delta method, as ArviZ defines it; its own function fails in 0.23 beside numba.
+        table["mcse_sd"] = diagnose((array - table["mean"]) ** 2, "mcse", "mean") / (
+            2 * table["sd"]
+        )
+        table |= {f"ess_{method}": diagnose(array, "ess", method) for method in ("bulk", "tail")}
+        table["r_hat"] = diagnose(array, "rhat", "rank")
+    return pd.DataFrame(table, index=list(labels))
+
+
+def diagnose(array: np.ndarray, function: str, method: str) -> np.ndarray:
+    """ArviZ's ``ess``, ``mcse`` or ``rhat`` for each element; NaN if the chains are too short."""
+    if function == "rhat" and len(array) == 1:  # ArviZ wants two chains: compare the two halves
+        half = array.shape[1] // 2
+        array = np.concatenate([array[:, :half], array[:, half : 2 * half]])
+    if array.shape[1] < 4:
+        return np.full(array.shape[-1], np.nan)
+    arviz = _arviz()
+    import xarray
+
+    dataset = xarray.Dataset({"x": (("chain", "draw", "element"), array)})
+    extra = {"prob": (0.05, 0.95)} if method == "tail" else {}
+    return getattr(arviz, function)(dataset, method=method, **extra)["x"].to_numpy()
+
+
+def to_arviz(tensors: Mapping[str, Tensor]) -> Any:
+    """ArviZ's container for tensors shaped ``(chain, draw, ...)``."""
+    arviz = _arviz()
+    arrays = {
+        k: (v.float() if v.dtype == torch.bfloat16 else v).numpy() for k, v in tensors.items()
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension to be longer")
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=arrays)
+        return arviz.from_dict({"posterior": arrays})
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
+        import arviz
+    return arviz

@@ -1,0 +1,224 @@
+"""The format of a sample directory: JSON manifests that list safetensors files of draws.
+
+A file of draws is complete on disk before a manifest lists it, and a manifest is replaced in one
+rename, so the directory opens whenever its writer is stopped.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import warnings
+import zlib
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.files import write_atomically
+from torch_srnl.posterior.samples import MemoryChunk, Samples
+from torch_srnl.posterior.source import Field
+
+FORMAT, VERSION = "torch_srnl.samples", 1
+
+
+@dataclass(frozen=True)
+class Run:
+    """What tells one run from another."""
+
+    sampler: str
+    seed: int
+    chains: int
+    processes: int
+    burn_in: int
+    thin: int
+    fields: dict[str, Field]
+
+
+@dataclass
+class Manifest:
+    """One process's part of a directory. ``origin`` is the step that burn-in counts from."""
+
+    directory: Path
+    rank: int
+    run: Run
+    origin: int
+    chunks: list[FileChunk] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, directory: Path, rank: int) -> Manifest | None:
+        """The manifest, checked against the files; None if this process has written nothing."""
+        path = _manifest_path(directory, rank)
+        if not path.exists():
+            if any(directory.glob(f"draws-{rank}-*.safetensors")):
+                raise _damaged(path, "it is missing, although its files of draws are there")
+            return None
+        try:
+            data = json.loads(path.read_text(encoding="utf-8"))
+            ours, version = data["format"] == FORMAT, int(data["version"])
+            if ours and version <= VERSION:
+                fields = {name: _read_field(own) for name, own in data["run"]["fields"].items()}
+                chunks = [FileChunk(directory, **entry) for entry in data["chunks"]]
+                manifest = cls(
+                    directory, rank, Run(**data["run"] | {"fields": fields}), data["origin"], chunks
+                )
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise _damaged(path, f"it is not a manifest of samples ({error!r})") from error
+        if not ours:
+            raise _damaged(path, "it is not a manifest of samples")
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has version {version} of the format: upgrade torch_srnl to open it"
+            )
+        for chunk in manifest.chunks:
+            chunk.check()
+        return manifest
+
+    def write(self) -> None:
+        """Replace the manifest on disk; a new directory appears with it already inside."""
+        fields = {
+            name: own._asdict() | {"dtype": str(own.dtype)[6:]}
+            for name, own in self.run.fields.items()
+        }
+        data = {
+            "format": FORMAT,
+            "version": VERSION,
+            "run": asdict(self.run) | {"fields": fields},
+            "origin": self.origin,
+            "chunks": [chunk.entry for chunk in self.chunks],
+        }
+        text = json.dumps(data, indent=1).encode()
+        if not self.directory.exists():
+            staging = self.directory.with_name(f".{self.directory.name}.{os.getpid()}.part")
+            staging.mkdir(parents=True, exist_ok=True)
+            try:
+                write_atomically(_manifest_path(staging, self.rank), text)
+                staging.rename(self.directory)
+                return
+            except OSError:  # another process made it first, or the write below fails as well
+                shutil.rmtree(staging)
+                self.directory.mkdir(exist_ok=True)
+        write_atomically(_manifest_path(self.directory, self.rank), text)
+
+    def append(self, chunk: MemoryChunk) -> None:
+        """Store draws. If this raises, the directory holds what it held before."""
+        from safetensors.torch import save
+
+        on_disk = Manifest.read_count(self.directory, self.rank)
+        if on_disk != len(self.chunks):
+            raise FileExistsError(
+                f"another run is writing to {self.directory}; these draws were not stored"
+            )
+        sums = {name: _checksum(tensor) for name, tensor in chunk.tensors.items()}
+        data = save(chunk.tensors, {"steps": json.dumps(chunk.steps), "crc32": json.dumps(sums)})
+        name = f"draws-{self.rank}-{len(self.chunks):06d}.safetensors"
+        write_atomically(self.directory / name, data)
+        self.chunks.append(FileChunk(self.directory, name, len(chunk), chunk.steps[-1], len(data)))
+        try:
+            self.write()
+        except BaseException:
+            self.chunks.pop()
+            raise
+
+    @staticmethod
+    def read_count(directory: Path, rank: int) -> int:
+        return len(json.loads(_manifest_path(directory, rank).read_bytes())["chunks"])
+
+
+class FileChunk:
+    """Draws in a file, read one tensor at a time and checked as they are read."""
+
+    def __init__(self, directory: Path, file: str, draws: int, last_step: int, bytes: int) -> None:
+        if Path(file).name != file:
+            raise ValueError(f"{file!r} is not a plain file name")
+        self.path, self.last_step = directory / file, last_step
+        self.entry: dict[str, Any] = {
+            "file": file,
+            "draws": draws,
+            "last_step": last_step,
+            "bytes": bytes,
+        }
+
+    def __len__(self) -> int:
+        return self.entry["draws"]
+
+    def check(self) -> None:
+        if not self.path.is_file():
+            raise _damaged(self.path, "it is missing")
+        if (size := self.path.stat().st_size) != self.entry["bytes"]:
+            raise _damaged(self.path, f"it has {size} bytes, not {self.entry['bytes']}")
+
+    @property
+    def steps(self) -> list[int]:
+        return self._open(lambda file: json.loads(file.metadata()["steps"]))
+
+    def read(self, name: str) -> Tensor:
+        tensor, sums = self._open(
+            lambda file: (file.get_tensor(name), json.loads(file.metadata()["crc32"]))
+        )
+        if _checksum(tensor) != sums.get(name) or tensor.shape[1:2] != (len(self),):
+            raise _damaged(self.path, f"the checksum or the length of {name!r} is wrong")
+        return tensor
+
+    def _open(self, take: Any) -> Any:
+        from safetensors import SafetensorError, safe_open
+
+        try:
+            with safe_open(self.path, "pt") as file:
+                return take(file)
+        except (SafetensorError, FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            raise _damaged(self.path, str(error)) from error
+
+
+def load_samples(directory: str | os.PathLike[str], *, rank: int | None = None) -> Samples:
+    """Open a directory that a `SampleCollector` wrote, or is still writing. No draw is read yet.
+
+    The chains of independent processes follow each other in order of rank, cut to the shortest;
+    ``rank`` opens all the draws of one process.
+    """
+    directory = Path(directory)
+    ranks = [0, *(int(path.stem[9:]) for path in directory.glob("manifest-[0-9]*.json"))]
+    found = (Manifest.read(directory, own) for own in (ranks if rank is None else [rank]))
+    first = next(filter(None, found), None)
+    if first is None:
+        raise FileNotFoundError(
+            f"{directory} holds no samples: there is no {_manifest_path(directory, rank or 0).name}"
+        )
+    parts = []
+    for own in range(first.run.processes) if rank is None else [rank]:
+        manifest = first if own == first.rank else Manifest.read(directory, own)
+        if manifest and (manifest.run.fields, manifest.run.chains) != (
+            first.run.fields,
+            first.run.chains,
+        ):
+            raise _damaged(
+                _manifest_path(directory, own), "it describes other tensors than the rest"
+            )
+        parts.append(manifest.chunks if manifest else [])
+    lengths = [sum(map(len, part)) for part in parts]
+    if min(lengths) != max(lengths):
+        message = f"the processes stored {lengths} draws, so all are cut to {min(lengths)}; rank= opens one whole"
+        warnings.warn(message, SamplerWarning, stacklevel=2)
+    return Samples(first.run.fields, first.run.chains, parts)
+
+
+def _manifest_path(directory: Path, rank: int) -> Path:
+    return directory / (f"manifest-{rank}.json" if rank else "manifest.json")
+
+
+def _read_field(data: dict[str, Any]) -> Field:
+    return Field(
+        tuple(data["shape"]), getattr(torch, data["dtype"]), data["sampled"], data["shared"]
+    )
+
+
+def _checksum(tensor: Tensor) -> int:
+    return zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data) if tensor.numel() else 0
+
+
+def _damaged(path: Path, reason: str) -> ValueError:
+    return ValueError(f"the sample directory is damaged at {path}: {reason}")

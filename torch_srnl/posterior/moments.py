@@ -1,0 +1,107 @@
+"""Running means and variances, for runs that store no draws."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.tensors import working_dtype
+from torch_srnl.posterior.recorder import Recorder
+from torch_srnl.posterior.samples import require_draws
+
+
+class Moments:
+    """The mean and variance over the first axis of all the batches added, by Chan's update."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._mean = self._squares = torch.zeros((), dtype=torch.float64)
+        self._dtype = torch.float32
+
+    def add(self, batch: Tensor) -> None:
+        self._dtype = working_dtype(batch.dtype)
+        variance, mean = torch.var_mean(batch.double(), 0, correction=0)
+        before, change = self.count, mean - self._mean.to(mean)
+        self.count += len(batch)
+        share = len(batch) / self.count
+        self._mean = self._mean.to(mean) + share * change
+        self._squares = self._squares.to(mean) + len(batch) * variance + before * share * change**2
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mean.to(self._dtype, copy=True)
+
+    @property
+    def variance(self) -> Tensor:
+        return (self._squares / max(self.count - 1, 1)).to(self._dtype)
+
+
+class RunningMoments(Recorder):
+    """The posterior mean and variance over all chains and draws, with no draw kept.
+
+    It takes the arguments of `SampleCollector`. By default it follows the sampled tensors;
+    ``functions`` maps names to functions of the model, such as predictions, to follow instead.
+    """
+
+    def __init__(
+        self,
+        model_or_named_tensors: Any,
+        sampler: Any,
+        *,
+        burn_in: int = 0,
+        thin: int = 1,
+        when: Callable[[], bool] | None = None,
+        functions: dict[str, Callable[[Any], Tensor]] | None = None,
+    ) -> None:
+        super().__init__(model_or_named_tensors, sampler, burn_in, thin, when)
+        self._functions, self.draws = functions, 0
+        self._moments: dict[str, Moments] = defaultdict(Moments)
+        self._attach()
+
+    @property
+    def mean(self) -> dict[str, Tensor]:
+        require_draws(self.draws)
+        return {name: moments.mean for name, moments in self._moments.items()}
+
+    @property
+    def variance(self) -> dict[str, Tensor]:
+        require_draws(self.draws)
+        return {name: moments.variance for name, moments in self._moments.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain data for a checkpoint."""
+        sums = {name: (m.count, m._mean, m._squares, m._dtype) for name, m in self._moments.items()}
+        return {"format": 1, "origin": self._origin, "draws": self.draws, "sums": sums}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        names = self._functions or [
+            name for name, field in self._source.fields.items() if field.sampled
+        ]
+        if state["sums"] and set(state["sums"]) != set(names):
+            raise ValueError(
+                f"the saved moments are of {list(state['sums'])}, not of {list(names)}"
+            )
+        self._origin, self.draws, self._moments = (
+            state["origin"],
+            state["draws"],
+            defaultdict(Moments),
+        )
+        for name, sums in state["sums"].items():
+            m = self._moments[name]
+            m.count, m._mean, m._squares, m._dtype = sums
+
+    def _record(self, step: int) -> None:
+        draw, source = self._source.draw(), self._source
+        if self._functions is None:
+            values = {name: draw[name] for name, field in source.fields.items() if field.sampled}
+        else:
+            values = {
+                name: source.call(function, draw) for name, function in self._functions.items()
+            }
+        for name, value in values.items():
+            self._moments[name].add(value)
+        self.draws += 1

@@ -1,0 +1,189 @@
+"""A run's draws as a mapping that reads only what is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from torch_srnl.core.modules import unwrap
+from torch_srnl.posterior import diagnostics
+from torch_srnl.posterior.source import Draw, Field, call_on, named_tensors
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Chunk(Protocol):
+    """Consecutive draws, in memory or in a file."""
+
+    @property
+    def steps(self) -> list[int]: ...
+
+    def __len__(self) -> int: ...
+
+    def read(self, name: str) -> Tensor:
+        """Shaped ``(chain, draw, ...)``."""
+
+
+class MemoryChunk:
+    """A chunk in memory."""
+
+    def __init__(self, steps: list[int], tensors: dict[str, Tensor]) -> None:
+        self.steps, self.tensors = steps, tensors
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def read(self, name: str) -> Tensor:
+        return self.tensors[name]
+
+
+class Samples(Mapping[str, Tensor]):
+    """Maps each name to a CPU tensor shaped ``(chain, draw, ...)``, read when it is looked up.
+
+    ``chains`` and ``draws`` give the first two sizes.
+    """
+
+    def __init__(
+        self, fields: Mapping[str, Field], chains: int, parts: Sequence[Sequence[Chunk]]
+    ) -> None:
+        """``parts`` has the chunks of each process, which ran ``chains`` chains."""
+        self._fields, self._own_chains, self._parts = fields, chains, [list(part) for part in parts]
+        self.chains = chains * len(parts)
+        self.draws = min(sum(map(len, part)) for part in parts)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._gather(name, self._fields[name].shape, lambda values: values)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._fields
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __repr__(self) -> str:
+        return f"Samples({self.chains} chains, {self.draws} draws, {len(self)} tensors)"
+
+    @property
+    def steps(self) -> list[int]:
+        """The sampler's step at each draw."""
+        return [step for chunk in self._parts[0] for step in chunk.steps][: self.draws]
+
+    def predict(self, fn: Callable[[Any], Tensor], model: nn.Module) -> Tensor:
+        """``fn(model)`` for each draw of each chain, shaped ``(chain, draw, ...)``.
+
+        ``model`` is an ordinary one, with no chain axis. It is left as it was.
+        """
+        live = named_tensors(model)
+        for name, field in self._fields.items():
+            if name not in live or live[name].shape != field.shape:
+                raise ValueError(
+                    f"the model has no tensor {name!r} of shape {field.shape}, as the draws do"
+                )
+        require_draws(self.draws)
+
+        def each_chain(draw: Draw) -> Tensor:
+            chains = (
+                {k: v[chain % len(v)] for k, v in draw.items()} for chain in range(self._own_chains)
+            )
+            return torch.stack([call_on(unwrap(model), tensors, live, fn) for tensors in chains])
+
+        return torch.cat([self._map(each_chain, part) for part in range(len(self._parts))])
+
+    def summary(self, names: Sequence[str] | None = None, *, max_rows: int = 2000) -> pd.DataFrame:
+        """Mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS and R-hat, by ArviZ.
+
+        There is a row for each element of the named tensors, or of all the sampled ones. Of more
+        than ``max_rows``, evenly spaced ones are taken, and ``attrs["elements"]`` has the total.
+        """
+        labels, values = self._elements(names, max_rows)
+        table = diagnostics.summarise(values, labels)
+        table.attrs["elements"] = sum(
+            torch.Size(self._fields[n].shape).numel() for n in self._chosen(names)
+        )
+        return table
+
+    def to_arviz(self, names: Sequence[str] | None = None) -> Any:
+        """The named or sampled tensors as InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x)."""
+        return diagnostics.to_arviz({name: self[name] for name in self._chosen(names)})
+
+    def plot_trace(self, names: Sequence[str] | None = None, *, max_elements: int = 8) -> Any:
+        """A matplotlib figure with each element's marginal and trace, chain by chain."""
+        from torch_srnl.posterior.plots import trace_figure
+
+        return trace_figure(*self._elements(names, max_elements))
+
+    def plot_pairs(self, names: Sequence[str] | None = None, *, max_elements: int = 6) -> Any:
+        """A matplotlib figure with a scatter plot for each pair of elements."""
+        from torch_srnl.posterior.plots import pair_figure
+
+        return pair_figure(*self._elements(names, max_elements))
+
+    def _chosen(self, names: Sequence[str] | None) -> list[str]:
+        if names is None:
+            return [name for name, field in self._fields.items() if field.sampled]
+        names = [names] if isinstance(names, str) else list(names)
+        for name in names:
+            if name not in self._fields:
+                raise KeyError(f"no tensor is named {name!r}; the names are {list(self._fields)}")
+        return names
+
+    def _elements(self, names: Sequence[str] | None, most: int) -> tuple[list[str], Tensor]:
+        """Labels, and values ``(chain, draw, element)``, of at most so many elements."""
+        require_draws(self.draws)
+        shapes = {name: self._fields[name].shape for name in self._chosen(names)}
+        labels, columns = [], []
+        for name, picked in diagnostics.spread_over(shapes, most).items():
+            labels += diagnostics.label_elements(name, shapes[name], picked)
+            select = partial(_select, picked=picked)
+            columns.append(self._gather(name, (len(picked),), select).double())
+        return labels, torch.cat(columns, -1)
+
+    def _gather(
+        self, name: str, shape: tuple[int, ...], select: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        dtype = self._fields[name].dtype
+        result = torch.empty(self.chains, self.draws, *shape, dtype=dtype, device="cpu")
+        for own, part in zip(result.split(self._own_chains), self._parts, strict=True):
+            start = 0
+            for chunk in part:
+                values = select(chunk.read(name)[:, : self.draws - start])
+                own[:, start : start + values.shape[1]] = values
+                start += values.shape[1]
+        return result
+
+    def _stream(self, part: int = 0) -> Iterator[Draw]:
+        """One process's draws in order, with one chunk in memory at a time."""
+        left = self.draws
+        for chunk in self._parts[part]:
+            tensors = {name: chunk.read(name) for name in self._fields}
+            for index in range(min(len(chunk), left)):
+                yield {name: values[:, index] for name, values in tensors.items()}
+            left -= len(chunk)
+
+    def _map(self, function: Callable[[Draw], Tensor], part: int = 0) -> Tensor:
+        """Results ``(chain, ...)`` of each draw, stacked as ``(chain, draw, ...)``."""
+        require_draws(self.draws)
+        for index, result in enumerate(map(function, self._stream(part))):
+            if index == 0:
+                results = result.new_empty(len(result), self.draws, *result.shape[1:])
+            results[:, index] = result
+        return results
+
+
+def _select(values: Tensor, picked: Tensor) -> Tensor:
+    return values.unsqueeze(-1).flatten(2)[..., picked]
+
+
+def require_draws(count: int) -> None:
+    if not count:
+        raise ValueError(
+            "there are no draws yet: the sampler must take burn_in + thin steps for the first"
+        )

@@ -1,0 +1,122 @@
+"""The tensors that make up a draw, and calling a user's function on one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_srnl.core.modules import call_with, evaluating, unwrap
+from torch_srnl.optim import Chains, Sampler
+from torch_srnl.optim.processes import is_sharded, whole
+
+Draw = dict[str, Tensor]
+"""One tensor for each name. Its first axis is the chain, of length one where chains share it."""
+
+
+class Field(NamedTuple):
+    """One named tensor of a draw; the shape leaves out the chain."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    sampled: bool
+    shared: bool
+
+
+def named_tensors(model: nn.Module) -> dict[str, Tensor]:
+    """Parameters and buffers under the names of the module that the user wrote."""
+    model = unwrap(model)
+    model = model.module if isinstance(model, Chains) else model
+    return dict(model.named_parameters()) | dict(model.named_buffers())
+
+
+class Source:
+    """A model or named tensors, as a sampler moves them."""
+
+    def __init__(self, given: Any, sampler: Sampler) -> None:
+        self.model = unwrap(given) if isinstance(given, nn.Module) else None
+        try:
+            self._given = {} if self.model is not None else dict(given)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError("expected a module, or tensors with names such as {'x': x}") from error
+        tensors = self.tensors()
+        if not all(isinstance(k, str) and isinstance(v, Tensor) for k, v in tensors.items()):
+            raise TypeError("expected a module, or tensors with names such as {'x': x}")
+        self.batched = sampler.defaults["chains"] is not None
+        self.chains: int = sampler.defaults["chains"] or 1
+        if isinstance(self.model, Chains) and self.model.chains != sampler.defaults["chains"]:
+            raise ValueError(
+                f"the model has {self.model.chains} chains: give the sampler chains={self.model.chains}"
+            )
+        moved = set(map(_identity, sampler._named_parameters().values()))
+        self.fields = {name: self._field(t, _identity(t) in moved) for name, t in tensors.items()}
+        if not any(field.sampled for field in self.fields.values()):
+            raise ValueError(
+                "the sampler moves none of these tensors: were they copied, or another model's?"
+            )
+
+    def _field(self, tensor: Tensor, sampled: bool) -> Field:
+        stacked = isinstance(self.model, Chains) and (
+            tensor.requires_grad or not isinstance(tensor, nn.Parameter)
+        )
+        own = self.batched and (sampled or stacked)
+        return Field(tuple(tensor.shape[own:]), tensor.dtype, sampled, self.batched and not own)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The live tensors, looked up afresh because a module may replace a buffer."""
+        return self._given if self.model is None else named_tensors(self.model)
+
+    def draw(self) -> Draw:
+        """The live tensors with a chain axis, not yet copied. Shards are gathered."""
+        live = self.tensors()
+        return {
+            name: whole(live[name].detach()).reshape(
+                1 if field.shared else self.chains, *field.shape
+            )
+            for name, field in self.fields.items()
+        }
+
+    def call(self, function: Callable[[Any], Tensor], draw: Draw) -> Tensor:
+        """The function's result on a draw, with the chain as its first axis."""
+        live = self.tensors()
+        tensors = {name: value.reshape(live[name].shape) for name, value in draw.items()}
+        result = call_on(self.model, tensors, live, function)
+        if self.batched and result.shape[:1] != (self.chains,):
+            raise ValueError(
+                f"with chains={self.chains} the function's result needs the chains on its first "
+                f"axis, but it has shape {tuple(result.shape)}"
+            )
+        return result if self.batched else result.unsqueeze(0)
+
+
+@torch.no_grad()
+def call_on(
+    model: nn.Module | None,
+    tensors: Mapping[str, Tensor],
+    live: Mapping[str, Tensor],
+    function: Callable[[Any], Tensor],
+) -> Tensor:
+    """Call the function on the model holding copies of the tensors, or on the copies themselves."""
+    if any(map(is_sharded, live.values())):
+        raise ValueError(
+            "a sharded model cannot hold a draw: use samples.predict(fn, model) with an unsharded copy"
+        )
+    copies = {name: value.to(live[name], copy=True) for name, value in tensors.items()}
+    if model is None:
+        result = function(copies)
+    else:
+        prefix = "module." if isinstance(model, Chains) else ""
+        with evaluating(model):
+            result = call_with(
+                model, {prefix + name: value for name, value in copies.items()}, function
+            )
+    if not isinstance(result, Tensor):
+        raise TypeError(f"the function must return a tensor, got {type(result).__name__}")
+    return result
+
+
+def _identity(tensor: Tensor) -> int:
+    """The same for a parameter and for its detached alias in a ``state_dict``."""
+    return id(tensor) if is_sharded(tensor) or not tensor.data_ptr() else tensor.data_ptr()

@@ -1,0 +1,185 @@
+"""A sampler's progress in TensorBoard."""
+
+from __future__ import annotations
+
+import os
+import weakref
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_srnl.core import checks
+from torch_srnl.optim import steps_taken
+from torch_srnl.optim.processes import local, world
+from torch_srnl.posterior.collector import SampleCollector
+from torch_srnl.posterior.diagnostics import label_elements, spread_over
+from torch_srnl.posterior.recorder import Follower
+from torch_srnl.posterior.source import named_tensors
+
+_HISTOGRAM_ELEMENTS, _DIAGNOSED_ELEMENTS, _FIRST_DIAGNOSIS = 10_000, 50, 64
+
+
+class TensorBoardLogger(Follower):
+    """Logs the step size, events at the wall, traces and histograms; `log` adds your own numbers.
+
+    What is written at each visit is bounded, however large the model. Of replicated processes
+    only the first writes; independent ones each get a folder.
+
+    Args:
+        log_dir: the folder for the event files.
+        sampler: the sampler to follow.
+        model: a source of names, if the sampler was not given named parameters.
+        collector: if given, its worst ESS and R-hat are logged each time its draws have doubled.
+        every: steps between scalars.
+        histogram_every: steps between histograms.
+        max_traces: elements traced for each chain.
+        max_histograms: tensors with a histogram for each chain.
+        max_chains: chains with traces and histograms.
+    """
+
+    def __init__(
+        self,
+        log_dir: str | os.PathLike[str],
+        sampler: Any,
+        *,
+        model: nn.Module | None = None,
+        collector: SampleCollector | None = None,
+        every: int = 10,
+        histogram_every: int = 100,
+        max_traces: int = 8,
+        max_histograms: int = 8,
+        max_chains: int = 4,
+    ) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        super().__init__(sampler)
+        self.every = checks.integer("every", every, at_least=1)
+        self.histogram_every = checks.integer("histogram_every", histogram_every, at_least=1)
+        self._chains = min(
+            checks.integer("max_chains", max_chains, at_least=0),
+            self.sampler.defaults["chains"] or 1,
+        )
+        self._params = self._name_parameters(model)
+        shapes = {name: self._by_chain(name).shape[1:] for name in self._params}
+        self._traces = {
+            name: (picked, label_elements(name, shapes[name], picked))
+            for name, picked in spread_over(shapes, max_traces).items()
+        }
+        self._histograms = list(spread_over(shapes, max_histograms))
+        self._collector, self._diagnosed = collector, 0
+        self._counts, self._loss = self.sampler.diagnostics(), None
+        self._writer: Any = None
+        (rank, processes), independent = (
+            world(),
+            self.sampler.defaults["processes"] == "independent",
+        )
+        if independent or not rank:
+            folder = Path(log_dir, f"rank-{rank}") if independent and processes > 1 else log_dir
+            self._writer = SummaryWriter(str(folder), max_queue=1000, flush_secs=10)
+            self._close_writer = weakref.finalize(self, self._writer.close)
+            self._attach()
+
+    def log(self, step: int | None = None, **values: Any) -> None:
+        """Log numbers such as ``accuracy``, ``mse`` and ``loss``, by default at the current step.
+
+        Of a value for each chain, the mean is logged, and the sd under ``<name>/sd``.
+        """
+        try:
+            tensors = {
+                name: torch.as_tensor(value).detach().double() for name, value in values.items()
+            }
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"log takes numbers or tensors, got {values}") from error
+        step = steps_taken(self.sampler) if step is None else step
+        for name, tensor in tensors.items() if self._writer else ():
+            self._writer.add_scalar(name, float(tensor.mean()), step)
+            if tensor.numel() > 1:
+                self._writer.add_scalar(f"{name}/sd", float(tensor.std()), step)
+
+    def log_diagnostics(self, collector: SampleCollector) -> None:
+        """Log the least bulk and tail ESS and the largest R-hat among up to 50 elements."""
+        self._diagnosed = len(collector)
+        if self._writer and self._diagnosed:
+            table = collector.summary(max_rows=_DIAGNOSED_ELEMENTS)
+            worst = table[["ess_bulk", "ess_tail"]].min().add_prefix("min_").to_dict()
+            worst["max_r_hat"] = table["r_hat"].max()
+            self.log(None, **{f"diagnostics/{name}": value for name, value in worst.items()})
+
+    def flush(self) -> None:
+        """Write out what is queued."""
+        if self._writer:
+            self._writer.flush()
+
+    def close(self) -> None:
+        """Log the last diagnostics, close the files, and stop following the sampler."""
+        super().close()
+        if self._writer:
+            if self._collector is not None and len(self._collector) > self._diagnosed:
+                self.log_diagnostics(self._collector)
+            self._close_writer()
+            self._writer = None
+
+    def _before(self, sampler: Any, args: Any, kwargs: Any) -> Any:
+        """A closure's loss is caught on its way out."""
+        super()._before(sampler, args, kwargs)
+        closure, self._loss = args[1] if len(args) > 1 else kwargs.get("closure"), None
+        if closure is None:
+            return None
+
+        def watched() -> Any:
+            self._loss = closure()
+            return self._loss
+
+        return args[:1], kwargs | {"closure": watched}
+
+    def _stepped(self, step: int) -> None:
+        if step % self.every == 0:
+            self._log_sampler(step)
+            for name, (picked, labels) in self._traces.items():
+                for chain, values in enumerate(_flat(self._by_chain(name))[:, picked].tolist()):
+                    for label, value in zip(labels, values, strict=True):
+                        self._writer.add_scalar(f"trace/{label}/chain {chain}", value, step)
+        if step % self.histogram_every == 0:
+            for name in self._histograms:
+                for chain, values in enumerate(_flat(self._by_chain(name))):
+                    self._log_histogram(f"{name}/chain {chain}", values, step)
+        if self._collector is not None and len(self._collector) >= max(
+            2 * self._diagnosed, _FIRST_DIAGNOSIS
+        ):
+            self.log_diagnostics(self._collector)
+        self._loss = None
+
+    def _log_sampler(self, step: int) -> None:
+        before, self._counts = self._counts, self.sampler.diagnostics()
+        change = {name: count - before[name] for name, count in self._counts.items()}
+        values = {
+            "wall_contact_rate": change["wall_contacts"] / max(change["moves"], 1),
+            "missed_ray_rate": change["missed_rays"] / max(change["wall_contacts"], 1),
+            "capped_solves": self._counts["capped_solves"],
+            "skipped": self._counts["skipped"],
+        }
+        for index, group in enumerate(self.sampler.param_groups[:8]):
+            values[f"lr/group {index}" if index else "lr"] = group["lr"]
+        self.log(step, **{f"sampler/{name}": value for name, value in values.items()})
+        if isinstance(self._loss, Tensor | float):
+            self.log(step, loss=self._loss)
+
+    def _log_histogram(self, tag: str, values: Tensor, step: int) -> None:
+        values = values[:: -(-len(values) // _HISTOGRAM_ELEMENTS)].double()
+        values = values[values.isfinite()].clamp(-1e19, 1e19)  # TensorBoard's buckets end there
+        if len(values):
+            self._writer.add_histogram(tag, values, step)
+
+    def _name_parameters(self, model: nn.Module | None) -> dict[str, Tensor]:
+        known = {} if model is None else {id(t): name for name, t in named_tensors(model).items()}
+        return {known.get(id(p), name): p for name, p in self.sampler._named_parameters().items()}
+
+    def _by_chain(self, name: str) -> Tensor:
+        values = local(self._params[name]).detach()
+        return (values if self.sampler.defaults["chains"] else values.unsqueeze(0))[: self._chains]
+
+
+def _flat(values: Tensor) -> Tensor:
+    return values.unsqueeze(-1).flatten(1)
