@@ -1,0 +1,67 @@
+"""The sampler's exact bias and autocorrelation on a Gaussian, and a skew that suits one."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+
+class LinearChain:
+    """``x' = x - step M (precision x + gradient noise) + sqrt(2 step) xi``, in float64."""
+
+    def __init__(self, precision: Tensor, mobility: Tensor, noise: Tensor) -> None:
+        root = torch.linalg.cholesky(precision)
+        whitened, pushed = root.mT @ mobility @ root, root.mT @ mobility
+        self._rates, self._modes = torch.linalg.eig(whitened)
+        self._inverse = inverse = torch.linalg.inv(self._modes)
+        self._coordinates = torch.linalg.inv(root.mT).to(inverse) @ self._modes
+        self._diffusion = inverse @ (whitened + whitened.mT).to(inverse) @ inverse.mH
+        self._heating = inverse @ (pushed @ noise @ pushed.mT).to(inverse) @ inverse.mH
+        self.stable = float((2 * self._rates.real / self._rates.abs().square()).min())
+        """The step beyond which the chain diverges."""
+
+    def bias(self, step: float) -> float:
+        """The largest relative error of the sd in any direction."""
+        if step >= self.stable:
+            return math.inf
+        covariance = (self._modes @ self._stationary(step) @ self._modes.mH).real
+        return float(torch.linalg.eigvalsh(covariance)[-1].sqrt() - 1)
+
+    def largest_step(self, bias: float) -> float:
+        low, high = 1e-12 * self.stable, self.stable
+        while high > 1.01 * low:
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if self.bias(middle) <= bias else (low, middle)
+        return low
+
+    def autocorrelation_time(self, step: float) -> float:
+        """Steps for one effective sample, of the worst coordinate or square of one."""
+        if step >= self.stable:
+            return math.inf
+        weights = self._coordinates * (self._coordinates.conj() @ self._stationary(step).mT)
+        weights, decays = weights / weights.sum(-1, keepdim=True), 1 - step * self._rates
+        pairs = torch.outer(decays, decays)
+        first = weights @ ((1 + decays) / (1 - decays))
+        second = (weights @ ((1 + pairs) / (1 - pairs)) * weights).sum(-1)
+        return float(torch.cat([first.real, second.real]).max())
+
+    def _stationary(self, step: float) -> Tensor:
+        """The stationary covariance, in the basis of the modes."""
+        left, right = self._rates.unsqueeze(-1), self._rates.conj()
+        return (self._diffusion + step * self._heating) / (left + right - step * left * right)
+
+
+def paired_skew(precision: Tensor) -> Tensor:
+    """Couple the k-th stiffest direction with the k-th softest, so that both relax at their mean rate.
+
+    The strength ``(sqrt(r) - 1 / sqrt(r)) / 2``, r the ratio of their curvatures, damps the pair
+    critically; any more only adds rotation.
+    """
+    curvatures, directions = torch.linalg.eigh(precision)
+    pairs = len(curvatures) // 2
+    ratio = (curvatures.flip(0)[:pairs] / curvatures[:pairs]).sqrt()
+    ratio = ratio.where(ratio > 1.05, 1.0)
+    coupling = directions[:, :pairs] * (ratio - 1 / ratio) / 2 @ directions.flip(1)[:, :pairs].mT
+    return coupling - coupling.mT
