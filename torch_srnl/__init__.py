@@ -1,4 +1,10 @@
-"""Constrained posterior sampling in PyTorch by skew-reflected non-reversible Langevin dynamics."""
+"""Constrained posterior sampling in PyTorch by skew-reflected non-reversible Langevin dynamics.
+
+The names in ``__all__`` are the public interface; the subpackages are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from torch_srnl.constraints import (
     Ball,
@@ -15,5 +21,70 @@ from torch_srnl.constraints import (
 from torch_srnl.core.checks import SamplerWarning
 from torch_srnl.dynamics.step import langevin_step, skew_project
 from torch_srnl.mobility import LowRankPreconditioner, decay_rate
-from torch_srnl.optim import PSGLD, SRNSGLD, ReflectedSGHMC
+from torch_srnl.optim import PSGLD, SRNSGLD, Chains, ControlVariate, ReflectedSGHMC
+from torch_srnl.posterior import (
+    RunningMoments,
+    SampleCollector,
+    Samples,
+    TensorBoardLogger,
+    classification_scores,
+    interval,
+    load_samples,
+    regression_scores,
+)
 from torch_srnl.skew import BandSkew, BlockSkew, CrossSkew, DenseSkew, FieldSkew, LowRankSkew
+from torch_srnl.tuning import TuningReport, check_bias, tune
+
+if TYPE_CHECKING:
+    from torch_srnl.estimators import ConstrainedLinearRegression, ConstrainedLogisticRegression
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PSGLD",
+    "SRNSGLD",
+    "Ball",
+    "BandSkew",
+    "BlockSkew",
+    "Box",
+    "Chains",
+    "ConstrainedLinearRegression",
+    "ConstrainedLogisticRegression",
+    "Constraint",
+    "ControlVariate",
+    "CrossSkew",
+    "DenseSkew",
+    "Ellipsoid",
+    "FieldSkew",
+    "Intersection",
+    "L1Ball",
+    "LevelSet",
+    "LowRankPreconditioner",
+    "LowRankSkew",
+    "Ordered",
+    "Polytope",
+    "ReflectedSGHMC",
+    "RunningMoments",
+    "SampleCollector",
+    "SamplerWarning",
+    "Samples",
+    "Simplex",
+    "TensorBoardLogger",
+    "TuningReport",
+    "check_bias",
+    "classification_scores",
+    "decay_rate",
+    "interval",
+    "langevin_step",
+    "load_samples",
+    "regression_scores",
+    "skew_project",
+    "tune",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The estimators are loaded on first use, as scikit-learn is slow to import."""
+    if name in ("ConstrainedLinearRegression", "ConstrainedLogisticRegression"):
+        return getattr(import_module("torch_srnl.estimators"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

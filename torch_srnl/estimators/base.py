@@ -1,0 +1,190 @@
+"""What the estimators share: their parameters, and the tuned run that fits them."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_srnl.constraints import Box, Constraint, Intersection, as_convex_set
+from torch_srnl.core import checks
+from torch_srnl.estimators.model import Draws, Model
+from torch_srnl.optim import SRNSGLD, ReflectedSGHMC, Sampler
+from torch_srnl.posterior import SampleCollector, TensorBoardLogger
+from torch_srnl.posterior.diagnostics import label_elements, summarise
+from torch_srnl.tuning import tune
+
+LARGEST_RHAT, LEAST_ESS = 1.05, 100
+LARGEST_DENSE = 1024
+_THIN, _BURN_IN, _LOG_EVERY, _CHUNK_ELEMENTS = 2, 100, 20, 1 << 22
+
+
+class PosteriorEstimator(BaseEstimator):
+    """See the two subclasses for the parameters."""
+
+    def __init__(
+        self,
+        constraint: Constraint | None = None,
+        *,
+        prior_scale: float | None = 2.5,
+        fit_intercept: bool = True,
+        chains: int = 8,
+        draws: int = 500,
+        max_draws: int = 4000,
+        bias: float = 0.05,
+        random_state: Any = None,
+        verbose: bool = False,
+        run_dir: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.constraint = constraint
+        self.prior_scale = prior_scale
+        self.fit_intercept = fit_intercept
+        self.chains = chains
+        self.draws = draws
+        self.max_draws = max_draws
+        self.bias = bias
+        self.random_state = random_state
+        self.verbose = verbose
+        self.run_dir = run_dir
+
+    def _model_options(self) -> tuple[int, bool, float | None]:
+        checks.integer("draws", self.draws, at_least=8)
+        checks.integer("max_draws", self.max_draws, at_least=0)
+        if self.constraint is not None:
+            as_convex_set(self.constraint)
+        prior = (
+            None
+            if self.prior_scale is None
+            else checks.number("prior_scale", self.prior_scale, above=0)
+        )
+        return checks.integer("chains", self.chains, at_least=1), bool(self.fit_intercept), prior
+
+    def _sample(self, model: Model) -> Draws:
+        """Tune, then draw; double the number of draws, up to ``max_draws``, until they converge."""
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        model.start(self.constraint, torch.Generator().manual_seed(seed))
+        sampler = _sampler(model, self.constraint, self.chains, seed)
+
+        def closure() -> Tensor:
+            sampler.zero_grad()
+            loss = model()
+            loss.backward()
+            return loss.detach() / self.chains
+
+        with ExitStack() as stack:
+            bar = stack.enter_context(
+                tqdm(desc="tuning", unit="draw", total=self.draws, disable=not self.verbose)
+            )
+            self.tuning_ = tune(sampler, closure, bias=self.bias, dense_limit=LARGEST_DENSE)
+            bar.set_description("sampling")
+            folder = None if self.run_dir is None else Path(self.run_dir)
+            collector = SampleCollector(
+                model,
+                sampler,
+                burn_in=_BURN_IN,
+                thin=_THIN,
+                directory=folder and folder / "samples",
+            )
+            stack.enter_context(collector)
+            logger = folder and stack.enter_context(
+                TensorBoardLogger(folder / "tensorboard", sampler, model=model, every=_LOG_EVERY)
+            )
+            step, wanted = 0, self.draws
+            while True:
+                while step < _BURN_IN + _THIN * wanted:
+                    sampler.step(closure)
+                    step += 1
+                    bar.update(max(step - _BURN_IN, 0) // _THIN - bar.n)
+                    if logger and step % _LOG_EVERY == 0:
+                        with torch.no_grad():
+                            logger.log(None, **model.scores())
+                draws = Draws.of(collector.samples)
+                self._summarise(draws)
+                if self.converged_ or wanted >= self.max_draws:
+                    break
+                wanted = bar.total = min(2 * wanted, self.max_draws)
+            if logger:
+                logger.log_diagnostics(collector)
+        if not self.converged_:
+            warnings.warn(
+                f"the chains have not converged: the largest R-hat is {self.max_rhat_:.3f} (wanted: at most "
+                f"{LARGEST_RHAT}) and the least ESS is {self.summary_['ess_bulk'].min():.0f} (at least {LEAST_ESS}). "
+                "Raise max_draws, or tighten the prior or the constraint",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return draws
+
+    def _summarise(self, draws: Draws) -> None:
+        named = {
+            "coef": draws.coef,
+            "intercept": draws.intercept if self.fit_intercept else None,
+            "noise_sd": draws.noise_sd,
+        }
+        labels, columns = [], []
+        for name, values in named.items():
+            if values is not None:
+                values = values[:, :, 0] if values.shape[2:3] == (1,) else values
+                columns.append(values.reshape(*values.shape[:2], -1))
+                labels += label_elements(
+                    name, values.shape[2:], torch.arange(columns[-1].shape[-1])
+                )
+        self.summary_ = summarise(torch.from_numpy(np.concatenate(columns, -1)), labels)
+        self.max_rhat_ = float(self.summary_["r_hat"].max())
+        self.converged_ = bool(
+            self.max_rhat_ <= LARGEST_RHAT and self.summary_["ess_bulk"].min() >= LEAST_ESS
+        )
+
+    def _features(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, dtype=np.float64, reset=False)
+
+
+def predictors(features: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> Iterator[Tensor]:
+    """The linear predictor ``(chain, draw, row, ...)``, for a few rows at a time."""
+    weights, offsets = torch.tensor(coef), torch.tensor(intercept)
+    rows = max(1, _CHUNK_ELEMENTS // intercept.size)
+    for start in range(0, len(features), rows):
+        block = torch.from_numpy(features[start : start + rows].copy())
+        yield (weights @ block.mT + offsets.unsqueeze(-1)).movedim(-1, 2)
+
+
+def _sampler(model: Model, constraint: Constraint | None, chains: int, seed: int) -> Sampler:
+    """All the parameters share one vector, and so one preconditioner, if the set allows it."""
+    coefs, free = list(model.coef), model.free()
+    groups: list[dict[str, Any]] = [{"params": coefs + free}]
+    if type(constraint) is Box:
+        size, spare = coefs[0].shape[1], sum(param[0].numel() for param in free)
+        low, high = (
+            torch.nn.functional.pad(
+                bound.double().expand(size).repeat(len(coefs)), (0, spare), value=far
+            )
+            for bound, far in ((constraint.low, -math.inf), (constraint.high, math.inf))
+        )
+        groups[0]["constraint"] = Box(low, high)
+    elif constraint is not None:
+        groups = [{"params": [coef], "constraint": constraint} for coef in coefs]
+        groups += [{"params": free}] if free else []
+    # Bouncing is exact in an intersection, where a skew projection needs many iterations.
+    bouncing = isinstance(constraint, Intersection) and all(
+        part.reflecting for part in constraint.parts
+    )
+    options: dict[str, Any] = {"chains": chains, "seed": seed, "processes": "independent"}
+    return (
+        ReflectedSGHMC(groups, 1e-4, momentum=0.6, **options)
+        if bouncing
+        else SRNSGLD(groups, 1e-4, **options)
+    )

@@ -1,0 +1,92 @@
+"""Bayesian logistic regression with constrained coefficients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
+
+from torch_srnl.estimators.base import PosteriorEstimator, predictors
+from torch_srnl.estimators.model import Draws, LogisticModel
+from torch_srnl.posterior import interval
+
+
+class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
+    """Samples the posterior of a binary or multinomial logistic regression.
+
+    Each class's coefficients are log odds against the first class, and lie in the set.
+
+    Args:
+        constraint: a set for each class's coefficients, in the units of X. The intercept is free.
+        prior_scale: the sd of the Gaussian prior on the effect of one sd of a feature (of the
+            whole step, if it has two values); None for a flat prior.
+        fit_intercept: whether there is an intercept.
+        chains: how many run at once.
+        draws: for each chain. They are doubled, up to ``max_draws``, until the chains agree.
+        bias: the target for `tune`.
+        random_state: as elsewhere in scikit-learn.
+        verbose: show a progress bar.
+        run_dir: a folder for ``samples`` and ``tensorboard``.
+
+    Attributes:
+        coef_, intercept_: posterior means, shaped as in scikit-learn's LogisticRegression.
+        coef_draws_, intercept_draws_: the same with ``(chain, draw)`` in front.
+        summary_: a DataFrame with intervals, ESS and R-hat.
+        max_rhat_, converged_: a run that has not converged also warns.
+        tuning_: the `TuningReport`.
+    """
+
+    def fit(self, X: Any, y: Any) -> ConstrainedLogisticRegression:
+        """Draw from the posterior."""
+        options = self._model_options()
+        X, y = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y has only one class, {classes[0]!r}; at least two are needed")
+        model = LogisticModel(torch.from_numpy(X.copy()), torch.from_numpy(labels).long(), *options)
+        return self._adopt(self._sample(model), classes)
+
+    def _adopt(self, draws: Draws, classes: np.ndarray) -> ConstrainedLogisticRegression:
+        first = [(0, 0), (0, 0), (int(len(classes) > 2), 0)]
+        self.classes_ = classes
+        self.coef_draws_, self.intercept_draws_ = (
+            np.pad(draws.coef, [*first, (0, 0)]),
+            np.pad(draws.intercept, first),
+        )
+        self.coef_, self.intercept_ = (
+            self.coef_draws_.mean((0, 1)),
+            self.intercept_draws_.mean((0, 1)),
+        )
+        self.n_features_in_ = self.coef_.shape[-1]
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Posterior predictive probabilities, ``(row, class)``."""
+        return torch.cat([chances.mean((0, 1)) for chances in self._chances(X)]).numpy()
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable class."""
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]
+
+    def predict_draws(self, X: Any) -> np.ndarray:
+        """Each draw's probabilities, ``(chain, draw, row, class)``."""
+        return torch.cat(list(self._chances(X)), 2).numpy()
+
+    def predict_interval(self, X: Any, mass: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of central intervals for the probabilities, each ``(row, class)``."""
+        low, high = zip(*(interval(chances, mass) for chances in self._chances(X)), strict=True)
+        return torch.cat(low).numpy(), torch.cat(high).numpy()
+
+    def _chances(self, X: Any) -> Any:
+        for logits in predictors(self._features(X), self.coef_draws_, self.intercept_draws_):
+            yield (
+                torch.cat([-logits, logits], -1).sigmoid()
+                if logits.shape[-1] == 1
+                else logits.softmax(-1)
+            )
