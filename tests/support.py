@@ -1,10 +1,15 @@
 """Independent references for the samplers' laws, and small problems that many tests share."""
 
 import math
+import os
+import socket
+import subprocess
+import sys
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import wasserstein_distance
@@ -102,3 +107,36 @@ def regression(dtype=torch.float32):
 
 def flat(model):
     return torch.cat([param.detach().flatten() for param in model.parameters()])
+
+
+def magic():
+    """MAGIC's standardised features, each row negated if its class is not g."""
+    table = pd.read_csv(ROOT / "datasets" / "magic04.data.gz", header=None)
+    features = torch.tensor(table.iloc[:, :10].to_numpy())
+    features = (features - features.mean(0)) / features.std(0, correction=0)
+    return (features * torch.tensor((table[10] == "g").to_numpy() * 2.0 - 1)[:, None]).float()
+
+
+def run_python(*arguments, cwd=ROOT, **environment):
+    """Run a program that must succeed, with the checkout importable, and return its output."""
+    env = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=env,
+        capture_output=True,
+        text=True,
+        timeout=500,
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done.stdout
+
+
+def torchrun(*arguments, cwd=ROOT):
+    """Run a program as two processes that meet on a free loopback port."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    meeting = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return run_python(
+        "-m", "torch.distributed.run", *meeting, *arguments, cwd=cwd, GLOO_SOCKET_IFNAME="lo"
+    )

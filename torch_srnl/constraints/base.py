@@ -74,7 +74,7 @@ class ConvexSet(Constraint):
         if not isinstance(x, Tensor) or not x.is_floating_point() or not x.ndim:
             raise TypeError(f"{type(self).__name__} takes floating-point tensors shaped (..., d)")
         self.check(x.shape[-1])
-        return x.reshape(-1, x.shape[-1]).to(working_dtype(x.dtype))
+        return x.reshape(x.shape[:-1].numel(), x.shape[-1]).to(working_dtype(x.dtype))
 
     # Each set defines these.
 
@@ -167,12 +167,17 @@ class ConvexSet(Constraint):
     def pivot(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution | None:
         """The skew projection, up to rounding, for a polyhedron small enough to write out."""
         size = z.shape[-1]
-        if not (on_host(z) and (size <= _PIVOTING_SIZE or mobility.dense)):
+        if not worth_writing_out(z, mobility):
             return None
         normals = mobility.keep(("normals", id(self)), lambda: self.normals(size))
         if normals is None:
             return None
         return push_inside(z, self.depth(z) - margin, normals, mobility, cap)
+
+
+def worth_writing_out(z: Tensor, mobility: Mobility) -> bool:
+    """Whether an exact method on the written matrix M beats iterating with its structure."""
+    return on_host(z) and (z.shape[-1] <= _PIVOTING_SIZE or mobility.dense)
 
 
 def pull_inside(region: ConvexSet, points: Tensor, anchor: Tensor) -> Tensor:

@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet
+from torch_srnl.constraints.base import ROUNDING, ConvexSet, worth_writing_out
 from torch_srnl.constraints.simplex import lower_to_sum
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import dot, epsilon
 from torch_srnl.mobility import Mobility
+from torch_srnl.solvers import Solution
+from torch_srnl.solvers.homotopy import shrink_to_l1_radius
 
 
 class L1Ball(ConvexSet):
@@ -45,3 +47,8 @@ class L1Ball(ConvexSet):
 
     def scales(self, size: int) -> tuple[float, float]:
         return self.radius / size, self.radius
+
+    def pivot(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution | None:
+        if not worth_writing_out(z, mobility):
+            return None
+        return shrink_to_l1_radius(z, self.radius - margin, mobility.matrix(z), cap)

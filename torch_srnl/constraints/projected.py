@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_srnl.constraints.base import Constraint, ConvexSet
+from torch_srnl.core.tensors import epsilon
 from torch_srnl.mobility import Mobility
 
 
@@ -26,6 +27,8 @@ class Projected(ConvexSet):
         return self._constraint.equalities(size)
 
     def holds(self, x: Tensor, precision: float) -> Tensor:
+        if precision > epsilon(x):  # x stands for a point in half precision
+            return (self.nearest(x, x) - x).abs().amax(-1) <= 2 * precision * x.abs().amax(-1)
         return self._shaped("contains", self._constraint.contains(x), x, x.shape[:-1])
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:

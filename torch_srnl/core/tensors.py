@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+_HOST_TYPES = (Tensor, torch.nn.Parameter)
+
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """Inner products along the last axis, which is kept with length one."""
@@ -46,7 +48,7 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def on_host(tensor: Tensor) -> bool:
     """Whether the values can be read at no cost: a real tensor on the CPU."""
-    return tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter)
+    return tensor.is_cpu and type(tensor) in _HOST_TYPES
 
 
 def holds_data(tensor: Tensor) -> bool:

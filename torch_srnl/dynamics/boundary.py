@@ -119,15 +119,21 @@ def project(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outc
 
 
 def mirror(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:
-    """Reflect through the skew projection while outside; a last projection makes sure."""
-    z, events = Outcome.untouched(path.end)
+    """Reflect through the skew projection while outside.
+
+    Oblique reflections can circle a corner for ever. A step that is still outside after a few
+    ends halfway between its start and its first projection.
+    """
+    wall = first = implicit(path.end, region, mobility, cap)
+    z, events = path.end, first.events
     for _ in range(_REFLECTIONS):
+        if surely_all(~wall.events):
+            return Outcome(wall.points, events)
+        z = 2 * wall.points - z
         wall = implicit(z, region, mobility, cap)
         events = events | wall.events
-        if surely_all(~wall.events):
-            break
-        z = 2 * wall.points - z
-    return Outcome(wall.points, events)
+    z = torch.where(wall.events[:, :1], (path.start + first.points) / 2, z)
+    return Outcome(implicit(z, region, mobility, cap).points, events)
 
 
 def implicit(z: Tensor, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:

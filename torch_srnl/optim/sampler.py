@@ -140,12 +140,17 @@ class Sampler(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        self._step_without_hooks()
+        if torch.compiler.is_compiling():
+            self._step_outside_graphs()
+        else:
+            self._step_without_hooks()
         return loss
 
     def _step_without_hooks(self) -> None:
         with torch.no_grad():
             self._step()
+
+    _step_outside_graphs = torch._disable_dynamo(_step_without_hooks)
 
     def _step(self) -> None:
         moves, drifts, groups = [], [], {}

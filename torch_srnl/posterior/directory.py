@@ -48,6 +48,8 @@ class Manifest:
     run: Run
     origin: int
     chunks: list[FileChunk] = field(default_factory=list)
+    _versions: list[bytes] = field(default_factory=list)
+    """What the file may hold unless another run has written to it: a failed write leaves it in doubt."""
 
     @classmethod
     def read(cls, directory: Path, rank: int) -> Manifest | None:
@@ -58,7 +60,7 @@ class Manifest:
                 raise _damaged(path, "it is missing, although its files of draws are there")
             return None
         try:
-            data = json.loads(path.read_text(encoding="utf-8"))
+            data = json.loads(text := path.read_bytes())
             ours, version = data["format"] == FORMAT, int(data["version"])
             if ours and version <= VERSION:
                 fields = {name: _read_field(own) for name, own in data["run"]["fields"].items()}
@@ -76,6 +78,7 @@ class Manifest:
             )
         for chunk in manifest.chunks:
             chunk.check()
+        manifest._versions.append(text)
         return manifest
 
     def write(self) -> None:
@@ -92,6 +95,11 @@ class Manifest:
             "chunks": [chunk.entry for chunk in self.chunks],
         }
         text = json.dumps(data, indent=1).encode()
+        self._versions.append(text)
+        self._store(text)
+        self._versions = [text]
+
+    def _store(self, text: bytes) -> None:
         if not self.directory.exists():
             staging = self.directory.with_name(f".{self.directory.name}.{os.getpid()}.part")
             staging.mkdir(parents=True, exist_ok=True)
@@ -108,8 +116,7 @@ class Manifest:
         """Store draws. If this raises, the directory holds what it held before."""
         from safetensors.torch import save
 
-        on_disk = Manifest.read_count(self.directory, self.rank)
-        if on_disk != len(self.chunks):
+        if _manifest_path(self.directory, self.rank).read_bytes() not in self._versions:
             raise FileExistsError(
                 f"another run is writing to {self.directory}; these draws were not stored"
             )
@@ -123,10 +130,6 @@ class Manifest:
         except BaseException:
             self.chunks.pop()
             raise
-
-    @staticmethod
-    def read_count(directory: Path, rank: int) -> int:
-        return len(json.loads(_manifest_path(directory, rank).read_bytes())["chunks"])
 
 
 class FileChunk:

@@ -38,6 +38,8 @@ class TridiagonalSkew(Skew):
             )
 
     def apply(self, vectors: Tensor) -> Tensor:
+        if not vectors.shape[-1]:  # a process's shard may be empty
+            return vectors
         links = self.links(vectors)
         return pad(links * vectors[..., 1:], (0, 1)) - pad(links * vectors[..., :-1], (1, 0))
 
@@ -57,7 +59,7 @@ class BandSkew(TridiagonalSkew):
         self._require(size - 1, size)
 
     def links(self, like: Tensor) -> Tensor:
-        return self._strength.like(like).expand(like.shape[-1] - 1)
+        return self._strength.like(like).expand(max(like.shape[-1] - 1, 0))
 
 
 class BlockSkew(TridiagonalSkew):

@@ -44,6 +44,8 @@ class CrossSkew(Skew):
 class _Rotations(Skew):
     """``J v = cross(axes, v)``, triple by triple."""
 
+    constant = False
+
     def __init__(self, axes: Tensor) -> None:
         self._size = axes.shape[-1]
         self._axes = _triples(axes[..., : self._size - self._size % 3], self._size, 0.0)

@@ -55,6 +55,8 @@ class FieldSkew(Skew):
 
 
 class _Frozen(Skew):
+    constant = False
+
     def __init__(self, matrices: Tensor) -> None:
         self._matrices = matrices
 

@@ -14,6 +14,7 @@ from torch_srnl.core.native import compiled, entry_point
 from torch_srnl.core.tensors import identity, matvec, on_host, positive
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution
+from torch_srnl.solvers.elimination import eliminate
 
 _RIDGE = 1e-12
 """Added to W's unit diagonal, so that faces which depend on each other can be active together."""
@@ -121,7 +122,7 @@ def _follow(
         system[i, count], system[i, count + 1] = -depth[active[i]], -1.0
         for j in range(count):
             system[i, j] = columns[active[j], active[i]]
-    _eliminate(system)
+    eliminate(system)
     for face in range(len(depth)):
         value[face], rate[face] = depth[face], 1.0
     for i in range(count):
@@ -131,24 +132,3 @@ def _follow(
             rate[face] += slope * column[face]
     for i in range(count):
         value[active[i]], rate[active[i]] = system[i, count], system[i, count + 1]
-
-
-@compiled
-def _eliminate(system: np.ndarray) -> None:
-    """Turn the columns beyond the square into the solutions. numba's own solve takes ten seconds to compile."""
-    count, width = system.shape
-    for k in range(count):
-        best = k
-        for i in range(k + 1, count):
-            best = i if abs(system[i, k]) > abs(system[best, k]) else best
-        pivot = system[best, k]
-        for j in range(k, width):
-            system[best, j], system[k, j] = system[k, j], system[best, j] / pivot
-        for i in range(k + 1, count):
-            multiple = system[i, k]
-            for j in range(k, width):
-                system[i, j] -= multiple * system[k, j]
-    for k in range(count - 1, 0, -1):
-        for i in range(k):
-            for j in range(count, width):
-                system[i, j] -= system[i, k] * system[k, j]

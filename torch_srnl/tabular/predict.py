@@ -21,7 +21,7 @@ def predict_file(folder: Path, path: Path, reading: Reading) -> tuple[pd.DataFra
     import pandas as pd
 
     schema, estimator = load_run(folder)
-    table = read_table(path, reading, schema.columns, keep_empty=True)
+    table = read_table(path, reading, schema.columns)
     columns, notes = Columns(table, reading.decimal, schema.decimal), [", ".join(table.notes)]
     places = zip(schema.features, _places(schema, table), strict=True)
     X = np.hstack([feature.encode(columns, index, notes) for feature, index in places])

@@ -30,6 +30,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY = "[\udc80-\udcff]"
 _SAMPLE_ROWS = 200
 _PADDING = " \t\r\n\f\v\u00a0\u2007\u202f\u3000\u200b\ufeff\x1a"
 
@@ -96,11 +97,25 @@ def _decode(data: bytes, notes: list[str], encoding: str | None) -> str:
             raise InputError(
                 f"byte {error.start} is not valid {encoding}; pass the right --encoding"
             ) from error
-        text = data.decode("cp1252", errors="backslashreplace")
-        notes.append("not UTF-8, so taken as Windows-1252 (if names look wrong, pass --encoding)")
+        text = data.decode("utf-8", errors="surrogateescape")
+        good, bad = len(re.findall("[^\0-\x7f\udc80-\udcff]", text)), len(re.findall(_STRAY, text))
+        if good > bad:  # files joined from several sources
+            text = re.sub(
+                _STRAY, lambda byte: _legacy(byte[0].encode(errors="surrogateescape")), text
+            )
+            notes.append(f"utf-8, with {bad} stray bytes taken as Windows-1252")
+        else:
+            text = _legacy(data)
+            notes.append(
+                "not UTF-8, so taken as Windows-1252 (if names look wrong, pass --encoding)"
+            )
     if "\0" in text.rstrip("\0"):
         raise InputError("this is not a text table or an .xlsx workbook: it holds binary data")
     return text.rstrip("\0").lstrip("\ufeff")
+
+
+def _legacy(data: bytes) -> str:
+    return data.decode("cp1252", errors="backslashreplace")
 
 
 def _text_rows(text: str, notes: list[str], separator: str | None) -> Iterator[Row]:
@@ -125,7 +140,7 @@ def _split(text: str, mark: str) -> Iterator[Row]:
             ):
                 raise InputError(f"line {line} opens a quote that is never closed")
             cells = [cell.strip(_PADDING) for cell in cells]
-            if any(cells):
+            if any(cells) and not cells[0].startswith("```"):
                 yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:

@@ -56,16 +56,11 @@ class Table:
 
 def canonical(text: str) -> str:
     """The form under which spellings of a name or a label count as one."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".") or text
 
 
-def read_table(
-    path: Path, reading: Reading, expected: Collection[str] = (), *, keep_empty: bool = False
-) -> Table:
-    """Read a file. ``expected`` names, if they turn up in the first row, prove that it is a header.
-
-    Columns with no name and no value are left out; ``keep_empty`` keeps those within the table.
-    """
+def read_table(path: Path, reading: Reading, expected: Collection[str] = ()) -> Table:
+    """Read a file. ``expected`` names, if one is in the first row, prove that to be a header."""
     notes: list[str] = []
     rows = read_rows(path, notes, reading.encoding, reading.separator, reading.sheet)
     width = Counter(len(row.cells) for row in reversed(rows[:_SAMPLE_ROWS])).most_common(1)[0][0]
@@ -97,8 +92,10 @@ def read_table(
     if not body:
         raise InputError("the file has a header but no rows")
     columns = zip(header, zip(*(row.cells for row in body), strict=True), strict=True)
-    kept = [(name, cells) for name, cells in columns if name or any(cells) or keep_empty]
-    while len(kept) > len(expected) and not (kept[-1][0] or any(kept[-1][1])):
+    kept = list(columns)
+    while len(kept) > len(expected) and not (
+        kept[-1][0] or any(kept[-1][1])
+    ):  # trailing separators
         kept.pop()
     return Table(
         _unique([name for name, _ in kept]),
@@ -170,11 +167,20 @@ def _body(rows: list[Row], header: list[str], notes: list[str]) -> list[Row]:
     body = [row for row in rows if row.cells != header]
     if len(body) < len(rows):
         notes.append(f"{len(rows) - len(body)} repeated headers skipped")
+    if len(body) > 2 and any(header) and _is_units(body[0], body[1]):
+        notes.append(f"the units on line {body.pop(0).line} skipped")
     if len(body) > 1 and canonical(body[-1].cells[0]) in _TOTALS - {
         canonical(row.cells[0]) for row in body[:-1]
     }:
         notes.append(f"the total on line {body.pop().line} skipped")
     return body
+
+
+def _is_units(row: Row, below: Row) -> bool:
+    """Whether a row has words above numbers, and no number of its own."""
+    above = [own for own, cell in zip(row.cells, below.cells, strict=False) if looks_numeric(cell)]
+    words = any(cell.casefold() not in MISSING_NUMBER for cell in above)
+    return words and len(above) > 1 and not any(map(looks_numeric, row.cells))
 
 
 def _unique(names: list[str]) -> list[str]:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_srnl.core.tensors import identity
+from torch_srnl.core.tensors import epsilon, identity
 from torch_srnl.skew import as_skew
 from torch_srnl.tuning.gaussian import LinearChain, paired_skew
 from torch_srnl.tuning.report import Findings
@@ -20,6 +20,7 @@ from torch_srnl.tuning.walker import (
     Settings,
     Walk,
     Wishes,
+    absorbed,
     colour,
     present_settings,
     scaled,
@@ -60,9 +61,10 @@ class DenseModel:
         if surrogate.feels_wall(self._invert(self._hessian)):
             precision, reference = self._confined(surrogate)
             pressed = surrogate.pressed_normals(reference)
+        # A full D may follow a corner's narrowness, which keeps the faces' pushes apart.
+        cornered = wishes.preconditioner == "full" and len(pressed) > 1
+        precision = self._released(precision, pressed, 4.0 if cornered else math.inf)
         settings = self._shape(precision, wishes, keep=True)
-        if wishes.preconditioner != "full":
-            precision = self._released(precision, pressed)
         self._findings.condition_number = self._condition(precision)
 
         candidates = [settings]
@@ -89,6 +91,14 @@ class DenseModel:
             allowed = not fixed or chain.bias(step) <= wishes.bias
             if not number or (allowed and chain.autocorrelation_time(step) < 0.9 * time):
                 best, time = scaled(candidate, step), chain.autocorrelation_time(step)
+
+        for _ in range(12 if not wishes.lr and wishes.preconditioner else 0):
+            best = absorbed(target, best, wishes)  # which changes D's weight against a kept J
+            chain = self._chain(precision, best, faithful=True)
+            step = chain.largest_step(wishes.bias)
+            best, time = scaled(best, step), chain.autocorrelation_time(step)
+            if 0.97 < step < 1.03:
+                break
 
         for _ in range(0 if reference is None or fixed else 4):  # the wall adds a bias of its own
             assert reference is not None
@@ -117,8 +127,8 @@ class DenseModel:
         target, x = self._target, points[-1]
         directions = colour(target, settings, identity(x)) * 2
         if not target.exact_products:  # a difference must not vanish in rounding
-            size = (directions.abs().amax(-1, keepdim=True) / x.abs().max()).nan_to_num(1.0)
-            directions = directions * (1e-3 / size).clamp_min(1.0)
+            reach = directions.abs() @ x.abs().amax(0) / directions.square().sum(-1)
+            directions = directions * (epsilon(x) ** 0.5 * reach).clamp_min(1.0).unsqueeze(-1)
         wide = directions.to("cpu", torch.float64)
         noise = float((wide @ self._noise * wide).sum(-1).mean().sqrt())
         found = []
@@ -134,7 +144,7 @@ class DenseModel:
         """Negative curvature counts by its size, and shows how little any smaller one can be
         trusted. Unless the sets bound it, a flat direction is given the softest other curvature."""
         sizes = hessians.diagonal(dim1=-2, dim2=-1).abs().mean(0)
-        curved = sizes > 1e-20 * sizes.max()
+        curved = sizes > epsilon(self._last) ** 2 * sizes.max()
         scale = sizes.where(curved, sizes[curved].min() if curved.any() else 1.0).sqrt()
         values, vectors = torch.linalg.eigh(hessians / torch.outer(scale, scale))
         doubt = float(-values[:, 0].clamp_max(0).mean())
@@ -153,17 +163,20 @@ class DenseModel:
         precision = self._precision
         for share, steps in ((0.1, 20), (0.2, 30), (0.15, 40), (0.05, 160)):
             settings = self._shape(precision, Wishes(0.0), keep=False)
-            stable = self._chain(precision, settings).stable
-            draws = surrogate.sample(scaled(settings, share * stable / 2), steps)
+            chain = self._chain(precision, settings)
+            step = share * chain.stable / 2
+            slowness = min(chain.autocorrelation_time(step) * share / 2, 8)  # of coupled groups
+            draws = surrogate.sample(scaled(settings, step), round(steps * max(slowness, 1)))
             covariance = torch.atleast_2d(draws.flatten(0, 1).mT.cov())
             precision = self._invert(covariance + 1e-6 * self._invert(precision))
         return precision, draws
 
-    def _released(self, precision: Tensor, pressed: Tensor) -> Tensor:
+    def _released(self, precision: Tensor, pressed: Tensor, most: float) -> Tensor:
         """Without the narrowness across pressed faces, which the bridge rule handles at any step."""
         covariance = self._invert(precision)
         widest = torch.linalg.eigvalsh(covariance)[-1]
         widths = (1 / (pressed @ self._hessian * pressed).sum(-1)).clamp_max(widest)
+        widths = widths.minimum(most * (pressed @ covariance * pressed).sum(-1))
         return self._invert(covariance + pressed.mT * widths @ pressed)
 
     def _shape(self, precision: Tensor, wishes: Wishes, *, keep: bool) -> Settings:

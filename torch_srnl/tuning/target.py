@@ -93,15 +93,16 @@ class Target:
         )
         if world()[1] > 1 and self.sampler.defaults["processes"] == "replicated":
             return  # DDP averages gradients over the ranks, but not their derivatives
-        direction = 1e-2 * (x.abs() + 0.1 * x.abs().mean() + 1e-2) * first.sign()
+        direction = (x.abs() + 1e-2) * first.sign()
         try:
             self._state = self._random_state()
             exact = self._differentiate(x)(direction)
         except (RuntimeError, NotImplementedError):
             return
         # A custom backward may hide part of the curvature without raising.
-        secant = self._difference(x, direction, 0.1) if self._repeatable else exact
-        self.exact_products = not bool(norm(exact - secant).sum() > 0.3 * norm(secant).sum())
+        secants = (self._difference(x, direction, 10.0**-power) for power in range(2, 12))
+        agreeing = (norm(exact - secant).sum() <= 0.3 * norm(exact).sum() for secant in secants)
+        self.exact_products = not self._repeatable or (bool(exact.any()) and any(agreeing))
 
     def join(self, vectors: list[Tensor]) -> Tensor:
         """Undo `Part.take` for all the parts."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.tensors import dot
-from torch_srnl.mobility import Preconditioner, as_preconditioner
+from torch_srnl.mobility import LowRankPreconditioner, Preconditioner, as_preconditioner
 from torch_srnl.noise import derive_key
 from torch_srnl.optim import SRNSGLD, ReflectedSGHMC
 from torch_srnl.tuning.target import Part, Target
@@ -62,6 +62,23 @@ def present_settings(target: Target) -> Settings:
 
 def scaled(settings: Settings, factor: float) -> Settings:
     return {index: replace(own, step=factor * own.step) for index, own in settings.items()}
+
+
+def absorbed(target: Target, settings: Settings, wishes: Wishes) -> Settings:
+    """The settings at the sampler's own lr, with D and a tuned J taking up the step's size."""
+    result = {}
+    for index, kept in present_settings(target).items():
+        own, factor = settings[index], settings[index].step / kept.step
+        matrix: Any = 1.0 if own.preconditioner is None else own.preconditioner
+        if isinstance(matrix, LowRankPreconditioner):
+            arguments = matrix._arguments()
+            matrix = LowRankPreconditioner(
+                **arguments | {"diagonal": factor * arguments["diagonal"]}
+            )
+        else:
+            matrix = factor * matrix
+        result[index] = Setting(kept.step, matrix, factor * own.skew if wishes.skew else own.skew)
+    return result
 
 
 def colour(target: Target, settings: Settings, white: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -23,6 +22,7 @@ from torch_srnl.tuning.walker import (
     Settings,
     Walk,
     Wishes,
+    absorbed,
     present_settings,
     scaled,
     squared_length,
@@ -134,12 +134,11 @@ def _warm_up(
 
 
 def _freeze(target: Target, settings: Settings, wishes: Wishes) -> None:
-    present = present_settings(target)
+    if not wishes.lr and wishes.preconditioner:
+        settings = absorbed(target, settings, wishes)
     for index, own in settings.items():
         group = target.sampler.param_groups[index]
-        if not wishes.lr and wishes.preconditioner:  # D and J take up the step's size instead
-            own = _absorbed(own, own.step / present[index].step, wishes)
-        elif wishes.lr and isinstance(group["lr"], Tensor):
+        if wishes.lr and isinstance(group["lr"], Tensor):
             group["lr"].fill_(own.step / group["temperature"])
         elif wishes.lr:
             group["lr"] = own.step / group["temperature"]
@@ -147,16 +146,6 @@ def _freeze(target: Target, settings: Settings, wishes: Wishes) -> None:
             group["preconditioner"] = own.preconditioner
         if wishes.skew:
             group["skew"] = own.skew
-
-
-def _absorbed(own: Setting, factor: float, wishes: Wishes) -> Setting:
-    matrix: Any = 1.0 if own.preconditioner is None else own.preconditioner
-    if isinstance(matrix, LowRankPreconditioner):
-        arguments = matrix._arguments()
-        matrix = LowRankPreconditioner(**arguments | {"diagonal": factor * arguments["diagonal"]})
-    else:
-        matrix = factor * matrix
-    return replace(own, preconditioner=matrix, skew=factor * own.skew if wishes.skew else own.skew)
 
 
 _NOT_SETTLED = "the chains were still travelling; raise steps=, or start nearer the posterior"

@@ -1,0 +1,123 @@
+"""Runs under torchrun with two processes, and saves what `test_processes` then judges."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+
+import torch_srnl as srnl
+
+MEAN, SD = torch.tensor([1.0, 0.5, -0.5, 0.3, -0.2]), torch.tensor([0.5, 1.0, 0.4, 0.6, 0.5])
+SETS = {
+    "none": None,
+    "ball": srnl.Ball(1.0),
+    "box": srnl.Box(-1, torch.tensor([1.0, 0.5, 0.8, 0.4, 0.6])),
+}
+
+
+class Gaussian(nn.Module):
+    """Each rank's loss has a tilt that cancels only when the ranks' gradients are averaged."""
+
+    def __init__(self):
+        super().__init__()
+        self.a, self.b = nn.Parameter(torch.zeros(4)), nn.Parameter(torch.zeros(1))
+
+    def forward(self, tilt=0.0):
+        x = torch.cat([self.a, self.b])
+        return ((x - MEAN) / SD).square().sum() / 2 + tilt * x.sum()
+
+
+def run(model, sampler, steps, tilt=0.0):
+    for _ in range(steps):
+        sampler.zero_grad()
+        model(tilt).backward()
+        sampler.step()
+
+
+def sharded(**options):
+    model = fully_shard(Gaussian(), mesh=init_device_mesh("cpu", (2,)))
+    return model, srnl.SRNSGLD(model.parameters(), 0.015, **options)
+
+
+def values(model):
+    return torch.cat([param.detach().full_tensor() for param in model.parameters()])
+
+
+def replicated(out, tilt):
+    model = nn.parallel.DistributedDataParallel(Gaussian())
+    sampler = srnl.SRNSGLD(model.parameters(), 0.015, constraint=SETS["ball"])
+    with srnl.SampleCollector(model, sampler, burn_in=100, directory=out / "ddp"):
+        run(model, sampler, 6000, tilt)
+    srnl.tune(sampler, lambda: model(tilt))
+    run(model, sampler, 5, tilt)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        srnl.PSGLD(model.parameters(), 0.1, seed=dist.get_rank())
+    return {"last": model.module.a.detach(), "warnings": [str(own.message) for own in caught]}
+
+
+def independent(out):
+    model = Gaussian()
+    sampler = srnl.SRNSGLD(
+        model.parameters(), 0.015, constraint=SETS["ball"], seed=0, processes="independent"
+    )
+    with srnl.SampleCollector(model, sampler, burn_in=100, directory=out / "independent"):
+        run(model, sampler, 6000)
+        if dist.get_rank():
+            run(model, sampler, 7)
+
+
+def shards(out, tilt):
+    for name, constraint in SETS.items():
+        model, sampler = sharded(constraint=constraint)
+        with srnl.SampleCollector(
+            model, sampler, burn_in=60, thin=5, directory=out / f"fsdp-{name}"
+        ):
+            run(model, sampler, 2500, tilt)
+    found = {}
+
+    model, sampler = sharded(constraint=SETS["ball"])
+    run(model, sampler, 20)
+    dcp.save(
+        dict(zip("ms", get_state_dict(model, sampler), strict=True)), checkpoint_id=out / "dcp"
+    )
+    run(model, sampler, 20)
+    other, resumed = sharded()
+    state = dict(zip("ms", get_state_dict(other, resumed), strict=True))
+    dcp.load(state, checkpoint_id=out / "dcp")
+    set_state_dict(other, resumed, model_state_dict=state["m"], optim_state_dict=state["s"])
+    run(other, resumed, 20)
+    found["resumed"] = values(model), values(other)
+
+    model, sampler = sharded(constraint=srnl.Ball(0.5), scope="tensor")  # one rank has none of b
+    run(model, sampler, 30)
+    found["by tensor"] = values(model)
+    if dist.get_rank():
+        model.a.grad.to_local().fill_(torch.nan)
+    try:
+        sampler.step()
+    except FloatingPointError:
+        found["after nan"] = values(model)
+    try:
+        sharded(constraint=srnl.Simplex())
+    except ValueError as error:
+        found["refusal"] = str(error)
+    return found
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    rank, folder = dist.get_rank(), Path(sys.argv[1])
+    torch.manual_seed(100 + rank)
+    independent(folder)
+    torch.save(
+        replicated(folder, 6.0 * rank - 3) | shards(folder, 6.0 * rank - 3), folder / f"{rank}.pt"
+    )
+    dist.destroy_process_group()

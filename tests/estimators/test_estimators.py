@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.datasets import load_iris
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import torch_srnl as srnl
+from tests.tuning.test_tune import assert_within_bias
+from torch_srnl import ConstrainedLinearRegression, ConstrainedLogisticRegression
+
+QUICK = {"chains": 2, "draws": 20, "max_draws": 20}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks(
+    [ConstrainedLinearRegression(**QUICK), ConstrainedLogisticRegression(**QUICK)]
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def linear_data(rows=60):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(rows, 3)) @ [[1, 0.8, 0], [0, 0.6, 0], [0, 0, 1]] + [5, 0, -3]
+    return X, X @ [1.0, -0.1, 0.4] + 100 + random.normal(size=rows)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [None, srnl.Box(0), srnl.Ball(0.9), srnl.Intersection(srnl.Ball(1.0), srnl.Box(0))],
+)
+def test_linear_regression_against_exact_draws(constraint):
+    """With a flat prior on the coefficients, draw from the conjugate posterior and reject."""
+    X, y = linear_data()
+    design, random = np.c_[X, np.ones(len(X))], np.random.default_rng(1)
+    fit, (squares,), *_ = np.linalg.lstsq(design, y, rcond=None)
+    noise = np.sqrt(squares / random.chisquare(len(y) + 1 - 4, 400_000))[:, None]
+    exact = torch.tensor(
+        np.c_[
+            fit
+            + noise
+            * random.multivariate_normal(0 * fit, np.linalg.inv(design.T @ design), len(noise)),
+            noise,
+        ]
+    )
+    exact = exact if constraint is None else exact[constraint.contains(exact[:, :3])]
+    model = ConstrainedLinearRegression(
+        constraint, prior_scale=None, chains=32, random_state=0
+    ).fit(X, y)
+    draws = np.dstack([model.coef_draws_, model.intercept_draws_, model.noise_sd_draws_])
+    assert_within_bias(torch.tensor(draws), exact.mean(0), exact.std(0))
+
+
+def test_logistic_regression_against_quadrature():
+    random = np.random.default_rng(0)
+    x = random.normal(2, 1, 80)
+    y = random.random(80) < 1 / (1 + np.exp(2 - 1.5 * x))
+    slope, intercept = np.meshgrid(np.linspace(-1, 1, 801), np.linspace(-4, 4, 401))
+    logits = slope[..., None] * x + intercept[..., None]
+    density = (
+        -np.logaddexp(0, np.where(y, -logits, logits)).sum(-1) - (slope * x.std() / 2.5) ** 2 / 2
+    )
+    weights, points = (
+        torch.tensor(density).flatten().softmax(0),
+        torch.tensor(np.c_[slope.ravel(), intercept.ravel()]),
+    )
+    mean = weights @ points
+    model = ConstrainedLogisticRegression(srnl.Ball(1.0), chains=32, random_state=0).fit(
+        x[:, None], y
+    )
+    draws = torch.tensor(np.dstack([model.coef_draws_[:, :, 0], model.intercept_draws_]))
+    assert_within_bias(draws, mean, (weights @ (points - mean) ** 2).sqrt())
+
+
+def test_predictive_intervals_cover():
+    X, y = linear_data(4000)
+    model = ConstrainedLinearRegression(random_state=0).fit(X[:2000], y[:2000])
+    low, high = model.predict_interval(X[2000:], 0.8)
+    assert np.mean((low < y[2000:]) & (y[2000:] < high)) == pytest.approx(
+        0.8, abs=4 * np.sqrt(2 * 0.16 / 2000)
+    )
+    np.testing.assert_allclose(model.predict_draws(X[:3]).mean((0, 1)), model.predict(X[:3]))
+
+
+def test_three_classes_in_a_pipeline_and_a_grid_search():
+    X, y = load_iris(return_X_y=True)
+    pipeline = make_pipeline(StandardScaler(), ConstrainedLogisticRegression(random_state=0))
+    grid = {"constrainedlogisticregression__constraint": [srnl.Ball(0.1), srnl.Ball(6.0)]}
+    search = GridSearchCV(pipeline, grid, cv=2, scoring="neg_log_loss").fit(X, y)
+    model, scaled = search.best_estimator_[-1], search.best_estimator_[0].transform(X)
+    assert model.constraint.radius == 6
+    assert model.converged_
+    assert np.linalg.norm(model.coef_draws_, axis=-1).max() <= 6
+    assert model.score(scaled, y) > 0.93
+    low, high = model.predict_interval(scaled, 0.99)
+    assert (
+        (low - 1e-3 <= model.predict_proba(scaled)) & (model.predict_proba(scaled) <= high + 1e-3)
+    ).all()
+
+
+def test_columns_of_very_different_scales_converge():
+    X, y = linear_data(500)
+    model = ConstrainedLinearRegression(random_state=0).fit(X * [1e6, 1, 1e-5], 1e4 * y)
+    assert model.converged_
+    assert model.coef_[2] == pytest.approx(0.4e9, rel=0.4)
+
+
+def test_a_run_that_has_not_converged_warns():
+    with pytest.warns(ConvergenceWarning, match="R-hat"):
+        assert not ConstrainedLinearRegression(**QUICK).fit(*linear_data()).converged_

@@ -1,0 +1,147 @@
+"""What can be shown of the accelerator's path without one."""
+
+import collections
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_srnl as srnl
+from tests.support import run_python, unwarned
+from torch_srnl.core import tensors
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.counts = collections.Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.counts[function.__name__.split(".")[0]] += 1
+        return function(*args, **(kwargs or {}))
+
+
+def on_meta(sampler, tensors=2, **options):
+    """Meta tensors have no values, so any read of one or copy to the host raises."""
+    params = [
+        torch.empty(3, 12 // tensors, device="meta", requires_grad=True) for _ in range(tensors)
+    ]
+    for param in params:
+        param.grad = torch.empty_like(param)
+    return params, sampler(params, 1e-4, chains=3, max_iterations=5, **options)
+
+
+SETS = [
+    None,
+    srnl.Ball(1.0),
+    srnl.Box(-1, 1),
+    srnl.Simplex(),
+    srnl.L1Ball(1.0),
+    srnl.Ordered(),
+    srnl.Ellipsoid(torch.eye(12)),
+    srnl.Polytope(-torch.eye(12), torch.ones(12)),
+    srnl.Intersection(srnl.Ball(1.0), srnl.Box(0)),
+]
+
+
+@pytest.mark.parametrize("constraint", SETS)
+@pytest.mark.parametrize("sampler", [srnl.PSGLD, srnl.SRNSGLD])
+def test_skipping_never_reads_the_device(constraint, sampler):
+    params, optimizer = on_meta(sampler, constraint=constraint, nonfinite="skip")
+    optimizer.step()
+    assert params[0]._version == 1
+
+
+@pytest.mark.parametrize(
+    ("sampler", "options"),
+    [
+        (srnl.SRNSGLD, {"boundary": "project"}),
+        (srnl.SRNSGLD, {"boundary": "mirror"}),
+        (srnl.SRNSGLD, {"preconditioner": torch.eye(12) + 1}),
+        (srnl.ReflectedSGHMC, {}),
+    ],
+)
+@pytest.mark.parametrize("constraint", SETS[1:3])
+def test_nor_do_the_other_rules_and_samplers(constraint, sampler, options):
+    params, optimizer = on_meta(sampler, constraint=constraint, nonfinite="skip", **options)
+    optimizer.step()
+    assert params[0]._version == 1
+
+
+def test_raising_reads_the_device_once(monkeypatch):
+    reads = []
+    _, sampler = on_meta(srnl.SRNSGLD, constraint=srnl.Ball(1.0), scope="tensor")
+    monkeypatch.setattr(
+        torch.Tensor, "tolist", lambda self: reads.append(self) or [0.0] * len(self)
+    )
+    sampler.step()
+    assert len(reads) == 1
+
+
+def test_the_arithmetic_does_not_grow_with_the_number_of_tensors():
+    counts = []
+    for number in (2, 12):
+        _, sampler = on_meta(srnl.SRNSGLD, number, constraint=srnl.Ball(1.0), nonfinite="skip")
+        sampler.step()
+        with Operations() as seen:
+            sampler.step()
+        counts.append({name: count for name, count in seen.counts.items() if "view" not in name})
+    assert counts[0] == counts[1]
+    assert counts[0]["_foreach_copy_"] == 1
+
+
+@pytest.mark.parametrize("constraint", SETS[1:])
+def test_fixed_iteration_counts_reach_the_cpus_answer(constraint, monkeypatch):
+    """The accelerator's branches, run on CPU tensors that pretend to be elsewhere."""
+    z = torch.randn(4, 12, dtype=torch.float64)
+    expected = srnl.skew_project(z, constraint, 1.0)
+    monkeypatch.setattr(tensors, "_HOST_TYPES", ())
+    with unwarned():
+        torch.testing.assert_close(
+            srnl.skew_project(z, constraint, 1.0), expected, atol=1e-6, rtol=0
+        )
+
+
+def test_the_triton_kernel_matches_the_cpu_in_the_interpreter():
+    pytest.importorskip("triton", reason="Triton comes with torch's CUDA builds")
+    code = """
+import torch, torch_srnl as srnl
+for dtype in (torch.float32, torch.float64):
+    for options in ({"skew": 0.0}, {"constraint": srnl.Ball(30.0), "preconditioner": torch.linspace(0.5, 2, 701)},
+                    {"constraint": srnl.Box(-1, 1), "skew": srnl.BlockSkew(2.0)}):
+        results = []
+        for backend in ("tensor", "triton"):
+            x = torch.linspace(-1, 1, 2103, dtype=dtype).view(3, 701).requires_grad_()
+            sampler = srnl.SRNSGLD([x], 1e-2, chains=3, seed=5, weight_decay=0.3, num_data=2, backend=backend, **options)
+            for _ in range(2):
+                x.grad = (7 * x.detach()).sin()
+                sampler.step()
+            results.append(x.detach())
+        print(float((results[0] - results[1]).abs().max()))
+"""
+    errors = [float(word) for word in run_python("-c", code, TRITON_INTERPRET="1").split()]
+    assert len(errors) == 6
+    assert max(errors) < 1e-4
+
+
+@pytest.mark.parametrize("dtype", ["fp32", "fp64"])
+def test_the_triton_kernel_compiles_for_an_a100(dtype, tmp_path, monkeypatch):
+    triton = pytest.importorskip(
+        "triton", minversion="3.3", reason="Triton comes with torch's CUDA builds"
+    )
+    from triton.backends.compiler import GPUTarget
+
+    from torch_srnl.kernels.gpu import COUNTERS, propose_kernel
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    signature = dict(
+        zip(
+            propose_kernel.arg_names,
+            [f"*{dtype}"] * 7 + ["i32", "i64", "i32", "i32", "constexpr"],
+            strict=True,
+        )
+    )
+    source = triton.compiler.ASTSource(propose_kernel, signature, {"COUNTERS": COUNTERS})
+    compiled = triton.compile(source, target=GPUTarget("cuda", 80, 32))
+    assert ".target sm_80" in compiled.asm["ptx"]
+    assert compiled.asm["cubin"]

@@ -1,0 +1,179 @@
+"""The fused step against the tensor path, on the same noise."""
+
+import math
+import multiprocessing
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import torch_srnl as srnl
+from tests.support import run_python, unwarned
+from torch_srnl.kernels.fused import FusedStep
+
+LAYOUTS = {
+    "many short vectors": ([(700, 3)], {"chains": 700}),
+    "several tensors": ([(7, 4), (7,), (7, 3, 5)], {"chains": 7}),
+    "one number": ([(1,)], {}),
+    "rows": ([(2, 30, 70)], {"chains": 2, "scope": "row"}),
+    "long vectors": ([(2, 3000), (2, 5), (2, 70, 41)], {"chains": 2}),
+    "large enough for threads": ([(200_001,), (300, 250)], {}),
+}
+
+
+def size_of(shapes, options):
+    if options.get("scope") == "row":
+        return shapes[0][-1]
+    return sum(math.prod(shape) for shape in shapes) // options.get("chains", 1)
+
+
+def run(shapes, dtype=torch.float64, steps=2, lr=1e-2, **options):
+    torch.manual_seed(0)
+    params = [(0.3 * torch.randn(shape, dtype=dtype)).requires_grad_() for shape in shapes]
+    with unwarned():
+        sampler = srnl.SRNSGLD(
+            params, lr, seed=1, weight_decay=0.5, num_data=2, temperature=0.7, **options
+        )
+        for _ in range(steps):
+            for param in params:
+                param.grad = torch.randn_like(param) - 3 * param.detach()
+            sampler.step()
+    return torch.cat([param.detach().flatten() for param in params]), sampler
+
+
+def is_fused(sampler):
+    return all(isinstance(move._fused, FusedStep) for move in sampler._plans[0][2])
+
+
+def assert_paths_agree(shapes, tolerance=1e-8, **options):
+    (fused, sampler), (reference, plain) = (
+        run(shapes, **options),
+        run(shapes, backend="tensor", **options),
+    )
+    assert is_fused(sampler)
+    assert not is_fused(plain)
+    torch.testing.assert_close(fused, reference, atol=tolerance, rtol=0)
+    assert sampler.diagnostics() == plain.diagnostics()
+
+
+SETS = {
+    "none": lambda size: None,
+    "ball": lambda size: srnl.Ball(0.25 * size**0.5),
+    "shifted ball": lambda size: srnl.Ball(0.25 * size**0.5, torch.linspace(0, 0.1, size)),
+    "box": lambda size: srnl.Box(-0.3, 0.2),
+    "half-open box": lambda size: srnl.Box(torch.linspace(-0.5, 0, size), math.inf),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize(
+    ("skew", "diagonal"), [(0.0, False), (0.0, True), (2.0, False), (srnl.BlockSkew(1.0), True)]
+)
+def test_band_skews(layout, name, skew, diagonal):
+    shapes, options = LAYOUTS[layout]
+    size = size_of(shapes, options)
+    preconditioner = torch.linspace(0.5, 2, size) if diagonal else None
+    assert_paths_agree(
+        shapes, constraint=SETS[name](size), skew=skew, preconditioner=preconditioner, **options
+    )
+
+
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("lr", [1e-6, 1e-2])
+def test_float32(name, lr):
+    shapes, options = LAYOUTS["long vectors"]
+    constraint = SETS[name](size_of(shapes, options))
+    assert_paths_agree(
+        shapes, 1e-4, dtype=torch.float32, steps=1, lr=lr, constraint=constraint, **options
+    )
+
+
+@pytest.mark.parametrize("name", ["none", "shifted ball"])
+def test_dense_matrices(name):
+    shapes, options = LAYOUTS["several tensors"]
+    a = torch.randn(20, 20, dtype=torch.float64)
+    assert_paths_agree(
+        shapes,
+        constraint=SETS[name](20),
+        skew=a - a.T,
+        preconditioner=a @ a.T / 20 + 0.1 * torch.eye(20),
+        **options,
+    )
+
+
+@pytest.mark.parametrize("name", ["ball", "box"])
+@pytest.mark.parametrize(("skew", "lr"), [(10.0, 1e-2), (1.0, 1.0)])
+def test_strong_skews_and_wild_steps(name, skew, lr):
+    assert_paths_agree([(9000,)], 1e-6, steps=1, lr=lr, constraint=SETS[name](9000), skew=skew)
+
+
+@pytest.mark.parametrize("name", ["none", "ball", "box"])
+@pytest.mark.parametrize("skew", [0.0, 1.0])
+def test_draws_do_not_depend_on_the_number_of_threads(name, skew, threads):
+    results = []
+    for count in (1, 2, 3):
+        threads(count)
+        x = torch.linspace(-0.2, 0.2, 500_000).requires_grad_()
+        sampler = srnl.SRNSGLD([x], 1e-4, constraint=SETS[name](110_000), skew=skew, seed=0)
+        x.grad = -20 * x.detach()
+        sampler.step()
+        assert len(sampler._plans[0][2][0]._fused._scratch) == count
+        results.append(x.detach())
+    assert all(torch.equal(results[0], other) for other in results)
+
+
+@pytest.mark.parametrize("backend", ["auto", "tensor"])
+def test_a_step_bumps_the_version_counter(backend):
+    x = torch.ones(5, requires_grad=True)
+    sampler, x.grad, loss = srnl.SRNSGLD([x], 1e-3, backend=backend), torch.ones(5), (x * x).sum()
+    sampler.step()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
+def large_step():
+    x = torch.zeros(400_000, requires_grad=True)
+    sampler, x.grad = srnl.SRNSGLD([x], 1e-3, seed=0), torch.from_numpy(x.detach().numpy().copy())
+    sampler.step()
+    return x.detach()[-1].item()
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_fork_and_dataloader_workers(threads):
+    threads(2)
+    expected = large_step()
+    loader = DataLoader(
+        range(2),
+        num_workers=1,
+        collate_fn=lambda _: large_step(),
+        multiprocessing_context="fork",
+        timeout=60,
+    )
+    assert [(theirs, large_step()) for theirs in loader] == [(expected, expected)] * 2
+
+
+def test_the_thread_pool_is_rebuilt_after_a_fork():
+    code = """
+import os
+from torch_srnl.kernels.threads import share_out
+share_out(lambda *_: None, 4, 2)
+if not os.fork():
+    share_out(lambda *own: print(own[0], flush=True), 4, 2)
+    os._exit(0)
+os.wait()
+"""
+    assert sorted(run_python("-c", code).replace("\n", "")) == ["0", "1"]
+
+
+def test_the_kernel_is_cached_on_disk():
+    large_step()
+    code = """
+import torch, torch_srnl
+from torch_srnl.kernels.passes import run
+x = torch.zeros(3, requires_grad=True)
+x.grad = torch.zeros(3)
+torch_srnl.PSGLD([x], 0.1).step()
+print(len(run.stats.cache_hits), len(run.stats.cache_misses))
+"""
+    assert run_python("-c", code).split() == ["1", "0"]

@@ -1,0 +1,66 @@
+import math
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_srnl as srnl
+from tests.support import unwarned
+
+
+def read(directory):
+    return EventAccumulator(str(directory), {"scalars": 0, "histograms": 0}).Reload()
+
+
+def test_what_is_logged_reads_back(tmp_path):
+    x = torch.zeros(2, 3, requires_grad=True)
+    sampler = srnl.SRNSGLD(
+        [("x", x)], 0.01, constraint=srnl.Ball(0.5), skew=3.0, boundary="project", chains=2
+    )
+    collector, losses = srnl.SampleCollector({"x": x}, sampler), []
+
+    def closure():
+        sampler.zero_grad()
+        losses.append((x - 1).square().sum())
+        losses[-1].backward()
+        return losses[-1]
+
+    with srnl.TensorBoardLogger(tmp_path, sampler, collector=collector) as logger, unwarned():
+        for _ in range(200):
+            sampler.step(closure)
+        logger.log(accuracy=torch.tensor([0.5, 1.0]), mse=0.25)
+    events, counts = read(tmp_path), sampler.diagnostics()
+
+    def values(tag):
+        return [event.value for event in events.Scalars(tag)]
+
+    assert [(event.step, event.value) for event in events.Scalars("accuracy")] == [(200, 0.75)]
+    assert values("mse") == [0.25]
+    assert values("loss") == [loss.item() for loss in losses[9::10]]
+    assert values("sampler/lr") == pytest.approx([0.01] * 20)
+    assert values("trace/x[2]/chain 1") == collector.samples["x"][1, 9::10, 2].tolist()
+    contacts = torch.tensor(values("sampler/wall_contact_rate")) * 20
+    assert contacts.sum() == pytest.approx(counts["wall_contacts"])
+    assert contacts @ torch.tensor(values("sampler/missed_ray_rate")) == pytest.approx(
+        counts["missed_rays"]
+    )
+    assert counts["missed_rays"] > 0
+    assert events.Histograms("x/chain 0")[-1].histogram_value.max == x[0].max().item()
+    assert [event.step for event in events.Scalars("diagnostics/max_r_hat")] == [64, 128, 200]
+    assert values("diagnostics/min_ess_bulk")[-1] == pytest.approx(
+        collector.summary()["ess_bulk"].min()
+    )
+
+
+def test_a_large_model_writes_a_bounded_amount_and_survives_nan(tmp_path):
+    params = [torch.zeros(20, 50, requires_grad=True) for _ in range(100)]
+    sampler = srnl.PSGLD(params, 1e-3, chains=20, nonfinite="skip")
+    for param in params:
+        param.grad = torch.zeros_like(param)
+    params[0].data[0], params[0].data[1, 0] = math.nan, 1e30
+    with srnl.TensorBoardLogger(tmp_path, sampler, every=1, histogram_every=1) as logger:
+        sampler.step()
+        logger.log(loss=math.nan)
+    tags = read(tmp_path).Tags()
+    assert sum(tag.startswith("trace/") for tag in tags["scalars"]) == 8 * 4
+    assert len(tags["histograms"]) == 8 * 4 - 1

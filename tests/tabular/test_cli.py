@@ -1,0 +1,145 @@
+import csv
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torch_srnl as srnl
+from tests.support import run_python, shared_file
+from torch_srnl.cli import main
+
+FORMULA = "=cmd|'/c calc'!A0 $x^$"
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {
+            "area": random.normal(100, 30, 300),
+            FORMULA: random.normal(size=300),
+            "town": random.choice(["A", "B", "B"], 300),
+        }
+    )
+    data["price"] = (
+        1000
+        + 20 * data["area"]
+        - 50 * data[FORMULA]
+        + 300 * (data["town"] == "A")
+        + random.normal(0, 100, 300)
+    )
+    data.to_csv("houses.csv", index=False)
+    return data
+
+
+def run(capsys, *arguments):
+    status = main([*map(str, arguments)])
+    output = capsys.readouterr()
+    assert status == 0, output.err
+    return json.loads(output.out) if "--json" in arguments else output.out
+
+
+def test_the_demo_as_a_module(tmp_path):
+    report = json.loads(run_python("-m", "torch_srnl", "demo", "--json", "--out", tmp_path))
+    assert report["test"]["accuracy"] > 0.93
+    assert report["max_rhat"] <= 1.05
+    assert srnl.load_samples(tmp_path / "samples")["coef.0"].norm(dim=-1).max() <= 5
+    assert all(
+        next(tmp_path.glob(name)).stat().st_size
+        for name in ("*s.png", "trace.png", "tensorboard/events*")
+    )
+
+
+def test_a_regression_in_the_tables_own_units(table, capsys):
+    report = run(capsys, "fit", "houses.csv", "--target", "price", "--json")
+    truth = {"(intercept)": 1000, "area": 20, FORMULA: -50, "town=A": 300, "(noise sd)": 100}
+    assert [row["name"] for row in report["coefficients"]] == list(truth)
+    assert all(
+        abs(row["mean"] - truth[row["name"]]) < 4 * row["sd"] for row in report["coefficients"]
+    )
+    assert 0.5e4 < report["test"]["mse"] < 2e4
+    with open("runs/houses/coefficients.csv") as file:
+        assert [row["name"] for row in csv.DictReader(file)][2] == "'" + FORMULA
+
+    means = {row["name"]: row["mean"] for row in report["coefficients"]}
+    expected = means["(intercept)"] + 50 * means["area"] + means[FORMULA] + means["town=A"]
+    for text in (f"TOWN;other;area;{FORMULA}\na;x;50,0;1\n", "50,1,A\n", "50,1,A,\n"):
+        with open("new.csv", "w") as file:
+            file.write(text)
+        [row] = run(capsys, "predict", "runs/houses", "new.csv", "--json")["predictions"]
+        assert row["prediction"] == pytest.approx(expected)
+        assert row["q95"] - row["q5"] == pytest.approx(2 * 1.645 * means["(noise sd)"], rel=0.1)
+    table[["area", "town"]].to_csv("new.csv")
+    assert main(["predict", "runs/houses", "new.csv"]) == 2
+    assert "has no column" in capsys.readouterr().err
+
+
+def test_bounds_by_name_are_in_the_columns_units(table, capsys):
+    options = ["--bound", "area=:19", "--positive", FORMULA, "--bound", "town=a=310:400"]
+    rows = run(capsys, "fit", "houses.csv", "--target", "-1", *options, "--json")["coefficients"]
+    assert 18.5 < rows[1]["q5"] < rows[1]["q95"] < 19
+    assert 0 < rows[2]["q5"] < rows[2]["q95"] < 10
+    assert 310 < rows[3]["q5"] < rows[3]["q95"] < 400
+
+
+def test_three_classes_with_labels_that_look_like_formulas(table, capsys):
+    table["price"] = pd.qcut(table["price"], 3, labels=["-low", "=mid", "@top\x1b"])
+    table.to_csv("houses.csv", index=False)
+    text = run(
+        capsys, "fit", "houses.csv", "--target", "price", "--constraint", "l1:8", "--out", "run"
+    )
+    assert "=mid: area" in text
+    assert "\x1b" not in text
+    predicted = pd.read_csv(io.StringIO(run(capsys, "predict", "run", "houses.csv")))["prediction"]
+    assert (predicted == "'" + table["price"].astype(str)).mean() > 0.8
+
+
+def test_titanic(tmp_path, capsys):
+    path = shared_file("data/titanic/train.csv")
+    report = run(capsys, "fit", path, "--target", "Survived", "--out", tmp_path, "--json")
+    assert set(report["dropped"]) == {"PassengerId", "Name", "Ticket", "Cabin"}
+    assert report["test"]["accuracy"] > 0.75
+    assert report["max_rhat"] <= 1.05
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit houses.csv", "--target"),
+        ("fit nothing.csv --target 0", "cannot read nothing.csv"),
+        ("fit houses.csv --target cost", "'cost' is not a column; the columns are 'area'"),
+        ("fit houses.csv --target 4", "index from -4 to 3"),
+        ("fit houses.csv --target town --task regression", "is not a number"),
+        ("fit houses.csv --target price --task classification", "300 classes"),
+        ("fit houses.csv --target price --constraint sphere:1", "is not one of ball:R"),
+        ("fit houses.csv --target price --constraint ball:-1", "radius must be greater than 0"),
+        ("fit houses.csv --target price --bound area=3", "NAME=LOW:HIGH"),
+        ("fit houses.csv --target price --positive price", "not a feature"),
+        ("fit houses.csv --target price --positive area --negative area", "no room"),
+        ("fit houses.csv --target price --constraint ball:0.1 --bound area=100:", "no room"),
+        ("fit houses.csv --target price --out houses.csv", "is a file"),
+        ("predict . houses.csv", "no model.json"),
+    ],
+)
+def test_a_fault_is_one_line_and_leaves_nothing(table, tmp_path, capsys, arguments, message):
+    assert main(arguments.split()) == 2
+    [line] = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert [path.name for path in tmp_path.iterdir()] == ["houses.csv"]
+
+
+def test_a_run_folder_is_not_overwritten_and_a_failed_run_is_taken_back(
+    table, tmp_path, capsys, monkeypatch
+):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("torch_srnl.tabular.output.write_plots", full)
+    assert main(["fit", "houses.csv", "--target", "price", "--out", "."]) == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["houses.csv"]
+    (tmp_path / "samples").mkdir()
+    assert main(["demo", "--out", "."]) == 2
+    assert "already holds samples" in capsys.readouterr().err

@@ -1,0 +1,255 @@
+import io
+import itertools
+import math
+
+import pytest
+import torch
+from torch import nn
+
+import torch_srnl as srnl
+from tests.support import flat, regression, rejection_sample, standard_errors, unwarned
+from torch_srnl.tuning.gaussian import LinearChain
+
+_random = torch.Generator().manual_seed(0)
+ROTATION = torch.linalg.qr(torch.randn(6, 6, generator=_random)).Q
+PRECISION = ROTATION * torch.logspace(0, 3, 6) @ ROTATION.T
+MEAN = torch.linspace(-20, 30, 6)
+
+
+def quadratic(x, mean=MEAN, precision=PRECISION):
+    return ((x - mean) @ precision * (x - mean)).sum() / 2
+
+
+def closure_of(sampler, loss):
+    def closure():
+        sampler.zero_grad()
+        (value := loss()).backward()
+        return value
+
+    return closure
+
+
+def draw(sampler, closure, x, steps=600):
+    collector = srnl.SampleCollector({"x": x}, sampler, burn_in=steps // 4, thin=5)
+    for _ in range(steps):
+        sampler.step(closure)
+    return collector.samples["x"]
+
+
+def assert_within_bias(draws, mean, sd, bias=0.05):
+    """Means and sds within the target, give or take four standard errors."""
+    standard = (draws - mean) / sd
+    for values, wanted, allowed in ((standard, 0.0, bias), (standard**2, 1.0, (1 + bias) ** 2 - 1)):
+        error = (values.mean((0, 1)) - wanted).abs()
+        assert (error - 4 * error / standard_errors(values, wanted)).max() <= allowed
+
+
+def manual(x):
+    def closure():
+        x.grad = (x.detach() - MEAN) @ PRECISION
+
+    return closure
+
+
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.PSGLD, srnl.ReflectedSGHMC])
+@pytest.mark.parametrize("style", ["backward", "loss only", "by hand"])
+@pytest.mark.parametrize("lr", [1e-9, 10.0])
+def test_a_distant_ill_conditioned_gaussian_from_any_lr(kind, style, lr):
+    x = torch.zeros(128, 6, requires_grad=True)
+    sampler = kind([x], lr, chains=128, seed=0)
+    closure = closure_of(sampler, lambda: quadratic(x))
+    report = srnl.tune(
+        sampler,
+        {"backward": closure, "loss only": lambda: quadratic(x), "by hand": manual(x)}[style],
+    )
+    assert (report.hessian_products > 0) == (style != "by hand")
+    assert report.condition_number == pytest.approx(1000, rel=0.05)
+    assert report.autocorrelation_time < 12
+    assert_within_bias(draw(sampler, manual(x), x), MEAN, PRECISION.inverse().diagonal().sqrt())
+
+
+@pytest.mark.parametrize(
+    ("lr", "skew", "preconditioner"),
+    list(itertools.product([True, False], [True, False], [True, False, "diagonal"])),
+)
+def test_each_choice_can_be_switched_off(lr, skew, preconditioner):
+    x = MEAN.repeat(4, 1).requires_grad_()
+    sampler = srnl.SRNSGLD([x], 1e-5, chains=4, skew=0.3, num_data=2, temperature=2)
+    srnl.tune(sampler, manual(x), lr=lr, skew=skew, preconditioner=preconditioner)
+    group = sampler.param_groups[0]
+    assert (group["lr"] != 1e-5) == lr
+    assert (not isinstance(group["skew"], float) or group["skew"] != 0.3) == skew
+    assert (
+        getattr(group["preconditioner"], "ndim", None)
+        == {True: 2, "diagonal": 1, False: None}[preconditioner]
+    )
+    mobility = srnl.mobility.Mobility(group["skew"], group["preconditioner"]).matrix(x.double())
+    bias = LinearChain(PRECISION.double(), mobility, 0 * mobility).bias(2 * group["lr"])
+    assert (0.045 if lr or preconditioner else 0) < bias < 0.052
+
+
+def test_the_fitted_skew_is_several_times_faster_at_equal_bias():
+    times = []
+    for kind in (srnl.PSGLD, srnl.SRNSGLD):
+        x = MEAN.repeat(4, 1).requires_grad_()
+        times.append(
+            srnl.tune(
+                kind([x], 1e-4, chains=4), manual(x), preconditioner=False
+            ).autocorrelation_time
+        )
+    assert times[0] > 5 * times[1]
+
+
+def test_the_linear_model_against_a_closed_form():
+    one = torch.ones(1, 1, dtype=torch.float64)
+    chain = LinearChain(4 * one, one, 8 * one)
+    assert chain.bias(0.1) == pytest.approx(math.sqrt((1 + 0.1 * 8 / 2) / (1 - 0.4 / 2)) - 1)
+    assert chain.autocorrelation_time(0.1) == pytest.approx((1 + 0.6) / (1 - 0.6))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "plane"),
+    [
+        (srnl.Ball(0.6), None),
+        (srnl.Box(-0.2, 0.3), None),
+        (srnl.Simplex(), ((1, 1, 1), 1.0)),
+        (srnl.L1Ball(0.8), None),
+    ],
+)
+@pytest.mark.parametrize("preconditioner", [True, False])
+def test_active_walls(constraint, plane, preconditioner):
+    mean, sd = (1.0, 0.5, -0.2), (0.3, 1.0, 0.1)
+    exact = rejection_sample(constraint.contains, 100_000, mean, sd, plane)
+    x = constraint.project(torch.zeros(256, 3)).requires_grad_()
+    sampler = srnl.SRNSGLD([x], 1e-3, constraint=constraint, chains=256, seed=0)
+    closure = closure_of(
+        sampler, lambda: quadratic(x, torch.tensor(mean), torch.diag(torch.tensor(sd) ** -2))
+    )
+    assert srnl.tune(sampler, closure, preconditioner=preconditioner).wall_contact > 0.05
+    assert_within_bias(draw(sampler, closure, x), exact.mean(0), exact.std(0))
+
+
+@pytest.mark.parametrize("batches", ["random", "iterator", "control variate"])
+def test_minibatch_noise(batches):
+    inputs = torch.randn(1000, 3) * torch.tensor([1.0, 5.0, 0.2])
+    targets = inputs.sum(1) + torch.randn(1000)
+    model = srnl.Chains(nn.Linear(3, 1, bias=False), 64)
+    sampler = srnl.SRNSGLD(model.parameters(), 1e-3, num_data=1000, chains=64, seed=0)
+
+    def loss(model, x, y):
+        return (model(x)[..., 0] - y).square().mean(-1).sum() / 2
+
+    corrected = srnl.ControlVariate(model, loss, [(inputs, targets)], refresh=20)
+    order = iter(torch.randint(1000, (20_000, 100)))
+
+    def batch_loss():
+        rows = next(order) if batches == "iterator" else torch.randint(1000, (100,))
+        return (corrected if batches == "control variate" else lambda *batch: loss(model, *batch))(
+            inputs[rows], targets[rows]
+        )
+
+    closure = closure_of(sampler, batch_loss)
+    report = srnl.tune(sampler, closure)
+    assert (
+        report.gradient_noise < 1
+        if batches == "control variate"
+        else 6 < report.gradient_noise < 25
+    )
+    covariance = (inputs.T @ inputs).inverse()
+    draws = draw(sampler, closure, model.module.weight, 1500)[:, :, 0]
+    standard = (draws - covariance @ inputs.T @ targets) / covariance.diagonal().sqrt()
+    # The chains share their batches, so errors come from stretches of time and not from chains.
+    assert_within_bias(standard.transpose(0, 1).reshape(9, -1, 3), 0.0, 1.0)
+
+
+def test_flat_directions_and_a_quartic():
+    x = torch.full((128, 3), 0.01, requires_grad=True)
+    sampler = srnl.SRNSGLD([x], 1e-3, chains=128, seed=0)
+    closure = closure_of(sampler, lambda: (50 * x[:, 0] ** 2 + x[:, 1] ** 4).sum())
+    report = srnl.tune(sampler, closure)
+    assert "flat in 1 directions" in str(report)
+    sd = torch.tensor([0.1, math.sqrt(math.gamma(0.75) / math.gamma(0.25))])
+    assert_within_bias(draw(sampler, closure, x)[..., :2], 0.0, sd)
+
+
+def test_a_double_well():
+    x = torch.randn(256, 1).requires_grad_()
+    sampler = srnl.SRNSGLD([x], 1e-3, chains=256, seed=0)
+    closure = closure_of(sampler, lambda: ((x**2 - 1) ** 2).sum())
+    assert "not convex" in str(srnl.tune(sampler, closure))
+    grid = torch.linspace(-4, 4, 4001)
+    sd = (grid**2 @ (-((grid**2 - 1) ** 2)).softmax(0)).sqrt()
+    assert_within_bias(draw(sampler, closure, x), 0.0, sd)
+
+
+@pytest.mark.parametrize("dense_limit", [0, 256])
+@pytest.mark.parametrize("scope", ["group", "row"])
+def test_a_network_resumes_with_its_tuned_settings_and_the_collector_sees_no_warm_up(
+    dense_limit, scope
+):
+    model, train = regression()
+    sampler = srnl.SRNSGLD(
+        model.parameters(),
+        1.0,
+        num_data=50,
+        weight_decay=1.0,
+        constraint=srnl.Ball(3.0),
+        scope=scope,
+    )
+    collector, inputs = srnl.SampleCollector(model, sampler), torch.randn(50, 4)
+    srnl.tune(
+        sampler,
+        lambda: (model(inputs)[:, 0] - inputs[:, 0]).square().mean(),
+        dense_limit=dense_limit,
+    )
+    assert len(collector) == 0
+    torch.save([model.state_dict(), sampler.state_dict()], file := io.BytesIO())
+    weights, state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    other = regression()[0]
+    other.load_state_dict(weights)
+    (resumed := srnl.SRNSGLD(other.parameters(), 1.0)).load_state_dict(state)
+    train(sampler, 5)
+    train(resumed, 5, other)
+    assert torch.equal(flat(model), flat(other))
+
+
+def test_a_large_target_gets_a_diagonal_plus_low_rank():
+    size = 3000
+    scales, stiff = torch.logspace(-1, 1, size), torch.linalg.qr(torch.randn(size, 3)).Q
+    x = torch.zeros(8, size, requires_grad=True)
+    sampler = srnl.SRNSGLD([x], 1e-3, chains=8, seed=0)
+    closure = closure_of(
+        sampler,
+        lambda: ((x / scales).square().sum() + 399 * (x / scales @ stiff).square().sum()) / 2,
+    )
+    assert "rank" in srnl.tune(sampler, closure).preconditioner[0]
+    white = draw(sampler, closure, x, 2000) / scales
+    assert_within_bias(torch.cat([20 * white @ stiff, white[..., ::500]], -1), 0.0, 1.0)
+
+
+def test_a_failure_puts_everything_back():
+    x, calls = torch.ones(6, requires_grad=True), itertools.count()
+    sampler = srnl.SRNSGLD([x], 1e-3)
+    before = sampler.state_dict()
+    with pytest.raises(ZeroDivisionError):
+        srnl.tune(sampler, lambda: quadratic(x) + 0 / (50 - next(calls)))
+    assert x.tolist() == [1.0] * 6
+    assert sampler.state_dict() == before
+    with pytest.raises(ValueError, match="closure must compute the loss"):
+        srnl.tune(sampler, lambda: None)
+    with pytest.raises(FloatingPointError, match="cannot start"):
+        srnl.tune(sampler, lambda: quadratic(x) * math.nan)
+
+
+@pytest.mark.parametrize(("lr", "moved"), [(0.8, True), (0.02, False)])
+def test_check_bias_finds_a_step_that_is_too_large(lr, moved):
+    x = torch.randn(16, 2).requires_grad_()
+    sampler, start = srnl.PSGLD([("x", x)], lr, chains=16, seed=0), x.detach().clone()
+    collector = srnl.SampleCollector({"x": x}, sampler)
+    with unwarned():
+        table = srnl.check_bias(sampler, closure_of(sampler, lambda: x.square().sum() / 2))
+    assert table.loc["sd", "moved"].tolist() == [moved, moved]
+    assert not table.loc["mean", "moved"].any()
+    assert table.loc[("sd", "x[0]"), "at_lr"] == pytest.approx((1 - lr / 2) ** -0.5, rel=0.15)
+    assert torch.equal(x, start)
+    assert (len(collector), sampler.param_groups[0]["lr"]) == (0, lr)
