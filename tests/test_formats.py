@@ -1,0 +1,62 @@
+"""What a released version stored must keep opening. The fixtures are never rewritten."""
+
+import json
+
+import pytest
+import torch
+
+import torch_srnl as srnl
+from tests.support import ROOT, Cylinder
+from torch_srnl.cli import main
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
+def test_checkpoint_version_1(kind):
+    """The groups hold every built-in set, skew and preconditioner; ``after`` is one step later."""
+    saved = torch.load(FIXTURES / "checkpoint-v1.pt", weights_only=True)[kind]
+    params = [value.clone().requires_grad_() for value in saved["before"]]
+    groups = [{"params": [param]} for param in params]
+    if kind == "PSGLD":
+        groups[0]["constraint"] = Cylinder(2.0)
+    sampler = getattr(srnl, kind)(groups, 1.0, chains=2)
+    sampler.load_state_dict(saved["sampler"])
+    for param in params:
+        param.grad = torch.ones_like(param)
+    sampler.step()
+    torch.testing.assert_close([param.detach() for param in params], saved["after"])
+    assert sampler.diagnostics()["steps"] == 4
+
+
+def test_the_state_of_followers_version_1():
+    saved, model = (
+        torch.load(FIXTURES / "followers-v1.pt", weights_only=True),
+        torch.nn.Linear(2, 1),
+    )
+    sampler, inputs = srnl.PSGLD(model.parameters(), 1.0), torch.eye(2)
+    collector, moments = srnl.SampleCollector(model, sampler), srnl.RunningMoments(model, sampler)
+    variate = srnl.ControlVariate(model, lambda m, x: m(x).square().mean(), [inputs])
+    for name, follower in {"collector": collector, "moments": moments, "variate": variate}.items():
+        follower.load_state_dict(saved[name])
+    assert collector.samples.steps == [1, 2, 3]
+    torch.testing.assert_close(moments.mean["weight"], collector.samples["weight"].mean((0, 1)))
+    assert variate.state_dict()["age"] == 3
+
+
+def test_sample_directory_version_1():
+    samples = srnl.load_samples(FIXTURES / "samples-v1")
+    assert samples.steps == [3, 5, 7]
+    assert samples["x"].tolist() == [
+        [[step + chain, -step] for step in (3, 5, 7)] for chain in (0, 1)
+    ]
+    assert samples["count"].tolist() == [[3, 5, 7]] * 2
+    assert samples["count"].dtype == torch.int64
+
+
+def test_run_folder_version_1(tmp_path, capsys):
+    """Fitted to ``y = 1 + 2 x + 3 (kind == b)``, with noise of sd 0.01."""
+    (tmp_path / "new.csv").write_text("kind,x\nb,10\na,-1\n")
+    assert main(["predict", str(FIXTURES / "run-v1"), str(tmp_path / "new.csv"), "--json"]) == 0
+    rows = json.loads(capsys.readouterr().out)["predictions"]
+    assert [row["prediction"] for row in rows] == pytest.approx([24, -1], abs=0.05)
