@@ -107,12 +107,14 @@ def test_the_triton_kernel_matches_the_cpu_in_the_interpreter():
     code = """
 import torch, torch_srnl as srnl
 for dtype in (torch.float32, torch.float64):
-    for options in ({"skew": 0.0}, {"constraint": srnl.Ball(30.0), "preconditioner": torch.linspace(0.5, 2, 701)},
-                    {"constraint": srnl.Box(-1, 1), "skew": srnl.BlockSkew(2.0)}):
+    ball = {"constraint": srnl.Ball(30.0), "preconditioner": torch.linspace(0.5, 2, 701)}
+    box = {"constraint": srnl.Box(-1, 1), "skew": srnl.BlockSkew(2.0)}
+    for options in ({"skew": 0.0}, ball, box):
+        options |= {"chains": 3, "seed": 5, "weight_decay": 0.3, "num_data": 2}
         results = []
         for backend in ("tensor", "triton"):
             x = torch.linspace(-1, 1, 2103, dtype=dtype).view(3, 701).requires_grad_()
-            sampler = srnl.SRNSGLD([x], 1e-2, chains=3, seed=5, weight_decay=0.3, num_data=2, backend=backend, **options)
+            sampler = srnl.SRNSGLD([x], 1e-2, backend=backend, **options)
             for _ in range(2):
                 x.grad = (7 * x.detach()).sin()
                 sampler.step()

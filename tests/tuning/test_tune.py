@@ -129,6 +129,16 @@ def test_active_walls(constraint, plane, preconditioner):
     assert_within_bias(draw(sampler, closure, x), exact.mean(0), exact.std(0))
 
 
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedSGHMC])
+def test_a_wall_that_the_force_presses_hard_against(kind):
+    """The law is exponential across the wall, a hundred times narrower than the Gaussian."""
+    x = torch.ones(256, 2, requires_grad=True)
+    sampler = kind([x], 1e-3, constraint=srnl.Box([0, -math.inf]), chains=256, seed=0)
+    closure = closure_of(sampler, lambda: quadratic(x, torch.tensor([-100.0, 0]), torch.eye(2)))
+    srnl.tune(sampler, closure)
+    assert_within_bias(draw(sampler, closure, x), torch.tensor([0.01, 0]), torch.tensor([0.01, 1]))
+
+
 @pytest.mark.parametrize("batches", ["random", "iterator", "control variate"])
 def test_minibatch_noise(batches):
     inputs = torch.randn(1000, 3) * torch.tensor([1.0, 5.0, 0.2])

@@ -39,7 +39,8 @@ class Constraint(Declared):
         return (self.project(wide) - wide).abs().amax(-1) <= allowed
 
     def equalities(self, size: int) -> tuple[Tensor, Tensor] | None:
-        """``(A, b)`` if the set lies in the plane ``A x = b``, within which the chain then moves."""
+        """``(A, b)`` if the set lies in the plane ``A x = b``, within which the chain then
+        moves."""
         return None
 
 

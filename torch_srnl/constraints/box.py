@@ -68,7 +68,8 @@ class Box(ConvexSet):
         return mobility.entries(x).repeat(2)
 
     def fit(self, margin: Tensor, like: Tensor) -> Tensor:
-        """Margins that overlap are scaled to meet, which in a very thin box is at a uniform point."""
+        """Margins that overlap are scaled to meet, which in a very thin box is at a uniform
+        point."""
         above, below = margin.chunk(2, -1)
         share = (self._high.like(like) - self._low.like(like)) / positive(above + below)
         return margin * share.clamp_max(1.0).repeat(1, 2)

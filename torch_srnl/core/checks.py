@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -16,6 +18,17 @@ _SHAPE_WORDS = {0: "a number", 1: "a vector", 2: "a matrix"}
 
 class SamplerWarning(UserWarning):
     """The run goes on, but its samples may not be what you asked for."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SamplerWarning` at the user's own line, however deep in torch or here it arose."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "torch",
+        "torch_srnl",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplerWarning, stacklevel=level)
 
 
 def number(
@@ -50,6 +63,16 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return str(value)
+
+
+def readable(what: str, state: Any, newest: int = 1) -> None:
+    """Saved state must carry a format that this release knows."""
+    if "format" not in state:
+        raise ValueError(f"this is not a checkpoint of a torch_srnl {what}: it has no format")
+    if state["format"] > newest:
+        raise ValueError(
+            f"the checkpoint has format {state['format']}: upgrade torch_srnl to load it"
+        )
 
 
 def array(name: str, value: Any, ndims: Collection[int], *, infinite: bool = False) -> Tensor:

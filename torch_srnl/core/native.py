@@ -22,7 +22,7 @@ Pointer = Any
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-_INNER = _OPTIONS | {"no_cpython_wrapper": True}  # quicker to compile
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}  # quicker to compile
 compiled: Decorator = numba.njit(fastmath={"contract"}, **_INNER)
 """For functions that only compiled code calls."""
 inlined: Decorator = numba.njit(fastmath={"contract"}, forceinline=True, **_INNER)

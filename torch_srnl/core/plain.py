@@ -6,13 +6,12 @@ An object becomes the pair ``(class name, arguments)``. It is a tuple because
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.checks import warn
 
 
 class Declared:
@@ -91,7 +90,7 @@ def _users_own(name: str, attributes: dict[str, Any], current: Any, key: str) ->
         )
     if not same_plain(to_plain(current)[1]["attributes"], attributes):
         message = f"the checkpoint was made with {key} {saved}, but the run goes on with {current}"
-        warnings.warn(message, SamplerWarning, stacklevel=2)
+        warn(message)
     return current
 
 

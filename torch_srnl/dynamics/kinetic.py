@@ -45,7 +45,8 @@ def require_reflecting(region: ConvexSet | None) -> None:
     """Raise unless the set can tell where a straight flight leaves it."""
     if region is not None and not all(part.reflecting for part in region.parts):
         raise ValueError(
-            f"ReflectedSGHMC cannot reflect at the wall of {region}: it takes Ball, Box, Ellipsoid, "
+            f"ReflectedSGHMC cannot reflect at the wall of {region}: it "
+            "takes Ball, Box, Ellipsoid, "
             "Simplex, Ordered, Polytope and their intersections; use SRNSGLD or PSGLD for others"
         )
 

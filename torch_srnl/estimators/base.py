@@ -120,8 +120,10 @@ class PosteriorEstimator(BaseEstimator):
                 logger.log_diagnostics(collector)
         if not self.converged_:
             warnings.warn(
-                f"the chains have not converged: the largest R-hat is {self.max_rhat_:.3f} (wanted: at most "
-                f"{LARGEST_RHAT}) and the least ESS is {self.summary_['ess_bulk'].min():.0f} (at least {LEAST_ESS}). "
+                "the chains have not converged: the largest R-hat is "
+                f"{self.max_rhat_:.3f} (wanted: at most "
+                f"{LARGEST_RHAT}) and the least ESS is "
+                f"{self.summary_['ess_bulk'].min():.0f} (at least {LEAST_ESS}). "
                 "Raise max_draws, or tighten the prior or the constraint",
                 ConvergenceWarning,
                 stacklevel=3,

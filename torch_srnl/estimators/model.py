@@ -19,7 +19,8 @@ _LEAST_NOISE = 1e-4
 
 
 class Draws(NamedTuple):
-    """Coefficients ``(chain, draw, output, feature)``, intercepts, and noise sds for a regression."""
+    """Coefficients ``(chain, draw, output, feature)``, intercepts, and noise sds for a
+    regression."""
 
     coef: np.ndarray
     intercept: np.ndarray
@@ -129,7 +130,8 @@ class LogisticModel(Model):
 
 
 class LinearModel(Model):
-    """Gaussian noise whose variance has a vague inverse-gamma prior. A step's cost is free of the rows."""
+    """Gaussian noise whose variance has a vague inverse-gamma prior. A step's cost is free of the
+    rows."""
 
     def __init__(
         self,

@@ -98,7 +98,8 @@ def eliminate(
 def solve_shifted(
     job: Record, window: Window, scale: float, rhs: Pointer, scratch: Pointer, wanted: Pointer
 ) -> Pointer:
-    """``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1; ``wanted`` is fetched meanwhile."""
+    """``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1; ``wanted`` is fetched
+    meanwhile."""
     use_widest_vectors()
     out, other, length = row(job, scratch, 0), row(job, scratch, 1), window.length
     diagonal = profile(job, DIAGONAL, window.position, out)
@@ -134,7 +135,8 @@ def solve_shifted(
 def _eliminate_dense(
     out: Pointer, scale: float, transposed: Pointer, size: int, work: Pointer
 ) -> None:
-    """Solve ``(I + scale M) y = out`` in place, by columns; a positive real matrix needs no pivoting."""
+    """Solve ``(I + scale M) y = out`` in place, by columns; a positive real matrix needs no
+    pivoting."""
     for i in range(size * size):
         work[i] = scale * transposed[i]
     for i in range(size):

@@ -61,7 +61,7 @@ class FusedStep:
         self._cut_into_tiles(dynamics, like)
         self._describe(dynamics, like)
 
-        # A large block whose tiles need nothing of each other is screened and then stepped in place.
+        # A large block whose tiles need nothing of each other is screened, then stepped in place.
         direct = (
             job["kind"] != layout.BALL and not job["halo"] and count * size > _ELEMENTS_PER_THREAD
         )
@@ -83,7 +83,8 @@ class FusedStep:
     def propose(
         self, values: list[Tensor], gradients: list[Tensor], rates: Rates, step: int
     ) -> float:
-        """Do the pass that changes nothing, and return the largest squared drift. The tensors must be contiguous."""
+        """Do the pass that changes nothing, and return the largest squared drift. The tensors must
+        be contiguous."""
         job = self._job
         if rates != self._rates:
             job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = self._rates = (

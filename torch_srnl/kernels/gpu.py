@@ -38,21 +38,21 @@ def _force(
 
 
 @triton.jit(do_not_specialize=["step", "key", "size", "total"])
-def propose_kernel(  # type: ignore[no-untyped-def]  # Triton reads annotations as types of its own
-    z,
-    drift,
-    x,
-    gradient,
-    diagonal,
-    link,
-    rates,
-    step,
-    key,
-    size,
-    total,
-    COUNTERS: tl.constexpr,  # noqa: ANN001
+def propose_kernel(
+    z: tl.tensor,
+    drift: tl.tensor,
+    x: tl.tensor,
+    gradient: tl.tensor,
+    diagonal: tl.tensor,
+    link: tl.tensor,
+    rates: tl.tensor,
+    step: tl.tensor,
+    key: tl.tensor,
+    size: tl.tensor,
+    total: tl.tensor,
+    COUNTERS: tl.constexpr,
 ) -> None:
-    """``z = x - drift + noise``; ``rates`` holds ``lr num_data``, ``lr weight_decay``, ``sqrt(2 lr T)``."""
+    """``z = x - drift + noise``, for ``rates = (lr num_data, lr weight_decay, sqrt(2 lr T))``."""
     start = tl.program_id(0).to(tl.int64) * COUNTERS
     counter = start + tl.arange(0, COUNTERS)
     steps = tl.zeros_like(counter) + step

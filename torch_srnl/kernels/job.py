@@ -1,4 +1,4 @@
-"""The record that describes a block to the compiled code, and how its vectors are cut into tiles."""
+"""The record that describes a block to the compiled code, and its tiles."""
 
 from __future__ import annotations
 
@@ -38,21 +38,20 @@ INDICES, WORDS, FLAGS = (np.zeros(1, kind) for kind in (np.int32, np.uint32, np.
 Record = Any
 
 
-def _record(**names_by_type: str) -> np.dtype:
+def _record(*others: tuple[str, str, int], **names_by_type: str) -> np.dtype:
     fields = [(name, kind) for kind, names in names_by_type.items() for name in names.split()]
-    return np.dtype(fields)
+    return np.dtype([*fields, *others])
 
 
-JOB = np.dtype(
-    _record(
-        i8="""kind phase step noise_key wall_key cap
-              vectors size tensors per_tile chunks span halo width line
-              table buffer matrix preconditioner root
-              contacts capped""",
-        f8="""lr num_data weight_decay temperature largest_drift
-              radius slack farthest precision floor largest_link isotropic""",
-    ).descr
-    + [("profiles", "i8", 6), ("varies", "i8", 6)]
+JOB = _record(
+    ("profiles", "i8", 6),
+    ("varies", "i8", 6),
+    i8="""kind phase step noise_key wall_key cap
+          vectors size tensors per_tile chunks span halo width line
+          table buffer matrix preconditioner root
+          contacts capped""",
+    f8="""lr num_data weight_decay temperature largest_drift
+          radius slack farthest precision floor largest_link isotropic""",
 )
 """One block. The dense matrices (M, D and D's root, transposed) have address 0 if M is a band;
 ``isotropic`` is D's one eigenvalue, or 0 if it has several."""
@@ -162,7 +161,8 @@ def _transfer(job: Record, which: int, window: Window, joined: Pointer, writing:
 
 @compiled
 def read(job: Record, which: int, window: Window, spare: Pointer) -> Pointer:
-    """The window's values or gradients: in place if one tensor holds them, else joined in ``spare``."""
+    """The window's values or gradients: in place if one tensor holds them, else joined in
+    ``spare``."""
     tensor = _tensor_at(job, window.position)
     if job.tensors == 1 or window.position + window.length <= _table(job, STARTS)[tensor + 1]:
         return _address(job, which, tensor, window.vector, window.position, spare)

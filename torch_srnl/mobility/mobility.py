@@ -29,7 +29,9 @@ class Mobility:
     One instance serves vectors of one size, dtype and device, and keeps what it works out.
     """
 
-    def __init__(self, skew: Any = None, preconditioner: Any = None, plane: Plane | None = None):
+    def __init__(
+        self, skew: Any = None, preconditioner: Any = None, plane: Plane | None = None
+    ) -> None:
         self.skew, self.plane = as_skew(skew), plane
         self.preconditioner = as_preconditioner(preconditioner)
         self._kept: dict[Any, Any] = {}

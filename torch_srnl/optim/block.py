@@ -146,7 +146,8 @@ def form_blocks(group: Group, state: State, *, stepping: bool) -> list[Block]:
     if tied and len(kinds) > 1:
         raise ValueError(
             "tensors joined in one vector must share a device and a dtype, and be all sharded or "
-            f"none, but this group mixes {' and '.join(map(str, kinds))}; split it, or use scope='tensor'"
+            f"none, but this group mixes {' and '.join(map(str, kinds))}; "
+            "split it, or use scope='tensor'"
         )
     return [Block(group, places, state) for places in kinds.values()]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import copy
-import warnings
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from torch.utils._pytree import tree_map
 
 from torch_srnl.constraints import Constraint, as_convex_set
 from torch_srnl.core import checks
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.checks import warn
 from torch_srnl.optim.block import form_blocks
 
 
@@ -29,7 +28,8 @@ class Chains(nn.Module):
         chains: how many.
         constraint: the set that the starts are to lie strictly inside.
         scope: as for the sampler.
-        jitter: None to initialise each copy afresh, or the sd of noise to add to the present weights.
+        jitter: None to initialise each copy afresh, or the sd of noise to add to the present
+            weights.
         vectorize: False to loop over the chains, for layers that vmap cannot batch. That also
             happens, with a warning, if vmap fails.
     """
@@ -74,11 +74,7 @@ class Chains(nn.Module):
         outputs = [self._call_one(call, stacked, chain) for chain in range(self.chains)]
         if failure is not None:  # the loop worked, so the fault was vmap's and not the input's
             self.vectorize = False
-            warnings.warn(
-                f"the chains run one by one, as vmap failed: {failure}",
-                SamplerWarning,
-                stacklevel=2,
-            )
+            warn(f"the chains run one by one, as vmap failed: {failure}")
         return tree_map(lambda *parts: torch.stack(parts), *outputs)
 
     def _call_one(self, call: Any, stacked: dict[str, Tensor], chain: int) -> Any:
@@ -108,7 +104,7 @@ class Chains(nn.Module):
                 region.project(sign * spread * torch.randn_like(points)) for sign in (1, -1) * 4
             )
             share = 0.1 + 0.4 * torch.rand_like(points[:, :1])
-            inside = region.project(region.project(points).lerp(sum(others) / 8, share))
+            inside = region.project(region.project(points).lerp(sum(others, 0 * points) / 8, share))
             block.assign(points.where(region.contains(points).unsqueeze(-1), inside))
 
 

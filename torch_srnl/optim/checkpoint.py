@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_srnl.core import checks
 from torch_srnl.core.plain import from_plain, to_plain
 from torch_srnl.optim.options import DECLARED, Group, checked
 
@@ -35,14 +36,7 @@ def _plain(key: str, value: Any) -> Any:
 
 def import_group(saved: Group, current: Group, index: int, sampler: str) -> Group:
     """The group that a saved one stands for, checked against the parameters it will serve."""
-    if "format" not in saved:
-        raise ValueError(
-            f"this is not a checkpoint of a torch_srnl sampler: group {index} has no format"
-        )
-    if saved["format"] > FORMAT:
-        raise ValueError(
-            f"the checkpoint has format {saved['format']}: upgrade torch_srnl to load it"
-        )
+    checks.readable("sampler", saved, FORMAT)
     if saved["sampler"] != sampler:
         raise ValueError(f"the checkpoint was made by {saved['sampler']}, not by {sampler}")
     shapes = [tuple(param.shape) for param in current["params"]]

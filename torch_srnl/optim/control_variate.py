@@ -85,6 +85,8 @@ class ControlVariate:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take up a saved `state_dict`."""
+        checks.readable("ControlVariate", state)
         params = self._trainable()
         shapes = {name: value.shape for name, value in state["anchor"].items()}
         if shapes and shapes != {name: param.shape for name, param in params.items()}:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
 
 from torch import Tensor
 
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.checks import warn
 from torch_srnl.optim.moves import Events, Move
 
 COUNTS = ("moves", "wall_contacts", "missed_rays", "capped_solves", "skipped")
@@ -46,7 +45,7 @@ class Monitor:
         totals = self._counts.setdefault(index, [0] * 5)
         totals[4] = totals[4] + (~chains).sum()
 
-    def check_step(self, move: Move, squared_drift: float | None) -> None:
+    def check_step(self, move: Move, squared_drift: float | None, events: Events) -> None:
         """Compare the noise and the drift with the set, and the drift with the noise."""
         lr, _, _, temperature = move.rates
         if not temperature or "step" in self._warned or squared_drift == math.inf:
@@ -62,16 +61,24 @@ class Monitor:
             self._too_large(
                 move, "set", fault, f"Lower lr to {lr * (0.2 * narrow / noise) ** 2:.1g} or less."
             )
-        elif drift > overall / 2:
-            fault = f"its drift is {drift:.2g} long, and the set's radius is about {overall:.2g}"
-            self._too_large(move, "gradient", fault, _ADVICE)
-        elif drift > _DRIFT_OVER_NOISE * whole_noise:
+        elif drift > min(overall / 2, _DRIFT_OVER_NOISE * whole_noise):
             # Far from the bulk the drift is large too, but there it soon falls.
             key = (move.index, move.block.places[0])
             first, steps = self._stretches.get(key, (drift, 0))
             self._stretches[key] = (drift, 0) if drift < first / 2 else (first, steps + 1)
-            if steps >= _PATIENCE or (steps > 1 and drift > _RUNAWAY * first):
-                fault = f"its drift is {drift:.2g} long and not falling, against noise of {whole_noise:.2g}"
+            unopposed = move.dynamics.region is None or not (
+                isinstance(events, Tensor) or events[0]
+            )
+            if drift > overall * (0.5 if steps >= 4 else 2):
+                fault = (
+                    f"its drift is {drift:.2g} long, and the set's radius is about {overall:.2g}"
+                )
+                self._too_large(move, "gradient", fault, _ADVICE)
+            elif (steps >= _PATIENCE and unopposed) or (steps > 1 and drift > _RUNAWAY * first):
+                fault = (
+                    f"its drift is {drift:.2g} long and not falling, against "
+                    f"noise of {whole_noise:.2g}"
+                )
                 self._too_large(move, "gradient", fault, _ADVICE)
         elif self._stretches:
             self._stretches.pop((move.index, move.block.places[0]), None)
@@ -84,11 +91,13 @@ class Monitor:
         if capped:
             self._warn(
                 "cap",
-                f"a return to the set of group {index} stopped at its cap on iterations. The point is "
-                "inside but not exact; diagnostics() counts such solves. Raise max_iterations, or lower lr or skew.",
+                f"a return to the set of group {index} stopped at its cap on "
+                "iterations. The point is "
+                "inside but not exact; diagnostics() counts such solves. Raise "
+                "max_iterations, or lower lr or skew.",
             )
 
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
-            warnings.warn(message, SamplerWarning, stacklevel=2)
+            warn(message)

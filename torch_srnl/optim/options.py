@@ -88,7 +88,7 @@ def check_keys(group: Group, defaults: Group, sampler: str) -> None:
             raise ValueError(f"unknown key {key!r} in a parameter group; did you mean {close!r}?")
 
 
-_KEPT_BY_TORCH = ("params", "param_names", "step", "max_lr", "min_lr", "swa_lr", "lr_scale")
+_KEPT_BY_TORCH = ("params", "param_names", "step")
 _OTHER_NAMES = {
     "bounds": "constraint",
     "temp": "temperature",
@@ -99,7 +99,9 @@ _OTHER_NAMES = {
 
 def _closest(key: Any, known: Collection[str]) -> str | None:
     word = str(key).lower()
-    if word.endswith("_momentum"):  # max_momentum and base_momentum belong to schedulers
+    if (
+        word.startswith(("initial_", "base_", "max_", "min_")) and word.split("_", 1)[1] in _CHECKS
+    ):  # a scheduler's
         return None
     return _OTHER_NAMES.get(word) or next(
         iter(difflib.get_close_matches(word, known, 1, 0.7)), None

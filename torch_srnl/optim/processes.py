@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.checks import warn
 
 
 def world() -> tuple[int, int]:
@@ -25,11 +24,9 @@ def agree_on_seed(seed: int, chosen: bool) -> tuple[int, str]:
     dist.all_gather_object(gathered, (seed, chosen))
     if len({own for own, by_user in gathered if by_user}) <= 1:
         return max(gathered, key=lambda entry: entry[1])[0], "replicated"
-    warnings.warn(
+    warn(
         "the ranks passed different seeds, so each runs its own chain, and DDP replicas would "
-        "drift apart; pass one seed or none, or say processes='independent'",
-        SamplerWarning,
-        stacklevel=4,
+        "drift apart; pass one seed or none, or say processes='independent'"
     )
     return seed, "independent"
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import operator
-import warnings
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, ClassVar
@@ -15,7 +14,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_srnl.core import checks
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.checks import warn
 from torch_srnl.core.tensors import holds_data
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.block import HALF, check_parameters, form_blocks, name_of
@@ -72,7 +71,8 @@ class Sampler(Optimizer):
             self._create_state(param)
 
     def _create_state(self, param: Tensor) -> None:
-        """Made at once: ``torch.distributed.checkpoint`` would take a step to fill an empty state."""
+        """Made at once: ``torch.distributed.checkpoint`` would take a step to fill an empty
+        state."""
         self.state[param]["sampled"] = True
         if param.dtype in HALF:
             self.state[param].setdefault("master", param.detach().float())
@@ -90,11 +90,9 @@ class Sampler(Optimizer):
                     entering.append((move, region.project(points)))
         if entering:
             move = entering[0][0]
-            warnings.warn(
+            warn(
                 f"parameters start outside their set and are moved inside; the first is "
-                f"{self._name(move)}, in {move.group['constraint']}",
-                SamplerWarning,
-                stacklevel=5,
+                f"{self._name(move)}, in {move.group['constraint']}"
             )
         for move, points in entering:
             move.block.assign(points)
@@ -132,10 +130,11 @@ class Sampler(Optimizer):
             plan = self._plans[index] = (objects, traits, self._moves(index, stepping=True))
         return plan[2]
 
-    profile_hook_step = staticmethod(with_hooks)
+    profile_hook_step: Any = staticmethod(with_hooks)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step from the parameters' gradients; a closure, if given, computes them first."""
+        """Take one step from the parameters' gradients; a closure, if given, computes them
+        first."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -168,7 +167,7 @@ class Sampler(Optimizer):
                 self._monitor.record_skips(index, chains)
         for move, own_events, drift in zip(moves, events, known, strict=True):
             self._monitor.record(move, own_events)
-            self._monitor.check_step(move, drift)
+            self._monitor.check_step(move, drift, own_events)
 
     def _screen(self, moves: list[Move], drifts: list[Any]) -> tuple[list[Any], Tensor | None]:
         """The drifts as far as the host knows them, and which chains move if not all do."""
@@ -206,7 +205,7 @@ class Sampler(Optimizer):
 
     def _named_parameters(self) -> dict[str, Tensor]:
         """Those that are not frozen, under their own names or under their places."""
-        named = {}
+        named: dict[str, Tensor] = {}
         for index, group in enumerate(self.param_groups):
             places = (f"group{index}.param{place}" for place in range(len(group["params"])))
             named.update(zip(group.get("param_names", places), group["params"], strict=True))

@@ -37,13 +37,12 @@ class Shard:
     """This process's part of a block. J acts within each shard, so it is block-diagonal."""
 
     def __init__(self, block: Block, group: Group) -> None:
-        self._params: list[Any] = block.params
+        self._params = block.params
         self._by_row = group["scope"] == "row"
-        mesh, placements = self._params[0].device_mesh, self._params[0].placements
+        params: list[Any] = block.params
+        mesh, placements = params[0].device_mesh, params[0].placements
         rowwise = placements[-1].is_shard(0) and all(p.is_replicate() for p in placements[:-1])
-        if not rowwise or any(
-            (p.device_mesh, p.placements) != (mesh, placements) for p in self._params
-        ):
+        if not rowwise or any((p.device_mesh, p.placements) != (mesh, placements) for p in params):
             raise ValueError(
                 "sharded parameters must all be split along their first axis on one mesh"
             )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torch_srnl.core import checks
 from torch_srnl.optim import steps_taken
 from torch_srnl.optim.processes import world
 from torch_srnl.posterior.directory import Run
@@ -112,6 +113,8 @@ class SampleCollector(Recorder):
         return {"format": 1, "origin": self._origin, "chunks": chunks}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take up a saved `state_dict`."""
+        checks.readable("SampleCollector", state)
         chunks, fields = [MemoryChunk(**chunk) for chunk in state["chunks"]], self._source.fields
         shapes = {
             name: (1 if f.shared else self._source.chains, *f.shape) for name, f in fields.items()

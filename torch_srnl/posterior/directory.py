@@ -9,7 +9,6 @@ from __future__ import annotations
 import json
 import os
 import shutil
-import warnings
 import zlib
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -18,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.checks import warn
 from torch_srnl.core.files import write_atomically
 from torch_srnl.posterior.samples import MemoryChunk, Samples
 from torch_srnl.posterior.source import Field
@@ -49,7 +48,8 @@ class Manifest:
     origin: int
     chunks: list[FileChunk] = field(default_factory=list)
     _versions: list[bytes] = field(default_factory=list)
-    """What the file may hold unless another run has written to it: a failed write leaves it in doubt."""
+    """What the file may hold unless another run has written to it: a failed write leaves it in
+    doubt."""
 
     @classmethod
     def read(cls, directory: Path, rank: int) -> Manifest | None:
@@ -204,8 +204,11 @@ def load_samples(directory: str | os.PathLike[str], *, rank: int | None = None) 
         parts.append(manifest.chunks if manifest else [])
     lengths = [sum(map(len, part)) for part in parts]
     if min(lengths) != max(lengths):
-        message = f"the processes stored {lengths} draws, so all are cut to {min(lengths)}; rank= opens one whole"
-        warnings.warn(message, SamplerWarning, stacklevel=2)
+        message = (
+            f"the processes stored {lengths} draws, so all are cut to "
+            f"{min(lengths)}; rank= opens one whole"
+        )
+        warn(message)
     return Samples(first.run.fields, first.run.chains, parts)
 
 

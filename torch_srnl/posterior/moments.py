@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_srnl.core import checks
 from torch_srnl.core.tensors import working_dtype
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import require_draws
@@ -78,6 +79,8 @@ class RunningMoments(Recorder):
         return {"format": 1, "origin": self._origin, "draws": self.draws, "sums": sums}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take up a saved `state_dict`."""
+        checks.readable("RunningMoments", state)
         names = self._functions or [
             name for name, field in self._source.fields.items() if field.sampled
         ]

@@ -56,7 +56,8 @@ def regression_scores(
     predictions, targets = _as_double(predictions), _as_double(targets).flatten()
     if predictions.ndim < 3 or predictions.shape[2:].numel() != len(targets):
         raise ValueError(
-            f"predictions must be (chain, draw, ...) for {len(targets)} targets, got {tuple(predictions.shape)}"
+            f"predictions must be (chain, draw, ...) for {len(targets)} targets, "
+            f"got {tuple(predictions.shape)}"
         )
     errors = targets - predictions.flatten(2).flatten(0, 1)
     scores = {"mse": float(errors.mean(0).square().mean())}
@@ -72,7 +73,8 @@ def regression_scores(
 
 
 def interval(draws: Tensor, mass: float = 0.9) -> tuple[Tensor, Tensor]:
-    """The ends of the central interval of this mass, over the first two axes of ``(chain, draw, ...)``."""
+    """The ends of the central interval of this mass, over the first two axes of ``(chain, draw,
+    ...)``."""
     if draws.ndim < 2 or not draws.shape[:2].numel():
         raise ValueError(f"draws must be shaped (chain, draw, ...), got {tuple(draws.shape)}")
     tail = (1 - _mass(mass)) / 2

@@ -48,7 +48,8 @@ class Source:
         self.chains: int = sampler.defaults["chains"] or 1
         if isinstance(self.model, Chains) and self.model.chains != sampler.defaults["chains"]:
             raise ValueError(
-                f"the model has {self.model.chains} chains: give the sampler chains={self.model.chains}"
+                f"the model has {self.model.chains} chains: give the sampler "
+                f"chains={self.model.chains}"
             )
         moved = set(map(_identity, sampler._named_parameters().values()))
         self.fields = {name: self._field(t, _identity(t) in moved) for name, t in tensors.items()}
@@ -101,7 +102,8 @@ def call_on(
     """Call the function on the model holding copies of the tensors, or on the copies themselves."""
     if any(map(is_sharded, live.values())):
         raise ValueError(
-            "a sharded model cannot hold a draw: use samples.predict(fn, model) with an unsharded copy"
+            "a sharded model cannot hold a draw: use samples.predict(fn, "
+            "model) with an unsharded copy"
         )
     copies = {name: value.to(live[name], copy=True) for name, value in tensors.items()}
     if model is None:

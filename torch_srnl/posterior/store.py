@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import os
 import time
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 
 import torch
 
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.checks import warn
 from torch_srnl.posterior.directory import Manifest, Run
 from torch_srnl.posterior.samples import Chunk, MemoryChunk
 from torch_srnl.posterior.source import Draw
@@ -118,11 +117,10 @@ class DirectoryStore(MemoryStore):
             if self._restarted:
                 raise self._taken(f"its draw at step {step} differs")
             self._diverged = True
-            warnings.warn(
-                f"the resumed run differs from the stored one at step {step}, perhaps as its batches come "
-                "in another order; the stored draws are kept, and new ones follow them",
-                SamplerWarning,
-                stacklevel=2,
+            warn(
+                f"the resumed run differs from the stored one at step {step}, "
+                "perhaps as its batches come "
+                "in another order; the stored draws are kept, and new ones follow them"
             )
 
     def chunks(self) -> list[Chunk]:
@@ -152,6 +150,7 @@ class DirectoryStore(MemoryStore):
 
     def _taken(self, difference: str) -> FileExistsError:
         return FileExistsError(
-            f"{self._directory} holds another run ({difference}) and is left as it is. Choose a new "
+            f"{self._directory} holds another run ({difference}) and is "
+            "left as it is. Choose a new "
             "directory or, to resume that run, load its checkpoint into the model and the sampler"
         )

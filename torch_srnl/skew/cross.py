@@ -18,7 +18,8 @@ from torch_srnl.skew.base import Skew
 class CrossSkew(Skew):
     """``J(x) v = strength * cross(x, v)`` on each triple of coordinates; up to two are left out.
 
-    Its divergence is zero and ``J(x) x = 0``, so the return to a ball about the origin is Euclidean.
+    Its divergence is zero and ``J(x) x = 0``, so the return to a ball about the origin is
+    Euclidean.
     """
 
     constant = False

@@ -45,7 +45,8 @@ class Columns:
         return self._chosen or (marks.pop() if len(marks) == 1 else None if marks else self._usual)
 
     def is_numeric(self, index: int) -> bool:
-        """Whether the column is meant to hold numbers; a stray word among many does not change that."""
+        """Whether the column is meant to hold numbers; a stray word among many does not change
+        that."""
         counts, values = self._counts[index], self._values(index)
         sample = values[:: max(1, len(values) // _SAMPLE_VALUES)]
         words = [value for value in sample if not looks_numeric(value)]
@@ -63,7 +64,8 @@ class Columns:
         )
         if doubtful:
             raise InputError(
-                f"{self._place(index, doubtful)} could have a decimal or a thousands comma; pass --decimal"
+                f"{self._place(index, doubtful)} could have a decimal or a "
+                "thousands comma; pass --decimal"
             )
         parsed = _parse_all(values, decimal or ".")
         for value, number in parsed.items():
@@ -72,12 +74,14 @@ class Columns:
                 if number is None and looks_numeric(value):
                     fault = "has another decimal mark than the rest"
                 raise InputError(
-                    f"{self._place(index, value)} {fault}; correct it, leave it empty, or --drop the column"
+                    f"{self._place(index, value)} {fault}; correct it, leave it "
+                    "empty, or --drop the column"
                 )
         return np.array([parsed.get(cell, math.nan) for cell in self.table.columns[index]])
 
     def labels(self, index: int) -> list[str | None]:
-        """The column's cells in a form that ignores case and spacing, and how a number is written."""
+        """The column's cells in a form that ignores case and spacing, and how a number is
+        written."""
         forms = self._forms(index)
         return [forms[cell] for cell in self.table.columns[index]]
 

@@ -22,7 +22,8 @@ _IDENTIFIER = re.compile(
 @dataclass(frozen=True)
 class Feature:
     """One column's rule. Numbers: fill gaps, centre and scale. Categories: an indicator for each
-    of ``levels`` but the first, which is the commonest and the baseline; None is the missing one."""
+    of ``levels`` but the first, which is the commonest and the baseline; None is the missing
+    one."""
 
     name: str
     fill: float = 0.0
@@ -43,14 +44,16 @@ class Feature:
             values = columns.numbers(index)
             if gaps := int(np.isnan(values).sum()):
                 notes.append(
-                    f"{self.name!r}: {gaps} missing, filled with the training median {self.fill:.6g}"
+                    f"{self.name!r}: {gaps} missing, filled with the training "
+                    f"median {self.fill:.6g}"
                 )
             return ((np.nan_to_num(values, nan=self.fill) - self.mean) / self.scale)[:, None]
         codes = {level: code for code, level in enumerate(self.levels)}
         found = np.array([codes.get(label, -1) for label in columns.labels(index)])
         if unseen := int((found < 0).sum()):
             notes.append(
-                f"{self.name!r}: {unseen} not among the training categories, taken as {self.spellings[0]!r}"
+                f"{self.name!r}: {unseen} not among the training categories, "
+                f"taken as {self.spellings[0]!r}"
             )
         return (found[:, None] == np.arange(1, len(self.levels))).astype(float)
 
@@ -118,7 +121,8 @@ def _learn_category(columns: Columns, index: int, train: np.ndarray, keep: bool)
         return f"an identifier, a date or free text: {distinct} different values in {len(present)}"
     if distinct > MAX_CATEGORIES:
         raise InputError(
-            f"column {name!r} has {distinct} categories; the limit is {MAX_CATEGORIES}, so --drop it or group them"
+            f"column {name!r} has {distinct} categories; the limit is "
+            f"{MAX_CATEGORIES}, so --drop it or group them"
         )
     counts = Counter(labels[row] for row in train)
     baseline = min(counts, key=lambda label: (-counts[label], label or ""))

@@ -57,7 +57,8 @@ def fit_table(table: Table, request: Request, folder: Path) -> dict[str, Any]:
     )
     if count > MAX_COEFFICIENTS:
         raise InputError(
-            f"the model would have {count} coefficients; the limit is {MAX_COEFFICIENTS}, so --drop some columns"
+            f"the model would have {count} coefficients; the limit is "
+            f"{MAX_COEFFICIENTS}, so --drop some columns"
         )
     constraint = with_bounds(constraint, request.bounds, table, features, target)
     unlabelled = len(y) - len(train) - len(test)
@@ -114,7 +115,8 @@ def _in_own_units(
     scales, means = (
         np.array([getattr(own, key) for _, own in labels]) for key in ("scale", "mean")
     )
-    outputs = max(len(target.classes) - 1, 1)
+    classes: list[str | None] = [*target.classes[1:]] or [None]
+    outputs = len(classes)
     shape = (*estimator.coef_draws_.shape[:2], -1)
     coef = (
         estimator.coef_draws_.reshape(*shape, len(labels))[:, :, -outputs:] * target.scale / scales
@@ -126,7 +128,7 @@ def _in_own_units(
     )
     terms = [
         output.Term(label, own_class, unit)
-        for own_class in target.classes[1:] or [None]
+        for own_class in classes
         for label, unit in [
             ("(intercept)", None),
             *((label, own.scale / target.scale) for label, own in labels),

@@ -40,7 +40,8 @@ def summarise_terms(terms: list[Term], draws: np.ndarray) -> pd.DataFrame:
 
 
 def printable(text: Any) -> str:
-    """With control characters spelt out, so that a name cannot steer the terminal or break a line."""
+    """With control characters spelt out, so that a name cannot steer the terminal or break a
+    line."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
@@ -110,7 +111,8 @@ def describe(report: dict[str, Any]) -> str:
     standard = "log odds" if classes else "sds of the target"
     lines = [
         f"Read as: {', '.join(report['reading'])}.",
-        f"{report['task'].capitalize()} of {report['target']!r}: {rows['train']} training rows, {rows['test']} held out.",
+        f"{report['task'].capitalize()} of {report['target']!r}: {rows['train']} "
+        f"training rows, {rows['test']} held out.",
         *(f"Dropped {name!r}: {reason}." for name, reason in report["dropped"].items()),
         *(f"Note: {note}." for note in report["notes"]),
         f"Constraint: {report['constraint']}"
@@ -126,7 +128,8 @@ def describe(report: dict[str, Any]) -> str:
         "",
         *_coefficient_lines(report["coefficients"], len(classes) > 2),
         "",
-        f"{report['chains']} chains of {report['draws']} draws: largest R-hat {report['max_rhat']:.3f}, "
+        f"{report['chains']} chains of {report['draws']} draws: largest "
+        f"R-hat {report['max_rhat']:.3f}, "
         f"least ESS {report['min_ess']:.0f}" + ". NOT CONVERGED" * (not report["converged"]),
         "Test: "
         + ", ".join(

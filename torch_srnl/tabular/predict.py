@@ -51,7 +51,8 @@ def _places(schema: Schema, table: Table) -> list[int]:
         if not table.named or headless:
             if len(names) not in (len(without), len(schema.columns)):
                 raise InputError(
-                    f"columns are matched by position, so the file needs the training file's {len(schema.columns)}, "
+                    "columns are matched by position, so the file needs the training "
+                    f"file's {len(schema.columns)}, "
                     f"or {len(without)} without the target, but it has {len(names)}"
                 )
             names = without if len(names) == len(without) else schema.columns
@@ -61,6 +62,7 @@ def _places(schema: Schema, table: Table) -> list[int]:
     found = [places.get(own.name, places.get(canonical(own.name), -1)) for own in schema.features]
     if -1 in found:
         raise InputError(
-            f"the file has no column {schema.features[found.index(-1)].name!r}, which the model needs"
+            "the file has no column "
+            f"{schema.features[found.index(-1)].name!r}, which the model needs"
         )
     return found

@@ -72,7 +72,8 @@ def load_run(folder: Path) -> tuple[Schema, Any]:
 
 
 def choose_folder(out: Path | None, name: str) -> Path:
-    """The folder that was asked for, if it holds no run; by default the first free ``runs/<name>``."""
+    """The folder that was asked for, if it holds no run; by default the first free
+    ``runs/<name>``."""
     if out is None:
         names = (f"{name}-{number}" if number > 1 else name for number in itertools.count(1))
         return next(folder for own in names if not (folder := Path("runs", own)).exists())

@@ -38,7 +38,8 @@ class Table:
     notes: list[str]
 
     def find(self, word: str, role: str) -> int:
-        """The column with this name or, failing that, this index from 0; negative counts from the end."""
+        """The column with this name or, failing that, this index from 0; negative counts from the
+        end."""
         if word in self.names:
             return self.names.index(word)
         alike = [k for k, name in enumerate(self.names) if canonical(name) == canonical(word)]
@@ -50,7 +51,8 @@ class Table:
         shown = ", ".join(map(repr, self.names[:12])) + ", ..." * (count > 12)
         known = f"the columns are {shown}" if self.named else "the file has no header"
         raise InputError(
-            f"{role} {word!r} is not a column; {known} (or give an index from {-count} to {count - 1})"
+            f"{role} {word!r} is not a column; {known} (or give an index "
+            f"from {-count} to {count - 1})"
         )
 
 
@@ -87,7 +89,8 @@ def read_table(path: Path, reading: Reading, expected: Collection[str] = ()) -> 
     for row in rows[top : top + named] + body:
         if len(row.cells) != width:
             raise InputError(
-                f"line {row.line} is ragged: it has {len(row.cells)} cells, but most rows have {width}"
+                f"line {row.line} is ragged: it has {len(row.cells)} cells, "
+                f"but most rows have {width}"
             )
     if not body:
         raise InputError("the file has a header but no rows")
@@ -120,7 +123,8 @@ def _is_full(row: Row, width: int) -> bool:
 
 
 def _short_header(rows: list[Row], top: int, width: int, expected: Collection[str]) -> int:
-    """A header with one cell too few lacks a trailing separator or, as R writes it, a first name."""
+    """A header with one cell too few lacks a trailing separator or, as R writes it, a first
+    name."""
     below = rows[top : top + _SAMPLE_ROWS]
     if _is_header(below[0], below[1:], expected):
         return top

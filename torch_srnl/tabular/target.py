@@ -31,7 +31,8 @@ class Target:
 def read_target(
     columns: Columns, index: int, task: str | None, seed: int
 ) -> tuple[Target, np.ndarray, np.ndarray, np.ndarray]:
-    """The target, its values or class numbers (NaN where missing), and the training and test rows."""
+    """The target, its values or class numbers (NaN where missing), and the training and test
+    rows."""
     from sklearn.model_selection import train_test_split
 
     name, numeric = columns.table.names[index], columns.is_numeric(index)
@@ -84,7 +85,8 @@ def _classes(columns: Columns, index: int, numeric: bool) -> tuple[np.ndarray, l
         if count == 1 and len(labels) >= LEAST_ROWS:
             line = columns.table.lines[labels.index(label)]
             raise InputError(
-                f"line {line}: the class {spellings[label]!r} of {name!r} occurs only once; correct or remove that row"
+                f"line {line}: the class {spellings[label]!r} of {name!r} occurs only "
+                "once; correct or remove that row"
             )
     order = sorted(counts, key=float if numeric else str)
     codes = {label: float(code) for code, label in enumerate(order)}

@@ -9,8 +9,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_srnl.core.tensors import epsilon, identity
+from torch_srnl.optim import ReflectedSGHMC
 from torch_srnl.skew import as_skew
+from torch_srnl.tuning.curvature import gradient_noise, mean_hessian
 from torch_srnl.tuning.gaussian import LinearChain, paired_skew
 from torch_srnl.tuning.report import Findings
 from torch_srnl.tuning.surrogate import Surrogate, excess_bias
@@ -21,33 +22,32 @@ from torch_srnl.tuning.walker import (
     Walk,
     Wishes,
     absorbed,
-    colour,
     present_settings,
     scaled,
 )
 
-_FLAT = 1e-6
-"""Curvature below this, after scaling each coordinate's to one, is taken for rounding."""
+_BOUNCING_SHARE = 0.4
+"""Bounces off a pressed wall shift the mean 2.5 times as much as a step widens a Gaussian."""
 
-_SKEW_STRENGTHS = (0.0, 0.25, 0.5, 0.7, 1.0)
+_SKEW_STRENGTHS = (0.25, 0.5, 0.7, 1.0)
 
 
 class DenseModel:
-    """The target's mean curvature and gradient noise, as float64 matrices on the CPU."""
+    """Chooses settings on the Gaussian that has the target's curvature along the wall."""
 
     def __init__(
         self, target: Target, points: list[Tensor], settings: Settings, findings: Findings
     ) -> None:
         self._target, self._findings, self._last = target, findings, points[-1]
-        self._noise = self._measure_noise(points[-1], thorough=len(points) > 1)
-        hessians = self._measure_hessians(points, settings)
-        self._hessian = self._make_positive(hessians)
+        self._noise = gradient_noise(target, points[-1], thorough=len(points) > 1)
+        self._hessian = mean_hessian(target, points, settings, self._noise, findings)
         self._basis = torch.block_diag(*self._each_vector(_plane_basis))
         confinement = self._each_vector(lambda part: _eye(part.size) / part.dynamics.scales[1] ** 2)
         self._precision = self._hessian + torch.block_diag(*confinement)
 
     def exploring(self, bias: float) -> tuple[Settings, float]:
-        """Fast settings, heated by gradient noise up to this bias, and the steps they need to relax."""
+        """Fast settings, heated by gradient noise up to this bias, and the steps they need to
+        relax."""
         settings = self._shape(self._precision, Wishes(bias), keep=False)
         chain = self._chain(self._precision, settings)
         step = min(chain.stable / 4, chain.largest_step(bias))
@@ -63,116 +63,98 @@ class DenseModel:
             pressed = surrogate.pressed_normals(reference)
         # A full D may follow a corner's narrowness, which keeps the faces' pushes apart.
         cornered = wishes.preconditioner == "full" and len(pressed) > 1
-        precision = self._released(precision, pressed, 4.0 if cornered else math.inf)
+        kinetic = isinstance(target.sampler, ReflectedSGHMC)
+        if not kinetic:  # whose bounces must resolve the depth
+            precision = self._released(precision, pressed, 4.0 if cornered else math.inf)
         settings = self._shape(precision, wishes, keep=True)
-        self._findings.condition_number = self._condition(precision)
+        self._describe(precision)
 
-        candidates = [settings]
-        if wishes.skew:
-            skews = {
-                part.index: self._skew(part, precision, pressed, settings)
-                for part in target.parts
-                if wishes.shapes(part, target)
-            }
-            candidates = [
-                {
-                    k: replace(own, skew=share * skews[k] if share and k in skews else 0.0)
-                    for k, own in settings.items()
-                }
-                for share in (
-                    _SKEW_STRENGTHS if any(skew.any() for skew in skews.values()) else (0.0,)
-                )
-            ]
-        fixed = not wishes.lr and wishes.preconditioner is None
-        best, time = settings, math.inf
-        for number, candidate in enumerate(candidates):
+        best, time = self._fastest(
+            self._with_skews(settings, wishes, precision, pressed), wishes, precision
+        )
+        if reference is not None and wishes.sizes_step:
+            if kinetic and len(pressed):
+                best, time = scaled(best, _BOUNCING_SHARE), time / _BOUNCING_SHARE
+            best, time = self._within_wall_bias(best, time, wishes, surrogate, reference)
+        self._findings.autocorrelation_time = time
+        return best
+
+    def _with_skews(
+        self, settings: Settings, wishes: Wishes, precision: Tensor, pressed: Tensor
+    ) -> list[Settings]:
+        """The settings with the fitted J at several strengths, the weakest first."""
+        if not wishes.skew:
+            return [settings]
+        parts = [part for part in self._target.parts if wishes.shapes(part, self._target)]
+        skews = {part.index: self._skew(part, precision, pressed, settings) for part in parts}
+        skews = {index: skew for index, skew in skews.items() if skew.any()}
+        return [settings] + [
+            settings | {k: replace(settings[k], skew=share * skew) for k, skew in skews.items()}
+            for share in (_SKEW_STRENGTHS if skews else ())
+        ]
+
+    def _fastest(
+        self, candidates: list[Settings], wishes: Wishes, precision: Tensor
+    ) -> tuple[Settings, float]:
+        """The candidate that mixes best at equal bias, at its step, and its autocorrelation
+        time."""
+        best, time = candidates[0], math.inf
+        for candidate in candidates:
             chain = self._chain(precision, candidate, faithful=True)
-            step = 1.0 if fixed else chain.largest_step(wishes.bias)
-            allowed = not fixed or chain.bias(step) <= wishes.bias
-            if not number or (allowed and chain.autocorrelation_time(step) < 0.9 * time):
+            step = chain.largest_step(wishes.bias) if wishes.sizes_step else 1.0
+            better = (
+                chain.bias(step) <= wishes.bias and chain.autocorrelation_time(step) < 0.9 * time
+            )
+            if better or candidate is candidates[0]:
                 best, time = scaled(candidate, step), chain.autocorrelation_time(step)
-
-        for _ in range(12 if not wishes.lr and wishes.preconditioner else 0):
-            best = absorbed(target, best, wishes)  # which changes D's weight against a kept J
+        for _ in range(12 if wishes.sizes_step and not wishes.lr else 0):
+            best = absorbed(self._target, best, wishes)  # which changes D's weight against a kept J
             chain = self._chain(precision, best, faithful=True)
             step = chain.largest_step(wishes.bias)
             best, time = scaled(best, step), chain.autocorrelation_time(step)
             if 0.97 < step < 1.03:
                 break
+        return best, time
 
-        for _ in range(0 if reference is None or fixed else 4):  # the wall adds a bias of its own
-            assert reference is not None
-            start, steps = surrogate.points, int(min(max(3 * time, 40), 400))
-            if (
-                excess_bias(surrogate.sample(best, steps, faithful=True), reference)
-                <= wishes.bias / 2
-            ):
+    def _within_wall_bias(
+        self,
+        settings: Settings,
+        time: float,
+        wishes: Wishes,
+        surrogate: Surrogate,
+        reference: Tensor,
+    ) -> tuple[Settings, float]:
+        """Halve the step while the surrogate's draws stray from those of a much smaller one."""
+        start = surrogate.points
+        for _ in range(4):
+            draws = surrogate.sample(settings, int(min(max(3 * time, 40), 400)), faithful=True)
+            if excess_bias(draws, reference) <= wishes.bias:
                 break
-            best, time, surrogate.points = scaled(best, 0.5), 2 * time, start
+            settings, time, surrogate.points = scaled(settings, 0.5), 2 * time, start
             self._findings.limited_by_wall = True
-        self._findings.autocorrelation_time = time
-        return best
-
-    def _measure_noise(self, x: Tensor, *, thorough: bool) -> Tensor:
-        target = self._target
-        if not target.noisy:
-            return torch.zeros(target.size, target.size, dtype=torch.float64)
-        calls = 4 + (12 + 4 * target.size if thorough else 4 + target.size) // target.chains
-        forces = torch.stack([target.force(x) for _ in range(max(calls, 32 if thorough else 8))])
-        errors = (forces - forces.mean(0)).flatten(0, 1).to("cpu", torch.float64)
-        return errors.mT @ errors / (len(errors) - target.chains)
-
-    def _measure_hessians(self, points: list[Tensor], settings: Settings) -> Tensor:
-        """One for each point and chain; those of minibatches are averaged over the points."""
-        target, x = self._target, points[-1]
-        directions = colour(target, settings, identity(x)) * 2
-        if not target.exact_products:  # a difference must not vanish in rounding
-            reach = directions.abs() @ x.abs().amax(0) / directions.square().sum(-1)
-            directions = directions * (epsilon(x) ** 0.5 * reach).clamp_min(1.0).unsqueeze(-1)
-        wide = directions.to("cpu", torch.float64)
-        noise = float((wide @ self._noise * wide).sum(-1).mean().sqrt())
-        found = []
-        for point in points * (2 if target.noisy else 1):
-            product = target.linearise(point, noise)
-            rows = torch.stack([product(direction.expand_as(point)) for direction in directions], 1)
-            found.append(torch.linalg.solve(wide, rows[:16].to(wide)))
-        hessians = torch.stack(found).nan_to_num(0.0, 0.0, 0.0)
-        hessians = hessians.mean(0) if target.noisy else hessians.flatten(0, 1)
-        return (hessians + hessians.mT) / 2
-
-    def _make_positive(self, hessians: Tensor) -> Tensor:
-        """Negative curvature counts by its size, and shows how little any smaller one can be
-        trusted. Unless the sets bound it, a flat direction is given the softest other curvature."""
-        sizes = hessians.diagonal(dim1=-2, dim2=-1).abs().mean(0)
-        curved = sizes > epsilon(self._last) ** 2 * sizes.max()
-        scale = sizes.where(curved, sizes[curved].min() if curved.any() else 1.0).sqrt()
-        values, vectors = torch.linalg.eigh(hessians / torch.outer(scale, scale))
-        doubt = float(-values[:, 0].clamp_max(0).mean())
-        values, vectors = torch.linalg.eigh(
-            (vectors * values.abs().unsqueeze(1) @ vectors.mT).mean(0)
-        )
-        flat = values < _FLAT
-        self._findings.flat_directions, self._findings.convex = int(flat.sum()), doubt < 1e-3
-        raised = values.where(~flat, 1.0 if flat.all() else values[~flat].min()).clamp_min(doubt)
-        bounded = all(part.dynamics.scales[1] < math.inf for part in self._target.parts)
-        values = values.clamp_min(max(doubt, _FLAT**2)) if bounded else raised
-        return vectors * values @ vectors.mT * torch.outer(scale, scale)
+        return settings, time
 
     def _confined(self, surrogate: Surrogate) -> tuple[Tensor, Tensor]:
         """The precision that the walls leave, from draws of the surrogate, and those draws."""
-        precision = self._precision
+        precision, kinetic = self._precision, isinstance(self._target.sampler, ReflectedSGHMC)
         for share, steps in ((0.1, 20), (0.2, 30), (0.15, 40), (0.05, 160)):
             settings = self._shape(precision, Wishes(0.0), keep=False)
             chain = self._chain(precision, settings)
             step = share * chain.stable / 2
             slowness = min(chain.autocorrelation_time(step) * share / 2, 8)  # of coupled groups
-            draws = surrogate.sample(scaled(settings, step), round(steps * max(slowness, 1)))
+            # Bounces are cheaper in some sets, but are safe only once D has adapted to the wall.
+            draws = surrogate.sample(
+                scaled(settings, step),
+                round(steps * max(slowness, 1)),
+                faithful=kinetic and steps > 30,
+            )
             covariance = torch.atleast_2d(draws.flatten(0, 1).mT.cov())
             precision = self._invert(covariance + 1e-6 * self._invert(precision))
         return precision, draws
 
     def _released(self, precision: Tensor, pressed: Tensor, most: float) -> Tensor:
-        """Without the narrowness across pressed faces, which the bridge rule handles at any step."""
+        """Without the narrowness across pressed faces, which the bridge rule handles at any
+        step."""
         covariance = self._invert(precision)
         widest = torch.linalg.eigvalsh(covariance)[-1]
         widths = (1 / (pressed @ self._hessian * pressed).sum(-1)).clamp_max(widest)
@@ -201,7 +183,7 @@ class DenseModel:
             setting = Setting(1.0, matrix, own.skew if keep and not wishes.skew else 0.0)
             root = torch.block_diag(*[setting.metric.colour(_eye(part.size))] * part.rows)
             step = 1 / float(torch.linalg.eigvalsh(root @ block @ root.mT)[-1])
-            if keep and not wishes.lr and wishes.preconditioner is None:
+            if keep and not wishes.sizes_step:
                 step = own.step
             if part.index in settings:  # a group's blocks share its lr
                 step = min(step, settings[part.index].step)
@@ -238,11 +220,11 @@ class DenseModel:
         precision, matrix, noise = (self._basis.mT @ each @ self._basis for each in matrices)
         return LinearChain(precision, matrix, noise * (1 + momentum) / (1 - momentum))
 
-    def _condition(self, precision: Tensor) -> float:
+    def _describe(self, precision: Tensor) -> None:
         values = torch.linalg.eigvalsh(self._basis.mT @ precision @ self._basis)
         noise = self._invert(precision) @ self._noise
         self._findings.gradient_noise = float(torch.linalg.eigvals(noise).real.max())
-        return float(values[-1] / values[0])
+        self._findings.condition_number = float(values[-1] / values[0])
 
     def _invert(self, matrix: Tensor) -> Tensor:
         """The inverse within the planes."""

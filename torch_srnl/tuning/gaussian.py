@@ -54,7 +54,8 @@ class LinearChain:
 
 
 def paired_skew(precision: Tensor) -> Tensor:
-    """Couple the k-th stiffest direction with the k-th softest, so that both relax at their mean rate.
+    """Couple the k-th stiffest direction with the k-th softest, so that both relax at their mean
+    rate.
 
     The strength ``(sqrt(r) - 1 / sqrt(r)) / 2``, r the ratio of their curvatures, damps the pair
     critically; any more only adds rotation.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,25 +42,27 @@ class LowRankModel:
         self._pull = forces.mean(0)
         self._errors = forces[0::2] - forces[1::2] if target.noisy else 0 * forces
         self._settings, self._calls = settings, 0
-        # The root mean square of H z, over random signs z, is positive whatever the curvature's sign.
+        # The root mean square of H z over random signs z is positive for curvature of either sign.
         length = 2 * float(colour(target, settings, self._signs()).square().mean().sqrt())
         probes = 16 if len(points) > 1 else 4
         squares = sum(
             self._product()(length * self._signs()).square().mean(0) for _ in range(probes)
         )
-        self._diagonal = (squares / probes).sqrt() / length
+        self._diagonal: Any = (squares / probes) ** 0.5 / length
 
     def exploring(self, bias: float) -> tuple[Settings, float]:
-        """Fast settings, heated by gradient noise up to this bias, and the steps they need to relax."""
+        """Fast settings, heated by gradient noise up to this bias, and the steps they need to
+        relax."""
         settings = self._shape(Wishes(bias, preconditioner="diagonal"), keep=False)
         stiffness, noise = self._measure(settings)
         step = min(0.5 / stiffness, 4 * bias / (stiffness + noise))
         return scaled(settings, step), 1 / (step * stiffness)
 
     def final(self, wishes: Wishes, walk: Walk) -> Settings:
-        """The settings that are to be frozen. A skew needs the softest directions, so it is zero."""
+        """The settings that are to be frozen. A skew needs the softest directions, so it is
+        zero."""
         settings = self._shape(wishes, keep=True)
-        if not wishes.lr and wishes.preconditioner is None:
+        if not wishes.sizes_step:
             return {
                 k: replace(own, step=present_settings(self._target)[k].step)
                 for k, own in settings.items()
@@ -96,7 +99,8 @@ class LowRankModel:
         return settings
 
     def _wall_curvature(self, part: Part) -> Tensor:
-        """What the set adds: its own narrowness, and the bend of a ball that the force presses on."""
+        """What the set adds: its own narrowness, and the bend of a ball that the force presses
+        on."""
         region, (narrow, _) = part.dynamics.region, part.dynamics.scales
         x, pull = part.take(self._points[-1]), part.take(self._pull)
         added = x.new_full((), narrow**-2)

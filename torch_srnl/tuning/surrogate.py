@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.tensors import identity
-from torch_srnl.optim import ReflectedSGHMC
 from torch_srnl.tuning.target import Target
 from torch_srnl.tuning.walker import Settings, Walker
 
@@ -43,9 +42,9 @@ class Surrogate:
         return False
 
     def sample(self, settings: Settings, steps: int, *, faithful: bool = False) -> Tensor:
-        """Go on from the last run, and return up to 16 draws of its second half, ``(chain, draw, size)``."""
+        """Go on from the last run, and return up to 16 draws of its second half, ``(chain, draw,
+        size)``."""
         self._runs += 1
-        faithful = faithful or isinstance(self._target.sampler, ReflectedSGHMC)
         walker = Walker(
             self._target, self.points, settings, ("surrogate", self._runs), faithful=faithful
         )

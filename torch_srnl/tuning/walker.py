@@ -43,6 +43,11 @@ class Wishes(NamedTuple):
     skew: bool = False
     preconditioner: str | None = "full"
 
+    @property
+    def sizes_step(self) -> bool:
+        """Whether the step's size is free, through lr or through the scale of D."""
+        return self.lr or self.preconditioner is not None
+
     def shapes(self, part: Part, target: Target) -> bool:
         """Whether one D and one J can be fitted to this part: it is its group's only vector."""
         return part.rows == 1 and sum(other.index == part.index for other in target.parts) == 1

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_srnl.core import checks
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.checks import SamplerWarning, warn
 from torch_srnl.mobility import LowRankPreconditioner
 from torch_srnl.optim import as_sampler
 from torch_srnl.skew import as_skew
@@ -50,7 +50,8 @@ def tune(
 
     Args:
         sampler: the sampler to tune.
-        closure: as for ``step``: computes the loss on a fresh batch, calls ``backward`` and returns it.
+        closure: as for ``step``: computes the loss on a fresh batch, calls ``backward`` and returns
+            it.
         bias: the target for the relative error of the sd in any direction, and of means in sds.
         lr, skew, preconditioner: False leaves that one as it is. ``preconditioner="diagonal"``
             allows only a diagonal, which keeps a large model on the fused path.
@@ -85,7 +86,7 @@ def tune(
     target.write(last.visited[-1])
     _freeze(target, settings, wishes)
     if not settled:
-        warnings.warn(f"tune: {_NOT_SETTLED}", SamplerWarning, stacklevel=2)
+        warn(f"tune: {_NOT_SETTLED}")
     return _report(target, wishes, findings, last, settled)
 
 
@@ -124,7 +125,7 @@ def _warm_up(
     for number in range(6):
         last = walk(target, last.visited[-1], settings, steps, ("trial", number), faithful=True)
         excess = last.stiffness / (4 * wishes.bias)
-        if (excess < 1.3 and last.refused < 0.05) or not (wishes.lr or wishes.preconditioner):
+        if (excess < 1.3 and last.refused < 0.05) or not wishes.sizes_step:
             break
         factor = 0.5 if excess < 1.3 else 1 / excess
         settings = scaled(settings, factor)
@@ -157,12 +158,15 @@ def _report(
     groups = target.sampler.param_groups
     remarks = {
         _NOT_SETTLED: not settled,
-        "the loss is not convex here, so the bias target is a guide only; run check_bias": not findings.convex,
+        (
+            "the loss is not convex here, so the bias target is a guide only; run check_bias"
+        ): not findings.convex,
         f"the loss is flat in {findings.flat_directions} directions, which only a prior or the set "
         "can bound": findings.flat_directions,
         "the wall's own bias limits the step": findings.limited_by_wall,
-        "minibatch noise limits the step; larger batches or a ControlVariate would raise it": findings.gradient_noise
-        > 2,
+        (
+            "minibatch noise limits the step; larger batches or a ControlVariate would raise it"
+        ): findings.gradient_noise > 2,
         "the step that was kept is too large for the bias target": not (
             wishes.lr or wishes.preconditioner
         )
