@@ -45,13 +45,13 @@ def posteriors_step(params: list[Tensor]) -> Step:
     gradient."""
     import posteriors
 
-    gradients = [param.grad.flatten() for param in params]
+    gradients = {str(k): param.grad.flatten() for k, param in enumerate(params)}
 
-    def log_posterior(values: list[Tensor], _: None) -> tuple[Tensor, Tensor]:
-        return -sum(v.flatten() @ g for v, g in zip(values, gradients, strict=True)), torch.zeros(0)
+    def log_posterior(values: dict[str, Tensor], _: None) -> tuple[Tensor, Tensor]:
+        return -sum(values[k].flatten() @ own for k, own in gradients.items()), torch.zeros(0)
 
     transform = posteriors.sgmcmc.sgld.build(log_posterior, LR)
-    state = transform.init([param.detach() for param in params])
+    state = transform.init({str(k): param.detach() for k, param in enumerate(params)})
     return lambda: transform.update(state, None, inplace=True)
 
 
@@ -145,6 +145,7 @@ def main(device: str = "cpu", backend: str = "auto") -> None:
     from torchvision.models import resnet18
 
     warnings.simplefilter("ignore", SamplerWarning)  # the weights start outside the sets
+    warnings.filterwarnings("ignore", category=FutureWarning, module="posteriors")
     torch.manual_seed(0)
     tables = {
         "ResNet-18": lambda: one_model(resnet18(), 100.0, [0.1, 0.05], 4, device, backend),

@@ -96,9 +96,7 @@ def compare(
     return curves, collectors
 
 
-def plot_curves(
-    curves: pd.DataFrame, titles: dict[str, str], path: Path, scale: str = "linear"
-) -> None:
+def plot_curves(curves: pd.DataFrame, titles: dict[str, str], path: Path, **style: str) -> None:
     """One panel for each score: the mean over the chains, within one sd."""
     figure = Figure(figsize=(4.5 * len(titles), 3.4), layout="constrained")
     panels = figure.subplots(1, len(titles), squeeze=False, sharey=True)[0]
@@ -108,7 +106,8 @@ def plot_curves(
             axes.fill_between(
                 own["step"], own["mean"] - own["sd"], own["mean"] + own["sd"], alpha=0.2
             )
-        axes.set(title=title, xlabel="step", yscale=scale)
+        axes.set(title=title, xlabel="step", **style)
+        axes.set_xlim(left=0)
         axes.grid(alpha=0.3)
     panels[0].legend()
     figure.savefig(path, dpi=110)

@@ -65,7 +65,9 @@ def experiment(
         options, start, loss, scores, steps, skew, constraint=Ball(1.0), num_data=num_data
     )
     titles = {"accuracy/train": "training accuracy", "accuracy/test": "test accuracy"}
-    plot_curves(curves, titles, options.out / "accuracy.png")
+    plot_curves(
+        curves, titles, options.out / "accuracy.png", xscale="linear" if options.paper else "symlog"
+    )
     extra, held_out = {}, features[test].float()
     for name, collector in collectors.items():
         mean, _ = collector.predict_moments(lambda draw: (draw["x"] @ held_out.T).sigmoid())

@@ -39,7 +39,7 @@ def main() -> None:
         constraint=constraint,
     )
     titles = {f"w1/x{k}": f"W1 to rejection sampling, x{k}" for k in (1, 2, 3)}
-    plot_curves(curves, titles, options.out / "w1.png", "log")
+    plot_curves(curves, titles, options.out / "w1.png", yscale="log")
 
     clouds = {"rejection sampling": exact} | {
         name: own.samples["x"].flatten(0, 1) for name, own in collectors.items()

@@ -159,11 +159,11 @@ import os
 from torch_srnl.kernels.threads import share_out
 share_out(lambda *_: None, 4, 2)
 if not os.fork():
-    share_out(lambda *own: print(own[0], flush=True), 4, 2)
+    share_out(lambda *own: print(own[1], flush=True), 4, 2)
     os._exit(0)
 os.wait()
 """
-    assert sorted(run_python("-c", code).replace("\n", "")) == ["0", "1"]
+    assert sorted(run_python("-c", code).replace("\n", "")) == ["0", "1", "2", "3"]
 
 
 def test_the_kernel_is_cached_on_disk():

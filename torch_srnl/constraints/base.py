@@ -57,6 +57,9 @@ class ConvexSet(Constraint):
     corner_passes = 0
     """How often the bridge rule corrects its margins for the pushes of neighbouring faces."""
 
+    parallel_faces = True
+    """Whether two faces may point nearly the same way."""
+
     reflecting = True
     """Whether `exit` works, as the kinetic sampler needs."""
 

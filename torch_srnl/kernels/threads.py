@@ -7,9 +7,12 @@ release the GIL and run on plain threads.
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+
+_RANGES_PER_WORKER = 12
 
 
 @cache
@@ -22,11 +25,26 @@ if hasattr(os, "register_at_fork"):
 
 
 def share_out(task: Callable[[int, int, int], None], items: int, workers: int) -> None:
-    """Call ``task(worker, first, last)`` over equal ranges, the first on the calling thread."""
-    cuts = [items * worker // workers for worker in range(workers + 1)]
-    others = [_pool().submit(task, k, cuts[k], cuts[k + 1]) for k in range(1, workers)]
+    """Call ``task(worker, first, last)`` over ranges of the items; the caller is worker 0.
+
+    Workers take ranges as they come free, since one may share its core with a thread of torch's
+    that is still spinning.
+    """
+    length = -(-items // (_RANGES_PER_WORKER * workers))
+    starts = iter(range(0, items, length))
+    lock = threading.Lock()
+
+    def work(worker: int) -> None:
+        while True:
+            with lock:
+                first = next(starts, None)
+            if first is None:
+                return
+            task(worker, first, min(first + length, items))
+
+    others = [_pool().submit(work, worker) for worker in range(1, workers)]
     try:
-        task(0, cuts[0], cuts[1])
+        work(0)
     finally:
         wait(others)  # they hold raw pointers, so not even an interrupt may leave them running
     for other in others:

@@ -29,7 +29,7 @@ from torch_srnl.tuning.walker import (
 _BOUNCING_SHARE = 0.4
 """Bounces off a pressed wall shift the mean 2.5 times as much as a step widens a Gaussian."""
 
-_SKEW_STRENGTHS = (0.25, 0.5, 0.7, 1.0)
+_SKEW_BUDGETS = (1.03, 1.1, 1.25, 1.6)
 
 
 class DenseModel:
@@ -86,12 +86,12 @@ class DenseModel:
         if not wishes.skew:
             return [settings]
         parts = [part for part in self._target.parts if wishes.shapes(part, self._target)]
-        skews = {part.index: self._skew(part, precision, pressed, settings) for part in parts}
-        skews = {index: skew for index, skew in skews.items() if skew.any()}
-        return [settings] + [
-            settings | {k: replace(settings[k], skew=share * skew) for k, skew in skews.items()}
-            for share in (_SKEW_STRENGTHS if skews else ())
-        ]
+        candidates = [settings]
+        for budget in _SKEW_BUDGETS:
+            skews = {p.index: self._skew(p, precision, pressed, settings, budget) for p in parts}
+            turned = {k: replace(settings[k], skew=skew) for k, skew in skews.items() if skew.any()}
+            candidates += [settings | turned] if turned else []
+        return candidates
 
     def _fastest(
         self, candidates: list[Settings], wishes: Wishes, precision: Tensor
@@ -190,7 +190,9 @@ class DenseModel:
             settings[part.index] = replace(setting, step=step)
         return settings
 
-    def _skew(self, part: Part, precision: Tensor, pressed: Tensor, settings: Settings) -> Tensor:
+    def _skew(
+        self, part: Part, precision: Tensor, pressed: Tensor, settings: Settings, budget: float
+    ) -> Tensor:
         """Pairs of directions along the wall, in the coordinates in which D is the identity."""
         root = settings[part.index].metric.colour(_eye(part.size)).mT
         plane = part.dynamics.mobility.plane
@@ -198,9 +200,8 @@ class DenseModel:
         along = root @ _complement(torch.nn.functional.normalize(fixed @ root, dim=-1))
         if along.shape[1] < 2:
             return 0 * root
-        return (
-            along @ paired_skew(along.mT @ precision[part.columns, part.columns] @ along) @ along.mT
-        )
+        curvature = along.mT @ precision[part.columns, part.columns] @ along
+        return along @ paired_skew(curvature, budget) @ along.mT
 
     def _chain(
         self, precision: Tensor, settings: Settings, *, faithful: bool = False

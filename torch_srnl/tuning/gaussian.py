@@ -53,16 +53,17 @@ class LinearChain:
         return (self._diffusion + step * self._heating) / (left + right - step * left * right)
 
 
-def paired_skew(precision: Tensor) -> Tensor:
-    """Couple the k-th stiffest direction with the k-th softest, so that both relax at their mean
-    rate.
+def paired_skew(precision: Tensor, budget: float) -> Tensor:
+    """Couple the k-th stiffest direction with the k-th softest, so that they share their rates.
 
-    The strength ``(sqrt(r) - 1 / sqrt(r)) / 2``, r the ratio of their curvatures, damps the pair
-    critically; any more only adds rotation.
+    A pair with curvatures h and s, coupled at the rate c, limits the step as a lone curvature of
+    ``h + 2 c^2 / (h + s)`` would. Each is given the rate at which that is ``budget`` times the
+    largest curvature, but not much more than the ``(h - s) / 2`` that damps it critically.
     """
     curvatures, directions = torch.linalg.eigh(precision)
     pairs = len(curvatures) // 2
-    ratio = (curvatures.flip(0)[:pairs] / curvatures[:pairs]).sqrt()
-    ratio = ratio.where(ratio > 1.05, 1.0)
-    coupling = directions[:, :pairs] * (ratio - 1 / ratio) / 2 @ directions.flip(1)[:, :pairs].mT
+    soft, stiff = curvatures[:pairs], curvatures.flip(0)[:pairs]
+    rate = ((budget * stiff[0] - stiff) * (stiff + soft) / 2).sqrt().minimum(0.7 * (stiff - soft))
+    strength = rate * (stiff > 1.1 * soft) / (stiff * soft).sqrt()
+    coupling = directions[:, :pairs] * strength @ directions.flip(1)[:, :pairs].mT
     return coupling - coupling.mT

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DEVICE ?= cuda
+BACKEND ?= auto
+
+.PHONY: magic test lint benchmarks check-device
+
+magic: $(VENV)/.core
+	$(BIN)/python recipes/magic_gamma.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/.benchmarks
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+check-device: $(VENV)/.benchmarks
+	$(BIN)/python -m pytest -q tests/dynamics/test_law.py --device $(DEVICE) --backend $(BACKEND)
+	$(BIN)/python benchmarks/run.py speed --device $(DEVICE) --backend $(BACKEND)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[dev,vision]"
+	touch $@
+
+$(VENV)/.benchmarks: $(VENV)/.dev
+	$(BIN)/python -m pip install -q -e ".[benchmarks]"
+	touch $@
