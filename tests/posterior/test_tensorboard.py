@@ -61,6 +61,6 @@ def test_a_large_model_writes_a_bounded_amount_and_survives_nan(tmp_path):
     with srnl.TensorBoardLogger(tmp_path, sampler, every=1, histogram_every=1) as logger:
         sampler.step()
         logger.log(loss=math.nan)
-    tags = read(tmp_path).Tags()
+        tags = read(tmp_path).Tags()
     assert sum(tag.startswith("trace/") for tag in tags["scalars"]) == 8 * 4
     assert len(tags["histograms"]) == 8 * 4 - 1

@@ -22,7 +22,7 @@ ROUNDING = 4
 LARGEST_MARGIN = 0.9
 """The share of a set's room that margins may take, so that the shrunk set is never empty."""
 
-_PIVOTING_SIZE = 32
+_PIVOTING_SIZE, _DENSE_PIVOTING_SIZE = 32, 1024
 
 
 class Constraint(Declared):
@@ -57,8 +57,9 @@ class ConvexSet(Constraint):
     corner_passes = 0
     """How often the bridge rule corrects its margins for the pushes of neighbouring faces."""
 
-    parallel_faces = True
-    """Whether two faces may point nearly the same way."""
+    kept_push = 1.0
+    """The share of a face's push that a correction must leave: all of it where faces may be nearly
+    parallel, as each would count on the other, and some in any case, or crowded faces oscillate."""
 
     reflecting = True
     """Whether `exit` works, as the kinetic sampler needs."""
@@ -181,7 +182,9 @@ class ConvexSet(Constraint):
 
 def worth_writing_out(z: Tensor, mobility: Mobility) -> bool:
     """Whether an exact method on the written matrix M beats iterating with its structure."""
-    return on_host(z) and (z.shape[-1] <= _PIVOTING_SIZE or mobility.dense)
+    return on_host(z) and z.shape[-1] <= (
+        _DENSE_PIVOTING_SIZE if mobility.dense else _PIVOTING_SIZE
+    )
 
 
 def pull_inside(region: ConvexSet, points: Tensor, anchor: Tensor) -> Tensor:

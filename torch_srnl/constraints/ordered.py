@@ -17,7 +17,7 @@ from torch_srnl.solvers.isotonic import isotonic
 class Ordered(ConvexSet):
     """``x[0] <= x[1] <= ...``"""
 
-    corner_passes, parallel_faces = 2, False
+    corner_passes, kept_push = 2, 0.5
 
     def _arguments(self) -> dict[str, Any]:
         return {}

@@ -82,10 +82,9 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
             found = region.skew_project(z, margin, frozen, cap)
             if found.pushes is None or passes == region.corner_passes:
                 break
-            # In a corner, the other faces' pushes are part of each face's path. Faces that may be
-            # nearly parallel must not count on each other's help.
+            # In a corner, the other faces' pushes are part of each face's path.
             corrected = _push(before, region.depth(found.points) - found.pushes, luck)
-            push = corrected.maximum(push) if region.parallel_faces else corrected
+            push = corrected.maximum(region.kept_push * push)
         return Outcome.returned(found.points, found.solved)
 
     before, luck, push = (torch.cat(each, -1) for each in zip(*faces, strict=True))

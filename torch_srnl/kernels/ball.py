@@ -18,6 +18,7 @@ from torch_srnl.core.native import (
     advance,
     compiled,
     inlined,
+    prefetch,
     real,
     summing,
     use_widest_vectors,
@@ -108,21 +109,23 @@ def take_lean(
 ) -> None:
     """Replace z in the buffer by ``w = z - lean M x``, measured from the centre."""
     use_widest_vectors()
-    window, core = (
-        window_of(job, index, 1, chunk, min(job.halo, PADDING)),
-        window_of(job, index, 1, chunk, 0),
-    )
+    window = window_of(job, index, 1, chunk, min(job.halo, PADDING))
+    core = window_of(job, index, 1, chunk, 0)
     offset, moved = row(job, scratch, 0), row(job, scratch, 1)
     x = read(job, VALUES, window, row(job, scratch, 2))
-    _from_center(job, window.position, offset, x, window.length)
-    apply_mobility(job, window, moved, offset)
     z, center = buffered(job, core, scratch), profile(job, CENTER, core.position, scratch)
+    for first in range(0, window.length, 128):
+        for i in range(first, first + 128, job.line):
+            prefetch(advance(z, i))
+            prefetch(advance(x, core.length + i))
+        count = min(128, window.length - first)
+        _from_center(job, window.position + first, advance(offset, first), advance(x, first), count)
+    apply_mobility(job, window, moved, offset)
     lean, leaning = real(lean, z), advance(moved, window.lead)
     for i in range(core.length):
         offset[i] = z[i] = (z[i] - center[i]) - lean * leaning[i]
-    apply_mobility(
-        job, core, moved, offset
-    )  # wrong at the chunk's ends, but only for a first trial
+    # This is wrong at the chunk's ends, but serves only for a first trial.
+    apply_mobility(job, core, moved, offset)
     piece.zz, piece.weighted, piece.moved = _products(offset, moved, core.length)
 
 

@@ -84,19 +84,15 @@ class TensorBoardLogger(Follower):
     def log(self, step: int | None = None, **values: Any) -> None:
         """Log numbers such as ``accuracy``, ``mse`` and ``loss``, by default at the current step.
 
-        Of a value for each chain, the mean is logged, and the sd under ``<name>/sd``.
+        Of a value for each chain, the mean is logged, and the sd under ``<name>/sd``. All that
+        was logged so far is then written out.
         """
         try:
-            tensors = {
-                name: torch.as_tensor(value).detach().double() for name, value in values.items()
-            }
+            tensors = {name: torch.as_tensor(value) for name, value in values.items()}
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"log takes numbers or tensors, got {values}") from error
-        step = steps_taken(self.sampler) if step is None else step
-        for name, tensor in tensors.items() if self._writer else ():
-            self._writer.add_scalar(name, float(tensor.mean()), step)
-            if tensor.numel() > 1:
-                self._writer.add_scalar(f"{name}/sd", float(tensor.std()), step)
+        self._add_scalars(steps_taken(self.sampler) if step is None else step, tensors)
+        self.flush()
 
     def log_diagnostics(self, collector: SampleCollector) -> None:
         """Log the least bulk and tail ESS and the largest R-hat among up to 50 elements."""
@@ -162,9 +158,16 @@ class TensorBoardLogger(Follower):
         }
         for index, group in enumerate(self.sampler.param_groups[:8]):
             values[f"lr/group {index}" if index else "lr"] = group["lr"]
-        self.log(step, **{f"sampler/{name}": value for name, value in values.items()})
+        self._add_scalars(step, {f"sampler/{name}": value for name, value in values.items()})
         if isinstance(self._loss, Tensor | float):
-            self.log(step, loss=self._loss)
+            self._add_scalars(step, {"loss": self._loss})
+
+    def _add_scalars(self, step: int, values: dict[str, Any]) -> None:
+        for name, value in values.items() if self._writer else ():
+            tensor = torch.as_tensor(value).detach().double()
+            self._writer.add_scalar(name, float(tensor.mean()), step)
+            if tensor.numel() > 1:
+                self._writer.add_scalar(f"{name}/sd", float(tensor.std()), step)
 
     def _log_histogram(self, tag: str, values: Tensor, step: int) -> None:
         values = values[:: -(-len(values) // _HISTOGRAM_ELEMENTS)].double()
