@@ -78,6 +78,7 @@ class Trial:
             self.variate = srnl.ControlVariate(self.model, self.loss, self.signed.split(100_000))
             self.variate.anchor()
         report = srnl.tune(self.sampler, self.closure, **wishes)
+        self.pressed = report.wall_contact > 0
         self.rows = BATCH if self.minibatch else len(self.signed)
         self.gradients += (
             (report.gradients + report.hessian_products) * self.rows / len(self.signed)
@@ -147,7 +148,9 @@ class Trial:
 
     def best(self, reference: Tensor) -> dict[str, float]:
         """The best of the largest admissible steps, timed with autograd."""
-        admissible = (found for multiple in LADDER if (found := self.at(multiple, reference)))
+        # At a pressed wall, tune gives the kinetic sampler a smaller share of its best step.
+        top = 2.5 if isinstance(self.sampler, srnl.ReflectedSGHMC) and self.pressed else 1.0
+        admissible = (found for rung in LADDER if (found := self.at(top * rung, reference)))
         found = next(admissible)
         others = [self.at(found["of tuned"] * 2 ** (1 / 8), reference), next(admissible, None)]
         found = min(filter(None, [found, *others]), key=lambda own: own["steps per ESS"])
