@@ -19,7 +19,6 @@ from torch_srnl.optim.block import Block
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.shards import Shard, ShardedBall
-from torch_srnl.solvers import MAX_ITERATIONS
 
 Events = Sequence[int] | Tensor
 """How many vectors touched the wall, missed the ray and hit the cap."""
@@ -38,15 +37,15 @@ class Move:
             options.get("skew"),
             options["preconditioner"],
             options.get("boundary", "auto"),
-            options.get("max_iterations", MAX_ITERATIONS),
+            options["max_iterations"],
         )
         rank = world()[0] if group["processes"] == "independent" else 0
         labels = (group["seed"], index, block.places[0])
         self.stream = Stream.of(*labels, self.shard.rank if self.shard else rank)
         if isinstance(self.dynamics.region, ShardedBall):  # the shards share one wall
             self.stream = Stream(self.stream.noise_key, Stream.of(*labels, 0).wall_key)
-        self._fusing = group.get("backend") == "auto" and bool(block.like.numel())
-        self._fusing = self._fusing and can_fuse(self.dynamics, block.like)
+        wanted = group.get("backend") == "auto" and block.like.numel() > 0
+        self._fusing = wanted and can_fuse(self.dynamics, block.like)
         self._fused: FusedStep | None = None
         self._triton: Any = None
         if group.get("backend") == "triton":

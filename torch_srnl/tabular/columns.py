@@ -57,8 +57,7 @@ class Columns:
 
     def numbers(self, index: int) -> np.ndarray:
         """The column's values, with NaN where one is missing."""
-        values, marks = self._values(index), self._evidence(index)
-        decimal = self._chosen or (marks.most_common(1)[0][0] if marks else self.decimal)
+        values, decimal = self._values(index), self._decimal_of(index)
         doubtful = (
             None if decimal else next((v for v in values if "," in v and looks_numeric(v)), None)
         )
@@ -92,22 +91,21 @@ class Columns:
 
     def _forms(self, index: int) -> dict[str, str | None]:
         missing = MISSING_NUMBER if self.is_numeric(index) else MISSING
-        marks = self._evidence(index)
-        decimal = self._chosen or (marks.most_common(1)[0][0] if marks else self.decimal or ".")
+        decimal = self._decimal_of(index) or "."
 
         def form(cell: str) -> str | None:
             if cell.casefold() in missing:
                 return None
             number = parse_number(cell, decimal)
-            return (
-                canonical(cell)
-                if number is None
-                else f"{number + 0.0:.17g}"
-                if number % 1 == 0
-                else repr(number)
-            )
+            if number is None:
+                return canonical(cell)
+            return f"{number + 0.0:.17g}" if number % 1 == 0 else repr(number)
 
         return {cell: form(cell) for cell in self._counts[index]}
+
+    def _decimal_of(self, index: int) -> str | None:
+        marks = self._evidence(index)
+        return self._chosen or (marks.most_common(1)[0][0] if marks else self.decimal)
 
     def _values(self, index: int) -> list[str]:
         return [cell for cell in self._counts[index] if cell.casefold() not in MISSING_NUMBER]

@@ -15,7 +15,7 @@ class LinearChain:
         root = torch.linalg.cholesky(precision)
         whitened, pushed = root.mT @ mobility @ root, root.mT @ mobility
         self._rates, self._modes = torch.linalg.eig(whitened)
-        self._inverse = inverse = torch.linalg.inv(self._modes)
+        inverse = torch.linalg.inv(self._modes)
         self._coordinates = torch.linalg.inv(root.mT).to(inverse) @ self._modes
         self._diffusion = inverse @ (whitened + whitened.mT).to(inverse) @ inverse.mH
         self._heating = inverse @ (pushed @ noise @ pushed.mT).to(inverse) @ inverse.mH
