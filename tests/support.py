@@ -17,6 +17,7 @@ from scipy.stats import wasserstein_distance
 from torch_srnl import SRNSGLD, Constraint, SamplerWarning
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 DEVICE, BACKEND = "cpu", "auto"
 
 MEAN, SD = (1.0, 0.5, -0.5), (0.5, 1.0, 0.4)
@@ -47,6 +48,11 @@ class Cylinder(Constraint):
     def project(self, x):
         scale = (self.radius / x[..., :2].norm(dim=-1, keepdim=True)).clamp(max=1)
         return torch.cat([scale * x[..., :2], x[..., 2:].clamp(-0.7, 0.7)], -1)
+
+
+def quartic(x):
+    """A level function. A pickled fixture refers to it by this name, as it does to `Cylinder`."""
+    return (x**4 + 0.5 * x**2).sum(-1) - 1
 
 
 def rejection_sample(inside, count, mean=MEAN, sd=SD, plane=None):

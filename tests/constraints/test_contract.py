@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize, nnls
 
 import torch_srnl as srnl
-from tests.support import Cylinder, unwarned
+from tests.support import Cylinder, quartic, unwarned
 from torch_srnl.constraints import as_convex_set
 from torch_srnl.mobility import Mobility
 
@@ -24,10 +24,6 @@ LOW, HIGH = (
     torch.tensor(v, dtype=torch.float64) for v in ([-1, 0, -math.inf, 0.1], [1, math.inf, 0.5, 0.9])
 )
 SIGNS = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0], dtype=torch.float64)] * SIZE)
-
-
-def quartic(x):
-    return (x**4 + 0.5 * x**2).sum(-1) - 1
 
 
 def ball(x, center=0.0):

@@ -15,6 +15,7 @@ from tests import support
 from tests.support import (
     SD,
     Cylinder,
+    quartic,
     rejection_sample,
     run_gaussian,
     standard_errors,
@@ -44,10 +45,6 @@ def in_polytope(x):
 
 def non_negative(x):
     return (x >= 0).all(-1)
-
-
-def quartic(x):
-    return (x**4 + 0.5 * x**2).sum(-1) - 1
 
 
 @functools.cache

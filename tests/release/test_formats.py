@@ -6,10 +6,8 @@ import pytest
 import torch
 
 import torch_srnl as srnl
-from tests.support import ROOT, Cylinder
+from tests.support import FIXTURES, Cylinder
 from torch_srnl.cli import main
-
-FIXTURES = ROOT / "tests" / "fixtures"
 
 
 @pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])

@@ -1,0 +1,65 @@
+"""Objects that release 5820dfe pickled, each stored beside what it computed there."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from sklearn.base import clone
+
+import torch_srnl as srnl
+from tests.support import FIXTURES
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def load(name):
+    return pickle.loads((FIXTURES / name).read_bytes())
+
+
+def test_sets_version_1():
+    saved = load("sets-v1.pkl")
+    points = saved["points"]
+    for constraint, description, projected, skew_projected in saved["sets"].values():
+        assert repr(constraint) == description
+        torch.testing.assert_close(constraint.project(points), projected)
+        torch.testing.assert_close(srnl.skew_project(points, constraint, 1.5), skew_projected)
+        x = projected.float().requires_grad_()
+        sampler = srnl.SRNSGLD([x], 1e-4, constraint=constraint, chains=len(x))
+        x.grad = torch.ones_like(x)
+        sampler.step()
+        sampler.load_state_dict(sampler.state_dict())
+        assert constraint.contains(x).all()
+
+
+def test_skews_and_preconditioners_version_1():
+    saved = load("sets-v1.pkl")
+    for skew, expected in saved["skews"].values():
+        found = srnl.skew_project(saved["points"], srnl.Ball(1.0), skew, saved["preconditioner"])
+        torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["linear", "binary", "three classes"])
+def test_fitted_estimators_version_1(name):
+    saved = load("estimators-v1.pkl")
+    X, expected = saved["X"], saved["fitted"][name]
+    estimator = expected["estimator"]
+    assert estimator.predict(X[:5]).tolist() == pytest.approx(expected["predict"].tolist())
+    np.testing.assert_allclose(estimator.predict_interval(X[:5]), expected["interval"])
+    np.testing.assert_allclose(estimator.predict_draws(X[:2]), expected["draws"])
+    assert str(estimator.tuning_) == expected["tuning"]
+    assert estimator.summary_["r_hat"].max() == estimator.max_rhat_
+    assert set(expected["parameters"]) <= set(estimator.get_params())
+    assert clone(estimator).fit(X, expected["y"]).score(X, expected["y"]) > 0.7
+
+
+@pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
+def test_a_model_and_its_sampler_version_1(kind):
+    saved = load("samplers-v1.pkl")[kind]
+    model, sampler = pickle.loads(saved["pickle"])
+    sampler.zero_grad()
+    model(torch.ones(1, 2)).square().sum().backward()
+    sampler.step()
+    torch.testing.assert_close([param.detach() for param in model.parameters()], saved["after"])
+    assert saved["diagnostics"].items() <= sampler.diagnostics().items()
