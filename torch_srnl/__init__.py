@@ -18,7 +18,7 @@ from torch_srnl.constraints import (
     Polytope,
     Simplex,
 )
-from torch_srnl.core.checks import SamplerWarning
+from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.dynamics.step import langevin_step, skew_project
 from torch_srnl.mobility import LowRankPreconditioner, decay_rate
 from torch_srnl.optim import PSGLD, SRNSGLD, Chains, ControlVariate, ReflectedSGHMC

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.plain import Declared
+from torch_srnl.core.precision import full_precision, without_autocast
 from torch_srnl.core.tensors import epsilon, on_host, surely_all, working_dtype
 from torch_srnl.mobility import Mobility, Plane
 from torch_srnl.solvers import Solution
@@ -36,7 +37,9 @@ class Constraint(Declared):
         """Whether each vector lies in the set, up to rounding in its dtype; shaped ``(...)``."""
         wide = x.to(working_dtype(x.dtype))
         allowed = max(2 * epsilon(x), 16 * epsilon(wide)) * wide.abs().amax(-1)
-        return (self.project(wide) - wide).abs().amax(-1) <= allowed
+        with full_precision(wide):
+            nearest = self.project(wide)
+        return (nearest - wide).abs().amax(-1) <= allowed
 
     def equalities(self, size: int) -> tuple[Tensor, Tensor] | None:
         """``(A, b)`` if the set lies in the plane ``A x = b``, within which the chain then
@@ -140,8 +143,9 @@ class ConvexSet(Constraint):
         closing = -self.slope(velocity)
         times = torch.where(closing > 0, self.depth(x).clamp_min(0) / closing, math.inf)
         until, face = times.min(-1, keepdim=True)
-        _, transpose = torch.func.vjp(self.slope, velocity)[:2]
-        return until, transpose(torch.zeros_like(times).scatter(-1, face, 1.0))[0]
+        with without_autocast(x.device):
+            _, transpose = torch.func.vjp(self.slope, velocity)[:2]
+            return until, transpose(torch.zeros_like(times).scatter(-1, face, 1.0))[0]
 
     def slope(self, velocity: Tensor) -> Tensor:
         """How fast the depths of flat faces change. This is for faces through the origin."""

@@ -75,7 +75,7 @@ class Box(ConvexSet):
         return margin * share.clamp_max(1.0).repeat(1, 2)
 
     def normals(self, size: int) -> Tensor:
-        axes = torch.eye(size, dtype=torch.float64)
+        axes = torch.eye(size, dtype=torch.float64, device="cpu")
         return torch.cat([axes, -axes])
 
     def slope(self, velocity: Tensor) -> Tensor:

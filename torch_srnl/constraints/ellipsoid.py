@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import ROUNDING, ConvexSet
 from torch_srnl.core import checks
+from torch_srnl.core.precision import matmul, narrowed, widened
 from torch_srnl.core.tensors import Constant, dot, epsilon, matvec, norm, positive
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
@@ -54,28 +55,28 @@ class Ellipsoid(ConvexSet):
         return 1.0
 
     def lean(self, x: Tensor) -> Tensor:
-        return -self._whiten(x) @ self._root.like(x).mT
+        return -matvec(self._root.like(x), self._whiten(x))
 
     def exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        until = time_to_sphere(self._whiten(x), velocity @ self._root.like(x), 1.0)
+        until = time_to_sphere(self._whiten(x), matmul(velocity, self._root.like(x)), 1.0)
         return until, self.lean(x + until * velocity)
 
     def scales(self, size: int) -> tuple[float, float]:
         return float(self._semi_axes.min()) / math.sqrt(size), float(self._semi_axes.max())
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
-        wide = z.double()
+        wide = widened(z)
         root = self._root.like(wide)
         whitened = mobility.keep(
-            ("whitened", id(self)), lambda: _Written(root.mT @ mobility.matrix(z).double() @ root)
+            ("whitened", id(self)), lambda: _Written(root.mT @ widened(mobility.matrix(z)) @ root)
         )
-        radius = 1 - margin.double().clamp_min(min(epsilon(z) * self._sensitivity, 0.5))
+        radius = 1 - widened(margin).clamp_min(min(epsilon(z) * self._sensitivity, 0.5))
         points, solved, _ = shrink_to_radius(self._whiten(wide), radius, whitened, cap)
         points = points @ self._inverse_root.like(wide) + self._center.like(wide)
-        return Solution(points.to(z.dtype), solved)
+        return Solution(narrowed(points, z), solved.to(z.device))
 
     def _whiten(self, x: Tensor) -> Tensor:
-        return (x - self._center.like(x)) @ self._root.like(x)
+        return matmul(x - self._center.like(x), self._root.like(x))
 
 
 class _Written(Mobility):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import Constraint, ConvexSet, pull_inside
 from torch_srnl.constraints.projected import as_convex_set
+from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import Constant, epsilon, on_host
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
@@ -50,9 +51,8 @@ class Intersection(ConvexSet):
         systems = [system for part in self._parts if (system := part.equalities(size))]
         if not systems:
             return None
-        return torch.cat([A.double() for A, _ in systems]), torch.cat(
-            [b.double() for _, b in systems]
-        )
+        matrix = torch.cat([host_float64(rows) for rows, _ in systems])
+        return matrix, torch.cat([host_float64(values) for _, values in systems])
 
     def holds(self, x: Tensor, precision: float) -> Tensor:
         return torch.stack([part.holds(x, precision) for part in self._parts]).all(0)
@@ -100,7 +100,11 @@ class Intersection(ConvexSet):
         """A point well inside every part, shaped ``(1, d)``; raises if there is none."""
         size = like.shape[-1]
         if size not in self._anchors:
-            home = like.new_zeros(size) if not self.bridged else torch.zeros(size, dtype=like.dtype)
+            home = (
+                like.new_zeros(size)
+                if not self.bridged
+                else torch.zeros(size, dtype=like.dtype, device="cpu")
+            )
             self._anchors[size] = Constant(self._find_anchor(home))
         return self._anchors[size].like(like)
 
@@ -109,7 +113,7 @@ class Intersection(ConvexSet):
         if not (on_host(z) and self.bridged and mobility.skew.constant) or mobility.plane:
             return split(z, self._projections(margin, z), mobility, cap)
         points, solved, _ = Solution.exact(z.clone())
-        left, margins = torch.arange(len(z)), self._fitted(margin, z)
+        left, margins = torch.arange(len(z), device="cpu"), self._fitted(margin, z)
         for part, own in zip(self._parts, margins, strict=True):
             trial = part.skew_project(z[left], own[left], mobility, cap)
             admitted = trial.solved[:, 0]
@@ -139,7 +143,9 @@ class Intersection(ConvexSet):
         points = origin.repeat(len(levels), 1)
         if not self.bridged:  # a part with no faces is entered by averaging points of its wall
             generator = torch.Generator().manual_seed(0)
-            points = points + torch.randn(points.shape, generator=generator).to(points)
+            points = points + torch.randn(points.shape, generator=generator, device="cpu").to(
+                points
+            )
         projections = self._projections(levels.unsqueeze(-1).expand(-1, self.faces(size)), points)
         for attempt in range(100):
             for project in projections * 10:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import ROUNDING, ConvexSet, pull_inside
 from torch_srnl.core import checks
+from torch_srnl.core.precision import full_precision, narrowed
 from torch_srnl.core.tensors import Constant, dot, norm, on_host, positive
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
@@ -73,7 +74,7 @@ class LevelSet(ConvexSet):
         """A point well inside, shaped ``(1, d)``; raises if none is found."""
         size = like.shape[-1]
         if size not in self._anchors:
-            start = like.new_zeros(size) if self.interior is None else self.interior.to(like)
+            start = like.new_zeros(size) if self.interior is None else narrowed(self.interior, like)
             self._anchors[size] = Constant(self._descend(start.unsqueeze(0)))
         return self._anchors[size].like(like)
 
@@ -95,7 +96,8 @@ class LevelSet(ConvexSet):
         return point
 
     def _level(self, x: Tensor) -> Tensor:
-        value = self.function(x)
+        with full_precision(x):
+            value = self.function(x)
         if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
             raise ValueError(
                 f"LevelSet's function must map points of shape {tuple(x.shape)} to a tensor of "

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_srnl.constraints.base import ConvexSet
+from torch_srnl.core.precision import narrowed, widened
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.isotonic import isotonic
@@ -26,8 +27,8 @@ class Ordered(ConvexSet):
         return (x.diff() >= 0).all(-1)
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
-        stairs = pad(margin, (1, 0)).cumsum(-1, dtype=torch.float64)
-        return (isotonic(x - stairs) + stairs).to(x.dtype)
+        stairs = widened(pad(margin, (1, 0))).cumsum(-1)
+        return narrowed(isotonic(widened(x) - stairs) + stairs, x)
 
     def faces(self, size: int) -> int:
         return size - 1
@@ -40,7 +41,7 @@ class Ordered(ConvexSet):
         return variances[1:] + variances[:-1] - 2 * mobility.entries(x, 1)
 
     def normals(self, size: int) -> Tensor | None:
-        return torch.eye(size, dtype=torch.float64).diff(dim=0) if size > 1 else None
+        return torch.eye(size, dtype=torch.float64, device="cpu").diff(dim=0) if size > 1 else None
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         points, solved, pushes = super().skew_project(z, margin, mobility, cap)

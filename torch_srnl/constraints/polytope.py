@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import ROUNDING, ConvexSet, pull_inside
 from torch_srnl.core import checks
-from torch_srnl.core.tensors import Constant, dot, epsilon, norm
+from torch_srnl.core.precision import narrowed, widened
+from torch_srnl.core.tensors import Constant, dot, epsilon, matvec, norm
 from torch_srnl.mobility import Mobility, Plane
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.complementarity import push_inside
@@ -72,7 +73,7 @@ class Polytope(ConvexSet):
         return 1
 
     def depth(self, x: Tensor) -> Tensor:
-        return x @ self._normals.like(x).mT + self._offsets.like(x)
+        return matvec(self._normals.like(x), x) + self._offsets.like(x)
 
     def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
         normals = self._normals.like(x)
@@ -87,18 +88,18 @@ class Polytope(ConvexSet):
         return self._normals.value if self.faces(size) else None
 
     def slope(self, velocity: Tensor) -> Tensor:
-        return velocity @ self._normals.like(velocity).mT
+        return matvec(self._normals.like(velocity), velocity)
 
     def scales(self, size: int) -> tuple[float, float]:
         return self._inradius, math.inf
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
-        wide = self._on_plane(z.double())
-        points, solved, pushes = Solution.exact(wide)
+        wide = self._on_plane(widened(z))
+        points, solved, pushes = Solution.exact(z)
         if self.faces(self._size):
-            depth = self.depth(wide) - torch.maximum(margin, self._slack(z, epsilon(z)))
+            depth = self.depth(wide) - widened(torch.maximum(margin, self._slack(z, epsilon(z))))
             points, solved, pushes = push_inside(z, depth, self._normals.like(wide), mobility, cap)
-        points = self._on_plane(points.double()).to(z.dtype)
+        points = narrowed(self._on_plane(widened(points)), z)
         return Solution(pull_inside(self, points, self._anchor.like(z)), solved, pushes)
 
     def _on_plane(self, x: Tensor) -> Tensor:
@@ -106,7 +107,8 @@ class Polytope(ConvexSet):
 
     def _slack(self, x: Tensor, precision: float) -> Tensor:
         """How far rounding may move each depth."""
-        return precision * (x.abs() @ self._normals.like(x).abs().mT + self._offsets.like(x).abs())
+        magnitudes = matvec(self._normals.like(x).abs(), x.abs()) + self._offsets.like(x).abs()
+        return precision * magnitudes
 
 
 def _system(left: str, matrix: Any, right: str, values: Any) -> tuple[Tensor | None, Tensor | None]:
@@ -128,7 +130,8 @@ def _faces(
 ) -> tuple[Tensor, Tensor]:
     """Unit inward normals within the plane, and the depths at the origin, each face once."""
     if A is None or b is None:
-        A, b = torch.zeros(0, size, dtype=torch.float64), torch.zeros(0, dtype=torch.float64)
+        A = torch.zeros(0, size, dtype=torch.float64, device="cpu")
+        b = A.new_zeros(0)
     scale = norm(A)[:, 0]
     if plane is not None:
         A, b = plane.flatten(A), b - A @ plane.project(A.new_zeros(size))

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_srnl.constraints.base import Constraint, ConvexSet
+from torch_srnl.core.precision import full_precision
 from torch_srnl.core.tensors import epsilon
 from torch_srnl.mobility import Mobility
 
@@ -29,10 +30,10 @@ class Projected(ConvexSet):
     def holds(self, x: Tensor, precision: float) -> Tensor:
         if precision > epsilon(x):  # x stands for a point in half precision
             return (self.nearest(x, x) - x).abs().amax(-1) <= 2 * precision * x.abs().amax(-1)
-        return self._shaped("contains", self._constraint.contains(x), x, x.shape[:-1])
+        return self._call("contains", x, x.shape[:-1])
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
-        return self._shaped("project", self._constraint.project(x.clone()), x, x.shape).to(x.dtype)
+        return self._call("project", x.clone(), x.shape).to(x.dtype)
 
     def faces(self, size: int) -> int:
         return 0
@@ -43,7 +44,9 @@ class Projected(ConvexSet):
     def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
         return x[:, :0]
 
-    def _shaped(self, method: str, result: Any, x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    def _call(self, method: str, x: Tensor, shape: tuple[int, ...]) -> Tensor:
+        with full_precision(x):
+            result = getattr(self._constraint, method)(x)
         if not isinstance(result, Tensor) or result.shape != shape:
             got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(

@@ -48,7 +48,8 @@ class Simplex(ConvexSet):
             raise ValueError("Simplex is flat for vectors of size 1: it is a single point")
 
     def equalities(self, size: int) -> tuple[Tensor, Tensor]:
-        return torch.ones(1, size), torch.tensor([self.total], dtype=torch.float64)
+        total = torch.tensor([self.total], dtype=torch.float64, device="cpu")
+        return torch.ones(1, size, device="cpu"), total
 
     def holds(self, x: Tensor, precision: float) -> Tensor:
         allowed = ROUNDING * max(precision, 2 * torch.finfo(x.dtype).eps) * self.total
@@ -72,7 +73,7 @@ class Simplex(ConvexSet):
         return margin * share.clamp_max(1.0)
 
     def normals(self, size: int) -> Tensor:
-        return torch.eye(size, dtype=torch.float64)
+        return torch.eye(size, dtype=torch.float64, device="cpu")
 
     def scales(self, size: int) -> tuple[float, float]:
         return self.total / size, self.total

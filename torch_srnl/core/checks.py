@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -14,21 +12,6 @@ import torch
 from torch import Tensor
 
 _SHAPE_WORDS = {0: "a number", 1: "a vector", 2: "a matrix"}
-
-
-class SamplerWarning(UserWarning):
-    """The run goes on, but its samples may not be what you asked for."""
-
-
-def warn(message: str) -> None:
-    """Issue a `SamplerWarning` at the user's own line, however deep in torch or here it arose."""
-    frame, level = sys._getframe(1), 2
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
-        "torch",
-        "torch_srnl",
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SamplerWarning, stacklevel=level)
 
 
 def number(
@@ -87,7 +70,7 @@ def array(name: str, value: Any, ndims: Collection[int], *, infinite: bool = Fal
         wanted = " or ".join(_SHAPE_WORDS[ndim] for ndim in ndims)
         raise ValueError(f"{name} must be {wanted}, got shape {tuple(tensor.shape)}")
     dtype = torch.float32 if tensor.dtype == torch.float32 else torch.float64
-    tensor = tensor.to("cpu", dtype, copy=True).contiguous()
+    tensor = tensor.cpu().to_dense().to(dtype, copy=True).contiguous()
     if tensor.isnan().any():
         raise ValueError(f"{name} contains NaN")
     if not infinite and tensor.isinf().any():

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_srnl.core.precision import matmul
 from torch_srnl.core.tensors import epsilon, identity, matvec, surely_all
 
 Solver = Callable[[Tensor], Tensor]
@@ -27,15 +28,15 @@ def updated_solver(solve: Solver, left: Tensor, right: Tensor, scale: Tensor | N
     the solution to ``right y = 0``.
     """
     columns = solve(left.unsqueeze(1)).permute(1, 2, 0)
-    core = right @ columns
+    core = matmul(right, columns)
     if scale is not None:
         columns = scale.unsqueeze(-1) * columns
         core = identity(core) + scale.unsqueeze(-1) * core
-    correction = columns @ torch.linalg.inv_ex(core).inverse
+    correction = matmul(columns, torch.linalg.inv_ex(core).inverse)
 
     def solve_updated(vectors: Tensor) -> Tensor:
         solution = solve(vectors)
-        return solution - matvec(correction, solution @ right.mT)
+        return solution - matvec(correction, matvec(right, solution))
 
     return solve_updated
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,12 +11,20 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_srnl.core.tensors import is_dense
+
 
 def unwrap(model: nn.Module) -> nn.Module:
     """The module inside any wrappers of DDP and ``torch.compile``."""
     if isinstance(model, DistributedDataParallel):
         return unwrap(model.module)
     return unwrap(model.get_submodule("_orig_mod")) if "_orig_mod" in model._modules else model
+
+
+def copy_module(module: nn.Module) -> nn.Module:
+    """A deep copy that shares the sparse buffers, not all of which torch can copy."""
+    shared = {id(buffer): buffer for buffer in module.buffers() if not is_dense(buffer)}
+    return copy.deepcopy(module, shared)
 
 
 class _Caller(nn.Module):

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_srnl.core.checks import warn
+from torch_srnl.core.messages import warn
 
 
 class Declared:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from torch_srnl.core.precision import matmul
+
 _HOST_TYPES = (Tensor, torch.nn.Parameter)
 
 
@@ -22,8 +24,8 @@ def norm(vectors: Tensor) -> Tensor:
 def matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     """Multiply each vector by one shared matrix, or by its own from a batch."""
     if matrix.ndim == 2:
-        return vectors @ matrix.mT
-    return (matrix @ vectors.unsqueeze(-1)).squeeze(-1)
+        return matmul(vectors, matrix.mT)
+    return matmul(matrix, vectors.unsqueeze(-1)).squeeze(-1)
 
 
 def identity(like: Tensor) -> Tensor:
@@ -51,6 +53,11 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu and type(tensor) in _HOST_TYPES
 
 
+def is_dense(tensor: Tensor) -> bool:
+    """Whether this is an ordinary array of numbers: not sparse, nested or quantised."""
+    return tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_quantized)
+
+
 def holds_data(tensor: Tensor) -> bool:
     """Whether the tensor has values at all, unlike a meta or fake one."""
     return not (tensor.is_meta or is_fake(tensor))
@@ -74,7 +81,7 @@ class Constant:
     def like(self, other: Tensor) -> Tensor:
         key = (other.dtype, other.device)
         if key not in self._casts:
-            self._casts[key] = self.value.to(other.device, other.dtype)
+            self._casts[key] = self.value.to(other.dtype).to(other.device)
         return self._casts[key]
 
     def __reduce__(self) -> tuple[type[Constant], tuple[Tensor]]:

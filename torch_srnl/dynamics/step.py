@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_srnl.constraints import as_convex_set
 from torch_srnl.core import checks
-from torch_srnl.core.tensors import dot
+from torch_srnl.core.tensors import dot, working_dtype
 from torch_srnl.dynamics.boundary import BOUNDARY_RULES, Draws, Outcome, Path, implicit
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import MAX_ITERATIONS
@@ -119,8 +119,10 @@ def langevin_step(
 
 def skew_project(z: Tensor, constraint: Any, skew: Any = 1.0, preconditioner: Any = None) -> Tensor:
     """The y in the set with ``y - z`` in ``D + J`` times the inward normal cone at y."""
-    batch = z.detach().reshape(-1, z.shape[-1])
+    if not isinstance(z, Tensor) or not z.is_floating_point() or not z.ndim:
+        raise TypeError("skew_project takes a floating-point tensor shaped (..., d)")
+    batch = z.detach().reshape(-1, z.shape[-1]).to(working_dtype(z.dtype))
     dynamics = Dynamics(batch, constraint, skew, preconditioner)
     region, mobility = as_convex_set(constraint), dynamics.mobility
     batch = batch if mobility.plane is None else mobility.plane.project(batch)
-    return implicit(batch, region, mobility, dynamics.cap).points.reshape(z.shape)
+    return implicit(batch, region, mobility, dynamics.cap).points.reshape(z.shape).to(z.dtype)

@@ -21,6 +21,7 @@ from tqdm.auto import tqdm
 
 from torch_srnl.constraints import Box, Constraint, Intersection, as_convex_set
 from torch_srnl.core import checks
+from torch_srnl.core.messages import advising
 from torch_srnl.estimators.model import Draws, Model
 from torch_srnl.optim import SRNSGLD, ReflectedSGHMC, Sampler
 from torch_srnl.posterior import SampleCollector, TensorBoardLogger
@@ -34,6 +35,9 @@ _THIN, _BURN_IN, _LOG_EVERY, _CHUNK_ELEMENTS = 2, 100, 20, 1 << 22
 
 class PosteriorEstimator(BaseEstimator):
     """See the two subclasses for the parameters."""
+
+    _advice = "Lower bias, standardise the features, or tighten the prior."
+    """What a user of the estimator, who never sees its sampler, can do about a warning."""
 
     def __init__(
         self,
@@ -85,6 +89,7 @@ class PosteriorEstimator(BaseEstimator):
             return loss.detach() / self.chains
 
         with ExitStack() as stack:
+            stack.enter_context(advising(self._advice))
             bar = stack.enter_context(
                 tqdm(desc="tuning", unit="draw", total=self.draws, disable=not self.verbose)
             )
@@ -142,7 +147,7 @@ class PosteriorEstimator(BaseEstimator):
                 values = values[:, :, 0] if values.shape[2:3] == (1,) else values
                 columns.append(values.reshape(*values.shape[:2], -1))
                 labels += label_elements(
-                    name, values.shape[2:], torch.arange(columns[-1].shape[-1])
+                    name, values.shape[2:], torch.arange(columns[-1].shape[-1], device="cpu")
                 )
         self.summary_ = summarise(torch.from_numpy(np.concatenate(columns, -1)), labels)
         self.max_rhat_ = float(self.summary_["r_hat"].max())
@@ -157,7 +162,7 @@ class PosteriorEstimator(BaseEstimator):
 
 def predictors(features: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> Iterator[Tensor]:
     """The linear predictor ``(chain, draw, row, ...)``, for a few rows at a time."""
-    weights, offsets = torch.tensor(coef), torch.tensor(intercept)
+    weights, offsets = (torch.tensor(array, device="cpu") for array in (coef, intercept))
     rows = max(1, _CHUNK_ELEMENTS // intercept.size)
     for start in range(0, len(features), rows):
         block = torch.from_numpy(features[start : start + rows].copy())

@@ -58,8 +58,8 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
         """The ends of central intervals for a new observation of y, noise included."""
         blocks = predictors(self._features(X), self.coef_draws_, self.intercept_draws_)
         # Each draw gets one quantile of the noise, in a fixed shuffled order.
-        sd = torch.tensor(self.noise_sd_draws_).unsqueeze(-1)
-        order = torch.randperm(sd.numel(), generator=torch.Generator().manual_seed(0))
+        sd = torch.tensor(self.noise_sd_draws_, device="cpu").unsqueeze(-1)
+        order = torch.randperm(sd.numel(), generator=torch.Generator().manual_seed(0), device="cpu")
         noise = sd * torch.special.ndtri((order.double() + 0.5) / sd.numel()).view_as(sd)
         low, high = zip(*(interval(means + noise, mass) for means in blocks), strict=True)
         return torch.cat(low).numpy(), torch.cat(high).numpy()

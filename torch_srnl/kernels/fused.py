@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from torch_srnl.constraints import Ball, Box
 from torch_srnl.core.linear import tridiagonal_reach
+from torch_srnl.core.memory import Loan, as_array
 from torch_srnl.core.tensors import epsilon, identity, on_host
 from torch_srnl.dynamics.step import Dynamics, Rates
 from torch_srnl.kernels import job as layout
@@ -57,7 +58,8 @@ class FusedStep:
         job["vectors"], job["size"], job["tensors"] = count, size, len(widths)
         job["precision"], job["farthest"] = epsilon(like), dynamics.scales[1] / 2
         job["line"] = 64 // like.element_size()
-        self._owned: list[Tensor] = []  # everything that the job holds an address of
+        self._constants: list[Loan] = []  # the job holds their addresses
+        self._counts = [count * width for width in widths]
         self._cut_into_tiles(dynamics, like)
         self._describe(dynamics, like)
 
@@ -83,14 +85,17 @@ class FusedStep:
     def propose(
         self, values: list[Tensor], gradients: list[Tensor], rates: Rates, step: int
     ) -> float:
-        """Do the pass that changes nothing, and return the largest squared drift. The tensors must
-        be contiguous."""
+        """Do the pass that changes nothing, and return the largest squared drift."""
         job = self._job
         if rates != self._rates:
             job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = self._rates = (
                 rates
             )
-        self._addresses[:] = [*map(Tensor.data_ptr, values), 0, *map(Tensor.data_ptr, gradients), 0]
+        # Both loans last until the commit, which may read the gradients again.
+        self._values = Loan(values, self._like.dtype, self._counts)
+        self._values.require_writable()
+        self._gradients = Loan(gradients, self._like.dtype, self._counts)
+        self._addresses[:] = [*self._values.addresses, 0, *self._gradients.addresses, 0]
         job["step"], job["phase"] = step, self._opening
         self._work(1)
         return float(job["largest_drift"])
@@ -99,12 +104,13 @@ class FusedStep:
         """Each vector's squared drift."""
         return torch.from_numpy(self._vectors["drift"].copy())
 
-    def commit(self, values: list[Tensor], moving: Tensor | None) -> tuple[int, int, int]:
+    def commit(self, moving: Tensor | None) -> tuple[int, int, int]:
         """Write the moving vectors; count those that touched, missed a ray and hit the cap."""
         if moving is not None:
-            self._vectors[~moving.cpu().numpy()] = 0
+            self._vectors[~as_array(moving, torch.bool, self._vectors.shape)] = 0
         self._work(sys.maxsize)
-        torch.autograd.graph.increment_version(values)
+        self._values.write_back()
+        del self._values, self._gradients
         return int(self._job["contacts"]), 0, int(self._job["capped"])
 
     def _work(self, passes: int) -> None:
@@ -147,9 +153,10 @@ class FusedStep:
         if isinstance(mobility.skew, BandSkew | BlockSkew) and _is_band(dynamics):
             diagonal, links = preconditioner.entries(like, 0), mobility.skew.links(like)
         else:
-            job["matrix"] = self._own(mobility.matrix(like).mT)
-            job["preconditioner"] = self._own(preconditioner.apply(identity(like)))
-            job["root"] = self._own(preconditioner.colour(identity(like)))
+            entries = like.shape[-1] ** 2
+            job["matrix"] = self._lend(mobility.matrix(like).mT, entries)
+            job["preconditioner"] = self._lend(preconditioner.apply(identity(like)), entries)
+            job["root"] = self._lend(preconditioner.colour(identity(like)), entries)
         diagonal = _compact(diagonal)
         self._profile(layout.DIAGONAL, diagonal)
         self._profile(layout.ROOT, diagonal.sqrt())
@@ -170,15 +177,20 @@ class FusedStep:
         """Lay out a number, or one for each coordinate, so that any tile reads it in a row."""
         job = self._job
         job["varies"][which] = values.ndim
+        size, per_tile = int(job["size"]), int(job["per_tile"])
         if not values.ndim:
-            values = values.expand(int(job["width"]))
+            count = int(job["width"])
+            values = values.expand(count)
         elif job["chunks"] == 1 or which == layout.LINK:
-            values = pad(values.repeat(int(job["per_tile"])), (0, 1))
-        job["profiles"][which] = self._own(values)
+            count = size * per_tile + 1
+            values = pad(values.repeat(per_tile), (0, 1))
+        else:
+            count = size
+        job["profiles"][which] = self._lend(values, count)
 
-    def _own(self, tensor: Tensor) -> int:
-        self._owned.append(tensor.contiguous())
-        return self._owned[-1].data_ptr()
+    def _lend(self, tensor: Tensor, count: int) -> int:
+        self._constants.append(Loan([tensor], self._like.dtype, [count]))
+        return self._constants[-1].addresses[0]
 
 
 def _aligned(length: int, like: Tensor) -> np.ndarray:

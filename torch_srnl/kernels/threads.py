@@ -10,6 +10,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 
 _RANGES_PER_WORKER = 12
@@ -42,8 +43,12 @@ def share_out(task: Callable[[int, int, int], None], items: int, workers: int) -
                 return
             task(worker, first, min(first + length, items))
 
-    others = [_pool().submit(work, worker) for worker in range(1, workers)]
+    others = []
     try:
+        # Once the main thread has ended, the pool takes no more work, and the caller does it all.
+        with suppress(RuntimeError):
+            for worker in range(1, workers):
+                others.append(_pool().submit(work, worker))
         work(0)
     finally:
         wait(others)  # they hold raw pointers, so not even an interrupt may leave them running

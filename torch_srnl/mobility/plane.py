@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_srnl.core.precision import host_float64, matmul
 from torch_srnl.core.tensors import Constant, norm, positive
 
 
@@ -12,7 +13,7 @@ class Plane:
     """The solutions of ``matrix x = values``, held as orthonormal normals and their offsets."""
 
     def __init__(self, matrix: Tensor, values: Tensor) -> None:
-        matrix, values = matrix.double().cpu(), values.double().cpu()
+        matrix, values = host_float64(matrix), host_float64(values)
         lengths = positive(norm(matrix))
         matrix, values = matrix / lengths, values / lengths[:, 0]
         left, singular, right = torch.linalg.svd(matrix, full_matrices=False)
@@ -31,9 +32,13 @@ class Plane:
 
     def flatten(self, vectors: Tensor) -> Tensor:
         """The part of each displacement that lies along the plane."""
-        return vectors - self.coordinates(vectors) @ self.normals.like(vectors)
+        return vectors - self._along_normals(self.coordinates(vectors))
 
     def project(self, points: Tensor) -> Tensor:
         """The nearest points of the plane."""
         heights = self.coordinates(points) - self.offsets.like(points)
-        return points - heights @ self.normals.like(points)
+        return points - self._along_normals(heights)
+
+    def _along_normals(self, lengths: Tensor) -> Tensor:
+        normals = self.normals.like(lengths)
+        return lengths * normals[0] if len(normals) == 1 else matmul(lengths, normals)

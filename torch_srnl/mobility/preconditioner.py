@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_srnl.core import checks
 from torch_srnl.core.plain import Declared
+from torch_srnl.core.precision import matmul
 from torch_srnl.core.tensors import Constant, identity, matvec
 
 
@@ -111,7 +112,7 @@ class LowRankPreconditioner(Preconditioner):
         values = checks.array("the preconditioner's values", values, (1,))
         if not len(values) or len(values) != vectors.shape[1] or values.min() <= 0:
             raise ValueError("the preconditioner needs one positive value for each of its vectors")
-        if (vectors.mT @ vectors - identity(vectors)).abs().max() > 1e-3:
+        if (matmul(vectors.mT, vectors) - identity(vectors)).abs().max() > 1e-3:
             raise ValueError("the preconditioner's vectors must be orthonormal columns")
         self._vectors, self._values = Constant(vectors), Constant(values)
         self.low = self.base.low * min(1.0, float(values.min()))
@@ -144,7 +145,7 @@ class LowRankPreconditioner(Preconditioner):
 
     def _stretch(self, vectors: Tensor, power: float) -> Tensor:
         basis, values = self._vectors.like(vectors), self._values.like(vectors)
-        return vectors + (vectors @ basis * (values**power - 1)) @ basis.mT
+        return vectors + matvec(basis, matmul(vectors, basis) * (values**power - 1))
 
 
 def product_entries(left: Tensor, right: Tensor, offset: int) -> Tensor:

@@ -5,11 +5,14 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_srnl.core.tensors import holds_data, on_host
 from torch_srnl.noise.philox import fill
+
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def derive_key(*labels: int | str) -> int:
@@ -41,9 +44,9 @@ class Stream:
 def _draw(out: Tensor, shape: tuple[int, ...], normal: bool, step: int, key: int) -> Tensor:
     count = torch.Size(shape).numel()
     if on_host(out):
-        out = out.new_empty(count + -count % 4)
-        fill(out.numpy(), normal, step, key)
-        return out[:count].view(shape)
+        draws = np.empty(count + -count % 4, _NUMPY_TYPES[out.dtype])
+        fill(draws, normal, step, key)
+        return torch.from_numpy(draws[:count].reshape(shape))
     # Accelerators' generators use all 64 bits of a seed, so one seed a step does not repeat.
     generator = None
     if holds_data(out):

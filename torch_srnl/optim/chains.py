@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import copy
 from typing import Any
 
 import torch
@@ -13,7 +12,9 @@ from torch.utils._pytree import tree_map
 
 from torch_srnl.constraints import Constraint, as_convex_set
 from torch_srnl.core import checks
-from torch_srnl.core.checks import warn
+from torch_srnl.core.messages import naming, warn
+from torch_srnl.core.modules import copy_module
+from torch_srnl.core.tensors import is_dense
 from torch_srnl.optim.block import form_blocks
 
 
@@ -49,7 +50,7 @@ class Chains(nn.Module):
         checks.choice("scope", scope, ("group", "tensor", "row"))
         if jitter is not None:
             checks.number("jitter", jitter, at_least=0)
-        self.module = copy.deepcopy(module)
+        self.module = copy_module(module)
         starts = [_varying(_dispersed(module, jitter)) for _ in range(self.chains)]
         for name, tensor in _varying(self.module).items():
             tensor.grad, tensor.data = None, torch.stack([start[name].detach() for start in starts])
@@ -84,43 +85,48 @@ class Chains(nn.Module):
         }
         output = call(own)
         for name, buffer in self.module.named_buffers():
-            buffer.data[chain] = own[name]
+            if name in own:
+                buffer.data[chain] = own[name]
         return output
 
     @torch.no_grad()
     def _move_inside(self, constraint: Constraint, scope: str) -> None:
-        """Project, then go part of the way to an average of other members, which is interior."""
         region = as_convex_set(constraint)
+        named = dict(self.module.named_parameters())
         group = {
-            "params": list(self.parameters()),
+            "params": list(named.values()),
+            "param_names": list(named),
             "chains": self.chains,
             "scope": scope,
             "constraint": region,
         }
-        for block in form_blocks(group, collections.defaultdict(dict), stepping=False):
-            points = block.read()
-            spread = points.square().mean().sqrt()
-            others = (
-                region.project(sign * spread * torch.randn_like(points)) for sign in (1, -1) * 4
-            )
-            share = 0.1 + 0.4 * torch.rand_like(points[:, :1])
-            inside = region.project(region.project(points).lerp(sum(others, 0 * points) / 8, share))
-            block.assign(points.where(region.contains(points).unsqueeze(-1), inside))
+        for block in form_blocks(group, 0, collections.defaultdict(dict), stepping=False):
+            with naming(block.name):
+                block.assign(_inside(region, block.read()))
+
+
+def _inside(region: Constraint, points: Tensor) -> Tensor:
+    """Project, then go part of the way to an average of other members, which is interior."""
+    spread = points.square().mean().sqrt()
+    others = (region.project(sign * spread * torch.randn_like(points)) for sign in (1, -1) * 4)
+    share = 0.1 + 0.4 * torch.rand_like(points[:, :1])
+    inside = region.project(region.project(points).lerp(sum(others, 0 * points) / 8, share))
+    return points.where(region.contains(points).unsqueeze(-1), inside)
 
 
 def _varying(module: nn.Module) -> dict[str, Tensor]:
-    """What differs between chains; frozen parameters are shared."""
+    """What differs between chains; frozen parameters and sparse buffers are shared."""
     trainable = {name: p for name, p in module.named_parameters() if p.requires_grad}
-    return trainable | dict(module.named_buffers())
+    return trainable | {name: b for name, b in module.named_buffers() if is_dense(b)}
 
 
 @torch.no_grad()
 def _dispersed(module: nn.Module, jitter: float | None) -> nn.Module:
-    fresh = copy.deepcopy(module)
+    fresh = copy_module(module)
     for layer in fresh.modules() if jitter is None else ():
         if hasattr(layer, "reset_parameters") and any(p.requires_grad for p in layer.parameters()):
             layer.reset_parameters()  # type: ignore[operator]
     for param, original in zip(fresh.parameters(), module.parameters(), strict=True):
-        if torch.equal(param, original):  # no initialiser made it differ
+        if param.requires_grad and torch.equal(param, original):  # no initialiser made it differ
             param.add_(torch.randn_like(param), alpha=0.1 if jitter is None else jitter)
     return fresh

@@ -7,17 +7,20 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_srnl.core.checks import warn
+from torch_srnl.core.messages import advise, warn
 from torch_srnl.optim.moves import Events, Move
 
 COUNTS = ("moves", "wall_contacts", "missed_rays", "capped_solves", "skipped")
 
 _DRIFT_OVER_NOISE, _PATIENCE, _RUNAWAY = 10.0, 25, 100.0
-_ADVICE = "Lower lr, check that num_data times your loss is the whole data's loss, or call tune()."
+_CHECK_SCALE = "check that num_data times your loss is the whole data's loss"
 
 
 class Monitor:
     """Watches a sampler's moves. Counts made on a device stay there until they are asked for."""
+
+    tuned: bool | None = False
+    """Whether `tune` has set the step; None after a checkpoint, which does not say."""
 
     def __init__(self) -> None:
         self._counts: dict[int, list[Any]] = {}
@@ -32,6 +35,7 @@ class Monitor:
 
     def restore(self, counts: list[list[int]]) -> None:
         self._counts, self._stretches = dict(enumerate(map(list, counts))), {}
+        self.tuned = self.tuned or None
 
     def record(self, move: Move, events: Events) -> None:
         totals = self._counts.setdefault(move.index, [0] * 5)
@@ -69,32 +73,37 @@ class Monitor:
             unopposed = move.dynamics.region is None or not (
                 isinstance(events, Tensor) or events[0]
             )
-            if drift > overall * (0.5 if steps >= 4 else 2):
+            # A wall may hold a steady drift back, which tune has tried and found to be sound.
+            if drift > overall * (0.5 if steps >= 4 and not self.tuned else 2):
                 fault = (
                     f"its drift is {drift:.2g} long, and the set's radius is about {overall:.2g}"
                 )
-                self._too_large(move, "gradient", fault, _ADVICE)
+                self._too_large(move, "gradient", fault, self._advice())
             elif (steps >= _PATIENCE and unopposed) or (steps > 1 and drift > _RUNAWAY * first):
                 fault = (
                     f"its drift is {drift:.2g} long and not falling, against "
                     f"noise of {whole_noise:.2g}"
                 )
-                self._too_large(move, "gradient", fault, _ADVICE)
+                self._too_large(move, "gradient", fault, self._advice())
         elif self._stretches:
             self._stretches.pop((move.index, move.block.places[0]), None)
 
     def _too_large(self, move: Move, cause: str, fault: str, advice: str) -> None:
-        step = f"the step lr={move.rates.lr:g} of group {move.index}"
-        self._warn("step", f"{step} is far too large for the {cause}: {fault}. {advice}")
+        step = f"the step lr={move.rates.lr:g} of {move.block.name}"
+        self._warn("step", f"{step} is far too large for the {cause}: {fault}. {advise(advice)}")
+
+    def _advice(self) -> str:
+        if self.tuned is not False:
+            return f"Lower lr, and {_CHECK_SCALE}."
+        return f"Lower lr, {_CHECK_SCALE}, or call tune()."
 
     def _check_cap(self, index: int, capped: int) -> None:
         if capped:
             self._warn(
                 "cap",
-                f"a return to the set of group {index} stopped at its cap on "
-                "iterations. The point is "
-                "inside but not exact; diagnostics() counts such solves. Raise "
-                "max_iterations, or lower lr or skew.",
+                f"a return to the set of group {index} stopped at its cap on iterations. "
+                "The point is inside but not exact. "
+                + advise("Raise max_iterations, or lower lr; diagnostics() counts such solves."),
             )
 
     def _warn(self, topic: str, message: str) -> None:

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_srnl.core.memory import overwrite, require_writable
 from torch_srnl.core.tensors import on_host
 from torch_srnl.dynamics.boundary import Outcome
 from torch_srnl.dynamics.step import Dynamics, Rates
@@ -63,11 +64,13 @@ class Move:
                 self._fused = FusedStep(self.dynamics, self.stream, block.like, block.widths)
             largest = self._fused.propose(self._values, gradients, rates, step)
         else:
+            for value in self._values:
+                require_writable(value)
             self._start = block.join(self._values)
             self._outcome, self._drifts = self._advance(self._start, block.join(gradients), step)
             largest = torch.cat([self._drifts[:, 0], self._drifts.new_zeros(1)]).max()
         if self.shard:
-            largest = torch.as_tensor(largest, dtype=torch.float64, device=block.like.device)
+            largest = torch.as_tensor(largest, dtype=block.dtype, device=block.like.device)
             largest = self.shard.reduce(largest, dist.ReduceOp.MAX)
         self._largest = (
             float(largest) if not isinstance(largest, float) and on_host(largest) else largest
@@ -77,7 +80,8 @@ class Move:
     def finite_chains(self) -> Tensor:
         """For each chain, whether its prepared step is finite."""
         if self.shard:
-            return torch.as_tensor(self._largest).isfinite().reshape(1)
+            largest = torch.as_tensor(self._largest, device=self.block.like.device)
+            return largest.isfinite().reshape(1)
         drifts = self._fused.drifts() if self._fused else self._drifts
         return drifts.isfinite().view(self.block.chains, -1).all(-1)
 
@@ -93,7 +97,7 @@ class Move:
                 .flatten()
             )
         if self._fused:
-            events = self._fused.commit(self._values, moving)
+            events = self._fused.commit(moving)
         else:
             events = self._write(None if moving is None else moving.unsqueeze(-1))
         block.finish(self._values)
@@ -116,6 +120,6 @@ class Move:
         points, events = self._outcome
         if moving is not None:
             points, events = points.where(moving, self._start), events & moving
-        torch._foreach_copy_(self._values, self.block.split(points))
+        overwrite(self._values, self.block.split(points))
         del self._outcome, self._start
         return events.sum(0).tolist() if on_host(events) else events.sum(0)

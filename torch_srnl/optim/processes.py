@@ -8,7 +8,7 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_srnl.core.checks import warn
+from torch_srnl.core.messages import warn
 
 
 def world() -> tuple[int, int]:
@@ -18,12 +18,19 @@ def world() -> tuple[int, int]:
     return 0, 1
 
 
-def agree_on_seed(seed: int, chosen: bool) -> tuple[int, str]:
+def agree_on_seed(seed: int, chosen: bool, shapes: list[tuple[int, ...]]) -> tuple[int, str]:
     """The seed that all replicas use, and how the processes relate. Every rank must call this."""
     gathered: list[Any] = [None] * world()[1]
-    dist.all_gather_object(gathered, (seed, chosen))
-    if len({own for own, by_user in gathered if by_user}) <= 1:
-        return max(gathered, key=lambda entry: entry[1])[0], "replicated"
+    dist.all_gather_object(gathered, (seed, chosen, shapes))
+    chosen_seeds = {their_seed for their_seed, by_user, _ in gathered if by_user}
+    if len(chosen_seeds) <= 1:
+        if any(their_shapes != shapes for _, _, their_shapes in gathered):
+            warn(
+                "the ranks hold parameters of different shapes, so they are not replicas, yet "
+                "they would share their noise; say processes='independent', and note that a set "
+                "then acts on each rank's parameters alone"
+            )
+        return chosen_seeds.pop() if chosen_seeds else gathered[0][0], "replicated"
     warn(
         "the ranks passed different seeds, so each runs its own chain, and DDP replicas would "
         "drift apart; pass one seed or none, or say processes='independent'"

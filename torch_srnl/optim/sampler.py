@@ -14,10 +14,11 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_srnl.core import checks
-from torch_srnl.core.checks import warn
+from torch_srnl.core.messages import about, advise, naming, warn
 from torch_srnl.core.tensors import holds_data
 from torch_srnl.optim import checkpoint
-from torch_srnl.optim.block import HALF, check_parameters, form_blocks, name_of
+from torch_srnl.optim.block import HALF, check_parameters, form_blocks, name_of, state_tensor
+from torch_srnl.optim.frameworks import refuse_zero, warn_of_clipping
 from torch_srnl.optim.hooks import with_hooks
 from torch_srnl.optim.monitor import COUNTS, Monitor
 from torch_srnl.optim.moves import Move
@@ -39,6 +40,7 @@ class Sampler(Optimizer):
     _move: ClassVar[type[Move]] = Move
 
     def __init__(self, params: ParamsT, options: Group) -> None:
+        refuse_zero()
         options = checked(options)
         checks.choice("processes", options["processes"], ("replicated", "independent"))
         if options["chains"] is not None:
@@ -75,7 +77,15 @@ class Sampler(Optimizer):
         state."""
         self.state[param]["sampled"] = True
         if param.dtype in HALF:
-            self.state[param].setdefault("master", param.detach().float())
+            state_tensor(self.state[param], "master", param, param)
+
+    def _match_state_to_groups(self) -> None:
+        """Follow a wrapper that has swapped the groups' tensors, as Accelerate does for FSDP2."""
+        params = {param for group in self.param_groups for param in group["params"]}
+        for param in self.state.keys() - params:
+            del self.state[param]
+        for param in params - self.state.keys():
+            self._create_state(param)
 
     @torch.no_grad()
     def _enter_sets(self, indices: Any) -> None:
@@ -83,16 +93,17 @@ class Sampler(Optimizer):
         for move in (move for index in indices for move in self._moves(index)):
             region, block = move.dynamics.region, move.block
             if region is not None and block.count and holds_data(block.like):
-                points = block.read()
-                if not points.isfinite().all():
-                    raise ValueError(f"{self._name(move)} starts at a NaN or infinite value")
-                if not region.contains(points).all():
-                    entering.append((move, region.project(points)))
+                with naming(block.name):
+                    points = block.read()
+                    if not points.isfinite().all():
+                        raise ValueError("it starts at a NaN or infinite value")
+                    if not region.contains(points).all():
+                        entering.append((move, region.project(points)))
         if entering:
             move = entering[0][0]
             warn(
                 f"parameters start outside their set and are moved inside; the first is "
-                f"{self._name(move)}, in {move.group['constraint']}"
+                f"{move.block.name}, in {move.group['constraint']}"
             )
         for move, points in entering:
             move.block.assign(points)
@@ -101,7 +112,8 @@ class Sampler(Optimizer):
         """Give replicas one noise stream, as soon as there is a process group."""
         if self._agreed or self.defaults["processes"] == "independent" or world()[1] == 1:
             return
-        seed, processes = agree_on_seed(self.param_groups[0]["seed"], self._seed_chosen)
+        shapes = [tuple(param.shape) for group in self.param_groups for param in group["params"]]
+        seed, processes = agree_on_seed(self.param_groups[0]["seed"], self._seed_chosen, shapes)
         for options in (self.defaults, *self.param_groups):
             options.update(seed=seed, processes=processes)
         self._agreed = True
@@ -110,8 +122,11 @@ class Sampler(Optimizer):
         self, index: int, group: Group | None = None, *, stepping: bool = False
     ) -> list[Move]:
         group = self.param_groups[index] if group is None else group
-        blocks = form_blocks(group, self.state, stepping=stepping)
-        return [self._move(block, group, index) for block in blocks]
+        moves = []
+        for block in form_blocks(group, index, self.state, stepping=stepping):
+            with naming(block.name):
+                moves.append(self._move(block, group, index))
+        return moves
 
     def _plan(self, index: int, group: Group) -> list[Move]:
         """The group's moves, kept for as long as its options and its parameters stay the same."""
@@ -122,9 +137,12 @@ class Sampler(Optimizer):
         plan = self._plans.get(index)
         if plan is None or traits != plan[1] or not all(map(operator.is_, objects, plan[0])):
             self._agree()
+            if plan is None and index == 0:
+                warn_of_clipping()
             check_keys(group, self.defaults | {key: group[key] for key in SAMPLER_WIDE}, self._kind)
             group.update(checked({key: group[key] for key in _FIXED if key in group}))
             check_parameters(group, index)
+            self._match_state_to_groups()
             self._plans.pop(index, None)
             objects = [group, *map(group.get, _FIXED), *group["params"]]
             plan = self._plans[index] = (objects, traits, self._moves(index, stepping=True))
@@ -157,7 +175,11 @@ class Sampler(Optimizer):
             rates = read_rates(group)
             for move in self._plan(index, group) if rates.lr else ():
                 moves.append(move)
-                drifts.append(move.prepare(rates))
+                try:
+                    drifts.append(move.prepare(rates))
+                except Exception as error:
+                    about(move.block.name, error)
+                    raise
                 groups[index] = group
         known, chains = self._screen(moves, drifts)
         events = [move.commit(chains) for move in moves]
@@ -190,7 +212,9 @@ class Sampler(Optimizer):
         return known, reduce(operator.and_, (flag.to(device) for flag in flags))
 
     def _explain(self, move: Move) -> str:
-        unchanged = "nothing was changed. Lower lr, or pass nonfinite='skip' to skip such steps"
+        unchanged = "nothing was changed. " + advise(
+            "Lower lr, or pass nonfinite='skip' to skip such steps."
+        )
         block = move.block
         for kind, tensors in (("gradient", block.gradients()), ("value", block.values())):
             for place, tensor in zip(block.places, tensors, strict=True):
@@ -198,10 +222,7 @@ class Sampler(Optimizer):
                     name = name_of(move.group, move.index, place)
                     return f"the {kind} of {name} is NaN or infinite; {unchanged}"
         elsewhere = ", or its gradient is not finite in another shard" if move.shard else ""
-        return f"the step of {self._name(move)} overflows{elsewhere}; {unchanged}"
-
-    def _name(self, move: Move) -> str:
-        return name_of(move.group, move.index, move.block.places[0])
+        return f"the step of {block.name} overflows{elsewhere}; {unchanged}"
 
     def _named_parameters(self) -> dict[str, Tensor]:
         """Those that are not frozen, under their own names or under their places."""
@@ -223,6 +244,7 @@ class Sampler(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The sampler as plain data, for ``torch.load(..., weights_only=True)``."""
+        self._match_state_to_groups()
         with self.register_state_dict_post_hook(Sampler._export, prepend=True):
             return super().state_dict()
 

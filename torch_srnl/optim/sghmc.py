@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_srnl.constraints import Constraint
-from torch_srnl.core.tensors import dot, working_dtype
+from torch_srnl.core.memory import overwrite
+from torch_srnl.core.tensors import dot
 from torch_srnl.dynamics.boundary import Outcome
 from torch_srnl.dynamics.kinetic import kinetic_step, require_reflecting
-from torch_srnl.optim.block import Block
+from torch_srnl.optim.block import Block, state_tensor
 from torch_srnl.optim.moves import Events, Move
 from torch_srnl.optim.options import Group, checked, options_among
 from torch_srnl.optim.processes import local
@@ -30,10 +30,8 @@ class _KineticMove(Move):
             raise ValueError("ReflectedSGHMC takes no Ball over sharded parameters; use SRNSGLD")
 
     def _velocities(self) -> list[Tensor]:
-        states = [(self.block.state[param], param) for param in self.block.params]
-        for state, param in states:
-            _create_velocity(state, param)
-        return [local(state["velocity"]) for state, _ in states]
+        state = self.block.state
+        return [local(state_tensor(state[p], "velocity", p, None)) for p in self.block.params]
 
     def _advance(self, x: Tensor, gradient: Tensor, step: int) -> tuple[Outcome, Tensor]:
         mobility, rates = self.dynamics.mobility, self.rates
@@ -53,17 +51,9 @@ class _KineticMove(Move):
         stored, velocity = self._velocities(), self._velocity
         if moving is not None:
             velocity = velocity.where(moving, self.block.join(stored))
-        torch._foreach_copy_(stored, self.block.split(velocity))
+        overwrite(stored, self.block.split(velocity))
         del self._velocity
         return super()._write(moving)
-
-
-def _create_velocity(state: dict[str, Any], param: Tensor) -> None:
-    """At rest at first; a stored velocity follows its parameter to another dtype or device."""
-    dtype = working_dtype(param.dtype)
-    if "velocity" not in state:
-        state["velocity"] = torch.zeros_like(param, dtype=dtype)
-    state["velocity"] = state["velocity"].to(param.device, dtype)
 
 
 class ReflectedSGHMC(Sampler):
@@ -109,4 +99,4 @@ class ReflectedSGHMC(Sampler):
 
     def _create_state(self, param: Tensor) -> None:
         super()._create_state(param)
-        _create_velocity(self.state[param], param)
+        state_tensor(self.state[param], "velocity", param, None)

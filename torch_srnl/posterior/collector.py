@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torch_srnl.core import checks
+from torch_srnl.core.lifetime import finalize
 from torch_srnl.optim import steps_taken
 from torch_srnl.optim.processes import world
 from torch_srnl.posterior.directory import Run
@@ -56,7 +56,6 @@ class SampleCollector(Recorder):
             # A new sampler may yet load the checkpoint that makes it the directory's run.
             self._open(ignore_seed=self._origin == 0 and not self.sampler._seed_chosen)
             self._rejoin = True
-            weakref.finalize(self, self._store.flush)
             self._hooks.append(self.sampler.register_state_dict_pre_hook(lambda _: self.flush()))
             self._hooks.append(self.sampler.register_load_state_dict_post_hook(self._loaded))
         self._attach()
@@ -159,4 +158,6 @@ class SampleCollector(Recorder):
         super()._before(sampler, args, kwargs)
 
     def _record(self, step: int) -> None:
+        if isinstance(self._store, DirectoryStore) and self._store.claim():
+            finalize(self, self._store.flush)
         self._store.add(step, self._source.draw())

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import os
+import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -92,7 +96,26 @@ def to_arviz(tensors: Mapping[str, Tensor]) -> Any:
 
 
 def _arviz() -> Any:
+    """ArviZ 0.23 announces 1.0 on import, and fails if it cannot note that in the user's cache."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        import arviz
-    return arviz
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            return import_module("arviz")
+        except OSError:
+            with _temporary_home():
+                return import_module("arviz")
+
+
+@contextmanager
+def _temporary_home() -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in ("XDG_CACHE_HOME", "HOME")}
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.update(dict.fromkeys(before, folder))
+        try:
+            yield
+        finally:
+            for name, value in before.items():
+                if value is None:
+                    del os.environ[name]
+                else:
+                    os.environ[name] = value

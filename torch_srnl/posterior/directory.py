@@ -17,8 +17,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_srnl.core.checks import warn
 from torch_srnl.core.files import write_atomically
+from torch_srnl.core.messages import warn
 from torch_srnl.posterior.samples import MemoryChunk, Samples
 from torch_srnl.posterior.source import Field
 
@@ -171,7 +171,7 @@ class FileChunk:
         from safetensors import SafetensorError, safe_open
 
         try:
-            with safe_open(self.path, "pt") as file:
+            with torch.device("cpu"), safe_open(self.path, "pt") as file:
                 return take(file)
         except (SafetensorError, FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise _damaged(self.path, str(error)) from error

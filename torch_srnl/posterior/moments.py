@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core import checks
+from torch_srnl.core.precision import widened
 from torch_srnl.core.tensors import working_dtype
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import require_draws
@@ -20,12 +21,13 @@ class Moments:
 
     def __init__(self) -> None:
         self.count = 0
-        self._mean = self._squares = torch.zeros((), dtype=torch.float64)
+        self._mean = self._squares = torch.zeros((), dtype=torch.float64, device="cpu")
         self._dtype = torch.float32
+        self._device: torch.device | None = None
 
     def add(self, batch: Tensor) -> None:
-        self._dtype = working_dtype(batch.dtype)
-        variance, mean = torch.var_mean(batch.double(), 0, correction=0)
+        self._dtype, self._device = working_dtype(batch.dtype), batch.device
+        variance, mean = torch.var_mean(widened(batch), 0, correction=0)
         before, change = self.count, mean - self._mean.to(mean)
         self.count += len(batch)
         share = len(batch) / self.count
@@ -34,11 +36,11 @@ class Moments:
 
     @property
     def mean(self) -> Tensor:
-        return self._mean.to(self._dtype, copy=True)
+        return self._mean.to(self._dtype, copy=True).to(self._device)
 
     @property
     def variance(self) -> Tensor:
-        return (self._squares / max(self.count - 1, 1)).to(self._dtype)
+        return (self._squares / max(self.count - 1, 1)).to(self._dtype).to(self._device)
 
 
 class RunningMoments(Recorder):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torch_srnl.core import checks
+from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import working_dtype
 
 
@@ -30,7 +31,7 @@ def classification_scores(probabilities: Any, labels: Any, *, bins: int = 15) ->
         raise ValueError(
             "these are not probabilities: apply sigmoid or softmax to the model's output"
         )
-    if not torch.isin(labels, torch.arange(mean.shape[-1])).all():
+    if not torch.isin(labels, torch.arange(mean.shape[-1], device="cpu")).all():
         raise ValueError(f"labels must be whole numbers from 0 to {mean.shape[-1] - 1}")
     truth = one_hot(labels.long(), mean.shape[-1])
     confidence, predicted = mean.max(-1)
@@ -62,9 +63,8 @@ def regression_scores(
     errors = targets - predictions.flatten(2).flatten(0, 1)
     scores = {"mse": float(errors.mean(0).square().mean())}
     if noise_sd is not None:
-        law = torch.distributions.Normal(
-            0.0, _as_double(noise_sd).expand(predictions.shape[:2]).reshape(-1, 1)
-        )
+        sd = _as_double(noise_sd).expand(predictions.shape[:2]).reshape(-1, 1)
+        law = torch.distributions.Normal(torch.zeros_like(sd), sd)
         scores["log_loss"] = math.log(len(errors)) - float(law.log_prob(errors).logsumexp(0).mean())
         scores["coverage"] = float(
             ((law.cdf(errors).mean(0) - 0.5).abs() <= _mass(mass) / 2).double().mean()
@@ -81,7 +81,7 @@ def interval(draws: Tensor, mass: float = 0.9) -> tuple[Tensor, Tensor]:
     ends = np.quantile(
         _as_double(draws).numpy(), [tail, 1 - tail], axis=(0, 1)
     )  # torch's has a size limit
-    low, high = torch.from_numpy(ends).to(draws.device, working_dtype(draws.dtype))
+    low, high = torch.from_numpy(ends).to(working_dtype(draws.dtype)).to(draws.device)
     return low, high
 
 
@@ -93,4 +93,4 @@ def _mass(mass: float) -> float:
 
 def _as_double(values: Any) -> Tensor:
     tensor = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
-    return tensor.to("cpu", torch.float64)
+    return host_float64(tensor)

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_srnl.core.messages import warn
 from torch_srnl.core.modules import call_with, evaluating, unwrap
+from torch_srnl.core.tensors import is_dense
 from torch_srnl.optim import Chains, Sampler
 from torch_srnl.optim.processes import is_sharded, whole
 
@@ -52,7 +54,13 @@ class Source:
                 f"chains={self.model.chains}"
             )
         moved = set(map(_identity, sampler._named_parameters().values()))
-        self.fields = {name: self._field(t, _identity(t) in moved) for name, t in tensors.items()}
+        self.fields = {
+            name: self._field(tensor, _identity(tensor) in moved)
+            for name, tensor in tensors.items()
+            if is_dense(tensor)
+        }
+        # A sparse tensor may be far too large to store densely, and is nearly always a constant.
+        self._constants = {name: _snapshot(t) for name, t in tensors.items() if not is_dense(t)}
         if not any(field.sampled for field in self.fields.values()):
             raise ValueError(
                 "the sampler moves none of these tensors: were they copied, or another model's?"
@@ -72,12 +80,22 @@ class Source:
     def draw(self) -> Draw:
         """The live tensors with a chain axis, not yet copied. Shards are gathered."""
         live = self.tensors()
+        self._check_constants(live)
         return {
             name: whole(live[name].detach()).reshape(
                 1 if field.shared else self.chains, *field.shape
             )
             for name, field in self.fields.items()
         }
+
+    def _check_constants(self, live: Mapping[str, Tensor]) -> None:
+        for name, (tensor, version) in list(self._constants.items()):
+            if live.get(name) is not tensor or _snapshot(tensor)[1] != version:
+                del self._constants[name]
+                warn(
+                    f"{name!r} has changed during the run, but draws hold only dense tensors, so "
+                    "predictions will use its latest value with every draw; make it dense"
+                )
 
     def call(self, function: Callable[[Any], Tensor], draw: Draw) -> Tensor:
         """The function's result on a draw, with the chain as its first axis."""
@@ -107,7 +125,7 @@ def call_on(
         )
     copies = {name: value.to(live[name], copy=True) for name, value in tensors.items()}
     if model is None:
-        result = function(copies)
+        result = function(dict(live) | copies)
     else:
         prefix = "module." if isinstance(model, Chains) else ""
         with evaluating(model):
@@ -117,6 +135,11 @@ def call_on(
     if not isinstance(result, Tensor):
         raise TypeError(f"the function must return a tensor, got {type(result).__name__}")
     return result
+
+
+def _snapshot(tensor: Tensor) -> tuple[Tensor, int]:
+    """A tensor and the count of its changes in place, which inference mode does not keep."""
+    return tensor, 0 if tensor.is_inference() else tensor._version
 
 
 def _identity(tensor: Tensor) -> int:

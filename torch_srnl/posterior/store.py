@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from torch_srnl.core.checks import warn
+from torch_srnl.core.messages import warn
 from torch_srnl.posterior.directory import Manifest, Run
 from torch_srnl.posterior.samples import Chunk, MemoryChunk
 from torch_srnl.posterior.source import Draw
@@ -80,7 +80,8 @@ class DirectoryStore(MemoryStore):
     def __init__(self, directory: Path, rank: int, *, writes: bool) -> None:
         super().__init__()
         self._directory, self._rank, self._writes = directory.absolute(), rank, writes
-        self._process, self._diverged, self._restarted = os.getpid(), False, False
+        self._diverged = self._restarted = False
+        self._process: int | None = None
         if directory.exists() and not directory.is_dir():
             raise NotADirectoryError(f"{directory} is a file, not a directory for samples")
 
@@ -107,6 +108,15 @@ class DirectoryStore(MemoryStore):
         self._restarted = step <= manifest.origin
         return manifest.origin
 
+    def claim(self) -> bool:
+        """Make this process the one that flushes, and say whether that is new.
+
+        A forked child holds a copy of the buffer. It must leave that alone, as a DataLoader's
+        worker does, unless it is the one that goes on with the run.
+        """
+        new, self._process = self._process != os.getpid(), os.getpid()
+        return new
+
     def add(self, step: int, draw: Draw) -> None:
         """Store a copy, unless the directory has this step from before a restart."""
         if not self._writes:
@@ -118,9 +128,8 @@ class DirectoryStore(MemoryStore):
                 raise self._taken(f"its draw at step {step} differs")
             self._diverged = True
             warn(
-                f"the resumed run differs from the stored one at step {step}, "
-                "perhaps as its batches come "
-                "in another order; the stored draws are kept, and new ones follow them"
+                f"the resumed run differs from the stored one at step {step}, perhaps as its "
+                "batches come in another order; the stored draws are kept, and new ones follow them"
             )
 
     def chunks(self) -> list[Chunk]:
@@ -130,7 +139,7 @@ class DirectoryStore(MemoryStore):
         return super().chunks()
 
     def flush(self) -> None:
-        if os.getpid() == self._process:  # a forked child holds a copy of the buffer
+        if os.getpid() == self._process:
             super().flush()
 
     def _keep(self, chunk: MemoryChunk) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import weakref
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +14,19 @@ from torch_srnl.optim import steps_taken
 from torch_srnl.optim.processes import local, world
 from torch_srnl.posterior.collector import SampleCollector
 from torch_srnl.posterior.diagnostics import label_elements, spread_over
+from torch_srnl.posterior.events import EventFolder
 from torch_srnl.posterior.recorder import Follower
 from torch_srnl.posterior.source import named_tensors
 
-_HISTOGRAM_ELEMENTS, _DIAGNOSED_ELEMENTS, _FIRST_DIAGNOSIS = 10_000, 50, 64
+_DIAGNOSED_ELEMENTS, _FIRST_DIAGNOSIS = 50, 64
 
 
 class TensorBoardLogger(Follower):
     """Logs the step size, events at the wall, traces and histograms; `log` adds your own numbers.
 
     What is written at each visit is bounded, however large the model. Of replicated processes
-    only the first writes; independent ones each get a folder.
+    only the first writes; independent ones each get a folder. A run that resumes from a checkpoint
+    hides what was logged beyond that checkpoint.
 
     Args:
         log_dir: the folder for the event files.
@@ -52,8 +53,6 @@ class TensorBoardLogger(Follower):
         max_histograms: int = 8,
         max_chains: int = 4,
     ) -> None:
-        from torch.utils.tensorboard import SummaryWriter
-
         super().__init__(sampler)
         self.every = checks.integer("every", every, at_least=1)
         self.histogram_every = checks.integer("histogram_every", histogram_every, at_least=1)
@@ -71,14 +70,12 @@ class TensorBoardLogger(Follower):
         self._collector, self._diagnosed = collector, 0
         self._counts, self._loss = self.sampler.diagnostics(), None
         self._writer: Any = None
-        (rank, processes), independent = (
-            world(),
-            self.sampler.defaults["processes"] == "independent",
-        )
+        self._last_step: int | None = None
+        rank, processes = world()
+        independent = self.sampler.defaults["processes"] == "independent"
         if independent or not rank:
             folder = Path(log_dir, f"rank-{rank}") if independent and processes > 1 else log_dir
-            self._writer = SummaryWriter(str(folder), max_queue=1000, flush_secs=10)
-            self._close_writer = weakref.finalize(self, self._writer.close)
+            self._writer = EventFolder(Path(folder))
             self._attach()
 
     def log(self, step: int | None = None, **values: Any) -> None:
@@ -88,7 +85,7 @@ class TensorBoardLogger(Follower):
         was logged so far is then written out.
         """
         try:
-            tensors = {name: torch.as_tensor(value) for name, value in values.items()}
+            tensors = {name: torch.as_tensor(value, device="cpu") for name, value in values.items()}
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"log takes numbers or tensors, got {values}") from error
         self._add_scalars(steps_taken(self.sampler) if step is None else step, tensors)
@@ -114,12 +111,14 @@ class TensorBoardLogger(Follower):
         if self._writer:
             if self._collector is not None and len(self._collector) > self._diagnosed:
                 self.log_diagnostics(self._collector)
-            self._close_writer()
+            self._writer.close()
             self._writer = None
 
     def _before(self, sampler: Any, args: Any, kwargs: Any) -> Any:
         """A closure's loss is caught on its way out."""
         super()._before(sampler, args, kwargs)
+        if self._step_before != self._last_step:
+            self._resume_at(self._step_before)
         closure, self._loss = args[1] if len(args) > 1 else kwargs.get("closure"), None
         if closure is None:
             return None
@@ -130,7 +129,14 @@ class TensorBoardLogger(Follower):
 
         return args[:1], kwargs | {"closure": watched}
 
+    def _resume_at(self, step: int) -> None:
+        """Before the first step, or after a checkpoint was loaded: later events are now stale."""
+        if self._writer.had_events or self._last_step is not None:
+            self._writer.purge(step + 1)
+        self._last_step, self._counts, self._diagnosed = step, self.sampler.diagnostics(), 0
+
     def _stepped(self, step: int) -> None:
+        self._last_step = step
         if step % self.every == 0:
             self._log_sampler(step)
             for name, (picked, labels) in self._traces.items():
@@ -140,7 +146,7 @@ class TensorBoardLogger(Follower):
         if step % self.histogram_every == 0:
             for name in self._histograms:
                 for chain, values in enumerate(_flat(self._by_chain(name))):
-                    self._log_histogram(f"{name}/chain {chain}", values, step)
+                    self._writer.add_histogram(f"{name}/chain {chain}", values, step)
         if self._collector is not None and len(self._collector) >= max(
             2 * self._diagnosed, _FIRST_DIAGNOSIS
         ):
@@ -164,16 +170,10 @@ class TensorBoardLogger(Follower):
 
     def _add_scalars(self, step: int, values: dict[str, Any]) -> None:
         for name, value in values.items() if self._writer else ():
-            tensor = torch.as_tensor(value).detach().double()
+            tensor = torch.as_tensor(value, device="cpu").detach().double()
             self._writer.add_scalar(name, float(tensor.mean()), step)
             if tensor.numel() > 1:
                 self._writer.add_scalar(f"{name}/sd", float(tensor.std()), step)
-
-    def _log_histogram(self, tag: str, values: Tensor, step: int) -> None:
-        values = values[:: -(-len(values) // _HISTOGRAM_ELEMENTS)].double()
-        values = values[values.isfinite()].clamp(-1e19, 1e19)  # TensorBoard's buckets end there
-        if len(values):
-            self._writer.add_histogram(tag, values, step)
 
     def _name_parameters(self, model: nn.Module | None) -> dict[str, Tensor]:
         known = {} if model is None else {id(t): name for name, t in named_tensors(model).items()}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_srnl.core.precision import full_precision, matmul
 from torch_srnl.core.tensors import identity, matvec, on_host
 from torch_srnl.skew.base import Skew
 from torch_srnl.skew.dense import require_antisymmetric
@@ -47,10 +48,11 @@ class FieldSkew(Skew):
         directions = identity(points) if flatten is None else flatten(identity(points))
         total = torch.zeros_like(points)
         for direction in directions:
-            _, change = torch.func.jvp(self._function, (points,), (direction.expand_as(points),))[
-                :2
-            ]
-            total += change.to(points.dtype) @ direction
+            with full_precision(points):
+                change = torch.func.jvp(self._function, (points,), (direction.expand_as(points),))[
+                    1
+                ]
+            total += matmul(change.to(points.dtype), direction)
         return total
 
 
@@ -70,7 +72,8 @@ class _Frozen(Skew):
 def _call(
     name: str, function: Callable[[Tensor], Tensor], points: Tensor, shape: tuple[int, ...]
 ) -> Tensor:
-    result = function(points)
+    with full_precision(points):
+        result = function(points)
     if not isinstance(result, Tensor) or result.shape != shape:
         got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
         raise ValueError(

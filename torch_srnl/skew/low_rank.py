@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_srnl.core import checks
 from torch_srnl.core.linear import Solver, updated_solver
-from torch_srnl.core.tensors import Constant
+from torch_srnl.core.precision import matmul
+from torch_srnl.core.tensors import Constant, matvec
 from torch_srnl.skew.base import Skew
 
 
@@ -39,7 +40,7 @@ class LowRankSkew(Skew):
             )
 
     def apply(self, vectors: Tensor) -> Tensor:
-        return vectors @ self._inputs.like(vectors).mT @ self._outputs.like(vectors)
+        return matmul(matvec(self._inputs.like(vectors), vectors), self._outputs.like(vectors))
 
     def solver(self, diagonal: Tensor, scale: Tensor, floor: float) -> Solver:
         outputs, inputs = self._outputs.like(diagonal), self._inputs.like(diagonal)

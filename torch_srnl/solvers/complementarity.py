@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_srnl.core.memory import as_array
 from torch_srnl.core.native import compiled, entry_point
+from torch_srnl.core.precision import narrowed, widened
 from torch_srnl.core.tensors import identity, matvec, on_host, positive
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution
@@ -25,24 +27,35 @@ _BARRIER_STEPS = 60
 def push_inside(
     z: Tensor, depth: Tensor, normals: Tensor, mobility: Mobility, cap: int
 ) -> Solution:
-    """The skew projection on ``{y : depth + normals (y - z) >= 0}``; normals are float64."""
+    """The skew projection on ``{y : depth + normals (y - z) >= 0}``.
+
+    The normals are float64, and the work is done on their device.
+    """
 
     def couple() -> tuple[Tensor, Tensor, Tensor]:
-        directions = mobility.matrix(z).double() @ normals.mT
+        directions = widened(mobility.matrix(z)) @ normals.mT
         coupling = normals @ directions
         scale = positive(coupling.diagonal(dim1=-2, dim2=-1)).rsqrt()
         coupling = scale.unsqueeze(-1) * coupling * scale.unsqueeze(-2)
         return directions * scale.unsqueeze(-2), coupling + _RIDGE * identity(coupling), scale
 
     directions, coupling, scale = mobility.keep(("coupling", id(normals)), couple)
-    depth = depth.double() * scale
-    if on_host(z):
-        push, solved = torch.zeros_like(depth), torch.empty((len(z), 1), dtype=torch.bool)
-        columns = coupling.mT.reshape(-1, *coupling.shape[-2:]).contiguous()
-        _pivot_all(columns.numpy(), depth.numpy(), cap, push.numpy(), solved.numpy())
+    depth = widened(depth) * scale
+    if on_host(depth):
+        push, solved = _pivot_on_host(coupling, depth, cap)
     else:
         push, solved = follow_barrier(coupling, depth, min(cap, _BARRIER_STEPS))
-    return Solution((z + matvec(directions, push)).to(z.dtype), solved, (push / scale).to(z.dtype))
+    points = widened(z) + matvec(directions, push)
+    return Solution(narrowed(points, z), solved.to(z.device), narrowed(push / scale, z))
+
+
+def _pivot_on_host(coupling: Tensor, depth: Tensor, cap: int) -> tuple[Tensor, Tensor]:
+    count, faces = depth.shape
+    matrices = coupling.shape[:-2].numel()
+    columns = as_array(coupling.mT, torch.float64, (matrices, faces, faces))
+    push, solved = np.zeros((count, faces)), np.empty((count, 1), bool)
+    _pivot_all(columns, as_array(depth, torch.float64, push.shape), cap, push, solved)
+    return torch.from_numpy(push), torch.from_numpy(solved)
 
 
 def follow_barrier(coupling: Tensor, depth: Tensor, steps: int) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_srnl.core.memory import as_array
 from torch_srnl.core.native import compiled, entry_point
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.elimination import eliminate
@@ -17,17 +18,11 @@ from torch_srnl.solvers.elimination import eliminate
 
 def shrink_to_l1_radius(z: Tensor, radius: Tensor, matrix: Tensor, cap: int) -> Solution:
     """For CPU tensors; ``matrix`` is ``(d, d)``, or one for each vector."""
-    points = z.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
-    matrices = matrix.double().reshape(-1, *matrix.shape[-2:]).contiguous()
-    solved = torch.empty((len(z), 1), dtype=torch.bool)
-    _follow_all(
-        points.numpy(),
-        radius.double().flatten().contiguous().numpy(),
-        matrices.numpy(),
-        cap,
-        solved.numpy(),
-    )
-    return Solution(points.to(z.dtype), solved)
+    count, size = z.shape
+    points, solved = as_array(z, torch.float64, z.shape).copy(), np.empty((count, 1), bool)
+    matrices = as_array(matrix, torch.float64, (matrix.shape[:-2].numel(), size, size))
+    _follow_all(points, as_array(radius, torch.float64, (count,)), matrices, cap, solved)
+    return Solution(torch.from_numpy(points).to(z.dtype), torch.from_numpy(solved))
 
 
 @entry_point

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_srnl.core.memory import as_array
 from torch_srnl.core.native import entry_point
 from torch_srnl.core.tensors import epsilon, on_host
 
@@ -17,9 +18,9 @@ def isotonic(vectors: Tensor) -> Tensor:
     """The Euclidean projection of each row on the non-decreasing vectors, in O(d)."""
     if not on_host(vectors):
         return isotonic_by_bisection(vectors)
-    result = vectors.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
-    _pool_adjacent_violators(result.numpy())
-    return result.to(vectors.dtype)
+    rows = as_array(vectors, torch.float64, vectors.shape).copy()
+    _pool_adjacent_violators(rows)
+    return torch.from_numpy(rows).to(vectors.dtype)
 
 
 def isotonic_by_bisection(vectors: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_srnl.core.precision import matmul, without_autocast
 from torch_srnl.core.tensors import (
     dot,
     epsilon,
@@ -26,7 +27,7 @@ _DEVICE_STEPS = 20
 
 def differentiate(function: Level, points: Tensor, order: int) -> list[Tensor]:
     """Values ``(B, 1)``, gradients ``(B, d)`` and, for order 2, Hessians ``(B, d, d)``."""
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), without_autocast(points.device):
         points = points.detach().clone().requires_grad_()
         value = function(points)
         found = [value, _gradient(value.sum(), points, order > 1)]
@@ -61,7 +62,7 @@ def descend_to_level(
         value, gradient, hessian = differentiate(function, y, 2)
         slope = positive(norm(gradient))
         misfit = residual(y, push, value, gradient)
-        jacobian = identity(z) + push.unsqueeze(-1) * matrix @ hessian
+        jacobian = identity(z) + push.unsqueeze(-1) * matmul(matrix, hessian)
         upper = torch.cat([jacobian, (matvec(matrix, gradient) / slope).unsqueeze(-1)], -1)
         lower = torch.cat([gradient / slope, torch.zeros_like(slope)], -1).unsqueeze(-2)
         change = torch.linalg.solve_ex(torch.cat([upper, lower], -2), -misfit.unsqueeze(-1))[0][

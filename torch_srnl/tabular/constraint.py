@@ -99,7 +99,7 @@ def with_bounds(
         )
     try:
         if constraint is not None:
-            constraint.project(torch.full((len(owners),), 1e3, dtype=torch.float64))
+            constraint.project(torch.full((len(owners),), 1e3, dtype=torch.float64, device="cpu"))
     except ValueError as error:
         raise InputError(f"the constraint leaves no room: {error}") from error
     return constraint

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core import checks
+from torch_srnl.core.precision import host_float64
 from torch_srnl.noise import derive_key
 from torch_srnl.optim import Sampler, as_sampler
 from torch_srnl.optim.processes import whole
 from torch_srnl.posterior.diagnostics import label_elements, spread_over, summarise
-from torch_srnl.tuning.target import evaluate
+from torch_srnl.tuning.closure import Closure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,16 +82,17 @@ def _run(
         )
     start = {name: param.detach().clone() for name, param in params.items()}
     chains, thin, draws = sampler.defaults["chains"] or 1, parts * -(-steps // _MOST_DRAWS), []
+    evaluate = Closure(closure, everything)
     try:
         for step in range(parts * steps):
-            evaluate(trial, closure)
+            evaluate()
             trial._step_without_hooks()
             if step >= parts * steps // 5 and step % thin == 0:
                 rows = (
                     whole(params[name].detach()).reshape(chains, -1)[:, own]
                     for name, own in picked.items()
                 )
-                draws.append(torch.cat([row.cpu() for row in rows], 1))
+                draws.append(torch.cat([host_float64(row) for row in rows], 1))
     finally:
         trial.zero_grad()
         for name, param in params.items():

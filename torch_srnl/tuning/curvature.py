@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_srnl.core.precision import host_float64, matmul
 from torch_srnl.core.tensors import epsilon, identity
 from torch_srnl.tuning.report import Findings
 from torch_srnl.tuning.target import Target
@@ -21,10 +22,10 @@ _CHAINS_MEASURED = 16
 def gradient_noise(target: Target, x: Tensor, *, thorough: bool) -> Tensor:
     """The covariance of the force over batches."""
     if not target.noisy:
-        return torch.zeros(target.size, target.size, dtype=torch.float64)
+        return torch.zeros(target.size, target.size, dtype=torch.float64, device="cpu")
     calls = 4 + (12 + 4 * target.size if thorough else 4 + target.size) // target.chains
     forces = torch.stack([target.force(x) for _ in range(max(calls, 32 if thorough else 8))])
-    errors = (forces - forces.mean(0)).flatten(0, 1).to("cpu", torch.float64)
+    errors = host_float64((forces - forces.mean(0)).flatten(0, 1))
     return errors.mT @ errors / (len(errors) - target.chains)
 
 
@@ -56,15 +57,15 @@ def _hessians(target: Target, points: list[Tensor], settings: Settings, noise: T
     x = points[-1]
     directions = 2 * colour(target, settings, identity(x))  # about one posterior sd long
     if not target.exact_products:  # a difference must not vanish in rounding
-        reach = directions.abs() @ x.abs().amax(0) / directions.square().sum(-1)
+        reach = matmul(directions.abs(), x.abs().amax(0)) / directions.square().sum(-1)
         directions = directions * (epsilon(x) ** 0.5 * reach).clamp_min(1.0).unsqueeze(-1)
-    wide = directions.to("cpu", torch.float64)
+    wide = host_float64(directions)
     level = float((wide @ noise * wide).sum(-1).mean().sqrt())
     found = []
     for point in points * (2 if target.noisy else 1):
         product = target.linearise(point, level)
         rows = [product(direction.expand_as(point))[:_CHAINS_MEASURED] for direction in directions]
-        found.append(torch.linalg.solve(wide, torch.stack(rows, 1).to(wide)))
+        found.append(torch.linalg.solve(wide, host_float64(torch.stack(rows, 1))))
     hessians = torch.stack(found).nan_to_num(0.0, 0.0, 0.0)
     hessians = hessians.mean(0) if target.noisy else hessians.flatten(0, 1)
     return (hessians + hessians.mT) / 2

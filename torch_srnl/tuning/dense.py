@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_srnl.core.precision import host_float64
 from torch_srnl.optim import ReflectedSGHMC
 from torch_srnl.skew import as_skew
 from torch_srnl.tuning.curvature import gradient_noise, mean_hessian
@@ -212,7 +213,7 @@ class DenseModel:
             turning = (
                 skew.matrix(_eye(part.size)) if skew.constant else skew.at(point).matrix(point)[0]
             )
-            return own.step * (own.metric.apply(_eye(part.size)) + turning.to(precision))
+            return own.step * (own.metric.apply(_eye(part.size)) + host_float64(turning))
 
         momentum = (
             max(part.group.get("momentum", 0.0) for part in self._target.parts) if faithful else 0.0

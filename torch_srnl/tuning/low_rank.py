@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Ball, Box
+from torch_srnl.core.precision import host_float64, matmul, narrowed
 from torch_srnl.core.tensors import dot, norm, positive
 from torch_srnl.mobility import LowRankPreconditioner
 from torch_srnl.skew import as_skew
@@ -107,7 +108,9 @@ class LowRankModel:
         if isinstance(region, Ball):
             added = added + (dot(pull, region.lean(x)).mean() / region.radius).clamp_min(0)
         elif isinstance(region, Box):
-            added = ((region.high - region.low).to(x) / 2).expand(part.size).repeat(part.rows) ** -2
+            added = (narrowed(region.high - region.low, x) / 2).expand(part.size).repeat(
+                part.rows
+            ) ** -2
         return added
 
     def _deflated(self, part: Part, setting: Setting) -> Setting:
@@ -127,13 +130,13 @@ class LowRankModel:
                 vector = torch.zeros_like(x)
                 vector[:, part.columns] = scale * direction
                 row.copy_(scale * product(vector)[:, part.columns].mean(0))
-        squares, mixing = torch.linalg.eigh((rows @ rows.mT).double())
+        squares, mixing = torch.linalg.eigh(host_float64(matmul(rows, rows.mT)))
         values = squares.clamp_min(0).sqrt()
         rest = max(float(values[max(len(values) - _RANK - 1, 0)]), 1e-4 * float(values[-1]))
         stiff = values > 1.5 * rest
         if not stiff.any():
             return setting
-        vectors = torch.linalg.qr((rows.mT.double() @ mixing[:, stiff]).flip(1)).Q.to(x)
+        vectors = torch.linalg.qr((host_float64(rows).mT @ mixing[:, stiff]).flip(1)).Q.to(x.dtype)
         return Setting(
             setting.step,
             LowRankPreconditioner(setting.preconditioner, vectors, rest / values[stiff].flip(0)),
@@ -155,12 +158,8 @@ class LowRankModel:
             stiffness = positive(dot(bent, moved)).sqrt()
             vector = moved / stiffness
         # Products of independent errors estimate the Frobenius norm, which bounds the spectral one.
-        gram = (
-            torch.einsum(
-                "icn,jcn->cij", self._errors, torch.stack([*map(precondition, self._errors)])
-            )
-            / 2
-        )
+        preconditioned = torch.stack([*map(precondition, self._errors)], -1)
+        gram = matmul(self._errors.transpose(0, 1), preconditioned) / 2
         pairs = gram.shape[-1] * (gram.shape[-1] - 1) / 2
         noise = (gram.triu(1).square().sum((1, 2)).mean() / max(pairs, 1)).sqrt()
         return max(float(stiffness.max()), 1e-3), float(noise)

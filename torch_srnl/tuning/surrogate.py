@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_srnl.core.precision import host_float64, matmul, narrowed, without_autocast
 from torch_srnl.core.tensors import identity
 from torch_srnl.tuning.target import Target
 from torch_srnl.tuning.walker import Settings, Walker
@@ -20,22 +21,24 @@ class Surrogate:
     ) -> None:
         self._target, self._hessian, self._centre, self._pull = target, hessian, centre, pull
         chains = 512 if target.size <= 32 else 256
-        self.points = start[torch.arange(chains) % len(start)]
+        self.points = start[torch.arange(chains, device=start.device) % len(start)]
         self._runs = 0
 
     def feels_wall(self, covariance: Tensor) -> bool:
         """Whether the sets cut off more than 1% of the Gaussian with this covariance."""
         values, vectors = torch.linalg.eigh(covariance)
         generator = torch.Generator().manual_seed(0)
-        white = torch.randn(1000, len(values), generator=generator, dtype=values.dtype)
-        mode = self._centre.to(values) - covariance @ self._pull.to(values)
-        draws = (mode + white * values.clamp_min(0).sqrt() @ vectors.mT).to(self.points)
+        white = torch.randn(
+            1000, len(values), generator=generator, dtype=values.dtype, device="cpu"
+        )
+        mode = host_float64(self._centre) - covariance @ host_float64(self._pull)
+        draws = narrowed(mode + white * values.clamp_min(0).sqrt() @ vectors.mT, self.points)
         for part in self._target.parts:
             region, plane = part.dynamics.region, part.dynamics.mobility.plane
             own = part.take(draws).to(part.block.like)
             if (
                 region is not None
-                and region.contains(own if plane is None else plane.project(own)).double().mean()
+                and region.contains(own if plane is None else plane.project(own)).float().mean()
                 < 0.99
             ):
                 return True
@@ -48,26 +51,27 @@ class Surrogate:
         walker = Walker(
             self._target, self.points, settings, ("surrogate", self._runs), faithful=faithful
         )
-        x, hessian, draws = self.points, self._hessian.to(self.points), []
+        x, hessian, draws = self.points, narrowed(self._hessian, self.points), []
         for left in reversed(range(steps)):
-            x = walker.step(self._pull + (x - self._centre) @ hessian)
+            x = walker.step(self._pull + matmul(x - self._centre, hessian))
             if left < steps // 2 and left % math.ceil(steps / 32) == 0:
                 draws.append(x)
         self.points = x
-        return torch.stack(draws, 1).to("cpu", torch.float64)
+        return host_float64(torch.stack(draws, 1))
 
     def pressed_normals(self, draws: Tensor) -> Tensor:
         """Unit normals of the faces that the law is squeezed against, as rows."""
         pooled, found = draws.flatten(0, 1), [draws.new_zeros(0, draws.shape[-1])]
         covariance = torch.atleast_2d(pooled.mT.cov())
         for part in self._target.parts:
-            region, own = part.dynamics.region, part.take(pooled).to(part.block.like)
+            region, own = part.dynamics.region, narrowed(part.take(pooled), part.block.like)
             if region is None or part.rows > 1 or not region.faces(part.size):
                 continue
-            slopes = torch.autograd.functional.jacobian(region.depth, own.mean(0, keepdim=True))
-            normals = identity(pooled)[part.columns].mT @ slopes[0, :, 0].to(pooled).mT
+            with without_autocast(own.device):
+                slopes = torch.autograd.functional.jacobian(region.depth, own.mean(0, keepdim=True))
+            normals = identity(pooled)[part.columns].mT @ host_float64(slopes[0, :, 0]).mT
             variance = (normals * (covariance @ normals)).sum(0)
-            near = region.depth(own).mean(0).to(pooled) < 2.5 * variance.sqrt()
+            near = host_float64(region.depth(own).mean(0)) < 2.5 * variance.sqrt()
             normals = torch.nn.functional.normalize(normals, dim=0)
             narrowing = (normals * (covariance @ normals)).sum(0) * (
                 normals * (self._hessian @ normals)

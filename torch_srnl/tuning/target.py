@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
+from torch_srnl.core.precision import without_autocast
 from torch_srnl.core.tensors import norm
 from torch_srnl.dynamics.step import Dynamics
 from torch_srnl.optim import Sampler
 from torch_srnl.optim.block import Block
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
+from torch_srnl.tuning.closure import Closure, differentiable_gradients
 
 Product = Callable[[Tensor], Tensor]
 
@@ -36,31 +36,17 @@ class Part(NamedTuple):
         return x[:, self.columns].reshape(-1, self.size)
 
 
-def evaluate(sampler: Sampler, closure: Callable[[], Any]) -> None:
-    """Fill the gradients, whether or not the closure clears them and calls ``backward`` itself."""
-    params = [param for group in sampler.param_groups for param in group["params"]]
-    for param in params:
-        param.grad = None
-    with torch.enable_grad():
-        loss = closure()
-        if all(param.grad is None for param in params):
-            if not (isinstance(loss, Tensor) and loss.requires_grad):
-                raise ValueError(
-                    "the closure must compute the loss, call backward() on it and return it"
-                )
-            loss.backward()
-
-
 class Target:
     """Gradients and Hessian-vector products of U at points ``(chains, size)``."""
 
     def __init__(self, sampler: Sampler, closure: Callable[[], Any]) -> None:
-        self.sampler, self._closure = sampler, closure
+        self.sampler = sampler
+        self._evaluate = Closure(closure, [p for g in sampler.param_groups for p in g["params"]])
         self.chains: int = sampler.defaults["chains"] or 1
         self.gradients, self.products = 1, 0
         self.parts: list[Part] = []
         self.size = 0
-        evaluate(sampler, closure)
+        self._evaluate()
         for index, group in enumerate(sampler.param_groups):
             for move in sampler._moves(index, stepping=True):
                 if move.block.sharded:
@@ -122,7 +108,7 @@ class Target:
         """The gradient of U, from one call of the closure."""
         self.write(x)
         self.gradients += 1
-        evaluate(self.sampler, self._closure)
+        self._evaluate()
         return self._scaled(x, [part.block.gradients() for part in self.parts]).detach()
 
     def linearise(self, x: Tensor, noise: float) -> Product:
@@ -145,9 +131,8 @@ class Target:
     def _differentiate(self, x: Tensor) -> Product:
         self.write(x)
         self.gradients += 1
-        with _KeepGraph(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Using backward.. with create_graph")
-            evaluate(self.sampler, self._closure)
+        with differentiable_gradients():
+            self._evaluate()
         params = [param for part in self.parts for param in part.block.params]
         gradients = [param.grad for param in params]
         for param in params:
@@ -161,9 +146,10 @@ class Target:
             pieces = [piece for part in self.parts for piece in part.block.split(part.take(v))]
             outputs: Any = [gradients[k] for k in curved]
             weights = [pieces[k].to(params[k]) for k in curved]
-            found = iter(
-                torch.autograd.grad(outputs, params, weights, True, materialize_grads=True)
-            )
+            with without_autocast(params[0].device):
+                found = iter(
+                    torch.autograd.grad(outputs, params, weights, True, materialize_grads=True)
+                )
             own = [[next(found).to(p.block.dtype) for _ in p.block.params] for p in self.parts]
             return self._scaled(v, own)
 
@@ -191,13 +177,3 @@ class Target:
             else:
                 torch.cuda.set_rng_state(state, device)
         return self.force(x)
-
-
-class _KeepGraph(TorchFunctionMode):
-    """Makes an ordinary closure's ``backward()`` leave gradients that can be differentiated."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func in (Tensor.backward, torch.autograd.backward):
-            kwargs = kwargs | {"create_graph": True, "retain_graph": True}
-        return func(*args, **kwargs)

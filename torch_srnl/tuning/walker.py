@@ -174,7 +174,7 @@ def walk(
         pulled = target.force(moved)
         bend, length = dot(pulled - force, moved - x), squared_length(target, settings, moved - x)
         taken = bend.abs() <= 1.8 * length / share + 10
-        refused = 1 - float(taken.double().mean())
+        refused = 1 - float(taken.float().mean())
         bends, lengths = bends + float(bend[taken].sum()), lengths + float(length[taken].sum())
         x, force, refusals = moved.where(taken, x), pulled.where(taken, force), refusals + refused
         walker.move_to(x)

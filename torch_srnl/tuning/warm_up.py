@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_srnl.core import checks
-from torch_srnl.core.checks import SamplerWarning, warn
+from torch_srnl.core.messages import SamplerWarning, advise, warn
 from torch_srnl.mobility import LowRankPreconditioner
 from torch_srnl.optim import as_sampler
 from torch_srnl.skew import as_skew
@@ -85,8 +85,14 @@ def tune(
         sampler.zero_grad()
     target.write(last.visited[-1])
     _freeze(target, settings, wishes)
+    sampler._monitor.tuned = True
     if not settled:
-        warn(f"tune: {_NOT_SETTLED}")
+        warn(f"tune: {_not_settled()}")
+    if lr and any("initial_lr" in group for group in sampler.param_groups):
+        warn(
+            "tune has set lr, but a scheduler made before it may go back to the old one; "
+            "remove each group's 'initial_lr', and make the scheduler after tune"
+        )
     return _report(target, wishes, findings, last, settled)
 
 
@@ -149,7 +155,10 @@ def _freeze(target: Target, settings: Settings, wishes: Wishes) -> None:
             group["skew"] = own.skew
 
 
-_NOT_SETTLED = "the chains were still travelling; raise steps=, or start nearer the posterior"
+def _not_settled() -> str:
+    return "the chains were still travelling. " + advise(
+        "Raise steps=, or start nearer the posterior."
+    )
 
 
 def _report(
@@ -157,9 +166,10 @@ def _report(
 ) -> TuningReport:
     groups = target.sampler.param_groups
     remarks = {
-        _NOT_SETTLED: not settled,
+        _not_settled(): not settled,
         (
-            "the loss is not convex here, so the bias target is a guide only; run check_bias"
+            "the loss is not convex here, so the bias target is a guide only. "
+            + advise("Run check_bias.")
         ): not findings.convex,
         f"the loss is flat in {findings.flat_directions} directions, which only a prior or the set "
         "can bound": findings.flat_directions,

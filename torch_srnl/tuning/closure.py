@@ -1,0 +1,84 @@
+"""Calling a user's closure for its gradients."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.amp import GradScaler
+from torch.overrides import TorchFunctionMode
+
+from torch_srnl.core.callers import calling_object
+
+
+class Closure:
+    """Fills the parameters' gradients with those of the loss itself.
+
+    The closure may or may not clear them, call ``backward``, or scale the loss with a
+    ``GradScaler``.
+    """
+
+    def __init__(self, function: Callable[[], Any], params: Sequence[Tensor]) -> None:
+        self._function, self._params = function, params
+        self._may_scale = True
+
+    def __call__(self) -> None:
+        for param in self._params:
+            param.grad = None
+        torch.clear_autocast_cache()  # which holds casts of the parameters' earlier values
+        unscaled = _WithoutLossScaling() if self._may_scale else None
+        with torch.enable_grad(), unscaled or nullcontext():
+            loss = self._function()
+            if all(param.grad is None for param in self._params):
+                if not (isinstance(loss, Tensor) and loss.requires_grad):
+                    raise ValueError(
+                        "the closure must compute the loss, call backward() on it and return it"
+                    )
+                loss.backward()
+        self._may_scale = unscaled is not None and bool(unscaled.scalers)
+
+
+@contextmanager
+def differentiable_gradients() -> Iterator[None]:
+    """Make an ordinary closure's ``backward()`` leave gradients that can be differentiated."""
+    with _KeepGraph(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using backward.. with create_graph")
+        yield
+
+
+class _KeepGraph(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in (Tensor.backward, torch.autograd.backward):
+            kwargs = kwargs | {"create_graph": True, "retain_graph": True}
+        return func(*args, **kwargs)
+
+
+class _WithoutLossScaling(TorchFunctionMode):
+    """Catches a ``GradScaler`` as it multiplies the loss, and disables it until the mode ends.
+
+    Dividing by its scale afterwards would not do: that scale overflows float16 until the scaler's
+    own steps have lowered it, and the closure may have unscaled the gradients already.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.scalers: list[GradScaler] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.mul and not torch.compiler.is_compiling():
+            scaler = calling_object(GradScaler, "scale")
+            if scaler is not None:
+                self.scalers.append(scaler)
+                scaler._enabled = False
+                return args[0]
+        return func(*args, **(kwargs or {}))
+
+    def __exit__(self, *error: Any) -> None:
+        for scaler in self.scalers:
+            scaler._enabled = True
+        super().__exit__(*error)
