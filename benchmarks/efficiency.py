@@ -1,15 +1,13 @@
-"""Effective samples per gradient, per row and per second, each sampler at its own best step.
+"""What a user gets from `tune`: the cost of 1,000 effective samples, warm-up included.
 
-A step is admissible if every mean is within 0.1 sd, and every sd within 10%, of the reference.
-The ESS is the least over the coordinates and their centred squares.
+No setting is chosen by looking at the reference, which serves only to report the errors. The ESS
+is the least over the coordinates and their centred squares.
 """
 
 from __future__ import annotations
 
 import argparse
-import sys
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,77 +15,61 @@ from typing import Any
 import arviz
 import pandas as pd
 import torch
-from problems import Problem, laplace, nuts, problems
+from problems import NutsRun, Problem, cases, laplace, nuts, problems
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 import torch_srnl as srnl
 
-CHAINS, WANTED_ESS, LEAST_STEPS, MOST_STEPS, BATCH = 16, 2000, 4000, 80_000, 100
-LADDER = [2 ** (k / 4) for k in range(14, -13, -1)]
-"""Multiples of the tuned step, tried from the largest down."""
+CHAINS, BATCH, SEEDS = 16, 100, range(3)
+WANTED_ESS = 1000
+"""The costs are those of this many effective samples. The runs go on to at least twice as many."""
 
-METHODS: dict[str, tuple[type, dict[str, Any], dict[str, Any]]] = {
-    "PSGLD": (srnl.PSGLD, {}, {"preconditioner": False}),
-    "band a=1.5": (srnl.SRNSGLD, {"skew": 1.5}, {"preconditioner": False, "skew": False}),
-    "tuned skew": (srnl.SRNSGLD, {}, {"preconditioner": False}),
-    "tuned skew and D": (srnl.SRNSGLD, {}, {}),
-    "ReflectedSGHMC, tuned D": (srnl.ReflectedSGHMC, {"momentum": 0.5, "max_iterations": 10}, {}),
-    "tuned, control variate": (srnl.SRNSGLD, {}, {}),
-}
+LEAST_STEPS, TIMED_STEPS, LARGE = 1000, 200, 100_000
 
-
-def least_ess(draws: Tensor) -> float:
-    both = torch.cat([draws, (draws - draws.mean((0, 1))) ** 2], -1).double().numpy()
-    return min(float(arviz.ess(both[..., k], method="mean")) for k in range(both.shape[-1]))
-
-
-def errors(draws: Tensor, reference: Tensor) -> tuple[float, float]:
-    mean, sd = reference.mean((0, 1)), reference.std((0, 1))
-    return float(((draws.mean((0, 1)) - mean) / sd).abs().max()), float(
-        (draws.std((0, 1)) / sd - 1).abs().max()
-    )
+BAND, KINETIC, VARIATE = "SRNSGLD, band a = 1.5", "ReflectedSGHMC with D", "control variate with D"
+METHODS = (cases.PLAIN, BAND, cases.SKEW, cases.PRECONDITIONED, cases.BOTH, KINETIC, VARIATE)
 
 
 class Trial:
-    """One method on one problem, tuned once and then run at any multiple of its step."""
+    """One method on one problem, from one seed."""
 
-    def __init__(self, problem: Problem, method: str) -> None:
-        kind, options, wishes = METHODS[method]
-        torch.manual_seed(0)
-        self.signed, self.minibatch = problem.signed, "control variate" in method
-        self.model = nn.ParameterDict(
-            {"w": nn.Parameter(0.05 * torch.randn(CHAINS, self.signed.shape[1]))}
-        )
-        self.w, self.columns = self.model["w"], self.signed.T.contiguous()
+    def __init__(self, problem: Problem, method: str, seed: int) -> None:
+        torch.manual_seed(seed)
+        self.problem, self.signed = problem, problem.signed
+        self.w = nn.Parameter(0.05 * torch.randn(CHAINS, self.signed.shape[1]))
+        self.model = nn.ParameterDict({"w": self.w})
+        self.columns = self.signed.T.contiguous()
         self.chances = torch.empty(CHAINS, len(self.signed))
-        self.sampler = kind(
-            [self.w],
-            1e-5,
-            constraint=srnl.Ball(problem.radius),
-            chains=CHAINS,
-            num_data=len(self.signed),
-            seed=0,
-            **options,
-        )
+        self.passes_a_step = 1.0
         started = time.perf_counter()
-        self.gradients = 0
-        if self.minibatch:  # the anchor is set once, after a warm-up on all the rows
-            report = srnl.tune(self.sampler, self.exact, steps=8)
-            self.gradients = report.gradients + report.hessian_products + 1
-            self.variate = srnl.ControlVariate(self.model, self.loss, self.signed.split(100_000))
-            self.variate.anchor()
-        report = srnl.tune(self.sampler, self.closure, **wishes)
-        self.pressed = report.wall_contact > 0
-        self.rows = BATCH if self.minibatch else len(self.signed)
-        self.gradients += (
-            (report.gradients + report.hessian_products) * self.rows / len(self.signed)
-        )
-        self.warm_up, self.lr, self.time = (
-            time.perf_counter() - started,
-            report.lr[0],
-            report.autocorrelation_time,
-        )
+        self.warm_up_passes = CHAINS * self._tune(method)
+        self.warm_up_seconds = time.perf_counter() - started
+
+    def _make(self, kind: type, **options: Any) -> tuple[Any, Callable[[], None]]:
+        ball, rows = srnl.Ball(self.problem.radius), len(self.signed)
+        sampler = kind([self.w], 1e-5, constraint=ball, chains=CHAINS, num_data=rows, **options)
+        return sampler, self.exact
+
+    def _tune(self, method: str) -> float:
+        """Returns the passes over the data that each chain has made."""
+        if method == BAND:
+            self.sampler, self.closure = self._make(srnl.SRNSGLD, skew=1.5)
+            return passes(srnl.tune(self.sampler, self.exact, skew=False, preconditioner=False))
+        if method not in (KINETIC, VARIATE):
+            self.sampler, self.closure, reports = cases.tuned(method, self._make)
+            return sum(map(passes, reports))
+        kind = srnl.ReflectedSGHMC if method == KINETIC else srnl.SRNSGLD
+        self.sampler, self.closure = self._make(kind)
+        if method == KINETIC:
+            return passes(srnl.tune(self.sampler, self.exact))
+        # The anchor is set once, after the shortest warm-up on all the rows.
+        found_bulk = srnl.tune(self.sampler, self.exact, steps=8)
+        self.variate = srnl.ControlVariate(self.model, self.loss, self.signed.split(LARGE))
+        self.variate.anchor()
+        self.closure, self.passes_a_step = self.corrected, 2 * BATCH / len(self.signed)
+        on_batches = srnl.tune(self.sampler, self.corrected)
+        return passes(found_bulk) + 1 + self.passes_a_step * passes(on_batches)
 
     @staticmethod
     def loss(model: nn.ParameterDict, signed: Tensor) -> Tensor:
@@ -97,115 +79,110 @@ class Trial:
         self.w.grad = None
         self.loss(self.model, self.signed).backward()
 
-    def closure(self) -> None:
-        if not self.minibatch:
-            return self.exact()
+    def corrected(self) -> None:
         self.w.grad = None
         self.variate(self.signed[torch.randint(len(self.signed), (BATCH,))]).backward()
 
     def by_hand(self) -> None:
-        """The exact gradient without autograd, to make the search quicker."""
+        """The exact gradient without autograd, which shortens the runs that are not timed."""
         torch.mm(-self.w.detach(), self.columns, out=self.chances).sigmoid_()
         self.w.grad = self.chances @ self.columns.T / -len(self.signed)
 
-    def draws(self, steps: int, thin: int, closure: Callable[[], None]) -> Tensor:
-        with srnl.SampleCollector({"w": self.w}, self.sampler, thin=thin) as collector:
+    def draws(self, steps: int, closure: Callable[[], None]) -> Tensor:
+        with srnl.SampleCollector({"w": self.w}, self.sampler) as collector:
             for _ in range(steps):
                 self.sampler.step(closure)
         return collector.samples["w"]
 
-    def at(self, multiple: float, reference: Tensor) -> dict[str, float] | None:
-        """Run until the ESS can tell whether the step is admissible; None if it is not."""
-        self.sampler.param_groups[0]["lr"] = multiple * self.lr
-        self.w.data.copy_(
-            reference.flatten(0, 1)[torch.randint(reference.shape[:2].numel(), (CHAINS,))]
-        )
-        closure, time = self.closure if self.minibatch else self.by_hand, self.time / multiple
-        thin, length = max(int(time / 20), 1), max(int(15 * time), 200)
-        if max(errors(self.draws(length // 3, thin, closure), reference)) > 1.5:
-            return None
-        draws = self.draws(length, thin, closure)
+    def measure(self, reference: Tensor) -> dict[str, float]:
+        started = time.perf_counter()
+        draws = self.draws(TIMED_STEPS, self.closure)
+        step_seconds = (time.perf_counter() - started) / TIMED_STEPS
+        closure = self.by_hand if self.closure == self.exact else self.closure
+        more = LEAST_STEPS
         while True:
-            (mean, sd), ess = errors(draws, reference), least_ess(draws)
-            length_so_far = draws.shape[1] * thin
-            done = (
-                ess >= WANTED_ESS and length_so_far >= LEAST_STEPS
-            ) or length_so_far >= MOST_STEPS
-            if max(mean, sd) > 0.1 + (0 if done else 3 / max(ess, CHAINS) ** 0.5):
-                return None
-            if done:
-                steps = length_so_far * CHAINS / ess
-                return {
-                    "lr": multiple * self.lr,
-                    "of tuned": multiple,
-                    "mean error": mean,
-                    "sd error": sd,
-                    "steps per ESS": steps,
-                }
-            draws = torch.cat(
-                [draws, self.draws(max(length, draws.shape[1] * thin // 2), thin, closure)], 1
-            )
+            draws = torch.cat([draws, self.draws(more, closure)], 1)
+            ess, steps = least_ess(draws), draws.shape[1]
+            if ess >= 2 * WANTED_ESS:
+                break
+            more = int(steps * min(2.2 * WANTED_ESS / ess - 1, 4))
+        passes_each = self.passes_a_step * CHAINS * steps / ess
+        costs = summary(
+            passes_each, self.warm_up_passes, step_seconds * steps / ess, self.warm_up_seconds
+        )
+        return costs | errors(draws, reference)
 
-    def best(self, reference: Tensor) -> dict[str, float]:
-        """The best of the largest admissible steps, timed with autograd."""
-        # At a pressed wall, tune gives the kinetic sampler a smaller share of its best step.
-        top = 2.5 if isinstance(self.sampler, srnl.ReflectedSGHMC) and self.pressed else 1.0
-        admissible = (found for rung in LADDER if (found := self.at(top * rung, reference)))
-        found = next(admissible)
-        others = [self.at(found["of tuned"] * 2 ** (1 / 8), reference), next(admissible, None)]
-        found = min(filter(None, [found, *others]), key=lambda own: own["steps per ESS"])
-        self.sampler.param_groups[0]["lr"] = found["lr"]
-        count, started = 30 if self.rows > 100_000 else 500, time.perf_counter()
-        self.draws(count, 1, self.closure)
-        seconds = (time.perf_counter() - started) / count / CHAINS * found["steps per ESS"]
-        return found | {
-            "rows per ESS": found["steps per ESS"] * self.rows,
-            "ESS per s": 1 / seconds,
-            "warm-up passes": self.gradients,
-            "warm-up s": self.warm_up,
-        }
+
+def passes(report: srnl.TuningReport) -> int:
+    """A Hessian product is charged as two gradients."""
+    return report.gradients + 2 * report.hessian_products
+
+
+def least_ess(draws: Tensor) -> float:
+    both = torch.cat([draws, (draws - draws.mean((0, 1))) ** 2], -1).double().numpy()
+    return min(float(arviz.ess(both[..., k], method="mean")) for k in range(both.shape[-1]))
+
+
+def errors(draws: Tensor, reference: Tensor) -> dict[str, float]:
+    mean, sd = reference.mean((0, 1)), reference.std((0, 1))
+    return {
+        "mean error": float(((draws.mean((0, 1)) - mean) / sd).abs().max()),
+        "sd error": float((draws.std((0, 1)) / sd - 1).abs().max()),
+    }
+
+
+def summary(
+    gradients_each: float, warm_up_gradients: float, seconds_each: float, warm_up_seconds: float
+) -> dict[str, float]:
+    return {
+        "gradients a sample": gradients_each,
+        "with warm-up": gradients_each + warm_up_gradients / WANTED_ESS,
+        "warm-up s": warm_up_seconds,
+        "s to 1,000": warm_up_seconds + WANTED_ESS * seconds_each,
+    }
+
+
+def nuts_summary(run: NutsRun, reference: Tensor) -> dict[str, float]:
+    ess = least_ess(run.draws)
+    costs = summary(
+        run.gradients / ess, run.warm_up_gradients, run.seconds / ess, run.warm_up_seconds
+    )
+    return costs | errors(run.draws, reference)
 
 
 def measure(problem: Problem) -> pd.DataFrame:
-    large = len(problem.signed) > 100_000
+    large = len(problem.signed) > LARGE
     if large:
-        runs = {"sequential": nuts(problem, 150, 40, "sequential", head_start=True)}
-    else:
-        runs = {how: nuts(problem, 3000, 500, how) for how in ("sequential", "vectorised")}
-    reference = torch.cat([draws for draws, _, _ in runs.values()])
-    rows = {
-        f"NUTS, {how}": {"ESS per s": least_ess(draws) / seconds, "warm-up s": warm_up}
-        for how, (draws, warm_up, seconds) in runs.items()
-    }
-    if large:  # with so many rows and a distant wall, the Gaussian at the mode is the reference
-        mode, hessian = laplace(problem)
+        runs = {
+            ("NUTS, sequential", seed): nuts(problem, 100, 40, "sequential", seed, head_start=True)
+            for seed in SEEDS
+        }
+        mode, hessian = laplace(problem)  # with so many rows and a distant wall, as good as exact
         law = torch.distributions.MultivariateNormal(mode, precision_matrix=hessian)
-        draws, reference = reference, law.sample((4, 25_000)).float()
-        print(
-            "NUTS against it: mean error {:.3f}, sd error {:.3f}".format(*errors(draws, reference))
-        )
-    for method in list(METHODS)[-1:] if large else METHODS:
-        rows[method] = Trial(problem, method).best(reference)
-        print(f"{problem.name}, {method}: done", file=sys.stderr)
-    table = pd.DataFrame(rows).T
-    if not large:
-        table["gain per gradient"] = table.loc["PSGLD", "steps per ESS"] / table["steps per ESS"]
-    return table
+        reference = law.sample((4, 25_000)).float()
+    else:
+        runs = {
+            (f"NUTS, {how}", seed): nuts(problem, 1000, 500, how, seed)
+            for how in ("sequential", "vectorised")
+            for seed in SEEDS
+        }
+        reference = torch.cat([run.draws for run in runs.values()])
+    rows = {key: nuts_summary(run, reference) for key, run in runs.items()}
+    for method in [VARIATE] if large else METHODS:
+        rows |= {(method, seed): Trial(problem, method, seed).measure(reference) for seed in SEEDS}
+    by_method = pd.DataFrame(rows).T.groupby(level=0, sort=False)
+    return by_method.agg(
+        lambda seeds: f"{seeds.median():.3g} ({seeds.min():.3g}-{seeds.max():.3g})"
+    )
 
 
 def main(titanic: Path | None = None, only: list[str] | None = None) -> None:
-    warnings.simplefilter(
-        "ignore", srnl.SamplerWarning
-    )  # the search tries steps that are too large
     chosen = problems(titanic)
-    Trial(
-        chosen["magic-1"], "tuned skew and D"
-    )  # loads the kernels, which no warm-up should pay for
+    Trial(chosen["magic-1"], cases.PRECONDITIONED, 0)  # compiles, which is done once an install
     for name, problem in chosen.items():
         if not only or name in only:
             print(
-                f"\n{name}\n{measure(problem).to_string(float_format='{:.4g}'.format, na_rep='')}",
-                flush=True,
+                f"\n{name}: median (range) over seeds\n{measure(problem).to_string()}", flush=True
             )
 
 

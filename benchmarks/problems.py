@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from torch import Tensor
 
 sys.path.append(str(Path(__file__).parents[1] / "recipes"))
 
+import cases as cases
 import magic_gamma
 import titanic
 
@@ -57,11 +59,26 @@ def laplace(problem: Problem) -> tuple[Tensor, Tensor]:
     return mode, hessian
 
 
+@dataclass
+class NutsRun:
+    """Gradients are totals over the chains. Compilation counts as warm-up."""
+
+    draws: Tensor
+    warm_up_gradients: int
+    gradients: int
+    warm_up_seconds: float
+    seconds: float
+
+
 def nuts(
-    problem: Problem, draws: int, warm_up: int, chain_method: str, head_start: bool = False
-) -> tuple[Tensor, float, float]:
-    """Four chains of NumPyro's NUTS with a dense mass matrix: draws, and seconds of warm-up and
-    of sampling. Compilation counts as warm-up.
+    problem: Problem,
+    draws: int,
+    warm_up: int,
+    chain_method: str,
+    seed: int,
+    head_start: bool = False,
+) -> NutsRun:
+    """Four chains of NumPyro's NUTS with a dense mass matrix.
 
     The ball is the image of ``y -> radius * tanh(|y|) y / |y|``. A ``head_start`` gives NUTS the
     mode and the mass matrix, without which its warm-up on a million rows takes many minutes.
@@ -91,7 +108,7 @@ def nuts(
     def run(state: object, signed: jax.Array, steps: int) -> tuple[object, jax.Array]:
         def step(state: object, _: None) -> tuple[object, jax.Array]:
             state = advance(state, model_args=(signed,))
-            return state, state.z
+            return state, (state.z, state.num_steps)
 
         return jax.lax.scan(step, state, length=steps)
 
@@ -101,7 +118,7 @@ def nuts(
         return jax.lax.map(lambda state: run(state, signed, steps), states)
 
     started = time.perf_counter()
-    keys = jax.random.split(jax.random.PRNGKey(0), 4)
+    keys = jax.random.split(jax.random.PRNGKey(seed), 4)
     starts, options = [0.05 * jax.random.normal(key, (size,)) for key in keys], {}
     if head_start:
         mode, hessian = laplace(problem)
@@ -115,14 +132,20 @@ def nuts(
         for own, key in zip(starts, keys, strict=True)
     ]
     states = jax.tree.map(lambda *own: jnp.stack(own), *states)
-    states, _ = jax.block_until_ready(
-        jax.jit(all_chains, static_argnums=2)(states, signed, warm_up)
-    )
-    sample = jax.jit(all_chains, static_argnums=2).lower(states, signed, draws).compile()
-    warmed = time.perf_counter()
-    _, positions = jax.block_until_ready(sample(states, signed))
-    return (
-        torch.tensor(np.array(into_ball(positions))),
+    # One compiled stretch serves the warm-up and the sampling, so that NUTS compiles only once.
+    length = math.gcd(warm_up, draws)
+    stretch = jax.jit(all_chains, static_argnums=2)
+    stretches, times = [], []
+    for _ in range((warm_up + draws) // length):
+        states, found = jax.block_until_ready(stretch(states, signed, length))
+        stretches.append(found)
+        times.append(time.perf_counter())
+    positions, gradients = (jnp.concatenate(each, 1) for each in zip(*stretches, strict=True))
+    warmed = times[warm_up // length - 1]
+    return NutsRun(
+        torch.tensor(np.array(into_ball(positions[:, warm_up:]))),
+        int(gradients[:, :warm_up].sum()),
+        int(gradients[:, warm_up:].sum()),
         warmed - started,
-        time.perf_counter() - warmed,
+        times[-1] - warmed,
     )

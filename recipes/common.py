@@ -1,4 +1,4 @@
-"""What the paper's experiments share: options, the two samplers side by side, and reporting."""
+"""What the paper's experiments share: options, the samplers side by side, and reporting."""
 
 from __future__ import annotations
 
@@ -7,15 +7,25 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import cases
 import pandas as pd
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import trange
 
-from torch_srnl import PSGLD, SRNSGLD, SampleCollector, TensorBoardLogger, tune
+from torch_srnl import PSGLD, SRNSGLD, SampleCollector, TensorBoardLogger
 
 Scores = Callable[[Tensor], dict[str, Tensor]]
+
+PAPERS_LR = 1e-4
+STYLES = {
+    cases.PLAIN: {"color": "C0"},
+    cases.SKEW: {"color": "C1"},
+    cases.PRECONDITIONED: {"color": "C0", "linestyle": "--"},
+    cases.BOTH: {"color": "C1", "linestyle": "--"},
+}
 
 
 def parser(name: str, description: str | None) -> argparse.ArgumentParser:
@@ -51,32 +61,43 @@ def compare(
     skew: float,
     **settings: Any,
 ) -> tuple[pd.DataFrame, dict[str, SampleCollector]]:
-    """Run PSGLD and SRNSGLD from the same starts; return their scores over steps, and their draws.
+    """Run the samplers from the same starts; return their scores over steps, and their draws.
 
-    ``loss`` is the sum over the chains. Without ``--paper``, `tune` chooses the settings from a
-    warm-up, after which the chains go back to their starts so that the curves show them settle.
+    ``loss`` is the sum over the chains. With ``--paper`` the two samplers differ in the band
+    ``skew`` alone. Otherwise there are the four cases of cases.py, and after each warm-up the
+    chains go back to their starts, so that the curves show them settle.
     """
     steps, records, collectors = options.steps or steps, [], {}
-    for kind, own in ((PSGLD, {}), (SRNSGLD, {"skew": skew})):
-        name, x = kind.__name__, start.clone().requires_grad_()
-        boundary = "project" if options.paper else "auto"
-        sampler = kind([("x", x)], 1e-4, chains=len(x), boundary=boundary, **own, **settings)
+    x = start.clone().requires_grad_()
 
-        def closure(x: Tensor = x) -> Tensor:
-            x.grad = None
-            value = loss(x)
-            value.backward()
-            return value.detach() / len(x)
+    def closure() -> Tensor:
+        x.grad = None
+        value = loss(x)
+        value.backward()
+        return value.detach() / len(x)
 
-        if not options.paper:  # PSGLD stays plain, as the baseline: only its step is tuned
-            print(name, tune(sampler, closure, preconditioner=kind is SRNSGLD))
-            x.data.copy_(start)
+    def make(kind: type, **extra: Any) -> tuple[cases.Sampler, Callable[[], Tensor]]:
+        shared = {"chains": len(x), "seed": options.seed} | settings
+        return kind([("x", x)], PAPERS_LR, **shared, **extra), closure
+
+    def prepare(name: str) -> cases.Sampler:
+        if options.paper:
+            kind, extra = (SRNSGLD, {"skew": skew}) if name == cases.SKEW else (PSGLD, {})
+            return make(kind, boundary="project", **extra)[0]
+        sampler, _, reports = cases.tuned(name, make)
+        print(f"\n{name}: {reports[-1]}")
+        return sampler
+
+    for name in list(STYLES)[: 2 if options.paper else 4]:
+        x.data.copy_(start)
+        sampler = prepare(name)
+        x.data.copy_(start)
         collectors[name] = SampleCollector(
             {"x": x}, sampler, burn_in=steps // 2, thin=max(steps // 400, 1)
         )
         with TensorBoardLogger(options.out / name, sampler, every=max(steps // 100, 1)) as logger:
             for step in trange(steps + 1, desc=name):
-                if step % logger.every == 0 or step in (steps, *range(min(20, logger.every * 2))):
+                if step % logger.every == 0 or step == steps or step < 2 * logger.every:
                     values = scores(x.detach())
                     logger.log(**values)
                     records += [
@@ -85,6 +106,7 @@ def compare(
                     ]
                 if step < steps:
                     sampler.step(closure)
+        collectors[name].close()
         counts = sampler.diagnostics()
         contacts, missed = counts["wall_contacts"], counts["missed_rays"]
         print(f"{name}: {contacts / counts['moves']:.1%} of moves touched the wall", end="")
@@ -96,19 +118,26 @@ def compare(
     return curves, collectors
 
 
+def draw_curves(axes: Axes, curves: pd.DataFrame, *, bands: bool = True) -> None:
+    for name, curve in curves.groupby("sampler", sort=False):
+        step, mean, sd = curve["step"], curve["mean"], curve["sd"]
+        axes.plot(step, mean, label=name, **STYLES[name])
+        if bands:
+            axes.fill_between(
+                step, mean - sd, mean + sd, color=STYLES[name]["color"], alpha=0.12, linewidth=0
+            )
+    axes.set_xlabel("step")
+    axes.grid(alpha=0.3)
+
+
 def plot_curves(curves: pd.DataFrame, titles: dict[str, str], path: Path, **style: str) -> None:
     """One panel for each score: the mean over the chains, within one sd."""
     figure = Figure(figsize=(4.5 * len(titles), 3.4), layout="constrained")
     panels = figure.subplots(1, len(titles), squeeze=False, sharey=True)[0]
     for axes, (score, title) in zip(panels, titles.items(), strict=True):
-        for name, own in curves[curves["score"] == score].groupby("sampler"):
-            axes.plot(own["step"], own["mean"], label=name)
-            axes.fill_between(
-                own["step"], own["mean"] - own["sd"], own["mean"] + own["sd"], alpha=0.2
-            )
-        axes.set(title=title, xlabel="step", **style)
+        draw_curves(axes, curves[curves["score"] == score])
+        axes.set(title=title, **style)
         axes.set_xlim(left=0)
-        axes.grid(alpha=0.3)
     panels[0].legend()
     figure.savefig(path, dpi=110)
 
@@ -123,6 +152,7 @@ def finish(
     table = last.pivot(index="sampler", columns="score", values="mean").join(
         pd.DataFrame(extra or {}).T
     )
+    table = table.loc[last["sampler"].unique()]
     table.to_csv(options.out / "results.csv")
     print(f"\n{table.rename_axis(columns=None).round(4).to_string()}\n")
     print(f"Figures are in {options.out}. Traces: tensorboard --logdir {options.out}")

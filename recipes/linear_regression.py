@@ -48,8 +48,8 @@ def main() -> None:
     clouds = {"prior": prior} | {
         f"{name}, last step": own.samples["x"][:, -1] for name, own in collectors.items()
     }
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    for axes, (name, cloud) in zip(figure.subplots(1, 3), clouds.items(), strict=True):
+    figure = Figure(figsize=(3.3 * len(clouds), 3.6), layout="constrained")
+    for axes, (name, cloud) in zip(figure.subplots(1, len(clouds)), clouds.items(), strict=True):
         axes.add_patch(Circle((0, 0), 1, fill=False, color="0.6"))
         axes.scatter(*cloud.T, s=6)
         axes.plot(1, 1, "r*", markersize=12, label="truth")

@@ -1,4 +1,4 @@
-"""Logistic regression in the unit ball on the MAGIC Gamma Telescope data."""
+"""Logistic regression in a ball on the MAGIC Gamma Telescope data."""
 
 from pathlib import Path
 

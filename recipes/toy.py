@@ -44,8 +44,8 @@ def main() -> None:
     clouds = {"rejection sampling": exact} | {
         name: own.samples["x"].flatten(0, 1) for name, own in collectors.items()
     }
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
-    for axes, (name, cloud) in zip(figure.subplots(1, 3), clouds.items(), strict=True):
+    figure = Figure(figsize=(1 + 3.2 * len(clouds), 3.6), layout="constrained")
+    for axes, (name, cloud) in zip(figure.subplots(1, len(clouds)), clouds.items(), strict=True):
         image = axes.hist2d(
             *cloud[:, :2].T.numpy(), bins=30, range=[(-1, 1)] * 2, density=True, vmin=0, vmax=0.6
         )[-1]
