@@ -4,13 +4,18 @@ BIN := $(VENV)/bin
 DEVICE ?= cuda
 BACKEND ?= auto
 
-.PHONY: magic test lint benchmarks check-device
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+
+.PHONY: magic test test-slow lint benchmarks check-device
 
 magic: $(VENV)/.core
-	$(BIN)/python recipes/magic_gamma.py
+	$(BIN)/python recipes/magic_gamma.py --radius 5 --steps 3000
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

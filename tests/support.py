@@ -1,20 +1,24 @@
 """Independent references for the samplers' laws, and small problems that many tests share."""
 
+import functools
 import math
+import multiprocessing
 import os
 import socket
 import subprocess
 import sys
 import warnings
-from contextlib import contextmanager
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
 import torch
 from scipy.stats import wasserstein_distance
 
-from torch_srnl import SRNSGLD, Constraint, SamplerWarning
+from torch_srnl import PSGLD, SRNSGLD, Constraint, ReflectedSGHMC, SamplerWarning
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -37,6 +41,34 @@ def unwarned():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SamplerWarning)
         yield
+
+
+@contextmanager
+def frozen_samplers():
+    """Steps are counted, and collectors take draws, but nothing moves."""
+
+    def stand_still(sampler, closure=None):
+        for group in sampler.param_groups:
+            group["step"] += 1
+
+    with ExitStack() as stack:
+        for kind in (PSGLD, SRNSGLD, ReflectedSGHMC):
+            hooked = torch.optim.Optimizer.profile_hook_step(stand_still)
+            hooked.hooked = True
+            stack.enter_context(mock.patch.object(kind, "step", hooked))
+        yield
+
+
+def fails_if_frozen(test):
+    """Run a test of the law, and then show that a sampler which never moves would fail it."""
+
+    @functools.wraps(test)
+    def both(*arguments, **fixtures):
+        test(*arguments, **fixtures)
+        with frozen_samplers(), pytest.raises(AssertionError):
+            test(*arguments, **fixtures)
+
+    return both
 
 
 class Cylinder(Constraint):
@@ -96,6 +128,14 @@ def standard_errors(values, expected):
     return (means.mean(0) - expected).abs() / (means.std(0) / math.sqrt(len(means)))
 
 
+def assert_within_bias(draws, mean, sd, bias=0.05):
+    """Means and sds within the target, give or take four standard errors."""
+    standard = (draws - mean) / sd
+    for values, wanted, allowed in ((standard, 0.0, bias), (standard**2, 1.0, (1 + bias) ** 2 - 1)):
+        error = (values.mean((0, 1)) - wanted).abs()
+        assert (error - 4 * error / standard_errors(values, wanted)).max() <= allowed
+
+
 def regression(dtype=torch.float32):
     """A small network and a function that takes one step of an ordinary training loop."""
     torch.manual_seed(0)
@@ -136,6 +176,14 @@ def run_python(*arguments, cwd=ROOT, **environment):
     )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done.stdout
+
+
+def apart(function, *arguments):
+    """Call a module's function in a new process, forked from one that has done the imports."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch._dynamo", "tests.support"])
+    with ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def torchrun(*arguments, cwd=ROOT):

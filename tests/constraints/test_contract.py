@@ -1,120 +1,28 @@
-"""What every set must do with every skew and every rule. A new set is one line in SETS."""
+"""What every set must do with every skew and every rule."""
 
 import io
-import math
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from scipy.optimize import minimize, nnls
 
 import torch_srnl as srnl
-from tests.support import Cylinder, quartic, unwarned
+from tests.constraints.catalogue import MOBILITIES, SETS, SIZE
+from tests.support import unwarned
 from torch_srnl.constraints import as_convex_set
 from torch_srnl.mobility import Mobility
 
-SIZE = 4
-_random = torch.Generator().manual_seed(1)
-ROWS, SQUARE = (torch.randn(n, SIZE, generator=_random, dtype=torch.float64) for n in (9, SIZE))
-MATRIX = SQUARE @ SQUARE.T / SIZE + 0.3 * torch.eye(SIZE)
-CENTER = torch.tensor([0.3, -0.2, 0.0, 0.5], dtype=torch.float64)
-LOW, HIGH = (
-    torch.tensor(v, dtype=torch.float64) for v in ([-1, 0, -math.inf, 0.1], [1, math.inf, 0.5, 0.9])
-)
-SIGNS = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0], dtype=torch.float64)] * SIZE)
-
-
-def ball(x, center=0.0):
-    return 1 - (x - center).square().sum(-1, keepdim=True)
-
-
-def total(x):
-    return x.sum(-1, keepdim=True) - 1
-
-
-# Each set, beside its own statement as smooth inequalities >= 0 and equalities.
-SETS = {
-    "ball": (srnl.Ball(1.0), ball, None),
-    "shifted ball": (srnl.Ball(1.0, CENTER), lambda x: ball(x, CENTER), None),
-    "box": (srnl.Box(-0.5, 0.7), lambda x: torch.cat([x + 0.5, 0.7 - x]), None),
-    "half-open box": (
-        srnl.Box(LOW, HIGH),
-        lambda x: torch.cat([x - LOW, HIGH - x]).clamp_max(1e3),
-        None,
-    ),
-    "simplex": (srnl.Simplex(), lambda x: x, total),
-    "l1 ball": (srnl.L1Ball(1.5), lambda x: 1.5 - SIGNS @ x, None),
-    "ellipsoid": (
-        srnl.Ellipsoid(MATRIX, CENTER),
-        lambda x: 1 - ((x - CENTER) @ MATRIX @ (x - CENTER))[None],
-        None,
-    ),
-    "polytope": (srnl.Polytope(ROWS, torch.ones(9)), lambda x: 1 - ROWS @ x, None),
-    "cone": (srnl.Polytope(ROWS[:3], torch.zeros(3)), lambda x: -ROWS[:3] @ x, None),
-    "polytope in a plane": (
-        srnl.Polytope(ROWS, 3 * torch.ones(9), [[1] * 4, [2] * 4], [1, 2]),
-        lambda x: 3 - ROWS @ x,
-        total,
-    ),
-    "ordered": (srnl.Ordered(), torch.diff, None),
-    "non-negative ball": (
-        srnl.Intersection(srnl.Ball(1.0), srnl.Box(0)),
-        lambda x: torch.cat([ball(x), x]),
-        None,
-    ),
-    "ordered simplex": (
-        srnl.Intersection(srnl.Simplex(), srnl.Ordered()),
-        lambda x: torch.cat([x, x.diff()]),
-        total,
-    ),
-    "ball on a simplex": (
-        srnl.Intersection(srnl.Simplex(), srnl.Ball(0.7)),
-        lambda x: torch.cat([x, ball(x / 0.7)]),
-        total,
-    ),
-    "level set": (srnl.LevelSet(quartic), lambda x: -quartic(x)[None], None),
-    "projection only": (
-        Cylinder(),
-        lambda x: torch.cat([ball(x[:2]), 0.7 - x[2:], 0.7 + x[2:]]),
-        None,
-    ),
-    "cut cylinder": (
-        srnl.Intersection(Cylinder(), srnl.Box(0)),
-        lambda x: torch.cat([ball(x[:2]), 0.7 - x[2:], x]),
-        None,
-    ),
-}
-
-
-def field(x):
-    matrix = (SQUARE - SQUARE.T).to(x) / 2
-    return matrix * (1 + 0.5 * x[..., :1, None].tanh())
-
-
-MOBILITIES = {
-    "none": (0.0, None),
-    "band": (2.0, None),
-    "dense": (SQUARE - SQUARE.T, None),
-    "blocks": (srnl.BlockSkew([1.0, -2.0]), None),
-    "low rank": (srnl.LowRankSkew(SQUARE[:, :1], SQUARE[:, 1:2]), None),
-    "cross": (srnl.CrossSkew(1.0), None),
-    "field": (srnl.FieldSkew(field), None),
-    "diagonal D": (1.0, torch.tensor([0.5, 2.0, 1.0, 3.0])),
-    "dense D": (1.0, MATRIX),
-    "low-rank D": (
-        1.0,
-        srnl.LowRankPreconditioner([1, 2, 1, 0.5], [[0.6], [0], [0.8], [0]], [0.4]),
-    ),
-}
-
 every_set = pytest.mark.parametrize("name", SETS)
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-coordinate = st.floats(-3, 3, width=32).map(lambda value: round(value, 3))
-points = st.lists(st.lists(coordinate, min_size=SIZE, max_size=SIZE), min_size=1, max_size=4).map(
-    lambda rows: torch.tensor(rows, dtype=torch.float64)
+# The solvers take all the points at once, so many rows cost little more than one.
+points = arrays(np.int64, (30, SIZE), elements=st.integers(-3000, 3000), fill=st.nothing()).map(
+    lambda thousandths: torch.from_numpy(thousandths / 1000)
 )
+few_examples = settings(max_examples=max(settings().max_examples // 6, 2))
 
 
 def satisfies(name, x, tolerance):
@@ -126,17 +34,20 @@ def satisfies(name, x, tolerance):
 
 @every_set
 @every_dtype
-@given(z=points, scale=st.sampled_from([1e-3, 1.0, 30.0]))
-def test_projections_are_inside_and_members_stay_fixed(name, dtype, z, scale):
-    constraint = SETS[name][0]
-    y = constraint.project((scale * z).to(dtype))
+@few_examples
+@given(z=points)
+def test_projections_are_inside_and_members_stay_fixed(name, dtype, z):
+    constraint, scales = SETS[name][0], (1e-3, 1.0, 30.0)
+    y = constraint.project(torch.stack([scale * z for scale in scales]).to(dtype))
     assert y.dtype == dtype
     assert constraint.contains(y).all()
-    assert satisfies(name, y, 100 * torch.finfo(dtype).eps * max(scale, 1))
+    for scale, projected in zip(scales, y, strict=True):
+        assert satisfies(name, projected, 100 * torch.finfo(dtype).eps * max(scale, 1))
     torch.testing.assert_close(constraint.project(y), y, rtol=0, atol=2 * torch.finfo(dtype).eps)
 
 
 @every_set
+@few_examples
 @given(z=points)
 def test_contains_agrees_with_the_definition(name, z):
     for row, inside in zip(z / 3, SETS[name][0].contains(z / 3), strict=True):
@@ -152,6 +63,7 @@ def test_any_batch_shape(name):
 
 
 @every_set
+@few_examples
 @given(z=points)
 def test_no_skew_gives_the_euclidean_projection_of_an_independent_solver(name, z):
     constraint, inequalities, equalities = SETS[name]
@@ -159,20 +71,24 @@ def test_no_skew_gives_the_euclidean_projection_of_an_independent_solver(name, z
     conditions = [
         {"type": k, "fun": lambda x, f=f: f(torch.tensor(x)).numpy()} for k, f in kinds.items() if f
     ]
-    target = z[0].numpy()
-    solved = minimize(
-        lambda x: (np.sum((x - target) ** 2) / 2, x - target),
-        np.full(SIZE, 0.25),
-        jac=True,
-        constraints=conditions,
-        tol=1e-13,
-    )
-    np.testing.assert_allclose(constraint.project(z[0]), solved.x, atol=2e-5)
-    np.testing.assert_allclose(srnl.skew_project(z[0], constraint, 0.0), solved.x, atol=2e-5)
+    z = z[:12]
+    solved = [
+        minimize(
+            lambda x, target=target: (np.sum((x - target) ** 2) / 2, x - target),
+            np.full(SIZE, 0.25),
+            jac=True,
+            constraints=conditions,
+            tol=1e-13,
+        ).x
+        for target in z.numpy()
+    ]
+    np.testing.assert_allclose(constraint.project(z), solved, atol=2e-5)
+    np.testing.assert_allclose(srnl.skew_project(z, constraint, 0.0), solved, atol=2e-5)
 
 
 @every_set
 @pytest.mark.parametrize("kind", MOBILITIES)
+@few_examples
 @given(z=points)
 def test_the_displacement_lies_in_m_times_the_normal_cone(name, kind, z):
     constraint, inequalities, _ = SETS[name]
@@ -198,7 +114,10 @@ def test_the_displacement_lies_in_m_times_the_normal_cone(name, kind, z):
 
 @every_set
 @pytest.mark.parametrize("kind", MOBILITIES)
-@pytest.mark.parametrize("rule", ["auto", "project", "mirror"])
+@pytest.mark.parametrize(
+    "rule",
+    ["auto", *(pytest.param(rule, marks=pytest.mark.slow) for rule in ("project", "mirror"))],
+)
 def test_steps_of_any_size_end_inside(name, kind, rule):
     constraint, (skew, preconditioner) = SETS[name][0], MOBILITIES[kind]
     for dtype, lr in ((torch.float32, 1e-2), (torch.float64, 1e-2), (torch.float32, 3.0)):

@@ -11,6 +11,7 @@ from tests.distributed.worker import MEAN, SD, SETS
 from tests.support import rejection_sample, torchrun
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loopback device"),
     pytest.mark.xdist_group("torchrun"),
 ]
@@ -77,3 +78,15 @@ def test_sharded_checkpoints_errors_and_empty_shards(ranks):
         assert all(srnl.Ball(0.5).contains(part) for part in found["by tensor"].split(4))
         assert torch.equal(found["after nan"], found["by tensor"])
         assert "needs the whole vector" in found["refusal"]
+
+
+def test_wrappers_that_hide_their_shards_are_refused_by_name(ranks):
+    for found in ranks:
+        assert "FullyShardedDataParallel (FSDP1)" in found["FSDP1"]
+        assert "FullyShardedDataParallel (FSDP1)" in found["FSDP1, original"]
+        assert "ZeroRedundancyOptimizer is not supported" in found["ZeRO"]
+        assert "not replicas" in found["stages"]
+
+
+def test_shards_that_are_swapped_in_later(ranks):
+    assert all(torch.equal(*found["swapped"]) for found in ranks)

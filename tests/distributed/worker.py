@@ -10,7 +10,8 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import torch_srnl as srnl
 
@@ -112,12 +113,44 @@ def shards(out, tilt):
     return found
 
 
+def other_wrappers():
+    """What each wrapper says, and whether swapped-in shards give the run of ones passed at once."""
+    found = {}
+    attempts = {
+        "FSDP1": lambda: srnl.PSGLD(fsdp1(use_orig_params=False).parameters(), 0.01),
+        "FSDP1, original": lambda: srnl.PSGLD(fsdp1(use_orig_params=True).parameters(), 0.01),
+        "ZeRO": lambda: ZeroRedundancyOptimizer(Gaussian().parameters(), srnl.PSGLD, lr=0.01),
+        "stages": lambda: srnl.PSGLD([nn.Parameter(torch.zeros(1 + dist.get_rank()))], 0.01),
+    }
+    for name, attempt in attempts.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", srnl.SamplerWarning)
+            try:
+                attempt()
+            except (ValueError, srnl.SamplerWarning) as error:
+                found[name] = str(error)
+
+    model, sampler = sharded(constraint=SETS["ball"], seed=0)
+    late = Gaussian()
+    swapped = srnl.SRNSGLD(late.parameters(), 0.015, constraint=SETS["ball"], seed=0)
+    fully_shard(late, mesh=init_device_mesh("cpu", (2,)))
+    swapped.param_groups[0]["params"] = list(late.parameters())  # as Accelerate does
+    swapped.load_state_dict(swapped.state_dict())
+    run(model, sampler, 20)
+    run(late, swapped, 20)
+    return found | {"swapped": (values(model), values(late))}
+
+
+def fsdp1(**options):
+    return FullyShardedDataParallel(Gaussian(), device_id=torch.device("cpu"), **options)
+
+
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     rank, folder = dist.get_rank(), Path(sys.argv[1])
     torch.manual_seed(100 + rank)
     independent(folder)
-    torch.save(
-        replicated(folder, 6.0 * rank - 3) | shards(folder, 6.0 * rank - 3), folder / f"{rank}.pt"
-    )
+    tilt = 6.0 * rank - 3
+    found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers()
+    torch.save(found, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -1,7 +1,8 @@
 """The samplers' laws beside rejection sampling and closed forms.
 
-Chains start in the exact law and run for several relaxation times, so a wrong scheme drifts
-away. With 2,000 chains the Monte Carlo error of a W1 below is about 0.005.
+The chains start away from the exact law, mostly all at one point, and must reach it and keep it.
+Each test is run again with a frozen sampler, which must fail it. With 2,000 chains the Monte Carlo
+error of a W1 below is about 0.005.
 """
 
 import functools
@@ -15,6 +16,7 @@ from tests import support
 from tests.support import (
     SD,
     Cylinder,
+    fails_if_frozen,
     quartic,
     rejection_sample,
     run_gaussian,
@@ -59,13 +61,17 @@ def distance_from_law(inside, lr, time=2.0, target=None, **options):
     reference = exact_draws(inside, **target)
     gaussian = {key: target[key] for key in ("mean", "sd") if key in target}
     steps = round(time / lr)
-    start = reference[:CHAINS].float()
+    start = options["constraint"].project(reference.mean(0).float()).repeat(CHAINS, 1)
     draws, sampler = run_gaussian(
         start, steps, lr=lr, every=max(steps // 50, 1), **gaussian, **options
     )
     assert options["constraint"].contains(draws).all()
     assert sampler.diagnostics()["capped_solves"] == 0
-    return worst_w1(draws, reference[CHAINS:])
+    return worst_w1(draws, reference)
+
+
+def slow_but(names, *quick):
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 BASIC = {"ball": (srnl.Ball(1.0), in_ball), "box": (srnl.Box(-1, 1), in_cube)}
@@ -73,6 +79,7 @@ BASIC = {"ball": (srnl.Ball(1.0), in_ball), "box": (srnl.Box(-1, 1), in_cube)}
 
 @pytest.mark.parametrize("backend", ["auto", "tensor"])
 @pytest.mark.parametrize("name", BASIC)
+@fails_if_frozen
 def test_ball_and_box_at_a_large_step(name, backend):
     constraint, inside = BASIC[name]
     options = {"constraint": constraint, "skew": 2.0, "backend": backend}
@@ -120,12 +127,17 @@ SETS = {
 }
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize(
+    "name", slow_but(SETS, "shifted ball", "half-open box", "polytope", "projection only")
+)
+@fails_if_frozen
 def test_every_set(name):
     constraint, inside = SETS[name]
     assert distance_from_law(inside, 0.004, constraint=constraint, skew=1.5) <= LIMIT
 
 
+@pytest.mark.slow
+@fails_if_frozen
 def test_polytope_with_an_equality():
     constraint = srnl.Polytope(ROWS, LIMITS, [[1.0, 2.0, -1.0]], [0.5])
     target = {"plane": ((1, 2, -1), 0.5)}
@@ -135,20 +147,24 @@ def test_polytope_with_an_equality():
 
 
 @pytest.mark.parametrize("preconditioner", [None, MATRIX])
+@fails_if_frozen
 def test_simplex(preconditioner):
     options = {"constraint": srnl.Simplex(), "skew": 1.5, "preconditioner": preconditioner}
     assert distance_from_law(non_negative, 5e-4, 0.3, ON_SIMPLEX, **options) <= LIMIT
 
 
+@fails_if_frozen
 def test_dirichlet_whose_gradient_is_infinite_on_the_wall():
     law = torch.distributions.Dirichlet(torch.tensor([2.0, 3.0, 6.0]))
-    x = law.sample((CHAINS,)).to(support.DEVICE).requires_grad_()
+    x = law.mean.repeat(CHAINS, 1).to(support.DEVICE).requires_grad_()
     sampler = srnl.SRNSGLD([x], 1e-4, constraint=srnl.Simplex(), chains=CHAINS, seed=0)
     with support.unwarned():
-        for _ in range(500):
+        for _ in range(800):
             x.grad = -(law.concentration.to(x) - 1) / x.detach()
             sampler.step()
-    assert standard_errors(x.detach().cpu().unsqueeze(1), law.mean).max() < 4
+    draws = x.detach().cpu().unsqueeze(1)
+    assert standard_errors(draws, law.mean).max() < 4
+    assert standard_errors((draws - law.mean) ** 2, law.variance).max() < 4
 
 
 def swirl(x):
@@ -168,16 +184,20 @@ SKEWS = {
 }
 
 
-@pytest.mark.parametrize("name", SKEWS)
+@pytest.mark.parametrize("name", slow_but(SKEWS, "none", "dense", "blocks", "low rank"))
+@fails_if_frozen
 def test_every_skew(name):
     assert distance_from_law(in_ball, 0.004, constraint=srnl.Ball(1.0), skew=SKEWS[name]) <= LIMIT
 
 
+@pytest.mark.slow
 def test_a_field_without_its_divergence_fails_the_same_test():
     skew = srnl.FieldSkew(swirl, divergence=torch.zeros_like)
     assert distance_from_law(in_ball, 0.004, constraint=srnl.Ball(1.0), skew=skew) > 2 * LIMIT
 
 
+@pytest.mark.slow
+@fails_if_frozen
 def test_a_field_within_a_plane():
     options = {"constraint": srnl.Simplex(), "skew": swirl}
     assert distance_from_law(non_negative, 5e-4, 0.3, ON_SIMPLEX, **options) <= LIMIT
@@ -194,6 +214,8 @@ PRECONDITIONED += [(name, "diagonal") for name in ("non-negative ball", "level s
 
 
 @pytest.mark.parametrize(("name", "kind"), PRECONDITIONED)
+@pytest.mark.slow
+@fails_if_frozen
 def test_preconditioners(name, kind):
     constraint, inside = (BASIC | SETS)[name]
     options = {"constraint": constraint, "skew": 1.0, "preconditioner": PRECONDITIONERS[kind]}
@@ -202,6 +224,8 @@ def test_preconditioners(name, kind):
 
 @pytest.mark.parametrize("rule", ["project", "mirror"])
 @pytest.mark.parametrize("name", BASIC)
+@pytest.mark.slow
+@fails_if_frozen
 def test_other_rules_approach_the_law_as_the_step_shrinks(name, rule):
     constraint, inside = BASIC[name]
     options = {"constraint": constraint, "skew": 2.0, "boundary": rule, "time": 1.0}
@@ -211,8 +235,12 @@ def test_other_rules_approach_the_law_as_the_step_shrinks(name, rule):
 
 @pytest.mark.parametrize("preconditioner", [None, MATRIX / 1.5])
 @pytest.mark.parametrize(
-    "name", [*BASIC, "half-open box", "ellipsoid", "polytope", "ordered", "non-negative ball"]
+    "name",
+    slow_but(
+        [*BASIC, "half-open box", "ellipsoid", "polytope", "ordered", "non-negative ball"], *BASIC
+    ),
 )
+@fails_if_frozen
 def test_kinetic_sampler(name, preconditioner):
     constraint, inside = (BASIC | SETS)[name]
     options = {"constraint": constraint, "preconditioner": preconditioner, "momentum": 0.8}
@@ -221,6 +249,7 @@ def test_kinetic_sampler(name, preconditioner):
 
 @pytest.mark.parametrize("sampler", [srnl.PSGLD, srnl.SRNSGLD, srnl.ReflectedSGHMC])
 @pytest.mark.parametrize("preconditioner", [None, PRECONDITIONERS["diagonal"], MATRIX])
+@fails_if_frozen
 def test_stationary_variance_with_every_factor(sampler, preconditioner):
     """Against the exact covariance of the discrete chain, from its Lyapunov equation."""
     from scipy.linalg import solve_discrete_lyapunov
@@ -247,8 +276,9 @@ def test_stationary_variance_with_every_factor(sampler, preconditioner):
     assert standard_errors(draws.unsqueeze(-1) * draws.unsqueeze(-2), expected).max() < 4
 
 
+@fails_if_frozen
 def test_the_bridge_is_exact_for_a_flat_wall_and_constant_drift():
-    x = torch.empty(20_000, 1).exponential_(5.0).to(support.DEVICE).requires_grad_()
+    x = torch.ones(20_000, 1, device=support.DEVICE, requires_grad=True)
     sampler = srnl.PSGLD([x], 0.1, constraint=srnl.Box(0, math.inf), chains=len(x), seed=0)
     x.grad = torch.full_like(x, 5.0)
     for _ in range(20):
@@ -259,6 +289,7 @@ def test_the_bridge_is_exact_for_a_flat_wall_and_constant_drift():
     assert standard_errors(draws**2, 2 / 25) < 4
 
 
+@fails_if_frozen
 def test_a_box_far_thinner_than_the_noise_is_filled_uniformly():
     with support.unwarned():
         draws, _ = run_gaussian(
@@ -268,6 +299,8 @@ def test_a_box_far_thinner_than_the_noise_is_filled_uniformly():
     assert standard_errors((draws / 1e-4) ** 2, 1 / 3).max() < 4
 
 
+@pytest.mark.slow
+@fails_if_frozen
 def test_ball_of_ten_thousand_dimensions():
     """The reference tilts the Gaussian until it centres on the wall, then rejects exactly."""
     from scipy.optimize import brentq
@@ -294,7 +327,7 @@ def test_ball_of_ten_thousand_dimensions():
 
     options = {"lr": 5e-8, "constraint": srnl.Ball(1.0), "skew": 1.0, "every": 100}
     draws, _ = run_gaussian(
-        exact[:chains].float(), 4000, mean.tolist(), precision.rsqrt().tolist(), **options
+        0.99 * exact[:chains].float(), 4000, mean.tolist(), precision.rsqrt().tolist(), **options
     )
     ours, theirs = summaries(draws).mean(1), summaries(exact)
     error = (ours.var(0) / len(ours) + theirs.var(0) / len(theirs)).sqrt()

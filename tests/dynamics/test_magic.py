@@ -1,16 +1,17 @@
 """The MAGIC posterior in the unit ball, against importance sampling of the exact posterior."""
 
 import json
+from pathlib import Path
 
 import pytest
 import torch
 
-from tests.support import magic, shared_file
+from tests.support import fails_if_frozen, magic
 from torch_srnl import SRNSGLD, Ball, SampleCollector, tune
 
 
 def compare(draws):
-    reference = json.loads(shared_file("reference/magic_unit_ball.json").read_text())
+    reference = json.loads(Path(__file__).with_name("magic_unit_ball.json").read_text())
     mean, sd, pooled = (
         torch.tensor(reference["mean"]),
         torch.tensor(reference["sd"]),
@@ -23,18 +24,21 @@ def compare(draws):
     )
 
 
-@pytest.mark.parametrize("tuned", [False, True])
+@pytest.mark.parametrize("tuned", [pytest.param(False, marks=pytest.mark.slow), True])
+@fails_if_frozen
 def test_moments_and_distance_from_the_wall(tuned):
-    shared_file("reference/magic_unit_ball.json")
     signed = magic()
     w = torch.zeros(32, 10, requires_grad=True)
     sampler = SRNSGLD([w], 5e-6, constraint=Ball(1.0), skew=1.5, chains=32, seed=0)
 
+    columns, chances = signed.T.contiguous(), torch.empty(32, len(signed))
+
     def closure():
-        w.grad = -(-w.detach() @ signed.T).sigmoid_() @ signed
+        w.grad = -torch.mm(-w.detach(), columns, out=chances).sigmoid_() @ signed
 
     if tuned:
         tune(sampler, closure)
+        w.data.copy_(w[0].detach().clone())
     collector = SampleCollector({"w": w}, sampler, burn_in=100 if tuned else 1000, thin=5)
     for _ in range(1500 if tuned else 8000):
         sampler.step(closure)

@@ -9,7 +9,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torch_srnl as srnl
-from tests.tuning.test_tune import assert_within_bias
+from tests.support import assert_within_bias
 from torch_srnl import ConstrainedLinearRegression, ConstrainedLogisticRegression
 
 QUICK = {"chains": 2, "draws": 20, "max_draws": 20}
@@ -19,6 +19,7 @@ QUICK = {"chains": 2, "draws": 20, "max_draws": 20}
 @parametrize_with_checks(
     [ConstrainedLinearRegression(**QUICK), ConstrainedLogisticRegression(**QUICK)]
 )
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -31,7 +32,12 @@ def linear_data(rows=60):
 
 @pytest.mark.parametrize(
     "constraint",
-    [None, srnl.Box(0), srnl.Ball(0.9), srnl.Intersection(srnl.Ball(1.0), srnl.Box(0))],
+    [
+        None,
+        srnl.Ball(0.9),
+        pytest.param(srnl.Box(0), marks=pytest.mark.slow),
+        pytest.param(srnl.Intersection(srnl.Ball(1.0), srnl.Box(0)), marks=pytest.mark.slow),
+    ],
 )
 def test_linear_regression_against_exact_draws(constraint):
     """With a flat prior on the coefficients, draw from the conjugate posterior and reject."""
@@ -52,6 +58,7 @@ def test_linear_regression_against_exact_draws(constraint):
         constraint, prior_scale=None, chains=32, random_state=0
     ).fit(X, y)
     draws = np.dstack([model.coef_draws_, model.intercept_draws_, model.noise_sd_draws_])
+    assert model.converged_  # which chains that stood still after the warm-up would not have
     assert_within_bias(torch.tensor(draws), exact.mean(0), exact.std(0))
 
 
@@ -73,6 +80,7 @@ def test_logistic_regression_against_quadrature():
         x[:, None], y
     )
     draws = torch.tensor(np.dstack([model.coef_draws_[:, :, 0], model.intercept_draws_]))
+    assert model.converged_
     assert_within_bias(draws, mean, (weights @ (points - mean) ** 2).sqrt())
 
 
@@ -86,6 +94,7 @@ def test_predictive_intervals_cover():
     np.testing.assert_allclose(model.predict_draws(X[:3]).mean((0, 1)), model.predict(X[:3]))
 
 
+@pytest.mark.slow
 def test_three_classes_in_a_pipeline_and_a_grid_search():
     X, y = load_iris(return_X_y=True)
     pipeline = make_pipeline(StandardScaler(), ConstrainedLogisticRegression(random_state=0))

@@ -205,3 +205,30 @@ def test_regression_scores_and_intervals():
     assert scores["coverage"] == pytest.approx(0.9, abs=4 * (0.09 / 500) ** 0.5)
     low, high = srnl.interval(torch.arange(101.0).view(1, 101, 1), 0.8)
     assert (low.item(), high.item()) == pytest.approx((10, 90))
+
+
+class Graph(nn.Linear):
+    def __init__(self, adjacency):
+        super().__init__(2, 1)
+        self.register_buffer("adjacency", adjacency)
+
+    def forward(self, x):
+        return super().forward(self.adjacency @ x)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+@pytest.mark.parametrize("chains", [None, 2])
+def test_a_sparse_buffer_is_a_constant_of_the_predictions(layout, chains, tmp_path):
+    plain, x = Graph(torch.eye(3).flip(0).to_sparse(layout=layout)), torch.randn(3, 2)
+    model = srnl.Chains(plain, chains) if chains else plain
+    sampler = srnl.PSGLD(model.parameters(), 1e-3, chains=chains)
+    collector = srnl.SampleCollector(model, sampler, directory=tmp_path)
+    model(x).sum().backward()
+    sampler.step()
+    expected = model(x).detach().reshape(-1, 1, 3, 1)
+    torch.testing.assert_close(collector.predict(lambda m: m(x)), expected)
+    torch.testing.assert_close(srnl.load_samples(tmp_path).predict(lambda m: m(x), plain), expected)
+    plain.adjacency.mul_(2)
+    with pytest.warns(srnl.SamplerWarning, match="'adjacency' has changed"):
+        sampler.step()

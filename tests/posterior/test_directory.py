@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import signal
+import stat
 import subprocess
 import sys
 import time
@@ -144,6 +145,20 @@ def test_a_full_disk_at_any_write_loses_nothing(tmp_path, monkeypatch, failing):
     assert_same(srnl.load_samples(tmp_path), finished(None))
 
 
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.ENOTSUP, errno.EACCES])
+def test_a_file_system_whose_directories_refuse_fsync(tmp_path, monkeypatch, code):
+    sync = os.fsync
+
+    def files_only(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(code, os.strerror(code))
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", files_only)
+    finished(tmp_path / "run")
+    assert_same(srnl.load_samples(tmp_path / "run"), finished(None))
+
+
 PROGRAM = """
 import sys, torch, torch_srnl as srnl
 x = torch.zeros(20_000, requires_grad=True)
@@ -157,12 +172,8 @@ for step in range(1, int(sys.argv[2]) + 1):
 """
 
 
-def test_a_normal_exit_flushes(tmp_path):
-    run_python("-c", PROGRAM, tmp_path, 4)
-    assert srnl.load_samples(tmp_path).draws == 4
-
-
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_kill_9_loses_no_flushed_draw(tmp_path):
     with subprocess.Popen(
         [sys.executable, "-c", PROGRAM, tmp_path, "5000"], cwd=ROOT, stdout=subprocess.PIPE

@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_srnl as srnl
@@ -64,3 +65,34 @@ def test_a_large_model_writes_a_bounded_amount_and_survives_nan(tmp_path):
         tags = read(tmp_path).Tags()
     assert sum(tag.startswith("trace/") for tag in tags["scalars"]) == 8 * 4
     assert len(tags["histograms"]) == 8 * 4 - 1
+
+
+@pytest.mark.parametrize("logger_made", ["once", "before loading", "after loading"])
+def test_a_resumed_run_shows_each_step_once(logger_made, tmp_path):
+    x = torch.zeros(3, requires_grad=True)
+    sampler, x.grad = srnl.PSGLD([x], 1e-3), torch.zeros(3)
+
+    def run(steps):
+        for _ in range(steps):
+            sampler.step()
+
+    logger = srnl.TensorBoardLogger(tmp_path, sampler)
+    run(20)
+    checkpoint = sampler.state_dict()
+    run(30)
+    if logger_made != "once":
+        logger.close()
+        # Files are read in the order of their names, which count in whole seconds.
+        [path] = tmp_path.iterdir()
+        path.rename(tmp_path / "events.out.tfevents.0")
+        sampler = srnl.PSGLD([x], 1e-3)
+    if logger_made == "before loading":
+        logger = srnl.TensorBoardLogger(tmp_path, sampler)
+    sampler.load_state_dict(checkpoint)
+    if logger_made == "after loading":
+        logger = srnl.TensorBoardLogger(tmp_path, sampler)
+    run(20)
+    logger.close()
+    served = plugin_event_accumulator.EventAccumulator(str(tmp_path))
+    for events in (read(tmp_path).Scalars("sampler/lr"), served.Reload().Tensors("sampler/lr")):
+        assert [event.step for event in events] == [10, 20, 30, 40]

@@ -42,6 +42,7 @@ def run(capsys, *arguments):
     return json.loads(output.out) if "--json" in arguments else output.out
 
 
+@pytest.mark.slow
 def test_the_demo_as_a_module(tmp_path):
     report = json.loads(run_python("-m", "torch_srnl", "demo", "--json", "--out", tmp_path))
     assert report["test"]["accuracy"] > 0.93
@@ -85,6 +86,7 @@ def test_bounds_by_name_are_in_the_columns_units(table, capsys):
     assert 310 < rows[3]["q5"] < rows[3]["q95"] < 400
 
 
+@pytest.mark.slow
 def test_three_classes_with_labels_that_look_like_formulas(table, capsys):
     table["price"] = pd.qcut(table["price"], 3, labels=["-low", "=mid", "@top\x1b"])
     table.to_csv("houses.csv", index=False)
@@ -97,6 +99,7 @@ def test_three_classes_with_labels_that_look_like_formulas(table, capsys):
     assert (predicted == "'" + table["price"].astype(str)).mean() > 0.8
 
 
+@pytest.mark.slow
 def test_titanic(tmp_path, capsys):
     path = shared_file("data/titanic/train.csv")
     report = run(capsys, "fit", path, "--target", "Survived", "--out", tmp_path, "--json")

@@ -7,13 +7,20 @@ import torch
 from torch import nn
 
 import torch_srnl as srnl
-from tests.support import flat, regression, rejection_sample, standard_errors, unwarned
+from tests.support import (
+    assert_within_bias,
+    fails_if_frozen,
+    flat,
+    regression,
+    rejection_sample,
+    unwarned,
+)
 from torch_srnl.tuning.gaussian import LinearChain
 
 _random = torch.Generator().manual_seed(0)
 ROTATION = torch.linalg.qr(torch.randn(6, 6, generator=_random)).Q
 PRECISION = ROTATION * torch.logspace(0, 3, 6) @ ROTATION.T
-MEAN = torch.linspace(-20, 30, 6)
+MEAN, SD = torch.linspace(-20, 30, 6), PRECISION.inverse().diagonal().sqrt()
 
 
 def quadratic(x, mean=MEAN, precision=PRECISION):
@@ -30,18 +37,21 @@ def closure_of(sampler, loss):
 
 
 def draw(sampler, closure, x, steps=600):
+    """The chains start at one point: as `tune` leaves them, they would pass without moving."""
+    x.data.copy_(x[0].detach().clone())
     collector = srnl.SampleCollector({"x": x}, sampler, burn_in=steps // 4, thin=5)
     for _ in range(steps):
         sampler.step(closure)
     return collector.samples["x"]
 
 
-def assert_within_bias(draws, mean, sd, bias=0.05):
-    """Means and sds within the target, give or take four standard errors."""
-    standard = (draws - mean) / sd
-    for values, wanted, allowed in ((standard, 0.0, bias), (standard**2, 1.0, (1 + bias) ** 2 - 1)):
-        error = (values.mean((0, 1)) - wanted).abs()
-        assert (error - 4 * error / standard_errors(values, wanted)).max() <= allowed
+def steps_per_sample(sampler, x, steps):
+    """Of the slowest coordinate, from the scatter of the chains' means; too few in a short run."""
+    total, closure = torch.zeros_like(x), manual(x)
+    for _ in range(steps):
+        sampler.step(closure)
+        total += x.detach() - MEAN
+    return (total.square().mean(0) / SD**2).max() / steps
 
 
 def manual(x):
@@ -64,8 +74,15 @@ def test_a_distant_ill_conditioned_gaussian_from_any_lr(kind, style, lr):
     )
     assert (report.hessian_products > 0) == (style != "by hand")
     assert report.condition_number == pytest.approx(1000, rel=0.05)
-    assert report.autocorrelation_time < 12
-    assert_within_bias(draw(sampler, manual(x), x), MEAN, PRECISION.inverse().diagonal().sqrt())
+    assert steps_per_sample(sampler, x, 200) < 12 * (1 + 4 * math.sqrt(2 / len(x)))
+    assert_within_bias(draw(sampler, manual(x), x), MEAN, SD)
+
+
+@fails_if_frozen
+def test_the_check_after_tune_needs_a_sampler_that_moves():
+    x = MEAN.repeat(128, 1).requires_grad_()
+    srnl.tune(sampler := srnl.PSGLD([x], 1e-3, chains=128, seed=0), manual(x))
+    assert_within_bias(draw(sampler, manual(x), x), MEAN, SD)
 
 
 @pytest.mark.parametrize(
@@ -83,20 +100,37 @@ def test_each_choice_can_be_switched_off(lr, skew, preconditioner):
         getattr(group["preconditioner"], "ndim", None)
         == {True: 2, "diagonal": 1, False: None}[preconditioner]
     )
-    mobility = srnl.mobility.Mobility(group["skew"], group["preconditioner"]).matrix(x.double())
-    bias = LinearChain(PRECISION.double(), mobility, 0 * mobility).bias(2 * group["lr"])
-    assert (0.045 if lr or preconditioner else 0) < bias < 0.052
+    settings = {
+        key: group[key] for key in ("lr", "skew", "preconditioner", "num_data", "temperature")
+    }
+    bias, error = sampled_bias(settings)
+    assert (0.045 if lr or preconditioner else 0) - 4 * error < bias < 0.052 + 4 * error
+
+
+def sampled_bias(settings, chains=5000, draws=20):
+    """The largest excess of the sd in any direction, and its standard error.
+
+    The chains start in the exact law, where that is zero. Half of them find the direction.
+    """
+    root = torch.linalg.cholesky(PRECISION)
+    x = (MEAN + torch.randn(chains, 6) @ root.inverse()).requires_grad_()
+    sampler = srnl.SRNSGLD([x], chains=chains, seed=0, **settings)
+    collector = srnl.SampleCollector({"x": x}, sampler, burn_in=100, thin=10)
+    for _ in range(100 + 10 * draws):
+        sampler.step(manual(x))
+    scouts, others = ((collector.samples["x"] - MEAN) @ root).chunk(2)
+    widest = torch.linalg.eigh(scouts.flatten(0, 1).T.cov()).eigenvectors[:, -1]
+    variances = (others @ widest).square().mean(1)
+    return variances.mean().sqrt() - 1, variances.std() / (2 * math.sqrt(len(variances)))
 
 
 def test_the_fitted_skew_is_several_times_faster_at_equal_bias():
     times = []
     for kind in (srnl.PSGLD, srnl.SRNSGLD):
-        x = MEAN.repeat(4, 1).requires_grad_()
-        times.append(
-            srnl.tune(
-                kind([x], 1e-4, chains=4), manual(x), preconditioner=False
-            ).autocorrelation_time
-        )
+        x = torch.distributions.MultivariateNormal(MEAN, precision_matrix=PRECISION).sample((256,))
+        sampler = kind([x.requires_grad_()], 1e-4, chains=256, seed=0)
+        srnl.tune(sampler, manual(x), preconditioner=False)
+        times.append(steps_per_sample(sampler, x, 20_000))
     assert times[0] > 5 * times[1]
 
 
@@ -117,6 +151,7 @@ def test_the_linear_model_against_a_closed_form():
     ],
 )
 @pytest.mark.parametrize("preconditioner", [True, False])
+@pytest.mark.slow
 def test_active_walls(constraint, plane, preconditioner):
     mean, sd = (1.0, 0.5, -0.2), (0.3, 1.0, 0.1)
     exact = rejection_sample(constraint.contains, 100_000, mean, sd, plane)
@@ -140,6 +175,7 @@ def test_a_wall_that_the_force_presses_hard_against(kind):
 
 
 @pytest.mark.parametrize("batches", ["random", "iterator", "control variate"])
+@pytest.mark.slow
 def test_minibatch_noise(batches):
     inputs = torch.randn(1000, 3) * torch.tensor([1.0, 5.0, 0.2])
     targets = inputs.sum(1) + torch.randn(1000)
@@ -223,6 +259,7 @@ def test_a_network_resumes_with_its_tuned_settings_and_the_collector_sees_no_war
     assert torch.equal(flat(model), flat(other))
 
 
+@pytest.mark.slow
 def test_a_large_target_gets_a_diagonal_plus_low_rank():
     size = 3000
     scales, stiff = torch.logspace(-1, 1, size), torch.linalg.qr(torch.randn(size, 3)).Q

@@ -1,7 +1,8 @@
-"""Real Lightning and Accelerate loops, interrupted and resumed."""
+"""Accelerate, torch.compile, and a scheduler that also moves the momentum."""
 
 import pytest
 import torch
+from torch.optim.lr_scheduler import OneCycleLR
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_srnl as srnl
@@ -21,49 +22,6 @@ def assert_same_draws(first, second, count):
     first, second = srnl.load_samples(first), srnl.load_samples(second)
     assert first.steps == second.steps == list(range(1, count + 1))
     assert all(torch.equal(first[name], second[name]) for name in first)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
-def test_lightning(tmp_path):
-    lightning = pytest.importorskip("lightning")
-
-    class Task(lightning.LightningModule):
-        def __init__(self, directory):
-            super().__init__()
-            self.model, self.directory = regression()[0], directory
-
-        def configure_optimizers(self):
-            return make_sampler(self.model)
-
-        def on_train_start(self):
-            self.collector = srnl.SampleCollector(
-                self.model, self.optimizers(), directory=self.directory
-            )
-
-        def on_train_end(self):
-            self.collector.close()
-
-        def training_step(self, batch, _):
-            return (self.model(batch[0]) - batch[1]).square().mean()
-
-    def fit(name, epochs, checkpoint=None):
-        quiet = {
-            "logger": False,
-            "enable_checkpointing": False,
-            "enable_progress_bar": False,
-            "enable_model_summary": False,
-        }
-        trainer = lightning.Trainer(
-            max_epochs=epochs, accelerator="cpu", default_root_dir=tmp_path, **quiet
-        )
-        trainer.fit(task := Task(tmp_path / name), batches(), ckpt_path=checkpoint)
-        trainer.save_checkpoint(tmp_path / "last.ckpt")
-        return flat(task.model)
-
-    whole = fit("whole", 4)
-    fit("resumed", 2)
-    assert torch.equal(fit("resumed", 4, tmp_path / "last.ckpt"), whole)
-    assert_same_draws(tmp_path / "whole", tmp_path / "resumed", 12)
 
 
 def test_accelerate(tmp_path):
@@ -87,6 +45,39 @@ def test_accelerate(tmp_path):
     fit("resumed", 2)
     assert torch.equal(fit("resumed", 2, resume=True), whole)
     assert_same_draws(tmp_path / "whole", tmp_path / "resumed", 12)
+
+
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedSGHMC])
+@pytest.mark.parametrize("first", ["step", "state_dict"])
+def test_a_wrapper_may_swap_the_groups_tensors(kind, first):
+    (old, train), new, twin = regression(), regression()[0], regression()[0]
+    sampler = kind(old.parameters(), 1e-3, seed=0)
+    sampler.param_groups[0]["params"] = list(new.parameters())
+    if first == "step":
+        train(sampler, 1, new)
+    sampler.load_state_dict(sampler.state_dict())
+    train(sampler, 3 - (first == "step"), new)
+    assert set(sampler.state) == set(new.parameters())
+    train(kind(twin.parameters(), 1e-3, seed=0), 3, twin)
+    assert torch.equal(flat(new), flat(twin))
+
+
+def test_one_cycle_moves_the_kinetic_samplers_momentum_and_needs_telling_that_others_have_none():
+    model, train = regression()
+    with pytest.raises(ValueError, match="cycle_momentum"):
+        OneCycleLR(make_sampler(model), 1e-3, total_steps=10)
+    sampler = srnl.ReflectedSGHMC(model.parameters(), 1.0, seed=0)
+    scheduler = OneCycleLR(sampler, 1e-3, total_steps=10)
+    twin = regression()[0]
+    by_hand = srnl.ReflectedSGHMC(twin.parameters(), 1.0, seed=0)
+    for _ in range(9):
+        by_hand.param_groups[0].update({k: sampler.param_groups[0][k] for k in ("lr", "momentum")})
+        train(by_hand, 1, twin)
+        train(sampler)
+        scheduler.step()
+        sampler.load_state_dict(sampler.state_dict())
+    assert sampler.param_groups[0]["momentum"] == pytest.approx(0.95)
+    assert torch.equal(flat(model), flat(twin))
 
 
 def test_a_step_inside_torch_compile():

@@ -1,0 +1,72 @@
+"""Hugging Face's Trainer, on a small transformer made from a config."""
+
+import pytest
+import torch
+
+import torch_srnl as srnl
+from tests.support import flat
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("transformers")]
+
+TOKENS = torch.randint(20, (8, 6), generator=torch.Generator().manual_seed(0))
+LABELS = TOKENS[:, 0] % 2
+
+
+def model_and_sampler():
+    transformers = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    config = transformers.BertConfig(
+        vocab_size=20,
+        hidden_size=8,
+        num_hidden_layers=1,
+        num_attention_heads=2,
+        intermediate_size=8,
+        max_position_embeddings=6,
+        hidden_dropout_prob=0.0,
+        attention_probs_dropout_prob=0.0,
+    )
+    model = transformers.BertForSequenceClassification(config)
+    options = {"constraint": srnl.Ball(5.5), "num_data": len(TOKENS), "weight_decay": 1.0}
+    return model, srnl.SRNSGLD(model.named_parameters(), 1e-3, seed=0, **options)
+
+
+def train(folder, checkpoint=None, **arguments):
+    """As docs/frameworks.md says. Two batches of four make one step on all the rows."""
+    transformers = pytest.importorskip("transformers")
+    model, sampler = model_and_sampler()
+    arguments = transformers.TrainingArguments(
+        folder,
+        lr_scheduler_type="constant",
+        per_device_train_batch_size=4,
+        gradient_accumulation_steps=2,
+        max_steps=8,
+        save_steps=4,
+        use_cpu=True,
+        report_to=[],
+        disable_tqdm=True,
+        **arguments,
+    )
+    rows = [{"input_ids": row, "labels": label} for row, label in zip(TOKENS, LABELS, strict=True)]
+    trainer = transformers.Trainer(model, arguments, train_dataset=rows, optimizers=(sampler, None))
+    with srnl.SampleCollector(model, sampler, directory=folder / "samples"):
+        trainer.train(resume_from_checkpoint=checkpoint)
+    assert sampler.diagnostics()["wall_contacts"]
+    return flat(model)
+
+
+def test_it_takes_the_steps_of_a_plain_loop_and_resumes(tmp_path):
+    model, sampler = model_and_sampler()
+    for _ in range(8):
+        sampler.zero_grad()
+        model(TOKENS, labels=LABELS).loss.backward()
+        sampler.step()
+    whole = train(tmp_path, max_grad_norm=0)
+    torch.testing.assert_close(whole, flat(model))
+    assert torch.equal(train(tmp_path, tmp_path / "checkpoint-4", max_grad_norm=0), whole)
+    assert srnl.load_samples(tmp_path / "samples").steps == list(range(1, 9))
+
+
+def test_its_default_clipping_is_warned_of(tmp_path):
+    with pytest.warns(srnl.SamplerWarning, match="max_grad_norm=0") as caught:
+        train(tmp_path)
+    assert sum(warning.category is srnl.SamplerWarning for warning in caught) == 1

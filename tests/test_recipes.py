@@ -1,0 +1,104 @@
+"""The recipes, run as programs."""
+
+import re
+import runpy
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+import torch_srnl as srnl
+from tests.support import ROOT, shared_file, torchrun
+
+
+@pytest.fixture
+def recipe(tmp_path, monkeypatch, capsys):
+    """Runs in this process, to spare the imports; returns what was printed."""
+    monkeypatch.syspath_prepend(ROOT / "recipes")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--out", str(tmp_path)])
+        runpy.run_path(str(ROOT / "recipes" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "score", "low", "high"),
+    [
+        ("toy ball --steps 100", "w1/x1", 0.0, 0.03),
+        ("linear_regression --paper", "mse", 0.38, 0.6),
+        ("synthetic --steps 200", "accuracy/test", 0.6, 0.85),
+        ("magic_gamma --steps 200", "accuracy/test", 0.75, 0.8),
+        ("titanic --paper --steps 300 --scale posterior", "accuracy/test", 0.72, 0.86),
+    ],
+)
+def test_the_papers_experiments(arguments, score, low, high, recipe, tmp_path):
+    name, *options = arguments.split()
+    recipe(name, *options, *([shared_file("data/titanic/train.csv")] if name == "titanic" else []))
+    count = 2 if "--paper" in options else 4
+    assert (
+        pd.read_csv(tmp_path / "results.csv")[score].between(low, high).tolist() == [True] * count
+    )
+    assert len(list(tmp_path.glob("*SGLD*/events*"))) == count
+    assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.slow
+def test_the_toy_cube_against_a_plain_simulation_of_the_papers_scheme(recipe, tmp_path):
+    """Without a skew the coordinates are independent, and the projection is a clip."""
+    steps, lr, chains = 500, 1e-4, 3000
+    random, x = np.random.default_rng(0), np.full(10 * chains, 0.8)
+    for _ in range(steps):
+        x = np.clip(x - lr * x + np.sqrt(2 * lr) * random.normal(size=len(x)), -1, 1)
+    exact = stats.truncnorm(-1, 1).ppf((np.arange(len(x)) + 0.5) / len(x))
+    recipe("toy", "box", "--paper", "--steps", steps)
+    found = pd.read_csv(tmp_path / "results.csv", index_col="sampler")["w1/x3"]
+    error = x.std() / np.sqrt(chains)
+    assert found["PSGLD"] == pytest.approx(stats.wasserstein_distance(x, exact), abs=4 * error)
+    assert abs(found["SRNSGLD"] - found["PSGLD"]) > 4 * error
+
+
+@pytest.mark.parametrize("softest", [1.0, 0.01])
+def test_the_pairs_that_bear_the_papers_names_share_d_and_differ_in_j(softest, recipe):
+    import cases
+
+    precision = torch.tensor([1.0, 1.0, softest])
+
+    def make(kind, **options):
+        x = torch.zeros(4, 3, requires_grad=True)
+        return kind([x], 1e-3, chains=4, seed=0, **options), lambda: (precision * x**2).sum() / 2
+
+    for names in ((cases.PLAIN, cases.SKEW), (cases.PRECONDITIONED, cases.BOTH)):
+        reversible, skewed = (cases.tuned(name, make)[0] for name in names)
+        assert (type(reversible), type(skewed)) == (srnl.PSGLD, srnl.SRNSGLD)
+        first, second = (sampler.param_groups[0] for sampler in (reversible, skewed))
+        torch.testing.assert_close(first["preconditioner"], second["preconditioner"])
+        assert (first["preconditioner"] is None) == (cases.PLAIN in names)
+        assert second["skew"].abs().max() > 0.1
+
+
+def test_titanic_says_where_to_get_the_data(recipe):
+    with pytest.raises(SystemExit, match=r"kaggle\.com/c/titanic"):
+        recipe("titanic")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["lasso", "monotone"])
+def test_the_diabetes_recipes(model, recipe, tmp_path):
+    printed = recipe("diabetes", model, "--steps", 200)
+    assert float(re.search(rf"{model}, held out: mse ([\d.]+)", printed)[1]) < 0.75
+    assert (tmp_path / f"{model}.png").exists()
+
+
+@pytest.mark.slow
+def test_the_network_recipe_under_torchrun(tmp_path):
+    pytest.importorskip("torchvision")
+    options = ["--quick", "--cycles", 2, "--epochs", 5, "--out", tmp_path]
+    torchrun(ROOT / "recipes/fashion_mnist.py", *options)
+    assert pd.read_csv(tmp_path / "results.csv")["accuracy"].min() > 0.8
