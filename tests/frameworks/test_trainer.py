@@ -12,6 +12,13 @@ TOKENS = torch.randint(20, (8, 6), generator=torch.Generator().manual_seed(0))
 LABELS = TOKENS[:, 0] % 2
 
 
+@pytest.fixture(autouse=True)
+def _without_the_datasets_library(monkeypatch):
+    """From the checkout's root, the folder of that name would be taken for it."""
+    pytest.importorskip("transformers")
+    monkeypatch.setattr("transformers.trainer.is_datasets_available", lambda: False)
+
+
 def model_and_sampler():
     transformers = pytest.importorskip("transformers")
     torch.manual_seed(0)
@@ -30,7 +37,7 @@ def model_and_sampler():
     return model, srnl.SRNSGLD(model.named_parameters(), 1e-3, seed=0, **options)
 
 
-def train(folder, checkpoint=None, **arguments):
+def train(folder, checkpoint=None, averaging=True, **arguments):
     """As docs/frameworks.md says. Two batches of four make one step on all the rows."""
     transformers = pytest.importorskip("transformers")
     model, sampler = model_and_sampler()
@@ -48,6 +55,8 @@ def train(folder, checkpoint=None, **arguments):
     )
     rows = [{"input_ids": row, "labels": label} for row, label in zip(TOKENS, LABELS, strict=True)]
     trainer = transformers.Trainer(model, arguments, train_dataset=rows, optimizers=(sampler, None))
+    if averaging:
+        trainer.model_accepts_loss_kwargs = False
     with srnl.SampleCollector(model, sampler, directory=folder / "samples"):
         trainer.train(resume_from_checkpoint=checkpoint)
     assert sampler.diagnostics()["wall_contacts"]
@@ -70,3 +79,8 @@ def test_its_default_clipping_is_warned_of(tmp_path):
     with pytest.warns(srnl.SamplerWarning, match="max_grad_norm=0") as caught:
         train(tmp_path)
     assert sum(warning.category is srnl.SamplerWarning for warning in caught) == 1
+
+
+def test_accumulation_that_may_add_up_the_batches_is_warned_of(tmp_path):
+    with pytest.warns(srnl.SamplerWarning, match="model_accepts_loss_kwargs = False"):
+        train(tmp_path, averaging=False, max_grad_norm=0)

@@ -118,4 +118,4 @@ def _is_array(tensor: Tensor, dtype: torch.dtype, count: int) -> bool:
     end = (tensor.storage_offset() + count) * size
     # The address of autograd's lazy zero is null, or its offset if it is a view.
     has_memory = address > tensor.storage_offset() * size
-    return has_memory and not address % size and end <= tensor.untyped_storage().nbytes()
+    return bool(has_memory and not address % size and end <= tensor.untyped_storage().nbytes())

@@ -33,14 +33,28 @@ def refuse_zero() -> None:
         raise ValueError(f"ZeroRedundancyOptimizer is not supported: {_USE_FSDP2}")
 
 
-def warn_of_clipping() -> None:
-    """Hugging Face's Trainer clips gradients unless it is told not to."""
+def check_trainer() -> None:
+    """Warn if Hugging Face's Trainer is calling, and would change the size of the gradients."""
     trainer = _caller("transformers.trainer", "Trainer", "train")
     if trainer and trainer.args.max_grad_norm:
         warn(
             f"the Trainer clips gradients to max_grad_norm={trainer.args.max_grad_norm:g}, so the "
             "samples do not follow the posterior; pass max_grad_norm=0 to TrainingArguments"
         )
+    if trainer and _may_add_up_batches(trainer):
+        warn(
+            "the Trainer leaves it to the model to average its loss over accumulated batches and "
+            "processes. Most classifiers do not, and the posterior then comes out too narrow; "
+            "set trainer.model_accepts_loss_kwargs = False"
+        )
+
+
+def _may_add_up_batches(trainer: Any) -> bool:
+    """The Trainer trusts any model whose forward takes ``**kwargs``. Language models deserve it."""
+    batches = trainer.args.gradient_accumulation_steps * trainer.args.world_size
+    trusted = getattr(trainer, "model_accepts_loss_kwargs", False)
+    generates = getattr(trainer.model, "can_generate", bool)()
+    return batches > 1 and trusted and not generates
 
 
 def _caller(module: str, kind: str, method: str) -> Any:

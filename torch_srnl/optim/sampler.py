@@ -18,7 +18,7 @@ from torch_srnl.core.messages import about, advise, naming, warn
 from torch_srnl.core.tensors import holds_data
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.block import HALF, check_parameters, form_blocks, name_of, state_tensor
-from torch_srnl.optim.frameworks import refuse_zero, warn_of_clipping
+from torch_srnl.optim.frameworks import check_trainer, refuse_zero
 from torch_srnl.optim.hooks import with_hooks
 from torch_srnl.optim.monitor import COUNTS, Monitor
 from torch_srnl.optim.moves import Move
@@ -138,7 +138,7 @@ class Sampler(Optimizer):
         if plan is None or traits != plan[1] or not all(map(operator.is_, objects, plan[0])):
             self._agree()
             if plan is None and index == 0:
-                warn_of_clipping()
+                check_trainer()
             check_keys(group, self.defaults | {key: group[key] for key in SAMPLER_WIDE}, self._kind)
             group.update(checked({key: group[key] for key in _FIXED if key in group}))
             check_parameters(group, index)

@@ -34,6 +34,14 @@ class Moments:
         self._mean = self._mean.to(mean) + share * change
         self._squares = self._squares.to(mean) + len(batch) * variance + before * share * change**2
 
+    def sums(self) -> tuple[int, Tensor, Tensor, torch.dtype]:
+        """Plain data for a checkpoint."""
+        return self.count, self._mean, self._squares, self._dtype
+
+    def restore(self, sums: tuple[int, Tensor, Tensor, torch.dtype], device: torch.device) -> None:
+        self.count, self._mean, self._squares, self._dtype = sums
+        self._device = device
+
     @property
     def mean(self) -> Tensor:
         return self._mean.to(self._dtype, copy=True).to(self._device)
@@ -77,7 +85,7 @@ class RunningMoments(Recorder):
 
     def state_dict(self) -> dict[str, Any]:
         """Plain data for a checkpoint."""
-        sums = {name: (m.count, m._mean, m._squares, m._dtype) for name, m in self._moments.items()}
+        sums = {name: moments.sums() for name, moments in self._moments.items()}
         return {"format": 1, "origin": self._origin, "draws": self.draws, "sums": sums}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -90,14 +98,11 @@ class RunningMoments(Recorder):
             raise ValueError(
                 f"the saved moments are of {list(state['sums'])}, not of {list(names)}"
             )
-        self._origin, self.draws, self._moments = (
-            state["origin"],
-            state["draws"],
-            defaultdict(Moments),
-        )
+        self._origin, self.draws = state["origin"], state["draws"]
+        self._moments = defaultdict(Moments)
+        device = self.sampler.param_groups[0]["params"][0].device
         for name, sums in state["sums"].items():
-            m = self._moments[name]
-            m.count, m._mean, m._squares, m._dtype = sums
+            self._moments[name].restore(sums, device)
 
     def _record(self, step: int) -> None:
         draw, source = self._source.draw(), self._source
