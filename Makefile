@@ -26,7 +26,7 @@ benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 check-device: $(VENV)/.benchmarks
-	$(BIN)/python -m pytest -q tests/dynamics/test_law.py --device $(DEVICE) --backend $(BACKEND)
+	$(BIN)/python -m pytest -q tests/kernels/test_law.py --device $(DEVICE) --backend $(BACKEND)
 	$(BIN)/python benchmarks/run.py speed --device $(DEVICE) --backend $(BACKEND)
 
 $(BIN)/python:

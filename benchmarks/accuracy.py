@@ -1,4 +1,4 @@
-"""How far the samples are from the exact law: the figures behind the tests in tests/dynamics."""
+"""How far the samples are from the exact law: the figures behind the tests in tests/kernels."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1]))
 
-from tests.dynamics import test_law as law
+from tests.kernels import test_law as law
 from tests.support import unwarned
 from torch_srnl import Ball, ReflectedSGHMC, Simplex
 

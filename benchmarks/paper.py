@@ -1,5 +1,4 @@
-"""The recipes at the paper's settings over five seeds: the mean of each score, and its standard
-error."""
+"""The recipes at the paper's settings over five seeds: each score's mean and standard error."""
 
 from __future__ import annotations
 
@@ -36,9 +35,9 @@ def report(title: str, score: str, steps: tuple[int, ...], *arguments: object) -
     runs = pd.concat([curves(*arguments, "--seed", seed).assign(seed=seed) for seed in SEEDS])
     chosen = runs[runs["score"].str.startswith(score) & runs["step"].isin(steps)]
     table = chosen.pivot_table("mean", ["step", "seed"], "sampler", aggfunc="max")
-    for step, own in table.groupby("step"):
-        gap = own["SRNSGLD"] - own["PSGLD"]
-        means = f"PSGLD {own['PSGLD'].mean():.3f}, SRNSGLD {own['SRNSGLD'].mean():.3f}"
+    for step, rows in table.groupby("step"):
+        gap = rows["SRNSGLD"] - rows["PSGLD"]
+        means = f"PSGLD {rows['PSGLD'].mean():.3f}, SRNSGLD {rows['SRNSGLD'].mean():.3f}"
         print(
             f"{title}, {score}, step {step}: {means}, difference "
             f"{gap.mean():+.3f} +- {gap.sem():.3f}",

@@ -128,10 +128,10 @@ def nuts(
         starts = [start] * 4
         options = {"inverse_mass_matrix": jnp.linalg.inv(mass), "adapt_mass_matrix": False}
     states = [
-        initialise(own, warm_up, dense_mass=True, model_args=(signed,), rng_key=key, **options)
-        for own, key in zip(starts, keys, strict=True)
+        initialise(start, warm_up, dense_mass=True, model_args=(signed,), rng_key=key, **options)
+        for start, key in zip(starts, keys, strict=True)
     ]
-    states = jax.tree.map(lambda *own: jnp.stack(own), *states)
+    states = jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
     # One compiled stretch serves the warm-up and the sampling, so that NUTS compiles only once.
     length = math.gcd(warm_up, draws)
     stretch = jax.jit(all_chains, static_argnums=2)

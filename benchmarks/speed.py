@@ -37,18 +37,19 @@ def race(steps: dict[str, Step], repeats: int, device: str, rounds: int = 5) -> 
                 step()
                 wait()
                 times[name] += [time.perf_counter() - started] * (repeat >= 2)
-    return {name: statistics.median(own) for name, own in times.items()}
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
 def posteriors_step(params: list[Tensor]) -> Step:
-    """It always differentiates a log posterior, so it is given the cheapest one with this
-    gradient."""
+    """It always differentiates a log posterior, so it gets the cheapest with this gradient."""
     import posteriors
 
     gradients = {str(k): param.grad.flatten() for k, param in enumerate(params)}
 
     def log_posterior(values: dict[str, Tensor], _: None) -> tuple[Tensor, Tensor]:
-        return -sum(values[k].flatten() @ own for k, own in gradients.items()), torch.zeros(0)
+        return -sum(
+            values[k].flatten() @ gradient for k, gradient in gradients.items()
+        ), torch.zeros(0)
 
     transform = posteriors.sgmcmc.sgld.build(log_posterior, LR)
     state = transform.init({str(k): param.detach() for k, param in enumerate(params)})
@@ -60,8 +61,8 @@ def blackjax_step(params: list[Tensor]) -> Step:
     import jax
 
     position, gradients = (
-        [jax.numpy.asarray(t.detach().cpu().numpy()) for t in own]
-        for own in (params, [-p.grad for p in params])
+        [jax.numpy.asarray(t.detach().cpu().numpy()) for t in tensors]
+        for tensors in (params, [-p.grad for p in params])
     )
     step, key = jax.jit(blackjax.sgld(lambda _, batch: batch).step), jax.random.key(0)
     return lambda: jax.block_until_ready(step(key, position, gradients, LR))
@@ -82,18 +83,19 @@ def one_model(
         f"Box(-{b:g}, {b:g})": Box(-b, b) for b in bounds
     }
     ours = {
-        f"{kind.__name__}, {name}": kind(fresh(), LR, constraint=own, backend=backend)
+        f"{kind.__name__}, {name}": kind(fresh(), LR, constraint=region, backend=backend)
         for kind in (PSGLD, SRNSGLD)
-        for name, own in sets.items()
+        for name, region in sets.items()
     }
     others = {"SGD": torch.optim.SGD, "Adam": torch.optim.Adam, "torch-sgld": SGLD}
     steps = {name: kind(fresh(), LR).step for name, kind in others.items()}
     steps |= {"posteriors": posteriors_step(fresh()), "BlackJAX": blackjax_step(fresh())}
     seconds = pd.Series(
-        race(steps | {name: own.step for name, own in ours.items()}, repeats, device)
+        race(steps | {name: sampler.step for name, sampler in ours.items()}, repeats, device)
     )
     contact = {
-        name: (c := own.diagnostics())["wall_contacts"] / c["moves"] for name, own in ours.items()
+        name: (c := sampler.diagnostics())["wall_contacts"] / c["moves"]
+        for name, sampler in ours.items()
     }
     columns = {
         "ms": 1e3 * seconds,
@@ -124,7 +126,7 @@ def toy(device: str, backend: str) -> pd.DataFrame:
     kernel = blackjax.sgld(lambda x, _: -x).step
 
     def advance(x: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-        moved = jax.vmap(lambda own, point: kernel(own, point, None, 1e-4))(
+        moved = jax.vmap(lambda chain_key, point: kernel(chain_key, point, None, 1e-4))(
             jax.random.split(key, 3000), x
         )
         return moved.clip(-1, 1), None

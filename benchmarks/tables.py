@@ -15,8 +15,7 @@ import pandas as pd
 
 
 def collinear(rows: int = 30_000) -> pd.DataFrame:
-    """60 numbers from 12 factors, with an exact copy, and four categories of 11 levels: 100
-    features."""
+    """100 features: 60 numbers from 12 factors, with an exact copy, and 4 categories of 11."""
     random = np.random.default_rng(0)
     numbers = random.normal(size=(rows, 12)) @ random.normal(size=(12, 60)) + 0.05 * random.normal(
         size=(rows, 60)

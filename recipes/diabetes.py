@@ -68,8 +68,11 @@ def main() -> None:
 
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     panel = figure.subplots()
-    for offset, label, own in ((-0.15, "unconstrained", None), (0.15, options.model, constraint)):
-        collector = sample(features[train], targets[train], own, options.steps)
+    for offset, label, region in (
+        (-0.15, "unconstrained", None),
+        (0.15, options.model, constraint),
+    ):
+        collector = sample(features[train], targets[train], region, options.steps)
         summary = collector.summary().set_axis(names)
         scores = srnl.regression_scores(
             collector.predict(lambda m: m(features[test])), targets[test], noise_sd=NOISE_SD

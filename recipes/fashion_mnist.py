@@ -36,7 +36,7 @@ def load(options: argparse.Namespace) -> tuple[Data, Data]:
 
     try:
         train, test = (
-            FashionMNIST(options.data, train=own, download=True) for own in (True, False)
+            FashionMNIST(options.data, train=training, download=True) for training in (True, False)
         )
     except (RuntimeError, OSError) as error:
         raise SystemExit(
@@ -98,9 +98,9 @@ def run(method: str, options: argparse.Namespace, train: Data, test: Data) -> di
     batches = torch.Generator().manual_seed(options.seed)
     for _ in trange(options.cycles * options.epochs, desc=method, unit="epoch", disable=rank > 0):
         for batch in torch.randperm(rows, generator=batches)[: rows - rows % BATCH].split(BATCH):
-            own = batch[rank::processes]
+            share = batch[rank::processes]
             optimizer.zero_grad()
-            loss = nn.functional.cross_entropy(wrapped(train[0][own]), train[1][own])
+            loss = nn.functional.cross_entropy(wrapped(train[0][share]), train[1][share])
             loss.backward()
             optimizer.step()
             scheduler.step()

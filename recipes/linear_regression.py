@@ -46,7 +46,8 @@ def main() -> None:
     plot_curves(curves, {"mse": "mean squared error"}, options.out / "mse.png")
 
     clouds = {"prior": prior} | {
-        f"{name}, last step": own.samples["x"][:, -1] for name, own in collectors.items()
+        f"{name}, last step": collector.samples["x"][:, -1]
+        for name, collector in collectors.items()
     }
     figure = Figure(figsize=(3.3 * len(clouds), 3.6), layout="constrained")
     for axes, (name, cloud) in zip(figure.subplots(1, len(clouds)), clouds.items(), strict=True):

@@ -12,8 +12,10 @@ SOURCE = "download train.csv from https://www.kaggle.com/c/titanic/data and pass
 
 
 def load(path: Path | None) -> tuple[Tensor, Tensor]:
-    """Class, sex, age (the median if missing), siblings, parents, fare and two ports; 1 for a
-    survivor."""
+    """Eight features, and 1 for a survivor.
+
+    They are class, sex, age (the median if missing), siblings, parents, fare and two ports.
+    """
     if path is None or not path.is_file():
         raise SystemExit(f"The Titanic data has no open licence, so it is not included: {SOURCE}.")
     try:

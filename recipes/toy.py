@@ -42,7 +42,7 @@ def main() -> None:
     plot_curves(curves, titles, options.out / "w1.png", yscale="log")
 
     clouds = {"rejection sampling": exact} | {
-        name: own.samples["x"].flatten(0, 1) for name, own in collectors.items()
+        name: collector.samples["x"].flatten(0, 1) for name, collector in collectors.items()
     }
     figure = Figure(figsize=(1 + 3.2 * len(clouds), 3.6), layout="constrained")
     for axes, (name, cloud) in zip(figure.subplots(1, len(clouds)), clouds.items(), strict=True):

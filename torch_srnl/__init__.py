@@ -10,16 +10,19 @@ from torch_srnl.constraints import (
     Ball,
     Box,
     Constraint,
+    EachColumn,
+    EachRow,
     Ellipsoid,
     Intersection,
     L1Ball,
     LevelSet,
     Ordered,
     Polytope,
+    Product,
     Simplex,
 )
 from torch_srnl.core.messages import SamplerWarning
-from torch_srnl.dynamics.step import langevin_step, skew_project
+from torch_srnl.kernels.functions import langevin_step, skew_project
 from torch_srnl.mobility import LowRankPreconditioner, decay_rate
 from torch_srnl.optim import PSGLD, SRNSGLD, Chains, ControlVariate, ReflectedSGHMC
 from torch_srnl.posterior import (
@@ -54,6 +57,8 @@ __all__ = [
     "ControlVariate",
     "CrossSkew",
     "DenseSkew",
+    "EachColumn",
+    "EachRow",
     "Ellipsoid",
     "FieldSkew",
     "Intersection",
@@ -63,6 +68,7 @@ __all__ = [
     "LowRankSkew",
     "Ordered",
     "Polytope",
+    "Product",
     "ReflectedSGHMC",
     "RunningMoments",
     "SampleCollector",

@@ -144,19 +144,19 @@ def _parser() -> argparse.ArgumentParser:
     predict = commands.add_parser("predict", help="apply a run folder to new rows")
     predict.add_argument("run", type=Path, help="the folder that fit wrote")
     predict.add_argument("--out", type=Path, metavar="FILE", help="a new CSV file (default: print)")
-    for own, command in ((demo, _demo), (fit, _fit), (predict, _predict)):
-        own.set_defaults(command=command)
-        own.add_argument("--json", action="store_true", help="print one JSON object")
-    for own in (demo, fit):
-        own.add_argument(
+    for subparser, command in ((demo, _demo), (fit, _fit), (predict, _predict)):
+        subparser.set_defaults(command=command)
+        subparser.add_argument("--json", action="store_true", help="print one JSON object")
+    for subparser in (demo, fit):
+        subparser.add_argument(
             "--out", type=Path, metavar="DIR", help="the run folder (default: under runs/)"
         )
     _add_model_options(fit)
-    for own in (fit, predict):
-        own.add_argument(
+    for subparser in (fit, predict):
+        subparser.add_argument(
             "file", type=Path, help="CSV or other delimited text, gzipped or not, or .xlsx"
         )
-        reading = own.add_argument_group("reading the file, where it cannot be worked out")
+        reading = subparser.add_argument_group("reading the file, where it cannot be worked out")
         reading.add_argument("--separator", choices=SEPARATORS)
         reading.add_argument("--decimal", choices=("point", "comma"))
         reading.add_argument("--header", action=argparse.BooleanOptionalAction)

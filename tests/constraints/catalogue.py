@@ -15,6 +15,7 @@ CENTER = torch.tensor([0.3, -0.2, 0.0, 0.5], dtype=torch.float64)
 LOW, HIGH = (
     torch.tensor(v, dtype=torch.float64) for v in ([-1, 0, -math.inf, 0.1], [1, math.inf, 0.5, 0.9])
 )
+ONES = torch.ones(1, SIZE, dtype=torch.float64)
 SIGNS = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0], dtype=torch.float64)] * SIZE)
 
 
@@ -66,6 +67,41 @@ SETS = {
         lambda x: torch.cat([x, ball(x / 0.7)]),
         total,
     ),
+    "box with a fixed coordinate": (
+        srnl.Box([-1, 0.25, 0, -1], [1, 0.25, 1, 0.5]),
+        lambda x: torch.stack([x[0] + 1, 1 - x[0], x[2], 1 - x[2], x[3] + 1, 0.5 - x[3]]),
+        lambda x: x[1:2] - 0.25,
+    ),
+    "polytope with an implied equality": (
+        srnl.Polytope(torch.cat([ROWS, ONES, -ONES]), [3] * 9 + [1, -1]),
+        lambda x: 3 - ROWS @ x,
+        total,
+    ),
+    "product of polyhedra": (
+        srnl.Product((srnl.Simplex(), 2), (None, 1), (srnl.Box(0), 1)),
+        lambda x: x[[0, 1, 3]],
+        lambda x: total(x[:2]),
+    ),
+    "product with a curved wall": (
+        srnl.Product((srnl.Ball(1.0), 2), (srnl.Ordered(), 2)),
+        lambda x: torch.cat([ball(x[:2]), x[2:].diff()]),
+        None,
+    ),
+    "each row": (
+        srnl.Product((srnl.EachRow(srnl.Ball(1.0)), (2, 2))),
+        lambda x: ball(x.view(2, 2))[:, 0],
+        None,
+    ),
+    "each column": (
+        srnl.Product((srnl.EachColumn(srnl.Simplex()), (2, 2))),
+        lambda x: x,
+        lambda x: x.view(2, 2).sum(0) - 1,
+    ),
+    "product with a user's set": (
+        srnl.Product((srnl.Box(0), 1), (Cylinder(), 3)),
+        lambda x: torch.cat([x[:1], ball(x[1:3]), 0.7 - x[3:], 0.7 + x[3:]]),
+        None,
+    ),
     "level set": (srnl.LevelSet(quartic), lambda x: -quartic(x)[None], None),
     "projection only": (
         Cylinder(),
@@ -95,6 +131,7 @@ MOBILITIES = {
     "field": (srnl.FieldSkew(field), None),
     "diagonal D": (1.0, torch.tensor([0.5, 2.0, 1.0, 3.0])),
     "dense D": (1.0, MATRIX),
+    "dense D alone": (0.0, MATRIX),
     "low-rank D": (
         1.0,
         srnl.LowRankPreconditioner([1, 2, 1, 0.5], [[0.6], [0], [0.8], [0]], [0.4]),

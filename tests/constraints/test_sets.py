@@ -7,7 +7,7 @@ import torch
 from sklearn.isotonic import isotonic_regression
 
 import torch_srnl as srnl
-from tests.support import Cylinder, unwarned
+from tests.support import Cylinder, standard_errors, unwarned
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers.complementarity import follow_barrier
 from torch_srnl.solvers.isotonic import isotonic, isotonic_by_bisection
@@ -24,7 +24,7 @@ NAN = math.nan
         (lambda: srnl.Ball(1, [0, NAN, 0]), "center contains NaN"),
         (lambda: srnl.Ball(1, [0, 0]), r"shape \(2,\), which does not fit vectors of size 3"),
         (lambda: srnl.Box([0, 2, 0], 1), "empty: low > high at index 1"),
-        (lambda: srnl.Box(1, 1), "flat"),
+        (lambda: srnl.Box(math.inf, math.inf), "empty"),
         (lambda: srnl.Box(NAN, 1), "low contains NaN"),
         (lambda: srnl.Box([0, 0], [1, 1, 1]), "2 entries but high has 3"),
         (lambda: srnl.Box(torch.zeros(3, 1), 1), "a number or a vector"),
@@ -38,7 +38,7 @@ NAN = math.nan
         (lambda: srnl.Ellipsoid(torch.eye(2)), "does not fit"),
         (lambda: srnl.Polytope([[1, 0, 0], [-1, 0, 0]], [0, -1]), "empty"),
         (lambda: srnl.Polytope([[0, 0, 0]], [-1]), "empty: no point satisfies row 0"),
-        (lambda: srnl.Polytope([[1, 1, 0], [-1, -1, 0]], [1, -1]), "flat.*A_eq"),
+        (lambda: srnl.Polytope(torch.cat([torch.eye(3), -torch.eye(3)]), [0] * 6), "single point"),
         (lambda: srnl.Polytope([[1, 0, 0]], [1, 2]), "1 rows but b has 2"),
         (lambda: srnl.Polytope([[1, 0, 0]], [NAN]), "b contains NaN"),
         (lambda: srnl.Polytope([[1, 0, 0]], [1], [[1, 1, 1]]), "A_eq and b_eq together"),
@@ -219,3 +219,24 @@ def test_a_projection_that_raises_changes_nothing():
     with unwarned(), pytest.raises(RuntimeError, match="too far"):
         sampler.step()
     assert not first.any()
+
+
+def test_a_flux_polytope_holds_its_blocked_reactions_at_zero():
+    """Nothing consumes the second product, so only the first two reactions can run."""
+    stoichiometry = [[1.0, -1, -1, -1], [0, 0, 1, 1]]
+    bounds = torch.cat([torch.eye(4), -torch.eye(4)]), [10.0] * 4 + [0.0] * 4
+    fluxes = torch.tensor([1.0, 1.0, 0.0, 0.0]).repeat(2000, 1)
+    polytope = srnl.Polytope(*bounds, stoichiometry, [0, 0])
+    sampler = srnl.SRNSGLD([fluxes], 1.0, constraint=polytope, chains=len(fluxes), seed=0)
+    fluxes.grad = torch.zeros_like(fluxes)
+    for _ in range(200):
+        sampler.step()
+    assert not fluxes[:, 2:].any()
+    torch.testing.assert_close(fluxes[:, 0], fluxes[:, 1])
+    assert standard_errors(fluxes[:, :1], 5.0) < 4
+    assert standard_errors((fluxes[:, :1] - 5) ** 2, 100 / 12) < 4
+
+
+def test_bounds_that_differ_only_by_their_dtype_fix_a_coordinate():
+    for box in (srnl.Box(-0.3, torch.tensor([-0.3, 1])), srnl.Box(torch.tensor([-0.3, -1]), -0.3)):
+        assert box.equalities(2)[1].tolist() == [-0.3]

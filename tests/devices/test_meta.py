@@ -133,7 +133,7 @@ def test_the_triton_kernel_compiles_for_an_a100(dtype, tmp_path, monkeypatch):
     )
     from triton.backends.compiler import GPUTarget
 
-    from torch_srnl.kernels.gpu import COUNTERS, propose_kernel
+    from torch_srnl.backends.triton import COUNTERS, propose_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     signature = dict(

@@ -30,8 +30,7 @@ def ranks(folder):
 
 
 def assert_law(samples, constraint):
-    """First and second moments, with standard errors from the means of 20 stretches of each
-    chain."""
+    """First and second moments, with standard errors from 20 stretches of each chain."""
     draws = torch.cat([samples["a"], samples["b"]], -1).double()
     inside = (lambda x: x[:, 0].isfinite()) if constraint is None else constraint.contains
     exact = rejection_sample(inside, 50_000, MEAN.tolist(), SD.tolist())

@@ -61,7 +61,10 @@ def replicated(out, tilt):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         srnl.PSGLD(model.parameters(), 0.1, seed=dist.get_rank())
-    return {"last": model.module.a.detach(), "warnings": [str(own.message) for own in caught]}
+    return {
+        "last": model.module.a.detach(),
+        "warnings": [str(warning.message) for warning in caught],
+    }
 
 
 def independent(out):

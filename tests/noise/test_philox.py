@@ -56,14 +56,14 @@ def test_polynomials_match_libm_over_the_whole_range():
 
 
 def test_moments_and_shape():
-    draws = Stream.of(1).normal(torch.empty(4_000_000, dtype=torch.float64), 0)
+    draws = Stream.of(1).at(0).normal(torch.empty(4_000_000, dtype=torch.float64))
     for power, (mean, variance) in enumerate(
         [(0, 1), (1, 2), (0, 15), (3, 96), (0, 945), (15, 10170)], 1
     ):
         assert abs((draws**power).mean() - mean) < 4 * math.sqrt(variance / len(draws))
     assert stats.kstest(draws[:500_000], "norm").pvalue > 1e-3
     assert (
-        stats.kstest(Stream.of(1).exponential(torch.empty(1, 1), 500_000, 0)[0], "expon").pvalue
+        stats.kstest(Stream.of(1).at(0).exponential(torch.empty(1, 1), 500_000)[0], "expon").pvalue
         > 1e-3
     )
 
@@ -71,7 +71,7 @@ def test_moments_and_shape():
 def test_tails_beyond_five_sd():
     like, steps = torch.empty(10_000_000), 40
     tails = torch.cat(
-        [(x := Stream.of(2).normal(like, step))[x.abs() > 4] for step in range(steps)]
+        [(x := Stream.of(2).at(step).normal(like))[x.abs() > 4] for step in range(steps)]
     )
     for level in (4, 4.5, 5, 5.3):
         expected = steps * len(like) * stats.norm.sf(level)
@@ -101,4 +101,4 @@ def test_independence_across_elements_steps_chains_groups_and_seeds():
 
 def test_steps_do_not_repeat_as_a_32_bit_seed_would():
     stream, like = Stream.of(3), torch.empty(4)
-    assert len({tuple(stream.normal(like, step).tolist()) for step in range(200_000)}) == 200_000
+    assert len({tuple(stream.at(step).normal(like).tolist()) for step in range(200_000)}) == 200_000

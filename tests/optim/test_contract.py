@@ -108,7 +108,7 @@ def test_a_start_outside_is_moved_in_with_one_warning():
     with pytest.warns(SamplerWarning, match="group 2"):
         sampler.add_param_group({"params": c, "constraint": Box(0, 1)})
     assert Ball(1.0).contains(torch.stack([a, b])).all()
-    assert c.tolist() == [0, 0]
+    assert 0 < c.min() <= c.max() < 0.5
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,10 @@ def test_a_start_outside_is_moved_in_with_one_warning():
 def test_the_vector_of_each_scope(scope, lengths):
     params = [leaf(2, 3, 4, value=2.0), leaf(2, 3, value=2.0)]
     with unwarned():
-        PSGLD(params, 0.1, constraint=Ball(1.0), scope=scope, chains=2)
+        sampler = PSGLD(params, 1.0, constraint=Ball(1.0), scope=scope, chains=2, temperature=0)
+    for param in params:
+        param.grad = -torch.ones_like(param)
+    sampler.step()  # to the wall
     for param, length in zip(params, lengths, strict=True):
         torch.testing.assert_close(param, torch.full_like(param, length))
 

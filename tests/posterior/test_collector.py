@@ -113,12 +113,12 @@ def test_running_moments_match_the_stored_draws_across_a_checkpoint():
 
     first = followers()
     train(sampler, 8)
-    torch.save([own.state_dict() for own in first], file := io.BytesIO())
+    torch.save([saved.state_dict() for saved in first], file := io.BytesIO())
     collector, weights, predictions = second = followers()
-    for own, state in zip(
+    for resumed, state in zip(
         second, torch.load(io.BytesIO(file.getvalue()), weights_only=True), strict=True
     ):
-        own.load_state_dict(state)
+        resumed.load_state_dict(state)
     train(sampler, 9)
     draws = first[0].samples["0.bias"]
     assert torch.equal(collector.samples["0.bias"], draws)

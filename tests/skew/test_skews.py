@@ -54,7 +54,9 @@ def test_every_product_and_solve_agrees_with_the_written_matrix(skew, preconditi
     torch.testing.assert_close(mobility.colour(eye).T @ mobility.colour(eye), symmetric)
     torch.testing.assert_close(mobility.preconditioner.whiten(mobility.preconditioner.colour(v)), v)
     for offset in (0, 1):
-        torch.testing.assert_close(mobility.entries(x, offset), symmetric.diagonal(offset))
+        torch.testing.assert_close(
+            mobility.covariance(x).entries(x, offset)[0], symmetric.diagonal(offset)
+        )
     scale = torch.tensor([[0.0], [1e-3], [0.5], [3.0], [100.0]], dtype=torch.float64)
     torch.testing.assert_close(
         mobility.resolvent(scale, x)(v), torch.linalg.solve(eye + scale[..., None] * matrix, v)

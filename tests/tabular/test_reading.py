@@ -41,7 +41,7 @@ def prepare(tmp_path, content, target="-1", task=None, **reading):
         columns, [k for k in range(len(table.names)) if k != index], train, (), ()
     )
     return (
-        np.column_stack([*(own.encode(columns, k, []) for k, own in features.items()), y]),
+        np.column_stack([*(feature.encode(columns, k, []) for k, feature in features.items()), y]),
         table,
         dropped,
     )

@@ -5,20 +5,33 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet
+from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, LengthScales
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import Constant, dot, epsilon, positive
-from torch_srnl.mobility import Mobility
+from torch_srnl.core.types import Numbers
+from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.sphere import shrink_to_radius, time_to_sphere
 
 
 class Ball(ConvexSet):
-    """``|x - center| <= radius``; the centre is a vector, a number, or the origin."""
+    """The vectors within a Euclidean distance of a centre: ``|x - center| <= radius``.
 
-    def __init__(self, radius: float, center: Any = None) -> None:
+    Args:
+        radius: a positive number.
+        center: a vector, a number for every coordinate, or None for the origin.
+
+    Example:
+        >>> Ball(1.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
+
+    capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
+
+    def __init__(self, radius: float, center: Numbers | None = None) -> None:
         self.radius = checks.number("Ball's radius", radius, above=0)
         self.center = None if center is None else checks.array("Ball's center", center, (0, 1))
         self._center = None if self.center is None else Constant(self.center)
@@ -35,6 +48,11 @@ class Ball(ConvexSet):
         """The inner product; a ball over sharded vectors adds up the shards here."""
         return dot(left, right)
 
+    def center_vector(self, size: int) -> Tensor:
+        """The centre written out, in float64 on the CPU."""
+        origin = torch.zeros(size, dtype=torch.float64, device="cpu")
+        return origin if self.center is None else origin + self.center
+
     def slack(self, size: int, precision: float) -> float:
         """How far rounding may move a point's distance from the centre."""
         repeats = size if self.center is not None and not self.center.ndim else 1
@@ -50,24 +68,24 @@ class Ball(ConvexSet):
         offset = self._offset(x)
         return self.radius - self.inner(offset, offset).sqrt()
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
-        if mobility.plane is None and mobility.preconditioner.low == mobility.preconditioner.high:
-            return x.new_full((1, 1), mobility.preconditioner.low)
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        if covariance.isotropic is not None:
+            return x.new_full((1, 1), covariance.isotropic)
         offset = self._offset(x)
-        return self.inner(offset, mobility.diffuse(offset)) / positive(self.inner(offset, offset))
+        return covariance.along(offset) / positive(dot(offset, offset))
 
-    def room(self, like: Tensor) -> float:
-        return self.radius
-
-    def lean(self, x: Tensor) -> Tensor:
+    def inward_normal(self, x: Tensor) -> Tensor:
         return self._offset(x) / -self.radius
 
-    def exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        until = time_to_sphere(self._offset(x), velocity, self.radius, self.inner)
-        return until, self.lean(x + until * velocity)
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        time = time_to_sphere(self._offset(x), velocity, self.radius, self.inner)
+        return time, self.inward_normal(x + time * velocity)
 
-    def scales(self, size: int) -> tuple[float, float]:
-        return self.radius / math.sqrt(size), self.radius
+    def inradius(self, like: Tensor) -> float:
+        return self.radius
+
+    def length_scales(self, size: int) -> LengthScales:
+        return LengthScales(self.radius / math.sqrt(size), self.radius)
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         slack = self.slack(z.shape[-1], epsilon(z))

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import enum
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_srnl.core.plain import Declared
-from torch_srnl.core.precision import full_precision, without_autocast
+from torch_srnl.core.precision import full_precision
 from torch_srnl.core.tensors import epsilon, on_host, surely_all, working_dtype
-from torch_srnl.mobility import Mobility, Plane
+from torch_srnl.mobility import Covariance, Mobility, Plane
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.complementarity import push_inside
 from torch_srnl.solvers.splitting import split
@@ -21,13 +22,31 @@ ROUNDING = 4
 """The units of rounding that `contains` forgives, and by which results stay clear of a wall."""
 
 LARGEST_MARGIN = 0.9
-"""The share of a set's room that margins may take, so that the shrunk set is never empty."""
+"""The share of a set's inradius that margins may take, so that the shrunk set is never empty."""
+
+FAR = 1e18
+"""The depth of a face at infinity: finite, and so is its square in float32."""
 
 _PIVOTING_SIZE, _DENSE_PIVOTING_SIZE = 32, 1024
+"""The sizes up to which exact methods beat iterating: for a structured M, and for a dense one."""
+
+Exponentials = Callable[[Tensor, int], Tensor]
+"""Given a batch and a width, that many fresh draws from Exp(1) for each vector."""
 
 
 class Constraint(Declared):
-    """A closed convex set. To declare your own, subclass this and write `project`."""
+    """A closed convex set. To declare your own, subclass this and write `project`.
+
+    The samplers return to such a set by the mirror rule. A `LevelSet` gets the more accurate
+    bridge rule.
+
+    Example:
+        >>> class Slab(Constraint):
+        ...     def project(self, x):
+        ...         return torch.cat([x[..., :1].clamp(-1, 1), x[..., 1:]], -1)
+        >>> Slab().contains(torch.tensor([[0.5, 9.0], [2.0, 0.0]]))
+        tensor([ True, False])
+    """
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point of the set to each vector of ``x``, which is shaped ``(..., d)``."""
@@ -36,36 +55,81 @@ class Constraint(Declared):
     def contains(self, x: Tensor) -> Tensor:
         """Whether each vector lies in the set, up to rounding in its dtype; shaped ``(...)``."""
         wide = x.to(working_dtype(x.dtype))
-        allowed = max(2 * epsilon(x), 16 * epsilon(wide)) * wide.abs().amax(-1)
+        # A projection of several operations rounds more than storing its result does.
+        precision = max(2 * epsilon(x), 4 * ROUNDING * epsilon(wide))
         with full_precision(wide):
             nearest = self.project(wide)
-        return (nearest - wide).abs().amax(-1) <= allowed
+        return (nearest - wide).abs().amax(-1) <= precision * wide.abs().amax(-1)
 
     def equalities(self, size: int) -> tuple[Tensor, Tensor] | None:
-        """``(A, b)`` if the set lies in the plane ``A x = b``, within which the chain then
-        moves."""
+        """``(A, b)`` if the set lies in the plane ``A x = b``. The chain then moves within it."""
         return None
 
 
-class ConvexSet(Constraint):
-    """A set as the samplers see it: faces, each with a depth that is positive inside.
+class Capability(enum.Flag):
+    """What a set can do. Every set can project; it has to declare the rest."""
 
-    The methods below take batches ``(B, d)``. A ``margin``, ``(B, faces)``, stands for the
+    PROJECTION = 0
+
+    FACES = enum.auto()
+    """Its wall is made of faces, whose turning within one step is neglected. It defines `depth`
+    and `normal_variance`, and `nearest` takes margins. This gives it the bridge rule."""
+
+    LEVEL_FUNCTION = enum.auto()
+    """The same for a curved wall, the zero of a concave `depth`. It also has `inward_normal`."""
+
+    RAY_EXIT = enum.auto()
+    """It defines `ray_exit`. This gives it the kinetic sampler."""
+
+
+_REQUIRED_METHODS = {
+    Capability.FACES: ("depth", "normal_variance"),
+    Capability.LEVEL_FUNCTION: ("depth", "normal_variance", "inward_normal"),
+    Capability.RAY_EXIT: ("ray_exit",),
+}
+
+
+class LengthScales(NamedTuple):
+    """Lengths that a step should stay well below; infinite where the set has none."""
+
+    half_width: float = math.inf
+    """What the set leaves one coordinate, at its narrowest. Compare the noise with this."""
+
+    radius: float = math.inf
+    """Of the whole set. Compare the drift with this."""
+
+
+class ConvexSet(Constraint):
+    """A set as the samplers see it. Its methods take batches ``(B, d)``.
+
+    Each face has a depth that is positive inside. A ``margin``, ``(B, faces)``, stands for the
     shrunk set in which each face's depth is at least its margin.
     """
 
-    bridged = True
-    """Whether the faces describe the whole wall, as the bridge rule needs."""
+    capabilities = Capability.PROJECTION
 
-    corner_passes = 0
+    corner_corrections = 0
     """How often the bridge rule corrects its margins for the pushes of neighbouring faces."""
 
     kept_push = 1.0
-    """The share of a face's push that a correction must leave: all of it where faces may be nearly
-    parallel, as each would count on the other, and some in any case, or crowded faces oscillate."""
+    """The share of a face's push that such a correction must leave. Nearly parallel faces need
+    all of it, or each would count on the other. Crowded faces need some, or they oscillate."""
 
-    reflecting = True
-    """Whether `exit` works, as the kinetic sampler needs."""
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not isinstance(cls.capabilities, Capability):  # they depend on the instance
+            return
+        for capability, methods in _REQUIRED_METHODS.items():
+            missing = [name for name in methods if getattr(cls, name) is getattr(ConvexSet, name)]
+            if missing and capability in cls.capabilities:
+                raise TypeError(
+                    f"{cls.__name__} declares {capability.name} but has no {missing[0]}"
+                )
+
+    @property
+    def has_depth(self) -> bool:
+        """Whether depths describe the whole wall, as the bridge rule needs."""
+        return bool(self.capabilities & (Capability.FACES | Capability.LEVEL_FUNCTION))
 
     def project(self, x: Tensor) -> Tensor:
         batch = self._batch(x).detach()
@@ -73,7 +137,7 @@ class ConvexSet(Constraint):
         if surely_all(members):
             return x.clone()
         nearest = self.nearest(batch, self.no_margin(batch))
-        return torch.where(members, batch, nearest).to(x.dtype).view(x.shape)
+        return torch.where(members, batch, nearest).to(x.dtype).reshape(x.shape)
 
     def contains(self, x: Tensor) -> Tensor:
         return self.holds(self._batch(x).detach(), epsilon(x)).view(x.shape[:-1])
@@ -82,9 +146,10 @@ class ConvexSet(Constraint):
         if not isinstance(x, Tensor) or not x.is_floating_point() or not x.ndim:
             raise TypeError(f"{type(self).__name__} takes floating-point tensors shaped (..., d)")
         self.check(x.shape[-1])
-        return x.reshape(x.shape[:-1].numel(), x.shape[-1]).to(working_dtype(x.dtype))
+        batch = x.resolve_neg().reshape(x.shape[:-1].numel(), x.shape[-1])
+        return batch.to(working_dtype(x.dtype))
 
-    # Each set defines these.
+    # Every set defines these two.
 
     def holds(self, x: Tensor, precision: float) -> Tensor:
         """Membership, forgiving rounding of this relative size."""
@@ -94,66 +159,59 @@ class ConvexSet(Constraint):
         """The Euclidean projection on the shrunk set."""
         raise NotImplementedError
 
+    # A set defines these as its capabilities require.
+
     def depth(self, x: Tensor) -> Tensor:
-        """How far inside each face a point is."""
+        """How far inside each face a point is, shaped ``(B, faces)``."""
         raise NotImplementedError
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
-        """``n' D n`` for the gradient n of each depth: how strongly the noise moves it."""
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        """``n' D n`` for the gradient n of each depth: the variance of the noise across a face."""
         raise NotImplementedError
 
-    # These have defaults.
+    def inward_normal(self, x: Tensor) -> Tensor:
+        """The gradient of the level function's depth, for points near the wall."""
+        raise NotImplementedError
 
-    @property
-    def parts(self) -> Sequence[ConvexSet]:
-        """The sets whose faces, in order, are this set's faces."""
-        return (self,)
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        """When a straight flight from inside leaves the set, ``(B, 1)``, and a normal there."""
+        raise NotImplementedError
+
+    # These have defaults, which suit a set of one face.
 
     def check(self, size: int) -> None:
         """Raise if the set has no interior, or no meaning, for vectors of this size."""
 
-    def faces(self, size: int) -> int:
-        """The number of faces."""
+    def face_count(self, size: int) -> int:
         return 1
 
-    def draws(self, size: int) -> int:
-        """The number of independent bridge draws, which are repeated to cover the faces."""
-        return self.faces(size)
+    def face_draws(self, like: Tensor, exponentials: Exponentials) -> Tensor:
+        """The bridge rule's draw for each face. Faces may share one."""
+        return exponentials(like, self.face_count(like.shape[-1]))
 
-    def room(self, like: Tensor) -> Any:
-        """The depth of a central point, which a margin must stay below."""
+    def curved_normals(self, x: Tensor, weights: Tensor) -> Tensor:
+        """For a set with a level function, the weighted sum of its curved faces' inward normals."""
+        return weights * self.inward_normal(x)
+
+    def inradius(self, like: Tensor) -> Tensor | float:
+        """The depth of a central point: one number, or one for each face."""
         return math.inf
 
-    def fit(self, margin: Tensor, like: Tensor) -> Tensor:
+    def fit_margin(self, margin: Tensor, like: Tensor) -> Tensor:
         """The margins, reduced where they would empty the set."""
-        return margin.clamp_max(LARGEST_MARGIN * self.room(like))
+        return margin.clamp_max(LARGEST_MARGIN * self.inradius(like))
 
-    def lean(self, x: Tensor) -> Tensor | None:
-        """For a curved wall, the gradient of the depth near it; None for flat faces."""
+    def face_normals(self, size: int) -> Tensor | None:
+        """For a polyhedron, the gradients of the depths as float64 rows on the CPU."""
         return None
 
-    def normals(self, size: int) -> Tensor | None:
-        """For a polyhedron, the gradients of the depths as float64 rows."""
-        return None
+    def length_scales(self, size: int) -> LengthScales:
+        return LengthScales()
 
-    def exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        """When a straight flight leaves the set, and a normal there. This is for flat faces."""
-        if not self.faces(x.shape[-1]):
-            return torch.full_like(x[:, :1], math.inf), x
-        closing = -self.slope(velocity)
-        times = torch.where(closing > 0, self.depth(x).clamp_min(0) / closing, math.inf)
-        until, face = times.min(-1, keepdim=True)
-        with without_autocast(x.device):
-            _, transpose = torch.func.vjp(self.slope, velocity)[:2]
-            return until, transpose(torch.zeros_like(times).scatter(-1, face, 1.0))[0]
-
-    def slope(self, velocity: Tensor) -> Tensor:
-        """How fast the depths of flat faces change. This is for faces through the origin."""
-        return self.depth(velocity)
-
-    def scales(self, size: int) -> tuple[float, float]:
-        """Lengths that one coordinate's noise, and a step's whole drift, should stay well below."""
-        return math.inf, math.inf
+    def coordinate_scales(self, size: int) -> tuple[Tensor, Tensor]:
+        """The same for each coordinate, as two float64 vectors on the CPU."""
+        scales = torch.tensor(self.length_scales(size), dtype=torch.float64, device="cpu")
+        return scales[0].expand(size), scales[1].expand(size)
 
     def plane(self, size: int) -> Plane | None:
         """The plane of the set's equalities."""
@@ -162,7 +220,7 @@ class ConvexSet(Constraint):
 
     def no_margin(self, like: Tensor) -> Tensor:
         """The margin that leaves the set as it is."""
-        return like.new_zeros(()).expand(len(like), self.faces(like.shape[-1]))
+        return like.new_zeros(()).expand(len(like), self.face_count(like.shape[-1]))
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         """The y in the shrunk set with ``y - z`` in M times the inward normal cone at y."""
@@ -175,10 +233,9 @@ class ConvexSet(Constraint):
 
     def pivot(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution | None:
         """The skew projection, up to rounding, for a polyhedron small enough to write out."""
-        size = z.shape[-1]
         if not worth_writing_out(z, mobility):
             return None
-        normals = mobility.keep(("normals", id(self)), lambda: self.normals(size))
+        normals = mobility.cached(("normals", id(self)), lambda: self.face_normals(z.shape[-1]))
         if normals is None:
             return None
         return push_inside(z, self.depth(z) - margin, normals, mobility, cap)
@@ -186,17 +243,28 @@ class ConvexSet(Constraint):
 
 def worth_writing_out(z: Tensor, mobility: Mobility) -> bool:
     """Whether an exact method on the written matrix M beats iterating with its structure."""
-    return on_host(z) and z.shape[-1] <= (
-        _DENSE_PIVOTING_SIZE if mobility.dense else _PIVOTING_SIZE
-    )
+    largest = _DENSE_PIVOTING_SIZE if mobility.dense else _PIVOTING_SIZE
+    return on_host(z) and z.shape[-1] <= largest
+
+
+def first_face_crossed(depth: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    """When depths that change steadily first reach zero, and which does; each ``(B, 1)``."""
+    times = torch.where(slope < 0, depth.clamp_min(0) / -slope, math.inf)
+    return times.min(-1, keepdim=True)
+
+
+def axis_vectors(like: Tensor, index: Tensor) -> Tensor:
+    """For each vector, the unit vector of the axis that ``index``, ``(B, 1)``, names."""
+    return torch.zeros_like(like).scatter_(-1, index, 1.0)
 
 
 def pull_inside(region: ConvexSet, points: Tensor, anchor: Tensor) -> Tensor:
     """Move points toward an interior anchor by about the least share that makes them members."""
     points = torch.where(points.isfinite().all(-1, keepdim=True), points, anchor)
+    precision = 0.0 if region.has_depth else epsilon(points)
     result, share = points, epsilon(points)
     while share < 2:
-        inside = region.holds(result, 0.0 if region.bridged else epsilon(points)).unsqueeze(-1)
+        inside = region.holds(result, precision).unsqueeze(-1)
         if surely_all(inside):
             break
         result = torch.where(inside, result, torch.lerp(points, anchor, share))

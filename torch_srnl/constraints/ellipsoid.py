@@ -8,19 +8,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet
+from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, LengthScales
 from torch_srnl.core import checks
 from torch_srnl.core.precision import matmul, narrowed, widened
-from torch_srnl.core.tensors import Constant, dot, epsilon, matvec, norm, positive
-from torch_srnl.mobility import Mobility
+from torch_srnl.core.tensors import Constant, epsilon, matvec, norm, positive
+from torch_srnl.core.types import Numbers
+from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
 from torch_srnl.solvers.sphere import shrink_to_radius, time_to_sphere
 
 
 class Ellipsoid(ConvexSet):
-    """``(x - center)' matrix (x - center) <= 1`` for a positive definite matrix."""
+    """The vectors with ``(x - center)' matrix (x - center) <= 1``.
 
-    def __init__(self, matrix: Any, center: Any = None) -> None:
+    Args:
+        matrix: symmetric and positive definite. Its eigenvalues are the inverse squares of the
+            semi-axes.
+        center: a vector, a number for every coordinate, or None for the origin.
+
+    Example:
+        >>> Ellipsoid([[1.0, 0.0], [0.0, 4.0]]).project(torch.tensor([0.0, 3.0]))
+        tensor([0.0000, 0.5000])
+    """
+
+    capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
+
+    def __init__(self, matrix: Numbers, center: Numbers | None = None) -> None:
         self.matrix = checks.positive_definite("Ellipsoid's matrix", matrix)
         center = checks.array("Ellipsoid's center", 0.0 if center is None else center, (0, 1))
         checks.fits("Ellipsoid's center", center, len(self.matrix))
@@ -47,27 +60,27 @@ class Ellipsoid(ConvexSet):
     def depth(self, x: Tensor) -> Tensor:
         return 1 - norm(self._whiten(x))
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
-        normal = self.lean(x) / positive(norm(self._whiten(x)))
-        return dot(normal, mobility.diffuse(normal))
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        return covariance.along(self.inward_normal(x) / positive(norm(self._whiten(x))))
 
-    def room(self, like: Tensor) -> float:
-        return 1.0
-
-    def lean(self, x: Tensor) -> Tensor:
+    def inward_normal(self, x: Tensor) -> Tensor:
         return -matvec(self._root.like(x), self._whiten(x))
 
-    def exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        until = time_to_sphere(self._whiten(x), matmul(velocity, self._root.like(x)), 1.0)
-        return until, self.lean(x + until * velocity)
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        time = time_to_sphere(self._whiten(x), matmul(velocity, self._root.like(x)), 1.0)
+        return time, self.inward_normal(x + time * velocity)
 
-    def scales(self, size: int) -> tuple[float, float]:
-        return float(self._semi_axes.min()) / math.sqrt(size), float(self._semi_axes.max())
+    def inradius(self, like: Tensor) -> float:
+        return 1.0
+
+    def length_scales(self, size: int) -> LengthScales:
+        shortest, longest = self._semi_axes.aminmax()
+        return LengthScales(float(shortest) / math.sqrt(size), float(longest))
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         wide = widened(z)
         root = self._root.like(wide)
-        whitened = mobility.keep(
+        whitened = mobility.cached(
             ("whitened", id(self)), lambda: _Written(root.mT @ widened(mobility.matrix(z)) @ root)
         )
         radius = 1 - widened(margin).clamp_min(min(epsilon(z) * self._sensitivity, 0.5))
@@ -82,10 +95,13 @@ class Ellipsoid(ConvexSet):
 class _Written(Mobility):
     """A mobility given by its matrix."""
 
-    euclidean, dense = False, True
+    symmetric, euclidean, dense = False, False, True
 
     def __init__(self, matrix: Tensor) -> None:
-        self._kept = {"matrix": matrix}
+        self._matrix = matrix
+
+    def matrix(self, like: Tensor) -> Tensor:
+        return self._matrix
 
     def apply(self, vectors: Tensor) -> Tensor:
         return matvec(self.matrix(vectors), vectors)

@@ -3,33 +3,57 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints.base import Constraint, ConvexSet, pull_inside
+from torch_srnl.constraints.base import FAR, Constraint, ConvexSet, LengthScales, pull_inside
+from torch_srnl.constraints.composite import Composite, Member
 from torch_srnl.constraints.projected import as_convex_set
 from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import Constant, epsilon, on_host
-from torch_srnl.mobility import Mobility
+from torch_srnl.mobility import Covariance, Layout, Mobility, Plane
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
 from torch_srnl.solvers.splitting import split
 
+_PROJECTION_CAP = 10 * MAX_ITERATIONS
+"""`project` cannot report that it stopped early, so it may go on for longer than a step."""
 
-class Intersection(ConvexSet):
-    """All of the given sets at once, such as ``Intersection(Ball(1.0), Box(0, inf))``."""
+_MARGIN_POWERS = (8, -24)
+"""The search for an interior point tries margins from 2^8 down to float32's resolution."""
 
-    corner_passes = 2
+_SEARCH_ROUNDS, _PROJECTIONS_A_ROUND = 100, 10
+_LEAST_DEPTH = 64
+"""In units of rounding: a point no deeper than this does not show that there is an interior."""
+
+
+class Intersection(Composite):
+    """All of the given sets at once.
+
+    Its return to the set is iterative, and slower than that of any one of them. Where they are all
+    polyhedra, one `Polytope` is quicker.
+
+    Args:
+        sets: sets for vectors of one size, which must share an interior.
+
+    Example:
+        >>> non_negative_ball = Intersection(Ball(1.0), Box(0, math.inf))
+        >>> non_negative_ball.contains(torch.tensor([[0.6, 0.6], [-0.1, 0.5]]))
+        tensor([ True, False])
+    """
+
+    corner_corrections = 2
 
     def __init__(self, *sets: Constraint) -> None:
         if not sets:
             raise ValueError("Intersection needs at least one set")
         self.sets = list(sets)
-        self._parts = [part for member in sets for part in as_convex_set(member).parts]
-        self.bridged = all(part.bridged for part in self._parts)
+        self._parts: list[ConvexSet] = []
+        for region in map(as_convex_set, sets):
+            self._parts += region.regions if isinstance(region, Intersection) else [region]
         self._anchors: dict[int, Constant] = {}
 
     def _arguments(self) -> dict[str, Any]:
@@ -40,8 +64,11 @@ class Intersection(ConvexSet):
         return cls(*arguments["sets"])
 
     @property
-    def parts(self) -> Sequence[ConvexSet]:
+    def regions(self) -> Sequence[ConvexSet]:
         return self._parts
+
+    def members(self, size: int) -> Sequence[Member]:
+        return [Member(part, Layout(0, size)) for part in self._parts]
 
     def check(self, size: int) -> None:
         for part in self._parts:
@@ -54,112 +81,121 @@ class Intersection(ConvexSet):
         matrix = torch.cat([host_float64(rows) for rows, _ in systems])
         return matrix, torch.cat([host_float64(values) for _, values in systems])
 
-    def holds(self, x: Tensor, precision: float) -> Tensor:
-        return torch.stack([part.holds(x, precision) for part in self._parts]).all(0)
+    @cached_property
+    def _planes(self) -> dict[int, tuple[Plane | None, Constant | None]]:
+        """For each size, the plane, and flags for the faces that lie across fixed coordinates."""
+        return {}
+
+    def plane(self, size: int) -> Plane | None:
+        if size not in self._planes:
+            plane = super().plane(size)
+            self._planes[size] = plane, self._constant_faces(plane, size)
+        return self._planes[size][0]
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
         mobility = Mobility(plane=self.plane(x.shape[-1]))
-        return self.skew_project(x, margin, mobility, 10 * MAX_ITERATIONS).points
-
-    def faces(self, size: int) -> int:
-        return sum(part.faces(size) for part in self._parts)
+        return self.skew_project(x, margin, mobility, _PROJECTION_CAP).points
 
     def depth(self, x: Tensor) -> Tensor:
-        return torch.cat([part.depth(x) for part in self._parts], -1)
+        return self._at_constant_faces(super().depth(x), FAR, x)
 
-    def room(self, like: Tensor) -> Tensor:
+    def inradius(self, like: Tensor) -> Tensor:
         return self.depth(self.anchor(like))
 
-    def fit(self, margin: Tensor, like: Tensor) -> Tensor:
-        return super().fit(torch.cat(self._fitted(margin, like), -1), like)
+    def fit_margin(self, margin: Tensor, like: Tensor) -> Tensor:
+        return ConvexSet.fit_margin(self, self._fit_each(margin, like), like)
 
-    def normals(self, size: int) -> Tensor | None:
-        rows = [found for part in self._parts if (found := part.normals(size)) is not None]
-        return torch.cat(rows) if len(rows) == len(self._parts) else None
-
-    def exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        until, normal = self._parts[0].exit(x, velocity)
-        for part in self._parts[1:]:
-            time, own = part.exit(x, velocity)
-            until, normal = torch.minimum(until, time), own.where(time < until, normal)
-        return until, normal
-
-    def scales(self, size: int) -> tuple[float, float]:
-        narrow, overall = zip(*(part.scales(size) for part in self._parts), strict=True)
-        return min(narrow), min(overall)
+    def length_scales(self, size: int) -> LengthScales:
+        half_widths, radii = zip(*(part.length_scales(size) for part in self._parts), strict=True)
+        return LengthScales(min(half_widths), min(radii))
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
-        anchor, plane = self.anchor(z), mobility.plane
-        z = z if plane is None else plane.project(z)
-        found = self.pivot(z, margin, mobility, cap)
-        points, solved, pushes = found or self._split(z, margin, mobility, cap)
-        points = points if plane is None else plane.project(points)
-        return Solution(pull_inside(self, points, anchor), solved, pushes)
+        z = mobility.onto_plane(z)
+        found = self.pivot(z, margin, mobility, cap) or self._iterate(z, margin, mobility, cap)
+        points = pull_inside(self, mobility.onto_plane(found.points), self.anchor(z))
+        return found._replace(points=points)
 
     def anchor(self, like: Tensor) -> Tensor:
         """A point well inside every part, shaped ``(1, d)``; raises if there is none."""
         size = like.shape[-1]
         if size not in self._anchors:
-            home = (
-                like.new_zeros(size)
-                if not self.bridged
-                else torch.zeros(size, dtype=like.dtype, device="cpu")
-            )
-            self._anchors[size] = Constant(self._find_anchor(home))
+            device = "cpu" if self.has_depth else like.device  # where a user's projection works
+            origin = torch.zeros(size, dtype=like.dtype, device=device)
+            self._anchors[size] = Constant(self._find_anchor(origin))
         return self._anchors[size].like(like)
 
-    def _split(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
-        """Most points need only one part: its own answer stands if the other parts admit it."""
-        if not (on_host(z) and self.bridged and mobility.skew.constant) or mobility.plane:
+    def _covariance_of(self, layout: Layout, covariance: Covariance) -> Covariance:
+        return covariance
+
+    def _constant_faces(self, plane: Plane | None, size: int) -> Constant | None:
+        """One part may fix a coordinate that another bounds, as in a simplex with a zero."""
+        if plane is None or plane.fixed is None:
+            return None
+        flags = []
+        for part in self._parts:
+            normals = part.face_normals(size)
+            if normals is None:
+                flags.append(plane.fixed.new_zeros(part.face_count(size)))
+            else:
+                flags.append(~plane.without_fixed(normals).any(-1))
+        return Constant(torch.cat(flags))
+
+    def _at_constant_faces(self, per_face: Tensor, value: float, like: Tensor) -> Tensor:
+        self.plane(like.shape[-1])
+        flags = self._planes[like.shape[-1]][1]
+        return per_face if flags is None else per_face.masked_fill(flags.on(like.device), value)
+
+    def _fit_each(self, margin: Tensor, like: Tensor) -> Tensor:
+        return super().fit_margin(self._at_constant_faces(margin, 0.0, like), like)
+
+    def _iterate(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+        """Most points need only one part: its answer stands if the other parts admit it."""
+        if not (on_host(z) and self.has_depth and mobility.skew.constant) or mobility.plane:
             return split(z, self._projections(margin, z), mobility, cap)
         points, solved, _ = Solution.exact(z.clone())
-        left, margins = torch.arange(len(z), device="cpu"), self._fitted(margin, z)
-        for part, own in zip(self._parts, margins, strict=True):
-            trial = part.skew_project(z[left], own[left], mobility, cap)
+        pending = torch.arange(len(z), device="cpu")
+        shares = [share for _, share in self._by_member(self._fit_each(margin, z), z)]
+        for part, share in zip(self._parts, shares, strict=True):
+            trial = part.skew_project(z[pending], share[pending], mobility, cap)
             admitted = trial.solved[:, 0]
-            for other, theirs in zip(self._parts, margins, strict=True):
+            for other, other_share in zip(self._parts, shares, strict=True):
                 if other is not part:
-                    admitted = admitted & (other.depth(trial.points) >= theirs[left]).all(-1)
-            points[left], left = trial.points, left[~admitted]
-            if not len(left):
+                    deep_enough = other.depth(trial.points) >= other_share[pending]
+                    admitted = admitted & deep_enough.all(-1)
+            points[pending], pending = trial.points, pending[~admitted]
+            if not len(pending):
                 return Solution(points, solved)
-        points[left], solved[left], _ = split(
-            z[left], self._projections(margin[left], z), mobility, cap
-        )
+        rest = split(z[pending], self._projections(margin[pending], z[pending]), mobility, cap)
+        points[pending], solved[pending] = rest.points, rest.solved
         return Solution(points, solved)
 
-    def _fitted(self, margin: Tensor, like: Tensor) -> list[Tensor]:
-        margins = margin.split([part.faces(like.shape[-1]) for part in self._parts], -1)
-        return [part.fit(own, like) for part, own in zip(self._parts, margins, strict=True)]
-
-    def _projections(self, margin: Tensor, like: Tensor) -> list[Any]:
-        pairs = zip(self._parts, self._fitted(margin, like), strict=True)
-        return [partial(part.nearest, margin=own) for part, own in pairs]
+    def _projections(self, margin: Tensor, like: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        shares = self._by_member(self._fit_each(margin, like), like)
+        return [partial(member.region.nearest, margin=share) for member, share in shares]
 
     def _find_anchor(self, origin: Tensor) -> Tensor:
         """Project in turn on the parts, shrunk by margins of every size, and keep the deepest."""
-        size, plane = len(origin), self.plane(len(origin))
-        levels = 2.0 ** torch.arange(8, -24, -1, dtype=origin.dtype, device=origin.device)
-        points = origin.repeat(len(levels), 1)
-        if not self.bridged:  # a part with no faces is entered by averaging points of its wall
+        size = len(origin)
+        margins = 2.0 ** torch.arange(*_MARGIN_POWERS, -1, dtype=origin.dtype, device=origin.device)
+        points = origin.repeat(len(margins), 1)
+        if not self.has_depth:  # a part with no faces is entered by averaging points of its wall
             generator = torch.Generator().manual_seed(0)
-            points = points + torch.randn(points.shape, generator=generator, device="cpu").to(
-                points
-            )
-        projections = self._projections(levels.unsqueeze(-1).expand(-1, self.faces(size)), points)
-        for attempt in range(100):
-            for project in projections * 10:
+            white = torch.randn(points.shape, generator=generator, device="cpu")
+            points = points + white.to(points)
+        margins = margins.unsqueeze(-1).expand(-1, self.face_count(size))
+        projections, mobility = self._projections(margins, points), Mobility(plane=self.plane(size))
+        for attempt in range(_SEARCH_ROUNDS):
+            for project in projections * _PROJECTIONS_A_ROUND:
                 points = project(points)
-            points = points if plane is None else plane.project(points)
+            points = mobility.onto_plane(points)
             inside = self.holds(points, epsilon(points))
             if attempt and inside.any():
-                depths = torch.cat([self.depth(points), points[:, :1].abs() + math.inf], -1).amin(
-                    -1
-                )
-                best = points[depths.where(inside, -math.inf).argmax()]
-                anchor = (best if self.bridged else (best + points[inside].mean(0)) / 2).unsqueeze(
-                    0
-                )
-                if (self.depth(anchor) > 64 * epsilon(anchor) * anchor.abs().max()).all():
+                anchor = self._deepest(points[inside])
+                if (self.depth(anchor) > _LEAST_DEPTH * epsilon(anchor) * anchor.abs().max()).all():
                     return anchor
         raise ValueError(f"{self} is empty or flat: no point lies strictly inside all of its sets")
+
+    def _deepest(self, members: Tensor) -> Tensor:
+        depths = torch.nn.functional.pad(self.depth(members), (0, 1), value=math.inf).amin(-1)
+        best = members[depths.argmax()]
+        return (best if self.has_depth else (best + members.mean(0)) / 2).unsqueeze(0)

@@ -7,19 +7,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet, worth_writing_out
+from torch_srnl.constraints.base import (
+    ROUNDING,
+    Capability,
+    ConvexSet,
+    LengthScales,
+    worth_writing_out,
+)
 from torch_srnl.constraints.simplex import lower_to_sum
 from torch_srnl.core import checks
-from torch_srnl.core.tensors import dot, epsilon
-from torch_srnl.mobility import Mobility
+from torch_srnl.core.tensors import epsilon
+from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.homotopy import shrink_to_l1_radius
 
 
 class L1Ball(ConvexSet):
-    """``sum(|x|) <= radius``. Its many faces count as one, with the L1 norm as level function."""
+    """The vectors with ``sum(|x|) <= radius``: the constraint of the lasso.
 
-    reflecting = False
+    Args:
+        radius: a positive number.
+
+    Example:
+        >>> L1Ball(1.0).project(torch.tensor([2.0, 0.5]))
+        tensor([1.0000, 0.0000])
+    """
+
+    capabilities = Capability.FACES
+    """Its many flat faces share one depth, that of the L1 norm."""
 
     def __init__(self, radius: float) -> None:
         self.radius = checks.number("L1Ball's radius", radius, above=0)
@@ -39,14 +54,14 @@ class L1Ball(ConvexSet):
     def depth(self, x: Tensor) -> Tensor:
         return self.radius - x.abs().sum(-1, keepdim=True)
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
-        return dot(x.sign(), mobility.diffuse(x.sign()))
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        return covariance.along(x.sign())
 
-    def room(self, like: Tensor) -> float:
+    def inradius(self, like: Tensor) -> float:
         return self.radius
 
-    def scales(self, size: int) -> tuple[float, float]:
-        return self.radius / size, self.radius
+    def length_scales(self, size: int) -> LengthScales:
+        return LengthScales(self.radius / size, self.radius)
 
     def pivot(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution | None:
         if not worth_writing_out(z, mobility):

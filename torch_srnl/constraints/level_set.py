@@ -2,30 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet, pull_inside
+from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, pull_inside
 from torch_srnl.core import checks
 from torch_srnl.core.precision import full_precision, narrowed
 from torch_srnl.core.tensors import Constant, dot, norm, on_host, positive
-from torch_srnl.mobility import Mobility
+from torch_srnl.core.types import Numbers, PointFunction
+from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
 from torch_srnl.solvers.level import descend_to_level, differentiate
 
+_DESCENT_STEPS, _SHORTEST_STEP = 300, 1e-9
+_FARTHEST_ANCHOR = 1e4
+"""In an unbounded set the descent would never end, and a distant anchor costs accuracy."""
+
 
 class LevelSet(ConvexSet):
-    """``function(x) <= 0`` for a smooth convex function from ``(..., d)`` to ``(...)``.
+    """The vectors with ``function(x) <= 0``, for your own smooth convex function.
 
-    ``interior`` is a point where the function is negative. Without it, one is sought by descent
-    from the origin. The return to the set forms Hessians, so it suits d up to a few hundred.
+    The return to the set forms Hessians, so it suits up to a few hundred coordinates.
+
+    Args:
+        function: maps points ``(..., d)`` to values ``(...)``, with torch operations.
+        interior: a point where the function is negative. Without it, one is sought by descent
+            from the origin.
+
+    Example:
+        >>> rounded_square = LevelSet(lambda x: (x**4).sum(-1) - 1)
+        >>> rounded_square.contains(torch.tensor([[0.8, 0.8], [0.9, 0.9]]))
+        tensor([ True, False])
     """
 
-    reflecting = False
+    capabilities = Capability.LEVEL_FUNCTION
 
-    def __init__(self, function: Callable[[Tensor], Tensor], interior: Any = None) -> None:
+    def __init__(self, function: PointFunction, interior: Numbers | None = None) -> None:
         if not callable(function):
             raise TypeError(f"LevelSet takes a function of the point, got {function!r}")
         self.function = function
@@ -44,9 +57,8 @@ class LevelSet(ConvexSet):
     def holds(self, x: Tensor, precision: float) -> Tensor:
         depth = self.depth(x)
         if precision and not (on_host(x) and bool((depth >= 0).all())):
-            depth = depth + ROUNDING * precision * dot(self.lean(x).abs(), x.abs()).nan_to_num(
-                posinf=0
-            )
+            sensitivity = dot(self.inward_normal(x).abs(), x.abs()).nan_to_num(posinf=0)
+            depth = depth + ROUNDING * precision * sensitivity
         return depth[:, 0] >= 0
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
@@ -55,14 +67,13 @@ class LevelSet(ConvexSet):
     def depth(self, x: Tensor) -> Tensor:
         return -self._level(x)
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
-        normal = self.lean(x)
-        return dot(normal, mobility.diffuse(normal))
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        return covariance.along(self.inward_normal(x))
 
-    def room(self, like: Tensor) -> Tensor:
+    def inradius(self, like: Tensor) -> Tensor:
         return self.depth(self.anchor(like))
 
-    def lean(self, x: Tensor) -> Tensor:
+    def inward_normal(self, x: Tensor) -> Tensor:
         return -differentiate(self._level, x, 1)[1]
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
@@ -80,13 +91,13 @@ class LevelSet(ConvexSet):
 
     def _descend(self, point: Tensor) -> Tensor:
         level, length = self._level(point), 1.0
-        for _ in range(300):
-            direction = self.lean(point)
+        for _ in range(_DESCENT_STEPS):
+            direction = self.inward_normal(point)
             trial = point + length * direction / positive(norm(direction))
-            lower = bool(self._level(trial) < level) and float(norm(trial)) < 1e4
+            lower = bool(self._level(trial) < level) and float(norm(trial)) < _FARTHEST_ANCHOR
             point, level = (trial, self._level(trial)) if lower else (point, level)
             length *= 1.5 if lower else 0.5
-            if length < 1e-9:
+            if length < _SHORTEST_STEP:
                 break
         if not level < 0:
             raise ValueError(

@@ -8,17 +8,29 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_srnl.constraints.base import ConvexSet
+from torch_srnl.constraints.base import Capability, ConvexSet, axis_vectors, first_face_crossed
 from torch_srnl.core.precision import narrowed, widened
-from torch_srnl.mobility import Mobility
+from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.isotonic import isotonic
 
+_NEARLY_INFINITE = 1e8
+"""At this multiple s of M's inverse size, ``s (I + s M)^-1`` is M's inverse to float32's digits."""
+
 
 class Ordered(ConvexSet):
-    """``x[0] <= x[1] <= ...``"""
+    """Vectors that never decrease: ``x[0] <= x[1] <= ...``.
 
-    corner_passes, kept_push = 2, 0.5
+    Use it for the cutpoints of an ordinal model, for a monotone effect, or to tell a mixture's
+    components apart. To bound the values too, intersect it with a `Box`.
+
+    Example:
+        >>> Ordered().project(torch.tensor([1.0, 3.0, 2.0]))
+        tensor([1.0000, 2.5000, 2.5000])
+    """
+
+    capabilities = Capability.FACES | Capability.RAY_EXIT
+    corner_corrections, kept_push = 2, 0.5
 
     def _arguments(self) -> dict[str, Any]:
         return {}
@@ -30,24 +42,30 @@ class Ordered(ConvexSet):
         stairs = widened(pad(margin, (1, 0))).cumsum(-1)
         return narrowed(isotonic(widened(x) - stairs) + stairs, x)
 
-    def faces(self, size: int) -> int:
+    def face_count(self, size: int) -> int:
         return size - 1
 
     def depth(self, x: Tensor) -> Tensor:
         return x.diff()
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
-        variances = mobility.entries(x)
-        return variances[1:] + variances[:-1] - 2 * mobility.entries(x, 1)
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        variances = covariance.entries(x)
+        return variances[:, 1:] + variances[:, :-1] - 2 * covariance.entries(x, 1)
 
-    def normals(self, size: int) -> Tensor | None:
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        if x.shape[-1] == 1:
+            return torch.full_like(x, torch.inf), x
+        time, face = first_face_crossed(x.diff(), velocity.diff())
+        return time, axis_vectors(x, face + 1) - axis_vectors(x, face)
+
+    def face_normals(self, size: int) -> Tensor | None:
         return torch.eye(size, dtype=torch.float64, device="cpu").diff(dim=0) if size > 1 else None
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         points, solved, pushes = super().skew_project(z, margin, mobility, cap)
         if pushes is None:  # each face's multiplier is a partial sum of the normal M^-1 (y - z)
-            scale = z.new_full((1, 1), 1e8 / mobility.bounds[0])
-            invert = mobility.keep("inverse", lambda: mobility.resolvent(scale, z))
+            scale = z.new_full((1, 1), _NEARLY_INFINITE / mobility.bounds[0])
+            invert = mobility.cached("inverse", lambda: mobility.resolvent(scale, z))
             multipliers = -(scale * invert(points - z)).cumsum(-1)[:, :-1]
-            pushes = multipliers.clamp_min(0) * self.spread(z, mobility)
+            pushes = multipliers.clamp_min(0) * self.normal_variance(z, mobility.covariance(z))
         return Solution(points, solved, pushes)

@@ -2,43 +2,71 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet, pull_inside
+from torch_srnl.constraints.base import (
+    ROUNDING,
+    Capability,
+    ConvexSet,
+    Exponentials,
+    LengthScales,
+    first_face_crossed,
+    pull_inside,
+)
 from torch_srnl.core import checks
 from torch_srnl.core.precision import narrowed, widened
-from torch_srnl.core.tensors import Constant, dot, epsilon, matvec, norm
-from torch_srnl.mobility import Mobility, Plane
+from torch_srnl.core.tensors import Constant, epsilon, matvec, norm
+from torch_srnl.core.types import Numbers
+from torch_srnl.mobility import Covariance, Mobility, Plane
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.complementarity import push_inside
+from torch_srnl.solvers.presolve import presolve
+
+_PIVOTS_A_FACE = 100
+"""`project` cannot report that it stopped early, so it has far more than it should need."""
 
 
 class Polytope(ConvexSet):
-    """``A x <= b`` and ``A_eq x = b_eq``, bounded or not. Either pair may be None.
+    """The vectors with ``A x <= b`` and ``A_eq x = b_eq``. The set need not be bounded.
 
     Rows may be redundant and of any scale. Inequalities that together force an equality are
-    refused: pass that equality as such.
+    found, and the chains then move within it. Coordinates that are forced to one value keep it.
+
+    Args:
+        A: a matrix with a row for each inequality, or None.
+        b: their upper limits, which may be infinite, or None.
+        A_eq: a matrix with a row for each equality, or None.
+        b_eq: their values, or None.
+
+    Example:
+        >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+        >>> triangle.project(torch.tensor([1.0, 1.0]))
+        tensor([0.5000, 0.5000])
     """
 
-    corner_passes = 2
+    capabilities = Capability.FACES | Capability.RAY_EXIT
+    corner_corrections = 2
 
-    def __init__(self, A: Any, b: Any, A_eq: Any = None, b_eq: Any = None) -> None:
+    def __init__(
+        self,
+        A: Numbers | None,
+        b: Numbers | None,
+        A_eq: Numbers | None = None,
+        b_eq: Numbers | None = None,
+    ) -> None:
         self.A, self.b = _system("A", A, "b", b)
         self.A_eq, self.b_eq = _system("A_eq", A_eq, "b_eq", b_eq)
         widths = {matrix.shape[1] for matrix in (self.A, self.A_eq) if matrix is not None}
         if len(widths) != 1:
             raise ValueError("Polytope needs A or A_eq, and as many columns in both")
         self._size = widths.pop()
-        self._plane = self.plane(self._size)
-        normals, offsets = _faces(self.A, self.b, self._plane, self._size)
+        inequalities, equalities = self._rows(self.A, self.b), self._rows(self.A_eq, self.b_eq)
+        self._plane, normals, offsets, centre, self._inradius = presolve(inequalities, equalities)
         self._normals, self._offsets = Constant(normals), Constant(offsets)
-        anchor, self._inradius = _deepest_point(normals, offsets)
-        self._anchor = Constant(anchor if self._plane is None else self._plane.project(anchor))
+        self._anchor = Constant(self._on_plane(centre))
 
     def _arguments(self) -> dict[str, Any]:
         return {"A": self.A, "b": self.b, "A_eq": self.A_eq, "b_eq": self.b_eq}
@@ -49,10 +77,15 @@ class Polytope(ConvexSet):
                 f"Polytope has {self._size} columns, which does not fit vectors of size {size}"
             )
 
+    def plane(self, size: int) -> Plane | None:
+        return self._plane
+
     def equalities(self, size: int) -> tuple[Tensor, Tensor] | None:
-        if self.A_eq is None or self.b_eq is None or not len(self.A_eq):
+        if self._plane is None:
             return None
-        return self.A_eq, self.b_eq
+        matrix, values = self._rows(self.A_eq, self.b_eq)
+        complete = len(matrix) and Plane(matrix, values).rank == self._plane.rank
+        return (matrix, values) if complete else self._plane.equations()
 
     def holds(self, x: Tensor, precision: float) -> Tensor:
         inside = (self.depth(x) >= -self._slack(x, precision)).all(-1)
@@ -62,45 +95,53 @@ class Polytope(ConvexSet):
         return inside & (norm(self._plane.project(x) - x) <= allowed)[:, 0]
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
-        cap = 100 * self.faces(self._size)
+        cap = _PIVOTS_A_FACE * self.face_count(self._size)
         return self.skew_project(x, margin, Mobility(), cap).points
 
-    def faces(self, size: int) -> int:
+    def face_count(self, size: int) -> int:
         return len(self._offsets.value)
 
-    def draws(self, size: int) -> int:
+    def face_draws(self, like: Tensor, exponentials: Exponentials) -> Tensor:
         """One for all faces: a path that touches a face touches the nearly parallel ones too."""
-        return 1
+        return exponentials(like, 1)
 
     def depth(self, x: Tensor) -> Tensor:
         return matvec(self._normals.like(x), x) + self._offsets.like(x)
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
-        normals = self._normals.like(x)
-        return mobility.keep(
-            ("spread", id(self)), lambda: dot(normals, mobility.diffuse(normals)).mT
-        )
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        return covariance.along_each(self._normals.like(x), x)
 
-    def room(self, like: Tensor) -> float:
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        normals = self._normals.like(x)
+        if not len(normals):
+            return torch.full_like(x[:, :1], torch.inf), x
+        time, face = first_face_crossed(self.depth(x), matvec(normals, velocity))
+        return time, normals[face[:, 0]]
+
+    def inradius(self, like: Tensor) -> float:
         return self._inradius
 
-    def normals(self, size: int) -> Tensor | None:
-        return self._normals.value if self.faces(size) else None
+    def face_normals(self, size: int) -> Tensor | None:
+        return self._normals.value if self.face_count(size) else None
 
-    def slope(self, velocity: Tensor) -> Tensor:
-        return matvec(self._normals.like(velocity), velocity)
-
-    def scales(self, size: int) -> tuple[float, float]:
-        return self._inradius, math.inf
+    def length_scales(self, size: int) -> LengthScales:
+        return LengthScales(self._inradius)
 
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         wide = self._on_plane(widened(z))
         points, solved, pushes = Solution.exact(z)
-        if self.faces(self._size):
+        if self.face_count(self._size):
             depth = self.depth(wide) - widened(torch.maximum(margin, self._slack(z, epsilon(z))))
             points, solved, pushes = push_inside(z, depth, self._normals.like(wide), mobility, cap)
         points = narrowed(self._on_plane(widened(points)), z)
         return Solution(pull_inside(self, points, self._anchor.like(z)), solved, pushes)
+
+    def _rows(self, matrix: Tensor | None, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        """A system that was left out has no rows."""
+        if matrix is None or values is None:
+            none = torch.zeros(0, self._size, dtype=torch.float64, device="cpu")
+            return none, none[:, 0]
+        return matrix, values
 
     def _on_plane(self, x: Tensor) -> Tensor:
         return x if self._plane is None else self._plane.project(x)
@@ -111,7 +152,9 @@ class Polytope(ConvexSet):
         return precision * magnitudes
 
 
-def _system(left: str, matrix: Any, right: str, values: Any) -> tuple[Tensor | None, Tensor | None]:
+def _system(
+    left: str, matrix: Numbers | None, right: str, values: Numbers | None
+) -> tuple[Tensor | None, Tensor | None]:
     if (matrix is None) != (values is None):
         raise ValueError(f"Polytope needs {left} and {right} together")
     if matrix is None:
@@ -123,58 +166,3 @@ def _system(left: str, matrix: Any, right: str, values: Any) -> tuple[Tensor | N
             f"Polytope's {left} has {len(matrix)} rows but {right} has {len(values)} entries"
         )
     return matrix, values
-
-
-def _faces(
-    A: Tensor | None, b: Tensor | None, plane: Plane | None, size: int
-) -> tuple[Tensor, Tensor]:
-    """Unit inward normals within the plane, and the depths at the origin, each face once."""
-    if A is None or b is None:
-        A = torch.zeros(0, size, dtype=torch.float64, device="cpu")
-        b = A.new_zeros(0)
-    scale = norm(A)[:, 0]
-    if plane is not None:
-        A, b = plane.flatten(A), b - A @ plane.project(A.new_zeros(size))
-    lengths = norm(A)[:, 0]
-    constant = (lengths <= 1e-7 * scale) | b.isinf()
-    impossible = constant & (b < -1e-7 * scale)
-    if impossible.any():
-        raise ValueError(
-            f"Polytope is empty: no point satisfies row {int(impossible.nonzero()[0])}"
-        )
-    rows = (torch.cat([-A, b.unsqueeze(-1)], -1) / lengths.unsqueeze(-1))[~constant]
-    order = rows[:, -1].argsort(stable=True)  # of parallel faces, the tightest comes first
-    _, first = np.unique(rows[order, :-1].numpy().round(9) + 0.0, axis=0, return_index=True)
-    rows = rows[order[first].sort().values]
-    return rows[:, :-1].contiguous(), rows[:, -1].contiguous()
-
-
-def _deepest_point(normals: Tensor, offsets: Tensor) -> tuple[Tensor, float]:
-    """The centre and radius of the largest ball inside; a deep point and infinity if none is."""
-    from scipy.optimize import linprog
-
-    size = normals.shape[1]
-    if not len(offsets):
-        return normals.new_zeros(size), math.inf
-    sizes = offsets.abs()[offsets != 0]
-    unit = float(sizes.median()) if len(sizes) else 1.0
-
-    def deepen(limit: float | None) -> Any:
-        rows = torch.cat([-normals, torch.ones_like(offsets).unsqueeze(-1)], -1)
-        bounds = [(None, None)] * size + [(None, limit)]
-        return linprog([0] * size + [-1], rows.numpy(), offsets.numpy() / unit, bounds=bounds)
-
-    unlimited = deepen(None)
-    found = unlimited if unlimited.success else deepen(1.0)
-    if not found.success:
-        raise ValueError(f"Polytope's interior could not be found: {found.message}")
-    centre = unit * torch.from_numpy(found.x[:-1])
-    radius = float((normals @ centre + offsets).min())
-    negligible = 1e-9 * max(float(centre.norm()), 1e-3 * unit)
-    if radius < -100 * negligible:
-        raise ValueError("Polytope is empty: its inequalities contradict each other")
-    if radius <= negligible:
-        raise ValueError(
-            "Polytope is flat: its inequalities force an equality; pass that as A_eq and b_eq"
-        )
-    return centre, radius if unlimited.success else math.inf

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from torch import Tensor
 
 from torch_srnl.constraints.base import Constraint, ConvexSet
+from torch_srnl.constraints.composite import Composite
 from torch_srnl.core.precision import full_precision
 from torch_srnl.core.tensors import epsilon
-from torch_srnl.mobility import Mobility
+from torch_srnl.mobility import Covariance
 
 
 class Projected(ConvexSet):
     """Presents a `Constraint` to the samplers as a set with no faces."""
-
-    bridged = reflecting = False
 
     def __init__(self, constraint: Constraint) -> None:
         self._constraint = constraint
@@ -35,13 +32,13 @@ class Projected(ConvexSet):
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
         return self._call("project", x.clone(), x.shape).to(x.dtype)
 
-    def faces(self, size: int) -> int:
+    def face_count(self, size: int) -> int:
         return 0
 
     def depth(self, x: Tensor) -> Tensor:
         return x[:, :0]
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
         return x[:, :0]
 
     def _call(self, method: str, x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -56,12 +53,14 @@ class Projected(ConvexSet):
         return result
 
 
-def as_convex_set(constraint: Any) -> ConvexSet:
+def as_convex_set(constraint: object) -> ConvexSet:
     """The samplers' view of a ``constraint=`` argument."""
     if not isinstance(constraint, Constraint):
         raise TypeError(
             f"constraint must be a set such as Ball(1.0) or Box(-1, 1), got {constraint!r}"
         )
-    if isinstance(constraint, ConvexSet) and type(constraint).project is ConvexSet.project:
-        return constraint
-    return Projected(constraint)
+    if not isinstance(constraint, ConvexSet) or type(constraint).project is not ConvexSet.project:
+        return Projected(constraint)  # a subclass's projection may be that of another set
+    # Composite sets and this wrapper cope with missing depths. Others are taken at their word.
+    complete = constraint.has_depth or isinstance(constraint, Composite | Projected)
+    return constraint if complete else Projected(constraint)

@@ -7,18 +7,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet
+from torch_srnl.constraints.base import (
+    ROUNDING,
+    Capability,
+    ConvexSet,
+    LengthScales,
+    axis_vectors,
+    first_face_crossed,
+)
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import on_host, positive
-from torch_srnl.mobility import Mobility
+from torch_srnl.mobility import Covariance
+
+_MICHELOT_PASSES = 40
+"""It needs about ten on any natural input. Sorting takes over if these are not enough."""
+
+_SHORT = 32
+"""Vectors up to this size are sorted in less time than those passes take."""
+
+_LARGEST_MARGINS = 0.999
+"""The share of the total that all the margins together may take."""
 
 
 def lower_to_sum(values: Tensor, total: Tensor) -> Tensor:
     """``max(values - level, 0)`` at the level that makes each row add up to ``total``."""
     values = values - values.amax(-1, keepdim=True)
-    if on_host(values):  # Michelot's iteration: a few O(d) passes, quicker than sorting
+    if on_host(values) and values.shape[-1] > _SHORT:  # Michelot's iteration: a few O(d) passes
         level, count = -total, values.new_zeros(())
-        for _ in range(40):
+        for _ in range(_MICHELOT_PASSES):
             excess = (values - level).clamp_min(0)
             previous, count = count, excess.sign().sum(-1, keepdim=True).clamp_min(1)
             if bool((count == previous).all()):
@@ -35,7 +51,19 @@ def _with_sum(values: Tensor, total: Tensor) -> Tensor:
 
 
 class Simplex(ConvexSet):
-    """``x >= 0`` and ``sum(x) = total``."""
+    """Non-negative vectors with a fixed sum, such as probabilities or a mixture's weights.
+
+    The noise, the drift and the skew all stay in the plane of that sum.
+
+    Args:
+        total: the sum, a positive number.
+
+    Example:
+        >>> Simplex().project(torch.tensor([0.9, 0.5, -0.3]))
+        tensor([0.7000, 0.3000, 0.0000])
+    """
+
+    capabilities = Capability.FACES | Capability.RAY_EXIT
 
     def __init__(self, total: float = 1.0) -> None:
         self.total = checks.number("Simplex's total", total, above=0)
@@ -59,21 +87,28 @@ class Simplex(ConvexSet):
         spare = (self.total - margin.sum(-1, keepdim=True)).clamp_min(0)
         return margin + lower_to_sum(x - margin, spare)
 
-    def faces(self, size: int) -> int:
+    def face_count(self, size: int) -> int:
         return size
 
     def depth(self, x: Tensor) -> Tensor:
         return x
 
-    def spread(self, x: Tensor, mobility: Mobility) -> Tensor:
-        return mobility.entries(x)
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        return covariance.entries(x)
 
-    def fit(self, margin: Tensor, like: Tensor) -> Tensor:
-        share = 0.999 * self.total / positive(margin.sum(-1, keepdim=True))
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        time, face = first_face_crossed(x, velocity)
+        return time, axis_vectors(x, face)
+
+    def inradius(self, like: Tensor) -> float:
+        return self.total / like.shape[-1]
+
+    def fit_margin(self, margin: Tensor, like: Tensor) -> Tensor:
+        share = _LARGEST_MARGINS * self.total / positive(margin.sum(-1, keepdim=True))
         return margin * share.clamp_max(1.0)
 
-    def normals(self, size: int) -> Tensor:
+    def face_normals(self, size: int) -> Tensor:
         return torch.eye(size, dtype=torch.float64, device="cpu")
 
-    def scales(self, size: int) -> tuple[float, float]:
-        return self.total / size, self.total
+    def length_scales(self, size: int) -> LengthScales:
+        return LengthScales(self.total / size, self.total)

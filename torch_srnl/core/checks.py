@@ -13,6 +13,9 @@ from torch import Tensor
 
 _SHAPE_WORDS = {0: "a number", 1: "a vector", 2: "a matrix"}
 
+SYMMETRY_TOLERANCE = 1e-5
+"""Of a matrix's largest entry: what a few products in float32 do to a symmetry."""
+
 
 def number(
     name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf
@@ -89,7 +92,7 @@ def square_matrix(name: str, value: Any) -> Tensor:
 def positive_definite(name: str, value: Any) -> Tensor:
     """A symmetric positive definite matrix, in float64."""
     matrix = square_matrix(name, value).double()
-    if (matrix - matrix.mT).abs().max() > 1e-5 * matrix.abs().max():
+    if (matrix - matrix.mT).abs().max() > SYMMETRY_TOLERANCE * matrix.abs().max():
         raise ValueError(f"{name} must be symmetric positive definite, but it is not symmetric")
     matrix = (matrix + matrix.mT) / 2
     if torch.linalg.cholesky_ex(matrix).info != 0:

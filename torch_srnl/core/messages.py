@@ -14,7 +14,18 @@ _callers_advice: ContextVar[str | None] = ContextVar("callers_advice", default=N
 
 
 class SamplerWarning(UserWarning):
-    """The run goes on, but its samples may not be what you asked for."""
+    """The run goes on, but its samples may not be what you asked for.
+
+    The manual's troubleshooting page explains each one. To stop at the first instead:
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", SamplerWarning)
+        ...     PSGLD([torch.ones(2, requires_grad=True)], 0.01, constraint=Ball(1.0))
+        Traceback (most recent call last):
+        torch_srnl.core.messages.SamplerWarning: parameters start outside their set ...
+    """
 
 
 def warn(message: str) -> None:

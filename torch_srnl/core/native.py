@@ -47,7 +47,7 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _source_digest() -> str:
     package = Path(__file__).parents[1]
-    paths = [Path(__file__), *package.glob("kernels/*.py")]
+    paths = [Path(__file__), *package.glob("backends/cpu/*.py")]
     paths += [package / "noise" / "philox.py", package / "solvers" / "elimination.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:10]
 

@@ -55,16 +55,16 @@ def from_plain(data: Any, current: Any, key: str) -> Any:
     """Undo `to_plain`, taking users' code from ``current``, the value now under ``key``."""
     if isinstance(data, list):
         items = (current if isinstance(current, list) else []) + [None] * len(data)
-        return [from_plain(item, own, key) for item, own in zip(data, items, strict=False)]
+        return [from_plain(item, present, key) for item, present in zip(data, items, strict=False)]
     if not isinstance(data, tuple):
         return data.clone() if isinstance(data, Tensor) else data
     name, arguments = data
     if name == "user":
-        return _users_own(arguments["name"], arguments["attributes"], current, key)
+        return _user_object(arguments["name"], arguments["attributes"], current, key)
     if name not in Declared.built_in:
         raise ValueError(f"the checkpoint's {key} is a {name}, which this release does not know")
-    own = current._arguments() if isinstance(current, Declared) else {}
-    rebuilt = {k: from_plain(item, own.get(k), key) for k, item in arguments.items()}
+    present = current._arguments() if isinstance(current, Declared) else {}
+    rebuilt = {k: from_plain(item, present.get(k), key) for k, item in arguments.items()}
     return Declared.built_in[name]._rebuild(rebuilt)
 
 
@@ -81,7 +81,7 @@ def same_plain(left: Any, right: Any) -> bool:
     return bool(left == right)
 
 
-def _users_own(name: str, attributes: dict[str, Any], current: Any, key: str) -> Any:
+def _user_object(name: str, attributes: dict[str, Any], current: Any, key: str) -> Any:
     saved = _describe(name, attributes) if attributes else name
     if current is None or _name_of(current) != name:
         raise ValueError(

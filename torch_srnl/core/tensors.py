@@ -84,5 +84,12 @@ class Constant:
             self._casts[key] = self.value.to(other.dtype).to(other.device)
         return self._casts[key]
 
+    def on(self, device: torch.device) -> Tensor:
+        """The tensor in the dtype that it has, as flags and indices need."""
+        key = (self.value.dtype, device)
+        if key not in self._casts:
+            self._casts[key] = self.value.to(device)
+        return self._casts[key]
+
     def __reduce__(self) -> tuple[type[Constant], tuple[Tensor]]:
         return Constant, (self.value,)

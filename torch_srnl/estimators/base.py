@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_srnl.constraints import Box, Constraint, Intersection, as_convex_set
+from torch_srnl.constraints import Capability, Constraint, Intersection, as_convex_set
 from torch_srnl.core import checks
 from torch_srnl.core.messages import advising
 from torch_srnl.estimators.model import Draws, Model
@@ -30,7 +30,14 @@ from torch_srnl.tuning import tune
 
 LARGEST_RHAT, LEAST_ESS = 1.05, 100
 LARGEST_DENSE = 1024
-_THIN, _BURN_IN, _LOG_EVERY, _CHUNK_ELEMENTS = 2, 100, 20, 1 << 22
+_THIN, _BURN_IN, _LOG_EVERY = 2, 100, 20
+_FEWEST_DRAWS = 8
+"""R-hat splits each chain in two, and needs a few draws in each half."""
+
+_CHUNK_ELEMENTS = 1 << 22
+"""Predictions are made this many numbers at a time, which is 32 MB."""
+
+_LR_BEFORE_TUNING, _MOMENTUM = 1e-4, 0.6
 
 
 class PosteriorEstimator(BaseEstimator):
@@ -49,7 +56,7 @@ class PosteriorEstimator(BaseEstimator):
         draws: int = 500,
         max_draws: int = 4000,
         bias: float = 0.05,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
         verbose: bool = False,
         run_dir: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -65,7 +72,7 @@ class PosteriorEstimator(BaseEstimator):
         self.run_dir = run_dir
 
     def _model_options(self) -> tuple[int, bool, float | None]:
-        checks.integer("draws", self.draws, at_least=8)
+        checks.integer("draws", self.draws, at_least=_FEWEST_DRAWS)
         checks.integer("max_draws", self.max_draws, at_least=0)
         if self.constraint is not None:
             as_convex_set(self.constraint)
@@ -125,9 +132,8 @@ class PosteriorEstimator(BaseEstimator):
                 logger.log_diagnostics(collector)
         if not self.converged_:
             warnings.warn(
-                "the chains have not converged: the largest R-hat is "
-                f"{self.max_rhat_:.3f} (wanted: at most "
-                f"{LARGEST_RHAT}) and the least ESS is "
+                f"the chains have not converged: the largest R-hat is {self.max_rhat_:.3f} "
+                f"(wanted: at most {LARGEST_RHAT}) and the least ESS is "
                 f"{self.summary_['ess_bulk'].min():.0f} (at least {LEAST_ESS}). "
                 "Raise max_draws, or tighten the prior or the constraint",
                 ConvergenceWarning,
@@ -155,7 +161,7 @@ class PosteriorEstimator(BaseEstimator):
             self.max_rhat_ <= LARGEST_RHAT and self.summary_["ess_bulk"].min() >= LEAST_ESS
         )
 
-    def _features(self, X: Any) -> np.ndarray:
+    def _features(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self, "coef_")
         return validate_data(self, X, dtype=np.float64, reset=False)
 
@@ -170,28 +176,15 @@ def predictors(features: np.ndarray, coef: np.ndarray, intercept: np.ndarray) ->
 
 
 def _sampler(model: Model, constraint: Constraint | None, chains: int, seed: int) -> Sampler:
-    """All the parameters share one vector, and so one preconditioner, if the set allows it."""
-    coefs, free = list(model.coef), model.free()
-    groups: list[dict[str, Any]] = [{"params": coefs + free}]
-    if type(constraint) is Box:
-        size, spare = coefs[0].shape[1], sum(param[0].numel() for param in free)
-        low, high = (
-            torch.nn.functional.pad(
-                bound.double().expand(size).repeat(len(coefs)), (0, spare), value=far
-            )
-            for bound, far in ((constraint.low, -math.inf), (constraint.high, math.inf))
-        )
-        groups[0]["constraint"] = Box(low, high)
-    elif constraint is not None:
-        groups = [{"params": [coef], "constraint": constraint} for coef in coefs]
-        groups += [{"params": free}] if free else []
+    """All the parameters share one vector, and so one preconditioner."""
+    params = [(name, param) for name, param in model.named_parameters() if param.requires_grad]
+    options: dict[str, Any] = {
+        "constraint": {"coef.*": constraint},
+        "chains": chains,
+        "seed": seed,
+        "processes": "independent",
+    }
     # Bouncing is exact in an intersection, where a skew projection needs many iterations.
-    bouncing = isinstance(constraint, Intersection) and all(
-        part.reflecting for part in constraint.parts
-    )
-    options: dict[str, Any] = {"chains": chains, "seed": seed, "processes": "independent"}
-    return (
-        ReflectedSGHMC(groups, 1e-4, momentum=0.6, **options)
-        if bouncing
-        else SRNSGLD(groups, 1e-4, **options)
-    )
+    if isinstance(constraint, Intersection) and Capability.RAY_EXIT in constraint.capabilities:
+        return ReflectedSGHMC(params, _LR_BEFORE_TUNING, momentum=_MOMENTUM, **options)
+    return SRNSGLD(params, _LR_BEFORE_TUNING, **options)

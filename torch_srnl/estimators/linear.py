@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
@@ -17,19 +16,45 @@ from torch_srnl.posterior import interval
 class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
     """Samples the posterior of a linear regression and of the scale of its Gaussian noise.
 
-    It has the parameters and attributes of `ConstrainedLogisticRegression`. The constraint is in
-    the units of y over those of X, and ``prior_scale`` is in sds of y.
+    Args:
+        constraint: a set for the coefficients, in the units of y over those of X. The intercept
+            is free.
+        prior_scale: the sd of the Gaussian prior on the effect of one sd of a feature (of the
+            whole step, if it has two values), in sds of y; None for a flat prior.
+        fit_intercept: whether there is an intercept.
+        chains: how many run at once.
+        draws: for each chain. They are doubled until the chains agree.
+        max_draws: the number at which that doubling stops.
+        bias: the target for `tune`.
+        random_state: as elsewhere in scikit-learn.
+        verbose: show a progress bar.
+        run_dir: a folder for ``samples`` and ``tensorboard``.
 
     Attributes:
-        noise_sd_, noise_sd_draws_: the noise's sd: its posterior mean, and its draws.
+        coef_, intercept_, noise_sd_: posterior means.
+        coef_draws_, intercept_draws_, noise_sd_draws_: draws, with ``(chain, draw)`` in front.
+        summary_: a DataFrame with intervals, ESS and R-hat.
+        max_rhat_, converged_: a run that has not converged also warns.
+        tuning_: the `TuningReport`.
+
+    Example:
+        >>> X = torch.randn(200, 2).numpy()
+        >>> y = X @ [0.3, 0.7] + 0.01 * torch.randn(200).numpy()
+        >>> model = ConstrainedLinearRegression(Simplex(), random_state=0).fit(X, y)
+        >>> model.coef_.round(1)
+        array([0.3, 0.7])
     """
 
-    def fit(self, X: Any, y: Any) -> ConstrainedLinearRegression:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> ConstrainedLinearRegression:
         """Draw from the posterior."""
         options = self._model_options()
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        features, targets = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
+        )
         model = LinearModel(
-            torch.from_numpy(X.copy()), torch.from_numpy(y.astype(np.float64)), *options
+            torch.from_numpy(features.copy()),
+            torch.from_numpy(targets.astype(np.float64)),
+            *options,
         )
         return self._adopt(self._sample(model))
 
@@ -44,17 +69,17 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
         self.n_features_in_ = len(self.coef_)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The posterior mean of y."""
         return self._features(X) @ self.coef_ + self.intercept_
 
-    def predict_draws(self, X: Any) -> np.ndarray:
+    def predict_draws(self, X: ArrayLike) -> np.ndarray:
         """Each draw's mean of y, without noise: ``(chain, draw, row)``."""
         return torch.cat(
             list(predictors(self._features(X), self.coef_draws_, self.intercept_draws_)), 2
         ).numpy()
 
-    def predict_interval(self, X: Any, mass: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+    def predict_interval(self, X: ArrayLike, mass: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The ends of central intervals for a new observation of y, noise included."""
         blocks = predictors(self._features(X), self.coef_draws_, self.intercept_draws_)
         # Each draw gets one quantile of the noise, in a fixed shuffled order.
@@ -63,3 +88,8 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
         noise = sd * torch.special.ndtri((order.double() + 0.5) / sd.numel()).view_as(sd)
         low, high = zip(*(interval(means + noise, mass) for means in blocks), strict=True)
         return torch.cat(low).numpy(), torch.cat(high).numpy()
+
+
+def regressor_from(draws: Draws) -> ConstrainedLinearRegression:
+    """An estimator that predicts from stored draws."""
+    return ConstrainedLinearRegression()._adopt(draws)

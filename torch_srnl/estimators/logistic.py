@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
@@ -26,7 +27,8 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
             whole step, if it has two values); None for a flat prior.
         fit_intercept: whether there is an intercept.
         chains: how many run at once.
-        draws: for each chain. They are doubled, up to ``max_draws``, until the chains agree.
+        draws: for each chain. They are doubled until the chains agree.
+        max_draws: the number at which that doubling stops.
         bias: the target for `tune`.
         random_state: as elsewhere in scikit-learn.
         verbose: show a progress bar.
@@ -38,17 +40,26 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         summary_: a DataFrame with intervals, ESS and R-hat.
         max_rhat_, converged_: a run that has not converged also warns.
         tuning_: the `TuningReport`.
+
+    Example:
+        >>> X = torch.randn(200, 2).numpy()
+        >>> y = X[:, 0] + torch.randn(200).numpy() > 0
+        >>> model = ConstrainedLogisticRegression(Box(0, math.inf), random_state=0).fit(X, y)
+        >>> bool((model.coef_draws_ >= 0).all()), model.predict_proba(X).shape
+        (True, (200, 2))
     """
 
-    def fit(self, X: Any, y: Any) -> ConstrainedLogisticRegression:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> ConstrainedLogisticRegression:
         """Draw from the posterior."""
         options = self._model_options()
-        X, y = validate_data(self, X, y, dtype=np.float64)
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
+        features, targets = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(targets)
+        classes, labels = np.unique(targets, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {classes[0]!r}; at least two are needed")
-        model = LogisticModel(torch.from_numpy(X.copy()), torch.from_numpy(labels).long(), *options)
+        model = LogisticModel(
+            torch.from_numpy(features.copy()), torch.from_numpy(labels).long(), *options
+        )
         return self._adopt(self._sample(model), classes)
 
     def _adopt(self, draws: Draws, classes: np.ndarray) -> ConstrainedLogisticRegression:
@@ -65,28 +76,33 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         self.n_features_in_ = self.coef_.shape[-1]
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Posterior predictive probabilities, ``(row, class)``."""
         return torch.cat([chances.mean((0, 1)) for chances in self._chances(X)]).numpy()
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The most probable class."""
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
-    def predict_draws(self, X: Any) -> np.ndarray:
+    def predict_draws(self, X: ArrayLike) -> np.ndarray:
         """Each draw's probabilities, ``(chain, draw, row, class)``."""
         return torch.cat(list(self._chances(X)), 2).numpy()
 
-    def predict_interval(self, X: Any, mass: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+    def predict_interval(self, X: ArrayLike, mass: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The ends of central intervals for the probabilities, each ``(row, class)``."""
         low, high = zip(*(interval(chances, mass) for chances in self._chances(X)), strict=True)
         return torch.cat(low).numpy(), torch.cat(high).numpy()
 
-    def _chances(self, X: Any) -> Any:
+    def _chances(self, X: ArrayLike) -> Iterator[torch.Tensor]:
         for logits in predictors(self._features(X), self.coef_draws_, self.intercept_draws_):
             yield (
                 torch.cat([-logits, logits], -1).sigmoid()
                 if logits.shape[-1] == 1
                 else logits.softmax(-1)
             )
+
+
+def classifier_from(draws: Draws, classes: np.ndarray) -> ConstrainedLogisticRegression:
+    """An estimator that predicts from stored draws."""
+    return ConstrainedLogisticRegression()._adopt(draws, classes)

@@ -15,20 +15,33 @@ from torch_srnl.constraints import Constraint
 from torch_srnl.core.tensors import identity
 
 _INTERCEPT_PRIOR = 10.0
+"""Its sd, in typical changes of the linear predictor: wide enough to leave it to the data."""
+
 _LEAST_NOISE = 1e-4
+"""The scale of the noise's prior, in the same units. It keeps an exact fit's posterior proper."""
+
+_START_SD = 0.5
+"""The sd of the linear predictor at the chains' starts, in the same units."""
+
+_START_RIDGE, _OVERDISPERSION = 1e-8, 2.0
+"""A regression starts this many standard errors about a fit whose ridge only makes it unique."""
 
 
 class Draws(NamedTuple):
-    """Coefficients ``(chain, draw, output, feature)``, intercepts, and noise sds for a
-    regression."""
+    """The posterior draws of a linear model."""
 
     coef: np.ndarray
+    """``(chain, draw, output, feature)``."""
+
     intercept: np.ndarray
+    """``(chain, draw, output)``."""
+
     noise_sd: np.ndarray | None
+    """``(chain, draw)``, for a regression."""
 
     @classmethod
     def of(cls, samples: Mapping[str, Tensor]) -> Draws:
-        """From samples of a `Model`, whose own intercept is that at the features' centre."""
+        """From samples of a `Model`, whose intercept is that at the features' centre."""
         outputs = sum(name.startswith("coef.") for name in samples)
         coef = torch.stack([samples[f"coef.{k}"] for k in range(outputs)], 2)
         intercept = samples["intercept"] - (coef * samples["center"].unsqueeze(2)).sum(-1)
@@ -56,17 +69,13 @@ class Model(nn.Module):
         self.features, self.unit, self.level = features - self.center, unit, 0.0
         low, high = features.aminmax(dim=0)
         two_valued = ((features == low) | (features == high)).all(0)
-        spread = torch.where(two_valued, high - low, features.std(0, correction=0))
-        self.scales = unit / spread.where(spread > 0, 1.0)
+        feature_sizes = torch.where(two_valued, high - low, features.std(0, correction=0))
+        self.scales = unit / feature_sizes.where(feature_sizes > 0, 1.0)
         self.precisions = (self.scales * (math.inf if prior_scale is None else prior_scale)) ** -2
         self.coef = nn.ParameterList(features.new_zeros(chains, len(low)) for _ in range(outputs))
         self.intercept = nn.Parameter(
             features.new_zeros(chains, outputs), requires_grad=fit_intercept
         )
-
-    def free(self) -> list[Tensor]:
-        """The sampled parameters that no constraint applies to."""
-        return [p for name, p in self.named_parameters() if p.requires_grad and "coef" not in name]
 
     def forward(self) -> Tensor:
         """The negative log posterior, summed over the chains."""
@@ -92,7 +101,7 @@ class Model(nn.Module):
             coef.copy_(start if constraint is None else constraint.project(start))
 
     def _draw_start(self, white: Tensor) -> Tensor:
-        return 0.5 * self.scales * white / len(self.scales) ** 0.5
+        return _START_SD * self.scales * white / len(self.scales) ** 0.5
 
 
 class LogisticModel(Model):
@@ -130,8 +139,10 @@ class LogisticModel(Model):
 
 
 class LinearModel(Model):
-    """Gaussian noise whose variance has a vague inverse-gamma prior. A step's cost is free of the
-    rows."""
+    """Gaussian noise whose variance has a vague inverse-gamma prior.
+
+    The rows are reduced to a triangular matrix, so a step's cost does not depend on their number.
+    """
 
     def __init__(
         self,
@@ -171,12 +182,10 @@ class LinearModel(Model):
     def _draw_start(self, white: Tensor) -> Tensor:
         """About a ridge fit, as a noise scale that starts far too large is slow to shrink."""
         design, wanted = self.root[:, :-2] * self.scales, self.root[:, -1]
-        gram = design.mT @ design + 1e-8 * self.rows * self.unit**2 * identity(design)
+        gram = design.mT @ design + _START_RIDGE * self.rows * self.unit**2 * identity(design)
         fit = (self.scales * torch.linalg.solve(gram, design.mT @ wanted)).expand_as(white)
-        return (
-            fit
-            + 2 * self._noise_sd(fit)[:, None] / self.unit * self.scales * white / self.rows**0.5
-        )
+        standard_errors = self._noise_sd(fit)[:, None] / self.unit * self.scales / self.rows**0.5
+        return fit + _OVERDISPERSION * standard_errors * white
 
     def _noise_sd(self, coef: Tensor) -> Tensor:
         return ((self._squares(coef) + (_LEAST_NOISE * self.unit) ** 2) / self.rows).sqrt()

@@ -1,5 +1,21 @@
-"""Fused forms of the step in `torch_srnl.dynamics`, which is their reference.
+"""The samplers' steps as functions of tensors. Start reading at `base.py`, then `overdamped.py`."""
 
-On the CPU a step is a few passes over tiles that fit the cache. The first finds any gradient
-that is not finite, and the parameters change only in the later ones.
-"""
+from torch_srnl.kernels.base import Evaluation, Gradient, Info, Kernel, Potential, State
+from torch_srnl.kernels.geometry import Geometry
+from torch_srnl.kernels.kinetic import Kinetic
+from torch_srnl.kernels.langevin import Langevin, Rates
+from torch_srnl.kernels.overdamped import Overdamped
+
+__all__ = [
+    "Evaluation",
+    "Geometry",
+    "Gradient",
+    "Info",
+    "Kernel",
+    "Kinetic",
+    "Langevin",
+    "Overdamped",
+    "Potential",
+    "Rates",
+    "State",
+]

@@ -1,19 +1,28 @@
 """The matrix M = D + J that turns forces into motion, and the plane that it acts in."""
 
+from torch_srnl.mobility.covariance import Covariance
+from torch_srnl.mobility.layout import Layout
 from torch_srnl.mobility.mobility import Mobility
-from torch_srnl.mobility.plane import Plane
+from torch_srnl.mobility.plane import Plane, ProductPlane
 from torch_srnl.mobility.preconditioner import (
+    DiagonalPreconditioner,
     LowRankPreconditioner,
     Preconditioner,
+    PreconditionerLike,
     as_preconditioner,
 )
 from torch_srnl.mobility.rate import decay_rate
 
 __all__ = [
+    "Covariance",
+    "DiagonalPreconditioner",
+    "Layout",
     "LowRankPreconditioner",
     "Mobility",
     "Plane",
     "Preconditioner",
+    "PreconditionerLike",
+    "ProductPlane",
     "as_preconditioner",
     "decay_rate",
 ]

@@ -3,38 +3,49 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from torch_srnl.core.linear import Solver, dense_solver, updated_solver
+from torch_srnl.core.precision import narrowed
 from torch_srnl.core.tensors import identity
+from torch_srnl.mobility.covariance import Covariance
 from torch_srnl.mobility.plane import Plane
 from torch_srnl.mobility.preconditioner import (
     DensePreconditioner,
     DiagonalPreconditioner,
-    LowRankPreconditioner,
+    PreconditionerLike,
     as_preconditioner,
-    product_entries,
 )
-from torch_srnl.skew import DenseSkew, as_skew
+from torch_srnl.skew import DenseSkew, SkewLike, as_skew
 
 T = TypeVar("T")
+
+_MOST_EQUATIONS = 1 << 22
+"""The most entries that a plane's equations may have when they are written out for a solve."""
+
+_VAST = 1e18
+"""Its inverse is lost in the rounding of float64, and its square is finite in float32."""
 
 
 class Mobility:
     """``M = P (D + J) P``, where P projects on the set's plane, or is the identity.
 
-    One instance serves vectors of one size, dtype and device, and keeps what it works out.
+    One instance serves vectors of one size, dtype and device, and caches what it works out.
     """
 
     def __init__(
-        self, skew: Any = None, preconditioner: Any = None, plane: Plane | None = None
+        self,
+        skew: SkewLike = None,
+        preconditioner: PreconditionerLike = None,
+        plane: Plane | None = None,
     ) -> None:
         self.skew, self.plane = as_skew(skew), plane
         self.preconditioner = as_preconditioner(preconditioner)
-        self._kept: dict[Any, Any] = {}
+        self._cache: dict[Hashable, Any] = {}
 
     def check(self, size: int) -> None:
         """Raise if D or J cannot act on vectors of this size."""
@@ -42,14 +53,19 @@ class Mobility:
         self.preconditioner.check(size)
 
     @property
+    def symmetric(self) -> bool:
+        """Whether J is zero."""
+        return self.skew.bound == 0
+
+    @property
     def diagonal(self) -> bool:
         """Whether M is diagonal, the plane aside."""
-        return self.skew.bound == 0 and isinstance(self.preconditioner, DiagonalPreconditioner)
+        return self.symmetric and isinstance(self.preconditioner, DiagonalPreconditioner)
 
     @property
     def euclidean(self) -> bool:
         """Whether M is a multiple of the identity, so that its projection is the ordinary one."""
-        return self.skew.bound == 0 and self.preconditioner.low == self.preconditioner.high
+        return self.symmetric and self.preconditioner.low == self.preconditioner.high
 
     @property
     def dense(self) -> bool:
@@ -63,11 +79,11 @@ class Mobility:
         low, high = self.preconditioner.low, self.preconditioner.high
         return low, math.hypot(high, self.skew.bound) if low == high else high + self.skew.bound
 
-    def keep(self, key: Any, work_out: Callable[[], T]) -> T:
-        """The result of ``work_out``, computed once for this M."""
-        if key not in self._kept:
-            self._kept[key] = work_out()
-        return self._kept[key]
+    def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """The result of ``compute``, which is called once for this M."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
 
     def at(self, points: Tensor) -> Mobility:
         """M with a state-dependent J frozen at one point for each vector."""
@@ -80,6 +96,10 @@ class Mobility:
     def flatten(self, vectors: Tensor) -> Tensor:
         """``P v``."""
         return vectors if self.plane is None else self.plane.flatten(vectors)
+
+    def onto_plane(self, points: Tensor) -> Tensor:
+        """The nearest points of the plane."""
+        return points if self.plane is None else self.plane.project(points)
 
     def apply(self, vectors: Tensor) -> Tensor:
         """``M v``."""
@@ -100,41 +120,48 @@ class Mobility:
         total = self.skew.divergence(points, self.flatten if self.plane else None)
         return None if total is None else self.flatten(total)
 
-    def entries(self, like: Tensor, offset: int = 0) -> Tensor:
-        """The entries ``[i, i + offset]`` of ``P D P``."""
+    def covariance(self, like: Tensor) -> Covariance:
+        """``P D P``."""
 
-        def work_out() -> Tensor:
-            entries = self.preconditioner.entries(like, offset)
-            if self.plane is None:
-                return entries
-            normals = self.plane.normals.like(like)
-            moved = self.preconditioner.apply(normals)
-            crossing = product_entries(normals, moved, offset)
-            return entries - crossing - product_entries(self.flatten(moved), normals, offset)
+        def compute() -> Covariance:
+            low, high = self.preconditioner.low, self.preconditioner.high
+            terms = (term.unsqueeze(0) for term in self.preconditioner.terms(like))
+            diagonal, left, right = terms
+            isotropic = low if low == high else None
+            return Covariance(diagonal, left, right, isotropic).within(self.plane)
 
-        return self.keep(("entries", offset), work_out)
+        return self.cached("covariance", compute)
 
     def matrix(self, like: Tensor) -> Tensor:
         """M written out: ``(d, d)``, or one matrix for each vector if J is frozen at points."""
 
-        def work_out() -> Tensor:
+        def compute() -> Tensor:
             full = self.preconditioner.apply(identity(like)) + self.skew.matrix(like)
             return self.flatten(self.flatten(full).mT).mT
 
-        return self.keep("matrix", work_out)
+        return self.cached("matrix", compute)
+
+    def has_resolvent(self, size: int) -> bool:
+        """Whether `resolvent` fits in memory. It does not for a plane of very many equations."""
+        if self.dense or self.plane is None or self.plane.only_fixes:
+            return True
+        return self.plane.rank * size <= max(_MOST_EQUATIONS, size)
 
     def resolvent(self, scale: Tensor, like: Tensor) -> Solver:
         """A solver for ``I + scale * M``; ``scale`` is ``(1, 1)``, or ``(B, 1)`` for B vectors."""
         if self.dense:
             full = identity(like) + scale.unsqueeze(-1) * self.matrix(like)
             return dense_solver(full.squeeze(0))
-        preconditioner = self.preconditioner
-        base = getattr(preconditioner, "base", preconditioner)
-        solve = self.skew.solver(1 + scale * base.entries(like, 0), scale, base.low)
-        if isinstance(preconditioner, LowRankPreconditioner):
-            solve = updated_solver(solve, *preconditioner.factors(like), scale)
-        if self.plane is None:
+        diagonal, left, right = self.preconditioner.terms(like)
+        diagonal, plane = 1 + scale * diagonal, self.plane
+        if plane is not None and plane.only_fixes:  # a vast entry cuts a coordinate off
+            diagonal = diagonal + (1 - plane.without_fixed(torch.ones_like(diagonal))) * _VAST
+        solve = self.skew.solver(diagonal, scale, self.preconditioner.least_diagonal)
+        if len(left):
+            solve = updated_solver(solve, left, right, scale)
+        if plane is None:
             return solve
-        normals = self.plane.normals.like(like)
-        solve_within = updated_solver(solve, normals, normals, None)
-        return lambda vectors: solve_within(vectors) + (vectors - self.flatten(vectors))
+        if not plane.only_fixes:
+            normals = self.cached("equations", lambda: narrowed(plane.equations()[0], like))
+            solve = updated_solver(solve, normals, normals, None)
+        return lambda vectors: solve(vectors) + (vectors - self.flatten(vectors))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -11,6 +11,13 @@ from torch_srnl.core import checks
 from torch_srnl.core.plain import Declared
 from torch_srnl.core.precision import matmul
 from torch_srnl.core.tensors import Constant, identity, matvec
+from torch_srnl.core.types import Numbers
+
+_FLOAT64_RESOLUTION = 1e-16
+"""An eigenvalue below this share of the largest is lost in rounding."""
+
+_ORTHONORMAL = 1e-3
+"""How far from orthonormal float32 columns of a million entries may come out."""
 
 
 class Preconditioner(Declared):
@@ -18,6 +25,11 @@ class Preconditioner(Declared):
 
     low: float
     high: float
+
+    @property
+    def least_diagonal(self) -> float:
+        """The least entry of the diagonal of `terms`."""
+        return self.low
 
     def check(self, size: int) -> None:
         """Raise if D cannot act on vectors of this size."""
@@ -35,15 +47,19 @@ class Preconditioner(Declared):
         """Turn white noise into noise with covariance D."""
         raise NotImplementedError
 
-    def entries(self, like: Tensor, offset: int) -> Tensor:
-        """The entries ``D[i, i + offset]``."""
+    def terms(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A vector ``(d,)`` and two matrices ``(k, d)`` with ``D = diag(vector) + left' right``."""
         raise NotImplementedError
+
+
+PreconditionerLike: TypeAlias = Numbers | Preconditioner | None
+"""What ``preconditioner=`` takes."""
 
 
 class DiagonalPreconditioner(Preconditioner):
     """A number or a vector of positive entries."""
 
-    def __init__(self, diagonal: Any) -> None:
+    def __init__(self, diagonal: Numbers) -> None:
         diagonal = checks.array("preconditioner", diagonal, (0, 1))
         if not diagonal.numel() or diagonal.min() <= 0:
             raise ValueError("a diagonal preconditioner must have positive entries")
@@ -65,20 +81,20 @@ class DiagonalPreconditioner(Preconditioner):
     def colour(self, noise: Tensor) -> Tensor:
         return noise if self.low == self.high == 1 else self.diagonal.like(noise).sqrt() * noise
 
-    def entries(self, like: Tensor, offset: int) -> Tensor:
-        size = like.shape[-1]
-        return like.new_zeros(size - offset) if offset else self.diagonal.like(like).expand(size)
+    def terms(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        none = like.new_zeros(0, like.shape[-1])
+        return self.diagonal.like(like).expand(like.shape[-1]), none, none
 
 
 class DensePreconditioner(Preconditioner):
     """A full matrix."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Numbers) -> None:
         matrix = checks.positive_definite("preconditioner", matrix)
         self.matrix, self.root = Constant(matrix), Constant(torch.linalg.cholesky(matrix))
         spectrum = torch.linalg.eigvalsh(matrix)
         self.high = float(spectrum[-1])
-        self.low = max(float(spectrum[0]), 1e-16 * self.high)
+        self.low = max(float(spectrum[0]), _FLOAT64_RESOLUTION * self.high)
 
     def _arguments(self) -> dict[str, Any]:
         return {"matrix": self.matrix.value}
@@ -95,32 +111,55 @@ class DensePreconditioner(Preconditioner):
     def colour(self, noise: Tensor) -> Tensor:
         return matvec(self.root.like(noise), noise)
 
-    def entries(self, like: Tensor, offset: int) -> Tensor:
-        return self.matrix.like(like).diagonal(offset)
+    def terms(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        root = self.root.like(like).mT
+        return like.new_zeros(like.shape[-1]), root, root
 
 
 class LowRankPreconditioner(Preconditioner):
-    """``D = S (I + U diag(values - 1) U') S`` with ``S = diag(diagonal)^(1/2)``, in O(d k) memory.
+    """A diagonal preconditioner that also rescales a few directions, in O(d k) memory.
 
-    ``vectors`` is U, with k orthonormal columns. After the diagonal scaling, D multiplies the
-    direction of each column by its entry of ``values``.
+    ``D = S (I + U diag(values - 1) U') S``, where ``S`` is the square root of the diagonal and
+    U is ``vectors``. `tune` makes one for a large model.
+
+    Args:
+        diagonal: a positive number, or one for each of the d coordinates.
+        vectors: ``(d, k)``, with orthonormal columns.
+        values: k positive factors, by which D multiplies those directions after the scaling.
+
+    Example:
+        >>> stiff = torch.tensor([[0.6], [0.8]])
+        >>> D = LowRankPreconditioner(1.0, stiff, [0.01])
+        >>> sampler = PSGLD([torch.zeros(2, requires_grad=True)], 0.1, preconditioner=D)
     """
 
-    def __init__(self, diagonal: Any, vectors: Any, values: Any) -> None:
+    def __init__(self, diagonal: Numbers, vectors: Numbers, values: Numbers) -> None:
         self.base = DiagonalPreconditioner(diagonal)
         vectors = checks.array("the preconditioner's vectors", vectors, (2,))
         values = checks.array("the preconditioner's values", values, (1,))
         if not len(values) or len(values) != vectors.shape[1] or values.min() <= 0:
             raise ValueError("the preconditioner needs one positive value for each of its vectors")
-        if (matmul(vectors.mT, vectors) - identity(vectors)).abs().max() > 1e-3:
+        if (matmul(vectors.mT, vectors) - identity(vectors)).abs().max() > _ORTHONORMAL:
             raise ValueError("the preconditioner's vectors must be orthonormal columns")
         self._vectors, self._values = Constant(vectors), Constant(values)
         self.low = self.base.low * min(1.0, float(values.min()))
         self.high = self.base.high * max(1.0, float(values.max()))
 
     def _arguments(self) -> dict[str, Any]:
-        own = {"vectors": self._vectors.value, "values": self._values.value}
-        return self.base._arguments() | own
+        diagonal = self.base.diagonal.value
+        return {"diagonal": diagonal, "vectors": self._vectors.value, "values": self._values.value}
+
+    @property
+    def rank(self) -> int:
+        return len(self._values.value)
+
+    @property
+    def least_diagonal(self) -> float:
+        return self.base.low
+
+    def __rmul__(self, factor: float) -> LowRankPreconditioner:
+        diagonal = factor * self.base.diagonal.value
+        return LowRankPreconditioner(diagonal, self._vectors.value, self._values.value)
 
     def check(self, size: int) -> None:
         self.base.check(size)
@@ -135,25 +174,16 @@ class LowRankPreconditioner(Preconditioner):
     def colour(self, noise: Tensor) -> Tensor:
         return self.base.colour(self._stretch(noise, 0.5))
 
-    def entries(self, like: Tensor, offset: int) -> Tensor:
-        return self.base.entries(like, offset) + product_entries(*self.factors(like), offset)
-
-    def factors(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """``left`` and ``right``, each ``(k, d)``, with ``D = diag(diagonal) + left' right``."""
+    def terms(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rows = self.base.colour(self._vectors.like(like).mT)
-        return (self._values.like(like) - 1).unsqueeze(-1) * rows, rows
+        return self.base.terms(like)[0], (self._values.like(like) - 1).unsqueeze(-1) * rows, rows
 
     def _stretch(self, vectors: Tensor, power: float) -> Tensor:
         basis, values = self._vectors.like(vectors), self._values.like(vectors)
         return vectors + matvec(basis, matmul(vectors, basis) * (values**power - 1))
 
 
-def product_entries(left: Tensor, right: Tensor, offset: int) -> Tensor:
-    """The entries ``[i, i + offset]`` of ``left' right``, without forming it."""
-    return (left[:, : left.shape[1] - offset] * right[:, offset:]).sum(0)
-
-
-def as_preconditioner(value: Any) -> Preconditioner:
+def as_preconditioner(value: PreconditionerLike) -> Preconditioner:
     """The matrix that a ``preconditioner=`` argument stands for."""
     if isinstance(value, Preconditioner):
         return value

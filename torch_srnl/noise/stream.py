@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -12,7 +13,23 @@ from torch import Tensor
 from torch_srnl.core.tensors import holds_data, on_host
 from torch_srnl.noise.philox import fill
 
+BEFORE_THE_START = -1
+"""The step whose noise makes a kernel's first state."""
+
 _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+
+
+class Noise(Protocol):
+    """The random numbers of one step. A kernel asks for each of them at most once."""
+
+    def normal(self, like: Tensor) -> Tensor:
+        """Standard normal draws, shaped as ``like``."""
+
+    def exponential(self, like: Tensor, width: int, part: int = 0) -> Tensor:
+        """``width`` draws from Exp(1) for each vector; each ``part`` has draws of its own."""
+
+    def branch(self, label: int | str) -> Noise:
+        """Independent noise for the same step, which a kernel can hand to one that it wraps."""
 
 
 def derive_key(*labels: int | str) -> int:
@@ -21,8 +38,7 @@ def derive_key(*labels: int | str) -> int:
     return int.from_bytes(digest, "little") >> 1
 
 
-@dataclass(frozen=True)
-class Stream:
+class Stream(NamedTuple):
     """The keys of a block's Gaussian noise and of its exponential draws at the wall."""
 
     noise_key: int
@@ -32,13 +48,46 @@ class Stream:
     def of(cls, *labels: int | str) -> Stream:
         return cls(derive_key(*labels, "noise"), derive_key(*labels, "wall"))
 
-    def normal(self, like: Tensor, step: int) -> Tensor:
-        """Standard normal draws shaped as ``like``."""
-        return _draw(like.new_empty(0), like.shape, True, step, self.noise_key)
+    def at(self, step: int) -> StepNoise:
+        return StepNoise(self, step)
 
-    def exponential(self, like: Tensor, width: int, step: int, part: int = 0) -> Tensor:
-        """``width`` draws from Exp(1) for each vector; ``part`` tells apart a set's parts."""
-        return _draw(like.new_empty(0), (len(like), width), False, step, self.wall_key ^ part)
+
+class StepNoise(NamedTuple):
+    """The `Noise` at one step of a stream. It is the same whenever it is asked for."""
+
+    stream: Stream
+    step: int
+
+    def normal(self, like: Tensor) -> Tensor:
+        return _draw(like.new_empty(0), like.shape, True, self.step, self.stream.noise_key)
+
+    def exponential(self, like: Tensor, width: int, part: int = 0) -> Tensor:
+        key = self.stream.wall_key ^ part
+        return _draw(like.new_empty(0), (len(like), width), False, self.step, key)
+
+    def branch(self, label: int | str) -> StepNoise:
+        return StepNoise(_branch(self.stream, label), self.step)
+
+
+class GeneratorNoise(NamedTuple):
+    """`Noise` from a torch generator, or from the global one."""
+
+    generator: torch.Generator | None = None
+
+    def normal(self, like: Tensor) -> Tensor:
+        return like.new_empty(like.shape).normal_(generator=self.generator)
+
+    def exponential(self, like: Tensor, width: int, part: int = 0) -> Tensor:
+        return like.new_empty(len(like), width).exponential_(generator=self.generator)
+
+    def branch(self, label: int | str) -> GeneratorNoise:
+        return self
+
+
+@lru_cache(maxsize=1024)
+def _branch(stream: Stream, label: int | str) -> Stream:
+    """Each key comes from its own parent alone, so shards that share a wall still do."""
+    return Stream(derive_key(stream.noise_key, label), derive_key(stream.wall_key, label))
 
 
 def _draw(out: Tensor, shape: tuple[int, ...], normal: bool, step: int, key: int) -> Tensor:

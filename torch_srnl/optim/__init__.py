@@ -1,18 +1,33 @@
 """The samplers as torch optimizers, and the wrappers that go between them and a model."""
 
+from torch_srnl.optim.access import (
+    as_sampler,
+    bindings_of,
+    kind_of,
+    mark_tuned,
+    sampled_parameters,
+    seed_was_given,
+)
+from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.chains import Chains
 from torch_srnl.optim.control_variate import ControlVariate
-from torch_srnl.optim.sampler import Sampler, as_sampler, steps_taken
+from torch_srnl.optim.sampler import Sampler, steps_taken
 from torch_srnl.optim.sghmc import ReflectedSGHMC
 from torch_srnl.optim.sgld import PSGLD, SRNSGLD
 
 __all__ = [
     "PSGLD",
     "SRNSGLD",
+    "Binding",
     "Chains",
     "ControlVariate",
     "ReflectedSGHMC",
     "Sampler",
     "as_sampler",
+    "bindings_of",
+    "kind_of",
+    "mark_tuned",
+    "sampled_parameters",
+    "seed_was_given",
     "steps_taken",
 ]

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_srnl.constraints import Constraint
+from torch_srnl.constraints.named import joined_set
+from torch_srnl.constraints.product import FactorSet
 from torch_srnl.core.memory import overwrite, require_memory, require_writable
-from torch_srnl.core.tensors import working_dtype
-from torch_srnl.optim.frameworks import refuse_fsdp1
+from torch_srnl.core.packing import Packing
+from torch_srnl.core.tensors import epsilon, working_dtype
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import is_sharded, local
 
@@ -23,23 +25,57 @@ class Block:
     """Parameters that form B vectors of size d, each joined from one slice of every parameter.
 
     The vectors of a chain are consecutive: one of them, or one for each row.
+
+    Attributes:
+        like: has the vectors' shape, dtype and device, and takes no memory.
+        name: how errors refer to the block.
+        constraint: the set of each vector, or None.
     """
 
-    def __init__(self, group: Group, index: int, places: Sequence[int], state: State) -> None:
+    def __init__(
+        self,
+        group: Group,
+        index: int,
+        places: Sequence[int],
+        state: State,
+        sets: Sequence[FactorSet] | None,
+    ) -> None:
+        """``sets`` has one for each of the group's tensors, or is None if they share one."""
         self.places, self.state = tuple(places), state
         self.params: list[Tensor] = [group["params"][place] for place in places]
         self.chains: int = group["chains"] or 1
         self.sharded = is_sharded(self.params[0])
+        self.has_velocity = "momentum" in group
         first = local(self.params[0])
-        rows = first.shape[: (group["chains"] is not None) + 1].numel()
-        self.count = rows if group["scope"] == "row" else self.chains
-        self.widths = [local(param).numel() // max(self.count, 1) for param in self.params]
+        leading_axes = (group["chains"] is not None) + (group["scope"] == "row")
+        self.count = first.shape[:leading_axes].numel()
+        widths = [local(param).numel() // max(self.count, 1) for param in self.params]
         self.dtype = working_dtype(first.dtype)
-        self.like = first.new_zeros((), dtype=self.dtype).expand(self.count, sum(self.widths))
-        """Has the vectors' shape, dtype and device, and takes no memory."""
+        self.packing = Packing(self.count, widths, self.dtype, first.device)
+        self.like = self.packing.like
         self.name = name_of_block(group, index, self.places, self.like.shape[-1])
-        """How errors refer to it."""
         self._direct = not self.sharded and all(p.dtype == self.dtype for p in self.params)
+        self._factors: dict[str, tuple[FactorSet, Sequence[int]]] = {}
+        self.constraint: Constraint | None = group["constraint"]
+        if sets is not None:
+            for place, param in zip(places, self.params, strict=True):
+                shape = param.shape[leading_axes:]
+                self._factors[name_of(group, index, place)] = sets[place], shape
+            self.constraint = joined_set(self._factors)
+
+    @property
+    def precision(self) -> float:
+        """The relative spacing of the coarsest of the parameters' dtypes."""
+        return max(map(epsilon, self.params))
+
+    def outlier(self) -> str:
+        """For a message: the first parameters that are outside their set, and that set."""
+        for (name, factor), value in zip(self._factors.items(), self.values(), strict=False):
+            region = joined_set({name: factor})
+            vectors = value.detach().reshape(self.count, -1)
+            if region is not None and not self.sharded and not region.contains(vectors).all():
+                return f"{name}, in {factor[0]}"
+        return f"{self.name}, in {self.constraint}"
 
     def values(self) -> list[Tensor]:
         """The tensors to step: the parameters, or stand-ins that `finish` writes back."""
@@ -65,7 +101,11 @@ class Block:
             found.append(grad)
         return found
 
-    def finish(self, values: list[Tensor]) -> None:
+    def velocities(self) -> list[Tensor]:
+        """A kinetic sampler's, as they are stored."""
+        return [local(state_tensor(self.state[p], "velocity", p, None)) for p in self.params]
+
+    def finish(self, values: Sequence[Tensor]) -> None:
         """Bring the parameters in line with the tensors from `values`."""
         for param, value in () if self._direct else zip(self.params, values, strict=True):
             if value is not param:
@@ -75,27 +115,15 @@ class Block:
                 torch.autograd.graph.increment_version(param)
         torch.clear_autocast_cache()  # or an enclosing autocast would go on using the old weights
 
-    def join(self, tensors: list[Tensor]) -> Tensor:
-        """One tensor for each parameter, as vectors ``(B, d)``."""
-        for tensor in tensors:
-            require_memory(tensor)
-        parts = zip(tensors, self.widths, strict=True)
-        return torch.cat([tensor.reshape(self.count, width) for tensor, width in parts], 1)
-
-    def split(self, vectors: Tensor) -> list[Tensor]:
-        """Undo `join`."""
-        parts = zip(vectors.split(self.widths, 1), self.params, strict=True)
-        return [part.reshape(local(param).shape) for part, param in parts]
-
     def read(self) -> Tensor:
         """A copy of the current vectors."""
-        return self.join(self.values()).detach()
+        return self.packing.join(self.values()).detach()
 
     @torch.no_grad()
     def assign(self, vectors: Tensor) -> None:
         """Overwrite the parameters."""
         values = self.values()
-        overwrite(values, self.split(vectors))
+        self.packing.write(values, vectors)
         self.finish(values)
 
     def _master(self, param: Tensor) -> Tensor:
@@ -134,58 +162,3 @@ def name_of(group: Group, index: int, place: int) -> str:
     if "param_names" in group:
         return f"parameter {group['param_names'][place]!r}"
     return f"parameter {place} of group {index} (shape {tuple(group['params'][place].shape)})"
-
-
-def check_parameters(group: Group, index: int) -> None:
-    """Raise unless each parameter can be sampled with the group's options."""
-    chains = group["chains"]
-    if len(set(group["params"])) != len(group["params"]):
-        raise ValueError(f"a parameter appears twice in group {index}")
-    for place, param in enumerate(group["params"]):
-        name = name_of(group, index, place)
-        if torch.nn.parameter.is_lazy(param):
-            raise ValueError(f"{name} is not initialised yet: run the model once first")
-        if not param.is_floating_point() or param.layout != torch.strided:
-            raise TypeError(
-                f"{name} must be a dense real tensor, got {param.dtype}, {param.layout}"
-            )
-        refuse_fsdp1(param, name)
-        if chains is not None and not _frozen(param) and param.shape[:1] != (chains,):
-            raise ValueError(
-                f"with chains={chains} each parameter's first axis holds the chains, "
-                f"but {name} has shape {tuple(param.shape)}"
-            )
-
-
-def form_blocks(group: Group, index: int, state: State, *, stepping: bool) -> list[Block]:
-    """The blocks that a step moves or, if not ``stepping``, that it would move given gradients.
-
-    Frozen parameters belong to no vector. As in any optimizer, a parameter with no gradient
-    stays put, unless it shares a vector with others and a set or a matrix ties them together:
-    then it moves with them, and its gradient counts as zero.
-    """
-    params = group["params"]
-    members = [i for i, p in enumerate(params) if p.numel() and not _frozen(p)]
-    if not members and not stepping:  # plain tensors, whose gradients will be set by hand
-        members = [i for i, p in enumerate(params) if p.numel() and type(p) is Tensor]
-    moving = [i for i in members if not stepping or params[i].grad is not None]
-    if group["scope"] != "group":
-        return [Block(group, index, [place], state) for place in moving]
-    tied = group["constraint"] is not None or not all(
-        isinstance(group.get(key), int | float | None) for key in ("skew", "preconditioner")
-    )
-    kinds = defaultdict(list)
-    for place in members if tied and moving else moving:
-        param = params[place]
-        kinds[str(param.device), working_dtype(param.dtype), is_sharded(param)].append(place)
-    if tied and len(kinds) > 1:
-        raise ValueError(
-            "tensors joined in one vector must share a device and a dtype, and be all sharded or "
-            f"none, but this group mixes {' and '.join(map(str, kinds))}; "
-            "split it, or use scope='tensor'"
-        )
-    return [Block(group, index, places, state) for places in kinds.values()]
-
-
-def _frozen(param: Tensor) -> bool:
-    return not param.requires_grad and param.grad is None

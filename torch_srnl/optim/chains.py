@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,12 +11,19 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 from torch.utils._pytree import tree_map
 
-from torch_srnl.constraints import Constraint, as_convex_set
+from torch_srnl.constraints import ConstraintLike, as_convex_set
+from torch_srnl.constraints.interior import move_inside, pull_toward
+from torch_srnl.constraints.named import checked_constraint
 from torch_srnl.core import checks
 from torch_srnl.core.messages import naming, warn
 from torch_srnl.core.modules import copy_module
 from torch_srnl.core.tensors import is_dense
-from torch_srnl.optim.block import form_blocks
+from torch_srnl.core.types import Scope
+from torch_srnl.optim.grouping import form_blocks
+from torch_srnl.optim.options import SCOPES
+
+_RELATIVE_JITTER = 0.1
+"""The sd of the default jitter, as a share of each weight's size."""
 
 
 class Chains(nn.Module):
@@ -27,12 +35,21 @@ class Chains(nn.Module):
     Args:
         module: the model, which is copied and left as it is.
         chains: how many.
-        constraint: the set that the starts are to lie strictly inside.
+        constraint: the set, or the dict of sets, that the starts are to lie strictly inside.
         scope: as for the sampler.
-        jitter: None to initialise each copy afresh, or the sd of noise to add to the present
-            weights.
+        jitter: the sd of noise to add to the present weights. With None, each copy's layers are
+            initialised afresh, and any other parameter varies by a tenth of its size. Either
+            noise is scaled down where the set leaves no space for it.
         vectorize: False to loop over the chains, for layers that vmap cannot batch. That also
             happens, with a warning, if vmap fails.
+
+    Example:
+        >>> model = Chains(torch.nn.Linear(3, 1), 8, constraint={"bias": Box(0, math.inf)})
+        >>> model(torch.randn(100, 3)).shape
+        torch.Size([8, 100, 1])
+        >>> sampler = SRNSGLD(
+        ...     model.named_parameters(), 1e-3, constraint={"bias": Box(0, math.inf)}, chains=8
+        ... )
     """
 
     def __init__(
@@ -40,23 +57,30 @@ class Chains(nn.Module):
         module: nn.Module,
         chains: int,
         *,
-        constraint: Constraint | None = None,
-        scope: str = "group",
+        constraint: ConstraintLike = None,
+        scope: Scope = "group",
         jitter: float | None = None,
         vectorize: bool = True,
     ) -> None:
         super().__init__()
         self.chains, self.vectorize = checks.integer("chains", chains, at_least=1), vectorize
-        checks.choice("scope", scope, ("group", "tensor", "row"))
+        checks.choice("scope", scope, SCOPES)
         if jitter is not None:
             checks.number("jitter", jitter, at_least=0)
+        constraint = checked_constraint(constraint)
         self.module = copy_module(module)
-        starts = [_varying(_dispersed(module, jitter)) for _ in range(self.chains)]
-        for name, tensor in _varying(self.module).items():
-            tensor.grad, tensor.data = None, torch.stack([start[name].detach() for start in starts])
-        self._stacked = list(starts[0])
-        if constraint is not None:
-            self._move_inside(constraint, scope)
+        self._stacked = list(_varying(self.module))
+        copies = [_reinitialised(module) if jitter is None else module for _ in range(self.chains)]
+        starts = [_varying(copy) for copy in copies]
+        originals = _varying(module)
+        with torch.no_grad():
+            noises: dict[Tensor, Tensor] = {}
+            for name, tensor in _varying(self.module).items():
+                tensor.grad, tensor.data = None, torch.stack([start[name] for start in starts])
+                if tensor.requires_grad and isinstance(tensor, nn.Parameter):
+                    alike = torch.equal(tensor[0], originals[name])  # no initialiser made it differ
+                    noises[tensor] = _jitter(tensor, jitter) if alike else torch.zeros_like(tensor)
+            self._disperse(noises, constraint, scope)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The module's output for each chain, stacked on a new first axis."""
@@ -78,40 +102,42 @@ class Chains(nn.Module):
             warn(f"the chains run one by one, as vmap failed: {failure}")
         return tree_map(lambda *parts: torch.stack(parts), *outputs)
 
-    def _call_one(self, call: Any, stacked: dict[str, Tensor], chain: int) -> Any:
+    def _call_one(
+        self, call: Callable[[dict[str, Tensor]], Any], stacked: dict[str, Tensor], chain: int
+    ) -> Any:
         """Buffers are copied out and back: slices of one tensor would share a version counter."""
-        own = {
-            name: t[chain] if t.requires_grad else t[chain].clone() for name, t in stacked.items()
+        tensors = {
+            name: tensor[chain] if tensor.requires_grad else tensor[chain].clone()
+            for name, tensor in stacked.items()
         }
-        output = call(own)
+        output = call(tensors)
         for name, buffer in self.module.named_buffers():
-            if name in own:
-                buffer.data[chain] = own[name]
+            if name in tensors:
+                buffer.data[chain] = tensors[name]
         return output
 
-    @torch.no_grad()
-    def _move_inside(self, constraint: Constraint, scope: str) -> None:
-        region = as_convex_set(constraint)
+    def _disperse(self, noises: dict[Tensor, Tensor], constraint: object, scope: str) -> None:
+        """Add to each parameter as much of its noise as its set has space for."""
         named = dict(self.module.named_parameters())
         group = {
             "params": list(named.values()),
             "param_names": list(named),
             "chains": self.chains,
             "scope": scope,
-            "constraint": region,
+            "constraint": constraint,
         }
-        for block in form_blocks(group, 0, collections.defaultdict(dict), stepping=False):
+        for block in form_blocks([group], 0, collections.defaultdict(dict), stepping=False):
+            start = block.read()
+            noise = block.packing.join([noises[param] for param in block.params]).to(start)
+            if block.constraint is None:
+                block.assign(start + noise)
+                continue
             with naming(block.name):
-                block.assign(_inside(region, block.read()))
-
-
-def _inside(region: Constraint, points: Tensor) -> Tensor:
-    """Project, then go part of the way to an average of other members, which is interior."""
-    spread = points.square().mean().sqrt()
-    others = (region.project(sign * spread * torch.randn_like(points)) for sign in (1, -1) * 4)
-    share = 0.1 + 0.4 * torch.rand_like(points[:, :1])
-    inside = region.project(region.project(points).lerp(sum(others, 0 * points) / 8, share))
-    return points.where(region.contains(points).unsqueeze(-1), inside)
+                region = as_convex_set(block.constraint)
+                region.check(start.shape[-1])
+                start = move_inside(region, start, block.precision, scatter=True)
+                moved = pull_toward(region, start + noise, start)
+                block.assign(move_inside(region, moved, block.precision, scatter=True))
 
 
 def _varying(module: nn.Module) -> dict[str, Tensor]:
@@ -121,12 +147,19 @@ def _varying(module: nn.Module) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def _dispersed(module: nn.Module, jitter: float | None) -> nn.Module:
+def _reinitialised(module: nn.Module) -> nn.Module:
     fresh = copy_module(module)
-    for layer in fresh.modules() if jitter is None else ():
+    for layer in fresh.modules():
         if hasattr(layer, "reset_parameters") and any(p.requires_grad for p in layer.parameters()):
             layer.reset_parameters()  # type: ignore[operator]
-    for param, original in zip(fresh.parameters(), module.parameters(), strict=True):
-        if param.requires_grad and torch.equal(param, original):  # no initialiser made it differ
-            param.add_(torch.randn_like(param), alpha=0.1 if jitter is None else jitter)
     return fresh
+
+
+def _jitter(weights: Tensor, sd: float | None) -> Tensor:
+    """Noise of this sd, or by default in proportion, so that no weight changes its sign."""
+    white = torch.randn_like(weights)
+    if sd is not None:
+        return sd * white
+    typical = weights.abs().mean()  # what a weight of zero takes for its size
+    at_zero = _RELATIVE_JITTER * typical.where(typical > 0, 1.0) * white
+    return torch.where(weights == 0, at_zero, weights * (_RELATIVE_JITTER * white).expm1())

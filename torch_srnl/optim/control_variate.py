@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -15,26 +15,30 @@ from torch_srnl.core.modules import call_with, unwrap
 class ControlVariate:
     """A loss whose gradient is ``grad l_batch(x) - grad l_batch(anchor) + grad l_all(anchor)``.
 
-    That is unbiased, and its noise vanishes as x nears the anchor. Call it in place of the loss::
-
-        loss = ControlVariate(model, lambda m, x, y: loss_fn(m(x), y), loader, refresh=len(loader))
-        for x, y in loader:
-            sampler.zero_grad()
-            loss(x, y).backward()
-            sampler.step()
+    That is unbiased, and its noise vanishes as x nears the anchor. Call it in place of the loss.
 
     Args:
         model: the module that is sampled.
         loss: maps the model and a batch's items to the batch's mean loss.
         batches: covers the data once each time it is iterated; its items are tuples or tensors.
         refresh: move the anchor to the current point after this many calls; None for never.
+
+    Example:
+        >>> model, x, y = torch.nn.Linear(3, 1), torch.randn(1000, 3), torch.randn(1000, 1)
+        >>> batches = list(zip(x.split(100), y.split(100)))
+        >>> loss = ControlVariate(model, lambda m, x, y: (m(x) - y).square().mean() / 2, batches)
+        >>> sampler = SRNSGLD(model.parameters(), 1e-4, num_data=len(x))
+        >>> for batch in batches:
+        ...     sampler.zero_grad()
+        ...     loss(*batch).backward()
+        ...     sampler.step()
     """
 
     def __init__(
         self,
         model: nn.Module,
         loss: Callable[..., Tensor],
-        batches: Iterable[Any],
+        batches: Iterable[Tensor | Sequence[Tensor]],
         *,
         refresh: int | None = None,
     ) -> None:
@@ -49,7 +53,7 @@ class ControlVariate:
         anchor = {name: param.detach().clone() for name, param in self._trainable().items()}
         total, rows = {name: torch.zeros_like(value) for name, value in anchor.items()}, 0
         for batch in self._batches:
-            items = tuple(batch) if isinstance(batch, tuple | list) else (batch,)
+            items: tuple[Any, ...] = tuple(batch) if isinstance(batch, tuple | list) else (batch,)
             rows += len(items[0])
             for name, gradient in self._gradient(anchor, items).items():
                 total[name].add_(gradient, alpha=len(items[0]))
@@ -60,7 +64,7 @@ class ControlVariate:
         self._anchor, self._age = anchor, 0
         self._full = {name: gradient / rows for name, gradient in total.items()}
 
-    def __call__(self, *batch: Any) -> Tensor:
+    def __call__(self, *batch: Tensor) -> Tensor:
         """The batch's loss, carrying the corrected gradient."""
         if not self._anchor or (self.refresh is not None and self._age >= self.refresh):
             self.anchor()

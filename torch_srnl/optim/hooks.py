@@ -21,8 +21,8 @@ def with_hooks(step: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(step)
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
-        own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-        watched = own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks
+        local_hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        watched = local_hooks or _global_optimizer_pre_hooks or _global_optimizer_post_hooks
         if not (watched or _profiler_enabled()) or "_within_hooks" in vars(self):
             return step(self, *args, **kwargs)
         self._within_hooks = True

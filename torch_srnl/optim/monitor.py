@@ -7,12 +7,28 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_srnl.backends import Counts
 from torch_srnl.core.messages import advise, warn
-from torch_srnl.optim.moves import Events, Move
+from torch_srnl.optim.binding import Binding, PendingStep
 
 COUNTS = ("moves", "wall_contacts", "missed_rays", "capped_solves", "skipped")
+_MOVES, _CAPPED, _SKIPPED = map(COUNTS.index, ("moves", "capped_solves", "skipped"))
 
-_DRIFT_OVER_NOISE, _PATIENCE, _RUNAWAY = 10.0, 25, 100.0
+_DRIFT_OVER_NOISE = 10.0
+"""In the bulk of a law a stable step's drift is shorter than its noise, so this is far too long."""
+
+_PATIENCE = 25
+"""Steps in which a drift that nothing opposes must halve. From a distant start it does."""
+
+_SHORT_PATIENCE = 4
+"""The same for a drift that crosses half of the set."""
+
+_RUNAWAY = 100.0
+"""A drift that grows by this factor is diverging."""
+
+_NOISE_OF_WIDTH = 0.2
+"""The share of the set's width that the advised lr gives the noise."""
+
 _CHECK_SCALE = "check that num_data times your loss is the whole data's loss"
 
 
@@ -29,67 +45,74 @@ class Monitor:
 
     def counts(self, index: int) -> list[int]:
         """A group's totals, in the order of `COUNTS`."""
-        totals = self._counts[index] = [int(count) for count in self._counts.get(index, [0] * 5)]
-        self._check_cap(index, totals[3])
+        totals = self._counts[index] = [int(count) for count in self._totals(index)]
+        self._check_cap(index, totals[_CAPPED])
         return list(totals)
 
     def restore(self, counts: list[list[int]]) -> None:
         self._counts, self._stretches = dict(enumerate(map(list, counts))), {}
         self.tuned = self.tuned or None
 
-    def record(self, move: Move, events: Events) -> None:
-        totals = self._counts.setdefault(move.index, [0] * 5)
-        totals[0] += move.block.count
-        for k, count in enumerate(events, 1):
+    def record(self, step: PendingStep, counts: Counts) -> None:
+        binding, drift = step.binding, step.largest_drift
+        totals = self._totals(binding.index)
+        totals[_MOVES] += binding.block.count
+        for k, count in enumerate(counts, _MOVES + 1):
             totals[k] = totals[k] + count
-        if not isinstance(events, Tensor):
-            self._check_cap(move.index, events[2])
+        touched = True  # as far as the host knows
+        if not isinstance(counts, Tensor):
+            touched, _, capped = map(bool, counts)
+            self._check_cap(binding.index, capped)
+        self._check_step(binding, math.sqrt(drift) if isinstance(drift, float) else 0.0, touched)
 
-    def record_skips(self, index: int, chains: Tensor) -> None:
-        totals = self._counts.setdefault(index, [0] * 5)
-        totals[4] = totals[4] + (~chains).sum()
+    def record_skips(self, index: int, moving: Tensor) -> None:
+        totals = self._totals(index)
+        totals[_SKIPPED] = totals[_SKIPPED] + (~moving).sum()
 
-    def check_step(self, move: Move, squared_drift: float | None, events: Events) -> None:
+    def _totals(self, index: int) -> list[Any]:
+        return self._counts.get(index) or self._counts.setdefault(index, [0] * len(COUNTS))
+
+    def _check_step(self, binding: Binding, drift: float, touched: bool) -> None:
         """Compare the noise and the drift with the set, and the drift with the noise."""
-        lr, _, _, temperature = move.rates
-        if not temperature or "step" in self._warned or squared_drift == math.inf:
+        lr, _, _, temperature = binding.kernel.rates
+        if not temperature or "step" in self._warned or drift == math.inf:
             return
-        drift, (narrow, overall) = math.sqrt(squared_drift or 0.0), move.dynamics.scales
-        preconditioner = move.dynamics.mobility.preconditioner
+        half_width, radius = binding.geometry.scales
+        preconditioner, size = binding.geometry.mobility.preconditioner, binding.block.like.shape[1]
         noise = math.sqrt(2 * lr * temperature * preconditioner.low)
-        whole_noise = math.sqrt(
-            2 * lr * temperature * preconditioner.high * move.block.like.shape[1]
-        )
-        if noise > narrow:
-            fault = f"its noise is {noise:.2g} a coordinate, and the set leaves about {narrow:.2g}"
-            self._too_large(
-                move, "set", fault, f"Lower lr to {lr * (0.2 * narrow / noise) ** 2:.1g} or less."
+        noise_length = math.sqrt(2 * lr * temperature * preconditioner.high * size)
+        if noise > half_width:
+            fault = (
+                f"its noise is {noise:.2g} a coordinate, and the set leaves about {half_width:.2g}"
             )
-        elif drift > min(overall / 2, _DRIFT_OVER_NOISE * whole_noise):
-            # Far from the bulk the drift is large too, but there it soon falls.
-            key = (move.index, move.block.places[0])
-            first, steps = self._stretches.get(key, (drift, 0))
-            self._stretches[key] = (drift, 0) if drift < first / 2 else (first, steps + 1)
-            unopposed = move.dynamics.region is None or not (
-                isinstance(events, Tensor) or events[0]
-            )
-            # A wall may hold a steady drift back, which tune has tried and found to be sound.
-            if drift > overall * (0.5 if steps >= 4 and not self.tuned else 2):
-                fault = (
-                    f"its drift is {drift:.2g} long, and the set's radius is about {overall:.2g}"
-                )
-                self._too_large(move, "gradient", fault, self._advice())
-            elif (steps >= _PATIENCE and unopposed) or (steps > 1 and drift > _RUNAWAY * first):
-                fault = (
-                    f"its drift is {drift:.2g} long and not falling, against "
-                    f"noise of {whole_noise:.2g}"
-                )
-                self._too_large(move, "gradient", fault, self._advice())
+            advised = lr * (_NOISE_OF_WIDTH * half_width / noise) ** 2
+            self._too_large(binding, "set", fault, f"Lower lr to {advised:.1g} or less.")
+        elif drift > min(radius / 2, _DRIFT_OVER_NOISE * noise_length):
+            self._check_long_drift(binding, drift, noise_length, touched)
         elif self._stretches:
-            self._stretches.pop((move.index, move.block.places[0]), None)
+            self._stretches.pop((binding.index, binding.block.places[0]), None)
 
-    def _too_large(self, move: Move, cause: str, fault: str, advice: str) -> None:
-        step = f"the step lr={move.rates.lr:g} of {move.block.name}"
+    def _check_long_drift(
+        self, binding: Binding, drift: float, noise_length: float, touched: bool
+    ) -> None:
+        """Far from the bulk the drift is long too, but there it soon falls."""
+        key, radius = (binding.index, binding.block.places[0]), binding.geometry.scales.radius
+        first, steps = self._stretches.get(key, (drift, 0))
+        self._stretches[key] = (drift, 0) if drift < first / 2 else (first, steps + 1)
+        # A wall may hold a steady drift back, which tune has tried and found to be sound.
+        suspect = steps >= _SHORT_PATIENCE and not self.tuned
+        unopposed = binding.geometry.region is None or not touched
+        if drift > (radius / 2 if suspect else 2 * radius):
+            fault = f"its drift is {drift:.2g} long, and the set's radius is about {radius:.2g}"
+        elif (steps >= _PATIENCE and unopposed) or (steps > 1 and drift > _RUNAWAY * first):
+            fault = f"its drift is {drift:.2g} long and not falling"
+            fault += f", against noise of {noise_length:.2g}"
+        else:
+            return
+        self._too_large(binding, "gradient", fault, self._advice())
+
+    def _too_large(self, binding: Binding, cause: str, fault: str, advice: str) -> None:
+        step = f"the step lr={binding.kernel.rates.lr:g} of {binding.block.name}"
         self._warn("step", f"{step} is far too large for the {cause}: {fault}. {advise(advice)}")
 
     def _advice(self) -> str:
@@ -99,11 +122,11 @@ class Monitor:
 
     def _check_cap(self, index: int, capped: int) -> None:
         if capped:
+            advice = advise("Raise max_iterations, or lower lr; diagnostics() counts such solves.")
             self._warn(
                 "cap",
                 f"a return to the set of group {index} stopped at its cap on iterations. "
-                "The point is inside but not exact. "
-                + advise("Raise max_iterations, or lower lr; diagnostics() counts such solves."),
+                f"The point is inside but not exact. {advice}",
             )
 
     def _warn(self, topic: str, message: str) -> None:

@@ -10,10 +10,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_srnl.constraints import as_convex_set
+from torch_srnl.backends import BACKENDS
+from torch_srnl.constraints.named import checked_constraint
 from torch_srnl.core import checks
-from torch_srnl.dynamics.boundary import BOUNDARY_RULES
-from torch_srnl.dynamics.step import Rates
+from torch_srnl.kernels import Rates
+from torch_srnl.kernels.boundary import BOUNDARIES
 from torch_srnl.mobility import Preconditioner, as_preconditioner
 from torch_srnl.skew import Skew, as_skew
 
@@ -22,14 +23,14 @@ Group = dict[str, Any]
 SAMPLER_WIDE = ("chains", "seed", "processes")
 """Options that every group carries, for the checkpoint, but that none may set for itself."""
 
+SCOPES = ("group", "tensor", "row")
+
 DECLARED = ("constraint", "skew", "preconditioner")
 """Options whose values may be objects."""
 
 
 def _constraint(name: str, value: Any) -> Any:
-    if value is not None:
-        as_convex_set(value)
-    return value
+    return checked_constraint(value)
 
 
 def _operator(convert: Callable[[Any], Any], name: str, value: Any) -> Any:
@@ -62,10 +63,10 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "constraint": _constraint,
     "skew": partial(_operator, as_skew),
     "preconditioner": partial(_operator, as_preconditioner),
-    "boundary": partial(checks.choice, options=("auto", *BOUNDARY_RULES)),
-    "scope": partial(checks.choice, options=("group", "tensor", "row")),
+    "boundary": partial(checks.choice, options=BOUNDARIES),
+    "scope": partial(checks.choice, options=SCOPES),
     "nonfinite": partial(checks.choice, options=("raise", "skip")),
-    "backend": partial(checks.choice, options=("auto", "tensor", "triton")),
+    "backend": partial(checks.choice, options=BACKENDS),
     "max_iterations": partial(checks.integer, at_least=1),
 }
 
@@ -89,6 +90,10 @@ def check_keys(group: Group, defaults: Group, sampler: str) -> None:
 
 
 _KEPT_BY_TORCH = ("params", "param_names", "step")
+_SCHEDULERS_PREFIXES = ("initial_", "base_", "max_", "min_")
+_LEAST_SIMILARITY = 0.7
+"""In difflib's measure. One wrong letter in four still counts as a misspelling."""
+
 _OTHER_NAMES = {
     "bounds": "constraint",
     "temp": "temperature",
@@ -99,28 +104,23 @@ _OTHER_NAMES = {
 
 def _closest(key: Any, known: Collection[str]) -> str | None:
     word = str(key).lower()
-    if (
-        word.startswith(("initial_", "base_", "max_", "min_")) and word.split("_", 1)[1] in _CHECKS
-    ):  # a scheduler's
+    if word.startswith(_SCHEDULERS_PREFIXES) and word.split("_", 1)[1] in _CHECKS:
         return None
-    return _OTHER_NAMES.get(word) or next(
-        iter(difflib.get_close_matches(word, known, 1, 0.7)), None
-    )
+    if word in _OTHER_NAMES:
+        return _OTHER_NAMES[word]
+    close = difflib.get_close_matches(word, known, 1, _LEAST_SIMILARITY)
+    return close[0] if close else None
 
 
 def read_rates(group: Group) -> Rates:
     """The group's current numbers, which a scheduler or the user may have just written."""
-    lr, num_data, decay, temperature = rates = Rates(
+    rates = Rates(
         float(group["lr"]),
         float(group["num_data"]),
         float(group["weight_decay"]),
         float(group["temperature"]),
     )
-    if not (min(rates) >= 0 and num_data and lr + num_data + decay + temperature < math.inf):
+    plainly_valid = min(rates) >= 0 and rates.num_data and sum(rates) < math.inf
+    if not plainly_valid:  # the full checks are slow beside a small model's step
         checked(rates._asdict())
     return rates
-
-
-def options_among(arguments: dict[str, Any]) -> Group:
-    """The options among a constructor's local variables."""
-    return {key: value for key, value in arguments.items() if key in _CHECKS or key in SAMPLER_WIDE}

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_srnl.constraints import Constraint
-from torch_srnl.optim.options import options_among
+from torch_srnl.constraints import ConstraintLike
+from torch_srnl.core.types import BackendName, Boundary, NonFinite, Processes, Scope
+from torch_srnl.kernels import Geometry, Langevin, Overdamped, Rates
+from torch_srnl.mobility import PreconditionerLike
+from torch_srnl.optim.options import Group
 from torch_srnl.optim.sampler import Sampler
+from torch_srnl.skew import SkewLike
 from torch_srnl.solvers import MAX_ITERATIONS
 
 
@@ -22,32 +24,45 @@ class SRNSGLD(Sampler):
         z = x - lr * M grad f(x) + sqrt(2 lr T) * xi,    xi ~ N(0, D)
         x = z, brought back into the set along M times the inward normal
 
-    With exact gradients this is SRNLMC of Du, Feng, Tu, Wang and Zhu (arXiv:2501.11743).
+    With ``boundary="project"`` and no D, this is the scheme of Du, Feng, Tu, Wang and Zhu
+    (arXiv:2501.11743), which they call SRNLMC if the gradients are exact.
+
     All but ``chains``, ``seed`` and ``processes`` can be set for each group.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
-        lr: the step size.
-        constraint: a convex set, or None.
+        lr: the step size. `tune` chooses it.
+        constraint: a convex set for the group's vector, or None. With named parameters it may be a
+            dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
         skew: J, as a number (the band J_a), an antisymmetric matrix, a skew object or a function.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
         weight_decay: the precision of a Gaussian prior.
         temperature: T. At 1 the law is the posterior; at 0 there is no noise.
         boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the paper's rule), or ``"auto"``
             for the bridge where the set supports it and otherwise the mirror.
-        scope: the vector that the set, J and D act on: the ``"group"``'s tensors joined in
-            order, each ``"tensor"``, or each ``"row"``.
+        scope: the vector that the set and the matrices act on: the ``"group"``'s tensors joined
+            in order, each ``"tensor"``, or each ``"row"``.
         preconditioner: D, as a number, a diagonal, a matrix or a `LowRankPreconditioner`.
         chains: the number of independent chains on each parameter's first axis. The loss is
             the sum of the chains' losses.
-        seed: of the sampler's own noise; None draws one from torch's global generator.
+        seed: of the sampler's noise; None draws one from torch's global generator.
         nonfinite: on a NaN or infinite gradient, ``"raise"`` with nothing changed, or ``"skip"``
             that chain's step.
         max_iterations: the cap on an iterative return to the set.
-        backend: ``"auto"`` for the fused CPU kernel where it applies, ``"tensor"`` for torch
+        backend: ``"auto"`` for the fused CPU step where it applies, ``"tensor"`` for torch
             operations only, or ``"triton"``.
         processes: under torch.distributed, whether the ranks hold one ``"replicated"`` (or
             sharded) chain or ``"independent"`` ones.
+
+    Example:
+        >>> model = torch.nn.Linear(3, 1)
+        >>> x, y = torch.randn(100, 3), torch.randn(100, 1)
+        >>> sets = {"weight": Ball(2.0), "bias": Box(-1, 1)}
+        >>> sampler = SRNSGLD(model.named_parameters(), 1e-3, constraint=sets, num_data=len(x))
+        >>> for _ in range(10):
+        ...     sampler.zero_grad()
+        ...     ((model(x) - y).square().mean() / 2).backward()
+        ...     sampler.step()
     """
 
     _kind = "SRNSGLD"
@@ -57,28 +72,90 @@ class SRNSGLD(Sampler):
         params: ParamsT,
         lr: float | Tensor,
         *,
-        constraint: Constraint | None = None,
-        skew: Any = 1.0,
+        constraint: ConstraintLike = None,
+        skew: SkewLike = 1.0,
         num_data: float = 1,
         weight_decay: float = 0.0,
         temperature: float = 1.0,
-        boundary: str = "auto",
-        scope: str = "group",
-        preconditioner: Any = None,
+        boundary: Boundary = "auto",
+        scope: Scope = "group",
+        preconditioner: PreconditionerLike = None,
         chains: int | None = None,
         seed: int | None = None,
-        nonfinite: str = "raise",
+        nonfinite: NonFinite = "raise",
         max_iterations: int = MAX_ITERATIONS,
-        backend: str = "auto",
-        processes: str = "replicated",
+        backend: BackendName = "auto",
+        processes: Processes = "replicated",
     ) -> None:
-        super().__init__(params, options_among(locals()))
+        defaults = {
+            "lr": lr,
+            "constraint": constraint,
+            "skew": skew,
+            "num_data": num_data,
+            "weight_decay": weight_decay,
+            "temperature": temperature,
+            "boundary": boundary,
+            "scope": scope,
+            "preconditioner": preconditioner,
+            "chains": chains,
+            "seed": seed,
+            "nonfinite": nonfinite,
+            "max_iterations": max_iterations,
+            "backend": backend,
+            "processes": processes,
+        }
+        super().__init__(params, defaults)
+
+    @staticmethod
+    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
+        return Overdamped(geometry, rates, group["boundary"])
 
 
 class PSGLD(Sampler):
-    """Projected stochastic-gradient Langevin dynamics: `SRNSGLD` with J = 0, and no ``skew``.
+    """Projected stochastic-gradient Langevin dynamics: `SRNSGLD` with no skew.
 
-    With exact gradients this is projected Langevin Monte Carlo (PLMC).
+    Samples ``exp(-f / T)`` on a convex set, for ``f = num_data * loss + weight_decay * |x|^2 / 2``.
+    A step is::
+
+        z = x - lr * D grad f(x) + sqrt(2 lr T) * xi,    xi ~ N(0, D)
+        x = z, brought back into the set along D times the inward normal
+
+    The P stands for projected, not for preconditioned. With ``boundary="project"``, no D and
+    exact gradients, this is projected Langevin Monte Carlo (Bubeck, Eldan and Lehec, 2018).
+
+    All but ``chains``, ``seed`` and ``processes`` can be set for each group.
+
+    Args:
+        params: tensors, named tensors or groups, as for any optimizer.
+        lr: the step size. `tune` chooses it.
+        constraint: a convex set for the group's vector, or None. With named parameters it may be a
+            dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
+        num_data: the factor that turns the loss, a mean, into the whole data's sum.
+        weight_decay: the precision of a Gaussian prior.
+        temperature: T. At 1 the law is the posterior; at 0 there is no noise.
+        boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the paper's rule), or ``"auto"``
+            for the bridge where the set supports it and otherwise the mirror.
+        scope: the vector that the set and the matrices act on: the ``"group"``'s tensors joined
+            in order, each ``"tensor"``, or each ``"row"``.
+        preconditioner: D, as a number, a diagonal, a matrix or a `LowRankPreconditioner`.
+        chains: the number of independent chains on each parameter's first axis. The loss is
+            the sum of the chains' losses.
+        seed: of the sampler's noise; None draws one from torch's global generator.
+        nonfinite: on a NaN or infinite gradient, ``"raise"`` with nothing changed, or ``"skip"``
+            that chain's step.
+        max_iterations: the cap on an iterative return to the set.
+        backend: ``"auto"`` for the fused CPU step where it applies, ``"tensor"`` for torch
+            operations only, or ``"triton"``.
+        processes: under torch.distributed, whether the ranks hold one ``"replicated"`` (or
+            sharded) chain or ``"independent"`` ones.
+
+    Example:
+        >>> x = torch.ones(8, 1, requires_grad=True)  # eight chains of an exponential law
+        >>> sampler = PSGLD([x], 0.05, constraint=Box(0, math.inf), chains=8)
+        >>> for _ in range(10):
+        ...     sampler.zero_grad()
+        ...     x.sum().backward()
+        ...     sampler.step()
     """
 
     _kind = "PSGLD"
@@ -88,18 +165,38 @@ class PSGLD(Sampler):
         params: ParamsT,
         lr: float | Tensor,
         *,
-        constraint: Constraint | None = None,
+        constraint: ConstraintLike = None,
         num_data: float = 1,
         weight_decay: float = 0.0,
         temperature: float = 1.0,
-        boundary: str = "auto",
-        scope: str = "group",
-        preconditioner: Any = None,
+        boundary: Boundary = "auto",
+        scope: Scope = "group",
+        preconditioner: PreconditionerLike = None,
         chains: int | None = None,
         seed: int | None = None,
-        nonfinite: str = "raise",
+        nonfinite: NonFinite = "raise",
         max_iterations: int = MAX_ITERATIONS,
-        backend: str = "auto",
-        processes: str = "replicated",
+        backend: BackendName = "auto",
+        processes: Processes = "replicated",
     ) -> None:
-        super().__init__(params, options_among(locals()))
+        defaults = {
+            "lr": lr,
+            "constraint": constraint,
+            "num_data": num_data,
+            "weight_decay": weight_decay,
+            "temperature": temperature,
+            "boundary": boundary,
+            "scope": scope,
+            "preconditioner": preconditioner,
+            "chains": chains,
+            "seed": seed,
+            "nonfinite": nonfinite,
+            "max_iterations": max_iterations,
+            "backend": backend,
+            "processes": processes,
+        }
+        super().__init__(params, defaults)
+
+    @staticmethod
+    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
+        return Overdamped(geometry, rates, group["boundary"])

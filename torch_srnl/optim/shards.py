@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_srnl.constraints import Ball, Box
+from torch_srnl.constraints import Ball, Box, LengthScales
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import dot
 from torch_srnl.optim.block import Block
@@ -29,8 +29,8 @@ class ShardedBall(Ball):
     def slack(self, size: int, precision: float) -> float:
         return self._whole.slack(self._shard.size, precision)
 
-    def scales(self, size: int) -> tuple[float, float]:
-        return self._whole.scales(self._shard.size)
+    def length_scales(self, size: int) -> LengthScales:
+        return self._whole.length_scales(self._shard.size)
 
 
 class Shard:
@@ -55,15 +55,13 @@ class Shard:
 
     def localise(self, options: Group) -> Group:
         """The set, J and D as they act on this shard."""
-        constraint, skew, preconditioner = (
-            options.get(k) for k in ("constraint", "skew", "preconditioner")
-        )
+        constraint, preconditioner = options["constraint"], options["preconditioner"]
         if type(constraint) not in (type(None), Ball, Box):
             raise ValueError(
                 f"{constraint} cannot act on sharded parameters: its return needs the whole vector "
                 "in one process; Ball, Box and no constraint can"
             )
-        if not isinstance(skew, int | float | None):
+        if not isinstance(options.get("skew"), int | float | None):
             raise ValueError(
                 "with sharded parameters skew must be a number: the band within each shard"
             )
@@ -76,15 +74,13 @@ class Shard:
                 )
             constraint = ShardedBall(constraint, self)
         elif isinstance(constraint, Box) and not self._empty:
-            constraint = Box(
-                self.pick("Box's low", constraint.low), self.pick("Box's high", constraint.high)
-            )
+            low = self.pick("Box's low", constraint.low)
+            constraint = Box(low, self.pick("Box's high", constraint.high))
         elif self._empty:
             return options | {"constraint": None, "preconditioner": None}
         if not isinstance(preconditioner, int | float | None):
-            preconditioner = self.pick(
-                "preconditioner", checks.array("preconditioner", preconditioner, (1,))
-            )
+            diagonal = checks.array("preconditioner", preconditioner, (1,))
+            preconditioner = self.pick("preconditioner", diagonal)
         return options | {"constraint": constraint, "preconditioner": preconditioner}
 
     def pick(self, name: str, values: Any) -> Any:
@@ -92,10 +88,8 @@ class Shard:
         if values is None or not values.ndim:
             return values
         checks.fits(name, values, self.size)
-        picked = []
-        for param, part in zip(
-            self._params, values.split([p.numel() for p in self._params]), strict=True
-        ):
+        picked, parts = [], values.split([param.numel() for param in self._params])
+        for param, part in zip(self._params, parts, strict=True):
             rows = math.ceil(len(param) / self._ranks)
             picked.append(part.view(param.shape)[self.rank * rows :][:rows].flatten())
         return torch.cat(picked)

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torch_srnl.core import checks
 from torch_srnl.core.lifetime import finalize
-from torch_srnl.optim import steps_taken
+from torch_srnl.core.types import ModelFunction, NamedTensors
+from torch_srnl.optim import kind_of, seed_was_given, steps_taken
 from torch_srnl.optim.processes import world
 from torch_srnl.posterior.directory import Run
 from torch_srnl.posterior.moments import Moments
@@ -21,6 +23,7 @@ from torch_srnl.posterior.store import DirectoryStore, MemoryStore
 
 if TYPE_CHECKING:
     import pandas as pd
+    from arviz import InferenceData
 
 
 class SampleCollector(Recorder):
@@ -34,12 +37,23 @@ class SampleCollector(Recorder):
         directory: where to stream the draws, so that memory stays flat; None keeps them in memory.
             A directory that holds this same run is resumed.
         when: a function of no arguments; a draw is taken only if it returns true.
+
+    Example:
+        >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
+        >>> sampler = PSGLD([x], 0.1, chains=4)
+        >>> collector = SampleCollector({"x": x}, sampler, burn_in=20, thin=2)
+        >>> for _ in range(100):
+        ...     sampler.zero_grad()
+        ...     (x.square().sum() / 2).backward()
+        ...     sampler.step()
+        >>> collector.samples["x"].shape  # (chain, draw, ...)
+        torch.Size([4, 40, 2])
     """
 
     def __init__(
         self,
-        model_or_named_tensors: Any,
-        sampler: Any,
+        model_or_named_tensors: NamedTensors,
+        sampler: Optimizer,
         *,
         burn_in: int = 0,
         thin: int = 1,
@@ -54,7 +68,7 @@ class SampleCollector(Recorder):
                 Path(directory), rank * independent, writes=independent or not rank
             )
             # A new sampler may yet load the checkpoint that makes it the directory's run.
-            self._open(ignore_seed=self._origin == 0 and not self.sampler._seed_chosen)
+            self._open(ignore_seed=self._origin == 0 and not seed_was_given(self.sampler))
             self._rejoin = True
             self._hooks.append(self.sampler.register_state_dict_pre_hook(lambda _: self.flush()))
             self._hooks.append(self.sampler.register_load_state_dict_post_hook(self._loaded))
@@ -72,7 +86,7 @@ class SampleCollector(Recorder):
         """This process's draws so far: each name maps to a tensor ``(chain, draw, ...)``."""
         return Samples(self._source.fields, self._source.chains, [self._store.chunks()])
 
-    def predict(self, fn: Callable[[Any], Tensor]) -> Tensor:
+    def predict(self, fn: ModelFunction) -> Tensor:
         """``fn(model)`` for each draw, shaped ``(chain, draw, ...)``.
 
         The model holds the draw's parameters and buffers, in evaluation mode and without
@@ -81,7 +95,7 @@ class SampleCollector(Recorder):
         """
         return self.samples._map(lambda draw: self._source.call(fn, draw))
 
-    def predict_moments(self, fn: Callable[[Any], Tensor]) -> tuple[Tensor, Tensor]:
+    def predict_moments(self, fn: ModelFunction) -> tuple[Tensor, Tensor]:
         """The mean and variance of `predict` over chains and draws, in constant memory."""
         samples, moments = self.samples, Moments()
         require_draws(samples.draws)
@@ -93,7 +107,7 @@ class SampleCollector(Recorder):
         """See `Samples.summary`."""
         return self.samples.summary(names, max_rows=max_rows)
 
-    def to_arviz(self, names: Sequence[str] | None = None) -> Any:
+    def to_arviz(self, names: Sequence[str] | None = None) -> InferenceData:
         """See `Samples.to_arviz`."""
         return self.samples.to_arviz(names)
 
@@ -135,7 +149,7 @@ class SampleCollector(Recorder):
         options, source = self.sampler.defaults, self._source
         processes = world()[1] if options["processes"] == "independent" else 1
         run = Run(
-            self.sampler._kind,
+            kind_of(self.sampler),
             options["seed"],
             source.chains,
             processes,
@@ -151,7 +165,7 @@ class SampleCollector(Recorder):
         self.flush()
         self._rejoin = True
 
-    def _before(self, sampler: Any, args: Any, kwargs: Any) -> None:
+    def _before(self, sampler: Optimizer, args: Any, kwargs: Any) -> None:
         if self._rejoin:
             self._open()
             self._rejoin = False

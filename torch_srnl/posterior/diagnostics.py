@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def spread_over(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, Tensor]:
-    """Flat indices of at most ``most`` elements, shared fairly among tensors and spread evenly."""
+def evenly_spaced(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, Tensor]:
+    """Flat indices of at most ``most`` elements, shared fairly among tensors, evenly spaced."""
     checks.integer("the number of elements", most, at_least=0)
     sizes = {name: size for name, shape in shapes.items() if (size := torch.Size(shape).numel())}
     names = [list(sizes)[k] for k in _evenly(len(sizes), most).tolist()]
@@ -59,9 +59,8 @@ def summarise(values: Tensor, labels: Sequence[str]) -> pd.DataFrame:
         table |= {f"q{share}": np.percentile(pooled, share, axis=0) for share in (5, 50, 95)}
         table["mcse_mean"] = diagnose(array, "mcse", "mean")
         # By the delta method, as ArviZ defines it; its own function fails in 0.23 beside numba.
-        table["mcse_sd"] = diagnose((array - table["mean"]) ** 2, "mcse", "mean") / (
-            2 * table["sd"]
-        )
+        mcse_variance = diagnose((array - table["mean"]) ** 2, "mcse", "mean")
+        table["mcse_sd"] = mcse_variance / (2 * table["sd"])
         table |= {f"ess_{method}": diagnose(array, "ess", method) for method in ("bulk", "tail")}
         table["r_hat"] = diagnose(array, "rhat", "rank")
     return pd.DataFrame(table, index=list(labels))

@@ -63,7 +63,7 @@ class Manifest:
             data = json.loads(text := path.read_bytes())
             ours, version = data["format"] == FORMAT, int(data["version"])
             if ours and version <= VERSION:
-                fields = {name: _read_field(own) for name, own in data["run"]["fields"].items()}
+                fields = {name: _read_field(field) for name, field in data["run"]["fields"].items()}
                 chunks = [FileChunk(directory, **entry) for entry in data["chunks"]]
                 manifest = cls(
                     directory, rank, Run(**data["run"] | {"fields": fields}), data["origin"], chunks
@@ -84,8 +84,8 @@ class Manifest:
     def write(self) -> None:
         """Replace the manifest on disk; a new directory appears with it already inside."""
         fields = {
-            name: own._asdict() | {"dtype": str(own.dtype)[6:]}
-            for name, own in self.run.fields.items()
+            name: field._asdict() | {"dtype": str(field.dtype).removeprefix("torch.")}
+            for name, field in self.run.fields.items()
         }
         data = {
             "format": FORMAT,
@@ -180,35 +180,49 @@ class FileChunk:
 def load_samples(directory: str | os.PathLike[str], *, rank: int | None = None) -> Samples:
     """Open a directory that a `SampleCollector` wrote, or is still writing. No draw is read yet.
 
-    The chains of independent processes follow each other in order of rank, cut to the shortest;
-    ``rank`` opens all the draws of one process.
+    The chains of independent processes follow each other in order of rank, cut to the shortest.
+
+    Args:
+        directory: the collector's.
+        rank: to open all the draws of one process.
+
+    Example:
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> sampler, x.grad = PSGLD([x], 0.1), torch.zeros(2)
+        >>> with SampleCollector({"x": x}, sampler, directory="draws"):
+        ...     sampler.step()
+        >>> load_samples("draws")
+        Samples(1 chains, 1 draws, 1 tensors)
     """
     directory = Path(directory)
-    ranks = [0, *(int(path.stem[9:]) for path in directory.glob("manifest-[0-9]*.json"))]
-    found = (Manifest.read(directory, own) for own in (ranks if rank is None else [rank]))
+    ranks = [
+        0,
+        *(
+            int(path.stem.removeprefix("manifest-"))
+            for path in directory.glob("manifest-[0-9]*.json")
+        ),
+    ]
+    found = (Manifest.read(directory, number) for number in (ranks if rank is None else [rank]))
     first = next(filter(None, found), None)
     if first is None:
         raise FileNotFoundError(
             f"{directory} holds no samples: there is no {_manifest_path(directory, rank or 0).name}"
         )
     parts = []
-    for own in range(first.run.processes) if rank is None else [rank]:
-        manifest = first if own == first.rank else Manifest.read(directory, own)
-        if manifest and (manifest.run.fields, manifest.run.chains) != (
-            first.run.fields,
-            first.run.chains,
-        ):
+    for number in range(first.run.processes) if rank is None else [rank]:
+        manifest = first if number == first.rank else Manifest.read(directory, number)
+        run = manifest.run if manifest else first.run
+        if (run.fields, run.chains) != (first.run.fields, first.run.chains):
             raise _damaged(
-                _manifest_path(directory, own), "it describes other tensors than the rest"
+                _manifest_path(directory, number), "it describes other tensors than the rest"
             )
         parts.append(manifest.chunks if manifest else [])
     lengths = [sum(map(len, part)) for part in parts]
     if min(lengths) != max(lengths):
-        message = (
-            f"the processes stored {lengths} draws, so all are cut to "
-            f"{min(lengths)}; rank= opens one whole"
+        warn(
+            f"the processes stored {lengths} draws, so all are cut to {min(lengths)}; "
+            "rank= opens one whole"
         )
-        warn(message)
     return Samples(first.run.fields, first.run.chains, parts)
 
 

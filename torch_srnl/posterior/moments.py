@@ -8,10 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torch_srnl.core import checks
 from torch_srnl.core.precision import widened
 from torch_srnl.core.tensors import working_dtype
+from torch_srnl.core.types import ModelFunction, NamedTensors
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import require_draws
 
@@ -54,19 +56,36 @@ class Moments:
 class RunningMoments(Recorder):
     """The posterior mean and variance over all chains and draws, with no draw kept.
 
-    It takes the arguments of `SampleCollector`. By default it follows the sampled tensors;
-    ``functions`` maps names to functions of the model, such as predictions, to follow instead.
+    Args:
+        model_or_named_tensors: a module, a mapping from names to tensors, or such pairs.
+        sampler: the sampler to follow.
+        burn_in: steps to let pass first, counted from now.
+        thin: steps from one draw to the next.
+        when: a function of no arguments; a draw is taken only if it returns true.
+        functions: names for functions of the model, such as predictions, to follow in place of
+            the sampled tensors.
+
+    Example:
+        >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
+        >>> sampler = PSGLD([x], 0.1, chains=4)
+        >>> moments = RunningMoments({"x": x}, sampler, burn_in=20)
+        >>> for _ in range(100):
+        ...     sampler.zero_grad()
+        ...     (x.square().sum() / 2).backward()
+        ...     sampler.step()
+        >>> moments.draws, moments.variance["x"].shape
+        (80, torch.Size([2]))
     """
 
     def __init__(
         self,
-        model_or_named_tensors: Any,
-        sampler: Any,
+        model_or_named_tensors: NamedTensors,
+        sampler: Optimizer,
         *,
         burn_in: int = 0,
         thin: int = 1,
         when: Callable[[], bool] | None = None,
-        functions: dict[str, Callable[[Any], Tensor]] | None = None,
+        functions: dict[str, ModelFunction] | None = None,
     ) -> None:
         super().__init__(model_or_named_tensors, sampler, burn_in, thin, when)
         self._functions, self.draws = functions, 0
@@ -75,11 +94,13 @@ class RunningMoments(Recorder):
 
     @property
     def mean(self) -> dict[str, Tensor]:
+        """For each name, over all chains and draws so far."""
         require_draws(self.draws)
         return {name: moments.mean for name, moments in self._moments.items()}
 
     @property
     def variance(self) -> dict[str, Tensor]:
+        """For each name, over all chains and draws so far."""
         require_draws(self.draws)
         return {name: moments.variance for name, moments in self._moments.items()}
 

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from torch.optim import Optimizer
+
 from torch_srnl.core import checks
+from torch_srnl.core.types import NamedTensors
 from torch_srnl.optim import as_sampler, steps_taken
 from torch_srnl.posterior.source import Source
 
@@ -15,7 +18,7 @@ Self = TypeVar("Self", bound="Follower")
 class Follower:
     """Is told of each step that moves the sampler, until it is closed."""
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: Optimizer) -> None:
         self.sampler = as_sampler(sampler)
         self._hooks: list[Any] = []
         self._step_before = 0
@@ -24,7 +27,7 @@ class Follower:
         self._hooks.append(self.sampler.register_step_pre_hook(self._before))
         self._hooks.append(self.sampler.register_step_post_hook(self._after))
 
-    def _before(self, sampler: Any, args: Any, kwargs: Any) -> Any:
+    def _before(self, sampler: Optimizer, args: Any, kwargs: Any) -> Any:
         self._step_before = steps_taken(self.sampler)
 
     def _after(self, *_: Any) -> None:
@@ -51,7 +54,12 @@ class Recorder(Follower):
     """Takes every ``thin``-th step after ``burn_in``, counted from the step at which it began."""
 
     def __init__(
-        self, given: Any, sampler: Any, burn_in: int, thin: int, when: Callable[[], bool] | None
+        self,
+        given: NamedTensors,
+        sampler: Optimizer,
+        burn_in: int,
+        thin: int,
+        when: Callable[[], bool] | None,
     ) -> None:
         super().__init__(sampler)
         self.burn_in = checks.integer("burn_in", burn_in, at_least=0)

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from torch_srnl.core.modules import unwrap
+from torch_srnl.core.types import ModelFunction
 from torch_srnl.posterior import diagnostics
 from torch_srnl.posterior.source import Draw, Field, call_on, named_tensors
 
 if TYPE_CHECKING:
     import pandas as pd
+    from arviz import InferenceData
+    from matplotlib.figure import Figure
 
 
 class Chunk(Protocol):
@@ -45,14 +48,29 @@ class MemoryChunk:
 class Samples(Mapping[str, Tensor]):
     """Maps each name to a CPU tensor shaped ``(chain, draw, ...)``, read when it is looked up.
 
-    ``chains`` and ``draws`` give the first two sizes.
+    `SampleCollector.samples` and `load_samples` make one.
+
+    Attributes:
+        chains, draws: the first two sizes.
+
+    Example:
+        >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
+        >>> sampler = PSGLD([x], 0.1, chains=4)
+        >>> collector = SampleCollector({"x": x}, sampler)
+        >>> for _ in range(100):
+        ...     sampler.zero_grad()
+        ...     (x.square().sum() / 2).backward()
+        ...     sampler.step()
+        >>> samples = collector.samples
+        >>> list(samples), samples.chains, samples.draws, samples.steps[:3]
+        (['x'], 4, 100, [1, 2, 3])
     """
 
     def __init__(
         self, fields: Mapping[str, Field], chains: int, parts: Sequence[Sequence[Chunk]]
     ) -> None:
         """``parts`` has the chunks of each process, which ran ``chains`` chains."""
-        self._fields, self._own_chains, self._parts = fields, chains, [list(part) for part in parts]
+        self._fields, self._parts = fields, [list(part) for part in parts]
         self.chains = chains * len(parts)
         self.draws = min(sum(map(len, part)) for part in parts)
 
@@ -76,7 +94,7 @@ class Samples(Mapping[str, Tensor]):
         """The sampler's step at each draw."""
         return [step for chunk in self._parts[0] for step in chunk.steps][: self.draws]
 
-    def predict(self, fn: Callable[[Any], Tensor], model: nn.Module) -> Tensor:
+    def predict(self, fn: ModelFunction, model: nn.Module) -> Tensor:
         """``fn(model)`` for each draw of each chain, shaped ``(chain, draw, ...)``.
 
         ``model`` is an ordinary one, with no chain axis. It is left as it was.
@@ -91,7 +109,8 @@ class Samples(Mapping[str, Tensor]):
 
         def each_chain(draw: Draw) -> Tensor:
             chains = (
-                {k: v[chain % len(v)] for k, v in draw.items()} for chain in range(self._own_chains)
+                {k: v[chain % len(v)] for k, v in draw.items()}
+                for chain in range(self._chains_a_part)
             )
             return torch.stack([call_on(unwrap(model), tensors, live, fn) for tensors in chains])
 
@@ -110,21 +129,25 @@ class Samples(Mapping[str, Tensor]):
         )
         return table
 
-    def to_arviz(self, names: Sequence[str] | None = None) -> Any:
+    def to_arviz(self, names: Sequence[str] | None = None) -> InferenceData:
         """The named or sampled tensors as InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x)."""
         return diagnostics.to_arviz({name: self[name] for name in self._chosen(names)})
 
-    def plot_trace(self, names: Sequence[str] | None = None, *, max_elements: int = 8) -> Any:
+    def plot_trace(self, names: Sequence[str] | None = None, *, max_elements: int = 8) -> Figure:
         """A matplotlib figure with each element's marginal and trace, chain by chain."""
         from torch_srnl.posterior.plots import trace_figure
 
         return trace_figure(*self._elements(names, max_elements))
 
-    def plot_pairs(self, names: Sequence[str] | None = None, *, max_elements: int = 6) -> Any:
+    def plot_pairs(self, names: Sequence[str] | None = None, *, max_elements: int = 6) -> Figure:
         """A matplotlib figure with a scatter plot for each pair of elements."""
         from torch_srnl.posterior.plots import pair_figure
 
         return pair_figure(*self._elements(names, max_elements))
+
+    @property
+    def _chains_a_part(self) -> int:
+        return self.chains // len(self._parts)
 
     def _chosen(self, names: Sequence[str] | None) -> list[str]:
         if names is None:
@@ -140,7 +163,7 @@ class Samples(Mapping[str, Tensor]):
         require_draws(self.draws)
         shapes = {name: self._fields[name].shape for name in self._chosen(names)}
         labels, columns = [], []
-        for name, picked in diagnostics.spread_over(shapes, most).items():
+        for name, picked in diagnostics.evenly_spaced(shapes, most).items():
             labels += diagnostics.label_elements(name, shapes[name], picked)
             select = partial(_select, picked=picked)
             columns.append(self._gather(name, (len(picked),), select).double())
@@ -151,11 +174,11 @@ class Samples(Mapping[str, Tensor]):
     ) -> Tensor:
         dtype = self._fields[name].dtype
         result = torch.empty(self.chains, self.draws, *shape, dtype=dtype, device="cpu")
-        for own, part in zip(result.split(self._own_chains), self._parts, strict=True):
+        for rows, part in zip(result.split(self._chains_a_part), self._parts, strict=True):
             start = 0
             for chunk in part:
                 values = select(chunk.read(name)[:, : self.draws - start])
-                own[:, start : start + values.shape[1]] = values
+                rows[:, start : start + values.shape[1]] = values
                 start += values.shape[1]
         return result
 

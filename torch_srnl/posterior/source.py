@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch_srnl.core.messages import warn
 from torch_srnl.core.modules import call_with, evaluating, unwrap
 from torch_srnl.core.tensors import is_dense
-from torch_srnl.optim import Chains, Sampler
+from torch_srnl.core.types import ModelFunction, NamedTensors
+from torch_srnl.optim import Chains, Sampler, sampled_parameters
 from torch_srnl.optim.processes import is_sharded, whole
 
 Draw = dict[str, Tensor]
@@ -37,10 +38,10 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
 class Source:
     """A model or named tensors, as a sampler moves them."""
 
-    def __init__(self, given: Any, sampler: Sampler) -> None:
+    def __init__(self, given: NamedTensors, sampler: Sampler) -> None:
         self.model = unwrap(given) if isinstance(given, nn.Module) else None
         try:
-            self._given = {} if self.model is not None else dict(given)
+            self._given = {} if isinstance(given, nn.Module) else dict(given)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError("expected a module, or tensors with names such as {'x': x}") from error
         tensors = self.tensors()
@@ -53,7 +54,7 @@ class Source:
                 f"the model has {self.model.chains} chains: give the sampler "
                 f"chains={self.model.chains}"
             )
-        moved = set(map(_identity, sampler._named_parameters().values()))
+        moved = set(map(_identity, sampled_parameters(sampler).values()))
         self.fields = {
             name: self._field(tensor, _identity(tensor) in moved)
             for name, tensor in tensors.items()
@@ -70,8 +71,13 @@ class Source:
         stacked = isinstance(self.model, Chains) and (
             tensor.requires_grad or not isinstance(tensor, nn.Parameter)
         )
-        own = self.batched and (sampled or stacked)
-        return Field(tuple(tensor.shape[own:]), tensor.dtype, sampled, self.batched and not own)
+        has_chain_axis = self.batched and (sampled or stacked)
+        return Field(
+            tuple(tensor.shape[has_chain_axis:]),
+            tensor.dtype,
+            sampled,
+            self.batched and not has_chain_axis,
+        )
 
     def tensors(self) -> dict[str, Tensor]:
         """The live tensors, looked up afresh because a module may replace a buffer."""
@@ -97,7 +103,7 @@ class Source:
                     "predictions will use its latest value with every draw; make it dense"
                 )
 
-    def call(self, function: Callable[[Any], Tensor], draw: Draw) -> Tensor:
+    def call(self, function: ModelFunction, draw: Draw) -> Tensor:
         """The function's result on a draw, with the chain as its first axis."""
         live = self.tensors()
         tensors = {name: value.reshape(live[name].shape) for name, value in draw.items()}
@@ -115,7 +121,7 @@ def call_on(
     model: nn.Module | None,
     tensors: Mapping[str, Tensor],
     live: Mapping[str, Tensor],
-    function: Callable[[Any], Tensor],
+    function: ModelFunction,
 ) -> Tensor:
     """Call the function on the model holding copies of the tensors, or on the copies themselves."""
     if any(map(is_sharded, live.values())):

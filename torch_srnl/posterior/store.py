@@ -66,7 +66,7 @@ class MemoryStore:
         while self._chunks and self._chunks[-1].steps[-1] >= step:
             chunk = self._chunks.pop()
             assert isinstance(chunk, MemoryChunk)
-            if kept := sum(own < step for own in chunk.steps):
+            if kept := sum(taken < step for taken in chunk.steps):
                 tensors = {name: values[:, :kept] for name, values in chunk.tensors.items()}
                 self._chunks.append(MemoryChunk(chunk.steps[:kept], tensors))
 
@@ -159,7 +159,7 @@ class DirectoryStore(MemoryStore):
 
     def _taken(self, difference: str) -> FileExistsError:
         return FileExistsError(
-            f"{self._directory} holds another run ({difference}) and is "
-            "left as it is. Choose a new "
-            "directory or, to resume that run, load its checkpoint into the model and the sampler"
+            f"{self._directory} holds another run ({difference}) and is left as it is. Choose a "
+            "new directory or, to resume that run, load its checkpoint into the model and the "
+            "sampler"
         )

@@ -8,17 +8,19 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from torch_srnl.core import checks
-from torch_srnl.optim import steps_taken
+from torch_srnl.core.types import Numbers
+from torch_srnl.optim import sampled_parameters, steps_taken
 from torch_srnl.optim.processes import local, world
 from torch_srnl.posterior.collector import SampleCollector
-from torch_srnl.posterior.diagnostics import label_elements, spread_over
+from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements
 from torch_srnl.posterior.events import EventFolder
 from torch_srnl.posterior.recorder import Follower
 from torch_srnl.posterior.source import named_tensors
 
-_DIAGNOSED_ELEMENTS, _FIRST_DIAGNOSIS = 50, 64
+_DIAGNOSED_ELEMENTS, _FIRST_DIAGNOSIS, _GROUPS_LOGGED = 50, 64, 8
 
 
 class TensorBoardLogger(Follower):
@@ -38,12 +40,23 @@ class TensorBoardLogger(Follower):
         max_traces: elements traced for each chain.
         max_histograms: tensors with a histogram for each chain.
         max_chains: chains with traces and histograms.
+
+    Example:
+        >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
+        >>> sampler = PSGLD([x], 0.1, chains=4)
+        >>> logger = TensorBoardLogger("runs/example", sampler)
+        >>> for _ in range(100):
+        ...     sampler.zero_grad()
+        ...     (x.square().sum() / 2).backward()
+        ...     sampler.step()
+        >>> logger.log(mse=x.square().mean(-1))  # one for each chain
+        >>> logger.close()  # now see: tensorboard --logdir runs
     """
 
     def __init__(
         self,
         log_dir: str | os.PathLike[str],
-        sampler: Any,
+        sampler: Optimizer,
         *,
         model: nn.Module | None = None,
         collector: SampleCollector | None = None,
@@ -64,9 +77,9 @@ class TensorBoardLogger(Follower):
         shapes = {name: self._by_chain(name).shape[1:] for name in self._params}
         self._traces = {
             name: (picked, label_elements(name, shapes[name], picked))
-            for name, picked in spread_over(shapes, max_traces).items()
+            for name, picked in evenly_spaced(shapes, max_traces).items()
         }
-        self._histograms = list(spread_over(shapes, max_histograms))
+        self._histograms = list(evenly_spaced(shapes, max_histograms))
         self._collector, self._diagnosed = collector, 0
         self._counts, self._loss = self.sampler.diagnostics(), None
         self._writer: Any = None
@@ -78,7 +91,7 @@ class TensorBoardLogger(Follower):
             self._writer = EventFolder(Path(folder))
             self._attach()
 
-    def log(self, step: int | None = None, **values: Any) -> None:
+    def log(self, step: int | None = None, **values: Numbers) -> None:
         """Log numbers such as ``accuracy``, ``mse`` and ``loss``, by default at the current step.
 
         Of a value for each chain, the mean is logged, and the sd under ``<name>/sd``. All that
@@ -114,7 +127,7 @@ class TensorBoardLogger(Follower):
             self._writer.close()
             self._writer = None
 
-    def _before(self, sampler: Any, args: Any, kwargs: Any) -> Any:
+    def _before(self, sampler: Optimizer, args: Any, kwargs: Any) -> Any:
         """A closure's loss is caught on its way out."""
         super()._before(sampler, args, kwargs)
         if self._step_before != self._last_step:
@@ -147,9 +160,8 @@ class TensorBoardLogger(Follower):
             for name in self._histograms:
                 for chain, values in enumerate(_flat(self._by_chain(name))):
                     self._writer.add_histogram(f"{name}/chain {chain}", values, step)
-        if self._collector is not None and len(self._collector) >= max(
-            2 * self._diagnosed, _FIRST_DIAGNOSIS
-        ):
+        due = max(2 * self._diagnosed, _FIRST_DIAGNOSIS)
+        if self._collector is not None and len(self._collector) >= due:
             self.log_diagnostics(self._collector)
         self._loss = None
 
@@ -162,7 +174,7 @@ class TensorBoardLogger(Follower):
             "capped_solves": self._counts["capped_solves"],
             "skipped": self._counts["skipped"],
         }
-        for index, group in enumerate(self.sampler.param_groups[:8]):
+        for index, group in enumerate(self.sampler.param_groups[:_GROUPS_LOGGED]):
             values[f"lr/group {index}" if index else "lr"] = group["lr"]
         self._add_scalars(step, {f"sampler/{name}": value for name, value in values.items()})
         if isinstance(self._loss, Tensor | float):
@@ -177,7 +189,7 @@ class TensorBoardLogger(Follower):
 
     def _name_parameters(self, model: nn.Module | None) -> dict[str, Tensor]:
         known = {} if model is None else {id(t): name for name, t in named_tensors(model).items()}
-        return {known.get(id(p), name): p for name, p in self.sampler._named_parameters().items()}
+        return {known.get(id(p), name): p for name, p in sampled_parameters(self.sampler).items()}
 
     def _by_chain(self, name: str) -> Tensor:
         values = local(self._params[name]).detach()

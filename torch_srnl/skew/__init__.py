@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from typing import TypeAlias
 
 from torch import Tensor
 
+from torch_srnl.core.types import Numbers, PointFunction
 from torch_srnl.skew.band import BandSkew, BlockSkew
 from torch_srnl.skew.base import Skew
 from torch_srnl.skew.cross import CrossSkew
@@ -22,11 +23,15 @@ __all__ = [
     "FieldSkew",
     "LowRankSkew",
     "Skew",
+    "SkewLike",
     "as_skew",
 ]
 
+SkewLike: TypeAlias = Numbers | Skew | PointFunction | None
+"""What ``skew=`` takes."""
 
-def as_skew(value: Any) -> Skew:
+
+def as_skew(value: SkewLike) -> Skew:
     """The operator that a ``skew=`` argument stands for."""
     if isinstance(value, Skew):
         return value

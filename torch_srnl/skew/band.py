@@ -11,13 +11,14 @@ from torch.nn.functional import pad
 from torch_srnl.core import checks
 from torch_srnl.core.linear import Solver, shift, tridiagonal_reach, tridiagonal_solver
 from torch_srnl.core.tensors import Constant, epsilon
+from torch_srnl.core.types import Numbers
 from torch_srnl.skew.base import Skew
 
 
 class TridiagonalSkew(Skew):
     """``J[i, i + 1] = links[i] = -J[i + 1, i]``."""
 
-    def __init__(self, strength: Any = 1.0) -> None:
+    def __init__(self, strength: Numbers = 1.0) -> None:
         self._strength = Constant(checks.array("skew", strength, (0, 1)))
         values = self._strength.value
         self.largest_link = float(values.abs().max()) if values.numel() else 0.0
@@ -52,7 +53,13 @@ class TridiagonalSkew(Skew):
 class BandSkew(TridiagonalSkew):
     """The paper's J_a: ``strength`` just above the diagonal, its negative just below.
 
-    ``strength`` is a number, or one for each of the ``d - 1`` links.
+    A number that is passed as ``skew=`` stands for this.
+
+    Args:
+        strength: a number, or one for each of the ``d - 1`` links.
+
+    Example:
+        >>> sampler = SRNSGLD([torch.zeros(3, requires_grad=True)], 1e-3, skew=BandSkew([1.0, 0.5]))
     """
 
     def check(self, size: int) -> None:
@@ -65,7 +72,11 @@ class BandSkew(TridiagonalSkew):
 class BlockSkew(TridiagonalSkew):
     """Independent 2x2 blocks on the pairs (0, 1), (2, 3), ...; an odd last coordinate is left out.
 
-    ``strength`` is a number, or one for each pair.
+    Args:
+        strength: a number, or one for each pair.
+
+    Example:
+        >>> sampler = SRNSGLD([torch.zeros(4, requires_grad=True)], 1e-3, skew=BlockSkew(2.0))
     """
 
     def check(self, size: int) -> None:

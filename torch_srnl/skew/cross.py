@@ -20,6 +20,13 @@ class CrossSkew(Skew):
 
     Its divergence is zero and ``J(x) x = 0``, so the return to a ball about the origin is
     Euclidean.
+
+    Args:
+        strength: a number.
+
+    Example:
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> sampler = SRNSGLD([x], 1e-3, constraint=Ball(1.0), skew=CrossSkew(2.0))
     """
 
     constant = False

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import Constant, matvec
+from torch_srnl.core.types import Numbers
 from torch_srnl.skew.base import Skew
 
 
 def require_antisymmetric(name: str, matrix: Tensor) -> None:
     """Raise unless ``J' = -J`` up to rounding."""
     excess = float((matrix + matrix.mT).abs().max())
-    if not excess <= 1e-5 * float(matrix.abs().max()):
+    if not excess <= checks.SYMMETRY_TOLERANCE * float(matrix.abs().max()):
         raise ValueError(
             f"{name} must be antisymmetric, but J + J.T has an entry of size {excess:.3g}; "
             "(J - J.T) / 2 is its antisymmetric part"
@@ -23,9 +24,17 @@ def require_antisymmetric(name: str, matrix: Tensor) -> None:
 
 
 class DenseSkew(Skew):
-    """Any antisymmetric ``(d, d)`` matrix."""
+    """Any constant J. A matrix that is passed as ``skew=`` stands for this.
 
-    def __init__(self, matrix: Any) -> None:
+    Args:
+        matrix: antisymmetric, ``(d, d)``.
+
+    Example:
+        >>> J = DenseSkew([[0.0, 2.0], [-2.0, 0.0]])
+        >>> sampler = SRNSGLD([torch.zeros(2, requires_grad=True)], 1e-3, skew=J)
+    """
+
+    def __init__(self, matrix: Numbers) -> None:
         matrix = checks.square_matrix("skew", matrix).double()
         require_antisymmetric("skew", matrix)
         self._matrix = Constant((matrix - matrix.mT) / 2)

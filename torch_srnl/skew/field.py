@@ -15,10 +15,19 @@ from torch_srnl.skew.dense import require_antisymmetric
 
 
 class FieldSkew(Skew):
-    """``J(x)`` from a function that maps points ``(..., d)`` to matrices ``(..., d, d)``.
+    """A J that depends on the state. A function that is passed as ``skew=`` stands for this.
 
-    The law is kept only if the step gains the term ``lr T sum_j dJ_ij / dx_j``. Pass that sum as
-    ``divergence``, a function from points to vectors, or autograd finds it with d derivatives.
+    To keep the law, each step gains the term ``lr T sum_j dJ_ij / dx_j``.
+
+    Args:
+        function: maps points ``(..., d)`` to antisymmetric matrices ``(..., d, d)``.
+        divergence: maps points to that sum, ``(..., d)``. Without it, autograd finds the sum with
+            d derivatives a step.
+
+    Example:
+        >>> turn = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
+        >>> J = FieldSkew(lambda x: x[..., :1, None].tanh() * turn)
+        >>> sampler = SRNSGLD([torch.zeros(2, requires_grad=True)], 1e-3, skew=J)
     """
 
     constant = False
@@ -49,9 +58,8 @@ class FieldSkew(Skew):
         total = torch.zeros_like(points)
         for direction in directions:
             with full_precision(points):
-                change = torch.func.jvp(self._function, (points,), (direction.expand_as(points),))[
-                    1
-                ]
+                tangent = direction.expand_as(points)
+                change = torch.func.jvp(self._function, (points,), (tangent,))[1]
             total += matmul(change.to(points.dtype), direction)
         return total
 

@@ -11,13 +11,23 @@ from torch_srnl.core import checks
 from torch_srnl.core.linear import Solver, updated_solver
 from torch_srnl.core.precision import matmul
 from torch_srnl.core.tensors import Constant, matvec
+from torch_srnl.core.types import Numbers
 from torch_srnl.skew.base import Skew
 
 
 class LowRankSkew(Skew):
-    """``J = left @ right.T - right @ left.T`` for two ``(d, k)`` matrices, at a cost of O(d k)."""
+    """``J = left @ right.T - right @ left.T`` couples k pairs of directions, at a cost of O(d k).
 
-    def __init__(self, left: Any, right: Any) -> None:
+    Args:
+        left: ``(d, k)``, or a vector for one pair.
+        right: of the same shape.
+
+    Example:
+        >>> J = LowRankSkew([1.0, 0.0, 0.0], [0.0, 0.0, 2.0])  # couples x[0] with x[2]
+        >>> sampler = SRNSGLD([torch.zeros(3, requires_grad=True)], 1e-3, skew=J)
+    """
+
+    def __init__(self, left: Numbers, right: Numbers) -> None:
         self._left = checks.array("LowRankSkew's left", left, (1, 2))
         self._right = checks.array("LowRankSkew's right", right, (1, 2))
         if self._left.shape != self._right.shape or not self._left.numel():

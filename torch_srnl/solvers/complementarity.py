@@ -22,6 +22,15 @@ _RIDGE = 1e-12
 """Added to W's unit diagonal, so that faces which depend on each other can be active together."""
 
 _BARRIER_STEPS = 60
+_CENTRING, _TO_THE_BOUNDARY = 0.15, 0.99
+"""Usual for a path-following method: each step aims at this share of the duality gap, and stops
+at this share of the way to where a push or a slack would vanish."""
+
+_LEAST_UNIT, _DEEPEST, _LEAST_GAP, _BARRIER_TOLERANCE = 1e-100, 1e8, 1e-17, 1e-6
+"""The last three are in units of the largest violation. They keep the system within float64."""
+
+_NEGLIGIBLE = 1e-13
+"""A violation below this share of the largest is rounding."""
 
 
 def push_inside(
@@ -39,7 +48,7 @@ def push_inside(
         coupling = scale.unsqueeze(-1) * coupling * scale.unsqueeze(-2)
         return directions * scale.unsqueeze(-2), coupling + _RIDGE * identity(coupling), scale
 
-    directions, coupling, scale = mobility.keep(("coupling", id(normals)), couple)
+    directions, coupling, scale = mobility.cached(("coupling", id(normals)), couple)
     depth = widened(depth) * scale
     if on_host(depth):
         push, solved = _pivot_on_host(coupling, depth, cap)
@@ -60,20 +69,20 @@ def _pivot_on_host(coupling: Tensor, depth: Tensor, cap: int) -> tuple[Tensor, T
 
 def follow_barrier(coupling: Tensor, depth: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The pushes by an interior-point method: tensor operations only, a fixed number of them."""
-    unit = positive(-depth.amin(-1, keepdim=True)).clamp_min(1e-100)
-    depth = (depth / unit).clamp_max(1e8)
+    unit = positive(-depth.amin(-1, keepdim=True)).clamp_min(_LEAST_UNIT)
+    depth = (depth / unit).clamp_max(_DEEPEST)
     push, slack = torch.ones_like(depth), depth.clamp_min(1.0)
     for _ in range(steps):
-        target = (0.15 * (push * slack).mean(-1, keepdim=True)).clamp_min(1e-17)
+        target = (_CENTRING * (push * slack).mean(-1, keepdim=True)).clamp_min(_LEAST_GAP)
         system = coupling + torch.diag_embed(slack / push)
         wanted = target / push - depth - matvec(coupling, push)
         push_change = torch.linalg.solve_ex(system, wanted.unsqueeze(-1)).result.squeeze(-1)
         slack_change = target / push - slack - slack / push * push_change
         closing = torch.maximum(-push_change / push, -slack_change / slack).amax(-1, keepdim=True)
-        length = 1 / (closing / 0.99).clamp_min(1.0)
+        length = 1 / (closing / _TO_THE_BOUNDARY).clamp_min(1.0)
         push, slack = push + length * push_change, slack + length * slack_change
     error = torch.minimum(push, depth + matvec(coupling, push)).abs().amax(-1, keepdim=True)
-    return push * unit, error <= 1e-6
+    return push * unit, error <= _BARRIER_TOLERANCE
 
 
 @entry_point
@@ -95,11 +104,8 @@ def _pivot(columns: np.ndarray, depth: np.ndarray, cap: int, push: np.ndarray) -
     count, last = 0, -1
     value, rate, negligible = np.empty(faces), np.empty(faces), 0.0
     for face in range(faces):
-        value[face], rate[face], negligible = (
-            depth[face],
-            1.0,
-            max(negligible, -1e-13 * depth[face]),
-        )
+        value[face], rate[face] = depth[face], 1.0
+        negligible = max(negligible, -_NEGLIGIBLE * depth[face])
     for _ in range(cap + 1):
         widening, event = 0.0, -1
         for face in range(faces):

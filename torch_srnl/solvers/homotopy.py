@@ -15,6 +15,9 @@ from torch_srnl.core.native import compiled, entry_point
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.elimination import eliminate
 
+_ROUNDING = 1e-9
+"""A coordinate that just changed sides, and closes in no faster than this, stands still."""
+
 
 def shrink_to_l1_radius(z: Tensor, radius: Tensor, matrix: Tensor, cap: int) -> Solution:
     """For CPU tensors; ``matrix`` is ``(d, d)``, or one for each vector."""
@@ -49,11 +52,8 @@ def _follow(y: np.ndarray, radius: float, matrix: np.ndarray, cap: int) -> bool:
             side = 0.0 if signs[i] else (1.0 if n_rate[i] > 0 else -1.0)
             gap = signs[i] * y[i] if signs[i] else level - side * n[i]
             closing = -signs[i] * y_rate[i] if signs[i] else side * n_rate[i] - 1
-            if (
-                closing > 0
-                and gap < rise * closing
-                and not (i == last and gap <= 0 and closing < 1e-9)
-            ):
+            undoes_last = i == last and gap <= 0 and closing < _ROUNDING
+            if closing > 0 and gap < rise * closing and not undoes_last:
                 rise, event, sign = max(gap, 0.0) / closing, i, side
         for i in range(size):
             y[i], n[i] = y[i] + rise * y_rate[i], n[i] + rise * n_rate[i]

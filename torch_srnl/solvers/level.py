@@ -22,7 +22,16 @@ from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution, tolerance
 
 Level = Callable[[Tensor], Tensor]
+
 _DEVICE_STEPS = 20
+"""Off the CPU a loop cannot end early. Newton's method needs about half as many."""
+
+_BISECTIONS = 12
+"""They only give Newton's method its start."""
+
+_BACKTRACKS, _SHORTER = 12, 3
+_ROUNDING = 32
+"""In units of rounding of the point, the residual that no further step removes."""
 
 
 def differentiate(function: Level, points: Tensor, order: int) -> list[Tensor]:
@@ -65,35 +74,30 @@ def descend_to_level(
         jacobian = identity(z) + push.unsqueeze(-1) * matmul(matrix, hessian)
         upper = torch.cat([jacobian, (matvec(matrix, gradient) / slope).unsqueeze(-1)], -1)
         lower = torch.cat([gradient / slope, torch.zeros_like(slope)], -1).unsqueeze(-2)
-        change = torch.linalg.solve_ex(torch.cat([upper, lower], -2), -misfit.unsqueeze(-1))[0][
-            ..., 0
-        ]
-        allowed = tolerance(z) * norm(z - y) + 32 * epsilon(z) * (norm(z) + norm(y - anchor))
+        system = torch.cat([upper, lower], -2)
+        change = torch.linalg.solve_ex(system, -misfit.unsqueeze(-1)).result.squeeze(-1)
+        rounding = _ROUNDING * epsilon(z) * (norm(z) + norm(y - anchor))
+        allowed = tolerance(z) * norm(z - y) + rounding
         solved = ~outside | (norm(misfit) <= allowed) | (norm(change) <= allowed)
         if surely_all(solved):
             break
         settled, length = solved, 1.0
-        for _ in range(12):
-            trial = (
-                y + length * change[:, :-1],
-                (push + length * change[:, -1:] / slope).clamp_min(0),
-            )
-            better = norm(residual(*trial, *differentiate(function, trial[0], 1))) < norm(misfit)
-            taken = better & ~settled
-            y, push, settled = (
-                trial[0].where(taken, y),
-                trial[1].where(taken, push),
-                settled | taken,
-            )
+        for _ in range(_BACKTRACKS):
+            new_y = y + length * change[:, :-1]
+            new_push = (push + length * change[:, -1:] / slope).clamp_min(0)
+            new_misfit = residual(new_y, new_push, *differentiate(function, new_y, 1))
+            taken = (norm(new_misfit) < norm(misfit)) & ~settled
+            y, push = new_y.where(taken, y), new_push.where(taken, push)
+            settled = settled | taken
             if surely_all(settled):
                 break
-            length /= 3
+            length /= _SHORTER
     return Solution(y.where(outside, z), solved)
 
 
 def _wall_between(inner: Tensor, outer: Tensor, function: Level, level: Tensor) -> Tensor:
     """A point just outside the wall, by bisection."""
-    for _ in range(12):
+    for _ in range(_BISECTIONS):
         middle = (inner + outer) / 2
         inside = function(middle) <= level
         inner, outer = middle.where(inside, inner), outer.where(inside, middle)

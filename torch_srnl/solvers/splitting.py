@@ -16,6 +16,15 @@ from torch_srnl.solvers import Solution, tolerance
 _SMALL = 32
 """Up to this size, one product with a stored matrix is quicker than a structured solve."""
 
+_RELAXATION = 1.6
+"""For several sets. It must be below 2, and 1.5 to 1.8 is the usual advice."""
+
+_SPARE_PASSES = 1.5
+"""On a device, this multiple of the passes that the rate of convergence calls for."""
+
+_ROUNDING = 16
+"""In units of rounding of the point, the gap that a pass leaves however many came before."""
+
 
 def split(
     z: Tensor, projections: Sequence[Callable[[Tensor], Tensor]], mobility: Mobility, cap: int
@@ -27,11 +36,13 @@ def split(
     Douglas-Rachford iteration with one copy of the point for each set.
     """
     count = len(projections)
-    relaxation = 2.0 if count == 1 else 1.6
+    if count == 1 and not mobility.has_resolvent(z.shape[-1]):
+        return _forward_backward(z, projections[0], mobility, cap)
+    relaxation = 2.0 if count == 1 else _RELAXATION
     if count == 1 and mobility.skew.constant and not on_host(z):
         low, high = mobility.bounds
-        cap = min(cap, math.ceil(-1.5 * high / low * math.log(tolerance(z))))
-    resolve = mobility.keep(("resolvent", count), lambda: _resolvent(mobility, z, count))
+        cap = min(cap, math.ceil(-_SPARE_PASSES * high / low * math.log(tolerance(z))))
+    resolve = mobility.cached(("resolvent", count), lambda: _resolvent(mobility, z, count))
     shadows = [z] * count
     allowed = None
     for _ in range(cap):
@@ -41,8 +52,7 @@ def split(
         consensus = reflected + resolve(z - reflected)
         gaps = [consensus - point for point in inside]
         if allowed is None:
-            distance = _largest([point - z for point in inside])
-            allowed = tolerance(z) * distance + 16 * epsilon(z) * (distance + _largest([z]))
+            allowed = _allowed_gap(z, inside)
         solved = _largest(gaps) <= allowed
         if surely_all(solved):
             break
@@ -50,10 +60,36 @@ def split(
     return Solution(inside[-1], solved)
 
 
+def _forward_backward(
+    z: Tensor, project: Callable[[Tensor], Tensor], mobility: Mobility, cap: int
+) -> Solution:
+    """The same from products with M alone, in about the square of the number of passes.
+
+    It iterates on the outward normal n in ``y = z - M n``.
+    """
+    low, high = mobility.bounds
+    rate = low / high**2 if mobility.skew.bound else 2 / (low + high)
+    normal, allowed = torch.zeros_like(z), None
+    for _ in range(cap):
+        y = z - mobility.apply(normal)
+        inside = project(y + normal / rate)
+        if allowed is None:
+            allowed = _allowed_gap(z, [inside])
+        solved = _largest([y - inside]) <= allowed
+        if surely_all(solved):
+            break
+        normal = normal + rate * mobility.flatten(y - inside)
+    return Solution(inside, solved)
+
+
+def _allowed_gap(z: Tensor, projected: list[Tensor]) -> Tensor:
+    distance = _largest([point - z for point in projected])
+    return tolerance(z) * distance + _ROUNDING * epsilon(z) * (distance + _largest([z]))
+
+
 def _largest(vectors: list[Tensor]) -> Tensor:
-    return (
-        (vectors[0] if len(vectors) == 1 else torch.cat(vectors, -1)).abs().amax(-1, keepdim=True)
-    )
+    joined = vectors[0] if len(vectors) == 1 else torch.cat(vectors, -1)
+    return joined.abs().amax(-1, keepdim=True)
 
 
 def _resolvent(mobility: Mobility, like: Tensor, count: int) -> Solver:

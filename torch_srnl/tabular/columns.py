@@ -24,6 +24,15 @@ from torch_srnl.tabular.table import Table, canonical
 _SAMPLE_VALUES = 300
 _PLAIN = {".": re.compile(r"[-+.\deE\n]*"), ",": re.compile(r"[-+,\deE\n]*")}
 
+_FEWEST_NUMBERS, _FEW_WORDS, _STRAY_CELLS, _STRAY_VALUES = 10, 3, 0.2, 0.05
+"""Words are strays among more distinct numbers than the first, if they are few, and make up no
+more than these shares of the cells and of the distinct values."""
+
+_LARGEST_NUMBER = 1e100
+"""Sums of squares of larger ones could overflow."""
+
+_CELLS_OF_EVIDENCE, _LONGEST_QUOTE = 25, 40
+
 
 class Columns:
     """Reads a table's cells. A decimal mark is taken from the column, else from the whole file."""
@@ -45,15 +54,16 @@ class Columns:
         return self._chosen or (marks.pop() if len(marks) == 1 else None if marks else self._usual)
 
     def is_numeric(self, index: int) -> bool:
-        """Whether the column is meant to hold numbers; a stray word among many does not change
-        that."""
+        """Whether the column is meant to hold numbers, a few stray words aside."""
         counts, values = self._counts[index], self._values(index)
         sample = values[:: max(1, len(values) // _SAMPLE_VALUES)]
         words = [value for value in sample if not looks_numeric(value)]
-        if not words or len(sample) - len(words) <= 10:
+        if not words or len(sample) - len(words) <= _FEWEST_NUMBERS:
             return bool(sample) and not words
-        rare = sum(counts[word] for word in words) <= 0.2 * sum(counts[value] for value in values)
-        return rare and len(words) <= max(3, 0.05 * len(sample))
+        rare = sum(counts[word] for word in words) <= _STRAY_CELLS * sum(
+            counts[value] for value in values
+        )
+        return rare and len(words) <= max(_FEW_WORDS, _STRAY_VALUES * len(sample))
 
     def numbers(self, index: int) -> np.ndarray:
         """The column's values, with NaN where one is missing."""
@@ -68,7 +78,7 @@ class Columns:
             )
         parsed = _parse_all(values, decimal or ".")
         for value, number in parsed.items():
-            if number is None or not abs(number) < 1e100:
+            if number is None or not abs(number) < _LARGEST_NUMBER:
                 fault = "is not a number" if number is None else "is infinite or too large"
                 if number is None and looks_numeric(value):
                     fault = "has another decimal mark than the rest"
@@ -79,8 +89,7 @@ class Columns:
         return np.array([parsed.get(cell, math.nan) for cell in self.table.columns[index]])
 
     def labels(self, index: int) -> list[str | None]:
-        """The column's cells in a form that ignores case and spacing, and how a number is
-        written."""
+        """The column's cells, in a form that ignores case, spacing and how numbers are written."""
         forms = self._forms(index)
         return [forms[cell] for cell in self.table.columns[index]]
 
@@ -112,11 +121,13 @@ class Columns:
 
     def _evidence(self, index: int) -> Counter[str]:
         marked = (cell for cell in self._counts[index] if "," in cell or "." in cell)
-        return Counter(itertools.islice(filter(None, map(decimal_evidence, marked)), 25))
+        return Counter(
+            itertools.islice(filter(None, map(decimal_evidence, marked)), _CELLS_OF_EVIDENCE)
+        )
 
     def _place(self, index: int, cell: str) -> str:
         line = self.table.lines[self.table.columns[index].index(cell)]
-        return f"line {line}: {cell[:40]!r} in column {self.table.names[index]!r}"
+        return f"line {line}: {cell[:_LONGEST_QUOTE]!r} in column {self.table.names[index]!r}"
 
 
 def _parse_all(values: list[str], decimal: str) -> dict[str, float | None]:

@@ -76,8 +76,8 @@ def with_bounds(
     for name, low, high in bounds:
         chosen = [
             k
-            for k, (_, own, label) in enumerate(owners)
-            if own.levels and canonical(label) == canonical(name)
+            for k, (_, feature, label) in enumerate(owners)
+            if feature.levels and canonical(label) == canonical(name)
         ]
         index = None if chosen else table.find(name, "the bounded column")
         chosen += [k for k, owner in enumerate(owners) if owner[0] == index]

@@ -14,6 +14,10 @@ from torch_srnl.tabular.columns import Columns
 
 MAX_CATEGORIES, MAX_FEATURES = 100, 500
 
+_NEARLY_ALL, _FEW_CATEGORIES, _LONGEST_LABEL = 0.9, 10, 40
+_LONGEST_SERIES = 200
+"""Up to this many consecutive numbers that start anywhere may be years or ages."""
+
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|index|key|uuid|row|rowid|unnamed: 0|#))$|[a-z](Id|ID)$|(?i:^id[\W_])"
 )
@@ -21,9 +25,11 @@ _IDENTIFIER = re.compile(
 
 @dataclass(frozen=True)
 class Feature:
-    """One column's rule. Numbers: fill gaps, centre and scale. Categories: an indicator for each
-    of ``levels`` but the first, which is the commonest and the baseline; None is the missing
-    one."""
+    """One column's rule.
+
+    Numbers have their gaps filled, and are centred and scaled. Categories get an indicator for
+    each of ``levels`` but the first, which is the commonest. The level None is the missing one.
+    """
 
     name: str
     fill: float = 0.0
@@ -90,14 +96,10 @@ def learn_features(
 def _learn_number(columns: Columns, index: int, train: np.ndarray, keep: bool) -> Feature | str:
     name, values = columns.table.names[index], columns.numbers(index)
     present = values[~np.isnan(values)]
-    if (
-        not keep
-        and (present % 1 == 0).all()
-        and len(np.unique(present)) == len(present) >= 0.9 * len(values)
-    ):
-        counting = np.ptp(present) == len(present) - 1 and (
-            present.min() in (0, 1) or len(present) > 200
-        )
+    all_different = len(np.unique(present)) == len(present) >= _NEARLY_ALL * len(values)
+    if not keep and all_different and (present % 1 == 0).all():
+        consecutive = np.ptp(present) == len(present) - 1
+        counting = consecutive and (present.min() in (0, 1) or len(present) > _LONGEST_SERIES)
         if counting or _IDENTIFIER.search(name):
             return "an identifier: a different whole number in each row (--keep keeps it)"
     known = values[train][~np.isnan(values[train])]
@@ -114,15 +116,15 @@ def _learn_category(columns: Columns, index: int, train: np.ndarray, keep: bool)
     distinct = len(set(present))
     if not present:
         return "empty"
-    many = distinct > MAX_CATEGORIES and (
-        _IDENTIFIER.search(name) or np.mean([*map(len, present)]) > 40
-    )
-    if not keep and (many or distinct > max(len(present) / 2, min(10, len(labels) - 1))):
+    free_text = np.mean([*map(len, present)]) > _LONGEST_LABEL
+    many = distinct > MAX_CATEGORIES and (_IDENTIFIER.search(name) or free_text)
+    mostly_different = distinct > max(len(present) / 2, min(_FEW_CATEGORIES, len(labels) - 1))
+    if not keep and (many or mostly_different):
         return f"an identifier, a date or free text: {distinct} different values in {len(present)}"
     if distinct > MAX_CATEGORIES:
         raise InputError(
-            f"column {name!r} has {distinct} categories; the limit is "
-            f"{MAX_CATEGORIES}, so --drop it or group them"
+            f"column {name!r} has {distinct} categories; the limit is {MAX_CATEGORIES}, "
+            "so --drop it or group them"
         )
     counts = Counter(labels[row] for row in train)
     baseline = min(counts, key=lambda label: (-counts[label], label or ""))

@@ -57,8 +57,8 @@ def fit_table(table: Table, request: Request, folder: Path) -> dict[str, Any]:
     )
     if count > MAX_COEFFICIENTS:
         raise InputError(
-            f"the model would have {count} coefficients; the limit is "
-            f"{MAX_COEFFICIENTS}, so --drop some columns"
+            f"the model would have {count} coefficients; the limit is {MAX_COEFFICIENTS}, "
+            "so --drop some columns"
         )
     constraint = with_bounds(constraint, request.bounds, table, features, target)
     unlabelled = len(y) - len(train) - len(test)
@@ -78,7 +78,7 @@ def fit_table(table: Table, request: Request, folder: Path) -> dict[str, Any]:
     )
     with filling(folder):
         estimator.fit(X[train], (y[train] - target.mean) / target.scale)
-        terms, draws = _in_own_units(estimator, list(features.values()), target)
+        terms, draws = _in_table_units(estimator, list(features.values()), target)
         coefficients = output.summarise_terms(terms, draws)
         report = {
             "reading": table.notes + ["decimal commas"] * (columns.decimal == ","),
@@ -87,7 +87,11 @@ def fit_table(table: Table, request: Request, folder: Path) -> dict[str, Any]:
             "target": target.name,
             "classes": target.classes,
             "dropped": {table.names[k]: "as asked" for k in sorted(drop - {index})} | dropped,
-            "baselines": {own.name: own.spellings[0] for own in features.values() if own.levels},
+            "baselines": {
+                feature.name: feature.spellings[0]
+                for feature in features.values()
+                if feature.levels
+            },
             "notes": notes,
             "constraint": request.constraint,
             "bounds": [f"{low:g} <= {name} <= {high:g}" for name, low, high in request.bounds],
@@ -107,13 +111,13 @@ def fit_table(table: Table, request: Request, folder: Path) -> dict[str, Any]:
     return report
 
 
-def _in_own_units(
+def _in_table_units(
     estimator: Any, features: list[Feature], target: Target
 ) -> tuple[list[output.Term], np.ndarray]:
     """Each term, and draws ``(chain, draw, term)`` in the units of the table's columns."""
     labels = [(label, feature) for feature in features for label in feature.labels]
     scales, means = (
-        np.array([getattr(own, key) for _, own in labels]) for key in ("scale", "mean")
+        np.array([getattr(feature, key) for _, feature in labels]) for key in ("scale", "mean")
     )
     classes: list[str | None] = [*target.classes[1:]] or [None]
     outputs = len(classes)
@@ -127,11 +131,11 @@ def _in_own_units(
         - coef @ means
     )
     terms = [
-        output.Term(label, own_class, unit)
-        for own_class in classes
+        output.Term(label, class_name, unit)
+        for class_name in classes
         for label, unit in [
             ("(intercept)", None),
-            *((label, own.scale / target.scale) for label, own in labels),
+            *((label, feature.scale / target.scale) for label, feature in labels),
         ]
     ]
     draws = np.concatenate([intercept[..., None], coef], -1).reshape(shape)
@@ -145,8 +149,8 @@ def _scores(estimator: Any, X: np.ndarray, y: np.ndarray, target: Target) -> dic
     if target.classes:
         return classification_scores(estimator.predict_proba(X), y)
     low, high, mean = (
-        target.mean + target.scale * own
-        for own in (*estimator.predict_interval(X), estimator.predict(X))
+        target.mean + target.scale * standardised
+        for standardised in (*estimator.predict_interval(X), estimator.predict(X))
     )
     mse = float(np.mean((mean - y) ** 2))
     return {"mse": mse, "rmse": mse**0.5, "coverage_90": float(np.mean((low <= y) & (y <= high)))}

@@ -40,8 +40,7 @@ def summarise_terms(terms: list[Term], draws: np.ndarray) -> pd.DataFrame:
 
 
 def printable(text: Any) -> str:
-    """With control characters spelt out, so that a name cannot steer the terminal or break a
-    line."""
+    """With control characters spelt out, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
@@ -128,8 +127,8 @@ def describe(report: dict[str, Any]) -> str:
         "",
         *_coefficient_lines(report["coefficients"], len(classes) > 2),
         "",
-        f"{report['chains']} chains of {report['draws']} draws: largest "
-        f"R-hat {report['max_rhat']:.3f}, "
+        f"{report['chains']} chains of {report['draws']} draws: "
+        f"largest R-hat {report['max_rhat']:.3f}, "
         f"least ESS {report['min_ess']:.0f}" + ". NOT CONVERGED" * (not report["converged"]),
         "Test: "
         + ", ".join(

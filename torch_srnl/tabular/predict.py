@@ -51,18 +51,19 @@ def _places(schema: Schema, table: Table) -> list[int]:
         if not table.named or headless:
             if len(names) not in (len(without), len(schema.columns)):
                 raise InputError(
-                    "columns are matched by position, so the file needs the training "
-                    f"file's {len(schema.columns)}, "
-                    f"or {len(without)} without the target, but it has {len(names)}"
+                    "columns are matched by position, so the file needs the training file's "
+                    f"{len(schema.columns)}, or {len(without)} without the target, "
+                    f"but it has {len(names)}"
                 )
             names = without if len(names) == len(without) else schema.columns
     places = {canonical(name): k for k, name in enumerate(names)} | {
         name: k for k, name in enumerate(names)
     }
-    found = [places.get(own.name, places.get(canonical(own.name), -1)) for own in schema.features]
+    found = [
+        places.get(feature.name, places.get(canonical(feature.name), -1))
+        for feature in schema.features
+    ]
     if -1 in found:
-        raise InputError(
-            "the file has no column "
-            f"{schema.features[found.index(-1)].name!r}, which the model needs"
-        )
+        missing = schema.features[found.index(-1)].name
+        raise InputError(f"the file has no column {missing!r}, which the model needs")
     return found

@@ -21,6 +21,7 @@ from torch_srnl.tabular import InputError
 from torch_srnl.tabular.numbers import looks_numeric
 
 MAX_COLUMNS, MAX_BYTES = 1000, 1 << 30
+_BYTES_SNIFFED, _CHARACTERS_SNIFFED = 2000, 1 << 20
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 
 _BYTE_ORDER_MARKS = (
@@ -84,8 +85,8 @@ def _decode(data: bytes, notes: list[str], encoding: str | None) -> str:
     encoding = encoding or next(
         (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None
     )
-    even, odd = (data[start:2000:2].count(0) for start in (0, 1))
-    if encoding is None and max(even, odd) > min(len(data), 2000) / 4:
+    even, odd = (data[start:_BYTES_SNIFFED:2].count(0) for start in (0, 1))
+    if encoding is None and max(even, odd) > min(len(data), _BYTES_SNIFFED) / 4:
         encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
@@ -123,7 +124,7 @@ def _text_rows(text: str, notes: list[str], separator: str | None) -> Iterator[R
         text, mark = text[declared.end() :], declared[1]
     if separator or not declared:
         mark = SEPARATORS[separator or _guess_separator(text)]
-    name = next((name for name, own in SEPARATORS.items() if own == mark), repr(mark))
+    name = next((name for name, separator in SEPARATORS.items() if separator == mark), repr(mark))
     notes.append(f"separated by {name}")
     return _split(text, mark)
 
@@ -149,7 +150,7 @@ def _split(text: str, mark: str) -> Iterator[Row]:
 
 def _guess_separator(text: str) -> str:
     """The one that gives rows of equal length, and the most cells that are numbers."""
-    scores, start = {}, text[: 1 << 20]
+    scores, start = {}, text[:_CHARACTERS_SNIFFED]
     for name, mark in SEPARATORS.items():
         rows: list[list[str]] = []
         with contextlib.suppress(InputError):
@@ -178,17 +179,17 @@ def _workbook_rows(data: bytes, notes: list[str], sheet: str | None) -> Iterator
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
             sheets = {
-                own.title: own
-                for own in load_workbook(
+                worksheet.title: worksheet
+                for worksheet in load_workbook(
                     io.BytesIO(data), read_only=True, data_only=True
                 ).worksheets
             }
-        for own in sheets.values():
-            own.reset_dimensions()
+        for worksheet in sheets.values():
+            worksheet.reset_dimensions()
         filled = [
             name
-            for name, own in sheets.items()
-            if any(any(c is not None for c in r) for r in own.values)
+            for name, worksheet in sheets.items()
+            if any(any(c is not None for c in r) for r in worksheet.values)
         ]
         if sheet not in filled and (sheet or len(filled) > 1):
             raise InputError(

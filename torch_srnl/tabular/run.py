@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from torch_srnl.core.files import write_atomically
+from torch_srnl.estimators.linear import regressor_from
+from torch_srnl.estimators.logistic import classifier_from
 from torch_srnl.posterior import load_samples
 from torch_srnl.tabular import InputError
 from torch_srnl.tabular.encoding import Feature
@@ -47,7 +49,6 @@ class Schema:
 
 def load_run(folder: Path) -> tuple[Schema, Any]:
     """The schema and the fitted estimator of a finished run."""
-    from torch_srnl.estimators import ConstrainedLinearRegression, ConstrainedLogisticRegression
     from torch_srnl.estimators.model import Draws
 
     path = folder / "model.json"
@@ -65,21 +66,20 @@ def load_run(folder: Path) -> tuple[Schema, Any]:
         raise InputError(f"cannot read {path}: {error}") from error
     draws = Draws.of(load_samples(folder / "samples"))
     if schema.target.classes:
-        return schema, ConstrainedLogisticRegression()._adopt(
-            draws, np.arange(len(schema.target.classes))
-        )
-    return schema, ConstrainedLinearRegression()._adopt(draws)
+        return schema, classifier_from(draws, np.arange(len(schema.target.classes)))
+    return schema, regressor_from(draws)
 
 
 def choose_folder(out: Path | None, name: str) -> Path:
-    """The folder that was asked for, if it holds no run; by default the first free
-    ``runs/<name>``."""
+    """The folder that was asked for, if it holds no run, or the first free ``runs/<name>``."""
     if out is None:
         names = (f"{name}-{number}" if number > 1 else name for number in itertools.count(1))
-        return next(folder for own in names if not (folder := Path("runs", own)).exists())
+        return next(
+            folder for candidate in names if not (folder := Path("runs", candidate)).exists()
+        )
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file, not a folder")
-    if taken := [own for own in CONTENTS if (out / own).exists()]:
+    if taken := [entry for entry in CONTENTS if (out / entry).exists()]:
         raise InputError(
             f"{out} already holds {taken[0]}, and is left as it is; choose another --out"
         )

@@ -12,7 +12,8 @@ from torch_srnl.tabular import InputError
 from torch_srnl.tabular.numbers import MISSING_NUMBER, looks_numeric
 from torch_srnl.tabular.rows import Row, read_rows
 
-_LONGEST_TITLE, _SAMPLE_ROWS = 30, 200
+_LONGEST_TITLE, _SAMPLE_ROWS, _NAMES_SHOWN = 30, 200, 12
+_NEARLY_ALL = 0.9
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "total:"})
 
 
@@ -38,8 +39,7 @@ class Table:
     notes: list[str]
 
     def find(self, word: str, role: str) -> int:
-        """The column with this name or, failing that, this index from 0; negative counts from the
-        end."""
+        """The column with this name or, failing that, with this index, as Python counts."""
         if word in self.names:
             return self.names.index(word)
         alike = [k for k, name in enumerate(self.names) if canonical(name) == canonical(word)]
@@ -48,7 +48,7 @@ class Table:
         count = len(self.names)
         if word.removeprefix("-").isdecimal() and -count <= int(word) < count:
             return int(word) % count
-        shown = ", ".join(map(repr, self.names[:12])) + ", ..." * (count > 12)
+        shown = ", ".join(map(repr, self.names[:_NAMES_SHOWN])) + ", ..." * (count > _NAMES_SHOWN)
         known = f"the columns are {shown}" if self.named else "the file has no header"
         raise InputError(
             f"{role} {word!r} is not a column; {known} (or give an index "
@@ -123,8 +123,7 @@ def _is_full(row: Row, width: int) -> bool:
 
 
 def _short_header(rows: list[Row], top: int, width: int, expected: Collection[str]) -> int:
-    """A header with one cell too few lacks a trailing separator or, as R writes it, a first
-    name."""
+    """A header with one cell too few lacks a last separator or, as R writes it, a first name."""
     below = rows[top : top + _SAMPLE_ROWS]
     if _is_header(below[0], below[1:], expected):
         return top
@@ -152,7 +151,7 @@ def _is_header(first: Row, below: list[Row], expected: Collection[str]) -> bool:
         column = [canonical(row[k]) for row in body if row[k].casefold() not in MISSING_NUMBER]
         if cell.casefold() in MISSING_NUMBER or not column:
             continue
-        if sum(map(looks_numeric, column)) >= 0.9 * len(column):
+        if sum(map(looks_numeric, column)) >= _NEARLY_ALL * len(column):
             votes["number" if looks_numeric(cell) else "name"] += 1
         elif len(set(column)) <= len(column) / 2:
             votes["seen" if canonical(cell) in column else "unseen"] += 1
@@ -182,7 +181,11 @@ def _body(rows: list[Row], header: list[str], notes: list[str]) -> list[Row]:
 
 def _is_units(row: Row, below: Row) -> bool:
     """Whether a row has words above numbers, and no number of its own."""
-    above = [own for own, cell in zip(row.cells, below.cells, strict=False) if looks_numeric(cell)]
+    above = [
+        heading
+        for heading, cell in zip(row.cells, below.cells, strict=False)
+        if looks_numeric(cell)
+    ]
     words = any(cell.casefold() not in MISSING_NUMBER for cell in above)
     return words and len(above) > 1 and not any(map(looks_numeric, row.cells))
 

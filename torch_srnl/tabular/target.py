@@ -12,11 +12,18 @@ from torch_srnl.tabular.columns import Columns
 
 MAX_CLASSES, LEAST_ROWS, TEST_SHARE = 20, 10, 0.2
 
+_MOST_CLASS_CODES, _ROWS_A_CLASS = 10, 5
+"""Whole numbers stand for classes if there are no more than this, each in so many rows."""
+
 
 @dataclass(frozen=True)
 class Target:
-    """For a classification, ``classes`` as the file spells them; for a regression, the training
-    rows' mean and sd, by which the sampled model's target is standardised."""
+    """The column to predict.
+
+    Attributes:
+        classes: for a classification, as the file spells them.
+        mean, scale: for a regression, the training rows' mean and sd, which standardise it.
+    """
 
     name: str
     classes: list[str] = field(default_factory=list)
@@ -31,8 +38,7 @@ class Target:
 def read_target(
     columns: Columns, index: int, task: str | None, seed: int
 ) -> tuple[Target, np.ndarray, np.ndarray, np.ndarray]:
-    """The target, its values or class numbers (NaN where missing), and the training and test
-    rows."""
+    """The target, its values or class numbers (NaN if missing), and the training and test rows."""
     from sklearn.model_selection import train_test_split
 
     name, numeric = columns.table.names[index], columns.is_numeric(index)
@@ -40,8 +46,9 @@ def read_target(
     if task is None and values is not None:
         present = values[~np.isnan(values)]
         distinct = len(np.unique(present))
-        few = distinct <= 2 or (distinct <= min(10, len(present) / 5) and (present % 1 == 0).all())
-        task = "classification" if few else "regression"
+        few = distinct <= min(_MOST_CLASS_CODES, len(present) / _ROWS_A_CLASS)
+        codes = few and (present % 1 == 0).all()
+        task = "classification" if distinct <= 2 or codes else "regression"
     classes: list[str] = []
     if values is None or task == "classification":
         values, classes = _classes(columns, index, numeric)

@@ -1,4 +1,8 @@
-"""Choosing lr, the skew and the preconditioner, and checking the bias that they leave."""
+"""Choosing lr, the skew and the preconditioner, and checking the bias that they leave.
+
+`schedule` runs the rounds of the warm-up. After each, a model of the target chooses new settings:
+`dense` from full matrices, through `metric`, `skew` and `step_size`, or `low_rank` from products.
+"""
 
 from torch_srnl.tuning.bias import check_bias
 from torch_srnl.tuning.report import TuningReport

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable
+import math
+from dataclasses import replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
+from torch_srnl.backends import choose_backend
+from torch_srnl.backends.accelerated import Accelerated
 from torch_srnl.core import checks
+from torch_srnl.core.packing import Packing
 from torch_srnl.core.precision import host_float64
-from torch_srnl.noise import derive_key
-from torch_srnl.optim import Sampler, as_sampler
+from torch_srnl.core.types import LossClosure
+from torch_srnl.kernels import Kernel, State
+from torch_srnl.noise import BEFORE_THE_START, StepNoise
+from torch_srnl.optim import Binding, Sampler, as_sampler, bindings_of, sampled_parameters
 from torch_srnl.optim.processes import whole
-from torch_srnl.posterior.diagnostics import label_elements, spread_over, summarise
+from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise
 from torch_srnl.tuning.closure import Closure
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FALSE_ALARM, _MOST_DRAWS = 0.01, 2000
+_FALSE_ALARM = 0.01
+_FEWEST_STEPS, _MOST_DRAWS = 20, 2000
+_BURN_IN = 0.2
 
 
 def check_bias(
-    sampler: Any, closure: Callable[[], Any], *, steps: int = 2000, max_elements: int = 100
+    sampler: Optimizer, closure: LossClosure, *, steps: int = 2000, max_elements: int = 100
 ) -> pd.DataFrame:
     """Run at the sampler's lr and at half of it, and report which summaries moved.
 
@@ -33,25 +41,38 @@ def check_bias(
     the same time: ``steps`` steps and twice as many. The first fifth of each is dropped. The
     parameters and the sampler are left as they were, and no collector sees the runs.
 
+    Args:
+        sampler: the sampler to check.
+        closure: as for `tune`.
+        steps: of the run at lr. More of them find a smaller bias.
+        max_elements: the most elements to compare, spaced evenly over the parameters.
+
     Returns:
-        A row for the mean and the sd of each element (of at most ``max_elements``), with columns
+        A row for the mean and the sd of each element, with columns
         ``at_lr``, ``at_half``, ``shift`` (their difference in posterior sds), ``z`` (the same in
         Monte Carlo standard errors) and ``moved``. By chance alone, some row is marked as moved
         about one time in a hundred. A bias of first order is about twice the shift.
+
+    Example:
+        >>> x = torch.randn(16, 1).requires_grad_()
+        >>> sampler = PSGLD([("x", x)], 0.8, chains=16)  # far too large for a standard normal
+        >>> table = check_bias(sampler, lambda: x.square().sum() / 2, steps=500)
+        >>> list(table[table["moved"]].index)
+        [('sd', 'x[0]')]
     """
     import pandas as pd
 
     sampler = as_sampler(sampler)
-    checks.integer("steps", steps, at_least=20)
-    params = sampler._named_parameters()
-    shapes = {name: p.shape[sampler.defaults["chains"] is not None :] for name, p in params.items()}
-    picked = spread_over(shapes, checks.integer("max_elements", max_elements, at_least=1))
+    checks.integer("steps", steps, at_least=_FEWEST_STEPS)
+    chain_axes = sampler.defaults["chains"] is not None
+    shapes = {name: param.shape[chain_axes:] for name, param in sampled_parameters(sampler).items()}
+    picked = evenly_spaced(shapes, checks.integer("max_elements", max_elements, at_least=1))
     labels = [
-        label for name, own in picked.items() for label in label_elements(name, shapes[name], own)
+        label for name in picked for label in label_elements(name, shapes[name], picked[name])
     ]
-    full, half = (
-        summarise(_run(sampler, closure, steps, parts, picked), labels) for parts in (1, 2)
-    )
+    evaluate = Closure(closure, sampler)
+    full = summarise(_run(sampler, evaluate, steps, 1, picked), labels)
+    half = summarise(_run(sampler, evaluate, steps, 2, picked), labels)
     tables = {}
     for name in ("mean", "sd"):
         change = full[name] - half[name]
@@ -69,32 +90,54 @@ def check_bias(
 
 
 def _run(
-    sampler: Sampler, closure: Callable[[], Any], steps: int, parts: int, picked: dict[str, Tensor]
+    sampler: Sampler, evaluate: Closure, steps: int, divisor: int, picked: dict[str, Tensor]
 ) -> Tensor:
-    """Draws ``(chain, draw, element)`` at ``lr / parts``, from a stand-in for the sampler."""
-    params = sampler._named_parameters()
-    everything = [param for group in sampler.param_groups for param in group["params"]]
-    trial = copy.deepcopy(sampler, {id(param): param for param in everything})
-    for group in trial.param_groups:
-        group["lr"], group["seed"] = (
-            float(group["lr"]) / parts,
-            derive_key(group["seed"], "bias", parts),
-        )
-    start = {name: param.detach().clone() for name, param in params.items()}
-    chains, thin, draws = sampler.defaults["chains"] or 1, parts * -(-steps // _MOST_DRAWS), []
-    evaluate = Closure(closure, everything)
+    """Draws ``(chain, draw, element)`` of the sampler's kernels at ``lr / divisor``."""
+    params, chains = sampled_parameters(sampler), sampler.defaults["chains"] or 1
+    thin, draws = divisor * math.ceil(steps / _MOST_DRAWS), []
+    evaluate()
+    runs = [_BlockRun(binding, divisor) for binding in bindings_of(sampler)]
     try:
-        for step in range(parts * steps):
+        for step in range(divisor * steps):
+            for run in runs:
+                run.advance(step)
+            if step >= _BURN_IN * divisor * steps and step % thin == 0:
+                flat = {name: whole(params[name].detach()).reshape(chains, -1) for name in picked}
+                draws.append(torch.cat([host_float64(flat[k][:, picked[k]]) for k in picked], 1))
             evaluate()
-            trial._step_without_hooks()
-            if step >= parts * steps // 5 and step % thin == 0:
-                rows = (
-                    whole(params[name].detach()).reshape(chains, -1)[:, own]
-                    for name, own in picked.items()
-                )
-                draws.append(torch.cat([host_float64(row) for row in rows], 1))
     finally:
-        trial.zero_grad()
-        for name, param in params.items():
-            param.detach().copy_(start[name])
+        sampler.zero_grad()
+        for run in runs:
+            run.restore()
     return torch.stack(draws, 1)
+
+
+class _BlockRun:
+    """One block's chain at a shorter step, with a state and noise that are not the sampler's."""
+
+    def __init__(self, binding: Binding, divisor: int) -> None:
+        self._binding, self._divisor = binding, divisor
+        self._start, rates = binding.block.read(), binding.kernel.rates
+        kernel = replace(binding.kernel, rates=rates._replace(lr=rates.lr / divisor))
+        count, size = self._start.shape
+        packing = Packing(count, [size], self._start.dtype, self._start.device)
+        backend = choose_backend(binding.group.get("backend", "auto"), kernel, packing)
+        self._kernel: Kernel = Accelerated(kernel, backend)
+        self._state: State = kernel.init(self._start, self._noise(BEFORE_THE_START))
+
+    def advance(self, step: int) -> None:
+        """Step from the parameters' gradients, and write the result to them."""
+        block = self._binding.block
+        gradient = block.packing.join(block.gradients()).detach()
+        self._state, info = self._kernel.step(self._state, gradient, self._noise(step))
+        if self._binding.group["nonfinite"] == "raise" and not info.is_finite.all():
+            raise FloatingPointError(
+                f"check_bias met a NaN or infinite gradient of {block.name}; lower lr"
+            )
+        block.assign(self._state.position)
+
+    def restore(self) -> None:
+        self._binding.block.assign(self._start)
+
+    def _noise(self, step: int) -> StepNoise:
+        return self._binding.stream.at(step).branch(f"check_bias at lr / {self._divisor}")

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.amp import GradScaler
+from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
 from torch_srnl.core.callers import calling_object
+from torch_srnl.core.types import LossClosure
 
 
 class Closure:
@@ -22,8 +24,9 @@ class Closure:
     ``GradScaler``.
     """
 
-    def __init__(self, function: Callable[[], Any], params: Sequence[Tensor]) -> None:
-        self._function, self._params = function, params
+    def __init__(self, function: LossClosure, sampler: Optimizer) -> None:
+        self._function = function
+        self._params = [param for group in sampler.param_groups for param in group["params"]]
         self._may_scale = True
 
     def __call__(self) -> None:

@@ -9,28 +9,35 @@ from torch import Tensor
 
 from torch_srnl.core.precision import host_float64, matmul
 from torch_srnl.core.tensors import epsilon, identity
-from torch_srnl.tuning.report import Findings
+from torch_srnl.tuning.report import Measurements
+from torch_srnl.tuning.settings import Settings, colour
 from torch_srnl.tuning.target import Target
-from torch_srnl.tuning.walker import Settings, colour
 
 _FLAT = 1e-6
 """Curvature below this, after scaling each coordinate's to one, is taken for rounding."""
 
+_CONVEX = 1e-3
+"""Negative curvature above this, on the same scale, is more than rounding."""
+
 _CHAINS_MEASURED = 16
+
+_ROUGH_CALLS, _THOROUGH_CALLS = 8, 32
+"""The fewest batches from which the noise is estimated. The chains may all share one batch."""
 
 
 def gradient_noise(target: Target, x: Tensor, *, thorough: bool) -> Tensor:
     """The covariance of the force over batches."""
     if not target.noisy:
         return torch.zeros(target.size, target.size, dtype=torch.float64, device="cpu")
-    calls = 4 + (12 + 4 * target.size if thorough else 4 + target.size) // target.chains
-    forces = torch.stack([target.force(x) for _ in range(max(calls, 32 if thorough else 8))])
+    draws_a_dimension, fewest = (4, _THOROUGH_CALLS) if thorough else (1, _ROUGH_CALLS)
+    calls = max(4 + draws_a_dimension * (target.size + 4) // target.chains, fewest)
+    forces = torch.stack([target.force(x) for _ in range(calls)])
     errors = host_float64((forces - forces.mean(0)).flatten(0, 1))
     return errors.mT @ errors / (len(errors) - target.chains)
 
 
 def mean_hessian(
-    target: Target, points: list[Tensor], settings: Settings, noise: Tensor, findings: Findings
+    target: Target, points: list[Tensor], settings: Settings, noise: Tensor, measured: Measurements
 ) -> Tensor:
     """A positive definite stand-in for the Hessian, averaged over the points and the chains.
 
@@ -46,8 +53,11 @@ def mean_hessian(
     absolute = vectors * values.abs().unsqueeze(1) @ vectors.mT
     values, vectors = torch.linalg.eigh(absolute.mean(0))
     flat = values < _FLAT
-    findings.flat_directions, findings.convex = int(flat.sum()), doubt < 1e-3
-    if any(part.dynamics.scales[1] == math.inf for part in target.parts):
+    planes = ((part.rows, part.geometry.mobility.plane) for part in target.parts)
+    equations = sum(rows * plane.rank for rows, plane in planes if plane is not None)
+    measured.flat_directions = max(int(flat.sum()) - equations, 0)
+    measured.convex = doubt < _CONVEX
+    if any(part.geometry.scales.radius == math.inf for part in target.parts):
         values = values.where(~flat, 1.0 if flat.all() else values[~flat].min())
     return vectors * values.clamp_min(max(doubt, _FLAT**2)) @ vectors.mT * torch.outer(scale, scale)
 

@@ -1,4 +1,4 @@
-"""The sampler's exact bias and autocorrelation on a Gaussian, and a skew that suits one."""
+"""The sampler's exact bias and autocorrelation on a Gaussian."""
 
 from __future__ import annotations
 
@@ -6,6 +6,9 @@ import math
 
 import torch
 from torch import Tensor
+
+_SHORTEST_STEP, _RESOLUTION = 1e-12, 1.01
+"""The search for a step starts at this share of the stable one, and ends within this factor."""
 
 
 class LinearChain:
@@ -30,8 +33,9 @@ class LinearChain:
         return float(torch.linalg.eigvalsh(covariance)[-1].sqrt() - 1)
 
     def largest_step(self, bias: float) -> float:
-        low, high = 1e-12 * self.stable, self.stable
-        while high > 1.01 * low:
+        """The largest at which the bias is at most this."""
+        low, high = _SHORTEST_STEP * self.stable, self.stable
+        while high > _RESOLUTION * low:
             middle = math.sqrt(low * high)
             low, high = (middle, high) if self.bias(middle) <= bias else (low, middle)
         return low
@@ -51,19 +55,3 @@ class LinearChain:
         """The stationary covariance, in the basis of the modes."""
         left, right = self._rates.unsqueeze(-1), self._rates.conj()
         return (self._diffusion + step * self._heating) / (left + right - step * left * right)
-
-
-def paired_skew(precision: Tensor, budget: float) -> Tensor:
-    """Couple the k-th stiffest direction with the k-th softest, so that they share their rates.
-
-    A pair with curvatures h and s, coupled at the rate c, limits the step as a lone curvature of
-    ``h + 2 c^2 / (h + s)`` would. Each is given the rate at which that is ``budget`` times the
-    largest curvature, but not much more than the ``(h - s) / 2`` that damps it critically.
-    """
-    curvatures, directions = torch.linalg.eigh(precision)
-    pairs = len(curvatures) // 2
-    soft, stiff = curvatures[:pairs], curvatures.flip(0)[:pairs]
-    rate = ((budget * stiff[0] - stiff) * (stiff + soft) / 2).sqrt().minimum(0.7 * (stiff - soft))
-    strength = rate * (stiff > 1.1 * soft) / (stiff * soft).sqrt()
-    coupling = directions[:, :pairs] * strength @ directions.flip(1)[:, :pairs].mT
-    return coupling - coupling.mT

@@ -1,174 +1,178 @@
-"""Tuning from a diagonal and a few stiff directions, in memory linear in the dimension."""
+"""Tuning in memory linear in the dimension, from products of the Hessian with vectors."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints import Ball, Box
+from torch_srnl.constraints import Capability
 from torch_srnl.core.precision import host_float64, matmul, narrowed
 from torch_srnl.core.tensors import dot, norm, positive
 from torch_srnl.mobility import LowRankPreconditioner
 from torch_srnl.skew import as_skew
-from torch_srnl.tuning.report import Findings
-from torch_srnl.tuning.target import Part, Product, Target
-from torch_srnl.tuning.walker import (
+from torch_srnl.tuning.report import Measurements
+from torch_srnl.tuning.settings import (
     Setting,
     Settings,
-    Walk,
-    Wishes,
+    TuningOptions,
     colour,
+    precondition,
     present_settings,
     scaled,
 )
+from torch_srnl.tuning.step_size import stiffness_for
+from torch_srnl.tuning.target import HessianProduct, Part, Target
+from torch_srnl.tuning.walk import Walk
 
-_RANK, _SWEEPS, _POWER_STEPS, _NOISE_CALLS = 16, 3, 10, 8
+_RANK, _OVERSAMPLING, _SWEEPS = 16, 4, 4
+"""Of the subspace iteration, as Halko, Martinsson and Tropp (2011) advise."""
+
+_POWER_STEPS, _NOISE_CALLS = 10, 8
+_ROUGH_PROBES, _THOROUGH_PROBES = 4, 16
+
+_EXPLORING_STIFFNESS = 0.5
+"""The step times the largest curvature. The chain diverges at 2."""
+
+_SOFTEST = 1e-2
+"""Of the median curvature. A softer coordinate may only seem so, as behind a dead unit."""
+
+_LARGEST_DEFLATION, _WORTH_DEFLATING = 1e4, 1.5
+_LEAST_STIFFNESS = 1e-3
 
 
 class LowRankModel:
-    """The target's curvature, known through its products with vectors."""
+    """D is a diagonal that also shrinks a few stiff directions.
+
+    A skew would need the softest directions, which products do not find, so J is zero.
+    """
 
     def __init__(
-        self, target: Target, points: list[Tensor], settings: Settings, findings: Findings
+        self, target: Target, points: list[Tensor], settings: Settings, measured: Measurements
     ) -> None:
-        self._target, self._findings, self._points = target, findings, points
+        self._target, self._measured, self._points = target, measured, points
         self._generator = torch.Generator(points[0].device).manual_seed(target.gradients)
-        forces = torch.stack(
-            [target.force(points[-1]) for _ in range(_NOISE_CALLS if target.noisy else 1)]
-        )
-        self._pull = forces.mean(0)
+        calls = _NOISE_CALLS if target.noisy else 1
+        forces = torch.stack([target.force(points[-1]) for _ in range(calls)])
         self._errors = forces[0::2] - forces[1::2] if target.noisy else 0 * forces
         self._settings, self._calls = settings, 0
-        # The root mean square of H z over random signs z is positive for curvature of either sign.
-        length = 2 * float(colour(target, settings, self._signs()).square().mean().sqrt())
-        probes = 16 if len(points) > 1 else 4
-        squares = sum(
-            self._product()(length * self._signs()).square().mean(0) for _ in range(probes)
+        walls = [_wall_curvature(part, points[-1], forces.mean(0)) for part in target.parts]
+        self._walls = target.join(walls)[0]
+        self._diagonal = self._diagonal_sizes(
+            _THOROUGH_PROBES if len(points) > 1 else _ROUGH_PROBES
         )
-        self._diagonal: Any = (squares / probes) ** 0.5 / length
 
     def exploring(self, bias: float) -> tuple[Settings, float]:
-        """Fast settings, heated by gradient noise up to this bias, and the steps they need to
-        relax."""
-        settings = self._shape(Wishes(bias, preconditioner="diagonal"), keep=False)
+        settings = self._fit_metric(TuningOptions(bias, preconditioner="diagonal"), {})
         stiffness, noise = self._measure(settings)
-        step = min(0.5 / stiffness, 4 * bias / (stiffness + noise))
+        step = min(_EXPLORING_STIFFNESS / stiffness, 4 * bias / (stiffness + noise))
         return scaled(settings, step), 1 / (step * stiffness)
 
-    def final(self, wishes: Wishes, walk: Walk) -> Settings:
-        """The settings that are to be frozen. A skew needs the softest directions, so it is
-        zero."""
-        settings = self._shape(wishes, keep=True)
-        if not wishes.sizes_step:
+    def final(self, options: TuningOptions, walk: Walk) -> Settings:
+        present = present_settings(self._target)
+        settings = self._fit_metric(options, present)
+        if not options.sizes_step:
             return {
-                k: replace(own, step=present_settings(self._target)[k].step)
-                for k, own in settings.items()
+                index: replace(each, step=present[index].step) for index, each in settings.items()
             }
         stiffness, noise = self._measure(settings)
-        self._findings.gradient_noise = noise / stiffness
-        turning = max(as_skew(own.skew).bound / own.metric.low for own in settings.values())
-        momentum = max(part.group.get("momentum", 0.0) for part in self._target.parts)
-        heating = (stiffness + noise * (1 + momentum) / (1 - momentum)) * (1 + turning**2)
-        return scaled(settings, 2 * (1 - (1 + wishes.bias) ** -2) / heating)
+        self._measured.gradient_noise = noise / stiffness
+        turning = max(as_skew(each.skew).bound / each.metric.low for each in settings.values())
+        heating = (stiffness + noise * self._target.noise_gain) * (1 + turning**2)
+        return scaled(settings, stiffness_for(options.bias) / heating)
 
-    def _shape(self, wishes: Wishes, *, keep: bool) -> Settings:
+    def _diagonal_sizes(self, probes: int) -> Tensor:
+        """The root mean square of H z over random signs z, which is positive for any curvature."""
+        length = 2 * _root_mean_square(colour(self._target, self._settings, self._signs()))
+        squares = torch.zeros_like(self._walls)
+        for _ in range(probes):
+            squares += self._product()(length * self._signs()).square().mean(0)
+        return (squares / probes).sqrt() / length
+
+    def _fit_metric(self, options: TuningOptions, present: Settings) -> Settings:
         settings: Settings = {}
-        present = present_settings(self._target)
         for part in self._target.parts:
-            curvature, own = (
-                self._diagonal[part.columns] + self._wall_curvature(part),
-                present[part.index],
-            )
+            kept = present.get(part.group, Setting(0.0))
+            curvature = (self._diagonal + self._walls)[part.columns]
             curved = curvature[curvature > 0]
-            curvature = curvature.clamp_min(1e-2 * float(curved.median()) if len(curved) else 1.0)
-            setting = Setting(1 / float(curvature.max()), own.preconditioner if keep else None)
-            if wishes.preconditioner and wishes.shapes(part, self._target):
+            curvature = curvature.clamp_min(
+                _SOFTEST * float(curved.median()) if len(curved) else 1.0
+            )
+            step, matrix = 1 / float(curvature.max()), kept.preconditioner
+            if options.preconditioner and self._target.is_whole_group(part):
                 step = float((-curvature.log().mean()).exp())
-                setting = Setting(step, (1 / (step * curvature)).cpu())
-                if wishes.preconditioner == "full":
-                    setting = self._deflated(part, setting)
-            step = min(
-                setting.step, settings[part.index].step if part.index in settings else math.inf
-            )
-            settings[part.index] = replace(
-                setting, step=step, skew=own.skew if keep and not wishes.skew else 0.0
-            )
+                matrix = diagonal = (1 / (step * curvature)).cpu()
+                if options.preconditioner == "full":
+                    matrix = self._deflated(part, step, diagonal)
+            if part.group in settings:  # a group's blocks share its lr
+                step = min(step, settings[part.group].step)
+            settings[part.group] = Setting(step, matrix, 0.0 if options.skew else kept.skew)
         return settings
 
-    def _wall_curvature(self, part: Part) -> Tensor:
-        """What the set adds: its own narrowness, and the bend of a ball that the force presses
-        on."""
-        region, (narrow, _) = part.dynamics.region, part.dynamics.scales
-        x, pull = part.take(self._points[-1]), part.take(self._pull)
-        added = x.new_full((), narrow**-2)
-        if isinstance(region, Ball):
-            added = added + (dot(pull, region.lean(x)).mean() / region.radius).clamp_min(0)
-        elif isinstance(region, Box):
-            added = (narrowed(region.high - region.low, x) / 2).expand(part.size).repeat(
-                part.rows
-            ) ** -2
-        return added
-
-    def _deflated(self, part: Part, setting: Setting) -> Setting:
+    def _deflated(
+        self, part: Part, step: float, diagonal: Tensor
+    ) -> Tensor | LowRankPreconditioner:
         """Shrink the stiffest directions to the next one's curvature, by subspace iteration."""
-        x = self._points[-1]
-        scale = (setting.step * setting.preconditioner).sqrt().to(x)
-        rows = torch.randn(
-            min(_RANK + 4, part.size), part.size, generator=self._generator, device=x.device
-        )
-        for _ in range(_SWEEPS + 1):
-            basis, product, rows = (
-                torch.linalg.qr(rows.to(x).mT).Q.mT,
-                self._product(),
-                torch.empty_like(rows),
-            )
+        x, flatten = self._points[-1], part.geometry.mobility.flatten
+        scale = (step * diagonal).sqrt().to(x)
+        rows = x.new_empty(min(_RANK + _OVERSAMPLING, part.size), part.size)
+        rows.normal_(generator=self._generator)
+        for _ in range(_SWEEPS):
+            basis, product = torch.linalg.qr(rows.mT).Q.mT, self._product()
             for direction, row in zip(basis, rows, strict=True):
                 vector = torch.zeros_like(x)
-                vector[:, part.columns] = scale * direction
-                row.copy_(scale * product(vector)[:, part.columns].mean(0))
+                vector[:, part.columns] = flatten(scale * direction)
+                row.copy_(scale * flatten(product(vector)[:, part.columns].mean(0)))
         squares, mixing = torch.linalg.eigh(host_float64(matmul(rows, rows.mT)))
         values = squares.clamp_min(0).sqrt()
-        rest = max(float(values[max(len(values) - _RANK - 1, 0)]), 1e-4 * float(values[-1]))
-        stiff = values > 1.5 * rest
+        next_largest = float(values[max(len(values) - _RANK - 1, 0)])
+        rest = max(next_largest, float(values[-1]) / _LARGEST_DEFLATION)
+        stiff = values > _WORTH_DEFLATING * rest
         if not stiff.any():
-            return setting
-        vectors = torch.linalg.qr((host_float64(rows).mT @ mixing[:, stiff]).flip(1)).Q.to(x.dtype)
-        return Setting(
-            setting.step,
-            LowRankPreconditioner(setting.preconditioner, vectors, rest / values[stiff].flip(0)),
-        )
+            return diagonal
+        vectors = torch.linalg.qr((host_float64(rows).mT @ mixing[:, stiff]).flip(1)).Q
+        return LowRankPreconditioner(diagonal, vectors.to(x.dtype), rest / values[stiff].flip(0))
 
     def _measure(self, settings: Settings) -> tuple[float, float]:
         """The largest curvature and the gradient's noise, in units of ``step * D``."""
         target, product, white = self._target, self._product(), self._signs()
-        walls = torch.cat([self._wall_curvature(p).expand(p.rows * p.size) for p in target.parts])
-
-        def precondition(vectors: Tensor) -> Tensor:
-            own = ((settings[part.index], part.take(vectors)) for part in target.parts)
-            return target.join([setting.step * setting.metric.apply(v) for setting, v in own])
-
         vector = colour(target, settings, white / norm(white))
         for _ in range(_POWER_STEPS):
-            bent = product(vector) + walls * vector
-            moved = precondition(bent)
+            bent = product(vector) + self._walls * vector
+            moved = precondition(target, settings, bent)
             stiffness = positive(dot(bent, moved)).sqrt()
             vector = moved / stiffness
         # Products of independent errors estimate the Frobenius norm, which bounds the spectral one.
-        preconditioned = torch.stack([*map(precondition, self._errors)], -1)
-        gram = matmul(self._errors.transpose(0, 1), preconditioned) / 2
+        moved_errors = [precondition(target, settings, error) for error in self._errors]
+        gram = matmul(self._errors.transpose(0, 1), torch.stack(moved_errors, -1)) / 2
         pairs = gram.shape[-1] * (gram.shape[-1] - 1) / 2
         noise = (gram.triu(1).square().sum((1, 2)).mean() / max(pairs, 1)).sqrt()
-        return max(float(stiffness.max()), 1e-3), float(noise)
+        return max(float(stiffness.max()), _LEAST_STIFFNESS), float(noise)
 
-    def _product(self) -> Product:
+    def _product(self) -> HessianProduct:
         """Products on a fresh batch, at the visited points in turn."""
         self._calls += 1
-        noise = colour(self._target, self._settings, self._errors[0]).square().mean().sqrt()
-        return self._target.linearise(self._points[-self._calls % len(self._points)], float(noise))
+        noise = _root_mean_square(colour(self._target, self._settings, self._errors[0]))
+        return self._target.linearise(self._points[-self._calls % len(self._points)], noise)
 
     def _signs(self) -> Tensor:
         return torch.empty_like(self._points[-1]).bernoulli_(0.5, generator=self._generator) * 2 - 1
+
+
+def _wall_curvature(part: Part, x: Tensor, force: Tensor) -> Tensor:
+    """What the set adds, ``(rows, size)``: its narrowness, and its bend under the force."""
+    region, x, force = part.geometry.region, part.take(x), part.take(force)
+    if region is None:
+        return torch.zeros_like(x[: part.rows])
+    half_widths, radii = (narrowed(each, x) for each in region.coordinate_scales(part.size))
+    curvature = half_widths**-2
+    if Capability.LEVEL_FUNCTION in region.capabilities:
+        normals = region.curved_normals(x, torch.ones_like(region.depth(x)))
+        pressure = (dot(force, normals) / positive(norm(normals))).mean().clamp_min(0)
+        curvature = curvature + pressure / radii
+    return curvature.expand(part.rows, -1)
+
+
+def _root_mean_square(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())

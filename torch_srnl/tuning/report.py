@@ -2,18 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_srnl.core.messages import advise
+from torch_srnl.mobility import LowRankPreconditioner, PreconditionerLike
+from torch_srnl.skew import SkewLike, as_skew
+from torch_srnl.tuning.settings import TuningOptions
+from torch_srnl.tuning.target import Target
+from torch_srnl.tuning.walk import Walk
+
+_NOISE_THAT_LIMITS = 2.0
+"""Gradient noise of this many times the curvature cuts the step to a third."""
 
 
 @dataclass
-class Findings:
-    """What is learnt of the target; None where the method does not find out."""
+class Measurements:
+    """What a warm-up learns of the target; None where its method does not find out."""
 
     condition_number: float | None = None
     gradient_noise: float = 0.0
     flat_directions: int = 0
     convex: bool = True
+    settled: bool = False
     limited_by_wall: bool = False
+    step_too_large: bool = False
     autocorrelation_time: float | None = None
 
 
@@ -27,9 +42,15 @@ class TuningReport:
         gradients, hessian_products: calls of the closure, and second derivatives taken.
         condition_number: of the curvature along the wall; None for a large target.
         gradient_noise: the variance of minibatch noise over the curvature, in the worst direction.
-        wall_contact: the share of moves that touched the wall.
+        wall_contact: the share of steps that touched a wall.
         autocorrelation_time: predicted steps for each effective sample; None for a large target.
         notes: anything that deserves attention.
+
+    Example:
+        >>> x = torch.zeros(8, 2, requires_grad=True)
+        >>> report = tune(PSGLD([x], 1e-3, chains=8), lambda: x.square().sum() / 2)
+        >>> round(report.lr[0], 1), report.notes
+        (0.2, ())
     """
 
     lr: tuple[float, ...]
@@ -45,16 +66,18 @@ class TuningReport:
     notes: tuple[str, ...]
 
     def __str__(self) -> str:
-        products = (
-            f"{self.hessian_products} Hessian products"
-            if self.hessian_products
-            else "their differences"
-        )
+        curvature = "their differences"
+        if self.hessian_products:
+            curvature = f"{self.hessian_products} Hessian products"
         lines = [
-            f"Tuned for a bias of {self.bias:.0%}, with {self.gradients} gradients and {products}."
+            f"Tuned for a bias of {self.bias:.0%}, with {self.gradients} gradients and {curvature}."
         ]
-        for index, own in enumerate(zip(self.lr, self.skew, self.preconditioner, strict=True)):
-            lines.append("  group {}: lr {:.3g}, skew {}, preconditioner {}".format(index, *own))
+        for index, (lr, skew, preconditioner) in enumerate(
+            zip(self.lr, self.skew, self.preconditioner, strict=True)
+        ):
+            lines.append(
+                f"  group {index}: lr {lr:.3g}, skew {skew}, preconditioner {preconditioner}"
+            )
         facts = {
             "condition number": self.condition_number,
             "gradient noise over curvature": self.gradient_noise,
@@ -63,3 +86,62 @@ class TuningReport:
         }
         lines += [f"  {name}: {value:.3g}" for name, value in facts.items() if value is not None]
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])
+
+
+def report_of(
+    target: Target, options: TuningOptions, measured: Measurements, last: Walk
+) -> TuningReport:
+    """The report on a sampler that has taken up its new settings."""
+    groups = target.sampler.param_groups
+    return TuningReport(
+        lr=tuple(float(group["lr"]) for group in groups),
+        skew=tuple(_describe_skew(group.get("skew")) for group in groups),
+        preconditioner=tuple(_describe_preconditioner(group["preconditioner"]) for group in groups),
+        bias=options.bias,
+        gradients=target.gradients,
+        hessian_products=target.products if target.exact_products else 0,
+        condition_number=measured.condition_number,
+        gradient_noise=measured.gradient_noise,
+        wall_contact=last.wall_contact,
+        autocorrelation_time=measured.autocorrelation_time,
+        notes=tuple(_notes(target, measured)),
+    )
+
+
+def not_settled() -> str:
+    advice = advise("Raise steps=, or start nearer the posterior.")
+    return f"the chains were still travelling. {advice}"
+
+
+def _notes(target: Target, measured: Measurements) -> Iterator[str]:
+    if not measured.settled:
+        yield not_settled()
+    if not measured.convex:
+        advice = advise("Run check_bias.")
+        yield f"the loss is not convex here, so the bias target is a guide only. {advice}"
+    if measured.flat_directions:
+        count = measured.flat_directions
+        yield f"the loss is flat in {count} directions, which only a prior or the set can bound"
+    if measured.limited_by_wall:
+        yield "the wall's own bias limits the step"
+    if measured.gradient_noise > _NOISE_THAT_LIMITS:
+        yield "minibatch noise limits the step; larger batches or a ControlVariate would raise it"
+    if measured.step_too_large:
+        yield "the step that was kept is too large for the bias target"
+    if not all(map(target.is_whole_group, target.parts)):
+        yield "groups with several vectors have only their lr tuned"
+
+
+def _describe_skew(value: SkewLike) -> str:
+    bound = as_skew(value).bound
+    if isinstance(value, Tensor):
+        return f"dense, of norm {bound:.3g}"
+    return str(value) if bound else "none"
+
+
+def _describe_preconditioner(value: PreconditionerLike) -> str:
+    if isinstance(value, LowRankPreconditioner):
+        return f"diagonal plus rank {value.rank}"
+    if isinstance(value, Tensor):
+        return "dense" if value.ndim == 2 else "diagonal"
+    return "none" if value is None else f"{value:.3g}"

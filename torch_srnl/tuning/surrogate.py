@@ -6,89 +6,109 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torch_srnl.core.precision import host_float64, matmul, narrowed, without_autocast
 from torch_srnl.core.tensors import identity
+from torch_srnl.kernels import Evaluation
+from torch_srnl.noise import BEFORE_THE_START
+from torch_srnl.tuning.settings import Settings
 from torch_srnl.tuning.target import Target
-from torch_srnl.tuning.walker import Settings, Walker
+from torch_srnl.tuning.trial import Trial, trial_stream
+
+_CHAINS, _SMALL = 256, 32
+"""A target of up to that small size gets twice as many chains, as they cost no more."""
+
+_TEST_DRAWS, _LEAST_INSIDE = 1000, 0.99
+_DRAWS_A_CHAIN = 16
+
+_NEAR = 2.5
+"""In sds across a face. A half-normal law lies 1.3 sds deep, and an exponential one 1."""
+
+_SQUEEZED = 0.2
+"""The share of the free Gaussian's variance that an active face leaves. Halving it leaves 0.36."""
 
 
 class Surrogate:
-    """The force ``pull + hessian (x - centre)``. Its matrices are float64, on the CPU."""
+    """The force ``mean_force + hessian (x - centre)``. Its Hessian is float64, on the CPU."""
 
     def __init__(
-        self, target: Target, hessian: Tensor, centre: Tensor, pull: Tensor, start: Tensor
+        self, target: Target, hessian: Tensor, centre: Tensor, mean_force: Tensor, start: Tensor
     ) -> None:
-        self._target, self._hessian, self._centre, self._pull = target, hessian, centre, pull
-        chains = 512 if target.size <= 32 else 256
+        self._target, self._hessian = target, hessian
+        self._centre, self._mean_force = centre, mean_force
+        chains = 2 * _CHAINS if target.size <= _SMALL else _CHAINS
         self.points = start[torch.arange(chains, device=start.device) % len(start)]
         self._runs = 0
 
     def feels_wall(self, covariance: Tensor) -> bool:
-        """Whether the sets cut off more than 1% of the Gaussian with this covariance."""
+        """Whether the sets cut off a noticeable part of the Gaussian with this covariance."""
         values, vectors = torch.linalg.eigh(covariance)
-        generator = torch.Generator().manual_seed(0)
-        white = torch.randn(
-            1000, len(values), generator=generator, dtype=values.dtype, device="cpu"
-        )
-        mode = host_float64(self._centre) - covariance @ host_float64(self._pull)
+        white = values.new_empty(_TEST_DRAWS, len(values))
+        white.normal_(generator=torch.Generator().manual_seed(0))
+        mode = host_float64(self._centre) - covariance @ host_float64(self._mean_force)
         draws = narrowed(mode + white * values.clamp_min(0).sqrt() @ vectors.mT, self.points)
         for part in self._target.parts:
-            region, plane = part.dynamics.region, part.dynamics.mobility.plane
-            own = part.take(draws).to(part.block.like)
-            if (
-                region is not None
-                and region.contains(own if plane is None else plane.project(own)).float().mean()
-                < 0.99
-            ):
+            region = part.geometry.region
+            vectors = part.geometry.mobility.onto_plane(part.take(draws))
+            if region is not None and region.contains(vectors).float().mean() < _LEAST_INSIDE:
                 return True
         return False
 
     def sample(self, settings: Settings, steps: int, *, faithful: bool = False) -> Tensor:
-        """Go on from the last run, and return up to 16 draws of its second half, ``(chain, draw,
-        size)``."""
+        """Go on from the last run, and return draws of its second half, ``(chain, draw, size)``."""
         self._runs += 1
-        walker = Walker(
-            self._target, self.points, settings, ("surrogate", self._runs), faithful=faithful
-        )
-        x, hessian, draws = self.points, narrowed(self._hessian, self.points), []
-        for left in reversed(range(steps)):
-            x = walker.step(self._pull + matmul(x - self._centre, hessian))
-            if left < steps // 2 and left % math.ceil(steps / 32) == 0:
-                draws.append(x)
-        self.points = x
+        kernel = Trial(self._target, settings, len(self.points), faithful=faithful).kernel()
+        stream = trial_stream(self._target, "surrogate", self._runs)
+        hessian = narrowed(self._hessian, self.points)
+
+        def potential(x: Tensor) -> Evaluation:
+            return Evaluation(self._mean_force + matmul(x - self._centre, hessian))
+
+        state, draws = kernel.init(self.points, stream.at(BEFORE_THE_START)), []
+        thin = math.ceil(steps / (2 * _DRAWS_A_CHAIN))
+        for step in range(steps):
+            state, _ = kernel.step(state, potential, stream.at(step))
+            steps_left = steps - 1 - step
+            if steps_left < steps // 2 and steps_left % thin == 0:
+                draws.append(state.position)
+        self.points = state.position
         return host_float64(torch.stack(draws, 1))
 
-    def pressed_normals(self, draws: Tensor) -> Tensor:
+    def active_normals(self, draws: Tensor) -> Tensor:
         """Unit normals of the faces that the law is squeezed against, as rows."""
         pooled, found = draws.flatten(0, 1), [draws.new_zeros(0, draws.shape[-1])]
         covariance = torch.atleast_2d(pooled.mT.cov())
         for part in self._target.parts:
-            region, own = part.dynamics.region, narrowed(part.take(pooled), part.block.like)
-            if region is None or part.rows > 1 or not region.faces(part.size):
+            region, points = part.geometry.region, part.take(pooled)
+            if region is None or part.rows > 1 or not region.face_count(part.size):
                 continue
-            with without_autocast(own.device):
-                slopes = torch.autograd.functional.jacobian(region.depth, own.mean(0, keepdim=True))
-            normals = identity(pooled)[part.columns].mT @ host_float64(slopes[0, :, 0]).mT
-            variance = (normals * (covariance @ normals)).sum(0)
-            near = host_float64(region.depth(own).mean(0)) < 2.5 * variance.sqrt()
-            normals = torch.nn.functional.normalize(normals, dim=0)
-            narrowing = (normals * (covariance @ normals)).sum(0) * (
-                normals * (self._hessian @ normals)
-            ).sum(0)
-            found.append(normals.mT[near & (narrowing < 0.2)])
+            with without_autocast(points.device):
+                slopes = torch.autograd.functional.jacobian(
+                    region.depth, points.mean(0, keepdim=True)
+                )
+            normals = host_float64(slopes[0, :, 0]) @ identity(pooled)[part.columns]
+            depths = host_float64(region.depth(points).mean(0))
+            near = depths < _NEAR * _quadratic(normals, covariance).sqrt()
+            normals = normalize(normals, dim=-1)
+            variance_left = _quadratic(normals, covariance) * _quadratic(normals, self._hessian)
+            found.append(normals[near & (variance_left < _SQUEEZED)])
         return torch.cat(found)
+
+
+def _quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
+    return (rows @ matrix * rows).sum(-1)
 
 
 def excess_bias(draws: Tensor, reference: Tensor) -> float:
     """The largest error of a mean, in sds, or of an sd, beyond what chance explains."""
-    mean, sd = reference.mean((0, 1)), reference.std((0, 1)).clamp_min(1e-300)
+    mean, sd = reference.mean((0, 1)), reference.std((0, 1))
 
     def by_chain(values: Tensor) -> Tensor:
-        standard = (values - mean) / sd
+        standard = ((values - mean) / sd).where(sd > 0, 0.0)
         return torch.cat([standard.mean(1), standard.square().mean(1) / 2], -1)
 
     ours, theirs = by_chain(draws), by_chain(reference)
     error = ((ours.var(0) + theirs.var(0)) / len(ours)).sqrt()
-    chance = math.sqrt(2 * math.log(2 * len(error)))
-    return float(((ours.mean(0) - theirs.mean(0)).abs() - chance * error).max())
+    largest_by_chance = math.sqrt(2 * math.log(2 * len(error)))  # of so many normal draws
+    return float(((ours.mean(0) - theirs.mean(0)).abs() - largest_by_chance * error).max())

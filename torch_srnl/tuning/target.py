@@ -2,68 +2,108 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import without_autocast
 from torch_srnl.core.tensors import norm
-from torch_srnl.dynamics.step import Dynamics
-from torch_srnl.optim import Sampler
+from torch_srnl.kernels import Geometry, Langevin
+from torch_srnl.kernels.joint import Segment, join
+from torch_srnl.optim import Sampler, bindings_of
 from torch_srnl.optim.block import Block
-from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.tuning.closure import Closure, differentiable_gradients
 
-Product = Callable[[Tensor], Tensor]
+HessianProduct = Callable[[Tensor], Tensor]
+
+_AGREEMENT = 0.3
+"""The relative gap within which a difference of gradients confirms autograd's product."""
+
+_PROBE_AT_ZERO = 1e-2
+_PROBE_LENGTHS = [10.0**-power for power in range(2, 12)]
+"""Shares of each parameter's size. One of them lies between rounding and non-linearity."""
+
+_DIFFERENCE_LENGTH, _OVER_NOISE = 0.3, 3.0
+"""A difference spans this many posterior sds, or this many times a noise that does not cancel."""
+
+_SHORTENINGS, _SHORTER = 8, 8.0
 
 
 class Part(NamedTuple):
-    """One block's columns of the vector: ``rows`` vectors of ``size`` elements for each chain."""
+    """One block of the sampler, and its place in the vector."""
 
-    index: int  # type: ignore[assignment]
-    group: Group
+    group: int
     block: Block
-    dynamics: Dynamics
-    columns: slice
-    rows: int
-    size: int
+    kernel: Langevin
+    segment: Segment
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.kernel.geometry
+
+    @property
+    def rows(self) -> int:
+        """The number of the block's vectors in one chain."""
+        return self.segment.rows
+
+    @property
+    def size(self) -> int:
+        return self.segment.size
+
+    @property
+    def columns(self) -> slice:
+        return self.segment.columns
 
     def take(self, x: Tensor) -> Tensor:
         """The block's vectors, ``(chains * rows, size)``."""
-        return x[:, self.columns].reshape(-1, self.size)
+        return self.segment.take(x)
 
 
 class Target:
-    """Gradients and Hessian-vector products of U at points ``(chains, size)``."""
+    """Gradients and Hessian-vector products of U at points ``(chains, size)``.
 
-    def __init__(self, sampler: Sampler, closure: Callable[[], Any]) -> None:
-        self.sampler = sampler
-        self._evaluate = Closure(closure, [p for g in sampler.param_groups for p in g["params"]])
+    Attributes:
+        gradients, products: how many of each have been taken.
+        noisy, exact_products: what `probe` found.
+    """
+
+    def __init__(self, sampler: Sampler, closure: Closure) -> None:
+        self.sampler, self._evaluate = sampler, closure
         self.chains: int = sampler.defaults["chains"] or 1
         self.gradients, self.products = 1, 0
         self.parts: list[Part] = []
         self.size = 0
         self._evaluate()
-        for index, group in enumerate(sampler.param_groups):
-            for move in sampler._moves(index, stepping=True):
-                if move.block.sharded:
-                    raise ValueError(
-                        "tune does not take sharded parameters; tune an unsharded copy"
-                    )
-                if not read_rates(group).temperature:
-                    raise ValueError(
-                        "tune needs a positive temperature: at 0 there is no law to sample"
-                    )
-                rows, size = move.block.count // self.chains, move.block.like.shape[-1]
-                columns = slice(self.size, self.size + rows * size)
-                self.parts.append(
-                    Part(index, group, move.block, move.dynamics, columns, rows, size)
+        for binding in bindings_of(sampler):
+            block, like = binding.block, binding.block.like
+            if block.sharded:
+                raise ValueError("tune does not take sharded parameters; tune an unsharded copy")
+            if not binding.kernel.rates.temperature:
+                raise ValueError(
+                    "tune needs a positive temperature: at 0 there is no law to sample"
                 )
-                self.size = columns.stop
+            rows = block.count // self.chains
+            segment = Segment(self.size, rows, like.shape[-1], like.dtype, like.device)
+            self.parts.append(Part(binding.index, block, binding.kernel, segment))
+            self.size = segment.columns.stop
+        self.segments = [part.segment for part in self.parts]
         self.exact_products = self.noisy = self._repeatable = False
+
+    @property
+    def noise_gain(self) -> float:
+        """The largest `Langevin.noise_gain` of the sampler's kernels."""
+        return max(part.kernel.noise_gain for part in self.parts)
+
+    @property
+    def bounces(self) -> bool:
+        return any(part.kernel.bounces for part in self.parts)
+
+    def is_whole_group(self, part: Part) -> bool:
+        """Whether the part is its group's only vector, so that a D and a J can be fitted to it."""
+        return part.rows == 1 and sum(other.group == part.group for other in self.parts) == 1
 
     def probe(self, x: Tensor) -> None:
         """Find out whether the closure is noisy, can be replayed, and has a second derivative."""
@@ -74,28 +114,15 @@ class Target:
                 "tune cannot start: the gradient at the parameters is NaN or infinite"
             )
         self._repeatable = all(torch.equal(first, self._replay(x)) for _ in range(2))
-        self.noisy = not (
-            self._repeatable and all(torch.equal(first, self.force(x)) for _ in range(2))
-        )
-        if world()[1] > 1 and self.sampler.defaults["processes"] == "replicated":
-            return  # DDP averages gradients over the ranks, but not their derivatives
-        direction = (x.abs() + 1e-2) * first.sign()
-        try:
-            self._state = self._random_state()
-            exact = self._differentiate(x)(direction)
-        except (RuntimeError, NotImplementedError):
-            return
-        # A custom backward may hide part of the curvature without raising.
-        secants = (self._difference(x, direction, 10.0**-power) for power in range(2, 12))
-        agreeing = (norm(exact - secant).sum() <= 0.3 * norm(exact).sum() for secant in secants)
-        self.exact_products = not self._repeatable or (bool(exact.any()) and any(agreeing))
+        steady = self._repeatable and all(torch.equal(first, self.force(x)) for _ in range(2))
+        self.noisy = not steady
+        # DDP averages gradients over the ranks, but not their derivatives.
+        if world()[1] == 1 or self.sampler.defaults["processes"] == "independent":
+            self.exact_products = self._has_products(x, (x.abs() + _PROBE_AT_ZERO) * first.sign())
 
-    def join(self, vectors: list[Tensor]) -> Tensor:
+    def join(self, vectors: Sequence[Tensor]) -> Tensor:
         """Undo `Part.take` for all the parts."""
-        pairs = zip(vectors, self.parts, strict=True)
-        return torch.cat(
-            [v.reshape(-1, p.rows * p.size).to(vectors[0].device) for v, p in pairs], 1
-        )
+        return join(self.segments, vectors)
 
     def read(self) -> Tensor:
         return self.join([part.block.read() for part in self.parts])
@@ -111,7 +138,7 @@ class Target:
         self._evaluate()
         return self._scaled(x, [part.block.gradients() for part in self.parts]).detach()
 
-    def linearise(self, x: Tensor, noise: float) -> Product:
+    def linearise(self, x: Tensor, noise: float) -> HessianProduct:
         """Products with the Hessian of one batch, for directions about one posterior sd long.
 
         ``noise`` is the gradient's noise in such units, which a difference has to rise above.
@@ -119,49 +146,81 @@ class Target:
         self._state = self._random_state()
         if self.exact_products:
             return self._differentiate(x)
-        return lambda v: self._difference(x, v, 0.3 if self._repeatable else max(1.0, 3 * noise))
+        length = _DIFFERENCE_LENGTH if self._repeatable else max(1.0, _OVER_NOISE * noise)
+        return lambda direction: self._difference(x, direction, length)
+
+    def _has_products(self, x: Tensor, direction: Tensor) -> bool:
+        self._state = self._random_state()
+        try:
+            exact = self._differentiate(x)(direction)
+        except (RuntimeError, NotImplementedError):
+            return False
+        if not self._repeatable:
+            return True
+        # A custom backward may hide part of the curvature without raising.
+        secants = (self._difference(x, direction, length) for length in _PROBE_LENGTHS)
+        allowed = _AGREEMENT * norm(exact).sum()
+        return bool(exact.any()) and any(norm(exact - each).sum() <= allowed for each in secants)
 
     def _scaled(self, x: Tensor, gradients: list[list[Tensor]]) -> Tensor:
+        """From each block's gradients of the loss to the gradient of U."""
         forces = []
-        for part, own in zip(self.parts, gradients, strict=True):
-            rates, joined = read_rates(part.group), part.block.join(own)
-            forces.append(rates.force(part.take(x).to(joined), joined) / rates.temperature)
+        for part, tensors in zip(self.parts, gradients, strict=True):
+            rates, joined = part.kernel.rates, part.block.packing.join(tensors)
+            force = rates.force(part.take(x), joined) / rates.temperature
+            plane = part.geometry.mobility.plane
+            forces.append(force if plane is None else plane.without_fixed(force))
         return self.join(forces)
 
-    def _differentiate(self, x: Tensor) -> Product:
+    def _differentiate(self, x: Tensor) -> HessianProduct:
         self.write(x)
         self.gradients += 1
         with differentiable_gradients():
             self._evaluate()
         params = [param for part in self.parts for param in part.block.params]
-        gradients = [param.grad for param in params]
+        curved = {
+            k: param.grad
+            for k, param in enumerate(params)
+            if param.grad is not None and param.grad.requires_grad
+        }
         for param in params:
             param.grad = None
-        curved = [k for k, g in enumerate(gradients) if g is not None and g.requires_grad]
         if not curved:
             raise NotImplementedError("the gradients carry no graph")
 
-        def product(v: Tensor) -> Tensor:
+        def product(direction: Tensor) -> Tensor:
             self.products += 1
-            pieces = [piece for part in self.parts for piece in part.block.split(part.take(v))]
-            outputs: Any = [gradients[k] for k in curved]
+            pieces = [
+                piece
+                for part in self.parts
+                for piece in part.block.packing.split(part.take(direction), part.block.params)
+            ]
             weights = [pieces[k].to(params[k]) for k in curved]
             with without_autocast(params[0].device):
-                found = iter(
-                    torch.autograd.grad(outputs, params, weights, True, materialize_grads=True)
+                found = torch.autograd.grad(
+                    list(curved.values()),
+                    params,
+                    weights,
+                    retain_graph=True,
+                    materialize_grads=True,
                 )
-            own = [[next(found).to(p.block.dtype) for _ in p.block.params] for p in self.parts]
-            return self._scaled(v, own)
+            remaining = iter(found)
+            by_block = [
+                [next(remaining).to(part.block.dtype) for _ in part.block.params]
+                for part in self.parts
+            ]
+            return self._scaled(direction, by_block)
 
         return product
 
-    def _difference(self, x: Tensor, v: Tensor, length: float) -> Tensor:
+    def _difference(self, x: Tensor, direction: Tensor, length: float) -> Tensor:
         """A central difference, shortened if it leaves the region where the loss is defined."""
-        for _ in range(8):
-            change = (self._replay(x + length * v) - self._replay(x - length * v)) / (2 * length)
+        for _ in range(_SHORTENINGS):
+            ahead, behind = (self._replay(x + side * direction) for side in (length, -length))
+            change = (ahead - behind) / (2 * length)
             if change.isfinite().all():
                 break
-            length /= 8
+            length /= _SHORTER
         return change.nan_to_num(0.0, 0.0, 0.0)
 
     def _random_state(self) -> list[tuple[torch.device, Tensor]]:

@@ -4,6 +4,16 @@ from __future__ import annotations
 
 import math
 
+from torch_srnl.backends.cpu.job import (
+    DIAGONAL,
+    LINK,
+    PREFETCH_SPAN,
+    Record,
+    Window,
+    copy,
+    profile,
+    row,
+)
 from torch_srnl.core.native import (
     Pointer,
     advance,
@@ -15,8 +25,10 @@ from torch_srnl.core.native import (
     summing,
     use_widest_vectors,
 )
-from torch_srnl.dynamics.boundary import WILD
-from torch_srnl.kernels.job import DIAGONAL, LINK, Record, Window, copy, profile, row
+from torch_srnl.kernels.boundary import WILD
+
+_JACOBI_CONTRACTION, _JACOBI_LENGTH = 0.25, 64
+"""Sweeps beat elimination if each gains two bits, on a window long enough to vectorise."""
 
 
 @summing
@@ -98,8 +110,7 @@ def eliminate(
 def solve_shifted(
     job: Record, window: Window, scale: float, rhs: Pointer, scratch: Pointer, wanted: Pointer
 ) -> Pointer:
-    """``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1; ``wanted`` is fetched
-    meanwhile."""
+    """``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1. Prefetches ``wanted``."""
     use_widest_vectors()
     out, other, length = row(job, scratch, 0), row(job, scratch, 1), window.length
     diagonal = profile(job, DIAGONAL, window.position, out)
@@ -108,17 +119,17 @@ def solve_shifted(
     if job.matrix:
         copy(out, rhs, length)
         _eliminate_dense(out, scale, pointer(job.matrix, out), length, row(job, scratch, 4))
-    elif contraction > 0.25 or length < 64:
+    elif contraction > _JACOBI_CONTRACTION or length < _JACOBI_LENGTH:
         copy(out, rhs, length)
         eliminate(out, 1.0, scale, diagonal, link, length, other)
     else:  # Jacobi sweeps vectorise, and few are needed
         factor, one = real(scale, out), real(1, out)
         weight = row(job, scratch, 2)
-        for first in range(0, length, 128):
-            for i in range(first, first + 128, job.line):
+        for first in range(0, length, PREFETCH_SPAN):
+            for i in range(first, first + PREFETCH_SPAN, job.line):
                 prefetch(advance(wanted, i))
                 prefetch(advance(rhs, length + i))
-            for i in range(first, min(first + 128, length)):
+            for i in range(first, min(first + PREFETCH_SPAN, length)):
                 weight[i] = factor * diagonal[i] / (one + factor * diagonal[i])
                 out[i] = rhs[i] - weight[i] * rhs[i]
         sweeps = math.log(job.precision / 2) / math.log(max(contraction, 1e-300))
@@ -135,8 +146,7 @@ def solve_shifted(
 def _eliminate_dense(
     out: Pointer, scale: float, transposed: Pointer, size: int, work: Pointer
 ) -> None:
-    """Solve ``(I + scale M) y = out`` in place, by columns; a positive real matrix needs no
-    pivoting."""
+    """Solve ``(I + scale M) y = out`` in place, by columns. It needs no pivoting."""
     for i in range(size * size):
         work[i] = scale * transposed[i]
     for i in range(size):
@@ -155,12 +165,12 @@ def _eliminate_dense(
 
 @inlined
 def touch(
-    before: float, after: float, luck: float, farthest: float, like: Pointer
+    before: float, after: float, threshold: float, farthest: float, like: Pointer
 ) -> tuple[float, float]:
-    """A face's push and margin, as in `torch_srnl.dynamics.boundary.bridge`."""
+    """A face's push and margin, as in `torch_srnl.kernels.boundary.bridge`."""
     zero = real(0, like)
     before = max(before, zero)
-    root = math.sqrt((before - after) * (before - after) + real(4, like) * luck)
+    root = math.sqrt((before - after) * (before - after) + real(4, like) * threshold)
     push = real(0.5, like) * max(root - before - after, zero)
-    wild = (push > farthest) & (push * push > real(WILD, like) * luck)
-    return push, math.sqrt(luck) if wild else luck / max(before + push, real(1e-37, like))
+    wild = (push > farthest) & (push * push > real(WILD, like) * threshold)
+    return push, math.sqrt(threshold) if wild else threshold / max(before + push, real(1e-37, like))

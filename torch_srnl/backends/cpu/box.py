@@ -10,21 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_srnl.constraints.box import FAR
-from torch_srnl.core.native import (
-    Pointer,
-    address_of,
-    advance,
-    compiled,
-    expanded,
-    inlined,
-    lowest_bit,
-    pointer,
-    real,
-    use_widest_vectors,
-)
-from torch_srnl.kernels.algebra import eliminate, touch
-from torch_srnl.kernels.job import (
+from torch_srnl.backends.cpu.algebra import eliminate, touch
+from torch_srnl.backends.cpu.job import (
     DIAGONAL,
     FLAGS,
     HIGH,
@@ -38,9 +25,26 @@ from torch_srnl.kernels.job import (
     row,
     row_of,
 )
+from torch_srnl.constraints import FAR
+from torch_srnl.core.native import (
+    Pointer,
+    address_of,
+    advance,
+    compiled,
+    expanded,
+    inlined,
+    lowest_bit,
+    pointer,
+    real,
+    use_widest_vectors,
+)
 from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, draw_words, exponential, exponential_bound
 
 _GREEDY_ROUNDS = 3
+"""Rounds of the active-set method that flip every fault. Most tiles need no more."""
+
+_SCAN_LENGTH = 256
+"""Elements that are tested at once, in vector registers, before a look at the result."""
 
 
 class _Tile(NamedTuple):
@@ -97,15 +101,14 @@ def return_to_box(
         _shrink(tile, i)
         faults += (z[i] < tile.floor[i]) | (z[i] > tile.ceiling[i])
     for k in range(faults):
-        if window.lead <= indices[k] < window.lead + window.own * window.count:
-            own = indices[k] // window.own if window.count > 1 else 0
-            pieces[window.vector + own, window.chunk].touched = True
+        if window.lead <= indices[k] < window.lead + window.extent * window.count:
+            within = indices[k] // window.extent if window.count > 1 else 0
+            pieces[window.vector + within, window.chunk].touched = True
             if window.count == 1:
                 break
     if job.largest_link and faults:
-        if not _pivot(
-            job, tile, indices, faults, row_of(INDICES, job, scratch, 9), row(job, scratch, 10)
-        ):
+        fresh, spare = row_of(INDICES, job, scratch, 9), row(job, scratch, 10)
+        if not _pivot(job, tile, indices, faults, fresh, spare):
             for k in range(window.count):
                 piece = pieces[window.vector + k, window.chunk]
                 piece.capped = piece.touched
@@ -118,22 +121,18 @@ def return_to_box(
 @inlined
 def _may_touch(tile: _Tile, i: int, end: float, draw: float) -> bool:
     """Whether the bridge to ``end`` reaches a face, given an exponential draw."""
-    luck, start, low, high = (
-        tile.heat * tile.diagonal[i] * draw,
-        tile.x[i],
-        tile.low[i],
-        tile.high[i],
-    )
-    clear = ((start - low) * (end - low) > luck) & ((high - start) * (high - end) > luck)
-    return not (clear & (end > low) & (end < high))
+    threshold = tile.heat * tile.diagonal[i] * draw
+    start, low, high = tile.x[i], tile.low[i], tile.high[i]
+    clear = ((start - low) * (end - low) > threshold) & ((high - start) * (high - end) > threshold)
+    return (low < high) & (not (clear & (end > low) & (end < high)))
 
 
 @compiled
 def _any_near(tile: _Tile) -> bool:
     use_widest_vectors()
-    for first in range(0, tile.length, 256):
+    for first in range(0, tile.length, _SCAN_LENGTH):
         near = False
-        for i in range(first, min(first + 256, tile.length)):
+        for i in range(first, min(first + _SCAN_LENGTH, tile.length)):
             near |= _may_touch(tile, i, tile.z[i], real(LARGEST_EXPONENTIAL, tile.z))
         if near:
             return True
@@ -169,9 +168,9 @@ _EIGHT_FLAGS = np.zeros(1, np.int64)
 @inlined
 def _shrink(tile: _Tile, i: int) -> None:
     start, end, low, high = tile.x[i], tile.z[i], tile.low[i], tile.high[i]
-    luck, far = tile.heat * tile.diagonal[i] * exponential(tile.words[i]), real(FAR, tile.z)
-    _, above = touch(min(start - low, far), min(end - low, far), luck, tile.farthest, tile.z)
-    _, below = touch(min(high - start, far), min(high - end, far), luck, tile.farthest, tile.z)
+    threshold, far = tile.heat * tile.diagonal[i] * exponential(tile.words[i]), real(FAR, tile.z)
+    _, above = touch(min(start - low, far), min(end - low, far), threshold, tile.farthest, tile.z)
+    _, below = touch(min(high - start, far), min(high - end, far), threshold, tile.farthest, tile.z)
     if above + below > high - low:
         share = (high - low) / (above + below)
         above, below = share * above, share * below
@@ -196,10 +195,7 @@ def _pivot(
             break
         for k in range(count):
             i = faults[k]
-            if (
-                attempt < _GREEDY_ROUNDS
-                or ((i + 1) * 40503 + attempt) * attempt * 2654435761 & 1 << 19
-            ):
+            if attempt < _GREEDY_ROUNDS or _coin_toss(i, attempt):
                 side[i] = 0 if side[i] else (1 if z[i] + _sideways(tile, i) < tile.floor[i] else -1)
         last = -1
         for k in range(count):
@@ -218,6 +214,12 @@ def _pivot(
     for i in range(tile.length):
         z[i] += tile.diagonal[i] * tile.push[i] + _sideways(tile, i)
     return count == 0
+
+
+@inlined
+def _coin_toss(i: int, attempt: int) -> bool:
+    """A middle bit of Knuth's multiplicative hashes, for 16 and for 32 bits."""
+    return (((i + 1) * 40503 + attempt) * attempt * 2654435761 >> 19) & 1 == 1
 
 
 @inlined

@@ -19,8 +19,8 @@ from torch_srnl.core.native import (
 FREE, BOX, BALL = range(3)
 """Kinds of set."""
 
-IDLE, SCREEN, PROPOSE, LEAN, WRITE = range(5)
-"""Passes: PROPOSE, LEAN and WRITE through the buffer, or SCREEN and PROPOSE without one."""
+IDLE, SCREEN, PROPOSE, HALF_PUSH, WRITE = range(5)
+"""Passes: PROPOSE, HALF_PUSH and WRITE through the buffer, or SCREEN and PROPOSE without one."""
 
 STAY, COPY, BLEND, SEARCH, RESCALE = range(5)
 """What the next writing pass does with a vector."""
@@ -31,7 +31,14 @@ VALUES, GRADIENTS, STARTS = range(3)
 LOW, HIGH, CENTER, DIAGONAL, ROOT, LINK = range(6)
 """Profiles: numbers for each coordinate. ``LINK[i]`` is ``J[i - 1, i]``."""
 
-SCRATCH_ROWS, PADDING = 11, 16
+SCRATCH_ROWS = 11
+
+PADDING = 16
+"""Elements in a cache line of float32."""
+
+PREFETCH_SPAN = 128
+"""Elements that are worked on between two rounds of prefetching."""
+
 INDICES, WORDS, FLAGS = (np.zeros(1, kind) for kind in (np.int32, np.uint32, np.uint8))
 """Element types for `row_of`."""
 
@@ -48,7 +55,7 @@ JOB = _record(
     ("varies", "i8", 6),
     i8="""kind phase step noise_key wall_key cap
           vectors size tensors per_tile chunks span halo width line
-          table buffer matrix preconditioner root
+          table buffer matrix preconditioner root has_fixed
           contacts capped""",
     f8="""lr num_data weight_decay temperature largest_drift
           radius slack farthest precision floor largest_link isotropic""",
@@ -60,7 +67,8 @@ PIECE = _record(f8="drift xx xz zz weighted moved", i4="touched capped")
 """Sums over one chunk of one vector. Adding them up in order keeps threads out of the result."""
 
 VECTOR = _record(
-    i8="action tries touched capped", f8="drift target lean factor scale previous misfit low high"
+    i8="action tries touched capped",
+    f8="drift target half_push factor scale previous misfit low high",
 )
 """The state of one vector's return."""
 
@@ -73,8 +81,8 @@ class Window(NamedTuple):
     chunk: int
     position: int  # of the first element within its vector
     length: int
-    lead: int  # elements of halo before the window's own
-    own: int  # elements that belong to each piece
+    lead: int  # elements of halo before the first piece
+    extent: int  # elements that belong to each piece
 
 
 @inlined
@@ -95,13 +103,13 @@ def tile_of(job: Record, tile: int) -> Window:
 
 @inlined
 def row(job: Record, scratch: Pointer, index: int) -> Pointer:
-    """One row of the thread's scratch space, with room before and after."""
+    """One row of the thread's scratch space, with space before and after."""
     return advance(scratch, index * job.width + PADDING)
 
 
 @inlined
 def row_of(kind: np.ndarray, job: Record, scratch: Pointer, index: int) -> Pointer:
-    """A scratch row as room for another element type."""
+    """A scratch row as space for another element type."""
     return pointer(address_of(row(job, scratch, index)), kind)
 
 
@@ -161,8 +169,7 @@ def _transfer(job: Record, which: int, window: Window, joined: Pointer, writing:
 
 @compiled
 def read(job: Record, which: int, window: Window, spare: Pointer) -> Pointer:
-    """The window's values or gradients: in place if one tensor holds them, else joined in
-    ``spare``."""
+    """The window's values or gradients: in place, or joined in ``spare`` from several tensors."""
     tensor = _tensor_at(job, window.position)
     if job.tensors == 1 or window.position + window.length <= _table(job, STARTS)[tensor + 1]:
         return _address(job, which, tensor, window.vector, window.position, spare)

@@ -13,19 +13,27 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_srnl.dynamics.step import Dynamics, Rates
-from torch_srnl.mobility.preconditioner import DiagonalPreconditioner
+from torch_srnl.backends.tensor import TensorBackend
+from torch_srnl.core.packing import Packing
+from torch_srnl.kernels import Info, Kernel, Overdamped, Rates, State
+from torch_srnl.mobility import DiagonalPreconditioner
+from torch_srnl.noise import StepNoise
 from torch_srnl.skew.band import TridiagonalSkew
 
 COUNTERS = 256
 """Philox counters in one program; each makes the noise of four elements."""
 
+_WORD_TO_UNIT = tl.constexpr(2.0**-32)
+_WORD_TO_ANGLE = tl.constexpr(math.pi * 2.0**-32)
+_LEAST_EXPONENTIAL = tl.constexpr(2.0**-26)
+"""A uniform draw may round to one, which must not give a radius of zero."""
+
 
 @triton.jit
 def _normal_pair(radial: tl.tensor, angular: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    uniform = (radial.to(tl.float32) + 0.5) * 2.3283064365386963e-10
-    radius = tl.sqrt(2.0 * tl.maximum(-tl.log(uniform), 1.4901161193847656e-08))
-    angle = angular.to(tl.int32, bitcast=True).to(tl.float32) * 7.314590396335798e-10
+    uniform = (radial.to(tl.float32) + 0.5) * _WORD_TO_UNIT
+    radius = tl.sqrt(2.0 * tl.maximum(-tl.log(uniform), _LEAST_EXPONENTIAL))
+    angle = angular.to(tl.int32, bitcast=True).to(tl.float32) * _WORD_TO_ANGLE
     return tl.where((angular & 1) == 1, -radius, radius) * tl.cos(angle), radius * tl.sin(angle)
 
 
@@ -80,33 +88,47 @@ def propose_kernel(
     tl.store(drift + index, moved * moved, mask)
 
 
-class TritonProposal:
-    """`Dynamics.propose` for a band or block skew and a diagonal D, with no equalities."""
+class TritonBackend(TensorBackend):
+    """The overdamped kernel with a band or block skew and a diagonal D."""
 
-    def __init__(self, dynamics: Dynamics, key: int, like: Tensor) -> None:
-        skew, preconditioner = dynamics.mobility.skew, dynamics.mobility.preconditioner
-        diagonal = isinstance(preconditioner, DiagonalPreconditioner)
-        if not (isinstance(skew, TridiagonalSkew) and diagonal) or dynamics.mobility.plane:
+    def __init__(self, kernel: Kernel, packing: Packing) -> None:
+        super().__init__(packing)
+        mobility = kernel.geometry.mobility if type(kernel) is Overdamped else None
+        if (
+            mobility is None
+            or not isinstance(mobility.skew, TridiagonalSkew)
+            or not isinstance(mobility.preconditioner, DiagonalPreconditioner)
+            or mobility.plane is not None
+        ):
             raise ValueError(
                 "backend='triton' needs a band or block skew, a diagonal preconditioner or none, "
-                "and a set without equalities"
+                "and a set without equalities or fixed coordinates"
             )
-        self._key, self._links = key, pad(skew.links(like), (1, 1))
-        self._diagonal = preconditioner.entries(like, 0).contiguous()
+        self._links = pad(mobility.skew.links(packing.like), (1, 1))
+        self._diagonal = mobility.preconditioner.terms(packing.like)[0].contiguous()
 
-    def __call__(
-        self, x: Tensor, gradient: Tensor, rates: Rates, step: int
+    def _step(
+        self, kernel: Kernel, state: State, gradient: Tensor, noise: StepNoise
+    ) -> tuple[State, Info]:
+        assert isinstance(kernel, Overdamped)
+        x = state.position
+        z, squared_drift = self._euler_step(x, gradient, kernel.rates, noise)
+        position, events = kernel.confine(x, z.where(squared_drift < math.inf, x), noise)
+        return State(position), Info(squared_drift, events)
+
+    def _euler_step(
+        self, x: Tensor, gradient: Tensor, rates: Rates, noise: StepNoise
     ) -> tuple[Tensor, Tensor]:
+        """`Overdamped.propose`."""
         x, gradient = x.contiguous(), gradient.contiguous()
         z, drift, factors = torch.empty_like(x), torch.empty_like(x), x.new_empty(3)
-        spread = math.sqrt(2 * rates.lr * rates.temperature)
         # Filled on the device: Triton would round float arguments to float32.
-        for k, factor in enumerate(
-            (rates.lr * rates.num_data, rates.lr * rates.weight_decay, spread)
-        ):
-            factors[k].fill_(factor)
+        factors[0].fill_(rates.lr * rates.num_data)
+        factors[1].fill_(rates.lr * rates.weight_decay)
+        factors[2].fill_(math.sqrt(2 * rates.lr * rates.temperature))
         tensors = z, drift, x, gradient, self._diagonal, self._links, factors
+        numbers = noise.step, noise.stream.noise_key, x.shape[-1], x.numel()
         grid = (triton.cdiv(x.numel(), 4 * COUNTERS),)
         with torch.cuda.device_of(x):
-            propose_kernel[grid](*tensors, step, self._key, x.shape[-1], x.numel(), COUNTERS)
-        return z, drift.sum(-1, keepdim=True)
+            propose_kernel[grid](*tensors, *numbers, COUNTERS)
+        return z, drift.sum(-1, keepdim=True).nan_to_num(math.inf, math.inf)

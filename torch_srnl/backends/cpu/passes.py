@@ -6,27 +6,18 @@ import math
 
 import numpy as np
 
-from torch_srnl.core.native import (
-    Pointer,
-    advance,
-    compiled,
-    entry_point,
-    expanded,
-    pointer,
-    prefetch,
-    real,
-    use_widest_vectors,
-)
-from torch_srnl.kernels import ball
-from torch_srnl.kernels.algebra import apply_mobility, combine, dot, multiply
-from torch_srnl.kernels.box import return_to_box
-from torch_srnl.kernels.job import (
+from torch_srnl.backends.cpu import ball
+from torch_srnl.backends.cpu.algebra import apply_mobility, combine, dot, multiply
+from torch_srnl.backends.cpu.box import return_to_box
+from torch_srnl.backends.cpu.job import (
     BALL,
     BOX,
     COPY,
+    DIAGONAL,
     GRADIENTS,
+    HALF_PUSH,
     IDLE,
-    LEAN,
+    LOW,
     PROPOSE,
     ROOT,
     SCREEN,
@@ -47,9 +38,21 @@ from torch_srnl.kernels.job import (
     window_of,
     write,
 )
+from torch_srnl.core.native import (
+    Pointer,
+    advance,
+    compiled,
+    entry_point,
+    expanded,
+    pointer,
+    prefetch,
+    real,
+    use_widest_vectors,
+)
 from torch_srnl.noise.philox import draw_normal
 
 _BATCH = 32
+"""Counters whose noise is drawn between two rounds of prefetching."""
 
 
 @entry_point
@@ -94,7 +97,9 @@ def _run_tiles(
             for index in range(window.vector, window.vector + window.count):
                 if vectors[index].action == SEARCH:
                     piece = pieces[index, window.chunk]
-                    ball.take_lean(job, index, window.chunk, vectors[index].lean, piece, scratch)
+                    ball.take_half_push(
+                        job, index, window.chunk, vectors[index].half_push, piece, scratch
+                    )
 
 
 @expanded
@@ -105,13 +110,13 @@ def _conclude(job: Record, vectors: np.ndarray, pieces: np.ndarray) -> bool:
     if opening:
         job.phase, job.largest_drift = WRITE if job.buffer else PROPOSE, 0.0
     else:
-        job.phase = WRITE if finished == LEAN else IDLE
+        job.phase = WRITE if finished == HALF_PUSH else IDLE
     job.contacts = job.capped = 0
     for index in range(job.vectors):
         vector = vectors[index]
         if opening:
             _open(job, index, vector, pieces)
-        elif finished == LEAN:
+        elif finished == HALF_PUSH:
             if vector.action == SEARCH:
                 ball.first_trial(job, index, vector, pieces)
         elif vector.action >= SEARCH:
@@ -134,10 +139,14 @@ def _drift(
     """``lr M grad f``, in scratch row 3, and whether all of it is finite."""
     force, drift, total = row(job, scratch, 2), row(job, scratch, 3), 0.0
     combine(force, job.lr * job.num_data, gradient, job.lr * job.weight_decay, x, window.length)
+    if job.has_fixed:  # their gradients may be NaN, as that of log(x) at a structural zero is
+        diagonal = profile(job, DIAGONAL, window.position, force)
+        for i in range(window.length):
+            force[i] = force[i] if diagonal[i] else real(0, force)
     apply_mobility(job, window, drift, force)
     for k in range(window.count):
-        own = advance(drift, window.lead + k * window.own)
-        squared = pieces[window.vector + k, window.chunk].drift = dot(own, own, window.own)
+        core = advance(drift, window.lead + k * window.extent)
+        squared = pieces[window.vector + k, window.chunk].drift = dot(core, core, window.extent)
         total += squared
     return math.isfinite(total)
 
@@ -157,20 +166,27 @@ def _propose(job: Record, window: Window, scratch: Pointer, pieces: np.ndarray) 
         multiply(spare, job.root, noise, job.size, window.count)
         noise = spare
     root = profile(job, ROOT, window.position, z)
-    spread = real(math.sqrt(2 * job.lr * job.temperature), z)
+    noise_sd = real(math.sqrt(2 * job.lr * job.temperature), z)
     for i in range(window.length):
-        z[i] = x[i] + (spread * root[i] * noise[i] - drift[i])
+        z[i] = x[i] + (noise_sd * root[i] * noise[i] - drift[i])
+
+    if job.has_fixed:  # even if something else has moved them
+        low = profile(job, LOW, window.position, z)
+        for i in range(window.length):
+            z[i] = z[i] if root[i] else low[i]
 
     for k in range(0 if finite else window.count):
         if not math.isfinite(pieces[window.vector + k, window.chunk].drift):
-            start = window.lead + k * window.own  # it will not move; keep NaN from its neighbours
-            copy(advance(z, start), advance(x, start), window.own)
+            start = (
+                window.lead + k * window.extent
+            )  # it will not move; keep NaN from its neighbours
+            copy(advance(z, start), advance(x, start), window.extent)
     if job.kind == BOX:
         return_to_box(job, window, x, z, scratch, pieces)
     elif job.kind == BALL:
         ball.measure(job, window, x, z, spare, pieces)
     if job.halo:
-        copy(advance(stored, window.lead), advance(z, window.lead), window.own)
+        copy(advance(stored, window.lead), advance(z, window.lead), window.extent)
     return z
 
 
@@ -205,7 +221,7 @@ def _open(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     job.largest_drift = max(job.largest_drift, vector.drift)
     if job.kind == BALL:
         ball.plan(job, index, vector, pieces)
-        job.phase = LEAN if vector.action == SEARCH else job.phase
+        job.phase = HALF_PUSH if vector.action == SEARCH else job.phase
 
 
 @compiled
@@ -223,7 +239,7 @@ def _write(
             continue
         if index > start:  # the vectors before this one are copied in one go
             run = window_of(job, start, index - start, window.chunk, 0)
-            write(job, run, advance(z, (start - window.vector) * window.own))
+            write(job, run, advance(z, (start - window.vector) * window.extent))
         start = index + 1
         if index < end and vectors[index].action != STAY:
             piece = pieces[index, window.chunk]

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints import ConvexSet
-from torch_srnl.constraints.box import FAR
+from torch_srnl.constraints import FAR, Capability, ConvexSet
+from torch_srnl.core import checks
 from torch_srnl.core.tensors import dot, epsilon, norm, on_host, positive, surely_all
 from torch_srnl.mobility import Mobility
+from torch_srnl.noise import Noise
 from torch_srnl.solvers import tolerance
 
-Draws = Callable[[int, int], Tensor]
-"""Given a width and the number of a set's part, that many draws from Exp(1) for each vector."""
-
 WILD = 1e4
+"""A push is wild if its square is this many times the bridge's threshold: 100 noise lengths."""
+
 _RAY_STEPS = 30
+"""Newton's method halves the distance even along a tangent, so this resolves float32."""
+
+_RAY_TOLERANCE, _RAY_ROUNDING = 0.1, 16
+"""A ray has entered within this share of the solvers' tolerance, or these units of rounding."""
+
 _REFLECTIONS = 8
+"""Enough for any corner of a box in which a few walls are met at once."""
 
 
 class Path(NamedTuple):
@@ -28,11 +35,11 @@ class Path(NamedTuple):
     start: Tensor
     end: Tensor
     heat: float
-    draws: Draws
+    noise: Noise
 
 
 class Outcome(NamedTuple):
-    """Points ``(B, d)``, and flags ``(B, 3)``: touched the wall, missed the ray, hit the cap."""
+    """Points ``(B, d)``, and the flags of `Info.events`."""
 
     points: Tensor
     events: Tensor
@@ -43,67 +50,91 @@ class Outcome(NamedTuple):
 
     @classmethod
     def returned(cls, points: Tensor, solved: Tensor, missed: Tensor | None = None) -> Outcome:
-        touched = torch.ones_like(solved)
-        return cls(
-            points, torch.cat([touched, ~touched if missed is None else missed, ~solved], -1)
+        return cls(points, event_flags(torch.ones_like(solved), missed, ~solved))
+
+
+def event_flags(
+    touched_wall: Tensor, missed_ray: Tensor | None = None, hit_cap: Tensor | None = None
+) -> Tensor:
+    """`Info.events` from its columns; one that is left out is never set."""
+    never = torch.zeros_like(touched_wall)
+    columns = (never if flags is None else flags for flags in (missed_ray, hit_cap))
+    return torch.cat([touched_wall, *columns], -1)
+
+
+def choose_rule(boundary: str, region: ConvexSet | None) -> str:
+    """The name of the rule that a ``boundary=`` argument stands for; raises if the set has none."""
+    checks.choice("boundary", boundary, BOUNDARIES)
+    can_bridge = region is None or region.has_depth
+    if boundary == "bridge" and not can_bridge:
+        raise ValueError(
+            f"boundary='bridge' needs faces or a level function, but {region} offers only a "
+            "projection; use boundary='mirror', or declare it as a LevelSet"
         )
+    if boundary == "auto":
+        return "bridge" if can_bridge else "mirror"
+    return boundary
 
 
 def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:
     """Return to a set shrunk by how far the path between the two steps went beyond each face.
 
     With depths a before and b after, the minimum m of a Brownian bridge with variance v solves
-    ``(a - m)(b - m) = v E / 2``. If it is negative the wall pushes by -m, and the step must end
-    at depth ``b - m = v E / (2 (a - m))``. An untouched face gets the margin ``v E / (2 a)``,
-    the depth at which it would begin to push, so that corners collect no atom either.
+    ``(a - m)(b - m) = v E / 2``, for E from Exp(1). The right side is the bridge's threshold: the
+    path touches the face if ``a b`` is below it. The wall then pushes by -m, and the step must
+    end at depth ``b - m = threshold / (a - m)``. An untouched face gets the margin
+    ``threshold / a``, the depth at which it would begin to push, so corners collect no atom.
     """
     x, z, size = path.start, path.end, path.end.shape[-1]
-    if not path.heat or not region.faces(size):
+    if not path.heat or not region.face_count(size):
         return implicit(z, region, mobility, cap)
-    farthest = mobility.keep("farthest", lambda: region.scales(size)[1] / 2)
-    faces, half_push = [], z.new_zeros(()).expand_as(z)
-    for index, part in enumerate(region.parts):
-        before, after = part.depth(x).clamp_min(0), part.depth(z)
-        spread, draws = positive(part.spread(z, mobility)), path.draws(part.draws(size), index)
-        luck = path.heat * spread * draws.repeat(1, after.shape[-1] // max(draws.shape[-1], 1))
-        faces.append((before, luck, _push(before, after, luck)))
-        # A curved wall turns during the step: half of its push acts along the normal at the
-        # start, and the projection supplies the rest along the normal at the end.
-        if (normal := part.lean(x)) is not None:
-            half_push = half_push + faces[-1][2].clamp_max(part.room(z)) / (2 * spread) * normal
+    parts = itertools.count()
+    draws = region.face_draws(z, lambda like, n: path.noise.exponential(like, n, next(parts)))
+    before = region.depth(x).clamp_min(0)
+    variance = positive(region.normal_variance(z, mobility.covariance(z))).expand_as(before)
+    threshold = path.heat * variance * draws
+    push = _push(before, region.depth(z), threshold)
+    farthest = mobility.cached("farthest", lambda: region.length_scales(size).radius / 2)
 
     def push_back(
-        z: Tensor, half_push: Tensor, before: Tensor, luck: Tensor, push: Tensor
+        z: Tensor, x: Tensor, before: Tensor, variance: Tensor, threshold: Tensor, push: Tensor
     ) -> Outcome:
         frozen = _at_wall(z, region, mobility)
-        z = z + frozen.apply(half_push)
-        for passes in range(region.corner_passes + 1):
-            margin = region.fit(_margin(before, push, luck, farthest), z)
+        if Capability.LEVEL_FUNCTION in region.capabilities:
+            # A curved wall turns during the step: half of its push acts along the normal at the
+            # start, and the projection supplies the rest along the normal at the end.
+            half_push = push.clamp_max(region.inradius(z)) / (2 * variance)
+            z = z + frozen.apply(region.curved_normals(x, half_push))
+        # A full D or J couples even the faces that meet at right angles.
+        corrections = max(region.corner_corrections, 1 if mobility.dense else 0)
+        for corrections_left in reversed(range(corrections + 1)):
+            margin = region.fit_margin(_margin(before, push, threshold, farthest), z)
             found = region.skew_project(z, margin, frozen, cap)
-            if found.pushes is None or passes == region.corner_passes:
+            if found.pushes is None or not corrections_left:
                 break
             # In a corner, the other faces' pushes are part of each face's path.
-            corrected = _push(before, region.depth(found.points) - found.pushes, luck)
+            corrected = _push(before, region.depth(found.points) - found.pushes, threshold)
             push = corrected.maximum(region.kept_push * push)
         return Outcome.returned(found.points, found.solved)
 
-    before, luck, push = (torch.cat(each, -1) for each in zip(*faces, strict=True))
-    return _for_rows(~(push <= 0).all(-1), push_back, z, half_push, before, luck, push)
+    return _for_rows(~(push <= 0).all(-1), push_back, z, x, before, variance, threshold, push)
 
 
-def _push(before: Tensor, after: Tensor, luck: Tensor) -> Tensor:
-    """How far the bridge's minimum lies beyond the face, for ``luck = v E / 2``."""
+def _push(before: Tensor, after: Tensor, threshold: Tensor) -> Tensor:
+    """How far the bridge's minimum lies beyond the face."""
     gap = (before - after).clamp(-FAR, FAR)
-    return torch.maximum(((gap.square() + 4 * luck).sqrt() - before - after) / 2, -after).clamp_min(
-        0
-    )
+    overshoot = ((gap.square() + 4 * threshold).sqrt() - before - after) / 2
+    return torch.maximum(overshoot, -after).clamp_min(0)
 
 
-def _margin(before: Tensor, push: Tensor, luck: Tensor, farthest: float) -> Tensor:
-    """A wild drift across the whole set ends about one noise length deep instead. The bridge
-    would end it ever closer to the wall, from where a gradient like ``1 / x`` never recovers."""
-    wild = (push > farthest) & (push.square() > WILD * luck)
-    return torch.where(wild, luck.sqrt(), luck / positive(before + push))
+def _margin(before: Tensor, push: Tensor, threshold: Tensor, farthest: float) -> Tensor:
+    """The depth at which the step must end.
+
+    A wild drift across the whole set ends about one noise length deep instead. The bridge would
+    end it ever closer to the wall, from where a gradient like ``1 / x`` never recovers.
+    """
+    wild = (push > farthest) & (push.square() > WILD * threshold)
+    return torch.where(wild, threshold.sqrt(), threshold / positive(before + push))
 
 
 def project(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:
@@ -148,6 +179,7 @@ def implicit(z: Tensor, region: ConvexSet, mobility: Mobility, cap: int) -> Outc
 
 
 BOUNDARY_RULES = {"bridge": bridge, "project": project, "mirror": mirror}
+BOUNDARIES = ("auto", *BOUNDARY_RULES)
 
 
 def _outside(z: Tensor, region: ConvexSet) -> Tensor:
@@ -166,7 +198,8 @@ def _first_entry(z: Tensor, region: ConvexSet, mobility: Mobility) -> tuple[Tens
     margin = region.no_margin(z)
     wall = region.nearest(z, margin)
     direction = mobility.at(wall).apply(wall - z)
-    allowed = 0.1 * tolerance(z) * norm(wall - z) + 16 * epsilon(z) * (norm(z) + norm(wall))
+    rounding = _RAY_ROUNDING * epsilon(z) * (norm(z) + norm(wall))
+    allowed = _RAY_TOLERANCE * tolerance(z) * norm(wall - z) + rounding
     point, missed = z, torch.zeros_like(allowed, dtype=torch.bool)
     for _ in range(_RAY_STEPS):
         gap = wall - point

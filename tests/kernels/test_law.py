@@ -7,6 +7,7 @@ error of a W1 below is about 0.005.
 
 import functools
 import math
+import re
 
 import pytest
 import torch
@@ -23,7 +24,8 @@ from tests.support import (
     standard_errors,
     worst_w1,
 )
-from torch_srnl.dynamics import boundary
+from torch_srnl.constraints import ConvexSet
+from torch_srnl.kernels import boundary
 from torch_srnl.mobility import Mobility
 
 LIMIT = 0.025
@@ -119,6 +121,10 @@ SETS = {
         srnl.Intersection(srnl.Ball(1.0), srnl.Box(0, math.inf)),
         lambda x: in_ball(x) & non_negative(x),
     ),
+    "product": (
+        srnl.Product((srnl.Ball(1.0), 2), (srnl.Box(-0.6, 0), 1)),
+        lambda x: in_ball(x[:, :2]) & (x[:, 2] >= -0.6) & (x[:, 2] <= 0),
+    ),
     "level set": (srnl.LevelSet(quartic), lambda x: quartic(x) <= 0),
     "projection only": (
         Cylinder(),
@@ -128,7 +134,8 @@ SETS = {
 
 
 @pytest.mark.parametrize(
-    "name", slow_but(SETS, "shifted ball", "half-open box", "polytope", "projection only")
+    "name",
+    slow_but(SETS, "shifted ball", "half-open box", "polytope", "product", "projection only"),
 )
 @fails_if_frozen
 def test_every_set(name):
@@ -144,6 +151,47 @@ def test_polytope_with_an_equality():
     assert (
         distance_from_law(in_polytope, 0.004, 2.0, target, constraint=constraint, skew=1.5) <= LIMIT
     )
+
+
+FORCED = {
+    "box": srnl.Box([-1, 0.3, -1], [1, 0.3, 1]),
+    "polytope": srnl.Polytope(torch.cat([torch.eye(3), -torch.eye(3)]), [1, 0.3, 1, 1, -0.3, 1]),
+}
+
+
+@pytest.mark.parametrize("name", FORCED)
+@fails_if_frozen
+def test_a_fixed_coordinate_leaves_the_law_of_the_others(name):
+    target = {"plane": ((0, 1, 0), 0.3)}
+    assert (
+        distance_from_law(in_cube, 0.004, 2.0, target, constraint=FORCED[name], skew=1.5) <= LIMIT
+    )
+
+
+@fails_if_frozen
+def test_the_set_that_the_contributing_page_writes():
+    names = {"__name__": "page"}
+    page = (support.ROOT / "docs/contributing.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    assert distance_from_law(in_ball, 0.01, 6.0, constraint=names["UnitBall"](), skew=2.0) <= LIMIT
+
+
+class UndeclaredBall(ConvexSet):
+    """It has a depth, but does not say that this describes a curved wall."""
+
+    def holds(self, x, precision):
+        return x.norm(dim=-1) <= 1 + 4 * precision + 1e-6
+
+    def nearest(self, x, margin):
+        return x / x.norm(dim=-1, keepdim=True).clamp_min(1)
+
+    def depth(self, x):
+        return 1 - x.norm(dim=-1, keepdim=True)
+
+
+@fails_if_frozen
+def test_nothing_is_assumed_of_a_set_that_declares_nothing():
+    assert distance_from_law(in_ball, 0.004, constraint=UndeclaredBall(), skew=1.5) <= LIMIT
 
 
 @pytest.mark.parametrize("preconditioner", [None, MATRIX])
@@ -209,7 +257,9 @@ PRECONDITIONERS = {
     "low rank": srnl.LowRankPreconditioner([1.0, 1.5, 0.5], [[0.6], [0.0], [0.8]], [0.3]),
 }
 PRECONDITIONED = [(name, kind) for name in BASIC for kind in PRECONDITIONERS]
-PRECONDITIONED += [(name, "dense") for name in ("l1 ball", "ellipsoid", "polytope", "ordered")]
+PRECONDITIONED += [
+    (name, "dense") for name in ("l1 ball", "ellipsoid", "polytope", "ordered", "product")
+]
 PRECONDITIONED += [(name, "diagonal") for name in ("non-negative ball", "level set")]
 
 
@@ -237,7 +287,16 @@ def test_other_rules_approach_the_law_as_the_step_shrinks(name, rule):
 @pytest.mark.parametrize(
     "name",
     slow_but(
-        [*BASIC, "half-open box", "ellipsoid", "polytope", "ordered", "non-negative ball"], *BASIC
+        [
+            *BASIC,
+            "half-open box",
+            "ellipsoid",
+            "polytope",
+            "ordered",
+            "non-negative ball",
+            "product",
+        ],
+        *BASIC,
     ),
 )
 @fails_if_frozen

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader
 
 import torch_srnl as srnl
 from tests.support import run_python, unwarned
-from torch_srnl.kernels.fused import FusedStep
+from torch_srnl.backends.cpu.backend import CpuBackend
 
 LAYOUTS = {
     "many short vectors": ([(700, 3)], {"chains": 700}),
@@ -42,7 +42,7 @@ def run(shapes, dtype=torch.float64, steps=2, lr=1e-2, **options):
 
 
 def is_fused(sampler):
-    return all(isinstance(move._fused, FusedStep) for move in sampler._plans[0][2])
+    return all(isinstance(binding._backend, CpuBackend) for binding in sampler._plans[0].bindings)
 
 
 def assert_paths_agree(shapes, tolerance=1e-8, **options):
@@ -62,6 +62,9 @@ SETS = {
     "shifted ball": lambda size: srnl.Ball(0.25 * size**0.5, torch.linspace(0, 0.1, size)),
     "box": lambda size: srnl.Box(-0.3, 0.2),
     "half-open box": lambda size: srnl.Box(torch.linspace(-0.5, 0, size), math.inf),
+    "partly fixed box": lambda size: srnl.Box(
+        -0.3, torch.where(torch.arange(size) % 5 == 1, -0.3, 0.2)
+    ),
 }
 
 
@@ -118,7 +121,7 @@ def test_draws_do_not_depend_on_the_number_of_threads(name, skew, threads):
         sampler = srnl.SRNSGLD([x], 1e-4, constraint=SETS[name](110_000), skew=skew, seed=0)
         x.grad = -20 * x.detach()
         sampler.step()
-        assert len(sampler._plans[0][2][0]._fused._scratch) == count
+        assert len(sampler._plans[0].bindings[0]._backend._fused._scratch) == count
         results.append(x.detach())
     assert all(torch.equal(results[0], other) for other in results)
 
@@ -156,10 +159,10 @@ def test_fork_and_dataloader_workers(threads):
 def test_the_thread_pool_is_rebuilt_after_a_fork():
     code = """
 import os
-from torch_srnl.kernels.threads import share_out
+from torch_srnl.backends.cpu.threads import share_out
 share_out(lambda *_: None, 4, 2)
 if not os.fork():
-    share_out(lambda *own: print(own[1], flush=True), 4, 2)
+    share_out(lambda *share: print(share[1], flush=True), 4, 2)
     os._exit(0)
 os.wait()
 """
@@ -170,7 +173,7 @@ def test_the_kernel_is_cached_on_disk():
     large_step()
     code = """
 import torch, torch_srnl
-from torch_srnl.kernels.passes import run
+from torch_srnl.backends.cpu.passes import run
 x = torch.zeros(3, requires_grad=True)
 x.grad = torch.zeros(3)
 torch_srnl.PSGLD([x], 0.1).step()

@@ -1,7 +1,7 @@
 """The bridge rule for a ball, whose norm ties all the chunks of a vector together.
 
-With x and z measured from the centre, the result is ``(I + scale M)^-1 (z - lean M x)``. One
-pass takes the lean off the buffer. Each later one writes the result for a trial scale and
+With x and z measured from the centre, the result is ``(I + scale M)^-1 (z - half_push M x)``. One
+pass takes the half push off the buffer. Each later one writes the result for a trial scale and
 measures it, until its length is the target; the first trial is nearly always good enough.
 """
 
@@ -11,24 +11,13 @@ import math
 
 import numpy as np
 
-from torch_srnl.constraints.base import LARGEST_MARGIN
-from torch_srnl.core.native import (
-    Pointer,
-    address_of,
-    advance,
-    compiled,
-    inlined,
-    prefetch,
-    real,
-    summing,
-    use_widest_vectors,
-)
-from torch_srnl.kernels.algebra import apply_mobility, dot, multiply, solve_shifted, touch
-from torch_srnl.kernels.job import (
+from torch_srnl.backends.cpu.algebra import apply_mobility, dot, multiply, solve_shifted, touch
+from torch_srnl.backends.cpu.job import (
     BLEND,
     CENTER,
     DIAGONAL,
     PADDING,
+    PREFETCH_SPAN,
     RESCALE,
     SEARCH,
     STAY,
@@ -42,9 +31,24 @@ from torch_srnl.kernels.job import (
     window_of,
     write,
 )
+from torch_srnl.constraints.base import LARGEST_MARGIN
+from torch_srnl.core.native import (
+    Pointer,
+    address_of,
+    advance,
+    compiled,
+    inlined,
+    prefetch,
+    real,
+    summing,
+    use_widest_vectors,
+)
 from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, exponential_at
 
 _DOUBLE = np.zeros(1)
+
+_CLOSE = 64
+"""In units of rounding, the misfit at which a rescaling ends the search."""
 
 
 @summing
@@ -56,17 +60,15 @@ def measure(
     center = profile(job, CENTER, window.position + window.lead, z)
     diagonal = profile(job, DIAGONAL, window.position + window.lead, z)
     for k in range(window.count):
-        start, end = (
-            advance(x, window.lead + k * window.own),
-            advance(z, window.lead + k * window.own),
-        )
+        offset = window.lead + k * window.extent
+        start, end = advance(x, offset), advance(z, offset)
         xx = xz = zz = weighted = real(0, z)
-        for i in range(window.own):
+        for i in range(window.extent):
             before, after = start[i] - center[i], end[i] - center[i]
             xx, xz, zz = xx + before * before, xz + before * after, zz + after * after
             weighted += diagonal[i] * after * after
         if job.matrix:
-            _from_center(job, window.position, spare, end, window.own)
+            _from_center(job, window.position, spare, end, window.extent)
             multiply(advance(spare, job.width), job.preconditioner, spare, job.size, 1)
             weighted = dot(spare, advance(spare, job.width), job.size)
         piece = pieces[window.vector + k, window.chunk]
@@ -79,51 +81,47 @@ def plan(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     xx = xz = zz = weighted = 0.0
     for chunk in range(job.chunks):
         piece = pieces[index, chunk]
-        xx, xz, zz, weighted = (
-            xx + piece.xx,
-            xz + piece.xz,
-            zz + piece.zz,
-            weighted + piece.weighted,
-        )
+        xx, xz, zz = xx + piece.xx, xz + piece.xz, zz + piece.zz
+        weighted += piece.weighted
     radius, heat = job.radius, job.lr * job.temperature
     before, after = radius - math.sqrt(xx), radius - math.sqrt(zz)
-    spread = weighted / zz if zz else job.floor
-    if after > 0 and before * after > LARGEST_EXPONENTIAL * heat * spread:
+    normal_variance = weighted / zz if zz else job.floor
+    if after > 0 and before * after > LARGEST_EXPONENTIAL * heat * normal_variance:
         return
-    luck = heat * spread * exponential_at(index, job.step, job.wall_key)
-    push, margin = touch(before, after, luck, job.farthest, _DOUBLE)
+    threshold = heat * normal_variance * exponential_at(index, job.step, job.wall_key)
+    push, margin = touch(before, after, threshold, job.farthest, _DOUBLE)
     if not push > 0:
         return
     vector.target = radius - max(min(margin, LARGEST_MARGIN * radius), job.slack)
-    vector.lean = min(push, radius) / (2 * spread * radius) if heat else 0.0
+    vector.half_push = min(push, radius) / (2 * normal_variance * radius) if heat else 0.0
     vector.action, vector.touched, vector.tries = SEARCH, True, 0
     if job.isotropic and not job.largest_link:  # the result is a blend of x and z
-        lean = vector.lean = vector.lean * job.isotropic
-        length = math.sqrt(max(zz - 2 * lean * xz + lean * lean * xx, 0.0))
+        half_push = vector.half_push = vector.half_push * job.isotropic
+        length = math.sqrt(max(zz - 2 * half_push * xz + half_push * half_push * xx, 0.0))
         vector.action, vector.factor = BLEND, min(vector.target / length, 1.0)
 
 
 @compiled
-def take_lean(
-    job: Record, index: int, chunk: int, lean: float, piece: Record, scratch: Pointer
+def take_half_push(
+    job: Record, index: int, chunk: int, half_push: float, piece: Record, scratch: Pointer
 ) -> None:
-    """Replace z in the buffer by ``w = z - lean M x``, measured from the centre."""
+    """Replace z in the buffer by ``w = z - half_push M x``, measured from the centre."""
     use_widest_vectors()
     window = window_of(job, index, 1, chunk, min(job.halo, PADDING))
     core = window_of(job, index, 1, chunk, 0)
     offset, moved = row(job, scratch, 0), row(job, scratch, 1)
     x = read(job, VALUES, window, row(job, scratch, 2))
     z, center = buffered(job, core, scratch), profile(job, CENTER, core.position, scratch)
-    for first in range(0, window.length, 128):
-        for i in range(first, first + 128, job.line):
+    for first in range(0, window.length, PREFETCH_SPAN):
+        for i in range(first, first + PREFETCH_SPAN, job.line):
             prefetch(advance(z, i))
             prefetch(advance(x, core.length + i))
-        count = min(128, window.length - first)
+        count = min(PREFETCH_SPAN, window.length - first)
         _from_center(job, window.position + first, advance(offset, first), advance(x, first), count)
     apply_mobility(job, window, moved, offset)
-    lean, leaning = real(lean, z), advance(moved, window.lead)
+    half_push, pushed = real(half_push, z), advance(moved, window.lead)
     for i in range(core.length):
-        offset[i] = z[i] = (z[i] - center[i]) - lean * leaning[i]
+        offset[i] = z[i] = (z[i] - center[i]) - half_push * pushed[i]
     # This is wrong at the chunk's ends, but serves only for a first trial.
     apply_mobility(job, core, moved, offset)
     piece.zz, piece.weighted, piece.moved = _products(offset, moved, core.length)
@@ -164,7 +162,7 @@ def next_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> N
         return
     vector.low, vector.high = (scale, vector.high) if error > 0 else (vector.low, scale)
     vector.tries += 1
-    close = min(abs(misfit), vector.high / vector.low - 1) <= 64 * job.precision
+    close = min(abs(misfit), vector.high / vector.low - 1) <= _CLOSE * job.precision
     if close or vector.tries >= job.cap:
         vector.action, vector.factor, vector.capped = RESCALE, 1 + misfit, not close
         return
@@ -184,9 +182,9 @@ def write_return(
     center, factor = profile(job, CENTER, core.position, scratch), real(vector.factor, scratch)
     y = read(job, VALUES, core, row(job, scratch, 3))  # the parameters themselves, if it can be
     if vector.action == BLEND:
-        z, lean = buffered(job, core, scratch), real(vector.lean, scratch)
+        z, half_push = buffered(job, core, scratch), real(vector.half_push, scratch)
         for i in range(core.length):
-            y[i] = center[i] + factor * ((z[i] - center[i]) - lean * (y[i] - center[i]))
+            y[i] = center[i] + factor * ((z[i] - center[i]) - half_push * (y[i] - center[i]))
     else:
         window = window_of(job, index, 1, chunk, job.halo)
         solved = solve_shifted(

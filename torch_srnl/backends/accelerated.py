@@ -1,0 +1,36 @@
+"""A kernel that is run by its fastest back end, yet is still a function of its state."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_srnl.backends.base import Backend, StoredState
+from torch_srnl.kernels import Gradient, Info, Kernel, State
+from torch_srnl.kernels.base import evaluate
+from torch_srnl.noise import Noise, StepNoise
+
+
+class Accelerated:
+    """Has the back end step a copy of the state. A vector whose step is not finite stays put."""
+
+    def __init__(self, kernel: Kernel, backend: Backend) -> None:
+        self._kernel, self._backend = kernel, backend
+
+    def init(self, position: Tensor, noise: Noise) -> State:
+        return self._kernel.init(position, noise)
+
+    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        if not isinstance(noise, StepNoise):
+            raise TypeError("a back end makes its own draws, so its noise must come from a Stream")
+        evaluation = evaluate(gradient, state.position)
+        copy = State(*(None if field is None else _copied(field) for field in state))  # type: ignore[arg-type]
+        stored = StoredState(*(None if field is None else [field] for field in copy))  # type: ignore[arg-type]
+        proposal = self._backend.propose(self._kernel, stored, [evaluation.gradient], noise)
+        squared_drift = proposal.squared_drifts()
+        proposal.commit(squared_drift < torch.inf)
+        return copy, Info(squared_drift, proposal.events(), evaluation.loss)
+
+
+def _copied(vectors: Tensor) -> Tensor:
+    return vectors.clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,46 @@
+"""What a back end must offer: a kernel's step on stored tensors, in two halves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, TypeAlias
+
+from torch import Tensor
+
+from torch_srnl.kernels import Kernel
+from torch_srnl.noise import StepNoise
+
+Counts: TypeAlias = Sequence[int] | Tensor
+"""The number of vectors with each of `Info.events`. Off the CPU they stay on the device."""
+
+
+class StoredState(NamedTuple):
+    """A kernel's `State` as an optimizer keeps it: each field as one tensor for each parameter."""
+
+    position: Sequence[Tensor]
+    velocity: Sequence[Tensor] | None = None
+
+
+class Proposal(Protocol):
+    """A step that has been worked out, but not written. It lasts until the back end's next one."""
+
+    largest_drift: float | Tensor
+    """The largest of `squared_drifts`. Off the CPU it stays on the device."""
+
+    def squared_drifts(self) -> Tensor:
+        """`Info.squared_drift`."""
+
+    def commit(self, moving: Tensor | None = None) -> Counts:
+        """Write the step, for all vectors or for those flagged in ``(B, 1)``. It cannot fail."""
+
+    def events(self) -> Tensor:
+        """`Info.events`, once the step is written."""
+
+
+class Backend(Protocol):
+    """Steps the vectors of one `Packing`."""
+
+    def propose(
+        self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
+    ) -> Proposal:
+        """Do all of the step that can fail, and change nothing."""

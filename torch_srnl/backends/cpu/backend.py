@@ -1,0 +1,253 @@
+"""The fused CPU step for one block: sets up the compiled passes and drives them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_srnl.backends.base import Counts, StoredState
+from torch_srnl.backends.cpu import job as layout
+from torch_srnl.backends.cpu.passes import run
+from torch_srnl.backends.cpu.threads import share_out
+from torch_srnl.constraints import Ball, Box
+from torch_srnl.core.linear import tridiagonal_reach
+from torch_srnl.core.memory import Loan, as_array
+from torch_srnl.core.packing import Packing
+from torch_srnl.core.tensors import epsilon, identity, on_host
+from torch_srnl.kernels import Geometry, Kernel, Overdamped, Rates
+from torch_srnl.mobility import DiagonalPreconditioner
+from torch_srnl.noise import StepNoise, Stream
+from torch_srnl.skew import BandSkew, BlockSkew
+
+_TILE = 1024
+"""Elements. The scratch rows of one tile then fit the first-level cache."""
+
+_HALOS_A_CHUNK = 16
+"""A chunk is at least this many halos long, so that little work is done twice."""
+
+_ELEMENTS_PER_THREAD = 1 << 17
+"""Below this, waking a thread takes longer than its share."""
+
+_LARGEST_DENSE = 256
+"""Beyond this size, torch's own matrix products are the faster."""
+
+_CACHE_LINE = 64
+_KINDS = {type(None): layout.FREE, Box: layout.BOX, Ball: layout.BALL}
+
+
+class CpuBackend:
+    """The overdamped kernel by the bridge rule, in a Ball, a Box or no set."""
+
+    def __init__(self, packing: Packing) -> None:
+        self._packing = packing
+        self._fused: FusedStep | None = None  # it has a buffer, so it waits for the first step
+
+    @staticmethod
+    def supports(kernel: Kernel, packing: Packing) -> bool:
+        like = packing.like
+        if type(kernel) is not Overdamped or not on_host(like) or not like.numel():
+            return False
+        kind = _KINDS.get(type(kernel.geometry.region))
+        if kind is None or (kind != layout.FREE and kernel.boundary != "bridge"):
+            return False
+        small = like.shape[-1] <= _LARGEST_DENSE and kernel.geometry.mobility.skew.constant
+        return _is_band(kernel.geometry) or (small and kind != layout.BOX)
+
+    def propose(
+        self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
+    ) -> CpuProposal:
+        assert isinstance(kernel, Overdamped)
+        if self._fused is None:
+            self._fused = FusedStep(kernel.geometry, self._packing)
+        return self._fused.propose(state.position, gradients, kernel.rates, noise)
+
+
+class CpuProposal:
+    """The first pass is done. The loans last until the commit, which may read the gradients."""
+
+    __slots__ = ("_fused", "_gradients", "_values", "largest_drift")
+
+    def __init__(self, fused: FusedStep, values: Loan, gradients: Loan, drift: float) -> None:
+        self._fused, self._values, self._gradients = fused, values, gradients
+        self.largest_drift: float | Tensor = drift
+
+    def squared_drifts(self) -> Tensor:
+        return torch.from_numpy(self._fused.vectors["drift"].copy()).unsqueeze(-1)
+
+    def events(self) -> Tensor:
+        touched, capped = (self._fused.vectors[name] != 0 for name in ("touched", "capped"))
+        return torch.from_numpy(np.stack([touched, np.zeros_like(touched), capped], -1))
+
+    def commit(self, moving: Tensor | None = None) -> Counts:
+        counts = self._fused.finish(moving)
+        self._values.write_back()
+        return counts
+
+
+class FusedStep:
+    """The job that describes a block to the compiled passes, and the memory that they work in."""
+
+    def __init__(self, geometry: Geometry, packing: Packing) -> None:
+        like, widths = packing.like, packing.widths
+        (count, size), self._like = like.shape, like
+        self._jobs = np.zeros(1, layout.JOB)
+        job = self._job = self._jobs[0]
+        job["kind"], job["cap"] = _KINDS[type(geometry.region)], geometry.cap
+        job["vectors"], job["size"], job["tensors"] = count, size, len(widths)
+        job["precision"], job["farthest"] = epsilon(like), geometry.scales.radius / 2
+        job["line"] = _CACHE_LINE // like.element_size()
+        self._constants: list[Loan] = []  # the job holds their addresses
+        self._counts = [count * width for width in widths]
+        self._cut_into_tiles(geometry, like)
+        self._describe(geometry, like)
+
+        # A large block whose tiles need nothing of each other is screened, then stepped in place.
+        separable = job["kind"] != layout.BALL and not job["halo"]
+        in_place = separable and count * size > _ELEMENTS_PER_THREAD
+        self._buffer = _aligned(0 if in_place else count * size, like)
+        self._opening = layout.SCREEN if in_place else layout.PROPOSE
+        self._table = np.zeros((3, len(widths) + 1), np.int64)
+        self._table[layout.STARTS] = [0, *itertools.accumulate(widths)]
+        job["buffer"] = 0 if in_place else self._buffer.ctypes.data
+        job["table"] = self._table.ctypes.data
+        self._addresses = self._table[: layout.STARTS].reshape(-1)
+        self.vectors = np.zeros(count, layout.VECTOR)
+        self._arrays = (self._jobs, self.vectors, np.zeros((count, job["chunks"]), layout.PIECE))
+        self._scratch = [_aligned(self._scratch_size, like)]
+        self._most_threads = max(1, min(self._tiles, count * size // _ELEMENTS_PER_THREAD))
+        self._rates: Rates | None = None
+        self._stream: Stream | None = None
+
+    def propose(
+        self, values: Sequence[Tensor], gradients: Sequence[Tensor], rates: Rates, noise: StepNoise
+    ) -> CpuProposal:
+        """Do the pass that changes nothing."""
+        job = self._job
+        if rates is not self._rates:  # writing to the job is slow beside a small model's step
+            job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = rates
+            self._rates = rates
+        if noise.stream is not self._stream:
+            job["noise_key"], job["wall_key"] = self._stream = noise.stream
+        lent_values = Loan(values, self._like.dtype, self._counts)
+        lent_values.require_writable()
+        lent_gradients = Loan(gradients, self._like.dtype, self._counts)
+        self._addresses[:] = [*lent_values.addresses, 0, *lent_gradients.addresses, 0]
+        job["step"], job["phase"] = noise.step, self._opening
+        self._work(1)
+        return CpuProposal(self, lent_values, lent_gradients, float(job["largest_drift"]))
+
+    def finish(self, moving: Tensor | None) -> Counts:
+        """Do the passes that write."""
+        if moving is not None:
+            self.vectors[~as_array(moving, torch.bool, self.vectors.shape)] = 0
+        self._work(sys.maxsize)
+        return int(self._job["contacts"]), 0, int(self._job["capped"])
+
+    def _work(self, passes: int) -> None:
+        workers = min(self._most_threads, torch.get_num_threads())
+        if workers == 1:
+            run(*self._arrays, self._scratch[0], 0, self._tiles, passes)
+            return
+        while len(self._scratch) < workers:
+            self._scratch.append(_aligned(self._scratch_size, self._like))
+        for _ in range(passes):
+            share_out(self._share, self._tiles, workers)
+            if not run(*self._arrays, self._scratch[0], 0, 0, 1):
+                break
+
+    def _share(self, worker: int, first: int, last: int) -> None:
+        run(*self._arrays, self._scratch[worker], first, last, 0)
+
+    def _cut_into_tiles(self, geometry: Geometry, like: Tensor) -> None:
+        """Short vectors share a tile, and long ones are cut into chunks.
+
+        A chunk is solved with a halo so wide that what lies beyond changes nothing in this dtype.
+        """
+        job, (count, size), mobility = self._job, like.shape, geometry.mobility
+        link = getattr(mobility.skew, "largest_link", mobility.skew.bound)
+        job["largest_link"], job["floor"] = link, mobility.preconditioner.low
+        reach = tridiagonal_reach(link, job["floor"], epsilon(like)) if _is_band(geometry) else 0
+        halo = min(reach, 1) if geometry.region is None else reach
+        halo += -halo % layout.PADDING  # so that windows start on a cache line too
+        span = min(size, max(_TILE, _HALOS_A_CHUNK * halo))
+        job["span"], job["chunks"] = span, math.ceil(size / span)
+        job["halo"] = halo if span < size else 0
+        job["per_tile"] = min(count, max(1, _TILE // size))
+        longest = job["per_tile"] * span + 2 * job["halo"]
+        job["width"] = longest + -longest % layout.PADDING + 4 * layout.PADDING
+        self._tiles = int(math.ceil(count / job["per_tile"]) * job["chunks"])
+        dense_workspace = 0 if _is_band(geometry) else size**2
+        self._scratch_size = layout.SCRATCH_ROWS * job["width"] + dense_workspace
+
+    def _describe(self, geometry: Geometry, like: Tensor) -> None:
+        """Give the job the numbers of M and of the set."""
+        job, region, mobility = self._job, geometry.region, geometry.mobility
+        preconditioner, one = mobility.preconditioner, like.new_ones(())
+        job["isotropic"] = preconditioner.low if preconditioner.low == preconditioner.high else 0
+        diagonal, links = one, 0 * one
+        if isinstance(mobility.skew, BandSkew | BlockSkew) and _is_band(geometry):
+            diagonal, links = preconditioner.terms(like)[0], mobility.skew.links(like)
+        else:
+            entries = like.shape[-1] ** 2
+            job["matrix"] = self._lend(mobility.matrix(like).mT, entries)
+            job["preconditioner"] = self._lend(preconditioner.apply(identity(like)), entries)
+            job["root"] = self._lend(preconditioner.colour(identity(like)), entries)
+        if mobility.plane is not None:  # a Box's fixed coordinates have no row or column in M
+            free = mobility.flatten(torch.ones_like(like[0]))
+            diagonal, links = diagonal * free, links * free[1:] * free[:-1]
+            job["has_fixed"] = True
+        diagonal, common_link = _compact(diagonal), _compact(links)
+        self._profile(layout.DIAGONAL, diagonal)
+        self._profile(layout.ROOT, diagonal.sqrt())
+        # Vectors that share a tile need a zero link between them, even if all others are equal.
+        uniform = not links.ndim or (job["chunks"] > 1 and not common_link.ndim)
+        self._profile(layout.LINK, common_link if uniform else pad(links, (1, 0)))
+        if isinstance(region, Box):
+            self._profile(layout.LOW, region.low.to(like.dtype))
+            self._profile(layout.HIGH, region.high.to(like.dtype))
+        elif isinstance(region, Ball):
+            job["radius"], job["slack"] = region.radius, region.slack(like.shape[-1], epsilon(like))
+            center = 0 * one if region.center is None else region.center.to(one)
+            self._profile(layout.CENTER, center)
+
+    def _profile(self, which: int, values: Tensor) -> None:
+        """Lay out a number, or one for each coordinate, so that any tile reads it in a row."""
+        job = self._job
+        job["varies"][which] = values.ndim
+        size, per_tile = int(job["size"]), int(job["per_tile"])
+        if not values.ndim:
+            count = int(job["width"])
+            values = values.expand(count)
+        elif job["chunks"] == 1 or which == layout.LINK:
+            count = size * per_tile + 1
+            values = pad(values.repeat(per_tile), (0, 1))
+        else:
+            count = size
+        job["profiles"][which] = self._lend(values, count)
+
+    def _lend(self, tensor: Tensor, count: int) -> int:
+        self._constants.append(Loan([tensor], self._like.dtype, [count]))
+        return self._constants[-1].addresses[0]
+
+
+def _is_band(geometry: Geometry) -> bool:
+    diagonal = isinstance(geometry.mobility.preconditioner, DiagonalPreconditioner)
+    return diagonal and type(geometry.mobility.skew) in (BandSkew, BlockSkew)
+
+
+def _aligned(length: int, like: Tensor) -> np.ndarray:
+    """Zeros that start on a cache line; from numpy, which asks the system for huge pages."""
+    memory = np.zeros(length + _CACHE_LINE, f"f{like.element_size()}")
+    return memory[-memory.ctypes.data % _CACHE_LINE // memory.itemsize :][:length]
+
+
+def _compact(values: Tensor) -> Tensor:
+    """A number that was expanded to a vector, as a number again."""
+    return values[0] if values.ndim and len(values) and values.stride(0) == 0 else values

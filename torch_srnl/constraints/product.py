@@ -1,0 +1,314 @@
+"""Sets side by side, each on some of a vector's coordinates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, TypeAlias, cast
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints.ball import Ball
+from torch_srnl.constraints.base import Constraint, ConvexSet, LengthScales, worth_writing_out
+from torch_srnl.constraints.box import Box
+from torch_srnl.constraints.composite import Composite, Member
+from torch_srnl.constraints.projected import as_convex_set
+from torch_srnl.core import checks
+from torch_srnl.core.messages import naming
+from torch_srnl.core.plain import Declared
+from torch_srnl.mobility import Covariance, Layout, Mobility, Plane, ProductPlane
+from torch_srnl.solvers import Solution
+from torch_srnl.solvers.balls import Balls
+from torch_srnl.solvers.blocks import Block, sweep
+from torch_srnl.solvers.splitting import split
+
+_WELL_CONDITIONED = 10
+"""Up to this ratio of M's bounds, splitting is quicker than sweeps over the factors."""
+
+
+class Repeated(Declared):
+    """One set for each of a tensor's rows or columns. It needs the tensor's shape to be a set."""
+
+    def __init__(self, constraint: Constraint) -> None:
+        as_convex_set(constraint)
+        self.constraint = constraint
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"constraint": self.constraint}
+
+    def layout(self, start: int, shape: Sequence[int]) -> Layout:
+        """Where the set's vectors lie, in a flattened tensor that begins at ``start``."""
+        raise NotImplementedError
+
+
+class EachRow(Repeated):
+    """Applies a set to each row of a tensor: to each index of its first axis, after the chains'.
+
+    Use it as a value of ``constraint={...}``, or in a `Product`.
+
+    Args:
+        constraint: a set for vectors the size of a row.
+
+    Example:
+        >>> transitions = torch.full((2, 3), 1 / 3, requires_grad=True)
+        >>> sampler = SRNSGLD([("P", transitions)], 1e-4, constraint={"P": EachRow(Simplex())})
+    """
+
+    def layout(self, start: int, shape: Sequence[int]) -> Layout:
+        return Layout(start, math.prod(shape[1:]), math.prod(shape[:1]))
+
+
+class EachColumn(Repeated):
+    """Applies a set to each column of a tensor: to each vector that runs along its first axis.
+
+    Use it as a value of ``constraint={...}``, or in a `Product`.
+
+    Args:
+        constraint: a set for vectors the size of a column.
+
+    Example:
+        >>> mixing = torch.full((2, 3), 1 / 2, requires_grad=True)
+        >>> sampler = SRNSGLD([("W", mixing)], 1e-4, constraint={"W": EachColumn(Simplex())})
+    """
+
+    def layout(self, start: int, shape: Sequence[int]) -> Layout:
+        return Layout(start, math.prod(shape[:1]), math.prod(shape[1:]), interleaved=True)
+
+
+FactorSet: TypeAlias = Constraint | Repeated | None
+"""What a factor, or a named tensor, may be given."""
+
+
+class Product(Composite):
+    """Sets side by side: a vector is cut into stretches, and each lies in a set of its own.
+
+    A sampler makes one from ``constraint={name: set}``. Its D and J act on the whole vector, so
+    they can couple the factors.
+
+    Args:
+        factors: pairs ``(set, size)``, in the order of the coordinates. A set of None leaves its
+            stretch free. For `EachRow` and `EachColumn`, the size is the matrix's shape.
+
+    Example:
+        >>> weights_scale_shift = Product((Simplex(), 2), (Box(0, math.inf), 1), (None, 1))
+        >>> weights_scale_shift.project(torch.tensor([1.0, 1.0, -1.0, -1.0]))
+        tensor([ 0.5000,  0.5000,  0.0000, -1.0000])
+    """
+
+    def __init__(self, *factors: tuple[FactorSet, int | Sequence[int]]) -> None:
+        if not factors or not all(isinstance(f, tuple | list) and len(f) == 2 for f in factors):
+            raise TypeError(
+                "Product takes pairs (set, size), as in Product((Simplex(), 3), (None, 2))"
+            )
+        self.factors = [(constraint, _as_shape(size)) for constraint, size in factors]
+        self.size = 0
+        self._members = []
+        for number, (constraint, shape) in enumerate(self.factors):
+            if constraint is not None:
+                with naming(f"Product's factor {number}"):
+                    self._members.append(as_member(constraint, self.size, shape))
+            self.size += math.prod(shape)
+        correcting = [region for region in self.regions if region.corner_corrections]
+        self.corner_corrections = max((r.corner_corrections for r in correcting), default=0)
+        self.kept_push = max((region.kept_push for region in correcting), default=1.0)
+
+    def _arguments(self) -> dict[str, Any]:
+        sets = [constraint for constraint, _ in self.factors]
+        return {"sets": sets, "shapes": [list(shape) for _, shape in self.factors]}
+
+    @classmethod
+    def _rebuild(cls, arguments: dict[str, Any]) -> Product:
+        return cls(*zip(arguments["sets"], arguments["shapes"], strict=True))
+
+    def __repr__(self) -> str:
+        pairs = [(region, shape[0] if len(shape) == 1 else shape) for region, shape in self.factors]
+        return f"Product({', '.join(map(repr, pairs))})"
+
+    @property
+    def regions(self) -> Sequence[ConvexSet]:
+        return [member.region for member in self._members]
+
+    def members(self, size: int) -> Sequence[Member]:
+        return self._members
+
+    def as_box(self) -> Box | None:
+        """The same set as one `Box`, which has a fused kernel, if all its factors are boxes."""
+        if any(type(region) is not Box for region in self.regions):
+            return None
+        bounds = torch.full((2, self.size), math.inf, dtype=torch.float64, device="cpu")
+        bounds[0] = -math.inf
+        for box, layout in self._members:
+            assert isinstance(box, Box)
+            layout.blocks(bounds[0]).copy_(box.low)
+            layout.blocks(bounds[1]).copy_(box.high)
+        return Box(*(side[0] if (side == side[0]).all() else side for side in bounds))
+
+    def check(self, size: int) -> None:
+        if size != self.size:
+            raise ValueError(
+                f"Product has {self.size} coordinates, which does not fit vectors of size {size}"
+            )
+
+    def plane(self, size: int) -> Plane | None:
+        planes = {layout: region.plane(layout.size) for region, layout in self._members}
+        present = {layout: plane for layout, plane in planes.items() if plane is not None}
+        return ProductPlane(present, size) if present else None
+
+    def equalities(self, size: int) -> tuple[Tensor, Tensor] | None:
+        plane = self.plane(size)
+        return None if plane is None else plane.equations()
+
+    def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
+        result = x.clone()
+        for (region, layout), share in self._by_member(margin, x):
+            layout.put(result, region.nearest(layout.take(x), share))
+        return result
+
+    def inradius(self, like: Tensor) -> Tensor:
+        one = like[:1]
+        radii = [
+            one.new_zeros(()) + region.inradius(layout.take(one))
+            for region, layout in self._members
+        ]
+        return self._joined(one, radii)
+
+    def length_scales(self, size: int) -> LengthScales:
+        scales = [(region.length_scales(lay.size), lay.count) for region, lay in self._members]
+        half_width = min((scale.half_width for scale, _ in scales), default=math.inf)
+        if any(constraint is None for constraint, _ in self.factors):
+            return LengthScales(half_width)
+        return LengthScales(half_width, math.sqrt(sum(n * scale.radius**2 for scale, n in scales)))
+
+    def coordinate_scales(self, size: int) -> tuple[Tensor, Tensor]:
+        scales = torch.full((2, size), math.inf, dtype=torch.float64, device="cpu")
+        for region, layout in self._members:
+            layout.blocks(scales).copy_(torch.stack(region.coordinate_scales(layout.size))[:, None])
+        return scales[0], scales[1]
+
+    def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+        if mobility.euclidean:
+            return Solution.exact(self.nearest(z, margin))
+        if mobility.diagonal and all(layout.count == 1 for _, layout in self._members):
+            return self._separately(z, margin, mobility, cap)
+        found = self.pivot(z, margin, mobility, cap)
+        low, high = mobility.bounds
+        can_sweep = worth_writing_out(z, mobility) and mobility.skew.constant
+        if can_sweep and mobility.symmetric and all(type(each) is Ball for each in self.regions):
+            found = self._among_balls(z, margin, mobility, cap)
+        elif found is None and can_sweep and high > _WELL_CONDITIONED * low:
+            found = self._by_sweeps(z, margin, mobility, cap)
+        if found is None:
+            return split(z, [partial(self.nearest, margin=margin)], mobility, cap)
+        return found._replace(points=self.nearest(found.points, margin))
+
+    def _covariance_of(self, layout: Layout, covariance: Covariance) -> Covariance:
+        return covariance.block(layout)
+
+    def _separately(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+        """A diagonal M couples no factors, so each is a problem of its own."""
+
+        def restrict() -> list[Mobility]:
+            diagonal = mobility.preconditioner.terms(z)[0]
+            return [
+                Mobility(None, diagonal[layout.span], region.plane(layout.size))
+                for region, layout in self._members
+            ]
+
+        points, solved, _ = Solution.exact(z.clone())
+        restricted = mobility.cached(("factors", id(self)), restrict)
+        for (member, share), part in zip(self._by_member(margin, z), restricted, strict=True):
+            found = member.region.skew_project(member.layout.take(z), share, part, cap)
+            member.layout.put(points, found.points)
+            solved = solved & found.solved
+        return Solution(points, solved)
+
+    def _among_balls(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+        def form_solver() -> Balls:
+            coordinates = torch.arange(self.size, device="cpu")
+            blocks = [
+                (indices, cast(Ball, ball).center_vector(layout.size))
+                for ball, layout in self._members
+                for indices in layout.take(coordinates)
+            ]
+            return Balls(blocks, mobility.matrix(z))
+
+        solver = mobility.cached(("balls", id(self)), form_solver)
+        return solver.skew_project(z, self.inradius(z) - margin, cap)
+
+    def _by_sweeps(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+        """Each set's solver in turn, which copes with any D. Splitting takes what that leaves.
+
+        The polyhedra are solved as one, by pivoting.
+        """
+        polyhedra, flat_layouts, others = mobility.cached(("sorted", id(self)), self._by_shape)
+
+        def form_blocks() -> list[Block]:
+            coordinates, matrix = torch.arange(self.size, device="cpu"), mobility.matrix(z)
+            blocks = [
+                Block(indices, region.plane(layout.size), matrix)
+                for region, layout in others
+                for indices in layout.take(coordinates)
+            ]
+            if polyhedra is not None:
+                indices = torch.cat([coordinates[layout.span] for layout in flat_layouts])
+                blocks.append(Block(indices, polyhedra.plane(polyhedra.size), matrix))
+            return blocks
+
+        shares = {member.layout: share for member, share in self._by_member(margin, z)}
+        solvers = [
+            partial(_solve_block, region, block_margin, cap)
+            for region, layout in others
+            for block_margin in shares[layout].unflatten(0, (len(z), layout.count)).unbind(1)
+        ]
+        if polyhedra is not None:
+            margins = torch.cat([shares[layout].reshape(len(z), -1) for layout in flat_layouts], 1)
+            solvers.append(partial(_pivot_block, polyhedra, margins, cap))
+        blocks = mobility.cached(("blocks", id(self)), form_blocks)
+        points, solved, _ = sweep(z, blocks, solvers, cap)
+        pending = ~solved[:, 0]
+        if pending.any():
+            rest = split(z[pending], [partial(self.nearest, margin=margin[pending])], mobility, cap)
+            points[pending], solved[pending] = rest.points, rest.solved
+        return Solution(points, solved)
+
+    def _by_shape(self) -> tuple[Product | None, list[Layout], list[Member]]:
+        """The product of the polyhedra, their layouts in this one, and the other members."""
+        factors = [factor for factor in self.factors if factor[0] is not None]
+        flat, layouts, others = [], [], []
+        for factor, member in zip(factors, self._members, strict=True):
+            if member.region.face_normals(member.layout.size) is None:
+                others.append(member)
+            else:
+                flat.append(factor)
+                layouts.append(member.layout)
+        return Product(*flat) if flat else None, layouts, others
+
+
+def as_member(constraint: Constraint | Repeated, start: int, shape: Sequence[int]) -> Member:
+    """A set on a tensor of this shape, which begins at ``start``; raises if it does not fit."""
+    if isinstance(constraint, Repeated):
+        member = Member(as_convex_set(constraint.constraint), constraint.layout(start, shape))
+    else:
+        member = Member(as_convex_set(constraint), Layout(start, math.prod(shape)))
+    member.region.check(member.layout.size)
+    return member
+
+
+def _as_shape(size: int | Sequence[int]) -> tuple[int, ...]:
+    lengths = size if isinstance(size, Sequence) else [size]
+    return tuple(checks.integer("a factor's size", length, at_least=1) for length in lengths)
+
+
+def _solve_block(
+    region: ConvexSet, margin: Tensor, cap: int, z: Tensor, mobility: Mobility
+) -> Solution:
+    return region.skew_project(z, margin, mobility, cap)
+
+
+def _pivot_block(
+    polyhedra: Product, margin: Tensor, cap: int, z: Tensor, mobility: Mobility
+) -> Solution:
+    found = polyhedra.pivot(z, margin, mobility, cap)
+    return polyhedra.skew_project(z, margin, mobility, cap) if found is None else found

@@ -1,0 +1,45 @@
+"""How several tensors form one batch of vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.memory import overwrite, require_memory
+from torch_srnl.core.tensors import on_host
+
+
+class Packing:
+    """``count`` vectors, each joined from one equal slice of every tensor.
+
+    Attributes:
+        widths: the size of each tensor's slice.
+        like: has the vectors' shape, dtype and device, and takes no memory.
+    """
+
+    def __init__(
+        self, count: int, widths: Sequence[int], dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self.count, self.widths = count, list(widths)
+        self.like = torch.zeros((), dtype=dtype, device=device).expand(count, sum(widths))
+
+    def join(self, tensors: Sequence[Tensor]) -> Tensor:
+        """A copy of the tensors as vectors."""
+        for tensor in tensors:
+            require_memory(tensor)
+        slices = zip(tensors, self.widths, strict=True)
+        joined = torch.cat([tensor.reshape(self.count, width) for tensor, width in slices], 1)
+        # A user's subclass would spread to every result, which would then not count as on the host.
+        plain = type(joined) is Tensor or not on_host(self.like)
+        return joined if plain else joined.as_subclass(Tensor)
+
+    def split(self, vectors: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+        """Undo `join`, for tensors shaped as those given."""
+        slices = zip(vectors.split(self.widths, 1), like, strict=True)
+        return [piece.reshape(tensor.shape) for piece, tensor in slices]
+
+    def write(self, tensors: Sequence[Tensor], vectors: Tensor) -> None:
+        """Undo `join`, in place."""
+        overwrite(tensors, self.split(vectors, tensors))

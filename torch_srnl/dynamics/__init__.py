@@ -1,1 +1,0 @@
-"""The samplers' steps as functions of tensors."""

@@ -1,0 +1,102 @@
+"""What a kernel is: a Markov transition, written as a function from one state to the next.
+
+A kernel holds settings and no state, and changes none of its arguments. So one kernel can wrap
+another, as a Metropolis test, a change of variables or a tuner does::
+
+    state = kernel.init(position, stream.at(BEFORE_THE_START))
+    for step in range(steps):
+        state, info = kernel.step(state, potential, stream.at(step))
+
+All tensors hold a batch of B independent vectors of size d.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
+
+from torch import Tensor
+
+from torch_srnl.noise import Noise
+
+
+class Evaluation(NamedTuple):
+    """The loss at some positions."""
+
+    gradient: Tensor
+    """``(B, d)``."""
+
+    loss: Tensor | None = None
+    """``(B, 1)``, if it is known for each vector."""
+
+
+Potential: TypeAlias = Callable[[Tensor], Evaluation]
+"""Evaluates the loss at positions ``(B, d)``. It may use a fresh minibatch at each call."""
+
+Gradient: TypeAlias = Tensor | Potential
+"""The loss's gradient at the state's position, or the means to find it anywhere."""
+
+
+class State(NamedTuple):
+    """All that one step hands on to the next."""
+
+    position: Tensor
+    """``(B, d)``, within the set."""
+
+    velocity: Tensor | None = None
+    """``(B, d)``, for a kinetic kernel."""
+
+    def where(self, chosen: Tensor, other: State) -> State:
+        """This state for the vectors that are flagged, ``(B, 1)``, and the other for the rest."""
+        position = self.position.where(chosen, other.position)
+        if self.velocity is None or other.velocity is None:
+            return State(position)
+        return State(position, self.velocity.where(chosen, other.velocity))
+
+
+class Info(NamedTuple):
+    """What happened in one step. No later step depends on it."""
+
+    squared_drift: Tensor
+    """``(B, 1)``: the squared length of the move that the gradient caused. It is infinite where
+    the gradient was not finite, and that vector's new state is then to be discarded."""
+
+    events: Tensor
+    """``(B, 3)``: the flags of `touched_wall`, `missed_ray` and `hit_cap`."""
+
+    loss: Tensor | None = None
+    """``(B, 1)``: at the start of the step, if the kernel was given a potential that tells it."""
+
+    @property
+    def is_finite(self) -> Tensor:
+        return self.squared_drift < math.inf
+
+    @property
+    def touched_wall(self) -> Tensor:
+        return self.events[:, :1]
+
+    @property
+    def missed_ray(self) -> Tensor:
+        """The paper's ray passed the set by, and the skew projection was used instead."""
+        return self.events[:, 1:2]
+
+    @property
+    def hit_cap(self) -> Tensor:
+        """The return to the set stopped at ``max_iterations``: it is inside, but not exact."""
+        return self.events[:, 2:3]
+
+
+class Kernel(Protocol):
+    """A Markov transition."""
+
+    def init(self, position: Tensor, noise: Noise) -> State:
+        """The state from which to start at these positions."""
+
+    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        """The next state. Each step needs noise of its own."""
+
+
+def evaluate(gradient: Gradient, position: Tensor) -> Evaluation:
+    """What a step was given, as an evaluation at its position."""
+    return Evaluation(gradient) if isinstance(gradient, Tensor) else gradient(position)

@@ -1,0 +1,80 @@
+"""Kinetic Langevin dynamics with specular reflection at the wall."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_srnl.constraints import Capability
+from torch_srnl.kernels.base import Gradient, Info, State, evaluate
+from torch_srnl.kernels.boundary import implicit
+from torch_srnl.kernels.flight import fly
+from torch_srnl.kernels.langevin import Langevin, squared_lengths
+from torch_srnl.noise import Noise
+
+
+@dataclass(frozen=True)
+class Kinetic(Langevin):
+    """The BAOAB splitting of Leimkuhler and Matthews, with its two half kicks joined.
+
+    Over a time ``h = sqrt(2 lr)``::
+
+        v = v - h D grad f(x)
+        x, v = fly(x, v, h / 2)
+        v = momentum * v + sqrt((1 - momentum^2) T) xi,    xi ~ N(0, D)
+        x, v = fly(x, v, h / 2)
+
+    With ``momentum=1`` this is the leapfrog integrator, which a Metropolis test can wrap.
+    """
+
+    momentum: float = 0.9
+
+    def __post_init__(self) -> None:
+        region = self.geometry.region
+        if region is not None and Capability.RAY_EXIT not in region.capabilities:
+            raise ValueError(
+                f"ReflectedSGHMC cannot reflect at the wall of {region}. It takes Ball, Box, "
+                "Ellipsoid, Simplex, Ordered and Polytope, and their intersections and products; "
+                "use SRNSGLD or PSGLD for other sets"
+            )
+
+    @property
+    def noise_gain(self) -> float:
+        return (1 + self.momentum) / (1 - self.momentum)
+
+    @property
+    def bounces(self) -> bool:
+        return True
+
+    def init(self, position: Tensor, noise: Noise) -> State:
+        return State(position, self._thermal_velocity(position, noise))
+
+    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        x, velocity = state.position, state.velocity
+        if velocity is None:
+            raise ValueError("a kinetic kernel needs a state with a velocity, as its init makes")
+        geometry, half_time = self.geometry, math.sqrt(self.rates.lr / 2)
+        evaluation = evaluate(gradient, x)
+        drift = self.rates.lr * geometry.mobility.apply(self.rates.force(x, evaluation.gradient))
+        squared_drift = squared_lengths(drift)
+        if half_time:
+            velocity = velocity - drift.where(squared_drift < math.inf, 0.0) / half_time
+
+        x, velocity, first_events = fly(geometry, x, velocity, half_time)
+        fresh = self._thermal_velocity(x, noise)
+        velocity = (self.momentum * velocity).add_(fresh, alpha=math.sqrt(1 - self.momentum**2))
+        x, velocity, second_events = fly(geometry, x, velocity, half_time)
+
+        if geometry.region is not None:  # rounding may leave a point just outside
+            x = geometry.mobility.onto_plane(x)
+            x = implicit(x, geometry.region, geometry.mobility, geometry.cap).points
+        info = Info(squared_drift, first_events | second_events, evaluation.loss)
+        return State(x, velocity), info
+
+    def _thermal_velocity(self, like: Tensor, noise: Noise) -> Tensor:
+        """A draw from ``N(0, T D)``."""
+        velocity = self.geometry.mobility.colour(noise.normal(like))
+        temperature = self.rates.temperature
+        return velocity if temperature == 1 else math.sqrt(temperature) * velocity

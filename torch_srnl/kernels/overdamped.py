@@ -1,0 +1,66 @@
+"""Skew-reflected overdamped Langevin dynamics: the paper's update."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_srnl.kernels.base import Gradient, Info, State, evaluate
+from torch_srnl.kernels.boundary import BOUNDARY_RULES, Outcome, Path, choose_rule
+from torch_srnl.kernels.langevin import Langevin, squared_lengths
+from torch_srnl.noise import Noise
+
+
+@dataclass(frozen=True)
+class Overdamped(Langevin):
+    """An Euler step, and a return to the set::
+
+        z = x - lr M grad f(x) + sqrt(2 lr T) xi,    xi ~ N(0, D)
+        x = z, brought back into the set along M times the inward normal
+
+    Attributes:
+        boundary: the rule for that return. ``"auto"`` is replaced by the best that the set allows.
+    """
+
+    boundary: str = "auto"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "boundary", choose_rule(self.boundary, self.geometry.region))
+
+    def init(self, position: Tensor, noise: Noise) -> State:
+        return State(position)
+
+    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        x = state.position
+        evaluation = evaluate(gradient, x)
+        z, squared_drift = self.propose(x, evaluation.gradient, noise)
+        position, events = self.confine(x, z.where(squared_drift < math.inf, x), noise)
+        return State(position), Info(squared_drift, events, evaluation.loss)
+
+    def propose(self, x: Tensor, gradient: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+        """The Euler step z, and the squared lengths of its drift."""
+        mobility, lr, heat = self.geometry.mobility, self.rates.lr, self.heat
+        drift = lr * mobility.at(x).apply(self.rates.force(x, gradient))
+        z = x - drift
+        if heat:
+            z.add_(mobility.colour(noise.normal(x)), alpha=math.sqrt(2 * heat))
+            divergence = mobility.divergence(x)  # which keeps the law if J depends on the state
+            if divergence is not None:
+                z.add_(divergence, alpha=heat)
+        return z, squared_lengths(drift)
+
+    def confine(self, x: Tensor, z: Tensor, noise: Noise) -> Outcome:
+        """Bring the steps from x to z back into the set."""
+        region, mobility = self.geometry.region, self.geometry.mobility
+        if region is None:
+            return Outcome.untouched(z)
+        z = mobility.onto_plane(z)  # or rounding would add up over the steps
+        path = Path(x, z, self.heat, noise)
+        return BOUNDARY_RULES[self.boundary](path, region, mobility, self.geometry.cap)
+
+    @property
+    def heat(self) -> float:
+        """``lr T``: half the variance of the noise, where D is the identity."""
+        return self.rates.lr * self.rates.temperature

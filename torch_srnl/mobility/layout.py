@@ -1,0 +1,49 @@
+"""Where the factors of a product lie within its vectors."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Layout(NamedTuple):
+    """``count`` blocks of ``size`` coordinates each, which fill a stretch from ``start`` on.
+
+    The blocks follow each other, like the rows of a matrix, or are ``interleaved``, like its
+    columns.
+    """
+
+    start: int
+    size: int
+    count: int = 1  # type: ignore[assignment]
+    interleaved: bool = False
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.count * self.size)
+
+    def blocks(self, vectors: Tensor) -> Tensor:
+        """A view of vectors ``(..., d)`` as ``(..., count, size)``."""
+        stretch = vectors[..., self.span]
+        if self.interleaved:
+            return stretch.unflatten(-1, (self.size, self.count)).mT
+        return stretch.unflatten(-1, (self.count, self.size))
+
+    def take(self, vectors: Tensor) -> Tensor:
+        """The blocks of all the vectors as one batch, ``(vectors * count, size)``."""
+        if self.count == 1 and vectors.ndim == 2:  # the usual case, in fewer operations
+            return vectors if self.size == vectors.shape[1] else vectors[:, self.span]
+        return self.blocks(vectors).reshape(-1, self.size)
+
+    def put(self, vectors: Tensor, batch: Tensor) -> None:
+        """Undo `take`, in place."""
+        blocks = self.blocks(vectors)
+        blocks.copy_(batch.reshape(blocks.shape))
+
+    def embed(self, rows: Tensor, size: int) -> Tensor:
+        """Rows ``(m, self.size)`` written out for each block in turn, ``(count * m, size)``."""
+        matrix = rows.new_zeros(self.count, len(rows), size)
+        for block in range(self.count):
+            self.blocks(matrix)[block, :, block] = rows
+        return matrix.flatten(0, 1)

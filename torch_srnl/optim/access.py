@@ -1,0 +1,49 @@
+"""What collectors and tuners need of a sampler. Functions keep it out of the public methods."""
+
+from __future__ import annotations
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.sampler import Sampler
+
+
+def as_sampler(optimizer: Optimizer) -> Sampler:
+    """The sampler itself, also from inside the wrappers of Lightning and Accelerate."""
+    inner = optimizer
+    while inside := {"optimizer", "_optimizer"} & set(getattr(inner, "__dict__", ())):
+        inner = vars(inner)[inside.pop()]
+    if not isinstance(inner, Sampler):
+        raise TypeError(f"expected SRNSGLD, PSGLD or ReflectedSGHMC, got {type(inner).__name__}")
+    return inner
+
+
+def kind_of(sampler: Sampler) -> str:
+    """The name of the built-in class that the sampler is, or extends."""
+    return sampler._kind
+
+
+def sampled_parameters(sampler: Sampler) -> dict[str, Tensor]:
+    """Those that are not frozen, under their names or under their places."""
+    named: dict[str, Tensor] = {}
+    for index, group in enumerate(sampler.param_groups):
+        places = (f"group{index}.param{place}" for place in range(len(group["params"])))
+        named.update(zip(group.get("param_names", places), group["params"], strict=True))
+    return {name: p for name, p in named.items() if p.requires_grad or type(p) is Tensor}
+
+
+def bindings_of(sampler: Sampler) -> list[Binding]:
+    """New bindings of the blocks that a step would move, given the present gradients."""
+    indices = range(len(sampler.param_groups))
+    return [binding for index in indices for binding in sampler._rebind(index)]
+
+
+def seed_was_given(sampler: Sampler) -> bool:
+    """Whether the user chose the seed; one that was drawn differs from run to run."""
+    return sampler._seed_chosen
+
+
+def mark_tuned(sampler: Sampler) -> None:
+    """From now on, advice will not be to call `tune`."""
+    sampler._monitor.tuned = True

@@ -1,0 +1,100 @@
+"""A small target's Gaussian approximation, as float64 matrices on the CPU."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.precision import host_float64
+from torch_srnl.skew import as_skew
+from torch_srnl.tuning.gaussian import LinearChain
+from torch_srnl.tuning.settings import Settings
+from torch_srnl.tuning.target import Part, Target
+
+_IN_THE_SPAN = 1e-3
+"""Unit rows span a direction if the squares of their components along it add up to more."""
+
+
+class Quadratic:
+    """The target's Hessian and gradient noise near some points, within its sets' planes.
+
+    Attributes:
+        precision: the Hessian, raised so that the Gaussian is no wider than the sets.
+    """
+
+    def __init__(self, target: Target, hessian: Tensor, noise: Tensor, points: Tensor) -> None:
+        self.target, self.hessian, self.noise, self.points = target, hessian, noise, points
+        self._basis = self._block_diagonal(plane_basis)
+        self.precision = hessian + self._block_diagonal(_confinement)
+
+    def invert(self, matrix: Tensor) -> Tensor:
+        """The inverse within the planes."""
+        return inverse_within(self._basis, matrix)
+
+    def spectrum(self, matrix: Tensor) -> Tensor:
+        """The eigenvalues within the planes, in rising order."""
+        return torch.linalg.eigvalsh(self._within(matrix))
+
+    def chain(
+        self, precision: Tensor, settings: Settings, *, faithful: bool = False
+    ) -> LinearChain:
+        """The chain on a Gaussian. A ``faithful`` one is heated as much as the sampler's kernel."""
+
+        def mobility(part: Part) -> Tensor:
+            setting, point = settings[part.group], part.take(self.points)[:1]
+            skew, axes = as_skew(setting.skew), eye(part.size)
+            turning = skew.matrix(axes) if skew.constant else skew.at(point).matrix(point)[0]
+            return setting.step * (setting.metric.apply(axes) + host_float64(turning))
+
+        noise = self.noise * (self.target.noise_gain if faithful else 1.0)
+        return LinearChain(*map(self._within, (precision, self._block_diagonal(mobility), noise)))
+
+    def _within(self, matrix: Tensor) -> Tensor:
+        return self._basis.mT @ matrix @ self._basis
+
+    def _block_diagonal(self, make: Callable[[Part], Tensor]) -> Tensor:
+        """From a matrix for each part, which all of its vectors share."""
+        parts = self.target.parts
+        return torch.block_diag(*(matrix for part in parts for matrix in [make(part)] * part.rows))
+
+
+def eye(size: int) -> Tensor:
+    return torch.eye(size, dtype=torch.float64, device="cpu")
+
+
+def plane_normals(part: Part) -> Tensor:
+    """Orthonormal rows for the directions in which the part cannot move."""
+    plane = part.geometry.mobility.plane
+    return eye(part.size)[:0] if plane is None else plane.equations()[0]
+
+
+def plane_basis(part: Part) -> Tensor:
+    """Orthonormal columns for the directions in which it can.
+
+    A coordinate that no equation involves is a column of its own, so that scales do not mix.
+    """
+    normals = plane_normals(part)
+    involved, axes = normals.any(0), eye(part.size)
+    return torch.cat([axes[:, ~involved], axes[:, involved] @ complement(normals[:, involved])], 1)
+
+
+def complement(rows: Tensor) -> Tensor:
+    """Orthonormal columns that span what unit rows leave out."""
+    values, vectors = torch.linalg.eigh(rows.mT @ rows)
+    return vectors[:, values < _IN_THE_SPAN]
+
+
+def inverse_within(basis: Tensor, matrix: Tensor) -> Tensor:
+    """The inverse of a symmetric matrix within the span of orthonormal columns."""
+    inverse = basis @ torch.linalg.inv(basis.mT @ matrix @ basis) @ basis.mT
+    return (inverse + inverse.mT) / 2
+
+
+def _confinement(part: Part) -> Tensor:
+    """The precision of a Gaussian as wide as the set."""
+    region = part.geometry.region
+    if region is None:
+        return 0 * eye(part.size)
+    return torch.diag(region.coordinate_scales(part.size)[1] ** -2)
