@@ -25,6 +25,9 @@ CHAINS, BATCH, SEEDS = 16, 100, range(3)
 WANTED_ESS = 1000
 """The costs are those of this many effective samples. The runs go on to at least twice as many."""
 
+MANY_STEPS, ENOUGH_ESS = 20_000, 300
+"""A run that needs more steps than this stops at this ESS, which it then knows to about 15%."""
+
 LEAST_STEPS, TIMED_STEPS, LARGE = 1000, 200, 100_000
 
 BAND, KINETIC, VARIATE = "SRNSGLD, band a = 1.5", "ReflectedSGHMC with D", "control variate with D"
@@ -103,9 +106,10 @@ class Trial:
         while True:
             draws = torch.cat([draws, self.draws(more, closure)], 1)
             ess, steps = least_ess(draws), draws.shape[1]
-            if ess >= 2 * WANTED_ESS:
+            needed = min(steps * 2 * WANTED_ESS / ess, max(steps * ENOUGH_ESS / ess, MANY_STEPS))
+            if steps >= needed:
                 break
-            more = int(steps * min(2.2 * WANTED_ESS / ess - 1, 4))
+            more = int(min(1.1 * needed - steps, 4 * steps))
         passes_each = self.passes_a_step * CHAINS * steps / ess
         costs = summary(
             passes_each, self.warm_up_passes, step_seconds * steps / ess, self.warm_up_seconds
@@ -150,7 +154,7 @@ def nuts_summary(run: NutsRun, reference: Tensor) -> dict[str, float]:
     return costs | errors(run.draws, reference)
 
 
-def measure(problem: Problem) -> pd.DataFrame:
+def measure(problem: Problem) -> None:
     large = len(problem.signed) > LARGE
     if large:
         runs = {
@@ -167,13 +171,18 @@ def measure(problem: Problem) -> pd.DataFrame:
             for seed in SEEDS
         }
         reference = torch.cat([run.draws for run in runs.values()])
-    rows = {key: nuts_summary(run, reference) for key, run in runs.items()}
+    for method in dict.fromkeys(method for method, _ in runs):
+        show(method, [nuts_summary(runs[method, seed], reference) for seed in SEEDS])
     for method in [VARIATE] if large else METHODS:
-        rows |= {(method, seed): Trial(problem, method, seed).measure(reference) for seed in SEEDS}
-    by_method = pd.DataFrame(rows).T.groupby(level=0, sort=False)
-    return by_method.agg(
-        lambda seeds: f"{seeds.median():.3g} ({seeds.min():.3g}-{seeds.max():.3g})"
+        show(method, [Trial(problem, method, seed).measure(reference) for seed in SEEDS])
+
+
+def show(method: str, seeds: list[dict[str, float]]) -> None:
+    figures = (
+        f"{name} {values.median():.3g} ({values.min():.3g}-{values.max():.3g})"
+        for name, values in pd.DataFrame(seeds).items()
     )
+    print(f"  {method}: " + ", ".join(figures), flush=True)
 
 
 def main(titanic: Path | None = None, only: list[str] | None = None) -> None:
@@ -181,9 +190,8 @@ def main(titanic: Path | None = None, only: list[str] | None = None) -> None:
     Trial(chosen["magic-1"], cases.PRECONDITIONED, 0)  # compiles, which is done once an install
     for name, problem in chosen.items():
         if not only or name in only:
-            print(
-                f"\n{name}: median (range) over seeds\n{measure(problem).to_string()}", flush=True
-            )
+            print(f"{name}: median (range) over seeds", flush=True)
+            measure(problem)
 
 
 if __name__ == "__main__":
