@@ -343,11 +343,12 @@ def test_skipping_leaves_only_that_chain_where_it_is(options, constraint, size):
     [
         (1.0, Ball(1.0), 1.0, "too large for the set.*Lower lr to"),
         (1e-2, Box(-1, 1), 1e4, "too large for the gradient.*num_data"),
-        (1e-2, None, 300.0, "too large for the gradient.*not falling"),
+        (1e-2, None, 210.0, "too large for the gradient.*not falling"),
+        (1e-2, None, 300.0, "moves have diverged.*Lower lr"),
     ],
 )
 def test_a_step_far_too_large_gets_one_warning(lr, constraint, stiffness, message):
-    x = leaf(3, value=0.5)
+    x = leaf(3, value=0.5 if constraint else 5.0)
     sampler = PSGLD([x], lr, constraint=constraint)
 
     def run():

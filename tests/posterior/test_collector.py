@@ -166,7 +166,8 @@ def test_summary_and_arviz():
     assert table[list(expected)].mean().to_dict() == pytest.approx(expected, rel=0.1)
     assert table["ess_tail"].min() > 4000
     assert table["r_hat"].max() < 1.01
-    assert autoregression([0.0, 3.0]).summary()["r_hat"].min() > 1.3
+    with pytest.warns(srnl.SamplerWarning, match="R-hat"):
+        assert autoregression([0.0, 3.0]).summary()["r_hat"].min() > 1.3
     assert autoregression([0.0]).summary()["r_hat"].max() < 1.01
     assert (len(few := collector.summary(max_rows=2)), few.attrs["elements"]) == (2, 4)
     np.testing.assert_array_equal(collector.to_arviz().posterior["x"], collector.samples["x"])

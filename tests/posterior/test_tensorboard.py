@@ -48,9 +48,10 @@ def test_what_is_logged_reads_back(tmp_path):
     assert counts["missed_rays"] > 0
     assert events.Histograms("x/chain 0")[-1].histogram_value.max == x[0].max().item()
     assert [event.step for event in events.Scalars("diagnostics/max_r_hat")] == [64, 128, 200]
-    assert values("diagnostics/min_ess_bulk")[-1] == pytest.approx(
-        collector.summary()["ess_bulk"].min()
-    )
+    with pytest.warns(srnl.SamplerWarning, match="ESS"):  # which the logger does not
+        least_ess = collector.summary()["ess_bulk"].min()
+    assert values("diagnostics/min_ess_bulk")[-1] == pytest.approx(least_ess)
+    assert values("sampler/divergences")[-1] == 0
 
 
 def test_a_large_model_writes_a_bounded_amount_and_survives_nan(tmp_path):

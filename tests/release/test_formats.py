@@ -27,6 +27,26 @@ def test_checkpoint_version_1(kind):
     assert sampler.diagnostics()["steps"] == 4
 
 
+@pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
+def test_checkpoint_version_2(kind):
+    """Sets by name, and each form of transform; ``after`` is one step later."""
+    saved = torch.load(FIXTURES / "checkpoint-v2.pt", weights_only=True)[kind]
+    named = [{k: v.clone().requires_grad_() for k, v in each.items()} for each in saved["before"]]
+    sampler = getattr(srnl, kind)([{"params": list(each.items())} for each in named], 1.0, chains=2)
+    sampler.load_state_dict(saved["sampler"])
+    assert sampler.diagnostics() == saved["diagnostics"]
+    for param in (param for each in named for param in each.values()):
+        param.grad = torch.ones_like(param)
+    sampler.step()
+    torch.testing.assert_close(named, saved["after"])
+
+
+def test_a_distributed_checkpoint_of_version_1_has_every_key_that_a_sampler_asks_for():
+    saved = torch.load(FIXTURES / "checkpoint-v1.pt", weights_only=True)["SRNSGLD"]["sampler"]
+    asked = srnl.SRNSGLD([torch.zeros(2, requires_grad=True)], 1.0).state_dict()
+    assert asked["param_groups"][0].keys() <= saved["param_groups"][0].keys()
+
+
 def test_the_state_of_followers_version_1():
     saved, model = (
         torch.load(FIXTURES / "followers-v1.pt", weights_only=True),

@@ -63,3 +63,13 @@ def test_a_model_and_its_sampler_version_1(kind):
     sampler.step()
     torch.testing.assert_close([param.detach() for param in model.parameters()], saved["after"])
     assert saved["diagnostics"].items() <= sampler.diagnostics().items()
+
+
+@pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
+def test_a_sampler_with_transforms_version_2(kind):
+    saved = load("samplers-v2.pkl")[kind]
+    named, sampler = pickle.loads(saved["pickle"])
+    for param in (param for each in named for param in each.values()):
+        param.grad = torch.ones_like(param)
+    sampler.step()
+    torch.testing.assert_close(named, saved["after"])

@@ -212,7 +212,8 @@ def test_flat_directions_and_a_quartic():
     x = torch.full((128, 3), 0.01, requires_grad=True)
     sampler = srnl.SRNSGLD([x], 1e-3, chains=128, seed=0)
     closure = closure_of(sampler, lambda: (50 * x[:, 0] ** 2 + x[:, 1] ** 4).sum())
-    report = srnl.tune(sampler, closure)
+    with pytest.warns(srnl.SamplerWarning, match="disagree"):  # the law is improper
+        report = srnl.tune(sampler, closure)
     assert "flat in 1 directions" in str(report)
     sd = torch.tensor([0.1, math.sqrt(math.gamma(0.75) / math.gamma(0.25))])
     assert_within_bias(draw(sampler, closure, x)[..., :2], 0.0, sd)

@@ -27,9 +27,9 @@ class Accelerated:
         copy = State(*(None if field is None else _copied(field) for field in state))  # type: ignore[arg-type]
         stored = StoredState(*(None if field is None else [field] for field in copy))  # type: ignore[arg-type]
         proposal = self._backend.propose(self._kernel, stored, [evaluation.gradient], noise)
-        squared_drift = proposal.squared_drifts()
+        squared_drift, energy = proposal.squared_drifts(), proposal.force_energies()
         proposal.commit(squared_drift < torch.inf)
-        return copy, Info(squared_drift, proposal.events(), evaluation.loss)
+        return copy, Info(squared_drift, proposal.events(), energy, evaluation.loss)
 
 
 def _copied(vectors: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ class StoredState(NamedTuple):
 
     position: Sequence[Tensor]
     velocity: Sequence[Tensor] | None = None
+    unconstrained: Sequence[Tensor] | None = None
 
 
 class Proposal(Protocol):
@@ -29,6 +30,12 @@ class Proposal(Protocol):
 
     def squared_drifts(self) -> Tensor:
         """`Info.squared_drift`."""
+
+    largest_energy: float
+    """The same of `force_energies`, or infinity if that would take a wait to find out."""
+
+    def force_energies(self) -> Tensor:
+        """`Info.force_energy`."""
 
     def commit(self, moving: Tensor | None = None) -> Counts:
         """Write the step, for all vectors or for those flagged in ``(B, 1)``. It cannot fail."""

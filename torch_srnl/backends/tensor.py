@@ -48,6 +48,11 @@ class TensorProposal:
         drifts = info.squared_drift
         largest = drifts.max() if len(drifts) else torch.zeros_like(drifts.sum())
         self.largest_drift: float | Tensor = float(largest) if on_host(largest) else largest
+        known = on_host(drifts) and len(drifts)
+        self.largest_energy = float(info.force_energy.nan_to_num(0.0).max()) if known else torch.inf
+
+    def force_energies(self) -> Tensor:
+        return self._info.force_energy
 
     def squared_drifts(self) -> Tensor:
         return self._info.squared_drift

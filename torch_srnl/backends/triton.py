@@ -1,6 +1,6 @@
 """The noise and the update as one Triton kernel, which draws the same numbers as the CPU.
 
-The return to the set stays on the tensor path. Import this only when it is asked for.
+Taming and the return to the set stay on the tensor path. Import this only when it is asked for.
 """
 
 from __future__ import annotations
@@ -37,20 +37,12 @@ def _normal_pair(radial: tl.tensor, angular: tl.tensor) -> tuple[tl.tensor, tl.t
     return tl.where((angular & 1) == 1, -radius, radius) * tl.cos(angle), radius * tl.sin(angle)
 
 
-@triton.jit
-def _force(
-    x: tl.tensor, gradient: tl.tensor, rates: tl.tensor, index: tl.tensor, mask: tl.tensor
-) -> tl.tensor:
-    pull = tl.load(rates) * tl.load(gradient + index, mask, other=0.0)
-    return pull + tl.load(rates + 1) * tl.load(x + index, mask, other=0.0)
-
-
 @triton.jit(do_not_specialize=["step", "key", "size", "total"])
 def propose_kernel(
     z: tl.tensor,
     drift: tl.tensor,
     x: tl.tensor,
-    gradient: tl.tensor,
+    force: tl.tensor,
     diagonal: tl.tensor,
     link: tl.tensor,
     rates: tl.tensor,
@@ -60,7 +52,7 @@ def propose_kernel(
     total: tl.tensor,
     COUNTERS: tl.constexpr,
 ) -> None:
-    """``z = x - drift + noise``, for ``rates = (lr num_data, lr weight_decay, sqrt(2 lr T))``."""
+    """``z = x - drift + noise``, for ``rates = (lr, sqrt(2 lr T))``."""
     start = tl.program_id(0).to(tl.int64) * COUNTERS
     counter = start + tl.arange(0, COUNTERS)
     steps = tl.zeros_like(counter) + step
@@ -78,14 +70,15 @@ def propose_kernel(
     index = 4 * start + tl.arange(0, 4 * COUNTERS)
     mask, place = index < total, index % size
     weight = tl.load(diagonal + place, mask, other=0.0)
-    after = _force(x, gradient, rates, index + 1, mask & (place + 1 < size))
-    before = _force(x, gradient, rates, index - 1, mask & (place > 0))
-    moved = weight * _force(x, gradient, rates, index, mask)
+    after = tl.load(force + index + 1, mask & (place + 1 < size), other=0.0)
+    before = tl.load(force + index - 1, mask & (place > 0), other=0.0)
+    moved = weight * tl.load(force + index, mask, other=0.0)
     moved += tl.load(link + place + 1, mask, other=0.0) * after
     moved -= tl.load(link + place, mask, other=0.0) * before
-    kick = tl.load(rates + 2) * tl.sqrt(weight) * noise
+    moved *= tl.load(rates)
+    kick = tl.load(rates + 1) * tl.sqrt(weight) * noise
     tl.store(z + index, tl.load(x + index, mask, other=0.0) + (kick - moved), mask)
-    tl.store(drift + index, moved * moved, mask)
+    tl.store(drift + index, moved, mask)
 
 
 class TritonBackend(TensorBackend):
@@ -102,7 +95,7 @@ class TritonBackend(TensorBackend):
         ):
             raise ValueError(
                 "backend='triton' needs a band or block skew, a diagonal preconditioner or none, "
-                "and a set without equalities or fixed coordinates"
+                "a set without equalities or fixed coordinates, and no transform"
             )
         self._links = pad(mobility.skew.links(packing.like), (1, 1))
         self._diagonal = mobility.preconditioner.terms(packing.like)[0].contiguous()
@@ -112,23 +105,24 @@ class TritonBackend(TensorBackend):
     ) -> tuple[State, Info]:
         assert isinstance(kernel, Overdamped)
         x = state.position
-        z, squared_drift = self._euler_step(x, gradient, kernel.rates, noise)
-        position, events = kernel.confine(x, z.where(squared_drift < math.inf, x), noise)
-        return State(position), Info(squared_drift, events)
+        force = kernel.force(x, gradient)
+        z, drift = self._euler_step(x, force, kernel.rates, noise)
+        size = kernel.measure(force, drift)
+        position, events = kernel.confine(x, z.where(size.is_finite, x), noise)
+        return State(position), size.info(events)
 
     def _euler_step(
-        self, x: Tensor, gradient: Tensor, rates: Rates, noise: StepNoise
+        self, x: Tensor, force: Tensor, rates: Rates, noise: StepNoise
     ) -> tuple[Tensor, Tensor]:
-        """`Overdamped.propose`."""
-        x, gradient = x.contiguous(), gradient.contiguous()
-        z, drift, factors = torch.empty_like(x), torch.empty_like(x), x.new_empty(3)
+        """The step of `Overdamped.propose`, and its drift."""
+        x, force = x.contiguous(), force.contiguous()
+        z, drift, factors = torch.empty_like(x), torch.empty_like(x), x.new_empty(2)
         # Filled on the device: Triton would round float arguments to float32.
-        factors[0].fill_(rates.lr * rates.num_data)
-        factors[1].fill_(rates.lr * rates.weight_decay)
-        factors[2].fill_(math.sqrt(2 * rates.lr * rates.temperature))
-        tensors = z, drift, x, gradient, self._diagonal, self._links, factors
+        factors[0].fill_(rates.lr)
+        factors[1].fill_(math.sqrt(2 * rates.lr * rates.temperature))
+        tensors = z, drift, x, force, self._diagonal, self._links, factors
         numbers = noise.step, noise.stream.noise_key, x.shape[-1], x.numel()
         grid = (triton.cdiv(x.numel(), 4 * COUNTERS),)
         with torch.cuda.device_of(x):
             propose_kernel[grid](*tensors, *numbers, COUNTERS)
-        return z, drift.sum(-1, keepdim=True).nan_to_num(math.inf, math.inf)
+        return z, drift

@@ -44,10 +44,6 @@ class Ball(ConvexSet):
         if self.center is not None:
             checks.fits("Ball's center", self.center, size)
 
-    def inner(self, left: Tensor, right: Tensor) -> Tensor:
-        """The inner product; a ball over sharded vectors adds up the shards here."""
-        return dot(left, right)
-
     def center_vector(self, size: int) -> Tensor:
         """The centre written out, in float64 on the CPU."""
         origin = torch.zeros(size, dtype=torch.float64, device="cpu")
@@ -76,6 +72,9 @@ class Ball(ConvexSet):
 
     def inward_normal(self, x: Tensor) -> Tensor:
         return self._offset(x) / -self.radius
+
+    def sag(self, x: Tensor, move: Tensor) -> Tensor:
+        return (self.inner(move, move) / (2 * self.radius)).expand(len(x), 1)
 
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         time = time_to_sphere(self._offset(x), velocity, self.radius, self.inner)

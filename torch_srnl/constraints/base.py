@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_srnl.core.plain import Declared
 from torch_srnl.core.precision import full_precision
-from torch_srnl.core.tensors import epsilon, on_host, surely_all, working_dtype
+from torch_srnl.core.tensors import dot, epsilon, on_host, surely_all, working_dtype
 from torch_srnl.mobility import Covariance, Mobility, Plane
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.complementarity import push_inside
@@ -192,6 +192,36 @@ class ConvexSet(Constraint):
     def curved_normals(self, x: Tensor, weights: Tensor) -> Tensor:
         """For a set with a level function, the weighted sum of its curved faces' inward normals."""
         return weights * self.inward_normal(x)
+
+    def slopes(self, x: Tensor, direction: Tensor) -> Tensor:
+        """The rate at which each depth changes along a direction."""
+        if Capability.LEVEL_FUNCTION in self.capabilities:
+            return self.inner(self.inward_normal(x), direction)
+        return torch.autograd.functional.jvp(self.depth, x, direction)[1]
+
+    def normal_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The transpose of `slopes`: the weighted sum of all the faces' inward normals."""
+        if Capability.LEVEL_FUNCTION in self.capabilities:
+            return self.curved_normals(x, weights)
+        return torch.autograd.functional.vjp(self.depth, x, weights)[1]
+
+    def sag(self, x: Tensor, move: Tensor) -> Tensor:
+        """The depth that each face loses, on average, to a move and to its opposite."""
+        if Capability.LEVEL_FUNCTION not in self.capabilities:
+            return self.no_margin(x)
+        return self._second_difference(x, move)
+
+    def _second_difference(self, x: Tensor, move: Tensor) -> Tensor:
+        sag = self.depth(x) - (self.depth(x + move) + self.depth(x - move)) / 2
+        return sag.nan_to_num(0.0, 0.0).clamp_min(0)
+
+    def inner(self, left: Tensor, right: Tensor) -> Tensor:
+        """The inner product; a set over sharded vectors adds up the shards here."""
+        return dot(left, right)
+
+    def dimension(self, size: int) -> int:
+        """The size of the whole vector, of which these may be shards."""
+        return size
 
     def inradius(self, like: Tensor) -> Tensor | float:
         """The depth of a central point: one number, or one for each face."""

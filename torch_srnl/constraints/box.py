@@ -97,8 +97,14 @@ class Box(ConvexSet):
     def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
         return covariance.entries(x).repeat(1, 2)
 
+    def slopes(self, x: Tensor, direction: Tensor) -> Tensor:
+        return torch.cat([direction, -direction], -1)
+
+    def normal_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        return torch.sub(*weights.chunk(2, -1))
+
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        time, face = first_face_crossed(self.depth(x), torch.cat([velocity, -velocity], -1))
+        time, face = first_face_crossed(self.depth(x), self.slopes(x, velocity))
         return time, axis_vectors(x, face % x.shape[-1])
 
     def inradius(self, like: Tensor) -> Tensor:

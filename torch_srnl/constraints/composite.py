@@ -80,6 +80,20 @@ class Composite(ConvexSet):
                 layout.put(total, layout.take(total) + region.curved_normals(layout.take(x), share))
         return total
 
+    def slopes(self, x: Tensor, direction: Tensor) -> Tensor:
+        members = self.members(x.shape[-1])
+        return self._joined(x, [r.slopes(lay.take(x), lay.take(direction)) for r, lay in members])
+
+    def normal_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        total = torch.zeros_like(x)
+        for (region, layout), share in self._by_member(weights, x):
+            layout.put(total, layout.take(total) + region.normal_sum(layout.take(x), share))
+        return total
+
+    def sag(self, x: Tensor, move: Tensor) -> Tensor:
+        members, move = self.members(x.shape[-1]), move.expand_as(x)
+        return self._joined(x, [r.sag(lay.take(x), lay.take(move)) for r, lay in members])
+
     def fit_margin(self, margin: Tensor, like: Tensor) -> Tensor:
         fitted = [
             region.fit_margin(share, layout.take(like))

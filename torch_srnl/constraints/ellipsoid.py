@@ -81,7 +81,7 @@ class Ellipsoid(ConvexSet):
         wide = widened(z)
         root = self._root.like(wide)
         whitened = mobility.cached(
-            ("whitened", id(self)), lambda: _Written(root.mT @ widened(mobility.matrix(z)) @ root)
+            ("whitened", id(self)), lambda: _Written(root.mT @ mobility.wide_matrix(z) @ root)
         )
         radius = 1 - widened(margin).clamp_min(min(epsilon(z) * self._sensitivity, 0.5))
         points, solved, _ = shrink_to_radius(self._whiten(wide), radius, whitened, cap)

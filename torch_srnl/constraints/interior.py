@@ -83,6 +83,25 @@ def _by_projections(
     return region.project(wall.lerp(members.mean(0), _OF_DISTANCE * share))
 
 
+def leave_wall(region: ConvexSet, points: Tensor) -> Tensor:
+    """The points, with those that lie exactly on a face moved a little way inside."""
+    if isinstance(region, Product):
+        result = points.clone()
+        for factor, layout in region.members(region.size):
+            layout.put(result, leave_wall(factor, layout.take(points)))
+        return result
+    if not region.has_depth:
+        return points
+    depth, size = region.depth(points), points.abs().amax(-1, keepdim=True)
+    on_wall = depth <= 0
+    if not on_wall.any():
+        return points
+    scale = torch.minimum(size.where(size > 0, 1.0), 0 * depth + region.inradius(points))
+    margin = torch.where(on_wall, _OF_INRADIUS * scale, (_OF_INRADIUS * scale).minimum(depth))
+    inside = region.nearest(points, region.fit_margin(margin, points))
+    return inside.where(on_wall.any(-1, keepdim=True), points)
+
+
 def pull_toward(region: ConvexSet, points: Tensor, start: Tensor) -> Tensor:
     """Halve each point's distance from an interior start until it is at least half as deep.
 

@@ -17,6 +17,7 @@ from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import Constant, epsilon, on_host
 from torch_srnl.mobility import Covariance, Layout, Mobility, Plane
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
+from torch_srnl.solvers.centre import central_depths
 from torch_srnl.solvers.splitting import split
 
 _PROJECTION_CAP = 10 * MAX_ITERATIONS
@@ -26,6 +27,7 @@ _MARGIN_POWERS = (8, -24)
 """The search for an interior point tries margins from 2^8 down to float32's resolution."""
 
 _SEARCH_ROUNDS, _PROJECTIONS_A_ROUND = 100, 10
+_LARGEST_CENTRED = 256
 _LEAST_DEPTH = 64
 """In units of rounding: a point no deeper than this does not show that there is an interior."""
 
@@ -100,7 +102,25 @@ class Intersection(Composite):
         return self._at_constant_faces(super().depth(x), FAR, x)
 
     def inradius(self, like: Tensor) -> Tensor:
-        return self.depth(self.anchor(like))
+        size = like.shape[-1]
+        if size not in self._central_depths:
+            self.anchor(like)
+            normals = self.face_normals(size) if size <= _LARGEST_CENTRED else None
+            if normals is None:
+                self._central_depths[size] = None
+            else:
+                depths = self.depth(self._anchors[size].value)
+                within = Mobility(plane=self.plane(size)).flatten(normals)
+                self._central_depths[size] = Constant(
+                    central_depths(within, host_float64(depths)[0])
+                )
+        known = self._central_depths[size]
+        return self.depth(self.anchor(like)) if known is None else known.like(like)
+
+    @cached_property
+    def _central_depths(self) -> dict[int, Constant | None]:
+        """For each size, if the set is a polyhedron that is small enough to write out."""
+        return {}
 
     def fit_margin(self, margin: Tensor, like: Tensor) -> Tensor:
         return ConvexSet.fit_margin(self, self._fit_each(margin, like), like)

@@ -16,7 +16,7 @@ from torch_srnl.constraints.base import (
 )
 from torch_srnl.constraints.simplex import lower_to_sum
 from torch_srnl.core import checks
-from torch_srnl.core.tensors import epsilon
+from torch_srnl.core.tensors import dot, epsilon
 from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.homotopy import shrink_to_l1_radius
@@ -56,6 +56,15 @@ class L1Ball(ConvexSet):
 
     def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
         return covariance.along(x.sign())
+
+    def slopes(self, x: Tensor, direction: Tensor) -> Tensor:
+        return -dot(x.sign(), direction)
+
+    def normal_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        return -weights * x.sign()
+
+    def sag(self, x: Tensor, move: Tensor) -> Tensor:
+        return self._second_difference(x, move)
 
     def inradius(self, like: Tensor) -> float:
         return self.radius

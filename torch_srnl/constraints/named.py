@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 
 from torch_srnl.constraints.base import Constraint
-from torch_srnl.constraints.product import FactorSet, Product, Repeated, as_member
+from torch_srnl.constraints.product import FactorSet, Repeated, as_member, simplest_product
 from torch_srnl.constraints.projected import as_convex_set
 from torch_srnl.core.messages import naming
 from torch_srnl.core.plain import Declared
@@ -60,7 +60,7 @@ class SetsByName(Declared, Mapping[str, FactorSet]):
         """The set of each name that has one. Every key must match, and no two the same name."""
         keys: dict[str, str] = {}
         for key in self._sets:
-            for name in _matching(key, names):
+            for name in matching("constraint's key", key, names):
                 if name in keys:
                     raise ValueError(
                         f"parameter {name!r} matches both {keys[name]!r} and {key!r} in "
@@ -89,16 +89,10 @@ def joined_set(tensors: Mapping[str, tuple[FactorSet, Sequence[int]]]) -> Constr
         if constraint is not None:
             with naming(name):
                 as_member(constraint, 0, shape)
-    factors = list(tensors.values())
-    if all(constraint is None for constraint, _ in factors):
-        return None
-    if len(factors) == 1 and isinstance(factors[0][0], Constraint):
-        return factors[0][0]
-    product = Product(*factors)
-    return product.as_box() or product
+    return simplest_product(list(tensors.values()))
 
 
-def _matching(key: str, names: Collection[str]) -> list[str]:
+def matching(role: str, key: str, names: Collection[str]) -> list[str]:
     """A key is tried on the names that the model's author gave, and then on wrapped ones."""
     for spelling in (_unwrapped, str, _wrapped):
         found = [n for n in names if spelling(n) == key or fnmatchcase(spelling(n), key)]
@@ -107,7 +101,7 @@ def _matching(key: str, names: Collection[str]) -> list[str]:
     known = [_unwrapped(name) for name in names]
     close = difflib.get_close_matches(key, known, 1)
     hint = f"did you mean {close[0]!r}?" if close else f"the first names are {known[:_NAMES_SHOWN]}"
-    raise ValueError(f"constraint's key {key!r} matches no parameter; {hint}")
+    raise ValueError(f"{role} {key!r} matches no parameter; {hint}")
 
 
 def _wrapped(name: str) -> str:

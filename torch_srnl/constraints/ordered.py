@@ -52,6 +52,12 @@ class Ordered(ConvexSet):
         variances = covariance.entries(x)
         return variances[:, 1:] + variances[:, :-1] - 2 * covariance.entries(x, 1)
 
+    def slopes(self, x: Tensor, direction: Tensor) -> Tensor:
+        return direction.diff()
+
+    def normal_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        return -pad(weights, (1, 1)).diff()
+
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         if x.shape[-1] == 1:
             return torch.full_like(x, torch.inf), x

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from torch_srnl.core.tensors import Constant, epsilon, matvec, norm
 from torch_srnl.core.types import Numbers
 from torch_srnl.mobility import Covariance, Mobility, Plane
 from torch_srnl.solvers import Solution
+from torch_srnl.solvers.centre import central_depths
 from torch_srnl.solvers.complementarity import push_inside
 from torch_srnl.solvers.presolve import presolve
 
@@ -111,15 +113,27 @@ class Polytope(ConvexSet):
     def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
         return covariance.along_each(self._normals.like(x), x)
 
+    def slopes(self, x: Tensor, direction: Tensor) -> Tensor:
+        return matvec(self._normals.like(x), direction)
+
+    def normal_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        return matvec(self._normals.like(x).mT, weights)
+
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         normals = self._normals.like(x)
         if not len(normals):
             return torch.full_like(x[:, :1], torch.inf), x
-        time, face = first_face_crossed(self.depth(x), matvec(normals, velocity))
+        time, face = first_face_crossed(self.depth(x), self.slopes(x, velocity))
         return time, normals[face[:, 0]]
 
-    def inradius(self, like: Tensor) -> float:
-        return self._inradius
+    def inradius(self, like: Tensor) -> Tensor:
+        return self._central_depths.like(like)
+
+    @cached_property
+    def _central_depths(self) -> Constant:
+        normals, depths = self._normals.value, self.depth(self._anchor.value.view(1, -1))[0]
+        within = normals if self._plane is None else self._plane.flatten(normals)
+        return Constant(central_depths(within, depths))
 
     def face_normals(self, size: int) -> Tensor | None:
         return self._normals.value if self.face_count(size) else None

@@ -232,7 +232,7 @@ class Product(Composite):
                 for ball, layout in self._members
                 for indices in layout.take(coordinates)
             ]
-            return Balls(blocks, mobility.matrix(z))
+            return Balls(blocks, mobility.wide_matrix(z))
 
         solver = mobility.cached(("balls", id(self)), form_solver)
         return solver.skew_project(z, self.inradius(z) - margin, cap)
@@ -284,6 +284,16 @@ class Product(Composite):
                 flat.append(factor)
                 layouts.append(member.layout)
         return Product(*flat) if flat else None, layouts, others
+
+
+def simplest_product(factors: Sequence[tuple[FactorSet, Sequence[int]]]) -> Constraint | None:
+    """The product of sets, as no set, as its only factor or as one `Box` where it can be."""
+    if all(constraint is None for constraint, _ in factors):
+        return None
+    if len(factors) == 1 and isinstance(factors[0][0], Constraint):
+        return factors[0][0]
+    product = Product(*factors)
+    return product.as_box() or product
 
 
 def as_member(constraint: Constraint | Repeated, start: int, shape: Sequence[int]) -> Member:

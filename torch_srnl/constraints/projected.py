@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from torch_srnl.constraints.base import Constraint, ConvexSet
@@ -40,6 +41,12 @@ class Projected(ConvexSet):
 
     def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
         return x[:, :0]
+
+    def slopes(self, x: Tensor, direction: Tensor) -> Tensor:
+        return x[:, :0]
+
+    def normal_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        return torch.zeros_like(x)
 
     def _call(self, method: str, x: Tensor, shape: tuple[int, ...]) -> Tensor:
         with full_precision(x):

@@ -96,6 +96,12 @@ class Simplex(ConvexSet):
     def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
         return covariance.entries(x)
 
+    def slopes(self, x: Tensor, direction: Tensor) -> Tensor:
+        return direction
+
+    def normal_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        return weights
+
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         time, face = first_face_crossed(x, velocity)
         return time, axis_vectors(x, face)

@@ -26,32 +26,38 @@ class Loan:
         counts: how many elements it will touch in each.
     """
 
-    __slots__ = ("_arrays", "_tensors", "addresses")
+    __slots__ = ("_copies", "_tensors", "addresses")
 
     def __init__(
         self, tensors: Sequence[Tensor], dtype: torch.dtype, counts: Sequence[int]
     ) -> None:
         self._tensors = tensors
-        self._arrays = [_admit(t, dtype, count) for t, count in zip(tensors, counts, strict=True)]
-        self.addresses = [array.data_ptr() for array in self._arrays]
+        self._copies: list[tuple[Tensor, Tensor]] = []
+        self.addresses: list[int] = []
+        for tensor, count in zip(tensors, counts, strict=True):
+            address = _address_of_array(tensor, dtype, count)
+            if not address:
+                self._copies.append((tensor, _copy_as_array(tensor, dtype, count)))
+                address = self._copies[-1][1].data_ptr()
+            self.addresses.append(address)
 
     def require_writable(self) -> None:
         """Raise now if `write_back` would."""
-        for tensor, array in zip(self._tensors, self._arrays, strict=True):
-            if array is not tensor:
-                require_writable(tensor)
+        for tensor, _ in self._copies:
+            require_writable(tensor)
 
     def write_back(self) -> None:
         """Let the tensors, and autograd, see what the compiled code wrote."""
-        for tensor, array in zip(self._tensors, self._arrays, strict=True):
-            if array is not tensor:
-                overwrite([tensor.detach()], [array])
+        for tensor, copy in self._copies:
+            overwrite([tensor.detach()], [copy])
         torch.autograd.graph.increment_version(self._tensors)
 
 
 def as_array(tensor: Tensor, dtype: torch.dtype, shape: Sequence[int]) -> np.ndarray:
     """A C array of this dtype and shape, which may share the tensor's memory."""
-    return _admit(tensor, dtype, math.prod(shape)).detach().numpy().reshape(shape)
+    if not _address_of_array(tensor, dtype, math.prod(shape)):
+        tensor = _copy_as_array(tensor, dtype, math.prod(shape))
+    return tensor.detach().numpy().reshape(shape)
 
 
 def overwrite(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
@@ -89,33 +95,33 @@ def require_writable(tensor: Tensor) -> None:
         )
 
 
-def _admit(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
-    """The tensor itself if it is a C array of ``count`` such elements, or else a copy that is."""
+def _copy_as_array(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
     if tensor.numel() != count or not tensor.is_cpu:
         raise ValueError(
             f"expected {count} numbers on the CPU, got shape {tuple(tensor.shape)} "
             f"on {tensor.device}"
         )
-    if _is_array(tensor, dtype, count):
-        return tensor
     if tensor.is_complex():
         raise TypeError(f"expected real numbers, got {tensor.dtype}")
     dense = tensor.detach().to_dense()
     require_memory(dense)
     array = torch.empty(tensor.shape, dtype=dtype, device="cpu")
     array.copy_(dense.resolve_neg())  # torch can drop a lazy sign while it converts
-    if count and not _is_array(array, dtype, count):
+    if count and not _address_of_array(array, dtype, count):
         raise TypeError("compiled code cannot run while torch makes tensors that have no memory")
     return array
 
 
-def _is_array(tensor: Tensor, dtype: torch.dtype, count: int) -> bool:
-    if type(tensor) not in _ORDINARY_TYPES or tensor.layout is not torch.strided:
-        return False
-    if tensor.dtype is not dtype or tensor.is_neg() or not tensor.is_contiguous():
-        return False
+def _address_of_array(tensor: Tensor, dtype: torch.dtype, count: int) -> int:
+    """Where the tensor lies, if it is a C array of ``count`` such elements on the CPU; else 0."""
+    ordinary = type(tensor) in _ORDINARY_TYPES and tensor.layout is torch.strided and tensor.is_cpu
+    if not ordinary or tensor.dtype is not dtype or tensor.numel() != count:
+        return 0
+    if tensor.is_neg() or not tensor.is_contiguous():
+        return 0
     address, size = tensor.data_ptr(), dtype.itemsize
-    end = (tensor.storage_offset() + count) * size
+    offset = tensor.storage_offset() * size
     # The address of autograd's lazy zero is null, or its offset if it is a view.
-    has_memory = address > tensor.storage_offset() * size
-    return bool(has_memory and not address % size and end <= tensor.untyped_storage().nbytes())
+    if address <= offset or address % size:
+        return 0
+    return address if offset + count * size <= tensor.untyped_storage().nbytes() else 0

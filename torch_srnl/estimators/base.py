@@ -25,10 +25,9 @@ from torch_srnl.core.messages import advising
 from torch_srnl.estimators.model import Draws, Model
 from torch_srnl.optim import SRNSGLD, ReflectedSGHMC, Sampler
 from torch_srnl.posterior import SampleCollector, TensorBoardLogger
-from torch_srnl.posterior.diagnostics import label_elements, summarise
+from torch_srnl.posterior.diagnostics import LARGEST_RHAT, LEAST_ESS, label_elements, summarise
 from torch_srnl.tuning import tune
 
-LARGEST_RHAT, LEAST_ESS = 1.05, 100
 LARGEST_DENSE = 1024
 _THIN, _BURN_IN, _LOG_EVERY = 2, 100, 20
 _FEWEST_DRAWS = 8
@@ -100,7 +99,13 @@ class PosteriorEstimator(BaseEstimator):
             bar = stack.enter_context(
                 tqdm(desc="tuning", unit="draw", total=self.draws, disable=not self.verbose)
             )
-            self.tuning_ = tune(sampler, closure, bias=self.bias, dense_limit=LARGEST_DENSE)
+            self.tuning_ = tune(
+                sampler,
+                closure,
+                bias=self.bias,
+                dense_limit=LARGEST_DENSE,
+                progress=bool(self.verbose) and None,
+            )
             bar.set_description("sampling")
             folder = None if self.run_dir is None else Path(self.run_dir)
             collector = SampleCollector(

@@ -5,6 +5,7 @@ from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.kernels.kinetic import Kinetic
 from torch_srnl.kernels.langevin import Langevin, Rates
 from torch_srnl.kernels.overdamped import Overdamped
+from torch_srnl.kernels.transformed import transformed
 
 __all__ = [
     "Evaluation",
@@ -18,4 +19,5 @@ __all__ = [
     "Potential",
     "Rates",
     "State",
+    "transformed",
 ]

@@ -47,12 +47,17 @@ class State(NamedTuple):
     velocity: Tensor | None = None
     """``(B, d)``, for a kinetic kernel."""
 
+    unconstrained: Tensor | None = None
+    """``(B, d)``: under a change of variables, the position in the new ones."""
+
     def where(self, chosen: Tensor, other: State) -> State:
         """This state for the vectors that are flagged, ``(B, 1)``, and the other for the rest."""
-        position = self.position.where(chosen, other.position)
-        if self.velocity is None or other.velocity is None:
-            return State(position)
-        return State(position, self.velocity.where(chosen, other.velocity))
+        position, *rest = (
+            None if ours is None or theirs is None else ours.where(chosen, theirs)
+            for ours, theirs in zip(self, other, strict=True)
+        )
+        assert position is not None
+        return State(position, *rest)
 
 
 class Info(NamedTuple):
@@ -64,6 +69,10 @@ class Info(NamedTuple):
 
     events: Tensor
     """``(B, 3)``: the flags of `touched_wall`, `missed_ray` and `hit_cap`."""
+
+    force_energy: Tensor
+    """``(B, 1)``: ``lr F' D F / 2 T`` for the force F, which is the squared length of the drift
+    over that of one coordinate's noise. A sound step has about ``d / 10``; T = 0 gives zero."""
 
     loss: Tensor | None = None
     """``(B, 1)``: at the start of the step, if the kernel was given a potential that tells it."""

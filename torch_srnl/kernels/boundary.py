@@ -19,6 +19,10 @@ from torch_srnl.solvers import tolerance
 WILD = 1e4
 """A push is wild if its square is this many times the bridge's threshold: 100 noise lengths."""
 
+LEAST_DRAW = 2.0**-10
+"""Of the bridge. A smaller one could end a step within rounding of the wall, where a loss whose
+density vanishes there is infinite."""
+
 _RAY_STEPS = 30
 """Newton's method halves the distance even along a tangent, so this resolves float32."""
 
@@ -90,6 +94,7 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
         return implicit(z, region, mobility, cap)
     parts = itertools.count()
     draws = region.face_draws(z, lambda like, n: path.noise.exponential(like, n, next(parts)))
+    draws = draws.clamp_min(LEAST_DRAW)
     before = region.depth(x).clamp_min(0)
     variance = positive(region.normal_variance(z, mobility.covariance(z))).expand_as(before)
     threshold = path.heat * variance * draws

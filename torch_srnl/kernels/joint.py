@@ -62,7 +62,8 @@ class Joint:
             infos.append(info)
         squared_drift = _by_vector([info.squared_drift for info in infos], state.position).sum(1)
         events = _by_vector([info.events for info in infos], state.position).any(1)
-        return self._joined_state(states), Info(squared_drift, events, evaluation.loss)
+        energy = _by_vector([info.force_energy for info in infos], state.position).sum(1)
+        return self._joined_state(states), Info(squared_drift, events, energy, evaluation.loss)
 
     def _joined_state(self, states: Sequence[State]) -> State:
         position = join(self.segments, [state.position for state in states])

@@ -11,7 +11,8 @@ from torch_srnl.constraints import Capability
 from torch_srnl.kernels.base import Gradient, Info, State, evaluate
 from torch_srnl.kernels.boundary import implicit
 from torch_srnl.kernels.flight import fly
-from torch_srnl.kernels.langevin import Langevin, squared_lengths
+from torch_srnl.kernels.langevin import Langevin
+from torch_srnl.kernels.taming import KINETIC, Limit
 from torch_srnl.noise import Noise
 
 
@@ -48,6 +49,10 @@ class Kinetic(Langevin):
     def bounces(self) -> bool:
         return True
 
+    @property
+    def taming(self) -> Limit | None:
+        return KINETIC
+
     def init(self, position: Tensor, noise: Noise) -> State:
         return State(position, self._thermal_velocity(position, noise))
 
@@ -57,10 +62,11 @@ class Kinetic(Langevin):
             raise ValueError("a kinetic kernel needs a state with a velocity, as its init makes")
         geometry, half_time = self.geometry, math.sqrt(self.rates.lr / 2)
         evaluation = evaluate(gradient, x)
-        drift = self.rates.lr * geometry.mobility.apply(self.rates.force(x, evaluation.gradient))
-        squared_drift = squared_lengths(drift)
+        force = self.force(x, evaluation.gradient)
+        drift = self.rates.lr * geometry.mobility.apply(force)
+        size = self.measure(force, drift)
         if half_time:
-            velocity = velocity - drift.where(squared_drift < math.inf, 0.0) / half_time
+            velocity = velocity - drift.where(size.is_finite, 0.0) / half_time
 
         x, velocity, first_events = fly(geometry, x, velocity, half_time)
         fresh = self._thermal_velocity(x, noise)
@@ -70,8 +76,7 @@ class Kinetic(Langevin):
         if geometry.region is not None:  # rounding may leave a point just outside
             x = geometry.mobility.onto_plane(x)
             x = implicit(x, geometry.region, geometry.mobility, geometry.cap).points
-        info = Info(squared_drift, first_events | second_events, evaluation.loss)
-        return State(x, velocity), info
+        return State(x, velocity), size.info(first_events | second_events, evaluation.loss)
 
     def _thermal_velocity(self, like: Tensor, noise: Noise) -> Tensor:
         """A draw from ``N(0, T D)``."""

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_srnl.kernels.base import Gradient, Info, State, evaluate
 from torch_srnl.kernels.boundary import BOUNDARY_RULES, Outcome, Path, choose_rule
-from torch_srnl.kernels.langevin import Langevin, squared_lengths
+from torch_srnl.kernels.langevin import DriftSize, Langevin
+from torch_srnl.kernels.taming import OVERDAMPED, Limit
 from torch_srnl.noise import Noise
 
 
@@ -29,27 +30,31 @@ class Overdamped(Langevin):
     def __post_init__(self) -> None:
         object.__setattr__(self, "boundary", choose_rule(self.boundary, self.geometry.region))
 
+    @property
+    def taming(self) -> Limit | None:
+        return OVERDAMPED if self.boundary == "bridge" else None
+
     def init(self, position: Tensor, noise: Noise) -> State:
         return State(position)
 
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
         x = state.position
         evaluation = evaluate(gradient, x)
-        z, squared_drift = self.propose(x, evaluation.gradient, noise)
-        position, events = self.confine(x, z.where(squared_drift < math.inf, x), noise)
-        return State(position), Info(squared_drift, events, evaluation.loss)
+        z, size = self.propose(x, self.force(x, evaluation.gradient), noise)
+        position, events = self.confine(x, z.where(size.is_finite, x), noise)
+        return State(position), size.info(events, evaluation.loss)
 
-    def propose(self, x: Tensor, gradient: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
-        """The Euler step z, and the squared lengths of its drift."""
+    def propose(self, x: Tensor, force: Tensor, noise: Noise) -> tuple[Tensor, DriftSize]:
+        """The Euler step z, and the size of its drift."""
         mobility, lr, heat = self.geometry.mobility, self.rates.lr, self.heat
-        drift = lr * mobility.at(x).apply(self.rates.force(x, gradient))
+        drift = lr * mobility.at(x).apply(force)
         z = x - drift
         if heat:
             z.add_(mobility.colour(noise.normal(x)), alpha=math.sqrt(2 * heat))
             divergence = mobility.divergence(x)  # which keeps the law if J depends on the state
             if divergence is not None:
                 z.add_(divergence, alpha=heat)
-        return z, squared_lengths(drift)
+        return z, self.measure(force, drift)
 
     def confine(self, x: Tensor, z: Tensor, noise: Noise) -> Outcome:
         """Bring the steps from x to z back into the set."""
@@ -59,8 +64,3 @@ class Overdamped(Langevin):
         z = mobility.onto_plane(z)  # or rounding would add up over the steps
         path = Path(x, z, self.heat, noise)
         return BOUNDARY_RULES[self.boundary](path, region, mobility, self.geometry.cap)
-
-    @property
-    def heat(self) -> float:
-        """``lr T``: half the variance of the noise, where D is the identity."""
-        return self.rates.lr * self.rates.temperature

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.linear import Solver, dense_solver, updated_solver
-from torch_srnl.core.precision import narrowed
+from torch_srnl.core.precision import narrowed, widened
 from torch_srnl.core.tensors import identity
 from torch_srnl.mobility.covariance import Covariance
 from torch_srnl.mobility.plane import Plane
@@ -37,6 +37,8 @@ class Mobility:
     One instance serves vectors of one size, dtype and device, and caches what it works out.
     """
 
+    _frozen = False
+
     def __init__(
         self,
         skew: SkewLike = None,
@@ -60,7 +62,12 @@ class Mobility:
     @property
     def diagonal(self) -> bool:
         """Whether M is diagonal, the plane aside."""
-        return self.symmetric and isinstance(self.preconditioner, DiagonalPreconditioner)
+        return self.symmetric and self.has_diagonal_noise
+
+    @property
+    def has_diagonal_noise(self) -> bool:
+        """Whether D is diagonal."""
+        return isinstance(self.preconditioner, DiagonalPreconditioner)
 
     @property
     def euclidean(self) -> bool:
@@ -91,7 +98,9 @@ class Mobility:
             return self
         frozen = self.skew.at(points)
         frozen.bound = self.skew.bound
-        return Mobility(frozen, self.preconditioner, self.plane)
+        mobility = Mobility(frozen, self.preconditioner, self.plane)
+        mobility._frozen = True
+        return mobility
 
     def flatten(self, vectors: Tensor) -> Tensor:
         """``P v``."""
@@ -139,7 +148,13 @@ class Mobility:
             full = self.preconditioner.apply(identity(like)) + self.skew.matrix(like)
             return self.flatten(self.flatten(full).mT).mT
 
-        return self.cached("matrix", compute)
+        return self.cached(("matrix", like.dtype), compute)
+
+    def wide_matrix(self, like: Tensor) -> Tensor:
+        """`matrix` in float64. Rounded to float32, a long thin D loses its short axes."""
+        if self._frozen:
+            return widened(self.matrix(like))
+        return self.matrix(widened(like[:1]))
 
     def has_resolvent(self, size: int) -> bool:
         """Whether `resolvent` fits in memory. It does not for a plane of very many equations."""

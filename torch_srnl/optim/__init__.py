@@ -5,6 +5,8 @@ from torch_srnl.optim.access import (
     bindings_of,
     kind_of,
     mark_tuned,
+    possible_bindings,
+    redraw_velocities,
     sampled_parameters,
     seed_was_given,
 )
@@ -27,6 +29,8 @@ __all__ = [
     "bindings_of",
     "kind_of",
     "mark_tuned",
+    "possible_bindings",
+    "redraw_velocities",
     "sampled_parameters",
     "seed_was_given",
     "steps_taken",

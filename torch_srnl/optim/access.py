@@ -39,6 +39,12 @@ def bindings_of(sampler: Sampler) -> list[Binding]:
     return [binding for index in indices for binding in sampler._rebind(index)]
 
 
+def possible_bindings(sampler: Sampler) -> list[Binding]:
+    """The same for the blocks that it would move if they had gradients."""
+    groups = sampler.param_groups
+    return [binding for index in range(len(groups)) for binding in sampler._bind(groups, index)]
+
+
 def seed_was_given(sampler: Sampler) -> bool:
     """Whether the user chose the seed; one that was drawn differs from run to run."""
     return sampler._seed_chosen
@@ -47,3 +53,15 @@ def seed_was_given(sampler: Sampler) -> bool:
 def mark_tuned(sampler: Sampler) -> None:
     """From now on, advice will not be to call `tune`."""
     sampler._monitor.tuned = True
+    sampler._monitor.forget_warnings()
+
+
+def redraw_velocities(sampler: Sampler) -> None:
+    """For a new D, or new variables, in which the old velocities would have the wrong size."""
+    for binding in bindings_of(sampler):
+        block = binding.block
+        if block.has_velocity:
+            noise = binding.stream.at(binding.group["step"]).branch("new velocity")
+            velocity = binding.kernel.init(block.read(), noise).velocity
+            assert velocity is not None
+            block.packing.write(block.stored("velocity"), velocity)

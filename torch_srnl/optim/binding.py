@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -12,18 +13,30 @@ from torch_srnl.backends import Counts, Proposal, StoredState, choose_backend
 from torch_srnl.core.memory import overwrite
 from torch_srnl.core.messages import about
 from torch_srnl.core.tensors import on_host
-from torch_srnl.kernels import Geometry, Langevin, Rates
+from torch_srnl.kernels import Geometry, Langevin, Rates, transformed
 from torch_srnl.noise import BEFORE_THE_START, Stream
 from torch_srnl.optim.block import Block
+from torch_srnl.optim.divergence import DivergenceTest
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.shards import Shard, ShardedBall
+from torch_srnl.transforms import ChangeOfVariables
+
+TRANSFORMABLE = "only a Box with a bound, a Simplex and Ordered have a change of variables"
 
 KernelMaker = Callable[[Geometry, Rates, Group], Langevin]
 
 
 class Binding:
-    """One block of one group, with its kernel, its back end and its noise."""
+    """One block of one group, with its kernel, its back end and its noise.
+
+    Attributes:
+        region: the parameters' set, or None.
+        variables: the change of variables, or None.
+        geometry, dynamics: in the variables that are stepped.
+        kernel: steps the parameters.
+        least_noise, noise_length: a step's noise in one direction at least, and in all at most.
+    """
 
     def __init__(self, block: Block, group: Group, index: int, make_kernel: KernelMaker) -> None:
         self.block, self.group, self.index = block, group, index
@@ -31,26 +44,24 @@ class Binding:
         options: Group = group | {"constraint": block.constraint}
         if self.shard:
             options = self.shard.localise(options)
-        self.geometry = Geometry(
-            block.like,
-            options["constraint"],
-            options.get("skew"),
-            options["preconditioner"],
-            options["max_iterations"],
-        )
+        matrices = options.get("skew"), options["preconditioner"], options["max_iterations"]
+        self.geometry = Geometry(block.like, options["constraint"], *matrices)
+        self.region = self.geometry.region
+        self.variables = self._change_of_variables()
+        if self.variables is not None:
+            self.geometry = Geometry(block.like, self.variables.remaining, *matrices)
         self._make_kernel = make_kernel
-        self._momentum = group.get("momentum")
-        self.kernel = make_kernel(self.geometry, read_rates(group), group)
+        self._set_rates(read_rates(group))
         self._backend = choose_backend(group.get("backend", "auto"), self.kernel, block.packing)
         self.stream = self._stream()
+        self.divergence_test = DivergenceTest(block.like.shape[-1])
 
     def propose(self, rates: Rates) -> PendingStep:
         """Work out the step from the parameters' gradients, and change nothing."""
         block, group = self.block, self.group
         try:
-            if rates != self.kernel.rates or group.get("momentum") != self._momentum:
-                self.kernel = self._make_kernel(self.geometry, rates, group)
-                self._momentum = group.get("momentum")
+            if rates != self.dynamics.rates or group.get("momentum") != self._momentum:
+                self._set_rates(rates)
             state = self._stored_state()
             noise = self.stream.at(group["step"])
             proposal = self._backend.propose(self.kernel, state, block.gradients(), noise)
@@ -59,17 +70,43 @@ class Binding:
             raise
         return PendingStep(self, state, proposal)
 
+    def _set_rates(self, rates: Rates) -> None:
+        self.dynamics = self._make_kernel(self.geometry, rates, self.group)
+        self.kernel = transformed(self.dynamics, self.variables)
+        self._momentum = self.group.get("momentum")
+        preconditioner, variance = self.geometry.mobility.preconditioner, 2 * self.dynamics.heat
+        self.least_noise = math.sqrt(variance * preconditioner.low)
+        self.noise_length = math.sqrt(variance * preconditioner.high * self.block.like.shape[-1])
+
+    def _change_of_variables(self) -> ChangeOfVariables | None:
+        block, knees = self.block, self.block.knees()
+        if knees is None:
+            return None
+        variables, used = None, torch.zeros_like(knees)
+        if self.region is not None:
+            if self.shard:
+                raise ValueError("sharded parameters take no transform")
+            variables = ChangeOfVariables(self.region, knees, block.coarsest_dtype)
+            used = variables.knees
+        if isinstance(self.group["transform"], list):
+            slices = (each.split(block.packing.widths) for each in (knees, used))
+            for name, asked, granted in zip(block.names, *slices, strict=True):
+                if asked.any() and not granted.any():
+                    raise ValueError(f"transform names {name}, but {TRANSFORMABLE}")
+        return variables if used.any() else None
+
     def _stored_state(self) -> StoredState:
         """Before the first step the velocities are stand-ins, which the kernel's `init` draws."""
         block = self.block
         values = block.values()
+        unconstrained = None if self.variables is None else block.stored("unconstrained")
         if not block.has_velocity:
-            return StoredState(values)
+            return StoredState(values, None, unconstrained)
         if self.group["step"]:
-            return StoredState(values, block.velocities())
+            return StoredState(values, block.stored("velocity"), unconstrained)
         first = self.kernel.init(block.packing.join(values), self.stream.at(BEFORE_THE_START))
         assert first.velocity is not None
-        return StoredState(values, block.packing.split(first.velocity, values))
+        return StoredState(values, block.packing.split(first.velocity, values), unconstrained)
 
     def _stream(self) -> Stream:
         rank = world()[0] if self.group["processes"] == "independent" else 0
@@ -86,9 +123,10 @@ class PendingStep:
     Attributes:
         largest_drift: the largest squared drift, infinite for a bad gradient. It is a tensor
             while it is on a device.
+        counts: of the step's events, once it is written.
     """
 
-    __slots__ = ("_proposal", "_state", "binding", "largest_drift")
+    __slots__ = ("_proposal", "_state", "binding", "counts", "largest_drift")
 
     def __init__(self, binding: Binding, state: StoredState, proposal: Proposal) -> None:
         self.binding, self._state, self._proposal = binding, state, proposal
@@ -107,15 +145,23 @@ class PendingStep:
             return largest.isfinite().reshape(1)
         return self._proposal.squared_drifts().isfinite().view(block.chains, -1).all(-1)
 
-    def commit(self, chains: Tensor | None) -> Counts:
+    def count_divergences(self) -> int | Tensor:
+        """To be called once for each step that is taken."""
+        binding = self.binding
+        if not binding.divergence_test.is_due(self._proposal.largest_energy):
+            return 0
+        lr, _, _, temperature = binding.dynamics.rates
+        scale = lr / temperature if temperature else 1.0  # at T = 0 the energies are zero
+        return binding.divergence_test.count(self._proposal.force_energies(), scale)
+
+    def commit(self, chains: Tensor | None) -> None:
         """Write the step, for all chains or for those that are flagged. It cannot fail."""
         block, moving = self.binding.block, None
         if chains is not None:
             vectors_a_chain = block.count // block.chains
             flags = chains.to(block.like.device).unsqueeze(-1)
             moving = flags.expand(-1, vectors_a_chain).reshape(-1, 1)
-        counts = self._proposal.commit(moving)
+        self.counts: Counts = self._proposal.commit(moving)
         block.finish(self._state.position)
         if self._state.velocity is not None and not self.binding.group["step"]:
-            overwrite(block.velocities(), self._state.velocity)
-        return counts
+            overwrite(block.stored("velocity"), self._state.velocity)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch_srnl.constraints import Constraint
 from torch_srnl.constraints.named import joined_set
 from torch_srnl.constraints.product import FactorSet
+from torch_srnl.core import checks
 from torch_srnl.core.memory import overwrite, require_memory, require_writable
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.tensors import epsilon, working_dtype
@@ -39,8 +41,9 @@ class Block:
         places: Sequence[int],
         state: State,
         sets: Sequence[FactorSet] | None,
+        knees: Sequence[Tensor | None],
     ) -> None:
-        """``sets`` has one for each of the group's tensors, or is None if they share one."""
+        """``sets`` and ``knees`` have one for each tensor; no sets if the tensors share one."""
         self.places, self.state = tuple(places), state
         self.params: list[Tensor] = [group["params"][place] for place in places]
         self.chains: int = group["chains"] or 1
@@ -54,19 +57,46 @@ class Block:
         self.packing = Packing(self.count, widths, self.dtype, first.device)
         self.like = self.packing.like
         self.name = name_of_block(group, index, self.places, self.like.shape[-1])
+        self.names = [name_of(group, index, place) for place in places]
+        self._knees = [knees[place] for place in places]
         self._direct = not self.sharded and all(p.dtype == self.dtype for p in self.params)
         self._factors: dict[str, tuple[FactorSet, Sequence[int]]] = {}
         self.constraint: Constraint | None = group["constraint"]
         if sets is not None:
-            for place, param in zip(places, self.params, strict=True):
-                shape = param.shape[leading_axes:]
-                self._factors[name_of(group, index, place)] = sets[place], shape
+            for name, place, param in zip(self.names, places, self.params, strict=True):
+                self._factors[name] = sets[place], param.shape[leading_axes:]
             self.constraint = joined_set(self._factors)
 
     @property
     def precision(self) -> float:
         """The relative spacing of the coarsest of the parameters' dtypes."""
         return max(map(epsilon, self.params))
+
+    @property
+    def coarsest_dtype(self) -> torch.dtype:
+        return max(self.params, key=epsilon).dtype
+
+    def knees(self) -> Tensor | None:
+        """Those that the group asks for, for each coordinate of a vector; None for none."""
+        if all(knees is None for knees in self._knees):
+            return None
+        joined = torch.zeros(self.like.shape[-1], dtype=torch.float64, device="cpu")
+        slices = joined.split(self.packing.widths)
+        for name, knees, wanted in zip(self.names, slices, self._knees, strict=True):
+            if wanted is not None:
+                checks.fits(f"the transform of {name}", wanted, len(knees))
+                knees.copy_(wanted)
+        return joined
+
+    def sets(self) -> Iterator[tuple[str, FactorSet, slice]]:
+        """Each set as it was given, with the name of what it acts on, and those coordinates."""
+        if not self._factors and self.constraint is not None:
+            yield self.name, self.constraint, slice(None)
+        start = 0
+        for name, (constraint, shape) in self._factors.items():
+            if constraint is not None:
+                yield name, constraint, slice(start, start + math.prod(shape))
+            start += math.prod(shape)
 
     def outlier(self) -> str:
         """For a message: the first parameters that are outside their set, and that set."""
@@ -101,9 +131,9 @@ class Block:
             found.append(grad)
         return found
 
-    def velocities(self) -> list[Tensor]:
-        """A kinetic sampler's, as they are stored."""
-        return [local(state_tensor(self.state[p], "velocity", p, None)) for p in self.params]
+    def stored(self, field: str) -> list[Tensor]:
+        """A field of the kernel's `State` other than the position, as the sampler stores it."""
+        return [local(state_tensor(self.state[p], field, p, None)) for p in self.params]
 
     def finish(self, values: Sequence[Tensor]) -> None:
         """Bring the parameters in line with the tensors from `values`."""

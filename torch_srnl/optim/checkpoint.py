@@ -15,7 +15,8 @@ from torch_srnl.core import checks
 from torch_srnl.core.plain import from_plain, to_plain
 from torch_srnl.optim.options import DECLARED, Group, checked
 
-FORMAT = 1
+FORMAT = 2
+"""Version 2 adds the transform, its state ``"unconstrained"``, and the count of divergences."""
 
 _RECORDS = ("format", "sampler", "shapes", "counts")
 
@@ -23,6 +24,9 @@ _RECORDS = ("format", "sampler", "shapes", "counts")
 def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list[int]) -> Group:
     """A group as torch packs it, made loadable with ``weights_only=True``."""
     plain = {key: _plain(key, value) for key, value in packed.items()}
+    # The transform travels with D, which acts on its variables. With a key of its own,
+    # torch.distributed.checkpoint would refuse the checkpoints of version 1, which lack it.
+    plain["preconditioner"] += plain.pop("transform")
     shapes = tuple(tuple(param.shape) for param in params)
     return plain | dict(zip(_RECORDS, (FORMAT, sampler, shapes, tuple(counts)), strict=True))
 
@@ -48,6 +52,7 @@ def import_group(saved: Group, current: Group, index: int, sampler: str) -> Grou
     if saved["chains"] != current["chains"]:
         raise ValueError(f"the checkpoint has chains={saved['chains']}, not {current['chains']}")
     group = {key: value for key, value in saved.items() if key not in _RECORDS}
+    group["transform"] = group["preconditioner"][1:] or (False,)
     for key in DECLARED:
         if key in group:
             group[key] = from_plain(group[key][0], current[key], key)

@@ -13,6 +13,7 @@ from torch_srnl.constraints.product import FactorSet, Repeated
 from torch_srnl.core.tensors import working_dtype
 from torch_srnl.optim.block import Block, State, name_of
 from torch_srnl.optim.frameworks import refuse_fsdp1
+from torch_srnl.optim.knees import knees_of_tensors
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import is_sharded
 
@@ -48,13 +49,13 @@ def form_blocks(
     then it moves with them, and its gradient counts as zero.
     """
     group, sets = groups[index], _sets_of_tensors(groups, index)
-    params = group["params"]
+    params, knees = group["params"], knees_of_tensors(groups, index)
     members = [i for i, p in enumerate(params) if p.numel() and not _frozen(p)]
     if not members and not stepping:  # plain tensors, whose gradients will be set by hand
         members = [i for i, p in enumerate(params) if p.numel() and type(p) is Tensor]
     moving = [i for i in members if not stepping or params[i].grad is not None]
     if group["scope"] != "group":
-        return [Block(group, index, [place], state, sets) for place in moving]
+        return [Block(group, index, [place], state, sets, knees) for place in moving]
     constrained = any(region is not None for region in sets or [group["constraint"]])
     matrices = (group.get("skew"), group.get("preconditioner"))
     tied = constrained or not all(isinstance(matrix, int | float | None) for matrix in matrices)
@@ -68,7 +69,7 @@ def form_blocks(
             f"none, but this group mixes {' and '.join(map(str, kinds))}; "
             "split it, or use scope='tensor'"
         )
-    return [Block(group, index, places, state, sets) for places in kinds.values()]
+    return [Block(group, index, places, state, sets, knees) for places in kinds.values()]
 
 
 def _sets_of_tensors(groups: Sequence[Group], index: int) -> list[FactorSet] | None:

@@ -1,18 +1,19 @@
-"""Counts what happens at the wall, and warns once of a step that is far too large."""
+"""Counts what happens at the wall, and warns once of each sign that the step is too large."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from torch_srnl.backends import Counts
 from torch_srnl.core.messages import advise, warn
 from torch_srnl.optim.binding import Binding, PendingStep
+from torch_srnl.optim.divergence import are_too_many
 
-COUNTS = ("moves", "wall_contacts", "missed_rays", "capped_solves", "skipped")
-_MOVES, _CAPPED, _SKIPPED = map(COUNTS.index, ("moves", "capped_solves", "skipped"))
+COUNTS = ("moves", "wall_contacts", "missed_rays", "capped_solves", "skipped", "divergences")
+_MOVES, _CONTACTS, _MISSED, _CAPPED, _SKIPPED, _DIVERGENCES = range(len(COUNTS))
 
 _DRIFT_OVER_NOISE = 10.0
 """In the bulk of a law a stable step's drift is shorter than its noise, so this is far too long."""
@@ -42,28 +43,50 @@ class Monitor:
         self._counts: dict[int, list[Any]] = {}
         self._warned: set[str] = set()
         self._stretches: dict[tuple[int, int], tuple[float, int]] = {}
+        self._diverged_on_device: dict[int, str] = {}
+        self._earlier: dict[int, list[Any]] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1 counted no divergences."""
+        self.__dict__.update({"_diverged_on_device": {}, "_earlier": {}} | state)
+        self._counts = {index: _padded(counts) for index, counts in self._counts.items()}
 
     def counts(self, index: int) -> list[int]:
         """A group's totals, in the order of `COUNTS`."""
         totals = self._counts[index] = [int(count) for count in self._totals(index)]
         self._check_cap(index, totals[_CAPPED])
+        if index in self._diverged_on_device:
+            self._check_divergences(index, self._diverged_on_device.pop(index))
         return list(totals)
 
-    def restore(self, counts: list[list[int]]) -> None:
-        self._counts, self._stretches = dict(enumerate(map(list, counts))), {}
-        self.tuned = self.tuned or None
+    def forget_warnings(self) -> None:
+        """New settings may be at fault anew, and are judged by their own moves."""
+        self._warned.clear()
+        self._earlier = {index: list(totals) for index, totals in self._counts.items()}
 
-    def record(self, step: PendingStep, counts: Counts) -> None:
+    def restore(self, counts: list[list[int]]) -> None:
+        self._counts, self._stretches = dict(enumerate(map(_padded, counts))), {}
+        self.tuned, self._earlier = self.tuned or None, {}
+
+    def record(self, step: PendingStep) -> None:
         binding, drift = step.binding, step.largest_drift
-        totals = self._totals(binding.index)
+        totals, (contacts, missed, capped) = self._totals(binding.index), step.counts
+        divergences = step.count_divergences()
         totals[_MOVES] += binding.block.count
-        for k, count in enumerate(counts, _MOVES + 1):
-            totals[k] = totals[k] + count
-        touched = True  # as far as the host knows
-        if not isinstance(counts, Tensor):
-            touched, _, capped = map(bool, counts)
-            self._check_cap(binding.index, capped)
-        self._check_step(binding, math.sqrt(drift) if isinstance(drift, float) else 0.0, touched)
+        totals[_CONTACTS] = totals[_CONTACTS] + contacts
+        totals[_MISSED] = totals[_MISSED] + missed
+        totals[_CAPPED] = totals[_CAPPED] + capped
+        totals[_DIVERGENCES] = totals[_DIVERGENCES] + divergences
+        on_host = type(contacts) is int
+        if on_host and capped:
+            self._check_cap(binding.index, int(capped))
+        length = math.sqrt(drift) if type(drift) is float else 0.0
+        self._check_step(binding, length, not on_host or bool(contacts))
+        if not on_host:
+            self._diverged_on_device[binding.index] = _advice_on_divergences(binding, self.tuned)
+        elif divergences:
+            advice = _advice_on_divergences(binding, self.tuned)
+            self._check_divergences(binding.index, advice, binding.divergence_test.was_wild)
 
     def record_skips(self, index: int, moving: Tensor) -> None:
         totals = self._totals(index)
@@ -74,20 +97,17 @@ class Monitor:
 
     def _check_step(self, binding: Binding, drift: float, touched: bool) -> None:
         """Compare the noise and the drift with the set, and the drift with the noise."""
-        lr, _, _, temperature = binding.kernel.rates
-        if not temperature or "step" in self._warned or drift == math.inf:
+        noise, noise_length = binding.least_noise, binding.noise_length
+        if not noise or "step" in self._warned or drift == math.inf:
             return
         half_width, radius = binding.geometry.scales
-        preconditioner, size = binding.geometry.mobility.preconditioner, binding.block.like.shape[1]
-        noise = math.sqrt(2 * lr * temperature * preconditioner.low)
-        noise_length = math.sqrt(2 * lr * temperature * preconditioner.high * size)
         if noise > half_width:
             fault = (
                 f"its noise is {noise:.2g} a coordinate, and the set leaves about {half_width:.2g}"
             )
-            advised = lr * (_NOISE_OF_WIDTH * half_width / noise) ** 2
+            advised = binding.dynamics.rates.lr * (_NOISE_OF_WIDTH * half_width / noise) ** 2
             self._too_large(binding, "set", fault, f"Lower lr to {advised:.1g} or less.")
-        elif drift > min(radius / 2, _DRIFT_OVER_NOISE * noise_length):
+        elif drift > radius / 2 or drift > _DRIFT_OVER_NOISE * noise_length:
             self._check_long_drift(binding, drift, noise_length, touched)
         elif self._stretches:
             self._stretches.pop((binding.index, binding.block.places[0]), None)
@@ -112,13 +132,24 @@ class Monitor:
         self._too_large(binding, "gradient", fault, self._advice())
 
     def _too_large(self, binding: Binding, cause: str, fault: str, advice: str) -> None:
-        step = f"the step lr={binding.kernel.rates.lr:g} of {binding.block.name}"
+        step = f"the step lr={binding.dynamics.rates.lr:g} of {binding.block.name}"
         self._warn("step", f"{step} is far too large for the {cause}: {fault}. {advise(advice)}")
 
     def _advice(self) -> str:
         if self.tuned is not False:
             return f"Lower lr, and {_CHECK_SCALE}."
         return f"Lower lr, {_CHECK_SCALE}, or call tune()."
+
+    def _check_divergences(self, index: int, advice: str, wild: bool = False) -> None:
+        totals, earlier = self._totals(index), self._earlier.get(index, _padded([]))
+        count, moves = (int(totals[k] - earlier[k]) for k in (_DIVERGENCES, _MOVES))
+        if wild or are_too_many(count, moves):
+            self._warn(
+                "step",
+                f"{count} of {moves} moves have diverged: the gradient was suddenly far too large "
+                f"for the step, so the draws may be wrong. {advise(advice)} "
+                "diagnostics() keeps the count.",
+            )
 
     def _check_cap(self, index: int, capped: int) -> None:
         if capped:
@@ -133,3 +164,26 @@ class Monitor:
         if topic not in self._warned:
             self._warned.add(topic)
             warn(message)
+
+
+def _padded(counts: Sequence[int]) -> list[int]:
+    return [*counts, *[0] * (len(COUNTS) - len(counts))]
+
+
+def _advice_on_divergences(binding: Binding, tuned: bool | None) -> str:
+    if tuned is not False:
+        return f"Lower lr. {reparametrise(binding.geometry.region is not None)}"
+    if binding.geometry.region is None:
+        return "Lower lr, or call tune()."
+    return "Call tune(), or lower lr; if the density blows up at a wall, pass transform=True."
+
+
+def reparametrise(walled: bool) -> str:
+    """Advice on divergences that a shorter step does not cure."""
+    advice = (
+        "If that does not help, the posterior may be a funnel: write a hierarchical model in its "
+        "non-centred form, or give its scales a prior that keeps them from zero."
+    )
+    if walled:
+        advice += " A density that blows up at the wall needs a Box, a Simplex or Ordered."
+    return advice

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Callable, Collection
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from torch import Tensor
@@ -16,6 +16,7 @@ from torch_srnl.core import checks
 from torch_srnl.kernels import Rates
 from torch_srnl.kernels.boundary import BOUNDARIES
 from torch_srnl.mobility import Preconditioner, as_preconditioner
+from torch_srnl.optim.knees import checked_transform
 from torch_srnl.skew import Skew, as_skew
 
 Group = dict[str, Any]
@@ -25,12 +26,16 @@ SAMPLER_WIDE = ("chains", "seed", "processes")
 
 SCOPES = ("group", "tensor", "row")
 
-DECLARED = ("constraint", "skew", "preconditioner")
+DECLARED = ("constraint", "skew", "preconditioner", "transform")
 """Options whose values may be objects."""
 
 
 def _constraint(name: str, value: Any) -> Any:
     return checked_constraint(value)
+
+
+def _transform(name: str, value: Any) -> Any:
+    return checked_transform(value)
 
 
 def _operator(convert: Callable[[Any], Any], name: str, value: Any) -> Any:
@@ -63,6 +68,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "constraint": _constraint,
     "skew": partial(_operator, as_skew),
     "preconditioner": partial(_operator, as_preconditioner),
+    "transform": _transform,
     "boundary": partial(checks.choice, options=BOUNDARIES),
     "scope": partial(checks.choice, options=SCOPES),
     "nonfinite": partial(checks.choice, options=("raise", "skip")),
@@ -114,13 +120,13 @@ def _closest(key: Any, known: Collection[str]) -> str | None:
 
 def read_rates(group: Group) -> Rates:
     """The group's current numbers, which a scheduler or the user may have just written."""
-    rates = Rates(
-        float(group["lr"]),
-        float(group["num_data"]),
-        float(group["weight_decay"]),
-        float(group["temperature"]),
-    )
-    plainly_valid = min(rates) >= 0 and rates.num_data and sum(rates) < math.inf
-    if not plainly_valid:  # the full checks are slow beside a small model's step
+    lr, num_data = float(group["lr"]), float(group["num_data"])
+    return _checked_rates(lr, num_data, float(group["weight_decay"]), float(group["temperature"]))
+
+
+@lru_cache(maxsize=64)  # the checks are slow beside a small model's step
+def _checked_rates(*numbers: float) -> Rates:
+    rates = Rates(*numbers)
+    if not (min(rates) >= 0 and rates.num_data and sum(rates) < math.inf):
         checked(rates._asdict())
     return rates

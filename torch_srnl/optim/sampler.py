@@ -15,7 +15,7 @@ from torch_srnl.core import checks
 from torch_srnl.core.messages import naming
 from torch_srnl.kernels import Geometry, Langevin, Rates
 from torch_srnl.optim import checkpoint
-from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.binding import TRANSFORMABLE, Binding
 from torch_srnl.optim.block import HALF, state_tensor
 from torch_srnl.optim.frameworks import check_trainer, refuse_zero
 from torch_srnl.optim.grouping import check_parameters, form_blocks
@@ -71,6 +71,7 @@ class Sampler(Optimizer):
         super().__init__(params, options)  # adds the groups; none is moved until all are valid
         self._built = True
         self._agree()
+        self._check_transform()
         self._enter_sets(range(len(self.param_groups)))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -110,6 +111,14 @@ class Sampler(Optimizer):
         enter_sets(
             [binding for index in indices for binding in self._bind(self.param_groups, index)]
         )
+
+    def _check_transform(self) -> None:
+        """``transform=True`` applies where it can, but must apply somewhere."""
+        groups = self.param_groups
+        asking = [index for index, group in enumerate(groups) if group["transform"] is True]
+        bindings = [binding for index in asking for binding in self._bind(groups, index)]
+        if bindings and all(binding.variables is None for binding in bindings):
+            raise ValueError(f"transform=True has nothing to act on: {TRANSFORMABLE}")
 
     def _agree(self) -> None:
         """Give replicas one noise stream, as soon as there is a process group."""
@@ -182,7 +191,9 @@ class Sampler(Optimizer):
         return loss
 
     def _step(self) -> None:
-        with torch.no_grad():
+        recording = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(False)  # no_grad() would add a tenth to a small model's step
+        try:
             steps, groups = [], {}
             for index, group in enumerate(self.param_groups):
                 rates = read_rates(group)
@@ -190,21 +201,25 @@ class Sampler(Optimizer):
                     steps.append(binding.propose(rates))
                     groups[index] = group
             moving = screen(steps)
-            counts = [step.commit(moving) for step in steps]
+            for step in steps:
+                step.commit(moving)
+        finally:
+            torch._C._set_grad_enabled(recording)
         for index, group in groups.items():
             group["step"] += 1
             if moving is not None:
                 self._monitor.record_skips(index, moving)
-        for step, step_counts in zip(steps, counts, strict=True):
-            self._monitor.record(step, step_counts)
+        for step in steps:
+            self._monitor.record(step)
 
     _step_outside_graphs = torch._disable_dynamo(_step)
 
     def diagnostics(self) -> dict[str, int]:
         """Totals since the start of the run. On an accelerator, this waits for it.
 
-        ``moves`` counts the steps of every vector; ``wall_contacts``, ``missed_rays`` and
-        ``capped_solves`` count those with that event. ``skipped`` counts steps of chains.
+        ``moves`` counts the steps of every vector; ``wall_contacts``, ``missed_rays``,
+        ``capped_solves`` and ``divergences`` count those with that event. ``skipped`` counts steps
+        of chains.
         """
         counts = [self._monitor.counts(index) for index in range(len(self.param_groups))]
         totals = dict(zip(COUNTS, map(sum, zip(*counts, strict=True)), strict=True))
@@ -261,6 +276,12 @@ class Sampler(Optimizer):
             key: getattr(self, key) for key in ("_monitor", "_seed_chosen", "_agreed", "_built")
         }
         return super().__getstate__() | kept | {"_plans": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1 had no transform."""
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("transform", False)
 
 
 def _objects(group: Group) -> list[Any]:

@@ -17,6 +17,13 @@ from torch_srnl.optim.block import name_of
 
 def screen(steps: Sequence[PendingStep]) -> Tensor | None:
     """Flags for the chains that move, or None if all do; raises for a group that asks for that."""
+    for step in steps:
+        if type(step.largest_drift) is not float or step.largest_drift == math.inf:
+            return _screen(steps)
+    return None
+
+
+def _screen(steps: Sequence[PendingStep]) -> Tensor | None:
     remote = [step for step in steps if not isinstance(step.largest_drift, float)]
     if remote and any(map(_raises, remote)):
         _fetch_drifts(remote)

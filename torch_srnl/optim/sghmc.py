@@ -9,6 +9,7 @@ from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.types import NonFinite, Processes, Scope
 from torch_srnl.kernels import Geometry, Kinetic, Langevin, Rates
 from torch_srnl.mobility import PreconditionerLike
+from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.optim.shards import ShardedBall
@@ -51,6 +52,9 @@ class ReflectedSGHMC(Sampler):
         max_iterations: the cap on bounces in one flight.
         processes: under torch.distributed, whether the ranks hold one ``"replicated"`` (or
             sharded) chain or ``"independent"`` ones.
+        transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
+            or the names of the parameters to step so. A density that blows up at the wall needs
+            it, and `tune` sets it. The loss and the parameters stay as they are.
 
     Example:
         >>> x = torch.zeros(8, 3, requires_grad=True)  # eight chains of a Gaussian in a ball
@@ -80,6 +84,7 @@ class ReflectedSGHMC(Sampler):
         nonfinite: NonFinite = "raise",
         max_iterations: int = MAX_ITERATIONS,
         processes: Processes = "replicated",
+        transform: TransformLike = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -95,6 +100,7 @@ class ReflectedSGHMC(Sampler):
             "nonfinite": nonfinite,
             "max_iterations": max_iterations,
             "processes": processes,
+            "transform": transform,
         }
         super().__init__(params, defaults)
 

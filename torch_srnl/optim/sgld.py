@@ -9,6 +9,7 @@ from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.types import BackendName, Boundary, NonFinite, Processes, Scope
 from torch_srnl.kernels import Geometry, Langevin, Overdamped, Rates
 from torch_srnl.mobility import PreconditionerLike
+from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.skew import SkewLike
@@ -53,6 +54,9 @@ class SRNSGLD(Sampler):
             operations only, or ``"triton"``.
         processes: under torch.distributed, whether the ranks hold one ``"replicated"`` (or
             sharded) chain or ``"independent"`` ones.
+        transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
+            or the names of the parameters to step so. A density that blows up at the wall needs
+            it, and `tune` sets it. The loss and the parameters stay as they are.
 
     Example:
         >>> model = torch.nn.Linear(3, 1)
@@ -86,6 +90,7 @@ class SRNSGLD(Sampler):
         max_iterations: int = MAX_ITERATIONS,
         backend: BackendName = "auto",
         processes: Processes = "replicated",
+        transform: TransformLike = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -103,6 +108,7 @@ class SRNSGLD(Sampler):
             "max_iterations": max_iterations,
             "backend": backend,
             "processes": processes,
+            "transform": transform,
         }
         super().__init__(params, defaults)
 
@@ -148,6 +154,9 @@ class PSGLD(Sampler):
             operations only, or ``"triton"``.
         processes: under torch.distributed, whether the ranks hold one ``"replicated"`` (or
             sharded) chain or ``"independent"`` ones.
+        transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
+            or the names of the parameters to step so. A density that blows up at the wall needs
+            it, and `tune` sets it. The loss and the parameters stay as they are.
 
     Example:
         >>> x = torch.ones(8, 1, requires_grad=True)  # eight chains of an exponential law
@@ -178,6 +187,7 @@ class PSGLD(Sampler):
         max_iterations: int = MAX_ITERATIONS,
         backend: BackendName = "auto",
         processes: Processes = "replicated",
+        transform: TransformLike = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -194,6 +204,7 @@ class PSGLD(Sampler):
             "max_iterations": max_iterations,
             "backend": backend,
             "processes": processes,
+            "transform": transform,
         }
         super().__init__(params, defaults)
 

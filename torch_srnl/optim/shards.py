@@ -26,6 +26,9 @@ class ShardedBall(Ball):
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         return self._shard.reduce(dot(left, right), dist.ReduceOp.SUM)
 
+    def dimension(self, size: int) -> int:
+        return self._shard.size
+
     def slack(self, size: int, precision: float) -> float:
         return self._whole.slack(self._shard.size, precision)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import torch
 
-from torch_srnl.constraints.interior import move_inside
+from torch_srnl.constraints.interior import leave_wall, move_inside
 from torch_srnl.core.messages import naming, warn
 from torch_srnl.core.tensors import holds_data
 from torch_srnl.optim.binding import Binding
@@ -15,19 +15,26 @@ from torch_srnl.optim.binding import Binding
 @torch.no_grad()
 def enter_sets(bindings: Iterable[Binding]) -> None:
     """Move them strictly inside, with one warning. If that raises, none has moved."""
-    entering = []
+    entering, outliers = [], []
     for binding in bindings:
-        region, block = binding.geometry.region, binding.block
+        region, block = binding.region, binding.block
+        if binding.variables is not None:
+            block.stored("unconstrained")  # made at once, so that a distributed checkpoint fills it
         if region is None or not block.count or not holds_data(block.like):
             continue
         with naming(block.name):
-            points = block.read()
+            points = inside = block.read()
             if not points.isfinite().all():
                 raise ValueError("it starts at a NaN or infinite value")
             if not region.contains(points).all():
-                entering.append((block, move_inside(region, points, block.precision)))
-    if entering:
-        first = entering[0][0].outlier()
+                inside = move_inside(region, points, block.precision)
+                outliers.append(block)
+            if binding.variables is not None:  # the wall is infinitely far away in a logarithm
+                inside = leave_wall(region, inside)
+            if inside is not points:
+                entering.append((block, inside))
+    if outliers:
+        first = outliers[0].outlier()
         warn(f"parameters start outside their set and are moved inside; the first is {first}")
     for block, points in entering:
         block.assign(points)

@@ -15,9 +15,13 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core import checks
+from torch_srnl.core.messages import advise, warn
 
 if TYPE_CHECKING:
     import pandas as pd
+
+LARGEST_RHAT, LEAST_ESS = 1.05, 100
+"""Beyond these, a mean may be off by a tenth of an sd or more."""
 
 
 def evenly_spaced(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, Tensor]:
@@ -64,6 +68,25 @@ def summarise(values: Tensor, labels: Sequence[str]) -> pd.DataFrame:
         table |= {f"ess_{method}": diagnose(array, "ess", method) for method in ("bulk", "tail")}
         table["r_hat"] = diagnose(array, "rhat", "rank")
     return pd.DataFrame(table, index=list(labels))
+
+
+def check_convergence(table: pd.DataFrame) -> None:
+    """Warn once of the worst row of a summary. Constant elements have no R-hat, and pass."""
+    varying = table[table["sd"] > 0]
+    r_hat, ess = varying["r_hat"], varying["ess_bulk"].fillna(0)
+    faults = []
+    if (r_hat > LARGEST_RHAT).any():
+        faults.append(f"{r_hat.idxmax()} has R-hat {r_hat.max():.2f} (above {LARGEST_RHAT})")
+    if (ess < LEAST_ESS).any():
+        faults.append(f"{ess.idxmin()} has an ESS of {ess.min():.0f} (below {LEAST_ESS})")
+    if len(table) and varying.empty:
+        faults.append("no element has varied")
+    if faults:
+        advice = advise(
+            "Take more steps, with a longer burn_in. If R-hat stays high, compare the chains with "
+            "plot_trace(): they may lie in different modes."
+        )
+        warn(f"these draws cannot be trusted yet: {', and '.join(faults)}. {advice}")
 
 
 def diagnose(array: np.ndarray, function: str, method: str) -> np.ndarray:

@@ -121,12 +121,14 @@ class Samples(Mapping[str, Tensor]):
 
         There is a row for each element of the named tensors, or of all the sampled ones. Of more
         than ``max_rows``, evenly spaced ones are taken, and ``attrs["elements"]`` has the total.
+        It warns if an R-hat is above 1.05, or a bulk ESS below 100.
         """
         labels, values = self._elements(names, max_rows)
         table = diagnostics.summarise(values, labels)
         table.attrs["elements"] = sum(
             torch.Size(self._fields[n].shape).numel() for n in self._chosen(names)
         )
+        diagnostics.check_convergence(table)
         return table
 
     def to_arviz(self, names: Sequence[str] | None = None) -> InferenceData:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_srnl.core import checks
+from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.core.types import Numbers
 from torch_srnl.optim import sampled_parameters, steps_taken
 from torch_srnl.optim.processes import local, world
@@ -108,7 +110,9 @@ class TensorBoardLogger(Follower):
         """Log the least bulk and tail ESS and the largest R-hat among up to 50 elements."""
         self._diagnosed = len(collector)
         if self._writer and self._diagnosed:
-            table = collector.summary(max_rows=_DIAGNOSED_ELEMENTS)
+            with warnings.catch_warnings():  # a run that is under way has not converged yet
+                warnings.simplefilter("ignore", SamplerWarning)
+                table = collector.summary(max_rows=_DIAGNOSED_ELEMENTS)
             worst = table[["ess_bulk", "ess_tail"]].min().add_prefix("min_").to_dict()
             worst["max_r_hat"] = table["r_hat"].max()
             self.log(None, **{f"diagnostics/{name}": value for name, value in worst.items()})
@@ -172,6 +176,7 @@ class TensorBoardLogger(Follower):
             "wall_contact_rate": change["wall_contacts"] / max(change["moves"], 1),
             "missed_ray_rate": change["missed_rays"] / max(change["wall_contacts"], 1),
             "capped_solves": self._counts["capped_solves"],
+            "divergences": self._counts["divergences"],
             "skipped": self._counts["skipped"],
         }
         for index, group in enumerate(self.sampler.param_groups[:_GROUPS_LOGGED]):

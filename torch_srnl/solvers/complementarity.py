@@ -42,7 +42,7 @@ def push_inside(
     """
 
     def couple() -> tuple[Tensor, Tensor, Tensor]:
-        directions = widened(mobility.matrix(z)) @ normals.mT
+        directions = mobility.wide_matrix(z) @ normals.mT
         coupling = normals @ directions
         scale = positive(coupling.diagonal(dim1=-2, dim2=-1)).rsqrt()
         coupling = scale.unsqueeze(-1) * coupling * scale.unsqueeze(-2)

@@ -1,6 +1,7 @@
 """Choosing lr, the skew and the preconditioner, and checking the bias that they leave.
 
-`schedule` runs the rounds of the warm-up. After each, a model of the target chooses new settings:
+`schedule` runs the rounds of the warm-up, in the `variables` that suit the walls. After each,
+ a model of the target chooses new settings:
 `dense` from full matrices, through `metric`, `skew` and `step_size`, or `low_rank` from products.
 """
 

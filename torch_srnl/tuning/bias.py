@@ -14,12 +14,14 @@ from torch.optim import Optimizer
 from torch_srnl.backends import choose_backend
 from torch_srnl.backends.accelerated import Accelerated
 from torch_srnl.core import checks
+from torch_srnl.core.messages import warn
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.precision import host_float64
 from torch_srnl.core.types import LossClosure
-from torch_srnl.kernels import Kernel, State
+from torch_srnl.kernels import Kernel, State, transformed
 from torch_srnl.noise import BEFORE_THE_START, StepNoise
 from torch_srnl.optim import Binding, Sampler, as_sampler, bindings_of, sampled_parameters
+from torch_srnl.optim.divergence import DivergenceTest, are_too_many
 from torch_srnl.optim.processes import whole
 from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise
 from torch_srnl.tuning.closure import Closure
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 
 _FALSE_ALARM = 0.01
 _FEWEST_STEPS, _MOST_DRAWS = 20, 2000
-_BURN_IN = 0.2
+_BURN_IN, _NOTABLE_SHIFT = 0.2, 0.1
 
 
 def check_bias(
@@ -51,7 +53,8 @@ def check_bias(
         A row for the mean and the sd of each element, with columns
         ``at_lr``, ``at_half``, ``shift`` (their difference in posterior sds), ``z`` (the same in
         Monte Carlo standard errors) and ``moved``. By chance alone, some row is marked as moved
-        about one time in a hundred. A bias of first order is about twice the shift.
+        about one time in a hundred. A bias of first order is about twice the shift. If steps
+        diverge there is a warning, and any shift above 0.1 counts as moved.
 
     Example:
         >>> x = torch.randn(16, 1).requires_grad_()
@@ -71,8 +74,8 @@ def check_bias(
         label for name in picked for label in label_elements(name, shapes[name], picked[name])
     ]
     evaluate = Closure(closure, sampler)
-    full = summarise(_run(sampler, evaluate, steps, 1, picked), labels)
-    half = summarise(_run(sampler, evaluate, steps, 2, picked), labels)
+    full, diverged = _run(sampler, evaluate, steps, 1, picked, labels)
+    half, also_diverged = _run(sampler, evaluate, steps, 2, picked, labels)
     tables = {}
     for name in ("mean", "sd"):
         change = full[name] - half[name]
@@ -86,13 +89,21 @@ def check_bias(
         tables[name] = pd.DataFrame(columns)
     table = pd.concat(tables, names=["summary", "element"])
     table["moved"] = table["z"].abs() > NormalDist().inv_cdf(1 - _FALSE_ALARM / (2 * len(table)))
+    if diverged or also_diverged:  # a few far throws inflate a summary and its error alike
+        table["moved"] |= table["shift"].abs() > _NOTABLE_SHIFT
+        warn("check_bias: steps diverged, so no summary can be trusted. Lower lr.")
     return table
 
 
 def _run(
-    sampler: Sampler, evaluate: Closure, steps: int, divisor: int, picked: dict[str, Tensor]
-) -> Tensor:
-    """Draws ``(chain, draw, element)`` of the sampler's kernels at ``lr / divisor``."""
+    sampler: Sampler,
+    evaluate: Closure,
+    steps: int,
+    divisor: int,
+    picked: dict[str, Tensor],
+    labels: list[str],
+) -> tuple[pd.DataFrame, bool]:
+    """A summary of the sampler's kernels at ``lr / divisor``, and whether they diverged."""
     params, chains = sampled_parameters(sampler), sampler.defaults["chains"] or 1
     thin, draws = divisor * math.ceil(steps / _MOST_DRAWS), []
     evaluate()
@@ -109,7 +120,7 @@ def _run(
         sampler.zero_grad()
         for run in runs:
             run.restore()
-    return torch.stack(draws, 1)
+    return summarise(torch.stack(draws, 1), labels), any(run.diverged for run in runs)
 
 
 class _BlockRun:
@@ -117,13 +128,20 @@ class _BlockRun:
 
     def __init__(self, binding: Binding, divisor: int) -> None:
         self._binding, self._divisor = binding, divisor
-        self._start, rates = binding.block.read(), binding.kernel.rates
-        kernel = replace(binding.kernel, rates=rates._replace(lr=rates.lr / divisor))
+        self._start, rates = binding.block.read(), binding.dynamics.rates
+        dynamics = replace(binding.dynamics, rates=rates._replace(lr=rates.lr / divisor))
+        kernel = transformed(dynamics, binding.variables)
         count, size = self._start.shape
         packing = Packing(count, [size], self._start.dtype, self._start.device)
         backend = choose_backend(binding.group.get("backend", "auto"), kernel, packing)
         self._kernel: Kernel = Accelerated(kernel, backend)
         self._state: State = kernel.init(self._start, self._noise(BEFORE_THE_START))
+        self._test, self._wild = DivergenceTest(size), False
+        self._moves = self._divergences = 0
+
+    @property
+    def diverged(self) -> bool:
+        return self._wild or are_too_many(self._divergences, self._moves)
 
     def advance(self, step: int) -> None:
         """Step from the parameters' gradients, and write the result to them."""
@@ -135,6 +153,10 @@ class _BlockRun:
                 f"check_bias met a NaN or infinite gradient of {block.name}; lower lr"
             )
         block.assign(self._state.position)
+        self._moves += len(gradient)
+        if self._test.is_due(float(info.force_energy.nan_to_num(0.0).max())):
+            self._divergences += int(self._test.count(info.force_energy, 1.0))
+            self._wild |= self._test.was_wild
 
     def restore(self) -> None:
         self._binding.block.assign(self._start)

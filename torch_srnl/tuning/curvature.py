@@ -2,27 +2,47 @@
 
 from __future__ import annotations
 
-import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64, matmul
 from torch_srnl.core.tensors import epsilon, identity
-from torch_srnl.tuning.report import Measurements
 from torch_srnl.tuning.settings import Settings, colour
 from torch_srnl.tuning.target import Target
 
-_FLAT = 1e-6
-"""Curvature below this, after scaling each coordinate's to one, is taken for rounding."""
-
 _CONVEX = 1e-3
-"""Negative curvature above this, on the same scale, is more than rounding."""
+"""Negative curvature above this, after scaling each coordinate's to one, is more than rounding."""
 
-_CHAINS_MEASURED = 16
+_FEWEST_CHAINS, _MOST_CHAINS, _ENTRIES = 16, 64, 1 << 16
+"""Within these limits, as many chains are measured as have that many entries in their Hessians."""
 
 _ROUGH_CALLS, _THOROUGH_CALLS = 8, 32
 """The fewest batches from which the noise is estimated. The chains may all share one batch."""
+
+
+class Curvature(NamedTuple):
+    """The Hessian at some points."""
+
+    points: Tensor
+    signed: Tensor
+    """At each point, ``(points, size, size)``."""
+    sizes: Tensor
+    """The same, with negative curvature counted by its size."""
+    floor: Tensor
+    """A diagonal: negative curvature shows how little any smaller one can be trusted."""
+    convex: bool
+
+    @property
+    def mean_size(self) -> Tensor:
+        return self.sizes.mean(0) + self.floor.diag()
+
+    def coupling(self, matrix: Tensor) -> float:
+        """The largest covariance of ``trace(matrix H)`` with a coordinate, in that one's sds."""
+        traces, offsets = (self.signed * matrix).sum((1, 2)), self.points - self.points.mean(0)
+        covariances = (traces - traces.mean()) @ offsets / len(offsets)
+        return float((covariances / offsets.square().mean(0).sqrt()).nan_to_num(0.0).abs().max())
 
 
 def gradient_noise(target: Target, x: Tensor, *, thorough: bool) -> Tensor:
@@ -36,34 +56,25 @@ def gradient_noise(target: Target, x: Tensor, *, thorough: bool) -> Tensor:
     return errors.mT @ errors / (len(errors) - target.chains)
 
 
-def mean_hessian(
-    target: Target, points: list[Tensor], settings: Settings, noise: Tensor, measured: Measurements
-) -> Tensor:
-    """A positive definite stand-in for the Hessian, averaged over the points and the chains.
-
-    Negative curvature counts by its size, and shows how little any smaller one can be trusted.
-    Unless the sets bound it, a flat direction is given the softest other curvature.
-    """
-    hessians = _hessians(target, points, settings, noise)
-    sizes = hessians.diagonal(dim1=-2, dim2=-1).abs().mean(0)
-    curved = sizes > epsilon(points[0]) ** 2 * sizes.max()
+def measure_curvature(
+    target: Target, points: list[Tensor], settings: Settings, noise: Tensor
+) -> Curvature:
+    where, hessians = _hessians(target, points, settings, noise)
+    sizes = hessians.abs().diagonal(dim1=-2, dim2=-1).mean(0)
+    curved = sizes > epsilon(points[0]) ** 4 * sizes.max()
     scale = sizes.where(curved, sizes[curved].min() if curved.any() else 1.0).sqrt()
     values, vectors = torch.linalg.eigh(hessians / torch.outer(scale, scale))
     doubt = float(-values[:, 0].clamp_max(0).mean())
     absolute = vectors * values.abs().unsqueeze(1) @ vectors.mT
-    values, vectors = torch.linalg.eigh(absolute.mean(0))
-    flat = values < _FLAT
-    planes = ((part.rows, part.geometry.mobility.plane) for part in target.parts)
-    equations = sum(rows * plane.rank for rows, plane in planes if plane is not None)
-    measured.flat_directions = max(int(flat.sum()) - equations, 0)
-    measured.convex = doubt < _CONVEX
-    if any(part.geometry.scales.radius == math.inf for part in target.parts):
-        values = values.where(~flat, 1.0 if flat.all() else values[~flat].min())
-    return vectors * values.clamp_min(max(doubt, _FLAT**2)) @ vectors.mT * torch.outer(scale, scale)
+    involved = scale * hessians.any(0).any(0)  # elsewhere, rounding must not pass for curvature
+    absolute, convex = absolute * torch.outer(involved, involved), doubt < _CONVEX
+    return Curvature(where, hessians, absolute, (0 if convex else doubt) * involved**2, convex)
 
 
-def _hessians(target: Target, points: list[Tensor], settings: Settings, noise: Tensor) -> Tensor:
-    """One for each point and chain; those of minibatches are averaged over the points."""
+def _hessians(
+    target: Target, points: list[Tensor], settings: Settings, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Points and Hessians: one for each step and chain or, with minibatches, for each chain."""
     x = points[-1]
     directions = 2 * colour(target, settings, identity(x))  # about one posterior sd long
     if not target.exact_products:  # a difference must not vanish in rounding
@@ -71,11 +82,18 @@ def _hessians(target: Target, points: list[Tensor], settings: Settings, noise: T
         directions = directions * (epsilon(x) ** 0.5 * reach).clamp_min(1.0).unsqueeze(-1)
     wide = host_float64(directions)
     level = float((wide @ noise * wide).sum(-1).mean().sqrt())
+    chains = min(max(_ENTRIES // target.size**2, _FEWEST_CHAINS), _MOST_CHAINS)
     found = []
     for point in points * (2 if target.noisy else 1):
         product = target.linearise(point, level)
-        rows = [product(direction.expand_as(point))[:_CHAINS_MEASURED] for direction in directions]
+        rows = [product(direction.expand_as(point))[:chains] for direction in directions]
         found.append(torch.linalg.solve(wide, host_float64(torch.stack(rows, 1))))
     hessians = torch.stack(found).nan_to_num(0.0, 0.0, 0.0)
-    hessians = hessians.mean(0) if target.noisy else hessians.flatten(0, 1)
-    return (hessians + hessians.mT) / 2
+    if target.noisy and target.chains < _FEWEST_CHAINS:
+        hessians = hessians.mean(0)
+    elif target.noisy:  # what the chains have in common on one batch is mostly that batch's
+        hessians = hessians[0] - hessians[0].mean(0) + hessians.mean((0, 1))
+    else:
+        hessians = hessians.flatten(0, 1)
+    where = host_float64(torch.cat([point[:chains] for point in points]))[: len(hessians)]
+    return where, (hessians + hessians.mT) / 2

@@ -7,16 +7,16 @@ import math
 import torch
 from torch import Tensor
 
-from torch_srnl.tuning.curvature import gradient_noise, mean_hessian
+from torch_srnl.tuning.curvature import gradient_noise, measure_curvature
 from torch_srnl.tuning.metric import fit_metric
 from torch_srnl.tuning.quadratic import Quadratic
+from torch_srnl.tuning.record import Walk
 from torch_srnl.tuning.report import Measurements
 from torch_srnl.tuning.settings import Settings, TuningOptions, scaled
 from torch_srnl.tuning.skew import skew_candidates
-from torch_srnl.tuning.step_size import fastest, within_wall_bias
+from torch_srnl.tuning.step_size import fastest, share_of_bias, within_wall_bias
 from torch_srnl.tuning.surrogate import Surrogate
 from torch_srnl.tuning.target import Target
-from torch_srnl.tuning.walk import Walk
 from torch_srnl.tuning.walls import confined, released
 
 _EXPLORING_SHARE = 0.25
@@ -28,17 +28,29 @@ _BOUNCING_SHARE = 0.4
 _RELEASE_IN_A_CORNER = 4.0
 """There a full D keeps most of the narrowness, which keeps the faces' pushes apart."""
 
+_WORTH_MEASURING = 100
+"""At a wall, an autocorrelation time up to this is measured on the surrogate."""
+
+_TOWARD_THE_CENTRE = 0.2
+
 
 class DenseModel:
     """Chooses settings on the Gaussian that has the target's curvature along the wall."""
 
     def __init__(
-        self, target: Target, points: list[Tensor], settings: Settings, measured: Measurements
+        self, target: Target, where: Tensor | Walk, settings: Settings, measured: Measurements
     ) -> None:
         self._target, self._measured = target, measured
-        noise = gradient_noise(target, points[-1], thorough=len(points) > 1)
-        hessian = mean_hessian(target, points, settings, noise, measured)
-        self._model = Quadratic(target, hessian, noise, points[-1])
+        points, trace = (
+            ([where], None) if isinstance(where, Tensor) else (where.visited, where.trace)
+        )
+        noise = gradient_noise(target, points[-1], thorough=trace is not None)
+        probed = points if isinstance(where, Tensor) else _off_the_walls(target, where)
+        curvature = measure_curvature(target, probed, settings, noise)
+        self._model = Quadratic(target, curvature, noise, points[-1], trace)
+        measured.convex, measured.gaussian = curvature.convex, self._model.gaussian
+        measured.coupling = self._model.coupling
+        measured.flat_directions = self._model.flat_directions
 
     def exploring(self, bias: float) -> tuple[Settings, float]:
         settings = fit_metric(self._target, self._model.precision)
@@ -52,7 +64,7 @@ class DenseModel:
         precision, reference, active = model.precision, None, model.precision[:0]
         if surrogate.feels_wall(model.invert(model.hessian)):
             precision, reference = confined(model, surrogate)
-            active = surrogate.active_normals(reference)
+            active, axes = surrogate.active_normals(reference), model.whitening(precision)
         if not target.bounces:
             in_a_corner = options.preconditioner == "full" and len(active) > 1
             most = _RELEASE_IN_A_CORNER if in_a_corner else math.inf
@@ -63,13 +75,18 @@ class DenseModel:
         candidates = (
             skew_candidates(target, settings, precision, active) if options.skew else [settings]
         )
-        choice = fastest(model, precision, candidates, options)
+        share = share_of_bias(model.coupling, gaussian=model.gaussian)
+        choice = fastest(model, precision, candidates, options._replace(bias=share * options.bias))
         if reference is not None and options.sizes_step:
             if target.bounces and len(active):
                 choice = choice.scaled(_BOUNCING_SHARE)
-            unchecked, choice = choice, within_wall_bias(choice, surrogate, reference, options.bias)
+            unchecked = choice
+            choice = within_wall_bias(choice, surrogate, reference, axes, options.bias)
             self._measured.limited_by_wall = choice is not unchecked
-        self._measured.autocorrelation_time = choice.autocorrelation_time
+        time = _with_momentum(choice.autocorrelation_time, target.noise_gain)
+        if reference is not None and model.gaussian and time < _WORTH_MEASURING:
+            time = surrogate.autocorrelation_time(choice.settings, reference, time)
+        self._measured.autocorrelation_time = time
         return choice.settings
 
     def _describe(self, precision: Tensor) -> None:
@@ -77,3 +94,16 @@ class DenseModel:
         relative_noise = self._model.invert(precision) @ self._model.noise
         self._measured.gradient_noise = float(torch.linalg.eigvals(relative_noise).real.max())
         self._measured.condition_number = float(curvatures[-1] / curvatures[0])
+
+
+def _off_the_walls(target: Target, walk: Walk) -> list[Tensor]:
+    """Where a density vanishes, its curvature has no mean; but there the force is tamed."""
+    walled = torch.zeros_like(walk.centre, dtype=torch.bool)
+    for part in target.parts:
+        walled[part.columns] = part.geometry.region is not None
+    return [x.lerp(walk.centre, _TOWARD_THE_CENTRE).where(walled, x) for x in walk.visited]
+
+
+def _with_momentum(time: float, gain: float) -> float:
+    """Momentum speeds a coordinate up by the noise's gain, but its square waits for friction."""
+    return max(time / gain, (time / gain + gain) / 2)

@@ -12,6 +12,8 @@ from torch_srnl.core.precision import host_float64, matmul, narrowed
 from torch_srnl.core.tensors import dot, norm, positive
 from torch_srnl.mobility import LowRankPreconditioner
 from torch_srnl.skew import as_skew
+from torch_srnl.tuning.parts import Part
+from torch_srnl.tuning.record import Walk
 from torch_srnl.tuning.report import Measurements
 from torch_srnl.tuning.settings import (
     Setting,
@@ -22,9 +24,8 @@ from torch_srnl.tuning.settings import (
     present_settings,
     scaled,
 )
-from torch_srnl.tuning.step_size import stiffness_for
-from torch_srnl.tuning.target import HessianProduct, Part, Target
-from torch_srnl.tuning.walk import Walk
+from torch_srnl.tuning.step_size import share_of_bias, stiffness_for
+from torch_srnl.tuning.target import HessianProduct, Target
 
 _RANK, _OVERSAMPLING, _SWEEPS = 16, 4, 4
 """Of the subspace iteration, as Halko, Martinsson and Tropp (2011) advise."""
@@ -41,6 +42,9 @@ _SOFTEST = 1e-2
 _LARGEST_DEFLATION, _WORTH_DEFLATING = 1e4, 1.5
 _LEAST_STIFFNESS = 1e-3
 
+_APART = 10.0
+"""Two chains are in different modes if the Hessian overstates their forces' gap this much."""
+
 
 class LowRankModel:
     """D is a diagonal that also shrinks a few stiff directions.
@@ -49,8 +53,9 @@ class LowRankModel:
     """
 
     def __init__(
-        self, target: Target, points: list[Tensor], settings: Settings, measured: Measurements
+        self, target: Target, where: Tensor | Walk, settings: Settings, measured: Measurements
     ) -> None:
+        points = [where] if isinstance(where, Tensor) else where.visited
         self._target, self._measured, self._points = target, measured, points
         self._generator = torch.Generator(points[0].device).manual_seed(target.gradients)
         calls = _NOISE_CALLS if target.noisy else 1
@@ -71,6 +76,7 @@ class LowRankModel:
 
     def final(self, options: TuningOptions, walk: Walk) -> Settings:
         present = present_settings(self._target)
+        self._measured.chains_agree = self._share_a_mode(walk)
         settings = self._fit_metric(options, present)
         if not options.sizes_step:
             return {
@@ -80,7 +86,30 @@ class LowRankModel:
         self._measured.gradient_noise = noise / stiffness
         turning = max(as_skew(each.skew).bound / each.metric.low for each in settings.values())
         heating = (stiffness + noise * self._target.noise_gain) * (1 + turning**2)
-        return scaled(settings, stiffness_for(options.bias) / heating)
+        share = share_of_bias(self._coupling(settings) / stiffness, gaussian=True)
+        return scaled(settings, stiffness_for(share * options.bias) / heating)
+
+    def _coupling(self, settings: Settings) -> float:
+        """The sd of ``trace(step D H)`` over the points, by Hutchinson's estimate with one probe.
+
+        Batches differ more than points do, so with them it is not known.
+        """
+        if self._target.noisy:
+            return 0.0
+        probe = colour(self._target, settings, self._signs()[:1]).expand_as(self._points[-1])
+        traces = [dot(self._product()(probe), probe) for _ in self._points]
+        return float(torch.cat(traces).std(correction=0))
+
+    def _share_a_mode(self, walk: Walk) -> bool:
+        """Within one mode, the force between two chains is about the Hessian times their gap."""
+        target, x = self._target, walk.end
+        if len(x) == 1:
+            return True
+        gap, force = x - x.roll(1, 0), target.force(x)
+        secant = dot(force - force.roll(1, 0), gap).clamp_min(2 * target.size)
+        share = min(1.0, 1 / _root_mean_square(gap * self._diagonal.sqrt())) if gap.any() else 1.0
+        tangent = dot(self._product()(share * gap), gap) / share
+        return bool((tangent <= _APART * secant).all())
 
     def _diagonal_sizes(self, probes: int) -> Tensor:
         """The root mean square of H z over random signs z, which is positive for any curvature."""

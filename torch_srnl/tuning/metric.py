@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_srnl.core.tensors import positive
+from torch_srnl.tuning.parts import Part
 from torch_srnl.tuning.quadratic import eye, inverse_within, plane_basis, plane_normals
 from torch_srnl.tuning.settings import Setting, Settings, TuningOptions, present_settings
-from torch_srnl.tuning.target import Part, Target
+from torch_srnl.tuning.target import Target
 
 
 def fit_metric(target: Target, precision: Tensor, options: TuningOptions | None = None) -> Settings:
@@ -46,7 +46,9 @@ def _full(part: Part, precision: Tensor) -> Tensor:
 
 
 def _diagonal(precision: Tensor) -> Tensor:
-    variances = 1 / positive(precision.diagonal())
+    curvatures = precision.diagonal()
+    moving = curvatures > 0  # a fixed coordinate has none
+    variances = 1 / curvatures.where(moving, _geometric_mean(curvatures[moving]).nan_to_num(1.0))
     return variances / _geometric_mean(variances)
 
 

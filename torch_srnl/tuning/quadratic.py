@@ -9,9 +9,14 @@ from torch import Tensor
 
 from torch_srnl.core.precision import host_float64
 from torch_srnl.skew import as_skew
+from torch_srnl.tuning.curvature import Curvature
+from torch_srnl.tuning.flat import flatness
 from torch_srnl.tuning.gaussian import LinearChain
+from torch_srnl.tuning.parts import Part
+from torch_srnl.tuning.record import Trace
+from torch_srnl.tuning.roughness import roughness
 from torch_srnl.tuning.settings import Settings
-from torch_srnl.tuning.target import Part, Target
+from torch_srnl.tuning.target import Target
 
 _IN_THE_SPAN = 1e-3
 """Unit rows span a direction if the squares of their components along it add up to more."""
@@ -21,13 +26,35 @@ class Quadratic:
     """The target's Hessian and gradient noise near some points, within its sets' planes.
 
     Attributes:
+        hessian: positive definite. With a trace, it is raised for the target's `roughness`.
         precision: the Hessian, raised so that the Gaussian is no wider than the sets.
+        gaussian: False if a trace has shown that the target is far from it.
+        coupling: the shift of a mean, in sds, that comes with a unit relative widening of all sds.
     """
 
-    def __init__(self, target: Target, hessian: Tensor, noise: Tensor, points: Tensor) -> None:
-        self.target, self.hessian, self.noise, self.points = target, hessian, noise, points
+    def __init__(
+        self,
+        target: Target,
+        curvature: Curvature,
+        noise: Tensor,
+        points: Tensor,
+        trace: Trace | None,
+    ) -> None:
+        self.target, self.noise, self.points = target, noise, points
         self._basis = self._block_diagonal(plane_basis)
-        self.precision = hessian + self._block_diagonal(_confinement)
+        forces = target.force(points) if trace is None else trace.forces.flatten(0, 1)
+        hessian, confinement = curvature.mean_size, self._block_diagonal(_confinement)
+        flat = flatness(target, hessian, self._basis, points.mean(0), forces)
+        self.gaussian = True
+        if trace is not None:
+            precision = hessian + flat.precision + confinement
+            extra, self.gaussian = roughness(curvature, precision, self._basis, trace, noise)
+            hessian = hessian + extra
+            if flat.precision.any():
+                flat = flatness(target, hessian, self._basis, points.mean(0), forces)
+        self.hessian, self.flat_directions = hessian + flat.hessian, flat.unforced
+        self.precision = hessian + flat.precision + confinement
+        self.coupling = curvature.coupling(self.invert(self.precision))
 
     def invert(self, matrix: Tensor) -> Tensor:
         """The inverse within the planes."""
@@ -36,6 +63,10 @@ class Quadratic:
     def spectrum(self, matrix: Tensor) -> Tensor:
         """The eigenvalues within the planes, in rising order."""
         return torch.linalg.eigvalsh(self._within(matrix))
+
+    def whitening(self, precision: Tensor) -> Tensor:
+        """Columns along which a Gaussian of this precision is white."""
+        return self._basis @ torch.linalg.cholesky(self._within(precision))
 
     def chain(
         self, precision: Tensor, settings: Settings, *, faithful: bool = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,13 +10,20 @@ from torch import Tensor
 
 from torch_srnl.core.messages import advise
 from torch_srnl.mobility import LowRankPreconditioner, PreconditionerLike
+from torch_srnl.optim.monitor import reparametrise
 from torch_srnl.skew import SkewLike, as_skew
+from torch_srnl.tuning.parts import Part
+from torch_srnl.tuning.record import Walk
 from torch_srnl.tuning.settings import TuningOptions
 from torch_srnl.tuning.target import Target
-from torch_srnl.tuning.walk import Walk
 
 _NOISE_THAT_LIMITS = 2.0
 """Gradient noise of this many times the curvature cuts the step to a third."""
+
+_FUNNEL = 1.0
+"""A coupling at which one sd of a parameter adds the whole curvature of another direction."""
+
+_TREATMENTS_SHOWN = 12
 
 
 @dataclass
@@ -26,10 +34,18 @@ class Measurements:
     gradient_noise: float = 0.0
     flat_directions: int = 0
     convex: bool = True
+    coupling: float = 0.0
+    gaussian: bool = True
     settled: bool = False
+    chains_agree: bool = True
+    divergences: float = 0.0
     limited_by_wall: bool = False
     step_too_large: bool = False
     autocorrelation_time: float | None = None
+
+    @property
+    def too_slow_to_measure(self) -> bool:
+        return self.autocorrelation_time is not None and math.isnan(self.autocorrelation_time)
 
 
 @dataclass(frozen=True)
@@ -43,8 +59,10 @@ class TuningReport:
         condition_number: of the curvature along the wall; None for a large target.
         gradient_noise: the variance of minibatch noise over the curvature, in the worst direction.
         wall_contact: the share of steps that touched a wall.
-        autocorrelation_time: predicted steps for each effective sample; None for a large target.
+        autocorrelation_time: predicted steps for each effective sample of the slowest parameter.
+            It is None for a large target, and NaN if the warm-up was too short to tell.
         notes: anything that deserves attention.
+        treatments: for each set, how its wall is dealt with.
 
     Example:
         >>> x = torch.zeros(8, 2, requires_grad=True)
@@ -64,6 +82,7 @@ class TuningReport:
     wall_contact: float
     autocorrelation_time: float | None
     notes: tuple[str, ...]
+    treatments: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         curvature = "their differences"
@@ -84,7 +103,12 @@ class TuningReport:
             "share of moves that touch the wall": self.wall_contact,
             "steps for an effective sample, predicted": self.autocorrelation_time,
         }
-        lines += [f"  {name}: {value:.3g}" for name, value in facts.items() if value is not None]
+        lines += [f"  {treatment}" for treatment in self.treatments[:_TREATMENTS_SHOWN]]
+        if len(self.treatments) > _TREATMENTS_SHOWN:
+            lines.append(f"  and {len(self.treatments) - _TREATMENTS_SHOWN} more sets")
+        for name, value in facts.items():
+            if value is not None and not math.isnan(value):
+                lines.append(f"  {name}: {value:.3g}")
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])
 
 
@@ -104,18 +128,53 @@ def report_of(
         gradient_noise=measured.gradient_noise,
         wall_contact=last.wall_contact,
         autocorrelation_time=measured.autocorrelation_time,
-        notes=tuple(_notes(target, measured)),
+        notes=(*faults(target, measured), *_notes(target, measured)),
+        treatments=tuple(line for part in target.parts for line in _treatments(part)),
     )
 
 
-def not_settled() -> str:
-    advice = advise("Raise steps=, or start nearer the posterior.")
-    return f"the chains were still travelling. {advice}"
+def faults(target: Target, measured: Measurements) -> Iterator[str]:
+    """The reasons, if any, not to trust the draws that will follow."""
+    if not measured.settled:
+        advice = advise("Raise steps=, or start nearer the posterior.")
+        yield f"the chains were still travelling. {advice}"
+    elif not measured.chains_agree and target.chains > 1:
+        advice = advise(
+            "Compare their traces. If they lie in different modes, start them all in the best one, "
+            "or rule the others out with a set such as Ordered; if they are only slow, run until "
+            "summary() is quiet."
+        )
+        yield f"the chains disagree after the warm-up. {advice}"
+    elif measured.too_slow_to_measure and measured.coupling > _FUNNEL:
+        advice = advise(
+            "Write a hierarchical model in its other form (centred or non-centred), or give its "
+            "scales a prior that keeps them from zero. ReflectedSGHMC may also do better."
+        )
+        yield (
+            "the posterior is a funnel that the warm-up could not cover: one parameter sets the "
+            f"width of others, so the draws may miss its narrow end. {advice}"
+        )
+    if measured.divergences:
+        walled = any(part.geometry.region is not None for part in target.parts)
+        advice = advise(f"Lower lr. {reparametrise(walled)}")
+        share = f"{measured.divergences:.2%}"
+        yield f"{share} of moves diverge at the step that was kept, so draws may be wrong. {advice}"
+
+
+def _treatments(part: Part) -> Iterator[str]:
+    rule = part.binding.group.get("boundary", "auto")
+    for name, constraint, columns in part.block.sets():
+        changed = part.knees[columns] != 0
+        treatment = "reflection" if rule in ("auto", "bridge") else f"the {rule} rule"
+        if changed.any():
+            some = f" for {int(changed.sum())} of {len(changed)} coordinates"
+            treatment = "change of variables" + ("" if changed[1:].all() else some)
+        yield f"{name}, in {constraint}: {treatment}"
 
 
 def _notes(target: Target, measured: Measurements) -> Iterator[str]:
-    if not measured.settled:
-        yield not_settled()
+    if measured.too_slow_to_measure:
+        yield "mixing is too slow for the warm-up to measure it: run until summary() is quiet"
     if not measured.convex:
         advice = advise("Run check_bias.")
         yield f"the loss is not convex here, so the bias target is a guide only. {advice}"

@@ -21,6 +21,7 @@ class TuningOptions(NamedTuple):
     lr: bool = True
     skew: bool = False
     preconditioner: Literal["full", "diagonal"] | None = "full"
+    transform: bool = False
 
     @property
     def sizes_step(self) -> bool:

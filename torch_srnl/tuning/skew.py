@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torch_srnl.tuning.parts import Part
 from torch_srnl.tuning.quadratic import complement, eye, plane_normals
 from torch_srnl.tuning.settings import Setting, Settings
-from torch_srnl.tuning.target import Part, Target
+from torch_srnl.tuning.target import Target
 
 _BUDGETS = (1.03, 1.1, 1.25, 1.6)
 """The factors by which a skew may shorten the step. Each is tried."""

@@ -14,6 +14,11 @@ from torch_srnl.tuning.surrogate import Surrogate, excess_bias
 _WORTHWHILE = 0.9
 """A stronger skew must cut the autocorrelation time to this share of the best so far."""
 
+_IF_SKEWED = 0.7
+"""The sd of a skewed law grows faster than that of its Gaussian model."""
+
+_LEAST_SHARE = 0.01
+
 _RESCALINGS, _RESCALED = 12, 0.03
 _HALVINGS = 4
 _TIMES_A_RUN, _SHORTEST_RUN, _LONGEST_RUN = 3, 40, 400
@@ -56,14 +61,14 @@ def fastest(
 
 
 def within_wall_bias(
-    choice: Choice, surrogate: Surrogate, reference: Tensor, bias: float
+    choice: Choice, surrogate: Surrogate, reference: Tensor, directions: Tensor, bias: float
 ) -> Choice:
     """Halve the step while the surrogate's draws stray from those of a much smaller one."""
     start = surrogate.points
     for _ in range(_HALVINGS):
         steps = min(max(_TIMES_A_RUN * choice.autocorrelation_time, _SHORTEST_RUN), _LONGEST_RUN)
         draws = surrogate.sample(choice.settings, math.floor(steps), faithful=True)
-        if excess_bias(draws, reference) <= bias:
+        if excess_bias(draws, reference, directions) <= bias:
             break
         choice, surrogate.points = choice.scaled(0.5), start
     return choice
@@ -72,3 +77,13 @@ def within_wall_bias(
 def stiffness_for(bias: float) -> float:
     """The step times the curvature at which an Euler step widens a Gaussian by this share."""
     return 2 * (1 - (1 + bias) ** -2)
+
+
+def share_of_bias(coupling: float, *, gaussian: bool) -> float:
+    """The share of the target by which a step may widen the Gaussian model.
+
+    A step widens every direction at once. A parameter that sets the curvature of many others, as a
+    hierarchical scale does, is shifted by all of them together: by that widening times
+    ``coupling``, its covariance in sds with ``trace(covariance * Hessian)``.
+    """
+    return max(min(1.0 if gaussian else _IF_SKEWED, 1 / max(coupling, 1.0)), _LEAST_SHARE)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -22,11 +23,16 @@ _CHAINS, _SMALL = 256, 32
 _TEST_DRAWS, _LEAST_INSIDE = 1000, 0.99
 _DRAWS_A_CHAIN = 16
 
+_TIMES_A_RUN = 5
+
 _NEAR = 2.5
 """In sds across a face. A half-normal law lies 1.3 sds deep, and an exponential one 1."""
 
 _SQUEEZED = 0.2
 """The share of the free Gaussian's variance that an active face leaves. Halving it leaves 0.36."""
+
+_PRESSED = 0.3
+"""The mean force on an active face, times the sd across it. An exponential law has 1."""
 
 
 class Surrogate:
@@ -57,6 +63,27 @@ class Surrogate:
 
     def sample(self, settings: Settings, steps: int, *, faithful: bool = False) -> Tensor:
         """Go on from the last run, and return draws of its second half, ``(chain, draw, size)``."""
+        thin, draws = math.ceil(steps / (2 * _DRAWS_A_CHAIN)), []
+        for step, position in enumerate(self._run(settings, steps, faithful)):
+            steps_left = steps - 1 - step
+            if steps_left < steps // 2 and steps_left % thin == 0:
+                draws.append(position)
+        return host_float64(torch.stack(draws, 1))
+
+    def autocorrelation_time(self, settings: Settings, reference: Tensor, guess: float) -> float:
+        """Of the worst coordinate or its square, from the scatter of the chains' means."""
+        steps, sums = math.ceil(_TIMES_A_RUN * guess), self.points.new_zeros(())
+        pooled = reference.flatten(0, 1)
+        mean, sd = (narrowed(each, self.points) for each in (pooled.mean(0), pooled.std(0)))
+        for position in self._run(settings, steps, faithful=True):
+            standard = ((position - mean) / sd).where(sd > 0, 0.0)
+            both = torch.cat([standard, standard.square()], -1)
+            sums = sums + torch.stack([both, both.square()])
+        means, squares = host_float64(sums) / steps
+        variances = squares.mean(0) - means.mean(0).square()
+        return steps * float((means.var(0) / variances).nan_to_num(0.0).max())
+
+    def _run(self, settings: Settings, steps: int, faithful: bool) -> Iterator[Tensor]:
         self._runs += 1
         kernel = Trial(self._target, settings, len(self.points), faithful=faithful).kernel()
         stream = trial_stream(self._target, "surrogate", self._runs)
@@ -65,20 +92,18 @@ class Surrogate:
         def potential(x: Tensor) -> Evaluation:
             return Evaluation(self._mean_force + matmul(x - self._centre, hessian))
 
-        state, draws = kernel.init(self.points, stream.at(BEFORE_THE_START)), []
-        thin = math.ceil(steps / (2 * _DRAWS_A_CHAIN))
+        state = kernel.init(self.points, stream.at(BEFORE_THE_START))
         for step in range(steps):
             state, _ = kernel.step(state, potential, stream.at(step))
-            steps_left = steps - 1 - step
-            if steps_left < steps // 2 and steps_left % thin == 0:
-                draws.append(state.position)
-        self.points = state.position
-        return host_float64(torch.stack(draws, 1))
+            self.points = state.position
+            yield self.points
 
     def active_normals(self, draws: Tensor) -> Tensor:
         """Unit normals of the faces that the law is squeezed against, as rows."""
         pooled, found = draws.flatten(0, 1), [draws.new_zeros(0, draws.shape[-1])]
         covariance = torch.atleast_2d(pooled.mT.cov())
+        offset = pooled.mean(0) - host_float64(self._centre)
+        mean_force = host_float64(self._mean_force) + self._hessian @ offset
         for part in self._target.parts:
             region, points = part.geometry.region, part.take(pooled)
             if region is None or part.rows > 1 or not region.face_count(part.size):
@@ -92,7 +117,8 @@ class Surrogate:
             near = depths < _NEAR * _quadratic(normals, covariance).sqrt()
             normals = normalize(normals, dim=-1)
             variance_left = _quadratic(normals, covariance) * _quadratic(normals, self._hessian)
-            found.append(normals[near & (variance_left < _SQUEEZED)])
+            pressure = normals @ covariance @ mean_force / _quadratic(normals, covariance).sqrt()
+            found.append(normals[near & (variance_left < _SQUEEZED) & (pressure > _PRESSED)])
         return torch.cat(found)
 
 
@@ -100,8 +126,12 @@ def _quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     return (rows @ matrix * rows).sum(-1)
 
 
-def excess_bias(draws: Tensor, reference: Tensor) -> float:
-    """The largest error of a mean, in sds, or of an sd, beyond what chance explains."""
+def excess_bias(draws: Tensor, reference: Tensor, directions: Tensor) -> float:
+    """The largest error of a mean, in sds, or of an sd, beyond what chance explains.
+
+    It is taken along each coordinate, and along each column of ``directions``.
+    """
+    draws, reference = (torch.cat([each, each @ directions], -1) for each in (draws, reference))
     mean, sd = reference.mean((0, 1)), reference.std((0, 1))
 
     def by_chain(values: Tensor) -> Tensor:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_srnl.core.precision import without_autocast
 from torch_srnl.core.tensors import norm
-from torch_srnl.kernels import Geometry, Langevin
 from torch_srnl.kernels.joint import Segment, join
 from torch_srnl.optim import Sampler, bindings_of
-from torch_srnl.optim.block import Block
 from torch_srnl.optim.processes import world
 from torch_srnl.tuning.closure import Closure, differentiable_gradients
+from torch_srnl.tuning.parts import Part
+from torch_srnl.tuning.products import ExactProduct, clear_of_overflow
 
 HessianProduct = Callable[[Tensor], Tensor]
 
@@ -31,49 +31,25 @@ _DIFFERENCE_LENGTH, _OVER_NOISE = 0.3, 3.0
 
 _SHORTENINGS, _SHORTER = 8, 8.0
 
-
-class Part(NamedTuple):
-    """One block of the sampler, and its place in the vector."""
-
-    group: int
-    block: Block
-    kernel: Langevin
-    segment: Segment
-
-    @property
-    def geometry(self) -> Geometry:
-        return self.kernel.geometry
-
-    @property
-    def rows(self) -> int:
-        """The number of the block's vectors in one chain."""
-        return self.segment.rows
-
-    @property
-    def size(self) -> int:
-        return self.segment.size
-
-    @property
-    def columns(self) -> slice:
-        return self.segment.columns
-
-    def take(self, x: Tensor) -> Tensor:
-        """The block's vectors, ``(chains * rows, size)``."""
-        return self.segment.take(x)
+_UNDEFINED = (ValueError, FloatingPointError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+"""What a loss raises at a point where it has no value; torch.distributions raises the first."""
 
 
 class Target:
     """Gradients and Hessian-vector products of U at points ``(chains, size)``.
 
+    The points are in the variables that the parts step in, and U includes their Jacobian.
+
     Attributes:
+        large: whether it has too many dimensions for full matrices.
         gradients, products: how many of each have been taken.
         noisy, exact_products: what `probe` found.
     """
 
-    def __init__(self, sampler: Sampler, closure: Closure) -> None:
-        self.sampler, self._evaluate = sampler, closure
+    def __init__(self, sampler: Sampler, closure: Closure, dense_limit: int, progress: Any) -> None:
+        self.sampler, self._evaluate, self.progress = sampler, closure, progress
         self.chains: int = sampler.defaults["chains"] or 1
-        self.gradients, self.products = 1, 0
+        self.gradients, self.products, self._failures = 1, 0, 0
         self.parts: list[Part] = []
         self.size = 0
         self._evaluate()
@@ -81,15 +57,16 @@ class Target:
             block, like = binding.block, binding.block.like
             if block.sharded:
                 raise ValueError("tune does not take sharded parameters; tune an unsharded copy")
-            if not binding.kernel.rates.temperature:
+            if not binding.dynamics.rates.temperature:
                 raise ValueError(
                     "tune needs a positive temperature: at 0 there is no law to sample"
                 )
             rows = block.count // self.chains
             segment = Segment(self.size, rows, like.shape[-1], like.dtype, like.device)
-            self.parts.append(Part(binding.index, block, binding.kernel, segment))
+            self.parts.append(Part(binding, segment, binding.dynamics, binding.variables))
             self.size = segment.columns.stop
         self.segments = [part.segment for part in self.parts]
+        self.large = self.size > dense_limit
         self.exact_products = self.noisy = self._repeatable = False
 
     @property
@@ -124,19 +101,58 @@ class Target:
         """Undo `Part.take` for all the parts."""
         return join(self.segments, vectors)
 
-    def read(self) -> Tensor:
-        return self.join([part.block.read() for part in self.parts])
+    def change_variables(self, knees: Tensor) -> None:
+        """Take up as much of these knees, one for each column, as the sets allow."""
+        self.parts = [part.with_knees(knees[part.columns]) for part in self.parts]
 
-    def write(self, x: Tensor) -> None:
-        for part in self.parts:
-            part.block.assign(part.take(x))
+    def per_column(self, values: Callable[[Part], Tensor]) -> Tensor:
+        """From values for one vector of each part."""
+        return torch.cat([values(part).repeat(part.rows) for part in self.parts])
 
-    def force(self, x: Tensor) -> Tensor:
+    def to_parameters(self, u: Tensor) -> Tensor:
+        return self.join([part.to_parameters(part.take(u)) for part in self.parts])
+
+    def from_parameters(self, x: Tensor) -> Tensor:
+        return self.join([part.from_parameters(part.take(x)) for part in self.parts])
+
+    def write(self, u: Tensor) -> list[Tensor]:
+        """Set the parameters, and return each part's vectors of them."""
+        points = [part.to_parameters(part.take(u)) for part in self.parts]
+        for part, x in zip(self.parts, points, strict=True):
+            part.block.assign(x)
+        return points
+
+    def force(self, u: Tensor) -> Tensor:
         """The gradient of U, from one call of the closure."""
-        self.write(x)
-        self.gradients += 1
-        self._evaluate()
-        return self._scaled(x, [part.block.gradients() for part in self.parts]).detach()
+        forces = []
+        for part, x in zip(self.parts, self._call_at(u), strict=True):
+            force = part.force(x, part.block.gradients()).detach()
+            if part.variables is not None:
+                force = part.variables.pull_back(part.take(u), x, force, 1.0)
+            forces.append(force)
+        return self.join(forces)
+
+    def force_if_defined(self, u: Tensor, patience: float = math.inf) -> Tensor:
+        """The same, or NaN if the closure refuses the point, as a factorisation may.
+
+        Its error is raised once it has done so more than ``patience`` times in a row.
+        """
+        try:
+            force = self.force(u)
+        except _UNDEFINED:
+            self._failures += 1
+            if self._failures > patience:
+                raise
+            return torch.full_like(u, torch.nan)
+        self._failures = 0
+        return force
+
+    def forces_on_one_batch(self, points: Sequence[Tensor]) -> Tensor:
+        """`force_if_defined` at each, stacked."""
+        self._state = self._random_state()
+        forces = torch.stack([self._replay(u) for u in points])
+        self._failures = 0  # these points were chosen to be extreme
+        return forces
 
     def linearise(self, x: Tensor, noise: float) -> HessianProduct:
         """Products with the Hessian of one batch, for directions about one posterior sd long.
@@ -160,58 +176,28 @@ class Target:
         # A custom backward may hide part of the curvature without raising.
         secants = (self._difference(x, direction, length) for length in _PROBE_LENGTHS)
         allowed = _AGREEMENT * norm(exact).sum()
-        return bool(exact.any()) and any(norm(exact - each).sum() <= allowed for each in secants)
+        if not exact.any():  # a loss of kinks alone has no curvature at any length
+            return not next(secants).any()
+        return any(norm(exact - each).sum() <= allowed for each in secants)
 
-    def _scaled(self, x: Tensor, gradients: list[list[Tensor]]) -> Tensor:
-        """From each block's gradients of the loss to the gradient of U."""
-        forces = []
-        for part, tensors in zip(self.parts, gradients, strict=True):
-            rates, joined = part.kernel.rates, part.block.packing.join(tensors)
-            force = rates.force(part.take(x), joined) / rates.temperature
-            plane = part.geometry.mobility.plane
-            forces.append(force if plane is None else plane.without_fixed(force))
-        return self.join(forces)
-
-    def _differentiate(self, x: Tensor) -> HessianProduct:
-        self.write(x)
+    def _call_at(self, u: Tensor) -> list[Tensor]:
+        points = self.write(u)
         self.gradients += 1
+        self.progress.update()
+        self._evaluate()
+        return points
+
+    def _differentiate(self, u: Tensor) -> HessianProduct:
+        u = self.join([clear_of_overflow(part, part.take(u)) for part in self.parts])
         with differentiable_gradients():
-            self._evaluate()
-        params = [param for part in self.parts for param in part.block.params]
-        curved = {
-            k: param.grad
-            for k, param in enumerate(params)
-            if param.grad is not None and param.grad.requires_grad
-        }
-        for param in params:
-            param.grad = None
-        if not curved:
-            raise NotImplementedError("the gradients carry no graph")
+            points = self._call_at(u)
+        product = ExactProduct(self.parts, u, points)
 
-        def product(direction: Tensor) -> Tensor:
+        def counted(direction: Tensor) -> Tensor:
             self.products += 1
-            pieces = [
-                piece
-                for part in self.parts
-                for piece in part.block.packing.split(part.take(direction), part.block.params)
-            ]
-            weights = [pieces[k].to(params[k]) for k in curved]
-            with without_autocast(params[0].device):
-                found = torch.autograd.grad(
-                    list(curved.values()),
-                    params,
-                    weights,
-                    retain_graph=True,
-                    materialize_grads=True,
-                )
-            remaining = iter(found)
-            by_block = [
-                [next(remaining).to(part.block.dtype) for _ in part.block.params]
-                for part in self.parts
-            ]
-            return self._scaled(direction, by_block)
+            return self.join(product(direction))
 
-        return product
+        return counted
 
     def _difference(self, x: Tensor, direction: Tensor, length: float) -> Tensor:
         """A central difference, shortened if it leaves the region where the loss is defined."""
@@ -235,4 +221,4 @@ class Target:
                 torch.set_rng_state(state)
             else:
                 torch.cuda.set_rng_state(state, device)
-        return self.force(x)
+        return self.force_if_defined(x)

@@ -11,8 +11,9 @@ from torch_srnl.kernels import Geometry, Kernel, Langevin, Overdamped, Rates
 from torch_srnl.kernels.joint import Joint
 from torch_srnl.noise import Stream
 from torch_srnl.optim.processes import world
+from torch_srnl.tuning.parts import Part
 from torch_srnl.tuning.settings import Setting, Settings
-from torch_srnl.tuning.target import Part, Target
+from torch_srnl.tuning.target import Target
 
 _ROUGH_CAP = 200
 """While exploring, a return to the set need not be exact."""

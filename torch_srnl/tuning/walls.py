@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,11 +12,11 @@ from torch_srnl.tuning.quadratic import Quadratic
 from torch_srnl.tuning.settings import scaled
 from torch_srnl.tuning.surrogate import Surrogate
 
-_ROUNDS = ((0.1, 20), (0.2, 30), (0.15, 40), (0.05, 160))
-"""The step times the curvature, and the number of steps. The last round is the reference."""
+_OPENING, _WIDENING, _CLOSING = (0.1, 20), (0.2, 30), ((0.15, 40), (0.05, 160))
+"""Rounds, as the step times the curvature and the number of steps. The last is the reference."""
 
-_ROUGH_ROUNDS = 2
-"""Bounces are cheaper than returns in some sets, but are safe only once D has adapted."""
+_MOST_WIDENINGS, _STILL_GROWING = 20, 3.0
+"""In a long thin set, each round finds the variance along it about ten times larger."""
 
 _MOST_SLOWNESS = 8
 """Groups that the target couples mix more slowly, and get up to this many times the steps."""
@@ -22,19 +24,34 @@ _MOST_SLOWNESS = 8
 _RIDGE = 1e-6
 
 
+class _Fit(NamedTuple):
+    precision: Tensor
+    draws: Tensor
+    growth: float
+
+
 def confined(model: Quadratic, surrogate: Surrogate) -> tuple[Tensor, Tensor]:
     """The precision that the walls leave, from draws of the surrogate, and those draws."""
-    precision = model.precision
-    for number, (stiffness, steps) in enumerate(_ROUNDS):
+
+    def refit(precision: Tensor, stiffness: float, steps: int, faithful: bool) -> _Fit:
         settings = fit_metric(model.target, precision)
         chain = model.chain(precision, settings)
         step = stiffness * chain.stable / 2
         slowness = min(max(chain.autocorrelation_time(step) * stiffness / 2, 1), _MOST_SLOWNESS)
-        faithful = model.target.bounces and number >= _ROUGH_ROUNDS
         draws = surrogate.sample(scaled(settings, step), round(steps * slowness), faithful=faithful)
         covariance = torch.atleast_2d(draws.flatten(0, 1).mT.cov())
-        precision = model.invert(covariance + _RIDGE * model.invert(precision))
-    return precision, draws
+        growth = float(torch.linalg.eigvals(covariance @ precision).real.max())
+        return _Fit(model.invert(covariance + _RIDGE * model.invert(precision)), draws, growth)
+
+    fit = refit(model.precision, *_OPENING, faithful=False)
+    for _ in range(_MOST_WIDENINGS):
+        fit = refit(fit.precision, *_WIDENING, faithful=False)
+        if fit.growth < _STILL_GROWING:
+            break
+    # Bounces are cheaper than returns in some sets, but are safe only once D has adapted.
+    for stiffness, steps in _CLOSING:
+        fit = refit(fit.precision, stiffness, steps, faithful=model.target.bounces)
+    return fit.precision, fit.draws
 
 
 def released(model: Quadratic, precision: Tensor, active_normals: Tensor, most: float) -> Tensor:

@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 from torch import Tensor
 from torch.optim import Optimizer
+from tqdm.auto import tqdm
 
+from torch_srnl.constraints.interior import leave_wall
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.types import LossClosure
-from torch_srnl.optim import as_sampler, mark_tuned
+from torch_srnl.optim import Sampler, as_sampler, mark_tuned, possible_bindings, redraw_velocities
+from torch_srnl.optim.knees import Knees
 from torch_srnl.tuning.closure import Closure
 from torch_srnl.tuning.dense import DenseModel
 from torch_srnl.tuning.low_rank import LowRankModel
-from torch_srnl.tuning.report import TuningReport, not_settled, report_of
-from torch_srnl.tuning.schedule import Measure, Schedule
+from torch_srnl.tuning.record import Walk
+from torch_srnl.tuning.report import Measurements, TuningReport, faults, report_of
+from torch_srnl.tuning.schedule import Schedule
 from torch_srnl.tuning.settings import Settings, TuningOptions, at_present_lr, present_settings
 from torch_srnl.tuning.target import Target
 
 _LARGEST_BIAS, _FEWEST_STEPS = 0.5, 8
+
+_PATIENCE = 1.0
+"""Seconds before a progress line that was not asked for appears."""
 
 
 def tune(
@@ -32,11 +41,14 @@ def tune(
     preconditioner: bool | Literal["diagonal"] = True,
     steps: int = 40,
     dense_limit: int = 256,
+    transform: bool = True,
+    progress: bool | None = None,
 ) -> TuningReport:
-    """Move the parameters to the bulk of the posterior, and set lr, skew and preconditioner.
+    """Move the parameters to the bulk of the posterior, and choose the sampler's settings.
 
-    The settings are written to the sampler's groups, so they stay fixed and travel in its
-    checkpoint. Collectors see none of the warm-up. If it fails, the parameters are put back.
+    It writes lr, skew, preconditioner and transform to the sampler's groups, so they stay fixed and
+    travel in its checkpoint. Collectors see none of the warm-up. If it fails, the parameters are
+    put back. It warns if the chains have not settled, disagree or diverge.
 
     Args:
         sampler: the sampler to tune.
@@ -49,6 +61,9 @@ def tune(
         steps: in each round of the warm-up; up to ten times as many if the gradients are noisy.
         dense_limit: the most parameters for which full matrices are used. Beyond it, D is a
             diagonal plus low rank.
+        transform: False keeps the sampler's variables. Otherwise a `Box`, a `Simplex` or `Ordered`
+            is stepped in logarithms if the density vanishes or blows up at its wall.
+        progress: whether to show a progress line. None shows it on a terminal or in a notebook.
 
     Example:
         >>> x = torch.zeros(16, 2, requires_grad=True)
@@ -64,43 +79,89 @@ def tune(
         5.0
     """
     sampler = as_sampler(sampler)
-    options = _options(bias, lr, skew, preconditioner)
+    options = _options(bias, lr, skew, preconditioner, transform)
     options = options._replace(skew=options.skew and "skew" in sampler.defaults)
     checks.integer("steps", steps, at_least=_FEWEST_STEPS)
     checks.integer("dense_limit", dense_limit)
-    target = Target(sampler, Closure(closure, sampler))
-    if not lr and not all(setting.step for setting in present_settings(target).values()):
-        raise ValueError("lr=False keeps the sampler's lr, so that must be positive")
-    measure: Measure = DenseModel if target.size <= dense_limit else LowRankModel
-    schedule, start = Schedule(target, measure, options, steps), target.read()
-    try:
-        settings, last = schedule.run(start)
-    except BaseException:
-        target.write(start)
-        raise
-    finally:
-        sampler.zero_grad()
-    target.write(last.end)
-    _adopt(target, settings, options)
-    mark_tuned(sampler)
-    if not schedule.measured.settled:
-        warn(f"tune: {not_settled()}")
+    with _off_the_walls(sampler), _progress_line(progress) as line:
+        target = Target(sampler, Closure(closure, sampler), dense_limit, line)
+        measured, last = _warm_up(target, options, steps)
+    for fault in faults(target, measured):
+        warn(f"tune: {fault}")
     if lr and any("initial_lr" in group for group in sampler.param_groups):
         warn(
             "tune has set lr, but a scheduler made before it may go back to the old one; "
             "remove each group's 'initial_lr', and make the scheduler after tune"
         )
-    return report_of(target, options, schedule.measured, last)
+    return report_of(target, options, measured, last)
 
 
-def _options(bias: float, lr: bool, skew: bool, preconditioner: bool | str) -> TuningOptions:
+def _options(
+    bias: float, lr: bool, skew: bool, preconditioner: bool | str, transform: bool
+) -> TuningOptions:
     if not 0 < checks.number("bias", bias) <= _LARGEST_BIAS:
         raise ValueError(f"bias must be above 0 and at most {_LARGEST_BIAS}, got {bias}")
-    if preconditioner not in (True, False, "diagonal") or not {lr, skew} <= {True, False}:
-        raise ValueError("lr and skew must be True or False; preconditioner may also be 'diagonal'")
+    switches = (lr, skew, transform, preconditioner == "diagonal" or preconditioner)
+    if any(switch not in (True, False) for switch in switches):
+        raise ValueError(
+            "lr, skew and transform must be True or False; preconditioner may also be 'diagonal'"
+        )
+    options = TuningOptions(bias, lr, skew, "full" if preconditioner else None)
     if preconditioner == "diagonal":
-        return TuningOptions(bias, lr, skew, "diagonal")
-    return TuningOptions(bias, lr, skew, "full" if preconditioner else None)
+        options = options._replace(preconditioner="diagonal")
+    return options._replace(transform=transform and options.sizes_step)  # which it would change
+
+
+@contextmanager
+def _off_the_walls(sampler: Sampler) -> Iterator[None]:
+    """Move starts off the wall, where many losses are infinite. An error puts the starts back."""
+    starts = [(binding, binding.block.read()) for binding in possible_bindings(sampler)]
+    try:
+        for binding, x in starts:
+            if binding.region is not None and not binding.shard:
+                binding.block.assign(leave_wall(binding.region, x))
+        yield
+    except BaseException:
+        for binding, x in starts:
+            binding.block.assign(x)
+        raise
+    finally:
+        sampler.zero_grad()
+
+
+def _progress_line(shown: bool | None) -> tqdm:
+    hidden = None if shown is None else not shown
+    delay = 0.0 if shown else _PATIENCE
+    return tqdm(desc="tune", unit=" gradients", disable=hidden, leave=False, delay=delay)
+
+
+def _warm_up(target: Target, options: TuningOptions, steps: int) -> tuple[Measurements, Walk]:
+    """Run the schedule, and give its result to the sampler."""
+    if not options.lr and not all(setting.step for setting in present_settings(target).values()):
+        raise ValueError("lr=False keeps the sampler's lr, so that must be positive")
+    schedule = Schedule(target, LowRankModel if target.large else DenseModel, options, steps)
+    start = target.join([part.block.read() for part in target.parts])
+    settings, last = schedule.run(target.from_parameters(start))
+    target.write(last.end)
+    _adopt_variables(target, last.end)
+    _adopt(target, settings, options)
+    redraw_velocities(target.sampler)
+    mark_tuned(target.sampler)
+    return schedule.measured, last
+
+
+def _adopt_variables(target: Target, u: Tensor) -> None:
+    for part in target.parts:
+        if part.variables is not None:
+            part.block.packing.write(part.block.stored("unconstrained"), part.take(u))
+    for index in {part.group for part in target.parts if part.has_new_variables}:
+        group = target.sampler.param_groups[index]
+        values: list[Tensor | None] = [None] * len(group["params"])
+        for part in (part for part in target.parts if part.group == index):
+            slices = part.knees.split(part.block.packing.widths)
+            for place, knees in zip(part.block.places, slices, strict=True):
+                values[place] = knees if knees.any() else None
+        group["transform"] = Knees(values)
 
 
 def _adopt(target: Target, settings: Settings, options: TuningOptions) -> None:

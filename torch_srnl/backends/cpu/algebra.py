@@ -40,6 +40,16 @@ def dot(left: Pointer, right: Pointer, length: int) -> float:
     return total
 
 
+@summing
+def products(left: Pointer, right: Pointer, length: int) -> tuple[float, float, float]:
+    """The three inner products of two vectors: left with left, left with right, and so on."""
+    use_widest_vectors()
+    ll = lr = rr = real(0, left)
+    for i in range(length):
+        ll, lr, rr = ll + left[i] * left[i], lr + left[i] * right[i], rr + right[i] * right[i]
+    return ll, lr, rr
+
+
 @compiled
 def combine(out: Pointer, a: float, x: Pointer, b: float, y: Pointer, length: int) -> None:
     """``out = a x + b y``, where out is neither x nor y."""
@@ -174,3 +184,9 @@ def touch(
     push = real(0.5, like) * max(root - before - after, zero)
     wild = (push > farthest) & (push * push > real(WILD, like) * threshold)
     return push, math.sqrt(threshold) if wild else threshold / max(before + push, real(1e-37, like))
+
+
+@inlined
+def allowed_gain(gain: float, depth: float, noise_variance: float) -> float:
+    """`torch_srnl.kernels.taming.OVERDAMPED`."""
+    return math.sqrt(max((depth + depth) * gain, noise_variance))

@@ -22,6 +22,7 @@ from torch_srnl.core.memory import Loan, as_array
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.tensors import epsilon, identity, on_host
 from torch_srnl.kernels import Geometry, Kernel, Overdamped, Rates
+from torch_srnl.kernels.taming import noise_probe
 from torch_srnl.mobility import DiagonalPreconditioner
 from torch_srnl.noise import StepNoise, Stream
 from torch_srnl.skew import BandSkew, BlockSkew
@@ -40,6 +41,10 @@ _LARGEST_DENSE = 256
 
 _CACHE_LINE = 64
 _KINDS = {type(None): layout.FREE, Box: layout.BOX, Ball: layout.BALL}
+
+_STEP, _PHASE, _TAMED, _CONTACTS, _CAPPED, _LARGEST_DRIFT, _LARGEST_ENERGY = layout.places(
+    "step phase tamed contacts capped largest_drift largest_energy"
+)
 
 
 class CpuBackend:
@@ -62,37 +67,22 @@ class CpuBackend:
 
     def propose(
         self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
-    ) -> CpuProposal:
+    ) -> FusedStep:
         assert isinstance(kernel, Overdamped)
         if self._fused is None:
             self._fused = FusedStep(kernel.geometry, self._packing)
-        return self._fused.propose(state.position, gradients, kernel.rates, noise)
-
-
-class CpuProposal:
-    """The first pass is done. The loans last until the commit, which may read the gradients."""
-
-    __slots__ = ("_fused", "_gradients", "_values", "largest_drift")
-
-    def __init__(self, fused: FusedStep, values: Loan, gradients: Loan, drift: float) -> None:
-        self._fused, self._values, self._gradients = fused, values, gradients
-        self.largest_drift: float | Tensor = drift
-
-    def squared_drifts(self) -> Tensor:
-        return torch.from_numpy(self._fused.vectors["drift"].copy()).unsqueeze(-1)
-
-    def events(self) -> Tensor:
-        touched, capped = (self._fused.vectors[name] != 0 for name in ("touched", "capped"))
-        return torch.from_numpy(np.stack([touched, np.zeros_like(touched), capped], -1))
-
-    def commit(self, moving: Tensor | None = None) -> Counts:
-        counts = self._fused.finish(moving)
-        self._values.write_back()
-        return counts
+        self._fused.propose(state.position, gradients, kernel.rates, noise)
+        return self._fused
 
 
 class FusedStep:
-    """The job that describes a block to the compiled passes, and the memory that they work in."""
+    """The job that describes a block to the compiled passes, and the memory that they work in.
+
+    Between `propose` and `commit` it is the `Proposal`.
+    """
+
+    largest_drift: float | Tensor
+    largest_energy: float
 
     def __init__(self, geometry: Geometry, packing: Packing) -> None:
         like, widths = packing.like, packing.widths
@@ -117,9 +107,12 @@ class FusedStep:
         self._table[layout.STARTS] = [0, *itertools.accumulate(widths)]
         job["buffer"] = 0 if in_place else self._buffer.ctypes.data
         job["table"] = self._table.ctypes.data
-        self._addresses = self._table[: layout.STARTS].reshape(-1)
-        self.vectors = np.zeros(count, layout.VECTOR)
-        self._arrays = (self._jobs, self.vectors, np.zeros((count, job["chunks"]), layout.PIECE))
+        self._addresses: list[int] = []
+        self._loans: tuple[Loan, ...] = ()
+        # The job's fields again, as numpy's records are slow beside a small model's step.
+        self._integers, self._reals = (self._jobs.view(kind).data for kind in ("i8", "f8"))
+        self._vectors = np.zeros(count, layout.VECTOR)
+        self._arrays = (self._jobs, self._vectors, np.zeros((count, job["chunks"]), layout.PIECE))
         self._scratch = [_aligned(self._scratch_size, like)]
         self._most_threads = max(1, min(self._tiles, count * size // _ELEMENTS_PER_THREAD))
         self._rates: Rates | None = None
@@ -127,31 +120,51 @@ class FusedStep:
 
     def propose(
         self, values: Sequence[Tensor], gradients: Sequence[Tensor], rates: Rates, noise: StepNoise
-    ) -> CpuProposal:
+    ) -> None:
         """Do the pass that changes nothing."""
-        job = self._job
-        if rates is not self._rates:  # writing to the job is slow beside a small model's step
+        job, integers, dtype = self._job, self._integers, self._like.dtype
+        if rates is not self._rates:
             job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = rates
             self._rates = rates
         if noise.stream is not self._stream:
             job["noise_key"], job["wall_key"] = self._stream = noise.stream
-        lent_values = Loan(values, self._like.dtype, self._counts)
+        lent_values = Loan(values, dtype, self._counts)
         lent_values.require_writable()
-        lent_gradients = Loan(gradients, self._like.dtype, self._counts)
-        self._addresses[:] = [*lent_values.addresses, 0, *lent_gradients.addresses, 0]
-        job["step"], job["phase"] = noise.step, self._opening
+        lent_gradients = Loan(gradients, dtype, self._counts)
+        self._loans = lent_values, lent_gradients  # the commit may read the gradients again
+        addresses = lent_values.addresses + lent_gradients.addresses
+        if addresses != self._addresses:
+            self._table[layout.VALUES, :-1] = lent_values.addresses
+            self._table[layout.GRADIENTS, :-1] = lent_gradients.addresses
+            self._addresses = addresses
+        integers[_STEP], integers[_PHASE], integers[_TAMED] = noise.step, self._opening, False
         self._work(1)
-        return CpuProposal(self, lent_values, lent_gradients, float(job["largest_drift"]))
+        if integers[_TAMED]:  # the pass has found a drift to tame, and is made again without it
+            self._work(1)
+        self.largest_drift = self._reals[_LARGEST_DRIFT]
+        self.largest_energy = self._reals[_LARGEST_ENERGY]
 
-    def finish(self, moving: Tensor | None) -> Counts:
+    def commit(self, moving: Tensor | None = None) -> Counts:
         """Do the passes that write."""
         if moving is not None:
-            self.vectors[~as_array(moving, torch.bool, self.vectors.shape)] = 0
+            self._vectors[~as_array(moving, torch.bool, self._vectors.shape)] = 0
         self._work(sys.maxsize)
-        return int(self._job["contacts"]), 0, int(self._job["capped"])
+        self._loans[0].write_back()
+        self._loans = ()
+        return self._integers[_CONTACTS], 0, self._integers[_CAPPED]
+
+    def squared_drifts(self) -> Tensor:
+        return torch.from_numpy(self._vectors["drift"].copy()).unsqueeze(-1)
+
+    def force_energies(self) -> Tensor:
+        return torch.from_numpy(self._vectors["energy"].copy()).unsqueeze(-1)
+
+    def events(self) -> Tensor:
+        touched, capped = (self._vectors[name] != 0 for name in ("touched", "capped"))
+        return torch.from_numpy(np.stack([touched, np.zeros_like(touched), capped], -1))
 
     def _work(self, passes: int) -> None:
-        workers = min(self._most_threads, torch.get_num_threads())
+        workers = 1 if self._most_threads == 1 else min(self._most_threads, torch.get_num_threads())
         if workers == 1:
             run(*self._arrays, self._scratch[0], 0, self._tiles, passes)
             return
@@ -214,6 +227,7 @@ class FusedStep:
             self._profile(layout.HIGH, region.high.to(like.dtype))
         elif isinstance(region, Ball):
             job["radius"], job["slack"] = region.radius, region.slack(like.shape[-1], epsilon(like))
+            job["probe_length"] = float(noise_probe(mobility, like).double().norm())
             center = 0 * one if region.center is None else region.center.to(one)
             self._profile(layout.CENTER, center)
 

@@ -11,7 +11,15 @@ import math
 
 import numpy as np
 
-from torch_srnl.backends.cpu.algebra import apply_mobility, dot, multiply, solve_shifted, touch
+from torch_srnl.backends.cpu.algebra import (
+    allowed_gain,
+    apply_mobility,
+    dot,
+    multiply,
+    products,
+    solve_shifted,
+    touch,
+)
 from torch_srnl.backends.cpu.job import (
     BLEND,
     CENTER,
@@ -43,6 +51,8 @@ from torch_srnl.core.native import (
     summing,
     use_widest_vectors,
 )
+from torch_srnl.kernels.boundary import LEAST_DRAW
+from torch_srnl.kernels.taming import DRIFT_SAG
 from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, exponential_at
 
 _DOUBLE = np.zeros(1)
@@ -53,26 +63,72 @@ _CLOSE = 64
 
 @summing
 def measure(
-    job: Record, window: Window, x: Pointer, z: Pointer, spare: Pointer, pieces: np.ndarray
+    job: Record,
+    window: Window,
+    x: Pointer,
+    z: Pointer,
+    force: Pointer,
+    spare: Pointer,
+    pieces: np.ndarray,
 ) -> None:
-    """The sums that decide each vector's return; ``spare`` is two scratch rows."""
+    """The sums that decide each vector's taming and return; ``spare`` is two scratch rows."""
     use_widest_vectors()
     center = profile(job, CENTER, window.position + window.lead, z)
     diagonal = profile(job, DIAGONAL, window.position + window.lead, z)
     for k in range(window.count):
         offset = window.lead + k * window.extent
-        start, end = advance(x, offset), advance(z, offset)
-        xx = xz = zz = weighted = real(0, z)
+        start, end, pull = advance(x, offset), advance(z, offset), advance(force, offset)
+        xx = xz = zz = weighted = start_weighted = gain = real(0, z)
         for i in range(window.extent):
             before, after = start[i] - center[i], end[i] - center[i]
             xx, xz, zz = xx + before * before, xz + before * after, zz + after * after
             weighted += diagonal[i] * after * after
+            conormal = diagonal[i] * before
+            start_weighted, gain = start_weighted + conormal * before, gain + conormal * pull[i]
         if job.matrix:
+            moved = advance(spare, job.width)
             _from_center(job, window.position, spare, end, window.extent)
-            multiply(advance(spare, job.width), job.preconditioner, spare, job.size, 1)
-            weighted = dot(spare, advance(spare, job.width), job.size)
+            multiply(moved, job.preconditioner, spare, job.size, 1)
+            weighted = dot(spare, moved, job.size)
+            _from_center(job, window.position, spare, start, window.extent)
+            multiply(moved, job.preconditioner, spare, job.size, 1)
+            start_weighted, gain = dot(spare, moved, job.size), dot(pull, moved, job.size)
         piece = pieces[window.vector + k, window.chunk]
         piece.xx, piece.xz, piece.zz, piece.weighted = xx, xz, zz, weighted
+        piece.start_weighted, piece.gain = start_weighted, gain
+
+
+@inlined
+def plan_taming(job: Record, index: int, vector: Record, pieces: np.ndarray) -> bool:
+    """As `torch_srnl.kernels.taming.tame`: find the multiple of x that the force is to lose."""
+    xx = weighted = gain = work = 0.0
+    for chunk in range(job.chunks):
+        piece = pieces[index, chunk]
+        xx, weighted = xx + piece.xx, weighted + piece.start_weighted
+        gain, work = gain + piece.gain, work + piece.work
+    heat, vector.taming = job.lr * job.temperature, 0.0
+    if not (heat and gain > 0 and work > 2 * heat):
+        return False
+    gain /= job.radius
+    variance, depth = weighted / xx, max(job.radius - math.sqrt(xx), 0.0)
+    sag = heat * job.probe_length**2 / job.radius
+    along_wall = work - gain * gain / variance
+    if along_wall > 0:
+        sag += min(sag * along_wall / (2 * heat * job.size), DRIFT_SAG * job.radius)
+    excess = gain - sag - allowed_gain(gain - sag, depth, 2 * heat * variance)
+    if not 0 < excess < math.inf:
+        return False
+    vector.taming = excess * job.radius / weighted
+    return True
+
+
+@inlined
+def tame(job: Record, window: Window, force: Pointer, x: Pointer, vectors: np.ndarray) -> None:
+    center, length = profile(job, CENTER, window.position, x), window.length // window.count
+    for k in range(window.count):
+        multiple = real(vectors[window.vector + k].taming, x)
+        for i in range(length if multiple else 0):
+            force[k * length + i] -= multiple * (x[k * length + i] - center[i])
 
 
 @inlined
@@ -88,7 +144,8 @@ def plan(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     normal_variance = weighted / zz if zz else job.floor
     if after > 0 and before * after > LARGEST_EXPONENTIAL * heat * normal_variance:
         return
-    threshold = heat * normal_variance * exponential_at(index, job.step, job.wall_key)
+    draw = max(exponential_at(index, job.step, job.wall_key), LEAST_DRAW)
+    threshold = heat * normal_variance * draw
     push, margin = touch(before, after, threshold, job.farthest, _DOUBLE)
     if not push > 0:
         return
@@ -124,16 +181,7 @@ def take_half_push(
         offset[i] = z[i] = (z[i] - center[i]) - half_push * pushed[i]
     # This is wrong at the chunk's ends, but serves only for a first trial.
     apply_mobility(job, core, moved, offset)
-    piece.zz, piece.weighted, piece.moved = _products(offset, moved, core.length)
-
-
-@summing
-def _products(left: Pointer, right: Pointer, length: int) -> tuple[float, float, float]:
-    use_widest_vectors()
-    ll = lr = rr = real(0, left)
-    for i in range(length):
-        ll, lr, rr = ll + left[i] * left[i], lr + left[i] * right[i], rr + right[i] * right[i]
-    return ll, lr, rr
+    piece.zz, piece.weighted, piece.moved = products(offset, moved, core.length)
 
 
 @inlined

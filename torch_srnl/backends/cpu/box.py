@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_srnl.backends.cpu.algebra import eliminate, touch
+from torch_srnl.backends.cpu.algebra import allowed_gain, eliminate, touch
 from torch_srnl.backends.cpu.job import (
     DIAGONAL,
     FLAGS,
@@ -38,10 +38,13 @@ from torch_srnl.core.native import (
     real,
     use_widest_vectors,
 )
+from torch_srnl.kernels.boundary import LEAST_DRAW
 from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, draw_words, exponential, exponential_bound
 
 _GREEDY_ROUNDS = 3
 """Rounds of the active-set method that flip every fault. Most tiles need no more."""
+
+_LEAST_DRAW = np.float32(LEAST_DRAW)
 
 _SCAN_LENGTH = 256
 """Elements that are tested at once, in vector registers, before a look at the result."""
@@ -63,6 +66,24 @@ class _Tile(NamedTuple):
     ceiling: Pointer
     side: Pointer  # 1 if held at the floor, -1 at the ceiling, 0 if free
     push: Pointer
+
+
+@compiled
+def tame(job: Record, window: Window, force: Pointer, x: Pointer) -> None:
+    """As `torch_srnl.kernels.taming.tame`, in place, on ``lr`` times the force."""
+    use_widest_vectors()
+    diagonal, zero = profile(job, DIAGONAL, window.position, x), real(0, x)
+    twice_heat, any_long = real(2 * job.lr * job.temperature, x), False
+    for i in range(window.length):
+        any_long |= diagonal[i] * force[i] * force[i] > twice_heat
+    if not (any_long and twice_heat):
+        return
+    low, high = profile(job, LOW, window.position, x), profile(job, HIGH, window.position, x)
+    for i in range(window.length):
+        depth = x[i] - low[i] if force[i] < 0 else high[i] - x[i]
+        gain = diagonal[i] * abs(force[i])
+        allowed = allowed_gain(gain, max(depth, zero), twice_heat * diagonal[i])
+        force[i] = force[i] * (allowed / gain) if gain > allowed else force[i]
 
 
 @compiled
@@ -127,6 +148,11 @@ def _may_touch(tile: _Tile, i: int, end: float, draw: float) -> bool:
     return (low < high) & (not (clear & (end > low) & (end < high)))
 
 
+@inlined
+def _draw_bound(tile: _Tile, i: int) -> float:
+    return exponential_bound(tile.words[i]) + _LEAST_DRAW
+
+
 @compiled
 def _any_near(tile: _Tile) -> bool:
     use_widest_vectors()
@@ -143,7 +169,7 @@ def _any_near(tile: _Tile) -> bool:
 def _flag_candidates(tile: _Tile) -> None:
     use_widest_vectors()
     for i in range(tile.length):
-        tile.known[i] = _may_touch(tile, i, tile.z[i], exponential_bound(tile.words[i]))
+        tile.known[i] = _may_touch(tile, i, tile.z[i], _draw_bound(tile, i))
     for i in range(tile.length, tile.length + 64):
         tile.known[i] = 0
 
@@ -168,7 +194,8 @@ _EIGHT_FLAGS = np.zeros(1, np.int64)
 @inlined
 def _shrink(tile: _Tile, i: int) -> None:
     start, end, low, high = tile.x[i], tile.z[i], tile.low[i], tile.high[i]
-    threshold, far = tile.heat * tile.diagonal[i] * exponential(tile.words[i]), real(FAR, tile.z)
+    draw = max(exponential(tile.words[i]), _LEAST_DRAW)
+    threshold, far = tile.heat * tile.diagonal[i] * draw, real(FAR, tile.z)
     _, above = touch(min(start - low, far), min(end - low, far), threshold, tile.farthest, tile.z)
     _, below = touch(min(high - start, far), min(high - end, far), threshold, tile.farthest, tile.z)
     if above + below > high - low:
@@ -236,7 +263,7 @@ def _is_fault(tile: _Tile, i: int, precision: float) -> bool:
     if tile.side[i]:
         return -tile.side[i] * tile.push[i] * tile.diagonal[i] > allowed
     if not tile.known[i]:
-        if not _may_touch(tile, i, end, exponential_bound(tile.words[i])):
+        if not _may_touch(tile, i, end, _draw_bound(tile, i)):
             return False
         _shrink(tile, i)
     return max(tile.floor[i] - end, end - tile.ceiling[i]) > allowed

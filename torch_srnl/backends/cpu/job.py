@@ -53,24 +53,32 @@ def _record(*others: tuple[str, str, int], **names_by_type: str) -> np.dtype:
 JOB = _record(
     ("profiles", "i8", 6),
     ("varies", "i8", 6),
-    i8="""kind phase step noise_key wall_key cap
+    i8="""kind phase tamed step noise_key wall_key cap
           vectors size tensors per_tile chunks span halo width line
           table buffer matrix preconditioner root has_fixed
           contacts capped""",
-    f8="""lr num_data weight_decay temperature largest_drift
+    f8="""lr num_data weight_decay temperature largest_drift largest_energy
+          probe_length
           radius slack farthest precision floor largest_link isotropic""",
 )
 """One block. The dense matrices (M, D and D's root, transposed) have address 0 if M is a band;
-``isotropic`` is D's one eigenvalue, or 0 if it has several."""
+``isotropic`` is D's one eigenvalue, or 0 if it has several; ``probe_length`` is that of the noise
+probe that taming uses."""
 
-PIECE = _record(f8="drift xx xz zz weighted moved", i4="touched capped")
+PIECE = _record(f8="drift work xx xz zz weighted moved gain start_weighted", i4="touched capped")
 """Sums over one chunk of one vector. Adding them up in order keeps threads out of the result."""
 
 VECTOR = _record(
     i8="action tries touched capped",
-    f8="drift target half_push factor scale previous misfit low high",
+    f8="drift energy taming target half_push factor scale previous misfit low high",
 )
 """The state of one vector's return."""
+
+
+def places(names: str) -> list[int]:
+    """Of some of the job's fields, among its eight-byte words."""
+    assert JOB.fields is not None
+    return [JOB.fields[name][1] // 8 for name in names.split()]
 
 
 class Window(NamedTuple):

@@ -6,9 +6,8 @@ import math
 
 import numpy as np
 
-from torch_srnl.backends.cpu import ball
-from torch_srnl.backends.cpu.algebra import apply_mobility, combine, dot, multiply
-from torch_srnl.backends.cpu.box import return_to_box
+from torch_srnl.backends.cpu import ball, box
+from torch_srnl.backends.cpu.algebra import apply_mobility, combine, multiply, products
 from torch_srnl.backends.cpu.job import (
     BALL,
     BOX,
@@ -84,10 +83,10 @@ def _run_tiles(
         window = tile_of(job, tile)
         if job.phase == SCREEN:
             gradient = read(job, GRADIENTS, window, row(job, scratch, 1))
-            x = read(job, VALUES, window, row(job, scratch, 0)) if job.weight_decay else gradient
-            _drift(job, window, scratch, x, gradient, pieces)
+            x = read(job, VALUES, window, row(job, scratch, 0))
+            _drift(job, window, scratch, x, gradient, vectors, pieces)
         elif job.phase == PROPOSE:
-            z = _propose(job, window, scratch, pieces)
+            z = _propose(job, window, scratch, vectors, pieces)
             if not job.buffer:
                 _write(job, window, z, scratch, vectors, pieces)
         elif job.phase == WRITE:
@@ -107,8 +106,14 @@ def _conclude(job: Record, vectors: np.ndarray, pieces: np.ndarray) -> bool:
     """Add up a pass, choose the next, and say whether there is one."""
     finished = job.phase
     opening = finished == (PROPOSE if job.buffer else SCREEN)
+    if opening and job.kind == BALL and not job.tamed:
+        for index in range(job.vectors):
+            job.tamed |= ball.plan_taming(job, index, vectors[index], pieces)
+        if job.tamed:
+            return True
     if opening:
-        job.phase, job.largest_drift = WRITE if job.buffer else PROPOSE, 0.0
+        job.phase = WRITE if job.buffer else PROPOSE
+        job.largest_drift = job.largest_energy = 0.0
     else:
         job.phase = WRITE if finished == HALF_PUSH else IDLE
     job.contacts = job.capped = 0
@@ -134,25 +139,42 @@ def _conclude(job: Record, vectors: np.ndarray, pieces: np.ndarray) -> bool:
 
 @compiled
 def _drift(
-    job: Record, window: Window, scratch: Pointer, x: Pointer, gradient: Pointer, pieces: np.ndarray
+    job: Record,
+    window: Window,
+    scratch: Pointer,
+    x: Pointer,
+    gradient: Pointer,
+    vectors: np.ndarray,
+    pieces: np.ndarray,
 ) -> bool:
-    """``lr M grad f``, in scratch row 3, and whether all of it is finite."""
+    """``lr grad f`` and ``lr M grad f``, in scratch rows 2 and 3; says whether all is finite."""
     force, drift, total = row(job, scratch, 2), row(job, scratch, 3), 0.0
-    combine(force, job.lr * job.num_data, gradient, job.lr * job.weight_decay, x, window.length)
+    decayed = x if job.weight_decay else gradient  # which spares a screening pass the values
+    combine(
+        force, job.lr * job.num_data, gradient, job.lr * job.weight_decay, decayed, window.length
+    )
     if job.has_fixed:  # their gradients may be NaN, as that of log(x) at a structural zero is
         diagonal = profile(job, DIAGONAL, window.position, force)
         for i in range(window.length):
             force[i] = force[i] if diagonal[i] else real(0, force)
+    if job.kind == BOX:
+        box.tame(job, window, force, x)
+    elif job.tamed:
+        ball.tame(job, window, force, x, vectors)
     apply_mobility(job, window, drift, force)
     for k in range(window.count):
-        core = advance(drift, window.lead + k * window.extent)
-        squared = pieces[window.vector + k, window.chunk].drift = dot(core, core, window.extent)
-        total += squared
+        first, piece = window.lead + k * window.extent, pieces[window.vector + k, window.chunk]
+        _, piece.work, piece.drift = products(
+            advance(force, first), advance(drift, first), window.extent
+        )
+        total += piece.drift
     return math.isfinite(total)
 
 
 @compiled
-def _propose(job: Record, window: Window, scratch: Pointer, pieces: np.ndarray) -> Pointer:
+def _propose(
+    job: Record, window: Window, scratch: Pointer, vectors: np.ndarray, pieces: np.ndarray
+) -> Pointer:
     """``z = x - lr M grad f + sqrt(2 lr T) noise``; in a box, the return as well."""
     use_widest_vectors()
     x = read(job, VALUES, window, row(job, scratch, 0))
@@ -160,8 +182,8 @@ def _propose(job: Record, window: Window, scratch: Pointer, pieces: np.ndarray) 
     stored = buffered(job, window, scratch) if job.buffer else row(job, scratch, 1)
     z = row(job, scratch, 1) if job.halo else stored
     noise = _draw_noise(job, window, scratch, x, gradient, stored)
-    finite = _drift(job, window, scratch, x, gradient, pieces)
-    spare, drift = row(job, scratch, 2), row(job, scratch, 3)
+    finite = _drift(job, window, scratch, x, gradient, vectors, pieces)
+    force, drift, spare = row(job, scratch, 2), row(job, scratch, 3), row(job, scratch, 5)
     if job.matrix:
         multiply(spare, job.root, noise, job.size, window.count)
         noise = spare
@@ -177,14 +199,13 @@ def _propose(job: Record, window: Window, scratch: Pointer, pieces: np.ndarray) 
 
     for k in range(0 if finite else window.count):
         if not math.isfinite(pieces[window.vector + k, window.chunk].drift):
-            start = (
-                window.lead + k * window.extent
-            )  # it will not move; keep NaN from its neighbours
+            # It will not move. This keeps NaN from its neighbours.
+            start = window.lead + k * window.extent
             copy(advance(z, start), advance(x, start), window.extent)
     if job.kind == BOX:
-        return_to_box(job, window, x, z, scratch, pieces)
+        box.return_to_box(job, window, x, z, scratch, pieces)
     elif job.kind == BALL:
-        ball.measure(job, window, x, z, spare, pieces)
+        ball.measure(job, window, x, z, force, spare, pieces)
     if job.halo:
         copy(advance(stored, window.lead), advance(z, window.lead), window.extent)
     return z
@@ -213,9 +234,12 @@ def _draw_noise(
 @expanded
 def _open(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     """After the first pass, which changes no parameter: what is to become of a vector."""
-    drift = 0.0
+    drift = work = 0.0
     for chunk in range(job.chunks):
-        drift += pieces[index, chunk].drift
+        drift, work = drift + pieces[index, chunk].drift, work + pieces[index, chunk].work
+    heat = job.lr * job.temperature
+    vector.energy = work / (2 * heat) if heat else 0.0
+    job.largest_energy = max(job.largest_energy, vector.energy)
     vector.drift = drift if math.isfinite(drift) else math.inf
     vector.action, vector.touched, vector.capped = COPY, False, False
     job.largest_drift = max(job.largest_drift, vector.drift)

@@ -1,0 +1,171 @@
+"""Taming a force that grows without bound toward the wall, as where a density vanishes.
+
+A step takes the force at its start for the whole of its way. A force like ``1 / depth`` falls off
+far sooner than that, so it would throw a point that has landed near the wall far away. Taming
+limits the depth that one step's drift may gain. A drift toward the wall is left alone, and so is
+one that is short beside the noise or beside the point's depth.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints import Box, ConvexSet
+from torch_srnl.core.precision import narrowed
+from torch_srnl.core.tensors import dot, on_host, positive, surely_all
+from torch_srnl.mobility import Mobility
+
+DRIFT_SAG = 0.1
+"""The most that is allowed for the drift's own sag, as a share of the inradius."""
+
+_PASSES = 3
+"""Taking a huge force off leaves its rounding error, which the next pass takes off."""
+
+_CONJUGATE_STEPS = 6
+_SINGULAR = 1e-5
+"""Less curvature than this is rounding, in a direction in which redundant faces cancel."""
+
+_RIDGE = 0.25
+"""A face that is two noise lengths away is held half answerable for the force along its normal."""
+
+
+class Limit(NamedTuple):
+    """The depth that a drift may gain, given what it would gain and the depth that it starts at."""
+
+    noise_lengths: float
+    """It may always gain this many."""
+
+    from_depth: Callable[[Tensor, Tensor], Tensor]
+
+    def __call__(self, gain: Tensor, depth: Tensor, noise_length: Tensor) -> Tensor:
+        return torch.maximum(self.from_depth(gain, depth), self.noise_lengths * noise_length)
+
+
+OVERDAMPED = Limit(1.0, lambda gain, depth: (2 * depth * gain.clamp_min(0)).sqrt())
+"""The depth that a force like ``1 / depth`` would reach from the wall itself in one step."""
+
+KINETIC = Limit(0.1, lambda gain, depth: 0.75 * depth)
+"""A kick lasts for many steps. These limits gave the least errors on Gamma laws."""
+
+
+def tame(
+    force: Tensor,
+    x: Tensor,
+    region: ConvexSet,
+    mobility: Mobility,
+    lr: float,
+    heat: float,
+    limit: Limit,
+) -> Tensor:
+    """The force at x, less the normal parts that would take ``x - lr D force`` too deep."""
+    faces = region.face_count(x.shape[-1])
+    if type(region) is Box and mobility.has_diagonal_noise:
+        return _tame_coordinates(force, x, region, mobility, lr, heat, limit)
+    for _ in range(_PASSES if faces > 1 else faces):
+        drift = -lr * mobility.diffuse(force)
+        squared_length = -lr * region.inner(force, drift)  # in the metric of D
+        if surely_all(~(squared_length > 2 * heat * limit.noise_lengths**2)):
+            break
+        excess = _excess_normals(x, drift, squared_length, region, mobility, heat, limit)
+        if excess is None:
+            break
+        force = force + excess / lr
+    return force
+
+
+def noise_probe(mobility: Mobility, like: Tensor) -> Tensor:
+    """One fixed vector ``(1, d)`` as long as a typical draw from ``N(0, D)``."""
+
+    def compute() -> Tensor:
+        generator = torch.Generator().manual_seed(0)
+        bits = torch.randint(2, (1, like.shape[-1]), generator=generator, device="cpu")
+        return mobility.colour(narrowed(2.0 * bits - 1, like))
+
+    return mobility.cached("noise probe", compute)
+
+
+def _tame_coordinates(
+    force: Tensor, x: Tensor, box: Box, mobility: Mobility, lr: float, heat: float, limit: Limit
+) -> Tensor:
+    """Each coordinate drifts away from one of its two faces, and no other is concerned."""
+    variance = positive(mobility.covariance(x).entries(x))
+    gain, noise_length = lr * variance * force.abs(), (2 * heat * variance).sqrt()
+    if surely_all(gain <= limit.noise_lengths * noise_length):
+        return force
+    above, below = box.depth(x).clamp_min(0).chunk(2, -1)
+    allowed = limit(gain, above.where(force < 0, below), noise_length)
+    return torch.where((gain > allowed) & (gain < math.inf), force * (allowed / gain), force)
+
+
+def _excess_normals(
+    x: Tensor,
+    drift: Tensor,
+    squared_length: Tensor,
+    region: ConvexSet,
+    mobility: Mobility,
+    heat: float,
+    limit: Limit,
+) -> Tensor | None:
+    """A sum of inward normals, for ``lr`` times the force to lose; None if surely none is needed.
+
+    D spreads one face's force over the others' depths. So a face is tamed only if the drift gains
+    too much depth there, and the force along its own normal is the cause.
+    """
+    gain, depth = region.slopes(x, drift), region.depth(x).clamp_min(0)
+    variance = positive(region.normal_variance(x, mobility.covariance(x)))
+    noise_length = (2 * heat * variance).sqrt()
+    if surely_all(~(gain > limit(gain, depth, noise_length))):
+        return None
+
+    # At a curved wall, an inward drift also has to make up for the sag of moves along the wall.
+    sag = region.sag(x, math.sqrt(2 * heat) * noise_probe(mobility, x))
+    along_wall = (squared_length - gain.square() / variance).clamp_min(0)
+    drift_sag = sag * along_wall / (2 * heat * region.dimension(x.shape[-1]))
+    sag = sag + drift_sag.nan_to_num(0.0).clamp_max(DRIFT_SAG * region.inradius(x))
+    suspect = gain - sag > limit(gain - sag, depth, noise_length)
+    if surely_all(~suspect):
+        return None
+
+    if gain.shape[-1] > 1:
+        ridge = _RIDGE * (depth / noise_length).square()
+        gain = _own_gains(x, gain, variance, ridge, region, mobility)
+    else:  # a level function's normal need not be the one that its variance refers to
+        normal = region.normal_sum(x, torch.ones_like(gain))
+        variance = positive(region.inner(normal, mobility.diffuse(normal)))
+    excess = (gain - sag - limit(gain - sag, depth, noise_length)).clamp_min(0)
+    weights = (excess / variance).where(suspect, 0.0).nan_to_num(0.0, 0.0)
+    return None if on_host(x) and not weights.any() else region.normal_sum(x, weights)
+
+
+def _own_gains(
+    x: Tensor, gain: Tensor, variance: Tensor, ridge: Tensor, region: ConvexSet, mobility: Mobility
+) -> Tensor:
+    """The depth that each face gains from the force along its own normal.
+
+    The force is written as a sum of normals by ridge regression, in which near faces cost least.
+    The normal equations are solved by conjugate gradients, scaled to a unit diagonal.
+    """
+    ridge = ridge.nan_to_num(posinf=1 / torch.finfo(x.dtype).tiny)
+    scale = variance.rsqrt() * (1 + ridge).rsqrt()
+    ridge_share = ridge / (1 + ridge)
+
+    def product(weights: Tensor) -> Tensor:
+        moved = mobility.diffuse(region.normal_sum(x, scale * weights))
+        return scale * region.slopes(x, moved) + ridge_share * weights
+
+    size = positive((scale * gain).abs().amax(-1, keepdim=True))  # so that no square overflows
+    direction = residual = scale * gain / size
+    weights, squared = torch.zeros_like(residual), dot(residual, residual)
+    for _ in range(_CONJUGATE_STEPS):
+        image = product(direction)
+        curvature = dot(direction, image)
+        length = (squared / curvature).where(curvature > _SINGULAR * dot(direction, direction), 0.0)
+        weights, residual = weights + length * direction, residual - length * image
+        squared, previous = dot(residual, residual), squared
+        direction = residual + squared / positive(previous) * direction
+    return variance * scale * weights * size

@@ -1,0 +1,49 @@
+"""A kernel that steps in other variables, in which the wall is gone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torch_srnl.kernels.base import Gradient, Info, Kernel, State, evaluate
+from torch_srnl.kernels.langevin import Langevin, Rates
+from torch_srnl.noise import Noise
+from torch_srnl.transforms import ChangeOfVariables
+
+_LONGEST_MOVE = 10.0
+"""In a logarithm. From a steep start, a longer one would land where it takes ages to return."""
+
+
+class Transformed:
+    """Runs a Langevin kernel on u, for the law that makes ``x = variables.forward(u)`` right.
+
+    The state's position is x, and gradients are taken at x. The kernel's geometry, with its D and
+    J, is that of u.
+    """
+
+    def __init__(self, kernel: Langevin, variables: ChangeOfVariables) -> None:
+        self._rates, self._variables = kernel.rates, variables
+        rates = Rates(kernel.rates.lr, temperature=kernel.rates.temperature)
+        self._kernel = replace(kernel, rates=rates)
+
+    def init(self, position: Tensor, noise: Noise) -> State:
+        inner = self._kernel.init(self._variables.inverse(position), noise)
+        return State(position, inner.velocity, inner.position)
+
+    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        x, variables = state.position, self._variables
+        known = state.unconstrained
+        u = variables.inverse(x) if known is None else variables.follow(known, x)
+        evaluation = evaluate(gradient, x)
+        force = self._rates.force(x, evaluation.gradient)
+        force = variables.pull_back(u, x, force, self._rates.temperature)
+        inner, info = self._kernel.step(State(u, state.velocity), force, noise)
+        capped = inner.position.clamp(u - _LONGEST_MOVE, u + _LONGEST_MOVE)
+        u = capped.where(variables.changed(u), inner.position)
+        return State(variables.forward(u), inner.velocity, u), info._replace(loss=evaluation.loss)
+
+
+def transformed(kernel: Langevin, variables: ChangeOfVariables | None) -> Kernel:
+    """The kernel in the new variables, if there are any."""
+    return kernel if variables is None else Transformed(kernel, variables)

@@ -1,0 +1,74 @@
+"""Telling a divergent step from a sound one, with no loss and no second gradient."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from torch_srnl.core.tensors import on_host
+
+_SLACK = 10.0
+"""A sound step's energy is about a tenth of the dimension. Divergence needs the dimension itself,
+and this much more."""
+
+_SURGE = 25.0
+"""It also needs this multiple of the chain's usual energy: a force five times the usual one."""
+
+_WILD_SURGE = 1e3
+"""A drift thirty times the usual one, and some twenty noise lengths or more."""
+
+_MEMORY, _EVERY = 10, 64
+"""The usual energy is a geometric mean over about this many steps. A step is looked at if it may
+have diverged, and otherwise one in so many."""
+
+TOLERATED_DIVERGENCES, _BY_CHANCE = 2e-4, 2
+"""As a share of the moves, and a few more. A sound run on a skewed law has one now and then, and
+recovers at once. A wild one throws the chain far off, and is never tolerated."""
+
+
+def are_too_many(divergences: int, moves: int) -> bool:
+    return divergences > TOLERATED_DIVERGENCES * moves + _BY_CHANCE
+
+
+class DivergenceTest:
+    """A step diverges if its force is far too large for it, and far above the chain's usual one.
+
+    The second condition spares a distant start, a wall that holds a steady force back, and the
+    noise of minibatches, none of which comes suddenly.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._floor, self._unseen = _SLACK + size, 0
+        self._log_usual: Tensor | None = None
+        self.was_wild = False
+
+    def is_due(self, largest_energy: float) -> bool:
+        """Whether `flags` needs to see a step. If not, it is noted as a calm one."""
+        if largest_energy > self._floor or self._unseen >= _EVERY or self._log_usual is None:
+            return True
+        self._unseen += 1
+        return False
+
+    def flags(self, energy: Tensor, energy_per_force: float) -> Tensor:
+        """Which of the vectors' `Info.force_energy` are divergent.
+
+        Args:
+            energy_per_force: ``lr / T``, so that a scheduler's changes are no surge.
+        """
+        level = (
+            energy.nan_to_num(0.0, 0.0).clamp_min(self._floor / _SURGE) / energy_per_force
+        ).log()
+        usual = level if self._log_usual is None else self._log_usual
+        if self._unseen >= _MEMORY:
+            usual = usual.clamp_max(math.log(self._floor / energy_per_force))
+        self._log_usual = usual.lerp(level, 0.5 if self._unseen >= _EVERY else 1 / _MEMORY)
+        self._unseen = 0
+        surge = (level - usual).where(energy > self._floor, 0.0)
+        self.was_wild = on_host(surge) and bool((surge > math.log(_WILD_SURGE)).any())
+        return surge > math.log(_SURGE)
+
+    def count(self, energy: Tensor, energy_per_force: float) -> int | Tensor:
+        """The number of `flags`. Off the CPU it stays on the device."""
+        total = self.flags(energy, energy_per_force).sum()
+        return int(total) if on_host(total) else total

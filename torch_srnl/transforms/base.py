@@ -1,0 +1,87 @@
+"""What a change of variables offers, and the map to positive numbers that they all build on."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torch_srnl.core.tensors import Constant, epsilon
+
+LOGARITHM = math.inf
+"""The knee of a plain logarithm. A knee of zero stands for no change of variables."""
+
+_RANGE = 0.8
+"""The power of a dtype's extremes that values keep within, so that ``count / depth`` is finite."""
+
+
+class Transform:
+    """A map from free coordinates u to points x strictly inside a set.
+
+    Its tensors are ``(B, blocks, size)``. A point stays a resolvable depth inside, however far u
+    goes. The force there is that of the point as it was rounded, which continues a power law.
+    """
+
+    def forward(self, u: Tensor) -> Tensor:
+        """x."""
+        raise NotImplementedError
+
+    def inverse(self, x: Tensor) -> Tensor:
+        """Coordinates for x."""
+        raise NotImplementedError
+
+    def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
+        """The gradient in u of ``f - T log(Jacobian)``, from the gradient of f at x."""
+        raise NotImplementedError
+
+    def follow(self, u: Tensor, x: Tensor) -> Tensor:
+        """u where it maps to x, and new coordinates where something else has moved x."""
+        return u.where((self.forward(u) == x).all(-1, keepdim=True), self.inverse(x))
+
+
+class Slopes(NamedTuple):
+    """The derivatives in u of a `Positive` map y."""
+
+    of_log: Tensor | float
+    """Of ``log y``."""
+
+    of_log_jacobian: Tensor | float
+
+
+class Positive:
+    """``y = knee * softplus(u - log(knee))``: exponential below the knee, and linear above it.
+
+    A density like ``y^(a - 1) exp(-y)`` with a small a is a long slope and a cliff in ``log y``.
+    The knee turns that cliff into a second slope, which allows a longer step.
+    """
+
+    def __init__(self, knees: Tensor) -> None:
+        self._bends = bool(knees.isfinite().any())
+        self._knees = Constant(knees.where(knees.isfinite(), 1.0))
+        self._rates = Constant(1 / knees)
+
+    def forward(self, u: Tensor) -> Tensor:
+        y = u.clamp_max(_RANGE * math.log(torch.finfo(u.dtype).max)).exp()
+        if not self._bends:
+            return y
+        knees = self._knees.like(u)
+        return torch.where(self._rates.like(u) > 0, knees * softplus(u - knees.log()), y)
+
+    def inverse(self, y: Tensor) -> Tensor:
+        if not self._bends:
+            return y.log()
+        return (y * self.slopes(y).of_log).log() + y * self._rates.like(y)
+
+    def slopes(self, y: Tensor) -> Slopes:
+        if not self._bends:
+            return Slopes(1.0, 1.0)
+        exponent = -(y * self._rates.like(y)).clamp_min(epsilon(y))
+        return Slopes(exponent.expm1() / exponent, exponent.exp())
+
+
+def least_depth(dtype: torch.dtype) -> float:
+    """How near a point may come to a wall at zero."""
+    return float(torch.finfo(dtype).tiny ** _RANGE)

@@ -1,0 +1,44 @@
+"""An ordered vector as its first element and the logarithms of its gaps."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_srnl.transforms.base import Positive, Transform, least_depth
+
+_LEAST_GAP = 256
+"""In units of rounding. Losses subtract functions of neighbours, which takes digits too."""
+
+_LARGEST_LEAST_GAP = 2.0**-6
+"""As a share of the elements' size. Half precision has no digits to spare."""
+
+
+class OrderedTransform(Transform):
+    """``x[0] = u[0]``, and ``x[k] = x[k - 1] + y[k]``."""
+
+    def __init__(self, knees: Tensor, dtype: torch.dtype) -> None:
+        self._positive, self._least = Positive(knees[..., 1:]), least_depth(dtype)
+        self._resolution = min(_LEAST_GAP * torch.finfo(dtype).eps, _LARGEST_LEAST_GAP)
+
+    def forward(self, u: Tensor) -> Tensor:
+        gaps = self._positive.forward(u[..., 1:])
+        rough = torch.cat([u[..., :1], gaps], -1).cumsum(-1)
+        return torch.cat([u[..., :1], gaps.maximum(self._least_gaps(rough))], -1).cumsum(-1)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        gaps = x.diff().maximum(self._least_gaps(x))
+        return torch.cat([x[..., :1], self._positive.inverse(gaps)], -1)
+
+    def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
+        gaps, on_the_rest = x.diff(), force.flip(-1).cumsum(-1).flip(-1)
+        slopes = self._positive.slopes(gaps)
+        pulled = on_the_rest[..., 1:] * gaps * slopes.of_log - temperature * slopes.of_log_jacobian
+        return torch.cat([on_the_rest[..., :1], pulled], -1)
+
+    def _least_gaps(self, x: Tensor) -> Tensor:
+        """Near zero, the neighbouring elements set the scale of the loss's rounding."""
+        sizes = x.detach().abs()
+        padded = torch.cat([sizes[..., :1], sizes, sizes[..., -1:]], -1)
+        nearby = torch.maximum(padded[..., :-3], padded[..., 3:])
+        return (self._resolution * nearby).clamp_min(self._least)

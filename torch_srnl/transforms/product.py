@@ -1,0 +1,132 @@
+"""The change of variables of a whole vector, from those of its set's factors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints import Box, ConvexSet, Ordered, Product, Simplex
+from torch_srnl.constraints.composite import Member
+from torch_srnl.constraints.product import FactorSet, simplest_product
+from torch_srnl.core.tensors import Constant, surely_all
+from torch_srnl.mobility import Layout
+from torch_srnl.transforms.base import LOGARITHM, Transform
+from torch_srnl.transforms.box import BoxTransform
+from torch_srnl.transforms.ordered import OrderedTransform
+from torch_srnl.transforms.simplex import SimplexTransform
+
+
+class ChangeOfVariables:
+    """New coordinates u for vectors x of a set, ``(B, d)``. See `Transform` for its methods.
+
+    Args:
+        knees: for each coordinate, that of its `Positive` map, or zero to leave it as it is. A
+            `Box` is changed coordinate by coordinate; a `Simplex` or `Ordered` as a whole. Other
+            sets are left as they are.
+        dtype: the coarsest in which x will be stored.
+
+    Attributes:
+        knees: those that took effect.
+        two_sided: flags for the changed coordinates that have a wall at either end.
+        remaining: the set that u is still confined to, or None.
+    """
+
+    def __init__(self, region: ConvexSet, knees: Tensor, dtype: torch.dtype) -> None:
+        self.knees = torch.zeros_like(knees, dtype=torch.float64)
+        self.two_sided = self.knees != 0
+        self._factors: list[tuple[Layout, Transform]] = []
+        left: list[tuple[FactorSet, tuple[int, ...]]] = []
+        for constraint, shape, member in factors_of(region, len(knees)):
+            transform = None
+            if member is not None:
+                wanted = member.layout.blocks(knees.double())
+                used = member.layout.blocks(self.knees).copy_(_usable(member.region, wanted))
+                transform = _transform(member.region, used, dtype) if used.any() else None
+            if member is not None and transform is not None:
+                self._factors.append((member.layout, transform))
+                if isinstance(box := member.region, Box):
+                    bounded = (box.high - box.low).isfinite()
+                    member.layout.blocks(self.two_sided).copy_(bounded & (used != 0))
+                constraint, shape = self._left_of(member), (math.prod(shape),)
+            left.append((constraint, shape))
+        self.remaining = simplest_product(left)
+        self._changed = Constant(self.knees != 0)
+
+    def changed(self, like: Tensor) -> Tensor:
+        """Flags for the coordinates that are logarithms, or nearly so."""
+        return self._changed.on(like.device)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self._each(lambda transform: transform.forward, u)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return self._each(lambda transform: transform.inverse, x)
+
+    def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
+        def method(transform: Transform) -> Callable[..., Tensor]:
+            return partial(transform.pull_back, temperature=temperature)
+
+        return self._each(method, u, x, force)
+
+    def follow(self, u: Tensor, x: Tensor) -> Tensor:
+        if surely_all(self.forward(u) == x):
+            return u
+        return self._each(lambda transform: transform.follow, u, x)
+
+    def _each(
+        self, method: Callable[[Transform], Callable[..., Tensor]], *vectors: Tensor
+    ) -> Tensor:
+        """Apply each factor's method. The other coordinates are those of the last argument."""
+        result = vectors[-1].clone()
+        for layout, transform in self._factors:
+            layout.blocks(result).copy_(method(transform)(*map(layout.blocks, vectors)))
+        return result
+
+    def _left_of(self, member: Member) -> Box | None:
+        """The bounds of a factor's unchanged coordinates."""
+        box, layout = member
+        if not isinstance(box, Box):
+            return None
+        bounds = self.knees.new_zeros(2, len(self.knees))
+        layout.blocks(bounds[0]).copy_(box.low)
+        layout.blocks(bounds[1]).copy_(box.high)
+        (low, high), kept = bounds[:, layout.span], self.knees[layout.span] == 0
+        low, high = low.where(kept, -math.inf), high.where(kept, math.inf)
+        return Box(low, high) if (low.isfinite() | high.isfinite()).any() else None
+
+
+def factors_of(
+    region: ConvexSet, size: int
+) -> Iterator[tuple[FactorSet, tuple[int, ...], Member | None]]:
+    """Each factor's set as it was given, its shape, and its place unless it is free."""
+    if not isinstance(region, Product):
+        yield region, (size,), Member(region, Layout(0, size))
+        return
+    members = iter(region.members(size))
+    for constraint, shape in region.factors:
+        yield constraint, shape, None if constraint is None else next(members)
+
+
+def _usable(region: ConvexSet, knees: Tensor) -> Tensor:
+    if type(region) is Box:
+        bounded = (region.low.isfinite() | region.high.isfinite()) & (region.low < region.high)
+        return knees.where(bounded, 0.0)
+    if type(region) not in (Simplex, Ordered) or not knees.any():
+        return torch.zeros_like(knees)
+    knees = knees.abs().where(knees != 0, LOGARITHM)
+    if type(region) is Ordered:
+        knees[..., 0] = 0
+    return knees
+
+
+def _transform(region: ConvexSet, knees: Tensor, dtype: torch.dtype) -> Transform:
+    if isinstance(region, Box):
+        low, high = (bound.double().expand_as(knees) for bound in (region.low, region.high))
+        return BoxTransform(low, high, knees, dtype)
+    if isinstance(region, Simplex):
+        return SimplexTransform(region.total, knees, dtype)
+    return OrderedTransform(knees, dtype)
