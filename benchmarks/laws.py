@@ -20,8 +20,12 @@ from zoo import POSTERIORS, Posterior
 import torch_srnl as srnl
 
 CHAINS, SEEDS = 64, (0, 1, 2)
-MEAN_LIMIT, SD_LIMIT = 0.1, 0.1
+LIMIT, EXACT_LIMIT = 0.1, 0.05
+"""On the error of a mean in sds, and on the relative one of an sd."""
+
 STRETCH, MOST_STEPS, THIN = 500, 16_000, 5
+"""In gradients, so that `ReflectedHMC` takes fewer steps."""
+
 WANTED_ERROR = 0.015
 """The standard error of each mean in sds, and the relative one of each sd."""
 
@@ -34,10 +38,11 @@ class Outcome(NamedTuple):
     warm_up_gradients: int
     predicted_time: float
     measured_time: float
+    limit: float = LIMIT
 
     @property
     def verdict(self) -> str:
-        right = self.mean_error <= MEAN_LIMIT and self.sd_error <= SD_LIMIT
+        right = max(self.mean_error, self.sd_error) <= self.limit
         if self.warning:
             return "right, but warns" if right else "warns"
         return "right" if right else "SILENTLY WRONG"
@@ -53,9 +58,12 @@ def standard_error(draws: Tensor) -> float:
 def sample(
     posterior: Posterior, sampler: Any, params: dict[str, Tensor], closure: Callable[[], Tensor]
 ) -> srnl.SampleCollector:
-    with srnl.SampleCollector(params, sampler, thin=THIN) as collector:
-        while (steps := THIN * len(collector)) < MOST_STEPS:
-            for _ in range(min(max(STRETCH, steps // 2), MOST_STEPS - steps)):
+    group = sampler.param_groups[0]
+    cost, thin = (group["leapfrog_steps"], 1) if "leapfrog_steps" in group else (1, THIN)
+    first, most = math.ceil(STRETCH / cost), math.ceil(MOST_STEPS / cost)
+    with srnl.SampleCollector(params, sampler, thin=thin) as collector:
+        while (steps := sampler.diagnostics()["steps"]) < most:
+            for _ in range(min(max(first, steps // 2), most - steps)):
                 sampler.step(closure)
             if standard_error(posterior.compared(dict(collector.samples))) < WANTED_ERROR:
                 break
@@ -75,29 +83,32 @@ def run(posterior: Posterior, kind: type, seed: int) -> Outcome:
             return Outcome(math.inf, math.inf, message, 0, report.gradients, math.nan, math.nan)
         summary = collector.summary()
     draws, (mean, sd) = posterior.compared(dict(collector.samples)), posterior.reference()
-    steps = THIN * len(collector)
+    steps = sampler.diagnostics()["steps"]
     return Outcome(
         float(((draws.mean((0, 1)) - mean) / sd).abs().max()),
         float((draws.std((0, 1)) / sd - 1).abs().max()),
         str(caught[0].message) if caught else "",
-        steps,
+        round(steps * (report.leapfrog_steps or 1)),
         report.gradients + 2 * report.hessian_products,
         report.autocorrelation_time,
         CHAINS * steps / summary[["ess_bulk", "ess_tail"]].min().min(),
+        LIMIT if report.bias else EXACT_LIMIT,
     )
 
 
 def main(sampler: str = "SRNSGLD", only: list[str] | None = None, seeds: Any = SEEDS) -> None:
     verdicts: Counter[str] = Counter()
     for name, posterior in POSTERIORS.items():
+        if sampler == "ReflectedHMC" and "minibatches" in name:
+            continue  # which it refuses
         for seed in seeds if not only or any(word in name for word in only) else ():
             started = time.perf_counter()
             outcome = run(posterior, getattr(srnl, sampler), seed)
             verdicts[outcome.verdict] += 1
             print(
                 f"{name} | seed {seed} | {outcome.verdict} | mean {outcome.mean_error:.3f} | "
-                f"sd {outcome.sd_error:.3f} | steps a sample {outcome.measured_time:.0f}, "
-                f"predicted {outcome.predicted_time:.0f} | {outcome.warm_up_gradients} + "
+                f"sd {outcome.sd_error:.3f} | steps a sample {outcome.measured_time:.3g}, "
+                f"predicted {outcome.predicted_time:.3g} | {outcome.warm_up_gradients} + "
                 f"{outcome.steps} gradients | {time.perf_counter() - started:.0f} s | "
                 f"{outcome.warning[:70]}",
                 flush=True,

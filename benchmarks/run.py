@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("speed", "scaling", "accuracy", "laws", "efficiency", "paper", "tables")
+NAMES = ("speed", "scaling", "accuracy", "laws", "race", "efficiency", "paper", "tables")
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)

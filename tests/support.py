@@ -18,7 +18,7 @@ import pytest
 import torch
 from scipy.stats import wasserstein_distance
 
-from torch_srnl import PSGLD, SRNSGLD, Constraint, ReflectedSGHMC, SamplerWarning
+from torch_srnl import PSGLD, SRNSGLD, Constraint, ReflectedHMC, ReflectedSGHMC, SamplerWarning
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -52,7 +52,11 @@ def frozen_samplers():
             group["step"] += 1
 
     with ExitStack() as stack:
-        for kind in (PSGLD, SRNSGLD, ReflectedSGHMC):
+        stack.enter_context(mock.patch("torch_srnl.posterior.source.STATISTICS", {}))
+        stack.enter_context(
+            mock.patch("torch_srnl.posterior.source.last_statistics", return_value={})
+        )
+        for kind in (PSGLD, SRNSGLD, ReflectedSGHMC, ReflectedHMC):
             hooked = torch.optim.Optimizer.profile_hook_step(stand_still)
             hooked.hooked = True
             stack.enter_context(mock.patch.object(kind, "step", hooked))

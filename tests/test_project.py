@@ -41,9 +41,8 @@ def test_links_resolve_and_every_public_name_is_documented():
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
-            assert (
-                not anchor
-                or f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower().replace("-", " ")
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in re.sub(
+                "[`,]", "", path.read_text().lower().replace("-", " ")
             ), anchor
     index = (ROOT / "docs/interface.md").read_text()
     assert [

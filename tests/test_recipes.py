@@ -28,6 +28,7 @@ def recipe(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:these draws cannot be trusted")  # the runs are cut short
 @pytest.mark.parametrize(
     ("arguments", "score", "low", "high"),
     [
@@ -89,6 +90,7 @@ def test_titanic_says_where_to_get_the_data(recipe):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:these draws cannot be trusted")  # the runs are cut short
 @pytest.mark.parametrize("model", ["lasso", "monotone"])
 def test_the_diabetes_recipes(model, recipe, tmp_path):
     printed = recipe("diabetes", model, "--steps", 200)

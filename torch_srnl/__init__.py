@@ -24,7 +24,7 @@ from torch_srnl.constraints import (
 from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.kernels.functions import langevin_step, skew_project
 from torch_srnl.mobility import LowRankPreconditioner, decay_rate
-from torch_srnl.optim import PSGLD, SRNSGLD, Chains, ControlVariate, ReflectedSGHMC
+from torch_srnl.optim import PSGLD, SRNSGLD, Chains, ControlVariate, ReflectedHMC, ReflectedSGHMC
 from torch_srnl.posterior import (
     RunningMoments,
     SampleCollector,
@@ -69,6 +69,7 @@ __all__ = [
     "Ordered",
     "Polytope",
     "Product",
+    "ReflectedHMC",
     "ReflectedSGHMC",
     "RunningMoments",
     "SampleCollector",

@@ -1,8 +1,9 @@
-"""The same models, written again in NumPyro. ``python -m zoo.twins`` rewrites the references."""
+"""The models again, in NumPyro. ``python -m zoo.twins [NAME ...]`` rewrites references."""
 
 from __future__ import annotations
 
 import json
+import sys
 from functools import partial
 
 import jax
@@ -25,7 +26,9 @@ def ordered(name: str, size: int) -> jax.Array:
 
 def effects(centred: bool, mu: jax.Array, sd: jax.Array, count: int) -> jax.Array:
     if centred:
-        return sample("theta", dist.Normal(mu, sd).expand([count]))
+        theta = sample("theta", dist.Normal(mu, sd).expand([count]))
+        deterministic("z", (theta - mu) / sd)
+        return theta
     return deterministic("theta", mu + sd * sample("z", dist.Normal().expand([count])))
 
 
@@ -114,8 +117,11 @@ TWINS = {
     "ordinal regression": ordinal,
 }
 
-STAND_INS = {"eight schools, centred": "eight schools, non-centred"}
-"""NUTS cannot sample the funnel either, so its reference is the same law in the other form."""
+STAND_INS = {
+    "eight schools, centred": "eight schools, non-centred",
+    "twelve groups, non-centred": "twelve groups, centred",
+}
+"""NUTS diverges in these funnels too, so their references are the same laws in the other form."""
 
 
 def elements(name: str, draws: dict[str, jax.Array]) -> np.ndarray:
@@ -124,10 +130,10 @@ def elements(name: str, draws: dict[str, jax.Array]) -> np.ndarray:
     return np.concatenate([each.reshape(*each.shape[:2], -1) for each in chosen], -1)
 
 
-def main() -> None:
+def main(names: list[str]) -> None:
     numpyro.enable_x64()
-    references = {}
-    for name in TWINS:
+    references = json.loads(models.REFERENCES.read_text()) if names else {}
+    for name in names or TWINS:
         twin = TWINS[STAND_INS.get(name, name)]
         kernel = NUTS(twin, target_accept_prob=0.95, dense_mass=True, init_strategy=init_to_median)
         run = MCMC(kernel, num_warmup=2000, num_samples=60_000, progress_bar=False)
@@ -145,4 +151,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -188,3 +188,16 @@ def test_scopes_chains_and_checkpoints(name, scope, shapes):
 def test_half_precision_results_are_members_in_their_own_dtype(name, dtype):
     constraint = SETS[name][0]
     assert constraint.contains(constraint.project(torch.randn(50, SIZE).to(dtype))).all()
+
+
+@pytest.mark.parametrize("name", [k for k in SETS if as_convex_set(SETS[k][0]).has_depth])
+def test_slopes_are_the_depths_derivatives_and_normal_sums_their_transpose(name):
+    region = as_convex_set(SETS[name][0])
+    x = region.project(9 * torch.randn(6, SIZE, dtype=torch.float64))
+    direction, weights = torch.randn_like(x), torch.rand_like(region.depth(x))
+    depth, slopes = region.depth(x), region.slopes(x, direction)
+    expected = torch.autograd.functional.jvp(region.depth, x, direction)[1]
+    on_wall = (depth.abs() < 1e-9) & (name != "l1 ball")  # whose projections lie on its edges
+    torch.testing.assert_close(slopes[on_wall], expected[on_wall])
+    transposed = (region.normal_sum(x, weights) * direction).sum(-1)
+    torch.testing.assert_close(transposed, (weights * slopes).sum(-1))

@@ -107,3 +107,22 @@ def project_without_float64():
 @needs_mock
 def test_sets_that_solve_in_float64_do_so_on_the_host_if_they_must():
     apart(project_without_float64)
+
+
+def tune_with_a_change_of_variables(device, kind):
+    x = torch.full((4, 3), 1 / 3, device=device, requires_grad=True)
+    sampler = kind([x], 1e-3, constraint=srnl.Simplex(), chains=4, seed=0)
+
+    def loss():
+        return (x * 30 - x.log() * torch.tensor([20, 20, -0.2], device=device)).sum(-1)
+
+    with unwarned():
+        assert "change of variables" in str(srnl.tune(sampler, loss, steps=8))
+    sampler.step(lambda: sampler.zero_grad() or loss().sum().backward() or loss())
+    assert srnl.Simplex().contains(x.detach().cpu()).all()
+
+
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedHMC])
+def test_a_change_of_variables_under_another_default_device(kind):
+    with torch.device("meta"):
+        tune_with_a_change_of_variables("cpu", kind)

@@ -66,6 +66,14 @@ def test_independent_ranks_open_as_one_run(folder):
     assert_law(samples, SETS["ball"])
 
 
+@pytest.mark.parametrize(("processes", "chains"), [("replicated", 1), ("independent", 2)])
+def test_the_exact_sampler(folder, processes, chains):
+    samples = srnl.load_samples(folder / f"exact-{processes}")
+    assert samples.statistics["diverging"].shape == (chains, 980)
+    assert len(samples["a"][:, -1].unique(dim=0)) == chains
+    assert_law(samples, SETS["ball"])
+
+
 @pytest.mark.parametrize("name", SETS)
 def test_sharded_parameters_sample_the_law(folder, name):
     assert_law(srnl.load_samples(folder / f"fsdp-{name}"), SETS[name])

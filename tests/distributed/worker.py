@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -65,6 +66,18 @@ def replicated(out, tilt):
         "last": model.module.a.detach(),
         "warnings": [str(warning.message) for warning in caught],
     }
+
+
+def exact(out, tilt):
+    """Replicas must reject together, although each has a loss of its own."""
+    for processes, shift in (("replicated", tilt), ("independent", 0.0)):
+        model = Gaussian()
+        wrapped = nn.parallel.DistributedDataParallel(model) if shift else model
+        options = {"constraint": SETS["ball"], "leapfrog_steps": 2, "processes": processes}
+        sampler = srnl.ReflectedHMC(model.parameters(), 0.08, seed=0, **options)
+        with srnl.SampleCollector(model, sampler, burn_in=20, directory=out / f"exact-{processes}"):
+            for _ in range(1000):
+                sampler.step(partial(wrapped, shift))
 
 
 def independent(out):
@@ -154,6 +167,7 @@ if __name__ == "__main__":
     torch.manual_seed(100 + rank)
     independent(folder)
     tilt = 6.0 * rank - 3
+    exact(folder, tilt)
     found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers()
     torch.save(found, folder / f"{rank}.pt")
     dist.destroy_process_group()

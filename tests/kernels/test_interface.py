@@ -1,13 +1,12 @@
 """Kernels are functions of their state, so that other kernels can wrap them."""
 
-import math
 from dataclasses import dataclass
 
 import pytest
 import torch
 
 import torch_srnl as srnl
-from tests.support import standard_errors
+from tests.support import Cylinder, standard_errors
 from torch_srnl.constraints import Capability, ConvexSet
 from torch_srnl.kernels import Evaluation, Geometry, Kinetic, Overdamped, Rates, State
 from torch_srnl.noise import BEFORE_THE_START, Stream
@@ -120,6 +119,6 @@ def test_a_set_that_declares_a_capability_must_have_its_methods():
 
 def test_a_kernel_refuses_a_set_that_lacks_what_it_needs():
     x = torch.zeros(1, 3)
-    geometry = Geometry(x, srnl.Product((srnl.L1Ball(1.0), 2), (srnl.Box(0, math.inf), 1)))
+    geometry = Geometry(x, srnl.Product((Cylinder(), 3)))
     with pytest.raises(ValueError, match="cannot reflect"):
         Kinetic(geometry, Rates(0.1))

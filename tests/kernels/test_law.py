@@ -290,6 +290,8 @@ def test_other_rules_approach_the_law_as_the_step_shrinks(name, rule):
         [
             *BASIC,
             "half-open box",
+            "l1 ball",
+            "level set",
             "ellipsoid",
             "polytope",
             "ordered",

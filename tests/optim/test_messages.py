@@ -81,10 +81,10 @@ def test_a_converged_fit_at_a_wall_is_quiet():
 
 
 def test_an_estimators_user_is_advised_of_its_own_parameters(monkeypatch):
-    def overtune(sampler, closure, **options):
+    def overtune(sampler, *_):
         sampler.param_groups[0]["lr"] = 10.0
 
-    monkeypatch.setattr("torch_srnl.estimators.base.tune", overtune)
+    monkeypatch.setattr("torch_srnl.estimators.base.tune_briefly", overtune)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         pressed_fit(draws=8, max_draws=8)

@@ -41,6 +41,16 @@ def test_checkpoint_version_2(kind):
     torch.testing.assert_close(named, saved["after"])
 
 
+def test_the_exact_samplers_checkpoint_version_2():
+    saved = torch.load(FIXTURES / "checkpoint-v2-exact.pt", weights_only=True)
+    x = saved["before"].requires_grad_()
+    sampler = srnl.ReflectedHMC([x], 1.0, chains=2)
+    sampler.load_state_dict(saved["sampler"])
+    sampler.step(lambda: x.sum(-1))
+    torch.testing.assert_close(x, saved["after"])
+    assert sampler.diagnostics() == saved["diagnostics"]
+
+
 def test_a_distributed_checkpoint_of_version_1_has_every_key_that_a_sampler_asks_for():
     saved = torch.load(FIXTURES / "checkpoint-v1.pt", weights_only=True)["SRNSGLD"]["sampler"]
     asked = srnl.SRNSGLD([torch.zeros(2, requires_grad=True)], 1.0).state_dict()

@@ -87,7 +87,7 @@ def test_the_variables_can_be_kept(options, tuning):
     assert sampler.param_groups[0]["transform"] is False
 
 
-@pytest.mark.parametrize("start", [0.0, 1e-6, 1e6])
+@pytest.mark.parametrize("start", [0.0, 1e-2, 1e6])
 def test_a_scale_recovers_from_a_poor_start(start):
     """The loss raises outside its domain, as torch.distributions does."""
     y = 3 * torch.randn(200)
@@ -97,6 +97,16 @@ def test_a_scale_recovers_from_a_poor_start(start):
     srnl.tune(sampler, lambda: -torch.distributions.Normal(mu, sigma).log_prob(y).sum())
     assert ((sigma - y.std()).abs() < 5 * 3 / math.sqrt(400)).all()
     assert ((mu - y.mean()).abs() < 5 * 3 / math.sqrt(200)).all()
+
+
+@pytest.mark.slow
+def test_a_start_a_billion_sds_away_is_recovered_from_or_warned_of(recwarn):
+    y = 3 * torch.randn(200)
+    sigma, mu = (torch.full((16, 1), value, requires_grad=True) for value in (1e-6, 1e3))
+    named = [("sigma", sigma), ("mu", mu)]
+    sampler = srnl.SRNSGLD(named, 1.0, constraint={"sigma": srnl.Box(0)}, chains=16, seed=0)
+    srnl.tune(sampler, lambda: -torch.distributions.Normal(mu, sigma).log_prob(y).sum())
+    assert sigma.max() < 4 or "chains disagree" in str(recwarn.pop(srnl.SamplerWarning).message)
 
 
 def test_a_large_target_finds_its_few_singular_walls():

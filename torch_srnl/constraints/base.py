@@ -16,6 +16,7 @@ from torch_srnl.core.tensors import dot, epsilon, on_host, surely_all, working_d
 from torch_srnl.mobility import Covariance, Mobility, Plane
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.complementarity import push_inside
+from torch_srnl.solvers.rays import exit_time
 from torch_srnl.solvers.splitting import split
 
 ROUNDING = 4
@@ -210,6 +211,12 @@ class ConvexSet(Constraint):
         if Capability.LEVEL_FUNCTION not in self.capabilities:
             return self.no_margin(x)
         return self._second_difference(x, move)
+
+    def _exit_through_one_face(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        """`ray_exit` from `depth` and `slopes` alone."""
+        time = exit_time(self.depth, self.slopes, x, velocity)
+        wall = x + time.nan_to_num(posinf=0.0) * velocity
+        return time, self.normal_sum(wall, torch.ones_like(time))
 
     def _second_difference(self, x: Tensor, move: Tensor) -> Tensor:
         sag = self.depth(x) - (self.depth(x + move) + self.depth(x - move)) / 2

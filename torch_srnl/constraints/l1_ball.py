@@ -33,7 +33,7 @@ class L1Ball(ConvexSet):
         tensor([1.0000, 0.0000])
     """
 
-    capabilities = Capability.FACES
+    capabilities = Capability.FACES | Capability.RAY_EXIT
     """Its many flat faces share one depth, that of the L1 norm."""
 
     def __init__(self, radius: float) -> None:
@@ -65,6 +65,9 @@ class L1Ball(ConvexSet):
 
     def sag(self, x: Tensor, move: Tensor) -> Tensor:
         return self._second_difference(x, move)
+
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        return self._exit_through_one_face(x, velocity)
 
     def inradius(self, like: Tensor) -> float:
         return self.radius

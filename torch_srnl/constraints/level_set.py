@@ -36,7 +36,7 @@ class LevelSet(ConvexSet):
         tensor([ True, False])
     """
 
-    capabilities = Capability.LEVEL_FUNCTION
+    capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
 
     def __init__(self, function: PointFunction, interior: Numbers | None = None) -> None:
         if not callable(function):
@@ -69,6 +69,9 @@ class LevelSet(ConvexSet):
 
     def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
         return covariance.along(self.inward_normal(x))
+
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        return self._exit_through_one_face(x, velocity)
 
     def inradius(self, like: Tensor) -> Tensor:
         return self.depth(self.anchor(like))

@@ -26,7 +26,7 @@ from torch_srnl.estimators.model import Draws, Model
 from torch_srnl.optim import SRNSGLD, ReflectedSGHMC, Sampler
 from torch_srnl.posterior import SampleCollector, TensorBoardLogger
 from torch_srnl.posterior.diagnostics import LARGEST_RHAT, LEAST_ESS, label_elements, summarise
-from torch_srnl.tuning import tune
+from torch_srnl.tuning import tune_briefly
 
 LARGEST_DENSE = 1024
 _THIN, _BURN_IN, _LOG_EVERY = 2, 100, 20
@@ -99,13 +99,7 @@ class PosteriorEstimator(BaseEstimator):
             bar = stack.enter_context(
                 tqdm(desc="tuning", unit="draw", total=self.draws, disable=not self.verbose)
             )
-            self.tuning_ = tune(
-                sampler,
-                closure,
-                bias=self.bias,
-                dense_limit=LARGEST_DENSE,
-                progress=bool(self.verbose) and None,
-            )
+            self.tuning_ = tune_briefly(sampler, closure, self.bias, LARGEST_DENSE)
             bar.set_description("sampling")
             folder = None if self.run_dir is None else Path(self.run_dir)
             collector = SampleCollector(

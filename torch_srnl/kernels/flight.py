@@ -46,6 +46,10 @@ def _bounce(
     time_left = torch.full_like(x[:, :1], time)
     touched = torch.zeros_like(time_left, dtype=torch.bool)
     for _ in range(1 + (cap if on_host(x) else min(cap, _DEVICE_BOUNCES))):
+        end = x + time_left * velocity
+        if surely_all(region.holds(end, 0.0)):  # and so, by convexity, is all of the way there
+            x, hits = end, torch.zeros_like(touched)
+            break
         time_to_wall, normal = region.ray_exit(x, velocity)
         hits = time_to_wall < time_left
         flown = torch.minimum(time_to_wall, time_left)

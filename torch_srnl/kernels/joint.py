@@ -60,9 +60,9 @@ class Joint:
             part, info = kernel.step(part, segment.take(evaluation.gradient), noise.branch(number))
             states.append(part)
             infos.append(info)
-        squared_drift = _by_vector([info.squared_drift for info in infos], state.position).sum(1)
-        events = _by_vector([info.events for info in infos], state.position).any(1)
-        energy = _by_vector([info.force_energy for info in infos], state.position).sum(1)
+        squared_drift = by_vector([info.squared_drift for info in infos], state.position).sum(1)
+        events = by_vector([info.events for info in infos], state.position).any(1)
+        energy = by_vector([info.force_energy for info in infos], state.position).sum(1)
         return self._joined_state(states), Info(squared_drift, events, energy, evaluation.loss)
 
     def _joined_state(self, states: Sequence[State]) -> State:
@@ -71,6 +71,6 @@ class Joint:
         return State(position, join(self.segments, velocities) if velocities else None)
 
 
-def _by_vector(values: Sequence[Tensor], like: Tensor) -> Tensor:
+def by_vector(values: Sequence[Tensor], like: Tensor) -> Tensor:
     """The segments' values, each ``(B * rows, k)``, as ``(B, all the rows, k)``."""
     return torch.cat([value.unflatten(0, (len(like), -1)).to(like.device) for value in values], 1)

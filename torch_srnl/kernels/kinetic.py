@@ -36,9 +36,8 @@ class Kinetic(Langevin):
         region = self.geometry.region
         if region is not None and Capability.RAY_EXIT not in region.capabilities:
             raise ValueError(
-                f"ReflectedSGHMC cannot reflect at the wall of {region}. It takes Ball, Box, "
-                "Ellipsoid, Simplex, Ordered and Polytope, and their intersections and products; "
-                "use SRNSGLD or PSGLD for other sets"
+                f"ReflectedSGHMC cannot reflect at the wall of {region}. It has only a projection: "
+                "declare it as a LevelSet, or use SRNSGLD, PSGLD or ReflectedHMC"
             )
 
     @property

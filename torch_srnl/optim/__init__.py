@@ -13,6 +13,7 @@ from torch_srnl.optim.access import (
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.chains import Chains
 from torch_srnl.optim.control_variate import ControlVariate
+from torch_srnl.optim.hmc import ReflectedHMC
 from torch_srnl.optim.sampler import Sampler, steps_taken
 from torch_srnl.optim.sghmc import ReflectedSGHMC
 from torch_srnl.optim.sgld import PSGLD, SRNSGLD
@@ -23,6 +24,7 @@ __all__ = [
     "Binding",
     "Chains",
     "ControlVariate",
+    "ReflectedHMC",
     "ReflectedSGHMC",
     "Sampler",
     "as_sampler",

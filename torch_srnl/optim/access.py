@@ -15,7 +15,9 @@ def as_sampler(optimizer: Optimizer) -> Sampler:
     while inside := {"optimizer", "_optimizer"} & set(getattr(inner, "__dict__", ())):
         inner = vars(inner)[inside.pop()]
     if not isinstance(inner, Sampler):
-        raise TypeError(f"expected SRNSGLD, PSGLD or ReflectedSGHMC, got {type(inner).__name__}")
+        raise TypeError(
+            f"expected SRNSGLD, PSGLD, ReflectedSGHMC or ReflectedHMC, got {type(inner).__name__}"
+        )
     return inner
 
 

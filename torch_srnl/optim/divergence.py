@@ -27,8 +27,12 @@ TOLERATED_DIVERGENCES, _BY_CHANCE = 2e-4, 2
 recovers at once. A wild one throws the chain far off, and is never tolerated."""
 
 
-def are_too_many(divergences: int, moves: int) -> bool:
-    return divergences > TOLERATED_DIVERGENCES * moves + _BY_CHANCE
+TOLERATED_REJECTIONS = 1e-3
+"""The same share for the exact sampler, which rejects a divergent trajectory."""
+
+
+def are_too_many(divergences: int, moves: int, tolerated: float = TOLERATED_DIVERGENCES) -> bool:
+    return divergences > tolerated * moves + _BY_CHANCE
 
 
 class DivergenceTest:

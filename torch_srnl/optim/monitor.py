@@ -9,8 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_srnl.core.messages import advise, warn
+from torch_srnl.kernels.hamiltonian import Transition
 from torch_srnl.optim.binding import Binding, PendingStep
-from torch_srnl.optim.divergence import are_too_many
+from torch_srnl.optim.divergence import TOLERATED_DIVERGENCES, TOLERATED_REJECTIONS, are_too_many
 
 COUNTS = ("moves", "wall_contacts", "missed_rays", "capped_solves", "skipped", "divergences")
 _MOVES, _CONTACTS, _MISSED, _CAPPED, _SKIPPED, _DIVERGENCES = range(len(COUNTS))
@@ -30,6 +31,9 @@ _RUNAWAY = 100.0
 _NOISE_OF_WIDTH = 0.2
 """The share of the set's width that the advised lr gives the noise."""
 
+_STUCK = 50
+"""Trajectories in a row that no chain accepts. At a rate of one in five, that has odds of 1e-5."""
+
 _CHECK_SCALE = "check that num_data times your loss is the whole data's loss"
 
 
@@ -38,6 +42,8 @@ class Monitor:
 
     tuned: bool | None = False
     """Whether `tune` has set the step; None after a checkpoint, which does not say."""
+
+    _rejections = 0
 
     def __init__(self) -> None:
         self._counts: dict[int, list[Any]] = {}
@@ -88,6 +94,23 @@ class Monitor:
             advice = _advice_on_divergences(binding, self.tuned)
             self._check_divergences(binding.index, advice, binding.divergence_test.was_wild)
 
+    def record_transition(self, transition: Transition) -> None:
+        """A step of the exact sampler, which is counted once, with the first group."""
+        totals, proposal = self._totals(0), transition.proposal
+        contacts, _, capped = proposal.events.sum(0).tolist()
+        totals[_MOVES] += len(proposal.events)
+        totals[_CONTACTS] += contacts
+        totals[_CAPPED] += capped  # such a flight turns back, which keeps the law
+        totals[_DIVERGENCES] += int(proposal.is_divergent.sum())
+        call = "" if self.tuned is not False else ", or call tune()"
+        if proposal.is_divergent.any():
+            advice = f"Lower lr{call}. {reparametrise(walled=False)}"
+            self._check_divergences(0, advice, tolerated=TOLERATED_REJECTIONS)
+        self._rejections = 0 if transition.is_accepted.any() else self._rejections + 1
+        if self._rejections == _STUCK:
+            advice = advise(f"Lower lr{call}, and check that the gradient is that of the loss.")
+            self.warn_once("step", f"the last {_STUCK} trajectories were all rejected. {advice}")
+
     def record_skips(self, index: int, moving: Tensor) -> None:
         totals = self._totals(index)
         totals[_SKIPPED] = totals[_SKIPPED] + (~moving).sum()
@@ -133,18 +156,22 @@ class Monitor:
 
     def _too_large(self, binding: Binding, cause: str, fault: str, advice: str) -> None:
         step = f"the step lr={binding.dynamics.rates.lr:g} of {binding.block.name}"
-        self._warn("step", f"{step} is far too large for the {cause}: {fault}. {advise(advice)}")
+        self.warn_once(
+            "step", f"{step} is far too large for the {cause}: {fault}. {advise(advice)}"
+        )
 
     def _advice(self) -> str:
         if self.tuned is not False:
             return f"Lower lr, and {_CHECK_SCALE}."
         return f"Lower lr, {_CHECK_SCALE}, or call tune()."
 
-    def _check_divergences(self, index: int, advice: str, wild: bool = False) -> None:
+    def _check_divergences(
+        self, index: int, advice: str, wild: bool = False, tolerated: float = TOLERATED_DIVERGENCES
+    ) -> None:
         totals, earlier = self._totals(index), self._earlier.get(index, _padded([]))
         count, moves = (int(totals[k] - earlier[k]) for k in (_DIVERGENCES, _MOVES))
-        if wild or are_too_many(count, moves):
-            self._warn(
+        if wild or are_too_many(count, moves, tolerated):
+            self.warn_once(
                 "step",
                 f"{count} of {moves} moves have diverged: the gradient was suddenly far too large "
                 f"for the step, so the draws may be wrong. {advise(advice)} "
@@ -154,13 +181,13 @@ class Monitor:
     def _check_cap(self, index: int, capped: int) -> None:
         if capped:
             advice = advise("Raise max_iterations, or lower lr; diagnostics() counts such solves.")
-            self._warn(
+            self.warn_once(
                 "cap",
                 f"a return to the set of group {index} stopped at its cap on iterations. "
                 f"The point is inside but not exact. {advice}",
             )
 
-    def _warn(self, topic: str, message: str) -> None:
+    def warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
             warn(message)

@@ -65,6 +65,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "weight_decay": partial(checks.number, at_least=0),
     "temperature": partial(checks.number, at_least=0),
     "momentum": _momentum,
+    "leapfrog_steps": partial(checks.number, at_least=1),
     "constraint": _constraint,
     "skew": partial(_operator, as_skew),
     "preconditioner": partial(_operator, as_preconditioner),

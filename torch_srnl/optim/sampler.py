@@ -43,7 +43,7 @@ class _Plan(NamedTuple):
 
 
 class Sampler(Optimizer):
-    """The base of `SRNSGLD`, `PSGLD` and `ReflectedSGHMC`, each of which only names its kernel.
+    """The base of the samplers. One that steps from given gradients only names its kernel.
 
     A step first works out every block's move and only then writes any, so an error leaves the
     parameters as they were.
@@ -144,14 +144,18 @@ class Sampler(Optimizer):
         params = group["params"]
         traits = [(p.grad is None, p.requires_grad, p.dtype, p.device, p.shape) for p in params]
         plan = self._plans.get(index)
-        if plan and traits == plan.traits and all(map(operator.is_, _objects(group), plan.objects)):
+        if (
+            plan
+            and traits == plan.traits
+            and all(map(operator.is_, fixed_objects(group), plan.objects))
+        ):
             return plan.bindings
         self._agree()
         if plan is None and index == 0:
             check_trainer()
         self._plans.pop(index, None)
         bindings = self._rebind(index)
-        self._plans[index] = _Plan(_objects(group), traits, bindings)
+        self._plans[index] = _Plan(fixed_objects(group), traits, bindings)
         return bindings
 
     def _rebind(self, index: int) -> list[Binding]:
@@ -284,7 +288,7 @@ class Sampler(Optimizer):
             options.setdefault("transform", False)
 
 
-def _objects(group: Group) -> list[Any]:
+def fixed_objects(group: Group) -> list[Any]:
     return [group, *map(group.get, _FIXED), *group["params"]]
 
 

@@ -28,7 +28,7 @@ class ReflectedSGHMC(Sampler):
         x, v = fly(x, v, h / 2)
 
     At ``momentum=0`` it diffuses as fast as `PSGLD` with the same ``lr``. It takes every set but
-    `L1Ball`, `LevelSet` and those that have only a projection.
+    those that have only a projection.
 
     All but ``chains``, ``seed`` and ``processes`` can be set for each group.
 

@@ -84,7 +84,7 @@ class SampleCollector(Recorder):
     @property
     def samples(self) -> Samples:
         """This process's draws so far: each name maps to a tensor ``(chain, draw, ...)``."""
-        return Samples(self._source.fields, self._source.chains, [self._store.chunks()])
+        return Samples(self._source.stored_fields, self._source.chains, [self._store.chunks()])
 
     def predict(self, fn: ModelFunction) -> Tensor:
         """``fn(model)`` for each draw, shaped ``(chain, draw, ...)``.
@@ -128,7 +128,10 @@ class SampleCollector(Recorder):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take up a saved `state_dict`."""
         checks.readable("SampleCollector", state)
-        chunks, fields = [MemoryChunk(**chunk) for chunk in state["chunks"]], self._source.fields
+        chunks, fields = (
+            [MemoryChunk(**chunk) for chunk in state["chunks"]],
+            self._source.stored_fields,
+        )
         shapes = {
             name: (1 if f.shared else self._source.chains, *f.shape) for name, f in fields.items()
         }
@@ -155,7 +158,7 @@ class SampleCollector(Recorder):
             processes,
             self.burn_in,
             self.thin,
-            source.fields,
+            source.stored_fields,
         )
         self._origin = self._store.open(
             run, self._origin, steps_taken(self.sampler), ignore_seed=ignore_seed
@@ -174,4 +177,4 @@ class SampleCollector(Recorder):
     def _record(self, step: int) -> None:
         if isinstance(self._store, DirectoryStore) and self._store.claim():
             finalize(self, self._store.flush)
-        self._store.add(step, self._source.draw())
+        self._store.add(step, self._source.draw() | self._source.statistics())

@@ -104,17 +104,19 @@ def diagnose(array: np.ndarray, function: str, method: str) -> np.ndarray:
     return getattr(arviz, function)(dataset, method=method, **extra)["x"].to_numpy()
 
 
-def to_arviz(tensors: Mapping[str, Tensor]) -> Any:
+def to_arviz(tensors: Mapping[str, Tensor], statistics: Mapping[str, Tensor]) -> Any:
     """ArviZ's container for tensors shaped ``(chain, draw, ...)``."""
     arviz = _arviz()
-    arrays = {
-        k: (v.float() if v.dtype == torch.bfloat16 else v).numpy() for k, v in tensors.items()
+    groups = {
+        group: {k: (v.float() if v.dtype == torch.bfloat16 else v).numpy() for k, v in each.items()}
+        for group, each in (("posterior", tensors), ("sample_stats", statistics))
+        if each
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension to be longer")
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=arrays)
-        return arviz.from_dict({"posterior": arrays})
+            return arviz.from_dict(**groups)
+        return arviz.from_dict(groups)
 
 
 def _arviz() -> Any:

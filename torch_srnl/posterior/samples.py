@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_srnl.core.modules import unwrap
 from torch_srnl.core.types import ModelFunction
 from torch_srnl.posterior import diagnostics
-from torch_srnl.posterior.source import Draw, Field, call_on, named_tensors
+from torch_srnl.posterior.source import STATISTIC, Draw, Field, call_on, named_tensors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,11 +66,15 @@ class Samples(Mapping[str, Tensor]):
         (['x'], 4, 100, [1, 2, 3])
     """
 
+    _statistics: Mapping[str, Field] = {}
+
     def __init__(
         self, fields: Mapping[str, Field], chains: int, parts: Sequence[Sequence[Chunk]]
     ) -> None:
         """``parts`` has the chunks of each process, which ran ``chains`` chains."""
-        self._fields, self._parts = fields, [list(part) for part in parts]
+        self._fields = {k: field for k, field in fields.items() if not k.startswith(STATISTIC)}
+        self._statistics = {k: field for k, field in fields.items() if k.startswith(STATISTIC)}
+        self._parts = [list(part) for part in parts]
         self.chains = chains * len(parts)
         self.draws = min(sum(map(len, part)) for part in parts)
 
@@ -93,6 +97,14 @@ class Samples(Mapping[str, Tensor]):
     def steps(self) -> list[int]:
         """The sampler's step at each draw."""
         return [step for chunk in self._parts[0] for step in chunk.steps][: self.draws]
+
+    @property
+    def statistics(self) -> dict[str, Tensor]:
+        """For `ReflectedHMC`: ``acceptance_rate``, ``diverging`` and ``n_steps`` of each draw."""
+        return {
+            name.removeprefix(STATISTIC): self._gather(name, (), lambda values: values)
+            for name in self._statistics
+        }
 
     def predict(self, fn: ModelFunction, model: nn.Module) -> Tensor:
         """``fn(model)`` for each draw of each chain, shaped ``(chain, draw, ...)``.
@@ -133,7 +145,9 @@ class Samples(Mapping[str, Tensor]):
 
     def to_arviz(self, names: Sequence[str] | None = None) -> InferenceData:
         """The named or sampled tensors as InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x)."""
-        return diagnostics.to_arviz({name: self[name] for name in self._chosen(names)})
+        return diagnostics.to_arviz(
+            {name: self[name] for name in self._chosen(names)}, self.statistics
+        )
 
     def plot_trace(self, names: Sequence[str] | None = None, *, max_elements: int = 8) -> Figure:
         """A matplotlib figure with each element's marginal and trace, chain by chain."""
@@ -174,7 +188,7 @@ class Samples(Mapping[str, Tensor]):
     def _gather(
         self, name: str, shape: tuple[int, ...], select: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        dtype = self._fields[name].dtype
+        dtype = (self._fields.get(name) or self._statistics[name]).dtype
         result = torch.empty(self.chains, self.draws, *shape, dtype=dtype, device="cpu")
         for rows, part in zip(result.split(self._chains_a_part), self._parts, strict=True):
             start = 0

@@ -12,11 +12,15 @@ from torch_srnl.core.messages import warn
 from torch_srnl.core.modules import call_with, evaluating, unwrap
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.core.types import ModelFunction, NamedTensors
-from torch_srnl.optim import Chains, Sampler, sampled_parameters
+from torch_srnl.optim import Chains, ReflectedHMC, Sampler, sampled_parameters
+from torch_srnl.optim.hmc import STATISTICS, last_statistics
 from torch_srnl.optim.processes import is_sharded, whole
 
 Draw = dict[str, Tensor]
 """One tensor for each name. Its first axis is the chain, of length one where chains share it."""
+
+STATISTIC = "sample_stats/"
+"""Begins the names under which the sampler's statistics are stored beside each draw."""
 
 
 class Field(NamedTuple):
@@ -47,6 +51,7 @@ class Source:
         tensors = self.tensors()
         if not all(isinstance(k, str) and isinstance(v, Tensor) for k, v in tensors.items()):
             raise TypeError("expected a module, or tensors with names such as {'x': x}")
+        self._sampler = sampler
         self.batched = sampler.defaults["chains"] is not None
         self.chains: int = sampler.defaults["chains"] or 1
         if isinstance(self.model, Chains) and self.model.chains != sampler.defaults["chains"]:
@@ -93,6 +98,18 @@ class Source:
             )
             for name, field in self.fields.items()
         }
+
+    @property
+    def stored_fields(self) -> dict[str, Field]:
+        """`fields`, and those of `statistics`."""
+        dtypes = STATISTICS if isinstance(self._sampler, ReflectedHMC) else {}
+        return self.fields | {STATISTIC + k: Field((), v, False, False) for k, v in dtypes.items()}
+
+    def statistics(self) -> Draw:
+        """Of the sampler's last step."""
+        if not isinstance(self._sampler, ReflectedHMC):
+            return {}
+        return {STATISTIC + name: v for name, v in last_statistics(self._sampler).items()}
 
     def _check_constants(self, live: Mapping[str, Tensor]) -> None:
         for name, (tensor, version) in list(self._constants.items()):

@@ -14,7 +14,8 @@ from torch.optim import Optimizer
 from torch_srnl.core import checks
 from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.core.types import Numbers
-from torch_srnl.optim import sampled_parameters, steps_taken
+from torch_srnl.optim import ReflectedHMC, sampled_parameters, steps_taken
+from torch_srnl.optim.hmc import last_loss
 from torch_srnl.optim.processes import local, world
 from torch_srnl.posterior.collector import SampleCollector
 from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements
@@ -83,7 +84,8 @@ class TensorBoardLogger(Follower):
         }
         self._histograms = list(evenly_spaced(shapes, max_histograms))
         self._collector, self._diagnosed = collector, 0
-        self._counts, self._loss = self.sampler.diagnostics(), None
+        self._counts = self.sampler.diagnostics()
+        self._loss: Any = None
         self._writer: Any = None
         self._last_step: int | None = None
         rank, processes = world()
@@ -179,6 +181,9 @@ class TensorBoardLogger(Follower):
             "divergences": self._counts["divergences"],
             "skipped": self._counts["skipped"],
         }
+        if isinstance(self.sampler, ReflectedHMC):
+            values["acceptance_rate"] = change["accepted"] / max(change["moves"], 1)
+            self._loss = last_loss(self.sampler)
         for index, group in enumerate(self.sampler.param_groups[:_GROUPS_LOGGED]):
             values[f"lr/group {index}" if index else "lr"] = group["lr"]
         self._add_scalars(step, {f"sampler/{name}": value for name, value in values.items()})

@@ -37,6 +37,18 @@ class Transform:
         """The gradient in u of ``f - T log(Jacobian)``, from the gradient of f at x."""
         raise NotImplementedError
 
+    def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
+        """Terms that add up to it, but for a constant, at x as it was rounded."""
+        raise NotImplementedError
+
+    def rounded(self, u: Tensor, x: Tensor) -> Tensor:
+        """The coordinates that x has, after u was mapped and rounded."""
+        return self.inverse(x)
+
+    def added_energy(self, u: Tensor, x: Tensor, force: Tensor) -> Tensor:
+        """Terms that take the energy at x to that at u, given the force that was pulled back."""
+        return force * (u - self.rounded(u, x)) - self.log_jacobian(u, x)
+
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         """u where it maps to x, and new coordinates where something else has moved x."""
         return u.where((self.forward(u) == x).all(-1, keepdim=True), self.inverse(x))

@@ -55,6 +55,11 @@ class BoxTransform(Transform):
         pulled = per_log * slopes.of_log - temperature * slopes.of_log_jacobian
         return pulled.where(self._changed.on(x.device), force)
 
+    def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
+        depth, share_left = self._depths(x)
+        slopes = self._positive.slopes(depth / (self._width.like(x) * share_left))
+        return (depth * share_left * slopes.of_log).log().where(self._changed.on(x.device), 0.0)
+
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         return u.where(self.forward(u) == x, self.inverse(x))
 

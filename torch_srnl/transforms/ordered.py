@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_srnl.transforms.base import Positive, Transform, least_depth
 
@@ -35,6 +36,10 @@ class OrderedTransform(Transform):
         slopes = self._positive.slopes(gaps)
         pulled = on_the_rest[..., 1:] * gaps * slopes.of_log - temperature * slopes.of_log_jacobian
         return torch.cat([on_the_rest[..., :1], pulled], -1)
+
+    def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
+        gaps = x.diff()
+        return pad((gaps * self._positive.slopes(gaps).of_log).log(), (1, 0))
 
     def _least_gaps(self, x: Tensor) -> Tensor:
         """Near zero, the neighbouring elements set the scale of the loss's rounding."""

@@ -72,6 +72,10 @@ class ChangeOfVariables:
 
         return self._each(method, u, x, force)
 
+    def added_energy(self, u: Tensor, x: Tensor, force: Tensor) -> Tensor:
+        terms = self._each(lambda transform: transform.added_energy, u, x, force)
+        return terms.where(self.changed(u), 0.0)
+
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         if surely_all(self.forward(u) == x):
             return u

@@ -35,9 +35,21 @@ class SimplexTransform(Transform):
 
     def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
         shares, work = x / self._total, x * force
-        y = shares * self._positive.forward(u).sum(-1, keepdim=True)
+        y = self._weights(u, x)
         slopes = self._positive.slopes(y)
         rate = self._rate.like(x)
         from_the_sum = rate * y + (1 - rate) * x.shape[-1] * shares
         per_log = work - shares * work.sum(-1, keepdim=True) + temperature * from_the_sum
         return per_log * slopes.of_log - temperature * slopes.of_log_jacobian
+
+    def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
+        """With the log density of the weights' sum."""
+        y, rate = self._weights(u, x), self._rate.like(x)
+        of_the_sum = (rate - 1) * y.sum(-1, keepdim=True).log() - rate * y
+        return (y * self._positive.slopes(y).of_log).log() + of_the_sum
+
+    def rounded(self, u: Tensor, x: Tensor) -> Tensor:
+        return self._positive.inverse(self._weights(u, x))
+
+    def _weights(self, u: Tensor, x: Tensor) -> Tensor:
+        return x / self._total * self._positive.forward(u).sum(-1, keepdim=True)

@@ -20,11 +20,18 @@ from torch_srnl.core.precision import host_float64
 from torch_srnl.core.types import LossClosure
 from torch_srnl.kernels import Kernel, State, transformed
 from torch_srnl.noise import BEFORE_THE_START, StepNoise
-from torch_srnl.optim import Binding, Sampler, as_sampler, bindings_of, sampled_parameters
+from torch_srnl.optim import (
+    Binding,
+    ReflectedHMC,
+    Sampler,
+    as_sampler,
+    bindings_of,
+    sampled_parameters,
+)
+from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.divergence import DivergenceTest, are_too_many
 from torch_srnl.optim.processes import whole
 from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise
-from torch_srnl.tuning.closure import Closure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,6 +73,8 @@ def check_bias(
     import pandas as pd
 
     sampler = as_sampler(sampler)
+    if isinstance(sampler, ReflectedHMC):
+        raise ValueError("ReflectedHMC has no bias to check; see its divergences, and summary()")
     checks.integer("steps", steps, at_least=_FEWEST_STEPS)
     chain_axes = sampler.defaults["chains"] is not None
     shapes = {name: param.shape[chain_axes:] for name, param in sampled_parameters(sampler).items()}

@@ -11,8 +11,8 @@ from torch_srnl.constraints import Capability
 from torch_srnl.core.precision import host_float64, matmul, narrowed
 from torch_srnl.core.tensors import dot, norm, positive
 from torch_srnl.mobility import LowRankPreconditioner
+from torch_srnl.optim.parts import Part
 from torch_srnl.skew import as_skew
-from torch_srnl.tuning.parts import Part
 from torch_srnl.tuning.record import Walk
 from torch_srnl.tuning.report import Measurements
 from torch_srnl.tuning.settings import (

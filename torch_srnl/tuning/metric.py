@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_srnl.tuning.parts import Part
+from torch_srnl.optim.parts import Part
 from torch_srnl.tuning.quadratic import eye, inverse_within, plane_basis, plane_normals
 from torch_srnl.tuning.settings import Setting, Settings, TuningOptions, present_settings
 from torch_srnl.tuning.target import Target

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import narrowed, without_autocast
-from torch_srnl.tuning.parts import Part
+from torch_srnl.optim.parts import Part
 
 _LEAST_DEPTH_POWER = 0.35
 """Of the least normal number: a depth at which ``count / depth^2`` is still finite."""

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64
+from torch_srnl.optim.parts import Part
 from torch_srnl.skew import as_skew
 from torch_srnl.tuning.curvature import Curvature
 from torch_srnl.tuning.flat import flatness
 from torch_srnl.tuning.gaussian import LinearChain
-from torch_srnl.tuning.parts import Part
 from torch_srnl.tuning.record import Trace
 from torch_srnl.tuning.roughness import roughness
 from torch_srnl.tuning.settings import Settings
@@ -41,9 +41,9 @@ class Quadratic:
         trace: Trace | None,
     ) -> None:
         self.target, self.noise, self.points = target, noise, points
-        self._basis = self._block_diagonal(plane_basis)
+        self._basis = block_diagonal(target, plane_basis)
         forces = target.force(points) if trace is None else trace.forces.flatten(0, 1)
-        hessian, confinement = curvature.mean_size, self._block_diagonal(_confinement)
+        hessian, confinement = curvature.mean_size, block_diagonal(target, _confinement)
         flat = flatness(target, hessian, self._basis, points.mean(0), forces)
         self.gaussian = True
         if trace is not None:
@@ -80,15 +80,17 @@ class Quadratic:
             return setting.step * (setting.metric.apply(axes) + host_float64(turning))
 
         noise = self.noise * (self.target.noise_gain if faithful else 1.0)
-        return LinearChain(*map(self._within, (precision, self._block_diagonal(mobility), noise)))
+        return LinearChain(
+            *map(self._within, (precision, block_diagonal(self.target, mobility), noise))
+        )
 
     def _within(self, matrix: Tensor) -> Tensor:
         return self._basis.mT @ matrix @ self._basis
 
-    def _block_diagonal(self, make: Callable[[Part], Tensor]) -> Tensor:
-        """From a matrix for each part, which all of its vectors share."""
-        parts = self.target.parts
-        return torch.block_diag(*(matrix for part in parts for matrix in [make(part)] * part.rows))
+
+def block_diagonal(target: Target, make: Callable[[Part], Tensor]) -> Tensor:
+    """From a matrix for each part, which all of its vectors share."""
+    return torch.block_diag(*(each for part in target.parts for each in [make(part)] * part.rows))
 
 
 def eye(size: int) -> Tensor:

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torch_srnl.constraints import Capability, Ordered
 from torch_srnl.core.messages import advise
 from torch_srnl.mobility import LowRankPreconditioner, PreconditionerLike
 from torch_srnl.optim.monitor import reparametrise
+from torch_srnl.optim.parts import Part
 from torch_srnl.skew import SkewLike, as_skew
-from torch_srnl.tuning.parts import Part
-from torch_srnl.tuning.record import Walk
 from torch_srnl.tuning.settings import TuningOptions
 from torch_srnl.tuning.target import Target
 
@@ -35,6 +35,8 @@ class Measurements:
     flat_directions: int = 0
     convex: bool = True
     coupling: float = 0.0
+    wall_contact: float = 0.0
+    acceptance_rate: float | None = None
     gaussian: bool = True
     settled: bool = False
     chains_agree: bool = True
@@ -42,10 +44,7 @@ class Measurements:
     limited_by_wall: bool = False
     step_too_large: bool = False
     autocorrelation_time: float | None = None
-
-    @property
-    def too_slow_to_measure(self) -> bool:
-        return self.autocorrelation_time is not None and math.isnan(self.autocorrelation_time)
+    too_slow_to_measure: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,7 @@ class TuningReport:
             It is None for a large target, and NaN if the warm-up was too short to tell.
         notes: anything that deserves attention.
         treatments: for each set, how its wall is dealt with.
+        leapfrog_steps, acceptance_rate: for `ReflectedHMC`, whose bias is 0; otherwise None.
 
     Example:
         >>> x = torch.zeros(8, 2, requires_grad=True)
@@ -83,14 +83,15 @@ class TuningReport:
     autocorrelation_time: float | None
     notes: tuple[str, ...]
     treatments: tuple[str, ...] = ()
+    leapfrog_steps: float | None = None
+    acceptance_rate: float | None = None
 
     def __str__(self) -> str:
         curvature = "their differences"
         if self.hessian_products:
             curvature = f"{self.hessian_products} Hessian products"
-        lines = [
-            f"Tuned for a bias of {self.bias:.0%}, with {self.gradients} gradients and {curvature}."
-        ]
+        aim = f"a bias of {self.bias:.0%}" if self.bias else "exact sampling"
+        lines = [f"Tuned for {aim}, with {self.gradients} gradients and {curvature}."]
         for index, (lr, skew, preconditioner) in enumerate(
             zip(self.lr, self.skew, self.preconditioner, strict=True)
         ):
@@ -98,6 +99,8 @@ class TuningReport:
                 f"  group {index}: lr {lr:.3g}, skew {skew}, preconditioner {preconditioner}"
             )
         facts = {
+            "leapfrog steps in a trajectory": self.leapfrog_steps,
+            "acceptance rate": self.acceptance_rate,
             "condition number": self.condition_number,
             "gradient noise over curvature": self.gradient_noise,
             "share of moves that touch the wall": self.wall_contact,
@@ -112,23 +115,23 @@ class TuningReport:
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])
 
 
-def report_of(
-    target: Target, options: TuningOptions, measured: Measurements, last: Walk
-) -> TuningReport:
+def report_of(target: Target, options: TuningOptions, measured: Measurements) -> TuningReport:
     """The report on a sampler that has taken up its new settings."""
     groups = target.sampler.param_groups
     return TuningReport(
         lr=tuple(float(group["lr"]) for group in groups),
         skew=tuple(_describe_skew(group.get("skew")) for group in groups),
         preconditioner=tuple(_describe_preconditioner(group["preconditioner"]) for group in groups),
-        bias=options.bias,
+        bias=options.bias if measured.acceptance_rate is None else 0.0,
         gradients=target.gradients,
         hessian_products=target.products if target.exact_products else 0,
         condition_number=measured.condition_number,
         gradient_noise=measured.gradient_noise,
-        wall_contact=last.wall_contact,
+        wall_contact=measured.wall_contact,
         autocorrelation_time=measured.autocorrelation_time,
         notes=(*faults(target, measured), *_notes(target, measured)),
+        leapfrog_steps=groups[0].get("leapfrog_steps"),
+        acceptance_rate=measured.acceptance_rate,
         treatments=tuple(line for part in target.parts for line in _treatments(part)),
     )
 
@@ -166,16 +169,20 @@ def _treatments(part: Part) -> Iterator[str]:
     for name, constraint, columns in part.block.sets():
         changed = part.knees[columns] != 0
         treatment = "reflection" if rule in ("auto", "bridge") else f"the {rule} rule"
+        region = part.geometry.region
+        if part.kernel.bounces and region and Capability.RAY_EXIT not in region.capabilities:
+            treatment = "rejection"
         if changed.any():
             some = f" for {int(changed.sum())} of {len(changed)} coordinates"
-            treatment = "change of variables" + ("" if changed[1:].all() else some)
+            ordered = isinstance(getattr(constraint, "constraint", constraint), Ordered)
+            treatment = "change of variables" + ("" if ordered or changed.all() else some)
         yield f"{name}, in {constraint}: {treatment}"
 
 
 def _notes(target: Target, measured: Measurements) -> Iterator[str]:
     if measured.too_slow_to_measure:
         yield "mixing is too slow for the warm-up to measure it: run until summary() is quiet"
-    if not measured.convex:
+    if not measured.convex and measured.acceptance_rate is None:
         advice = advise("Run check_bias.")
         yield f"the loss is not convex here, so the bias target is a guide only. {advice}"
     if measured.flat_directions:

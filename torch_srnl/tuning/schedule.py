@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -87,16 +88,20 @@ class Schedule:
 
     def run(self, start: Tensor) -> tuple[Settings, Walk]:
         """The chosen settings, and the last stretch that was run with them."""
-        self._target.probe(start)
-        model, settings, last = self._gather(*self._find_variables_and_bulk(start))
+        model, settings, last = self.reach_bulk(start)
         for bias in (_WARM, _COOL) if self._target.noisy else (_COOL,):
             _, last, _ = self._explore(model, last.end, bias, self._steps, "cooling")
         model = self._measure(self._target, last, settings, self.measured)
-        for multiple in () if self.measured.gaussian else _SURVEYS:
+        surveys = _SURVEYS if self._options.measures_mixing else _SURVEYS[:1]
+        for multiple in () if self.measured.gaussian else surveys:
             steps = multiple * self._steps
             settings, last, _ = self._explore(model, last.end, _COOL, steps, "surveying")
             model = self._measure(self._target, last, settings, self.measured)
         return self._rehearse(model.final(self._options, last), last.end)
+
+    def reach_bulk(self, start: Tensor) -> tuple[Model, Settings, Walk]:
+        """The first half of `run`, for a target that has been probed."""
+        return self._gather(*self._find_variables_and_bulk(start))
 
     def _find_variables_and_bulk(self, x: Tensor) -> tuple[Model, Settings, Walk]:
         """A wall that looks ordinary from a poor start may not look so from the bulk."""
@@ -162,12 +167,16 @@ class Schedule:
         Unless that is Gaussian, also lengthen the run until it shows how well the chains mix.
         """
         measured, halvings, longest = self.measured, 0, _LONGEST_REHEARSAL * self._steps
-        steps = self._steps * (1 if measured.gaussian else _FIRST_REHEARSAL)
+        at_length = self._options.measures_mixing and not measured.gaussian
+        steps = self._steps * (_FIRST_REHEARSAL if at_length else 1)
+        if not measured.gaussian:  # the model's figure may be far off
+            measured.autocorrelation_time = math.nan
         mixing: Mixing | None = None
         for trials_left in reversed(range(_MOST_TRIALS)):
             last = rehearse(self._target, x, settings, steps, self._begin("rehearsing"))
             # A step widens a Gaussian by about a quarter of its stiffness.
             excess, x = last.stiffness / (4 * self._options.bias), last.end
+            measured.wall_contact = last.wall_contact
             measured.step_too_large = excess > _TOLERATED_EXCESS
             measured.divergences = last.refused if last.refused > TOLERATED_DIVERGENCES else 0.0
             halve = last.refused > _AIMED_DIVERGENCES and halvings < _MOST_HALVINGS
@@ -177,10 +186,11 @@ class Schedule:
                 if measured.autocorrelation_time is not None:
                     measured.autocorrelation_time /= factor
                 continue
-            if measured.gaussian or last.trace is None:
+            if not at_length or last.trace is None:
                 break
             shorter, mixing = mixing, measure_mixing(self._target, last.trace)
             measured.autocorrelation_time = mixing.autocorrelation_time
+            measured.too_slow_to_measure = math.isnan(mixing.autocorrelation_time)
             measured.chains_agree = not mixing.disagrees(shorter)
             if steps >= longest or mixing.is_complete:
                 break

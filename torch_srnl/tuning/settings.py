@@ -22,6 +22,7 @@ class TuningOptions(NamedTuple):
     skew: bool = False
     preconditioner: Literal["full", "diagonal"] | None = "full"
     transform: bool = False
+    measures_mixing: bool = True
 
     @property
     def sizes_step(self) -> bool:

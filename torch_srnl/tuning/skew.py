@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_srnl.tuning.parts import Part
+from torch_srnl.optim.parts import Part
 from torch_srnl.tuning.quadratic import complement, eye, plane_normals
 from torch_srnl.tuning.settings import Setting, Settings
 from torch_srnl.tuning.target import Target

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.tensors import norm
-from torch_srnl.kernels.joint import Segment, join
+from torch_srnl.kernels.hamiltonian import Point
+from torch_srnl.kernels.joint import join
 from torch_srnl.optim import Sampler, bindings_of
+from torch_srnl.optim.closure import Closure, differentiable_gradients
+from torch_srnl.optim.energy import measure_point
+from torch_srnl.optim.parts import Part, parts_of
 from torch_srnl.optim.processes import world
-from torch_srnl.tuning.closure import Closure, differentiable_gradients
-from torch_srnl.tuning.parts import Part
 from torch_srnl.tuning.products import ExactProduct, clear_of_overflow
 
 HessianProduct = Callable[[Tensor], Tensor]
@@ -50,21 +52,11 @@ class Target:
         self.sampler, self._evaluate, self.progress = sampler, closure, progress
         self.chains: int = sampler.defaults["chains"] or 1
         self.gradients, self.products, self._failures = 1, 0, 0
-        self.parts: list[Part] = []
-        self.size = 0
         self._evaluate()
-        for binding in bindings_of(sampler):
-            block, like = binding.block, binding.block.like
-            if block.sharded:
-                raise ValueError("tune does not take sharded parameters; tune an unsharded copy")
-            if not binding.dynamics.rates.temperature:
-                raise ValueError(
-                    "tune needs a positive temperature: at 0 there is no law to sample"
-                )
-            rows = block.count // self.chains
-            segment = Segment(self.size, rows, like.shape[-1], like.dtype, like.device)
-            self.parts.append(Part(binding, segment, binding.dynamics, binding.variables))
-            self.size = segment.columns.stop
+        self.parts = parts_of(bindings_of(sampler))
+        if not all(part.kernel.rates.temperature for part in self.parts):
+            raise ValueError("tune needs a positive temperature: at 0 there is no law to sample")
+        self.size = self.parts[-1].columns.stop
         self.segments = [part.segment for part in self.parts]
         self.large = self.size > dense_limit
         self.exact_products = self.noisy = self._repeatable = False
@@ -147,6 +139,15 @@ class Target:
         self._failures = 0
         return force
 
+    def point(self, u: Tensor) -> Point:
+        """The force and the energy. If the closure refuses a point, no chain's energy is finite."""
+        try:
+            points = self._call_at(u)
+        except _UNDEFINED:
+            undefined = torch.full((len(u), 1), math.inf, dtype=torch.float64, device="cpu")
+            return Point(u, torch.zeros_like(u), undefined, undefined)
+        return measure_point(self.parts, u, points, self._loss)
+
     def forces_on_one_batch(self, points: Sequence[Tensor]) -> Tensor:
         """`force_if_defined` at each, stacked."""
         self._state = self._random_state()
@@ -184,7 +185,7 @@ class Target:
         points = self.write(u)
         self.gradients += 1
         self.progress.update()
-        self._evaluate()
+        self._loss = self._evaluate()
         return points
 
     def _differentiate(self, u: Tensor) -> HessianProduct:

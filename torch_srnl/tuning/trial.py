@@ -10,8 +10,9 @@ from torch_srnl.core.packing import Packing
 from torch_srnl.kernels import Geometry, Kernel, Langevin, Overdamped, Rates
 from torch_srnl.kernels.joint import Joint
 from torch_srnl.noise import Stream
+from torch_srnl.optim import ReflectedHMC
+from torch_srnl.optim.parts import Part
 from torch_srnl.optim.processes import world
-from torch_srnl.tuning.parts import Part
 from torch_srnl.tuning.settings import Setting, Settings
 from torch_srnl.tuning.target import Target
 
@@ -29,12 +30,14 @@ class Trial:
     def __init__(self, target: Target, settings: Settings, chains: int, *, faithful: bool) -> None:
         self._segments = target.segments
         self._kernels, self._backends = [], []
+        # The exact sampler has no other use for the fused step, which takes long to compile.
+        backend = "tensor" if isinstance(target.sampler, ReflectedHMC) else "auto"
         for part in target.parts:
             kernel = _kernel(part, settings[part.group], faithful)
             segment = part.segment
             packing = Packing(chains * part.rows, [part.size], segment.dtype, segment.device)
             self._kernels.append(kernel)
-            self._backends.append(choose_backend("auto", kernel, packing))
+            self._backends.append(choose_backend(backend, kernel, packing))
 
     def kernel(self, step_scale: float = 1.0) -> Kernel:
         """One for all the parts, with this share of each step."""

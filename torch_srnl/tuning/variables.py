@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64, narrowed
+from torch_srnl.optim.parts import Part
 from torch_srnl.transforms import LOGARITHM
-from torch_srnl.tuning.parts import Part
 from torch_srnl.tuning.target import Target
 
 _SHARES_OF_DEPTH = (1e-2, 1e-3, 1e-4)

@@ -14,18 +14,27 @@ from torch_srnl.constraints.interior import leave_wall
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.types import LossClosure
-from torch_srnl.optim import Sampler, as_sampler, mark_tuned, possible_bindings, redraw_velocities
+from torch_srnl.optim import (
+    ReflectedHMC,
+    Sampler,
+    as_sampler,
+    mark_tuned,
+    possible_bindings,
+    redraw_velocities,
+)
+from torch_srnl.optim.closure import Closure
+from torch_srnl.optim.energy import require_finite, require_repeatable
+from torch_srnl.optim.hmc import check_groups
 from torch_srnl.optim.knees import Knees
-from torch_srnl.tuning.closure import Closure
 from torch_srnl.tuning.dense import DenseModel
 from torch_srnl.tuning.low_rank import LowRankModel
-from torch_srnl.tuning.record import Walk
 from torch_srnl.tuning.report import Measurements, TuningReport, faults, report_of
 from torch_srnl.tuning.schedule import Schedule
 from torch_srnl.tuning.settings import Settings, TuningOptions, at_present_lr, present_settings
 from torch_srnl.tuning.target import Target
+from torch_srnl.tuning.trajectories import TrajectoryTuner
 
-_LARGEST_BIAS, _FEWEST_STEPS = 0.5, 8
+_LARGEST_BIAS, _STEPS, _FEWEST_STEPS = 0.5, 40, 8
 
 _PATIENCE = 1.0
 """Seconds before a progress line that was not asked for appears."""
@@ -39,7 +48,7 @@ def tune(
     lr: bool = True,
     skew: bool = True,
     preconditioner: bool | Literal["diagonal"] = True,
-    steps: int = 40,
+    steps: int = _STEPS,
     dense_limit: int = 256,
     transform: bool = True,
     progress: bool | None = None,
@@ -54,6 +63,7 @@ def tune(
         sampler: the sampler to tune.
         closure: computes the loss on a fresh batch, calls ``backward`` on it and returns it.
         bias: the target for the relative error of the sd in any direction, and of means in sds.
+            `ReflectedHMC` has none, and gets its ``leapfrog_steps`` too.
         lr: False keeps the sampler's lr, and D then takes up the step's size.
         skew: False keeps the sampler's J.
         preconditioner: False keeps the sampler's D. ``"diagonal"`` allows only a diagonal, which
@@ -80,20 +90,39 @@ def tune(
     """
     sampler = as_sampler(sampler)
     options = _options(bias, lr, skew, preconditioner, transform)
-    options = options._replace(skew=options.skew and "skew" in sampler.defaults)
     checks.integer("steps", steps, at_least=_FEWEST_STEPS)
     checks.integer("dense_limit", dense_limit)
+    return _tune(sampler, closure, options, steps, dense_limit, progress)
+
+
+def tune_briefly(
+    sampler: Sampler, closure: LossClosure, bias: float, dense_limit: int
+) -> TuningReport:
+    """`tune` with no long rehearsal, for a caller that goes on until its draws have converged."""
+    options = _options(bias, True, True, True, True)._replace(measures_mixing=False)
+    return _tune(sampler, closure, options, _STEPS, dense_limit, progress=False)
+
+
+def _tune(
+    sampler: Sampler,
+    closure: LossClosure,
+    options: TuningOptions,
+    steps: int,
+    dense_limit: int,
+    progress: bool | None,
+) -> TuningReport:
+    options = options._replace(skew=options.skew and "skew" in sampler.defaults)
     with _off_the_walls(sampler), _progress_line(progress) as line:
         target = Target(sampler, Closure(closure, sampler), dense_limit, line)
-        measured, last = _warm_up(target, options, steps)
+        measured = _warm_up(target, options, steps)
     for fault in faults(target, measured):
         warn(f"tune: {fault}")
-    if lr and any("initial_lr" in group for group in sampler.param_groups):
+    if options.lr and any("initial_lr" in group for group in sampler.param_groups):
         warn(
             "tune has set lr, but a scheduler made before it may go back to the old one; "
             "remove each group's 'initial_lr', and make the scheduler after tune"
         )
-    return report_of(target, options, measured, last)
+    return report_of(target, options, measured)
 
 
 def _options(
@@ -135,19 +164,42 @@ def _progress_line(shown: bool | None) -> tqdm:
     return tqdm(desc="tune", unit=" gradients", disable=hidden, leave=False, delay=delay)
 
 
-def _warm_up(target: Target, options: TuningOptions, steps: int) -> tuple[Measurements, Walk]:
+def _warm_up(target: Target, options: TuningOptions, steps: int) -> Measurements:
     """Run the schedule, and give its result to the sampler."""
     if not options.lr and not all(setting.step for setting in present_settings(target).values()):
         raise ValueError("lr=False keeps the sampler's lr, so that must be positive")
     schedule = Schedule(target, LowRankModel if target.large else DenseModel, options, steps)
-    start = target.join([part.block.read() for part in target.parts])
-    settings, last = schedule.run(target.from_parameters(start))
-    target.write(last.end)
-    _adopt_variables(target, last.end)
+    start = target.from_parameters(target.join([part.block.read() for part in target.parts]))
+    target.probe(start)
+    if isinstance(target.sampler, ReflectedHMC):
+        settings, end = _for_trajectories(target, schedule, options, steps, start)
+    else:
+        settings, last = schedule.run(start)
+        end = last.end
+    target.write(end)
+    _adopt_variables(target, end)
     _adopt(target, settings, options)
     redraw_velocities(target.sampler)
     mark_tuned(target.sampler)
-    return schedule.measured, last
+    return schedule.measured
+
+
+def _for_trajectories(
+    target: Target, schedule: Schedule, options: TuningOptions, steps: int, start: Tensor
+) -> tuple[Settings, Tensor]:
+    """Langevin steps, which are never rejected, find the bulk for the exact sampler too."""
+    groups, first = target.sampler.param_groups, target.point(start)
+    check_groups(groups)
+    require_finite(first)
+    for _ in range(2):
+        require_repeatable(target.parts, first, target.point(start))
+    _, settings, last = schedule.reach_bulk(start)
+    require_repeatable(target.parts, target.point(last.end), target.point(last.end))
+    tuner = TrajectoryTuner(target, options, steps, schedule.measured, last.end)
+    settings = tuner.run(settings)
+    for group in groups:
+        group["leapfrog_steps"] = tuner.leapfrog_steps
+    return settings, tuner.point.position
 
 
 def _adopt_variables(target: Target, u: Tensor) -> None:

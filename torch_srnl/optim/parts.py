@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_srnl.kernels import Geometry, Langevin
 from torch_srnl.kernels.joint import Segment
-from torch_srnl.optim import Binding
+from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import Block
 from torch_srnl.transforms import ChangeOfVariables
 
@@ -94,3 +94,20 @@ class Part(NamedTuple):
         geometry = Geometry(self.block.like, remaining, max_iterations=self.geometry.cap)
         kernel = replace(self.kernel, geometry=geometry)
         return Part(binding, self.segment, kernel, variables if changed else None)
+
+
+def parts_of(bindings: Sequence[Binding]) -> list[Part]:
+    """Side by side, in one vector for each chain."""
+    parts: list[Part] = []
+    for binding in bindings:
+        block, like = binding.block, binding.block.like
+        if block.sharded:
+            raise ValueError(
+                "tune and ReflectedHMC do not take sharded parameters; use an unsharded copy"
+            )
+        start, rows = parts[-1].columns.stop if parts else 0, block.count // block.chains
+        segment = Segment(start, rows, like.shape[-1], like.dtype, like.device)
+        parts.append(Part(binding, segment, binding.dynamics, binding.variables))
+    if not parts:
+        raise ValueError("the closure gave none of the sampler's parameters a gradient")
+    return parts

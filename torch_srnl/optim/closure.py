@@ -21,19 +21,19 @@ class Closure:
     """Fills the parameters' gradients with those of the loss itself.
 
     The closure may or may not clear them, call ``backward``, or scale the loss with a
-    ``GradScaler``.
+    ``GradScaler``. Watching for one is slow, so ``may_scale`` turns false if a call uses none.
     """
 
-    def __init__(self, function: LossClosure, sampler: Optimizer) -> None:
+    def __init__(self, function: LossClosure, sampler: Optimizer, may_scale: bool = True) -> None:
         self._function = function
         self._params = [param for group in sampler.param_groups for param in group["params"]]
-        self._may_scale = True
+        self.may_scale = may_scale
 
-    def __call__(self) -> None:
+    def __call__(self) -> Tensor | float | None:
         for param in self._params:
             param.grad = None
         torch.clear_autocast_cache()  # which holds casts of the parameters' earlier values
-        unscaled = _WithoutLossScaling() if self._may_scale else None
+        unscaled = _WithoutLossScaling() if self.may_scale else None
         with torch.enable_grad(), unscaled or nullcontext():
             loss = self._function()
             if all(param.grad is None for param in self._params):
@@ -41,8 +41,9 @@ class Closure:
                     raise ValueError(
                         "the closure must compute the loss, call backward() on it and return it"
                     )
-                loss.backward()
-        self._may_scale = unscaled is not None and bool(unscaled.scalers)
+                loss.sum().backward()
+        self.may_scale = unscaled is not None and bool(unscaled.scalers)
+        return loss
 
 
 @contextmanager
