@@ -27,7 +27,7 @@ benchmarks: $(VENV)/.benchmarks
 
 check-device: $(VENV)/.benchmarks
 	$(BIN)/python -m pytest -q tests/kernels/test_law.py --device $(DEVICE) --backend $(BACKEND)
-	$(BIN)/python benchmarks/run.py speed --device $(DEVICE) --backend $(BACKEND)
+	test $(DEVICE) = mock || $(BIN)/python benchmarks/run.py speed --device $(DEVICE) --backend $(BACKEND)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,7 +5,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("speed", "scaling", "accuracy", "laws", "race", "efficiency", "paper", "tables")
+NAMES = (
+    "speed",
+    "counts",
+    "flux",
+    "scaling",
+    "accuracy",
+    "laws",
+    "race",
+    "efficiency",
+    "paper",
+    "tables",
+)
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)

@@ -1,11 +1,12 @@
 import os
+from contextlib import nullcontext
 
 import pytest
 import torch
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
-from torch_srnl import PSGLD
+from torch_srnl import PSGLD, Ball, Box, ReflectedSGHMC
 
 settings.register_profile(
     "seeded",
@@ -26,7 +27,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and the programs they st
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where the tests of the law run, e.g. cuda")
+    parser.addoption(
+        "--device", default="cpu", help="where the tests of the law run, e.g. cuda or mock"
+    )
     parser.addoption("--backend", default="auto", help="the samplers' backend in those tests")
 
 
@@ -38,15 +41,25 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="session", autouse=True)
 def _compiled_once(tmp_path_factory):
-    """Each worker compiles the kernel for another dtype, and then loads the other's from disk."""
+    """The workers compile the kernels in opposite orders, and load each other's from disk."""
     worker = os.environ.get("PYTEST_XDIST_WORKER")
-    dtypes = [torch.float32, torch.float64]
-    for dtype in () if worker is None else dtypes[:: -1 if int(worker[2:]) % 2 else 1]:
-        with FileLock(tmp_path_factory.getbasetemp().parent / f"{dtype}.lock"):
-            x = torch.zeros(1, dtype=dtype, requires_grad=True)
+    sets = {"free": None, "ball": Ball(9.0), "box": Box(-9, 9)}
+    kinds = [(dtype, name) for dtype in (torch.float32, torch.float64) for name in sets]
+    for dtype, name in kinds[:: -1 if int(worker[2:]) % 2 else 1] if worker else ():
+        with FileLock(tmp_path_factory.getbasetemp().parent / f"{dtype}-{name}.lock"):
+            x = torch.zeros(100, dtype=dtype, requires_grad=True)
             x.grad = torch.zeros_like(x)
-            PSGLD([x], 1.0).step()
-            PSGLD([x], 1.0, backend="tensor").step()
+            for sampler in (PSGLD, ReflectedSGHMC):
+                sampler([x], 1e-3, constraint=sets[name]).step()
+
+
+@pytest.fixture(autouse=True)
+def _on_the_mock(request):
+    """For ``--device mock``, the accelerator of `tests.devices.mock`."""
+    from tests.devices.mock import mock_device
+
+    with mock_device() if request.config.getoption("--device") == "mock" else nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -107,13 +107,13 @@ def rejection_sample(inside, count, mean=MEAN, sd=SD, plane=None):
 def run_gaussian(start, steps, mean=MEAN, sd=SD, sampler=SRNSGLD, every=10, **options):
     """Draws ``(chain, draw, d)`` from the second half of a run, and the sampler."""
     x = start.to(DEVICE, copy=True).requires_grad_()
-    mean, precision = x.new_tensor(mean), x.new_tensor(sd) ** -2
-    if BACKEND != "auto" and sampler.__name__ != "ReflectedSGHMC":
+    mean, sd = (torch.tensor(each, dtype=x.dtype).to(DEVICE) for each in (mean, sd))
+    if BACKEND != "auto":
         options.setdefault("backend", BACKEND)
     optimizer = sampler([x], chains=len(x), seed=0, **options)
     draws = []
     for step in range(steps):
-        x.grad = (x.detach() - mean) * precision
+        x.grad = (x.detach() - mean) / sd**2
         optimizer.step()
         if step >= steps // 2 and step % every == 0:
             draws.append(x.detach().cpu().clone())

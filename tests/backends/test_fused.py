@@ -8,8 +8,8 @@ import torch
 from torch.utils.data import DataLoader
 
 import torch_srnl as srnl
-from tests.support import run_python, unwarned
-from torch_srnl.backends.cpu.backend import CpuBackend
+from tests.backends.paths import assert_paths_agree, only_fused
+from tests.support import run_python
 
 LAYOUTS = {
     "many short vectors": ([(700, 3)], {"chains": 700}),
@@ -25,35 +25,6 @@ def size_of(shapes, options):
     if options.get("scope") == "row":
         return shapes[0][-1]
     return sum(math.prod(shape) for shape in shapes) // options.get("chains", 1)
-
-
-def run(shapes, dtype=torch.float64, steps=2, lr=1e-2, **options):
-    torch.manual_seed(0)
-    params = [(0.3 * torch.randn(shape, dtype=dtype)).requires_grad_() for shape in shapes]
-    with unwarned():
-        sampler = srnl.SRNSGLD(
-            params, lr, seed=1, weight_decay=0.5, num_data=2, temperature=0.7, **options
-        )
-        for _ in range(steps):
-            for param in params:
-                param.grad = torch.randn_like(param) - 3 * param.detach()
-            sampler.step()
-    return torch.cat([param.detach().flatten() for param in params]), sampler
-
-
-def is_fused(sampler):
-    return all(isinstance(binding._backend, CpuBackend) for binding in sampler._plans[0].bindings)
-
-
-def assert_paths_agree(shapes, tolerance=1e-8, **options):
-    (fused, sampler), (reference, plain) = (
-        run(shapes, **options),
-        run(shapes, backend="tensor", **options),
-    )
-    assert is_fused(sampler)
-    assert not is_fused(plain)
-    torch.testing.assert_close(fused, reference, atol=tolerance, rtol=0)
-    assert sampler.diagnostics() == plain.diagnostics()
 
 
 SETS = {
@@ -92,6 +63,45 @@ def test_float32(name, lr):
     )
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_the_kinetic_kernel(layout, name, diagonal):
+    """A long vector's flight is kept short beside the ball, as any sound step's is."""
+    shapes, options = LAYOUTS[layout]
+    size = size_of(shapes, options)
+    options = options | {"sampler": srnl.ReflectedSGHMC, "lr": 1e-2 if size < 64 else 3e-5}
+    preconditioner = torch.linspace(0.5, 2, size) if diagonal else None
+    assert_paths_agree(
+        shapes, 1e-6, constraint=SETS[name](size), preconditioner=preconditioner, **options
+    )
+
+
+def test_a_flight_across_a_thin_box_many_times():
+    options = {"sampler": srnl.ReflectedSGHMC, "constraint": srnl.Box(0, 1e-3), "counts": False}
+    assert_paths_agree([(300,)], **options)
+
+
+def test_a_flight_that_the_nodes_cannot_follow_goes_to_the_tensor_path():
+    options = {"constraint": srnl.Ball(3.0), "preconditioner": torch.logspace(-2, 1, 100)}
+    assert_paths_agree([(100,)], lr=0.3, sampler=srnl.ReflectedSGHMC, hands_over=True, **options)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_grazing_flights_stay_in_a_large_ball_in_float32(diagonal):
+    size, ball = 300_000, srnl.Ball(10.0)
+    x = ball.project(torch.randn(size)).requires_grad_()
+    preconditioner = torch.logspace(-3, 0.5, size) if diagonal else None
+    sampler = srnl.ReflectedSGHMC([x], 1e-6, constraint=ball, preconditioner=preconditioner, seed=0)
+    with only_fused():
+        for _ in range(30):
+            x.grad = -x.detach()
+            sampler.step()
+            assert ball.contains(x)
+    assert sampler.diagnostics()["wall_contacts"] >= 25
+    assert x.detach().double().norm() > 10 * (1 - 20 / size)  # the uniform law's depth is R / d
+
+
 @pytest.mark.parametrize("name", ["none", "shifted ball"])
 def test_dense_matrices(name):
     shapes, options = LAYOUTS["several tensors"]
@@ -121,7 +131,7 @@ def test_draws_do_not_depend_on_the_number_of_threads(name, skew, threads):
         sampler = srnl.SRNSGLD([x], 1e-4, constraint=SETS[name](110_000), skew=skew, seed=0)
         x.grad = -20 * x.detach()
         sampler.step()
-        assert len(sampler._plans[0].bindings[0]._backend._fused._scratch) == count
+        assert len(sampler._plans[0].bindings[0]._backend._fast._scratch) == count
         results.append(x.detach())
     assert all(torch.equal(results[0], other) for other in results)
 
@@ -173,10 +183,10 @@ def test_the_kernel_is_cached_on_disk():
     large_step()
     code = """
 import torch, torch_srnl
-from torch_srnl.backends.cpu.passes import run
+from torch_srnl.backends.cpu.overdamped import run
 x = torch.zeros(3, requires_grad=True)
 x.grad = torch.zeros(3)
 torch_srnl.PSGLD([x], 0.1).step()
-print(len(run.stats.cache_hits), len(run.stats.cache_misses))
+print(len(run.dispatcher.stats.cache_hits), len(run.dispatcher.stats.cache_misses))
 """
     assert run_python("-c", code).split() == ["1", "0"]

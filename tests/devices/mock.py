@@ -7,11 +7,17 @@ forget a back end, so use it only in a process of its own, through `tests.suppor
 from contextlib import contextmanager
 from unittest import mock
 
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 CROSS_DEVICES = {"_to_copy", "copy_", "_foreach_copy_", "index", "index_put_"}
+
+needs_mock = pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot register a back end from Python",
+)
 
 
 class Remote(torch.Tensor):

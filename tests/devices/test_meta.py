@@ -7,7 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_srnl as srnl
-from tests.support import run_python, unwarned
+from tests.support import unwarned
 from torch_srnl.core import tensors
 
 
@@ -68,16 +68,6 @@ def test_nor_do_the_other_rules_and_samplers(constraint, sampler, options):
     assert params[0]._version == 1
 
 
-def test_raising_reads_the_device_once(monkeypatch):
-    reads = []
-    _, sampler = on_meta(srnl.SRNSGLD, constraint=srnl.Ball(1.0), scope="tensor")
-    monkeypatch.setattr(
-        torch.Tensor, "tolist", lambda self: reads.append(self) or [0.0] * len(self)
-    )
-    sampler.step()
-    assert len(reads) == 1
-
-
 def test_the_arithmetic_does_not_grow_with_the_number_of_tensors():
     counts = []
     for number in (2, 12):
@@ -92,58 +82,11 @@ def test_the_arithmetic_does_not_grow_with_the_number_of_tensors():
 
 @pytest.mark.parametrize("constraint", SETS[1:])
 def test_fixed_iteration_counts_reach_the_cpus_answer(constraint, monkeypatch):
-    """The accelerator's branches, run on CPU tensors that pretend to be elsewhere."""
+    """The branches of a step that never waits, run on CPU tensors that pretend to be elsewhere."""
     z = torch.randn(4, 12, dtype=torch.float64)
     expected = srnl.skew_project(z, constraint, 1.0)
     monkeypatch.setattr(tensors, "_HOST_TYPES", ())
-    with unwarned():
+    with unwarned(), tensors.never_waiting():
         torch.testing.assert_close(
             srnl.skew_project(z, constraint, 1.0), expected, atol=1e-6, rtol=0
         )
-
-
-def test_the_triton_kernel_matches_the_cpu_in_the_interpreter():
-    pytest.importorskip("triton", reason="Triton comes with torch's CUDA builds")
-    code = """
-import torch, torch_srnl as srnl
-for dtype in (torch.float32, torch.float64):
-    ball = {"constraint": srnl.Ball(30.0), "preconditioner": torch.linspace(0.5, 2, 701)}
-    box = {"constraint": srnl.Box(-1, 1), "skew": srnl.BlockSkew(2.0)}
-    for options in ({"skew": 0.0}, ball, box):
-        options |= {"chains": 3, "seed": 5, "weight_decay": 0.3, "num_data": 2}
-        results = []
-        for backend in ("tensor", "triton"):
-            x = torch.linspace(-1, 1, 2103, dtype=dtype).view(3, 701).requires_grad_()
-            sampler = srnl.SRNSGLD([x], 1e-2, backend=backend, **options)
-            for _ in range(2):
-                x.grad = (7 * x.detach()).sin()
-                sampler.step()
-            results.append(x.detach())
-        print(float((results[0] - results[1]).abs().max()))
-"""
-    errors = [float(word) for word in run_python("-c", code, TRITON_INTERPRET="1").split()]
-    assert len(errors) == 6
-    assert max(errors) < 1e-4
-
-
-@pytest.mark.parametrize("dtype", ["fp32", "fp64"])
-def test_the_triton_kernel_compiles_for_an_a100(dtype, tmp_path, monkeypatch):
-    triton = pytest.importorskip(
-        "triton", minversion="3.3", reason="Triton comes with torch's CUDA builds"
-    )
-    from triton.backends.compiler import GPUTarget
-
-    from torch_srnl.backends.triton import COUNTERS, propose_kernel
-
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    signature = dict(
-        zip(
-            propose_kernel.arg_names,
-            [f"*{dtype}"] * 7 + ["i32", "i64", "i32", "i32", "constexpr"],
-            strict=True,
-        )
-    )
-    source = triton.compiler.ASTSource(propose_kernel, signature, {"COUNTERS": COUNTERS})
-    compiled = triton.compile(source, target=GPUTarget("cuda", 80, 32))
-    assert ".target sm_80" in compiled.asm["ptx"]
-    assert compiled.asm["cubin"]

@@ -9,16 +9,11 @@ import torch
 
 import torch_srnl as srnl
 from tests.constraints.catalogue import MATRIX, SETS, SIZE
-from tests.devices.mock import mock_device
+from tests.devices.mock import mock_device, needs_mock
 from tests.support import ROOT, apart, unwarned
 
 FACTORY = re.compile(
     r"torch\.(arange|as_tensor|empty|eye|full|linspace|logspace|ones|rand(int|n|perm)?|tensor|zeros)"
-)
-
-needs_mock = pytest.mark.skipif(
-    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
-    reason="this torch cannot register a back end from Python",
 )
 
 

@@ -337,6 +337,31 @@ def test_stationary_variance_with_every_factor(sampler, preconditioner):
     assert standard_errors(draws.unsqueeze(-1) * draws.unsqueeze(-2), expected).max() < 4
 
 
+@pytest.mark.parametrize(
+    ("sampler", "nonfinite"),
+    [(srnl.PSGLD, "raise"), (srnl.SRNSGLD, "skip"), (srnl.ReflectedSGHMC, "raise")],
+)
+@fails_if_frozen
+def test_after_tuning_on_badly_scaled_coordinates(sampler, nonfinite):
+    """D has a condition number above 1e8."""
+    sd, correlation = torch.logspace(-2, 2, 4), 0.4 * torch.eye(4) + 0.6
+    exact = sd * (torch.randn(400_000, 4) @ torch.linalg.cholesky(correlation).T)
+    exact = exact[non_negative(exact)]
+    precision = (correlation.inverse() / torch.outer(sd, sd)).to(support.DEVICE)
+    x = (sd * torch.rand(256, 4)).to(support.DEVICE).requires_grad_()
+    optimizer = sampler([x], 1e-6, constraint=srnl.Box(0), chains=len(x), seed=0)
+    srnl.tune(optimizer, lambda: (x @ precision * x).sum() / 2)
+    optimizer.param_groups[0]["nonfinite"], draws = nonfinite, []
+    with torch.no_grad():
+        x.copy_(0.3 * sd)  # far from the law again, so that the steps must bring it back
+    for _ in range(90):
+        x.grad = x.detach() @ precision
+        optimizer.step()
+        draws.append(x.detach().cpu().clone())
+    support.assert_within_bias(torch.stack(draws[50:], 1), exact.mean(0), exact.std(0))
+    assert optimizer.diagnostics()["capped_solves"] == 0
+
+
 @fails_if_frozen
 def test_the_bridge_is_exact_for_a_flat_wall_and_constant_drift():
     x = torch.ones(20_000, 1, device=support.DEVICE, requires_grad=True)

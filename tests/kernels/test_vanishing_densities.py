@@ -54,7 +54,7 @@ def test_gamma_from_a_start_beside_the_wall(shape, kind, options):
 def test_an_untamed_force_fails_the_same_test(kind, monkeypatch):
     monkeypatch.setattr(langevin, "tame", lambda force, *_: force)
     with unwarned(), pytest.raises(AssertionError):
-        check_gamma(2.0, kind, **({"backend": "tensor"} if kind is srnl.PSGLD else {}))
+        check_gamma(2.0, kind, backend="tensor")
 
 
 def in_ball(x):

@@ -6,23 +6,56 @@ tested against it on the same noise.
 
 from __future__ import annotations
 
+from torch_srnl.backends.band import is_banded
+from torch_srnl.backends.banded.backend import BandedBackend
 from torch_srnl.backends.base import Backend, Counts, Proposal, StoredState
-from torch_srnl.backends.cpu.backend import CpuBackend
+from torch_srnl.backends.cpu.backend import FusedStep
+from torch_srnl.backends.fallback import WithFallback
+from torch_srnl.backends.gpu import require_triton_kind, triton_step
+from torch_srnl.backends.small.backend import SmallStep
 from torch_srnl.backends.tensor import TensorBackend
+from torch_srnl.backends.transformed import TransformedBackend
 from torch_srnl.core.packing import Packing
+from torch_srnl.core.tensors import on_host
 from torch_srnl.kernels import Kernel
+from torch_srnl.kernels.transformed import Transformed
 
-__all__ = ["BACKENDS", "Backend", "Counts", "Proposal", "StoredState", "choose_backend"]
+__all__ = [
+    "BACKENDS",
+    "Backend",
+    "Counts",
+    "Proposal",
+    "StoredState",
+    "choose_backend",
+    "is_banded",
+]
 
 BACKENDS = ("auto", "tensor", "triton")
 
 
 def choose_backend(name: str, kernel: Kernel, packing: Packing) -> Backend:
-    """The back end for this kernel, and for any that differs from it only in its rates."""
-    if name == "triton":
-        from torch_srnl.backends.triton import TritonBackend  # slow to import, and optional
+    """The back end for this kernel, and for any that differs from it only in its rates.
 
-        return TritonBackend(kernel, packing)
-    if name == "auto" and CpuBackend.supports(kernel, packing):
-        return CpuBackend(packing)
-    return TensorBackend(packing)
+    A ragged packing needs a kernel that `is_banded`.
+    """
+    like = packing.like
+    if name == "triton":
+        require_triton_kind(kernel)
+    if name == "auto" and isinstance(kernel, Transformed):
+        joined = Packing(len(like), [like.shape[-1]], like.dtype, like.device)
+        return TransformedBackend(packing, choose_backend(name, kernel.inner, joined))
+    plain = _by_torch_operations(kernel, packing)
+    if name == "triton" or (name == "auto" and like.is_cuda):
+        fits = like.numel() and is_banded(kernel, like.shape[-1])
+        return WithFallback(triton_step, packing, plain) if fits else plain
+    for kind in (FusedStep, SmallStep) if name == "auto" else ():
+        if kind.supports(kernel, packing):
+            return WithFallback(kind, packing, plain)
+    return plain
+
+
+def _by_torch_operations(kernel: Kernel, packing: Packing) -> Backend:
+    plain = TensorBackend(packing)
+    if (packing.ragged or not on_host(packing.like)) and BandedBackend.supports(kernel, packing):
+        return WithFallback(BandedBackend, packing, plain)
+    return plain

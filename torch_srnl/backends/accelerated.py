@@ -29,7 +29,10 @@ class Accelerated:
         proposal = self._backend.propose(self._kernel, stored, [evaluation.gradient], noise)
         squared_drift, energy = proposal.squared_drifts(), proposal.force_energies()
         proposal.commit(squared_drift < torch.inf)
-        return copy, Info(squared_drift, proposal.events(), energy, evaluation.loss)
+        told = (
+            each.to(state.position.device) for each in (squared_drift, proposal.events(), energy)
+        )
+        return copy, Info(*told)._replace(loss=evaluation.loss)
 
 
 def _copied(vectors: Tensor) -> Tensor:

@@ -11,7 +11,12 @@ from torch_srnl.kernels import Kernel
 from torch_srnl.noise import StepNoise
 
 Counts: TypeAlias = Sequence[int] | Tensor
-"""The number of vectors with each of `Info.events`. Off the CPU they stay on the device."""
+"""The number of vectors with each of `Info.events`. A step that never waits leaves them on its
+device."""
+
+
+class UnfinishedError(Exception):
+    """A back end has met a step that it cannot take, and has changed nothing."""
 
 
 class StoredState(NamedTuple):
@@ -26,7 +31,7 @@ class Proposal(Protocol):
     """A step that has been worked out, but not written. It lasts until the back end's next one."""
 
     largest_drift: float | Tensor
-    """The largest of `squared_drifts`. Off the CPU it stays on the device."""
+    """The largest of `squared_drifts`. A step that never waits leaves it on its device."""
 
     def squared_drifts(self) -> Tensor:
         """`Info.squared_drift`."""

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torch_srnl.backends.base import Counts, StoredState
+from torch_srnl.backends.reports import InformedStep
 from torch_srnl.core.memory import require_writable
 from torch_srnl.core.packing import Packing
-from torch_srnl.core.tensors import on_host
 from torch_srnl.kernels import Info, Kernel, State
 from torch_srnl.noise import StepNoise
 
@@ -37,34 +36,21 @@ class TensorBackend:
         return kernel.step(state, gradient, noise)
 
 
-class TensorProposal:
+class TensorProposal(InformedStep):
     """The states before and after a step, and the tensors that are to take the new one."""
 
     def __init__(
         self, packing: Packing, stored: StoredState, start: State, end: State, info: Info
     ) -> None:
-        self._packing, self._stored = packing, stored
-        self._start, self._end, self._info = start, end, info
-        drifts = info.squared_drift
-        largest = drifts.max() if len(drifts) else torch.zeros_like(drifts.sum())
-        self.largest_drift: float | Tensor = float(largest) if on_host(largest) else largest
-        known = on_host(drifts) and len(drifts)
-        self.largest_energy = float(info.force_energy.nan_to_num(0.0).max()) if known else torch.inf
-
-    def force_energies(self) -> Tensor:
-        return self._info.force_energy
-
-    def squared_drifts(self) -> Tensor:
-        return self._info.squared_drift
-
-    def events(self) -> Tensor:
-        return self._info.events
+        super().__init__(info)
+        self._packing, self._stored, self._start, self._end = packing, stored, start, end
 
     def commit(self, moving: Tensor | None = None) -> Counts:
-        end, events = self._end, self._info.events
+        end, x = self._end, self._start.position
         if moving is not None:
-            end, events = end.where(moving, self._start), events & moving
+            flags = moving.view(len(x), -1)[:, :1] if self._packing.ragged else moving
+            end = end.where(flags.to(x.device), self._start)
         for tensors, vectors in zip(self._stored, end, strict=True):
             if tensors is not None and vectors is not None:
                 self._packing.write(tensors, vectors)
-        return events.sum(0).tolist() if on_host(events) else events.sum(0)
+        return self._counts(moving)

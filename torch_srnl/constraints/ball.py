@@ -61,23 +61,27 @@ class Ball(ConvexSet):
         return self.skew_project(x, margin, _EUCLIDEAN, 1).points
 
     def depth(self, x: Tensor) -> Tensor:
-        offset = self._offset(x)
+        offset = self.offset(x)
         return self.radius - self.inner(offset, offset).sqrt()
 
     def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
         if covariance.isotropic is not None:
             return x.new_full((1, 1), covariance.isotropic)
-        offset = self._offset(x)
+        offset = self.offset(x)
         return covariance.along(offset) / positive(dot(offset, offset))
 
     def inward_normal(self, x: Tensor) -> Tensor:
-        return self._offset(x) / -self.radius
+        return self.offset(x) / -self.radius
 
     def sag(self, x: Tensor, move: Tensor) -> Tensor:
         return (self.inner(move, move) / (2 * self.radius)).expand(len(x), 1)
 
+    def as_sphere(self, size: int) -> tuple[Tensor, Tensor, float]:
+        rows = torch.eye(size, dtype=torch.float64, device="cpu")
+        return rows, -self.center_vector(size), self.radius
+
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        time = time_to_sphere(self._offset(x), velocity, self.radius, self.inner)
+        time = time_to_sphere(self.offset(x), velocity, self.radius, self.inner)
         return time, self.inward_normal(x + time * velocity)
 
     def inradius(self, like: Tensor) -> float:
@@ -89,10 +93,11 @@ class Ball(ConvexSet):
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         slack = self.slack(z.shape[-1], epsilon(z))
         radius = (self.radius - margin.clamp_min(slack)).clamp_min(0.0)
-        points, solved, _ = shrink_to_radius(self._offset(z), radius, mobility, cap, self.inner)
+        points, solved, _ = shrink_to_radius(self.offset(z), radius, mobility, cap, self.inner)
         return Solution(points if self._center is None else points + self._center.like(z), solved)
 
-    def _offset(self, x: Tensor) -> Tensor:
+    def offset(self, x: Tensor) -> Tensor:
+        """Points as seen from the centre."""
         return x if self._center is None else x - self._center.like(x)
 
 

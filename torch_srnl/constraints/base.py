@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_srnl.core.plain import Declared
 from torch_srnl.core.precision import full_precision
-from torch_srnl.core.tensors import dot, epsilon, on_host, surely_all, working_dtype
+from torch_srnl.core.tensors import dot, epsilon, may_read, surely_all, working_dtype
 from torch_srnl.mobility import Covariance, Mobility, Plane
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.complementarity import push_inside
@@ -30,6 +30,9 @@ FAR = 1e18
 
 _PIVOTING_SIZE, _DENSE_PIVOTING_SIZE = 32, 1024
 """The sizes up to which exact methods beat iterating: for a structured M, and for a dense one."""
+
+_BARRIER_SIZE = 128
+"""The same for the barrier method, which stands in for pivoting where a step may not wait."""
 
 Exponentials = Callable[[Tensor, int], Tensor]
 """Given a batch and a width, that many fresh draws from Exp(1) for each vector."""
@@ -242,6 +245,14 @@ class ConvexSet(Constraint):
         """For a polyhedron, the gradients of the depths as float64 rows on the CPU."""
         return None
 
+    def as_sphere(self, size: int) -> tuple[Tensor, Tensor, float] | None:
+        """For an ellipsoid, ``(A, b, r)`` with depth ``r - |A x + b|``, in float64 on the CPU."""
+        return None
+
+    def margin_groups(self, size: int) -> Tensor:
+        """A number for each face. `fit_margin` limits the sum of the margins that share one."""
+        return torch.arange(self.face_count(size), device="cpu")
+
     def length_scales(self, size: int) -> LengthScales:
         return LengthScales()
 
@@ -281,7 +292,7 @@ class ConvexSet(Constraint):
 def worth_writing_out(z: Tensor, mobility: Mobility) -> bool:
     """Whether an exact method on the written matrix M beats iterating with its structure."""
     largest = _DENSE_PIVOTING_SIZE if mobility.dense else _PIVOTING_SIZE
-    return on_host(z) and z.shape[-1] <= largest
+    return z.shape[-1] <= (largest if may_read(z) else min(largest, _BARRIER_SIZE))
 
 
 def first_face_crossed(depth: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:

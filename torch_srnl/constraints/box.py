@@ -117,6 +117,9 @@ class Box(ConvexSet):
         share = self._width(like) / positive(above + below)
         return margin * share.clamp_max(1.0).repeat(1, 2)
 
+    def margin_groups(self, size: int) -> Tensor:
+        return torch.arange(size, device="cpu").repeat(2)
+
     def face_normals(self, size: int) -> Tensor:
         axes = torch.eye(size, dtype=torch.float64, device="cpu")
         return torch.cat([axes, -axes])

@@ -66,6 +66,13 @@ class Ellipsoid(ConvexSet):
     def inward_normal(self, x: Tensor) -> Tensor:
         return -matvec(self._root.like(x), self._whiten(x))
 
+    def sag(self, x: Tensor, move: Tensor) -> Tensor:
+        return (norm(matmul(move, self._root.like(x))).square() / 2).expand(len(x), 1)
+
+    def as_sphere(self, size: int) -> tuple[Tensor, Tensor, float]:
+        rows = self._root.value.mT
+        return rows, -rows @ self._center.value, 1.0
+
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         time = time_to_sphere(self._whiten(x), matmul(velocity, self._root.like(x)), 1.0)
         return time, self.inward_normal(x + time * velocity)

@@ -14,7 +14,7 @@ from torch_srnl.constraints.base import FAR, Constraint, ConvexSet, LengthScales
 from torch_srnl.constraints.composite import Composite, Member
 from torch_srnl.constraints.projected import as_convex_set
 from torch_srnl.core.precision import host_float64
-from torch_srnl.core.tensors import Constant, epsilon, on_host
+from torch_srnl.core.tensors import Constant, epsilon, may_read
 from torch_srnl.mobility import Covariance, Layout, Mobility, Plane
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
 from torch_srnl.solvers.centre import central_depths
@@ -139,8 +139,9 @@ class Intersection(Composite):
         """A point well inside every part, shaped ``(1, d)``; raises if there is none."""
         size = like.shape[-1]
         if size not in self._anchors:
-            device = "cpu" if self.has_depth else like.device  # where a user's projection works
-            origin = torch.zeros(size, dtype=like.dtype, device=device)
+            origin = torch.zeros(size, dtype=torch.float64, device="cpu")
+            if not self.has_depth:  # a user's projection may work only on the parameters' like
+                origin = like.new_zeros(size)
             self._anchors[size] = Constant(self._find_anchor(origin))
         return self._anchors[size].like(like)
 
@@ -170,10 +171,10 @@ class Intersection(Composite):
 
     def _iterate(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         """Most points need only one part: its answer stands if the other parts admit it."""
-        if not (on_host(z) and self.has_depth and mobility.skew.constant) or mobility.plane:
+        if not (may_read(z) and self.has_depth and mobility.skew.constant) or mobility.plane:
             return split(z, self._projections(margin, z), mobility, cap)
         points, solved, _ = Solution.exact(z.clone())
-        pending = torch.arange(len(z), device="cpu")
+        pending = torch.arange(len(z), device=z.device)
         shares = [share for _, share in self._by_member(self._fit_each(margin, z), z)]
         for part, share in zip(self._parts, shares, strict=True):
             trial = part.skew_project(z[pending], share[pending], mobility, cap)

@@ -16,7 +16,7 @@ from torch_srnl.constraints.base import (
 )
 from torch_srnl.constraints.simplex import lower_to_sum
 from torch_srnl.core import checks
-from torch_srnl.core.tensors import dot, epsilon
+from torch_srnl.core.tensors import dot, epsilon, may_read
 from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.homotopy import shrink_to_l1_radius
@@ -76,6 +76,6 @@ class L1Ball(ConvexSet):
         return LengthScales(self.radius / size, self.radius)
 
     def pivot(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution | None:
-        if not worth_writing_out(z, mobility):
+        if not (may_read(z) and worth_writing_out(z, mobility)):
             return None
         return shrink_to_l1_radius(z, self.radius - margin, mobility.matrix(z), cap)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, pull_inside
 from torch_srnl.core import checks
 from torch_srnl.core.precision import full_precision, narrowed
-from torch_srnl.core.tensors import Constant, dot, norm, on_host, positive
+from torch_srnl.core.tensors import Constant, dot, may_read, norm, positive
 from torch_srnl.core.types import Numbers, PointFunction
 from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
@@ -56,7 +56,7 @@ class LevelSet(ConvexSet):
 
     def holds(self, x: Tensor, precision: float) -> Tensor:
         depth = self.depth(x)
-        if precision and not (on_host(x) and bool((depth >= 0).all())):
+        if precision and not (may_read(x) and bool((depth >= 0).all())):
             sensitivity = dot(self.inward_normal(x).abs(), x.abs()).nan_to_num(posinf=0)
             depth = depth + ROUNDING * precision * sensitivity
         return depth[:, 0] >= 0

@@ -18,6 +18,7 @@ from torch_srnl.constraints.projected import as_convex_set
 from torch_srnl.core import checks
 from torch_srnl.core.messages import naming
 from torch_srnl.core.plain import Declared
+from torch_srnl.core.tensors import may_read
 from torch_srnl.mobility import Covariance, Layout, Mobility, Plane, ProductPlane
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.balls import Balls
@@ -194,10 +195,10 @@ class Product(Composite):
             return self._separately(z, margin, mobility, cap)
         found = self.pivot(z, margin, mobility, cap)
         low, high = mobility.bounds
-        can_sweep = worth_writing_out(z, mobility) and mobility.skew.constant
+        can_sweep = may_read(z) and worth_writing_out(z, mobility) and mobility.skew.constant
         if can_sweep and mobility.symmetric and all(type(each) is Ball for each in self.regions):
             found = self._among_balls(z, margin, mobility, cap)
-        elif found is None and can_sweep and high > _WELL_CONDITIONED * low:
+        if found is None and can_sweep and high > _WELL_CONDITIONED * low:
             found = self._by_sweeps(z, margin, mobility, cap)
         if found is None:
             return split(z, [partial(self.nearest, margin=margin)], mobility, cap)
@@ -224,7 +225,9 @@ class Product(Composite):
             solved = solved & found.solved
         return Solution(points, solved)
 
-    def _among_balls(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+    def _among_balls(
+        self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int
+    ) -> Solution | None:
         def form_solver() -> Balls:
             coordinates = torch.arange(self.size, device="cpu")
             blocks = [

@@ -16,7 +16,7 @@ from torch_srnl.constraints.base import (
     first_face_crossed,
 )
 from torch_srnl.core import checks
-from torch_srnl.core.tensors import on_host, positive
+from torch_srnl.core.tensors import may_read, positive
 from torch_srnl.mobility import Covariance
 
 _MICHELOT_PASSES = 40
@@ -32,7 +32,7 @@ _LARGEST_MARGINS = 0.999
 def lower_to_sum(values: Tensor, total: Tensor) -> Tensor:
     """``max(values - level, 0)`` at the level that makes each row add up to ``total``."""
     values = values - values.amax(-1, keepdim=True)
-    if on_host(values) and values.shape[-1] > _SHORT:  # Michelot's iteration: a few O(d) passes
+    if may_read(values) and values.shape[-1] > _SHORT:  # Michelot's iteration: a few O(d) passes
         level, count = -total, values.new_zeros(())
         for _ in range(_MICHELOT_PASSES):
             excess = (values - level).clamp_min(0)
@@ -112,6 +112,9 @@ class Simplex(ConvexSet):
     def fit_margin(self, margin: Tensor, like: Tensor) -> Tensor:
         share = _LARGEST_MARGINS * self.total / positive(margin.sum(-1, keepdim=True))
         return margin * share.clamp_max(1.0)
+
+    def margin_groups(self, size: int) -> Tensor:
+        return torch.zeros(size, dtype=torch.int64, device="cpu")
 
     def face_normals(self, size: int) -> Tensor:
         return torch.eye(size, dtype=torch.float64, device="cpu")

@@ -15,29 +15,35 @@ import torch
 from torch import Tensor
 
 _ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
+_CPU = torch.device("cpu")
 
 
 class Loan:
     """The addresses of tensors as C arrays, valid for as long as this object lives.
 
     Args:
-        tensors: CPU tensors of any kind.
+        tensors: of any kind.
         dtype: the element type that the compiled code expects.
         counts: how many elements it will touch in each.
+        device: where that code runs, if not on the CPU.
     """
 
     __slots__ = ("_copies", "_tensors", "addresses")
 
     def __init__(
-        self, tensors: Sequence[Tensor], dtype: torch.dtype, counts: Sequence[int]
+        self,
+        tensors: Sequence[Tensor],
+        dtype: torch.dtype,
+        counts: Sequence[int],
+        device: torch.device = _CPU,
     ) -> None:
         self._tensors = tensors
         self._copies: list[tuple[Tensor, Tensor]] = []
         self.addresses: list[int] = []
         for tensor, count in zip(tensors, counts, strict=True):
-            address = _address_of_array(tensor, dtype, count)
+            address = _address_of_array(tensor, dtype, count, device)
             if not address:
-                self._copies.append((tensor, _copy_as_array(tensor, dtype, count)))
+                self._copies.append((tensor, _copy_as_array(tensor, dtype, count, device)))
                 address = self._copies[-1][1].data_ptr()
             self.addresses.append(address)
 
@@ -95,26 +101,31 @@ def require_writable(tensor: Tensor) -> None:
         )
 
 
-def _copy_as_array(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
-    if tensor.numel() != count or not tensor.is_cpu:
+def _copy_as_array(
+    tensor: Tensor, dtype: torch.dtype, count: int, device: torch.device = _CPU
+) -> Tensor:
+    if tensor.numel() != count or tensor.device != device:
         raise ValueError(
-            f"expected {count} numbers on the CPU, got shape {tuple(tensor.shape)} "
-            f"on {tensor.device}"
+            f"expected {count} numbers on {'the CPU' if device == _CPU else device}, "
+            f"got shape {tuple(tensor.shape)} on {tensor.device}"
         )
     if tensor.is_complex():
         raise TypeError(f"expected real numbers, got {tensor.dtype}")
     dense = tensor.detach().to_dense()
     require_memory(dense)
-    array = torch.empty(tensor.shape, dtype=dtype, device="cpu")
+    array = torch.empty(tensor.shape, dtype=dtype, device=device)
     array.copy_(dense.resolve_neg())  # torch can drop a lazy sign while it converts
-    if count and not _address_of_array(array, dtype, count):
+    if count and not _address_of_array(array, dtype, count, device):
         raise TypeError("compiled code cannot run while torch makes tensors that have no memory")
     return array
 
 
-def _address_of_array(tensor: Tensor, dtype: torch.dtype, count: int) -> int:
-    """Where the tensor lies, if it is a C array of ``count`` such elements on the CPU; else 0."""
-    ordinary = type(tensor) in _ORDINARY_TYPES and tensor.layout is torch.strided and tensor.is_cpu
+def _address_of_array(
+    tensor: Tensor, dtype: torch.dtype, count: int, device: torch.device = _CPU
+) -> int:
+    """Where the tensor lies, if it is a C array of ``count`` such elements there; else 0."""
+    there = tensor.is_cpu if device is _CPU else tensor.device == device  # the first is quicker
+    ordinary = there and type(tensor) in _ORDINARY_TYPES and tensor.layout is torch.strided
     if not ordinary or tensor.dtype is not dtype or tensor.numel() != count:
         return 0
     if tensor.is_neg() or not tensor.is_contiguous():

@@ -6,57 +6,52 @@ dominate when a vector has three elements.
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import numba
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+import numpy as np
+
+from torch_srnl.core.compiler import NUMBA_LOADED, Function, jit
+
+if NUMBA_LOADED:
+    from llvmlite import ir
+    from numba import carray, types
+    from numba.extending import intrinsic
 
 Pointer = Any
 """The address of numbers, indexed like an array, inside compiled code."""
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+Record = Any
+"""One element of an array whose dtype is from `record`."""
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}  # quicker to compile
-compiled: Decorator = numba.njit(fastmath={"contract"}, **_INNER)
-"""For functions that only compiled code calls."""
-inlined: Decorator = numba.njit(fastmath={"contract"}, forceinline=True, **_INNER)
-expanded: Decorator = numba.njit(inline="always", **_INNER)
+compiled = jit(fastmath={"contract"})
+inlined = jit(fastmath={"contract"}, forceinline=True)
+expanded = jit(inline="always")
 """For a part of one caller. Each level of calls has all the code below it optimised again."""
-summing: Decorator = numba.njit(fastmath={"contract", "reassoc"}, **_INNER)
+summing = jit(fastmath={"contract", "reassoc"})
 """For loops that add up, which vectorise only if the terms may be reordered."""
 
-
-def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that Python calls, and keep the machine code on disk if possible.
-
-    numba notices edits only to the function's own file, so the cache's name also carries a
-    digest of the compiled code that it may call.
-    """
-    function.__qualname__ += "_" + _source_digest()
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache directory
-        return numba.njit(**_OPTIONS)(function)
+DOUBLE, INTEGER = np.zeros(1, np.float64), np.zeros(1, np.int64)
+"""Element types for `pointer` and `real`."""
 
 
-def _source_digest() -> str:
-    package = Path(__file__).parents[1]
-    paths = [Path(__file__), *package.glob("backends/cpu/*.py")]
-    paths += [package / "noise" / "philox.py", package / "solvers" / "elimination.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:10]
+def record(*others: tuple[str, str, int], **names_by_type: str) -> np.dtype:
+    """A C structure, as in ``record(i8="count address", f8="length")``."""
+    fields = [(name, kind) for kind, names in names_by_type.items() for name in names.split()]
+    return np.dtype([*fields, *others])
 
 
-def _primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
-    return intrinsic(definition)
+def primitive(definition: Function) -> Function:
+    """For a function that gives its own signature and LLVM code."""
+    return intrinsic(definition) if NUMBA_LOADED else definition
 
 
-@_primitive
+@expanded
+def array_at(base: Pointer, shape: Any) -> np.ndarray:
+    """The memory at a pointer, for a function that takes arrays."""
+    return carray(base, shape)
+
+
+@primitive
 def pointer(_: Any, address: Any, like: Any) -> Any:
     """An integer address as a pointer to the element type of an array or pointer."""
     result = types.CPointer(like.dtype)
@@ -67,7 +62,7 @@ def pointer(_: Any, address: Any, like: Any) -> Any:
     return result(types.int64, like), emit
 
 
-@_primitive
+@primitive
 def address_of(_: Any, base: Any) -> Any:
     """A pointer as an integer."""
 
@@ -77,7 +72,7 @@ def address_of(_: Any, base: Any) -> Any:
     return types.int64(base), emit
 
 
-@_primitive
+@primitive
 def advance(_: Any, base: Any, count: Any) -> Any:
     """The pointer ``count`` elements further on."""
 
@@ -87,7 +82,7 @@ def advance(_: Any, base: Any, count: Any) -> Any:
     return base(base, types.int64), emit
 
 
-@_primitive
+@primitive
 def real(_: Any, value: Any, like: Any) -> Any:
     """A number in the element type of an array or pointer, so that float32 stays float32."""
 
@@ -101,19 +96,19 @@ def _emit_bitcast(context: Any, builder: Any, signature: Any, arguments: Any) ->
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 
-@_primitive
+@primitive
 def bits_of(_: Any, value: Any) -> Any:
     """The bit pattern of a float32."""
     return types.int32(types.float32), _emit_bitcast
 
 
-@_primitive
+@primitive
 def from_bits(_: Any, bits: Any) -> Any:
     """The float32 with a bit pattern."""
     return types.float32(types.int32), _emit_bitcast
 
 
-@_primitive
+@primitive
 def lowest_bit(_: Any, mask: Any) -> Any:
     """The position of the lowest bit that is set."""
 
@@ -123,7 +118,7 @@ def lowest_bit(_: Any, mask: Any) -> Any:
     return types.int64(types.int64), emit
 
 
-@_primitive
+@primitive
 def prefetch(_: Any, base: Any) -> Any:
     """Start bringing a cache line in, without waiting for it. Any address is safe."""
 
@@ -140,7 +135,7 @@ def prefetch(_: Any, base: Any) -> Any:
     return types.none(base), emit
 
 
-@_primitive
+@primitive
 def use_widest_vectors(_: Any) -> Any:
     """Let LLVM use 512-bit registers in the calling function, where the processor has them."""
 

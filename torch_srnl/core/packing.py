@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,18 +12,29 @@ from torch_srnl.core.memory import overwrite, require_memory
 from torch_srnl.core.tensors import on_host
 
 
+class Run(NamedTuple):
+    """Consecutive vectors of one size."""
+
+    rows: int
+    size: int
+
+
 class Packing:
     """``count`` vectors, each joined from one equal slice of every tensor.
 
     Attributes:
         widths: the size of each tensor's slice.
         like: has the vectors' shape, dtype and device, and takes no memory.
+        runs: the vectors that one slice of every tensor holds.
     """
+
+    ragged = False
 
     def __init__(
         self, count: int, widths: Sequence[int], dtype: torch.dtype, device: torch.device
     ) -> None:
         self.count, self.widths = count, list(widths)
+        self.runs = [Run(1, sum(widths))]
         self.like = torch.zeros((), dtype=dtype, device=device).expand(count, sum(widths))
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -42,4 +54,30 @@ class Packing:
 
     def write(self, tensors: Sequence[Tensor], vectors: Tensor) -> None:
         """Undo `join`, in place."""
-        overwrite(tensors, self.split(vectors, tensors))
+        lone = len(tensors) == 1
+        overwrite(
+            tensors, [vectors.reshape(tensors[0].shape)] if lone else self.split(vectors, tensors)
+        )
+
+
+class RowPacking(Packing):
+    """Tensors that each hold vectors of their own, stepped together. ``count`` is the chains'.
+
+    If the sizes differ it is ``ragged``: `join` then gives one line for each chain, and ``like``
+    has the largest size.
+    """
+
+    def __init__(
+        self, chains: int, runs: Sequence[Run], dtype: torch.dtype, device: torch.device
+    ) -> None:
+        super().__init__(chains, [rows * size for rows, size in runs], dtype, device)
+        self.runs, sizes = list(runs), {size for _, size in runs}
+        self.ragged = len(sizes) > 1
+        self.like = self.like[0, 0].expand(chains * sum(rows for rows, _ in runs), max(sizes))
+
+    def join(self, tensors: Sequence[Tensor]) -> Tensor:
+        joined = super().join(tensors)
+        return joined if self.ragged else joined.view(self.like.shape)
+
+    def split(self, vectors: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+        return super().split(vectors.reshape(self.count, -1), like)

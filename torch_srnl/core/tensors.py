@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
@@ -9,6 +13,8 @@ from torch._subclasses.fake_tensor import is_fake
 from torch_srnl.core.precision import matmul
 
 _HOST_TYPES = (Tensor, torch.nn.Parameter)
+
+_may_wait = ContextVar("may_wait", default=True)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -63,12 +69,32 @@ def holds_data(tensor: Tensor) -> bool:
     return not (tensor.is_meta or is_fake(tensor))
 
 
-def surely_all(flags: Tensor) -> bool:
-    """Whether all flags are set, answering no where finding out would synchronise a device.
+def may_read(tensor: Tensor) -> bool:
+    """Whether the values may be looked at. On a device that is a wait, which a step may forbid."""
+    return on_host(tensor) or (_may_wait.get() and holds_data(tensor))
 
-    Loops leave early through this test, so on an accelerator they run to their fixed cap.
+
+def may_wait() -> bool:
+    """Whether the present step is allowed to wait for a device."""
+    return _may_wait.get()
+
+
+@contextmanager
+def never_waiting() -> Iterator[None]:
+    """Forbid all looks at a device's values."""
+    token = _may_wait.set(False)
+    try:
+        yield
+    finally:
+        _may_wait.reset(token)
+
+
+def surely_all(flags: Tensor) -> bool:
+    """Whether all flags are set, answering no where they may not be read.
+
+    Loops leave early through this test, so in a step that never waits they run to a fixed cap.
     """
-    return on_host(flags) and bool(flags.all())
+    return may_read(flags) and bool(flags.all())
 
 
 class Constant:

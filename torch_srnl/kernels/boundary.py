@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_srnl.constraints import FAR, Capability, ConvexSet
 from torch_srnl.core import checks
-from torch_srnl.core.tensors import dot, epsilon, norm, on_host, positive, surely_all
+from torch_srnl.core.tensors import dot, epsilon, may_read, norm, positive, surely_all
 from torch_srnl.mobility import Mobility
 from torch_srnl.noise import Noise
 from torch_srnl.solvers import tolerance
@@ -98,7 +98,7 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
     before = region.depth(x).clamp_min(0)
     variance = positive(region.normal_variance(z, mobility.covariance(z))).expand_as(before)
     threshold = path.heat * variance * draws
-    push = _push(before, region.depth(z), threshold)
+    push = bridge_push(before, region.depth(z), threshold)
     farthest = mobility.cached("farthest", lambda: region.length_scales(size).radius / 2)
 
     def push_back(
@@ -110,29 +110,34 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
             # start, and the projection supplies the rest along the normal at the end.
             half_push = push.clamp_max(region.inradius(z)) / (2 * variance)
             z = z + frozen.apply(region.curved_normals(x, half_push))
-        # A full D or J couples even the faces that meet at right angles.
-        corrections = max(region.corner_corrections, 1 if mobility.dense else 0)
-        for corrections_left in reversed(range(corrections + 1)):
-            margin = region.fit_margin(_margin(before, push, threshold, farthest), z)
+        for corrections_left in reversed(range(corner_corrections(region, mobility) + 1)):
+            margin = region.fit_margin(bridge_margin(before, push, threshold, farthest), z)
             found = region.skew_project(z, margin, frozen, cap)
             if found.pushes is None or not corrections_left:
                 break
             # In a corner, the other faces' pushes are part of each face's path.
-            corrected = _push(before, region.depth(found.points) - found.pushes, threshold)
+            corrected = bridge_push(before, region.depth(found.points) - found.pushes, threshold)
             push = corrected.maximum(region.kept_push * push)
         return Outcome.returned(found.points, found.solved)
 
     return _for_rows(~(push <= 0).all(-1), push_back, z, x, before, variance, threshold, push)
 
 
-def _push(before: Tensor, after: Tensor, threshold: Tensor) -> Tensor:
+def corner_corrections(region: ConvexSet, mobility: Mobility) -> int:
+    """A full D or J couples even the faces that meet at right angles."""
+    return max(region.corner_corrections, 1 if mobility.dense else 0)
+
+
+def bridge_push(before: Tensor, after: Tensor, threshold: Tensor) -> Tensor:
     """How far the bridge's minimum lies beyond the face."""
     gap = (before - after).clamp(-FAR, FAR)
     overshoot = ((gap.square() + 4 * threshold).sqrt() - before - after) / 2
     return torch.maximum(overshoot, -after).clamp_min(0)
 
 
-def _margin(before: Tensor, push: Tensor, threshold: Tensor, farthest: float) -> Tensor:
+def bridge_margin(
+    before: Tensor, push: Tensor, threshold: Tensor, farthest: Tensor | float
+) -> Tensor:
     """The depth at which the step must end.
 
     A wild drift across the whole set ends about one noise length deep instead. The bridge would
@@ -218,8 +223,8 @@ def _first_entry(z: Tensor, region: ConvexSet, mobility: Mobility) -> tuple[Tens
 
 
 def _for_rows(chosen: Tensor, rule: Callable[..., Outcome], z: Tensor, *others: Tensor) -> Outcome:
-    """Apply a rule to the chosen rows. Off the CPU, where choosing would synchronise, mask it."""
-    if not on_host(z):
+    """Apply a rule to the chosen rows. Where they may not be looked at, mask it instead."""
+    if not may_read(z):
         points, events = rule(z, *others)
         return Outcome(points.where(chosen.unsqueeze(-1), z), events & chosen.unsqueeze(-1))
     rows = chosen.nonzero()[:, 0]

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints import Box, ConvexSet
-from torch_srnl.core.tensors import dot, on_host, positive, surely_all
+from torch_srnl.constraints import Ball, Box, ConvexSet
+from torch_srnl.core.tensors import dot, may_read, positive, surely_all
 from torch_srnl.kernels.boundary import Outcome, event_flags
 from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.mobility import Mobility
+from torch_srnl.solvers.sphere import fly_in_ball
 
-_DEVICE_BOUNCES = 16
-"""Off the CPU a loop cannot end early, so every flight pays for this many."""
+_BLIND_BOUNCES = 16
+"""In a step that never waits for its device, every flight pays for this many."""
 
 
 class Flight(NamedTuple):
@@ -35,6 +36,10 @@ def fly(geometry: Geometry, x: Tensor, velocity: Tensor, time: float) -> Flight:
         end, direction = region.fold(x + time * velocity)
         touched = (direction < 0).any(-1, keepdim=True)
         return Flight(end, direction * velocity, event_flags(touched))
+    if isinstance(region, Ball) and mobility.euclidean:
+        offset = region.offset(x)
+        end, velocity, touched = fly_in_ball(offset, velocity, time, region.radius)
+        return Flight(x + (end - offset), velocity, event_flags(touched))
     return _bounce(region, mobility, x, velocity, time, geometry.cap)
 
 
@@ -45,7 +50,7 @@ def _bounce(
     x, velocity = start, initial
     time_left = torch.full_like(x[:, :1], time)
     touched = torch.zeros_like(time_left, dtype=torch.bool)
-    for _ in range(1 + (cap if on_host(x) else min(cap, _DEVICE_BOUNCES))):
+    for _ in range(1 + (cap if may_read(x) else min(cap, _BLIND_BOUNCES))):
         end = x + time_left * velocity
         if surely_all(region.holds(end, 0.0)):  # and so, by convexity, is all of the way there
             x, hits = end, torch.zeros_like(touched)

@@ -81,12 +81,16 @@ class Leapfrog(Langevin):
     def time(self) -> float:
         return math.sqrt(2 * self.heat)
 
-    def impulse(self, x: Tensor, force: Tensor) -> Tensor:
-        """Of half a kick. It is tamed at the wall: any function of the position keeps the law."""
+    def half_kick(self, x: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
+        """The change of the velocity, and the impulse that causes it.
+
+        It is tamed at the wall: any function of the position keeps the law.
+        """
         region, mobility = self.geometry.region, self.geometry.mobility
         if region is not None and self.heat:
             force = tame(force, x, region, mobility, self.heat, self.heat, OVERDAMPED)
-        return force * (-self.time / 2)
+        impulse = force * (-self.time / 2)
+        return mobility.apply(impulse), impulse
 
     def fly(self, x: Tensor, velocity: Tensor) -> tuple[Flight, Tensor]:
         """The flight, and whether it is inside: it goes straight through a wall with no exit."""
@@ -177,11 +181,8 @@ class Hamiltonian:
         return join(self.segments, pieces)
 
     def _half_kick(self, point: Point, scale: Tensor) -> tuple[Tensor, Tensor]:
-        """The change of the velocity, and the impulse that causes it."""
-        kicks, impulses = [], []
-        for segment, each in self._parts():
-            impulses.append(each.impulse(segment.take(point.position), segment.take(point.force)))
-            kicks.append(each.geometry.mobility.apply(impulses[-1]))
+        pairs = (e.half_kick(s.take(point.position), s.take(point.force)) for s, e in self._parts())
+        kicks, impulses = zip(*pairs, strict=True)
         return scale.square() * join(self.segments, kicks), join(self.segments, impulses)
 
     def _fly(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -28,11 +28,15 @@ class Segment(NamedTuple):
 
     def take(self, x: Tensor) -> Tensor:
         """The shorter vectors, ``(B * rows, size)``, in their dtype and on their device."""
+        if x.shape[1] == self.size and x.dtype is self.dtype and x.device == self.device:
+            return x
         return x[:, self.columns].reshape(-1, self.size).to(self.dtype).to(self.device)
 
 
 def join(segments: Sequence[Segment], pieces: Sequence[Tensor]) -> Tensor:
     """Undo `Segment.take` for all the segments, on the device of the first."""
+    if len(segments) == 1 and segments[0].rows == 1:
+        return pieces[0]
     pairs = zip(segments, pieces, strict=True)
     rows = [piece.reshape(-1, segment.rows * segment.size) for segment, piece in pairs]
     return rows[0] if len(rows) == 1 else torch.cat([row.to(rows[0].device) for row in rows], 1)

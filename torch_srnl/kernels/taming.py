@@ -9,7 +9,6 @@ one that is short beside the noise or beside the point's depth.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -17,39 +16,45 @@ from torch import Tensor
 
 from torch_srnl.constraints import Box, ConvexSet
 from torch_srnl.core.precision import narrowed
-from torch_srnl.core.tensors import dot, on_host, positive, surely_all
+from torch_srnl.core.tensors import dot, may_read, positive, surely_all
 from torch_srnl.mobility import Mobility
 
 DRIFT_SAG = 0.1
 """The most that is allowed for the drift's own sag, as a share of the inradius."""
 
-_PASSES = 3
+PASSES = 3
 """Taking a huge force off leaves its rounding error, which the next pass takes off."""
 
-_CONJUGATE_STEPS = 6
-_SINGULAR = 1e-5
+CONJUGATE_STEPS = 6
+SINGULAR = 1e-5
 """Less curvature than this is rounding, in a direction in which redundant faces cancel."""
 
-_RIDGE = 0.25
+RIDGE = 0.25
 """A face that is two noise lengths away is held half answerable for the force along its normal."""
 
 
 class Limit(NamedTuple):
-    """The depth that a drift may gain, given what it would gain and the depth that it starts at."""
+    """The depth that a drift may gain, if it would gain ``gain`` untamed.
+
+    That is ``sqrt(root * depth * gain)`` or ``linear * depth``, whichever has a factor, and at
+    least ``noise_lengths`` of the noise.
+    """
 
     noise_lengths: float
-    """It may always gain this many."""
-
-    from_depth: Callable[[Tensor, Tensor], Tensor]
+    root: float
+    linear: float
 
     def __call__(self, gain: Tensor, depth: Tensor, noise_length: Tensor) -> Tensor:
-        return torch.maximum(self.from_depth(gain, depth), self.noise_lengths * noise_length)
+        by_depth = (
+            (self.root * depth * gain.clamp_min(0)).sqrt() if self.root else self.linear * depth
+        )
+        return torch.maximum(by_depth, self.noise_lengths * noise_length)
 
 
-OVERDAMPED = Limit(1.0, lambda gain, depth: (2 * depth * gain.clamp_min(0)).sqrt())
+OVERDAMPED = Limit(noise_lengths=1.0, root=2.0, linear=0.0)
 """The depth that a force like ``1 / depth`` would reach from the wall itself in one step."""
 
-KINETIC = Limit(0.1, lambda gain, depth: 0.75 * depth)
+KINETIC = Limit(noise_lengths=0.1, root=0.0, linear=0.75)
 """A kick lasts for many steps. These limits gave the least errors on Gamma laws."""
 
 
@@ -66,7 +71,7 @@ def tame(
     faces = region.face_count(x.shape[-1])
     if type(region) is Box and mobility.has_diagonal_noise:
         return _tame_coordinates(force, x, region, mobility, lr, heat, limit)
-    for _ in range(_PASSES if faces > 1 else faces):
+    for _ in range(PASSES if faces > 1 else faces):
         drift = -lr * mobility.diffuse(force)
         squared_length = -lr * region.inner(force, drift)  # in the metric of D
         if surely_all(~(squared_length > 2 * heat * limit.noise_lengths**2)):
@@ -132,14 +137,14 @@ def _excess_normals(
         return None
 
     if gain.shape[-1] > 1:
-        ridge = _RIDGE * (depth / noise_length).square()
+        ridge = RIDGE * (depth / noise_length).square()
         gain = _own_gains(x, gain, variance, ridge, region, mobility)
     else:  # a level function's normal need not be the one that its variance refers to
         normal = region.normal_sum(x, torch.ones_like(gain))
         variance = positive(region.inner(normal, mobility.diffuse(normal)))
     excess = (gain - sag - limit(gain - sag, depth, noise_length)).clamp_min(0)
     weights = (excess / variance).where(suspect, 0.0).nan_to_num(0.0, 0.0)
-    return None if on_host(x) and not weights.any() else region.normal_sum(x, weights)
+    return None if may_read(x) and not weights.any() else region.normal_sum(x, weights)
 
 
 def _own_gains(
@@ -161,10 +166,10 @@ def _own_gains(
     size = positive((scale * gain).abs().amax(-1, keepdim=True))  # so that no square overflows
     direction = residual = scale * gain / size
     weights, squared = torch.zeros_like(residual), dot(residual, residual)
-    for _ in range(_CONJUGATE_STEPS):
+    for _ in range(CONJUGATE_STEPS):
         image = product(direction)
         curvature = dot(direction, image)
-        length = (squared / curvature).where(curvature > _SINGULAR * dot(direction, direction), 0.0)
+        length = (squared / curvature).where(curvature > SINGULAR * dot(direction, direction), 0.0)
         weights, residual = weights + length * direction, residual - length * image
         squared, previous = dot(residual, residual), squared
         direction = residual + squared / positive(previous) * direction

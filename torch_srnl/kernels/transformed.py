@@ -25,20 +25,26 @@ class Transformed:
     def __init__(self, kernel: Langevin, variables: ChangeOfVariables) -> None:
         self._rates, self._variables = kernel.rates, variables
         rates = Rates(kernel.rates.lr, temperature=kernel.rates.temperature)
-        self._kernel = replace(kernel, rates=rates)
+        self.inner = replace(kernel, rates=rates)
 
     def init(self, position: Tensor, noise: Noise) -> State:
-        inner = self._kernel.init(self._variables.inverse(position), noise)
+        inner = self.inner.init(self._variables.inverse(position), noise)
         return State(position, inner.velocity, inner.position)
 
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        return self.step_by(self.inner, state, gradient, noise)
+
+    def step_by(
+        self, kernel: Kernel, state: State, gradient: Gradient, noise: Noise
+    ) -> tuple[State, Info]:
+        """`step`, with a faster form of the ``inner`` kernel."""
         x, variables = state.position, self._variables
         known = state.unconstrained
         u = variables.inverse(x) if known is None else variables.follow(known, x)
         evaluation = evaluate(gradient, x)
         force = self._rates.force(x, evaluation.gradient)
         force = variables.pull_back(u, x, force, self._rates.temperature)
-        inner, info = self._kernel.step(State(u, state.velocity), force, noise)
+        inner, info = kernel.step(State(u, state.velocity), force, noise)
         capped = inner.position.clamp(u - _LONGEST_MOVE, u + _LONGEST_MOVE)
         u = capped.where(variables.changed(u), inner.position)
         return State(variables.forward(u), inner.velocity, u), info._replace(loss=evaluation.loss)

@@ -20,7 +20,7 @@ from torch_srnl.mobility.preconditioner import (
     PreconditionerLike,
     as_preconditioner,
 )
-from torch_srnl.skew import DenseSkew, SkewLike, as_skew
+from torch_srnl.skew import BandSkew, BlockSkew, DenseSkew, SkewLike, as_skew
 
 T = TypeVar("T")
 
@@ -68,6 +68,11 @@ class Mobility:
     def has_diagonal_noise(self) -> bool:
         """Whether D is diagonal."""
         return isinstance(self.preconditioner, DiagonalPreconditioner)
+
+    @property
+    def banded(self) -> bool:
+        """Whether M is tridiagonal, the plane aside."""
+        return self.has_diagonal_noise and type(self.skew) in (BandSkew, BlockSkew)
 
     @property
     def euclidean(self) -> bool:

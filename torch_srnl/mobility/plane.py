@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64, matmul
-from torch_srnl.core.tensors import Constant, norm, positive
+from torch_srnl.core.tensors import Constant, dot, norm, positive
 from torch_srnl.mobility.layout import Layout
 
 _FLOAT32_ROUNDING = 1e-6
@@ -97,9 +97,9 @@ class Plane:
         normals = self.normals.like(vectors)
         if not len(normals):
             return vectors
-        # Summed pairwise, which stays accurate at any size.
-        heights = (vectors.unsqueeze(-2) * normals).sum(-1) - levels
-        return vectors - (heights * normals[0] if len(normals) == 1 else matmul(heights, normals))
+        if len(normals) == 1:  # summed pairwise, which stays accurate at any size
+            return vectors - (dot(vectors, normals[0]) - levels) * normals[0]
+        return vectors - matmul(matmul(vectors, normals.mT) - levels, normals)
 
 
 class ProductPlane(Plane):

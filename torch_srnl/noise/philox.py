@@ -12,28 +12,29 @@ from typing import Any
 
 import numpy as np
 
+from torch_srnl.core.compiler import EntryPoint
 from torch_srnl.core.native import (
     Pointer,
     advance,
     bits_of,
     compiled,
-    entry_point,
     from_bits,
     inlined,
     pointer,
     use_widest_vectors,
 )
+from torch_srnl.noise.lanes import KEY_STEPS, LANES, MULTIPLIERS, ROUNDS, philox_lanes
 
 f32: Any = np.float32
 i32: Any = np.int32
 u32: Any = np.uint32
 u64: Any = np.uint64
 
-LARGEST_EXPONENTIAL = 33 * math.log(2)
+LEAST_EXPONENTIAL, LARGEST_EXPONENTIAL = 2.0**-26, 33 * math.log(2)
+"""A uniform draw may round to one, which must not give a radius of zero."""
 
 _LOW, _HALF = u64(0xFFFFFFFF), u64(32)
-_MULTIPLIERS = (u64(0xD2511F53), u64(0xCD9E8D57))
-_KEY_STEPS = (u64(0x9E3779B9), u64(0xBB67AE85))
+_MULTIPLIERS, _KEY_STEPS = tuple(map(u64, MULTIPLIERS)), tuple(map(u64, KEY_STEPS))
 _SQRT_HALF_BITS = 0x3F3504F3
 _ATANH = tuple(f32(2 / (2 * k + 1)) for k in reversed(range(5)))
 _SINE = tuple(f32((-1) ** k / math.factorial(2 * k + 1)) for k in reversed(range(6)))
@@ -45,7 +46,7 @@ def philox(index: int, step: int, key: int) -> tuple[int, int, int, int]:
     """Four 32-bit words for the 128-bit counter ``(index, step)`` and a 64-bit key."""
     a, b, c, d = u64(index), u64(index) >> _HALF, u64(step), u64(step) >> _HALF
     key_low, key_high = u64(key), u64(key) >> _HALF
-    for _ in range(10):  # only the low half of each variable counts
+    for _ in range(ROUNDS):  # only the low half of each variable counts
         first, second = _MULTIPLIERS[0] * (a & _LOW), _MULTIPLIERS[1] * (c & _LOW)
         a, b, c, d = (second >> _HALF) ^ b ^ key_low, second, (first >> _HALF) ^ d ^ key_high, first
         key_low, key_high = key_low + _KEY_STEPS[0], key_high + _KEY_STEPS[1]
@@ -67,7 +68,7 @@ def exponential(word: int) -> float:
     mantissa = from_bits(i32((bits & 0x7FFFFF) + _SQRT_HALF_BITS))
     ratio = (mantissa - f32(1)) / (mantissa + f32(1))
     whole = f32(i32(32 - (bits >> 23))) * f32(math.log(2))
-    return max(whole - ratio * _polynomial(_ATANH, ratio * ratio), f32(2.0**-26))
+    return max(whole - ratio * _polynomial(_ATANH, ratio * ratio), f32(LEAST_EXPONENTIAL))
 
 
 @inlined
@@ -94,12 +95,10 @@ def exponential_at(number: int, step: int, key: int) -> float:
 
 @compiled
 def draw_words(words: Pointer, counter: int, count: int, step: int, key: int) -> None:
-    """The four words of each of ``count`` counters."""
+    """The four words of each of ``count`` counters, and of up to ``LANES - 1`` more."""
     use_widest_vectors()
-    for j in range(count):
-        words[4 * j], words[4 * j + 1], words[4 * j + 2], words[4 * j + 3] = philox(
-            counter + j, step, key
-        )
+    for j in range(0, count, LANES):
+        philox_lanes(advance(words, 4 * j), counter + j, step, key)
 
 
 @compiled
@@ -113,7 +112,7 @@ def draw_normal(
         out[2 * j], out[2 * j + 1] = normal_pair(words[2 * j], words[2 * j + 1])
 
 
-@entry_point
+@EntryPoint
 def fill(out: np.ndarray, normal: bool, step: int, key: int) -> None:
     """Fill an array, whose length is a multiple of four, with normal or exponential draws."""
     use_widest_vectors()

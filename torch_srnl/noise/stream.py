@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_srnl.core.compiler import CannotCompileError
 from torch_srnl.core.tensors import holds_data, on_host
-from torch_srnl.noise.philox import fill
+from torch_srnl.noise import philox, plain
 
 BEFORE_THE_START = -1
 """The step whose noise makes a kernel's first state."""
@@ -94,7 +95,10 @@ def _draw(out: Tensor, shape: tuple[int, ...], normal: bool, step: int, key: int
     count = torch.Size(shape).numel()
     if on_host(out):
         draws = np.empty(count + -count % 4, _NUMPY_TYPES[out.dtype])
-        fill(draws, normal, step, key)
+        try:
+            philox.fill(draws, normal, step, key)
+        except CannotCompileError:
+            plain.fill(draws, normal, step, key)
         return torch.from_numpy(draws[:count].reshape(shape))
     # Accelerators' generators use all 64 bits of a seed, so one seed a step does not repeat.
     generator = None

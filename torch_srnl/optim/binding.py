@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_srnl.backends import Counts, Proposal, StoredState, choose_backend
 from torch_srnl.core.memory import overwrite
 from torch_srnl.core.messages import about
-from torch_srnl.core.tensors import on_host
+from torch_srnl.core.tensors import may_wait, never_waiting, on_host
 from torch_srnl.kernels import Geometry, Langevin, Rates, transformed
 from torch_srnl.noise import BEFORE_THE_START, Stream
 from torch_srnl.optim.block import Block
@@ -54,10 +54,17 @@ class Binding:
         self._set_rates(read_rates(group))
         self._backend = choose_backend(group.get("backend", "auto"), self.kernel, block.packing)
         self.stream = self._stream()
-        self.divergence_test = DivergenceTest(block.like.shape[-1])
+        self.divergence_test = DivergenceTest(_sizes(block))
+        self._never_waits = group.get("nonfinite") == "skip" and not on_host(block.like)
 
     def propose(self, rates: Rates) -> PendingStep:
         """Work out the step from the parameters' gradients, and change nothing."""
+        if self._never_waits:
+            with never_waiting():
+                return self._propose(rates)
+        return self._propose(rates)
+
+    def _propose(self, rates: Rates) -> PendingStep:
         block, group = self.block, self.group
         try:
             if rates != self.dynamics.rates or group.get("momentum") != self._momentum:
@@ -117,6 +124,14 @@ class Binding:
         return stream
 
 
+def _sizes(block: Block) -> int | Tensor:
+    """Of the block's vectors: one for all, or ``(B, 1)``."""
+    if not block.packing.ragged:
+        return block.like.shape[-1]
+    rows, sizes = torch.tensor(block.packing.runs, device="cpu").unbind(-1)
+    return sizes.repeat_interleave(rows).repeat(block.chains).unsqueeze(-1)
+
+
 class PendingStep:
     """A block's step, worked out but not yet written.
 
@@ -135,7 +150,7 @@ class PendingStep:
             like = binding.block.like
             largest = torch.as_tensor(self.largest_drift, dtype=like.dtype, device=like.device)
             largest = binding.shard.reduce(largest, dist.ReduceOp.MAX)
-            self.largest_drift = float(largest) if on_host(largest) else largest
+            self.largest_drift = float(largest) if on_host(largest) or may_wait() else largest
 
     def finite_chains(self) -> Tensor:
         """For each chain, whether its step is finite."""

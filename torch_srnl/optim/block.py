@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from torch_srnl.constraints.named import joined_set
 from torch_srnl.constraints.product import FactorSet
 from torch_srnl.core import checks
 from torch_srnl.core.memory import overwrite, require_memory, require_writable
-from torch_srnl.core.packing import Packing
+from torch_srnl.core.packing import Packing, RowPacking, Run
 from torch_srnl.core.tensors import epsilon, working_dtype
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import is_sharded, local
@@ -66,6 +67,20 @@ class Block:
             for name, place, param in zip(self.names, places, self.params, strict=True):
                 self._factors[name] = sets[place], param.shape[leading_axes:]
             self.constraint = joined_set(self._factors)
+
+    @staticmethod
+    def bundle(blocks: Sequence[Block]) -> Block:
+        """Blocks of one tensor each, and with one set, as one that keeps all their vectors."""
+        whole = copy.copy(blocks[0])
+        whole.places = tuple(block.places[0] for block in blocks)
+        whole.params = [block.params[0] for block in blocks]
+        whole.names = [block.names[0] for block in blocks]
+        runs = [Run(block.count // block.chains, block.like.shape[-1]) for block in blocks]
+        whole.packing = RowPacking(whole.chains, runs, whole.dtype, whole.like.device)
+        whole.like, whole.count = whole.packing.like, len(whole.packing.like)
+        whole.name = f"{whole.name} and of {len(blocks) - 1} more"
+        whole._direct = all(block._direct for block in blocks)
+        return whole
 
     @property
     def precision(self) -> float:

@@ -27,6 +27,8 @@ def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list
     # The transform travels with D, which acts on its variables. With a key of its own,
     # torch.distributed.checkpoint would refuse the checkpoints of version 1, which lack it.
     plain["preconditioner"] += plain.pop("transform")
+    if "momentum" in plain:  # for the same reason, the kinetic sampler's back end is left out
+        del plain["backend"]
     shapes = tuple(tuple(param.shape) for param in params)
     return plain | dict(zip(_RECORDS, (FORMAT, sampler, shapes, tuple(counts)), strict=True))
 
@@ -58,8 +60,8 @@ def import_group(saved: Group, current: Group, index: int, sampler: str) -> Grou
             group[key] = from_plain(group[key][0], current[key], key)
     if isinstance(group["lr"], Tensor):
         group["lr"] = group["lr"].clone()
-    names = {"param_names": current["param_names"]} if "param_names" in current else {}
-    return names | checked(group) | {"params": current["params"]}
+    unsaved = {key: current[key] for key in ("param_names", "backend") if key in current}
+    return unsaved | checked(group) | {"params": current["params"]}
 
 
 def import_state(saved: dict[str, Any], param: Tensor) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from torch_srnl.core.tensors import on_host
+from torch_srnl.core.tensors import Constant, on_host
 
 _SLACK = 10.0
 """A sound step's energy is about a tenth of the dimension. Divergence needs the dimension itself,
@@ -42,8 +42,10 @@ class DivergenceTest:
     noise of minibatches, none of which comes suddenly.
     """
 
-    def __init__(self, size: int) -> None:
-        self._floor, self._unseen = _SLACK + size, 0
+    def __init__(self, size: int | Tensor) -> None:
+        """Vectors of several sizes, ``(B, 1)``, have their energies scaled to the smallest's."""
+        self._floor, self._unseen = _SLACK + (size if isinstance(size, int) else int(size.min())), 0
+        self._factors = None if isinstance(size, int) else Constant(self._floor / (_SLACK + size))
         self._log_usual: Tensor | None = None
         self.was_wild = False
 
@@ -60,10 +62,12 @@ class DivergenceTest:
         Args:
             energy_per_force: ``lr / T``, so that a scheduler's changes are no surge.
         """
+        if self._factors is not None:
+            energy = energy * self._factors.like(energy)
         level = (
             energy.nan_to_num(0.0, 0.0).clamp_min(self._floor / _SURGE) / energy_per_force
         ).log()
-        usual = level if self._log_usual is None else self._log_usual
+        usual = level if self._log_usual is None else self._log_usual.to(level)
         if self._unseen >= _MEMORY:
             usual = usual.clamp_max(math.log(self._floor / energy_per_force))
         self._log_usual = usual.lerp(level, 0.5 if self._unseen >= _EVERY else 1 / _MEMORY)
@@ -73,6 +77,6 @@ class DivergenceTest:
         return surge > math.log(_SURGE)
 
     def count(self, energy: Tensor, energy_per_force: float) -> int | Tensor:
-        """The number of `flags`. Off the CPU it stays on the device."""
+        """The number of `flags`. It stays on the device that the energies are on."""
         total = self.flags(energy, energy_per_force).sum()
         return int(total) if on_host(total) else total

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_srnl.backends.small.leapfrog import fastest_leapfrog
 from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.messages import advise
 from torch_srnl.core.precision import narrowed
@@ -19,6 +20,7 @@ from torch_srnl.kernels import Geometry, Langevin, Rates
 from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog, Point, Transition
 from torch_srnl.kernels.joint import join
 from torch_srnl.mobility import PreconditionerLike
+from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.energy import (
     energy_resolution,
@@ -146,6 +148,9 @@ class ReflectedHMC(Sampler):
     def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
         return Leapfrog(geometry, rates)
 
+    def _for_stepping(self, bindings: list[Binding]) -> list[Binding]:
+        return bindings
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         self.param_groups[-1]["accepted"] = 0
@@ -245,7 +250,8 @@ class ReflectedHMC(Sampler):
 
 
 def hamiltonian(parts: Sequence[Part], integrators: Sequence[Any], steps: float) -> Hamiltonian:
-    return Hamiltonian([part.segment for part in parts], integrators, steps)
+    fastest = [fastest_leapfrog(e, p.block.like) for p, e in zip(parts, integrators, strict=True)]
+    return Hamiltonian([part.segment for part in parts], fastest, steps)
 
 
 def last_statistics(sampler: ReflectedHMC) -> dict[str, Tensor]:

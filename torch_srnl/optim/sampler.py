@@ -17,6 +17,7 @@ from torch_srnl.kernels import Geometry, Langevin, Rates
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.binding import TRANSFORMABLE, Binding
 from torch_srnl.optim.block import HALF, state_tensor
+from torch_srnl.optim.bundles import bundled
 from torch_srnl.optim.frameworks import check_trainer, refuse_zero
 from torch_srnl.optim.grouping import check_parameters, form_blocks
 from torch_srnl.optim.hooks import with_hooks
@@ -154,9 +155,12 @@ class Sampler(Optimizer):
         if plan is None and index == 0:
             check_trainer()
         self._plans.pop(index, None)
-        bindings = self._rebind(index)
+        bindings = self._for_stepping(self._rebind(index))
         self._plans[index] = _Plan(fixed_objects(group), traits, bindings)
         return bindings
+
+    def _for_stepping(self, bindings: list[Binding]) -> list[Binding]:
+        return bundled(bindings, self._kernel)
 
     def _rebind(self, index: int) -> list[Binding]:
         """Check a group that the user may have edited, and bind the parameters that move."""

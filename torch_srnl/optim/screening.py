@@ -7,7 +7,6 @@ import operator
 from collections.abc import Sequence
 from functools import reduce
 
-import torch
 from torch import Tensor
 
 from torch_srnl.core.messages import advise
@@ -24,10 +23,8 @@ def screen(steps: Sequence[PendingStep]) -> Tensor | None:
 
 
 def _screen(steps: Sequence[PendingStep]) -> Tensor | None:
+    """Only the steps that never wait still have their drifts on a device."""
     remote = [step for step in steps if not isinstance(step.largest_drift, float)]
-    if remote and any(map(_raises, remote)):
-        _fetch_drifts(remote)
-        remote = []
     if not remote and math.inf not in [step.largest_drift for step in steps]:
         return None
     for step in steps:
@@ -39,14 +36,6 @@ def _screen(steps: Sequence[PendingStep]) -> Tensor | None:
 
 def _raises(step: PendingStep) -> bool:
     return step.binding.group["nonfinite"] == "raise"
-
-
-def _fetch_drifts(steps: Sequence[PendingStep]) -> None:
-    """The one time that a step waits for a device."""
-    drifts = [step.largest_drift for step in steps if isinstance(step.largest_drift, Tensor)]
-    fetched = torch.stack([drift.to(drifts[0].device) for drift in drifts]).tolist()
-    for step, drift in zip(steps, fetched, strict=True):
-        step.largest_drift = drift
 
 
 def _explain(binding: Binding) -> str:

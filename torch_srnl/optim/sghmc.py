@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_srnl.constraints import ConstraintLike
-from torch_srnl.core.types import NonFinite, Processes, Scope
+from torch_srnl.core.types import BackendName, NonFinite, Processes, Scope
 from torch_srnl.kernels import Geometry, Kinetic, Langevin, Rates
 from torch_srnl.mobility import PreconditionerLike
 from torch_srnl.optim.knees import TransformLike
@@ -55,6 +57,8 @@ class ReflectedSGHMC(Sampler):
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
             or the names of the parameters to step so. A density that blows up at the wall needs
             it, and `tune` sets it. The loss and the parameters stay as they are.
+        backend: ``"auto"`` for a fused step where there is one, ``"tensor"`` for torch operations
+            only, or ``"triton"``. A checkpoint does not hold it.
 
     Example:
         >>> x = torch.zeros(8, 3, requires_grad=True)  # eight chains of a Gaussian in a ball
@@ -85,6 +89,7 @@ class ReflectedSGHMC(Sampler):
         max_iterations: int = MAX_ITERATIONS,
         processes: Processes = "replicated",
         transform: TransformLike = False,
+        backend: BackendName = "auto",
     ) -> None:
         defaults = {
             "lr": lr,
@@ -101,8 +106,15 @@ class ReflectedSGHMC(Sampler):
             "max_iterations": max_iterations,
             "processes": processes,
             "transform": transform,
+            "backend": backend,
         }
         super().__init__(params, defaults)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1 had no choice of back end."""
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("backend", "auto")
 
     @staticmethod
     def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:

@@ -50,8 +50,8 @@ class SRNSGLD(Sampler):
         nonfinite: on a NaN or infinite gradient, ``"raise"`` with nothing changed, or ``"skip"``
             that chain's step.
         max_iterations: the cap on an iterative return to the set.
-        backend: ``"auto"`` for the fused CPU step where it applies, ``"tensor"`` for torch
-            operations only, or ``"triton"``.
+        backend: ``"auto"`` for a fused step where there is one, ``"tensor"`` for torch operations
+            only, or ``"triton"``.
         processes: under torch.distributed, whether the ranks hold one ``"replicated"`` (or
             sharded) chain or ``"independent"`` ones.
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
@@ -150,8 +150,8 @@ class PSGLD(Sampler):
         nonfinite: on a NaN or infinite gradient, ``"raise"`` with nothing changed, or ``"skip"``
             that chain's step.
         max_iterations: the cap on an iterative return to the set.
-        backend: ``"auto"`` for the fused CPU step where it applies, ``"tensor"`` for torch
-            operations only, or ``"triton"``.
+        backend: ``"auto"`` for a fused step where there is one, ``"tensor"`` for torch operations
+            only, or ``"triton"``.
         processes: under torch.distributed, whether the ranks hold one ``"replicated"`` (or
             sharded) chain or ``"independent"`` ones.
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,

@@ -8,8 +8,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torch_srnl.core.precision import narrowed
 
 MAX_ITERATIONS = 1000
 
@@ -25,6 +28,12 @@ class Solution(NamedTuple):
     @classmethod
     def exact(cls, points: Tensor) -> Solution:
         return cls(points, points.new_ones((len(points), 1), dtype=torch.bool))
+
+    @classmethod
+    def from_arrays(cls, points: np.ndarray, solved: np.ndarray, like: Tensor) -> Solution:
+        """The result of compiled code, in the dtype and on the device of ``like``."""
+        flags = torch.from_numpy(solved).to(like.device)
+        return cls(narrowed(torch.from_numpy(points), like), flags)
 
 
 def tolerance(like: Tensor) -> float:

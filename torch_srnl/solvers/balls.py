@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_srnl.core.compiler import CannotCompileError, EntryPoint
 from torch_srnl.core.memory import as_array
-from torch_srnl.core.native import compiled, entry_point
+from torch_srnl.core.native import compiled
 from torch_srnl.core.precision import host_float64
 from torch_srnl.solvers import Solution, tolerance
 
@@ -40,18 +41,19 @@ class Balls:
         parts = centres.double(), torch.cat(spectra), torch.block_diag(*axes), torch.cat(responses)
         self._arrays = tuple(as_array(part, torch.float64, part.shape) for part in parts)
 
-    def skew_project(self, z: Tensor, radii: Tensor, cap: int) -> Solution:
-        """For CPU points ``(B, d)`` and radii ``(B, blocks)``, to within the solvers' tolerance."""
-        points = as_array(host_float64(z), torch.float64, z.shape).copy()
-        limits = as_array(host_float64(radii), torch.float64, (len(z), len(self._starts) - 1))
-        solved = np.empty((len(z), 1), bool)
-        _sweep_all(
-            points, limits, self._starts, self._indices, *self._arrays, tolerance(z), cap, solved
-        )
-        return Solution(torch.from_numpy(points).to(z.dtype), torch.from_numpy(solved))
+    def skew_project(self, z: Tensor, radii: Tensor, cap: int) -> Solution | None:
+        """For points ``(B, d)`` and radii ``(B, blocks)``; None if it cannot be compiled."""
+        points = as_array(z.cpu(), torch.float64, z.shape).copy()
+        limits = as_array(radii.cpu(), torch.float64, (len(z), len(self._starts) - 1))
+        solved, blocks = np.empty((len(z), 1), bool), (self._starts, self._indices, *self._arrays)
+        try:
+            _sweep_all(points, limits, *blocks, tolerance(z), cap, solved)
+        except CannotCompileError:
+            return None
+        return Solution.from_arrays(points, solved, z)
 
 
-@entry_point
+@EntryPoint
 def _sweep_all(
     points: np.ndarray,
     radii: np.ndarray,

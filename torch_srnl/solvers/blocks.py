@@ -44,7 +44,7 @@ class Block:
 
 
 def sweep(z: Tensor, blocks: Sequence[Block], solvers: Sequence[BlockSolver], cap: int) -> Solution:
-    """For CPU tensors. The points that are not solved may lie anywhere."""
+    """It looks at its progress. The points that are not solved may lie anywhere."""
     y = z
     pushes = [torch.zeros_like(z[:, block.indices]) for block in blocks]
     for _ in range(min(cap, _MOST_SWEEPS)):

@@ -6,17 +6,19 @@ with ``W = N M N'``; both must be non-negative, and only a face at depth zero ma
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_srnl.core.compiler import CannotCompileError
 from torch_srnl.core.memory import as_array
-from torch_srnl.core.native import compiled, entry_point
-from torch_srnl.core.precision import narrowed, widened
-from torch_srnl.core.tensors import identity, matvec, on_host, positive
+from torch_srnl.core.precision import host_float64, narrowed, widened
+from torch_srnl.core.tensors import identity, matvec, may_read, positive
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution
-from torch_srnl.solvers.elimination import eliminate
+from torch_srnl.solvers.pivoting import pivot_all, workspace
 
 _RIDGE = 1e-12
 """Added to W's unit diagonal, so that faces which depend on each other can be active together."""
@@ -29,41 +31,57 @@ at this share of the way to where a push or a slack would vanish."""
 _LEAST_UNIT, _DEEPEST, _LEAST_GAP, _BARRIER_TOLERANCE = 1e-100, 1e8, 1e-17, 1e-6
 """The last three are in units of the largest violation. They keep the system within float64."""
 
-_NEGLIGIBLE = 1e-13
-"""A violation below this share of the largest is rounding."""
+
+class Coupling(NamedTuple):
+    """How faces push, in units that give W a unit diagonal."""
+
+    directions: Tensor
+    """``M N'``, with a column for each face."""
+    matrix: Tensor
+    """W."""
+    scale: Tensor
+    """Turns depths into those units."""
+
+    @classmethod
+    def of(cls, mobility: Tensor, normals: Tensor) -> Coupling:
+        directions = mobility @ normals.mT
+        matrix = normals @ directions
+        scale = positive(matrix.diagonal(dim1=-2, dim2=-1)).rsqrt()
+        matrix = scale.unsqueeze(-1) * matrix * scale.unsqueeze(-2)
+        return cls(directions * scale.unsqueeze(-2), matrix + _RIDGE * identity(matrix), scale)
 
 
 def push_inside(
     z: Tensor, depth: Tensor, normals: Tensor, mobility: Mobility, cap: int
 ) -> Solution:
-    """The skew projection on ``{y : depth + normals (y - z) >= 0}``.
+    """The skew projection on ``{y : depth + normals (y - z) >= 0}``, for float64 normals.
 
-    The normals are float64, and the work is done on their device.
+    Pivoting is serial, so it is done on the CPU. A step that may not wait uses a barrier instead.
     """
+    pivoting = may_read(z)
+    depth = host_float64(depth) if pivoting else widened(depth)
 
-    def couple() -> tuple[Tensor, Tensor, Tensor]:
-        directions = mobility.wide_matrix(z) @ normals.mT
-        coupling = normals @ directions
-        scale = positive(coupling.diagonal(dim1=-2, dim2=-1)).rsqrt()
-        coupling = scale.unsqueeze(-1) * coupling * scale.unsqueeze(-2)
-        return directions * scale.unsqueeze(-2), coupling + _RIDGE * identity(coupling), scale
+    def couple() -> Coupling:
+        return Coupling.of(mobility.wide_matrix(z).to(depth.device), normals.to(depth.device))
 
-    directions, coupling, scale = mobility.cached(("coupling", id(normals)), couple)
-    depth = widened(depth) * scale
-    if on_host(depth):
-        push, solved = _pivot_on_host(coupling, depth, cap)
-    else:
-        push, solved = follow_barrier(coupling, depth, min(cap, _BARRIER_STEPS))
-    points = widened(z) + matvec(directions, push)
+    directions, coupling, scale = mobility.cached(("coupling", id(normals), pivoting), couple)
+    found = _pivot_on_host(coupling, depth * scale, cap) if pivoting else None
+    push, solved = found or follow_barrier(coupling, depth * scale, min(cap, _BARRIER_STEPS))
+    points = z.to(depth.device).double() + matvec(directions, push)
     return Solution(narrowed(points, z), solved.to(z.device), narrowed(push / scale, z))
 
 
-def _pivot_on_host(coupling: Tensor, depth: Tensor, cap: int) -> tuple[Tensor, Tensor]:
+def _pivot_on_host(coupling: Tensor, depth: Tensor, cap: int) -> tuple[Tensor, Tensor] | None:
     count, faces = depth.shape
     matrices = coupling.shape[:-2].numel()
     columns = as_array(coupling.mT, torch.float64, (matrices, faces, faces))
     push, solved = np.zeros((count, faces)), np.empty((count, 1), bool)
-    _pivot_all(columns, as_array(depth, torch.float64, push.shape), cap, push, solved)
+    try:
+        pivot_all(
+            columns, as_array(depth, torch.float64, push.shape), cap, push, solved, workspace(faces)
+        )
+    except CannotCompileError:
+        return None
     return torch.from_numpy(push), torch.from_numpy(solved)
 
 
@@ -83,71 +101,3 @@ def follow_barrier(coupling: Tensor, depth: Tensor, steps: int) -> tuple[Tensor,
         push, slack = push + length * push_change, slack + length * slack_change
     error = torch.minimum(push, depth + matvec(coupling, push)).abs().amax(-1, keepdim=True)
     return push * unit, error <= _BARRIER_TOLERANCE
-
-
-@entry_point
-def _pivot_all(
-    columns: np.ndarray, depth: np.ndarray, cap: int, push: np.ndarray, solved: np.ndarray
-) -> None:
-    for row in range(len(depth)):
-        solved[row, 0] = _pivot(columns[row % len(columns)], depth[row], cap, push[row])
-
-
-@compiled
-def _pivot(columns: np.ndarray, depth: np.ndarray, cap: int, push: np.ndarray) -> bool:
-    """Lemke's path: widen every face until z is inside, then close them in, one event at a time.
-
-    Between events, each face's push (if active) or depth (if not) is ``value + widening * rate``.
-    """
-    faces = len(depth)
-    active = np.empty(faces, np.int64)
-    count, last = 0, -1
-    value, rate, negligible = np.empty(faces), np.empty(faces), 0.0
-    for face in range(faces):
-        value[face], rate[face] = depth[face], 1.0
-        negligible = max(negligible, -_NEGLIGIBLE * depth[face])
-    for _ in range(cap + 1):
-        widening, event = 0.0, -1
-        for face in range(faces):
-            closes = face != last and rate[face] > 0 and value[face] < -negligible
-            if closes and -value[face] > widening * rate[face]:
-                widening, event = -value[face] / rate[face], face
-        if event < 0:
-            break
-        count, last = _toggle(active, count, event), event
-        _follow(columns, depth, active[:count], value, rate)
-    for face in active[:count]:
-        push[face] = value[face]
-    return event < 0
-
-
-@compiled
-def _toggle(active: np.ndarray, count: int, face: int) -> int:
-    for k in range(count):
-        if active[k] == face:
-            active[k] = active[count - 1]
-            return count - 1
-    active[count] = face
-    return count + 1
-
-
-@compiled
-def _follow(
-    columns: np.ndarray, depth: np.ndarray, active: np.ndarray, value: np.ndarray, rate: np.ndarray
-) -> None:
-    count = len(active)
-    system = np.empty((count, count + 2))
-    for i in range(count):
-        system[i, count], system[i, count + 1] = -depth[active[i]], -1.0
-        for j in range(count):
-            system[i, j] = columns[active[j], active[i]]
-    eliminate(system)
-    for face in range(len(depth)):
-        value[face], rate[face] = depth[face], 1.0
-    for i in range(count):
-        column, constant, slope = columns[active[i]], system[i, count], system[i, count + 1]
-        for face in range(len(depth)):
-            value[face] += constant * column[face]
-            rate[face] += slope * column[face]
-    for i in range(count):
-        value[active[i]], rate[active[i]] = system[i, count], system[i, count + 1]

@@ -1,26 +1,25 @@
 """Gaussian elimination for compiled code; numba's own solve takes ten seconds to compile."""
 
-import numpy as np
-
-from torch_srnl.core.native import compiled
+from torch_srnl.core.native import Pointer, advance, compiled
 
 
 @compiled
-def eliminate(system: np.ndarray) -> None:
-    """Turn the columns beyond the square into the solutions."""
-    count, width = system.shape
+def eliminate(system: Pointer, count: int, width: int) -> None:
+    """For ``count`` rows of this width, turn the columns beyond the square into the solutions."""
     for k in range(count):
-        best = k
+        best = line = advance(system, k * width)
         for i in range(k + 1, count):
-            best = i if abs(system[i, k]) > abs(system[best, k]) else best
-        pivot = system[best, k]
+            if abs(system[i * width + k]) > abs(best[k]):
+                best = advance(system, i * width)
+        inverse = 1 / best[k]
         for j in range(k, width):
-            system[best, j], system[k, j] = system[k, j], system[best, j] / pivot
+            best[j], line[j] = line[j], best[j] * inverse
         for i in range(k + 1, count):
-            multiple = system[i, k]
-            for j in range(k, width):
-                system[i, j] -= multiple * system[k, j]
-    for k in range(count - 1, 0, -1):
-        for i in range(k):
-            for j in range(count, width):
-                system[i, j] -= system[i, k] * system[k, j]
+            later = advance(system, i * width)
+            multiple = later[k]
+            for j in range(k + 1, width):
+                later[j] -= multiple * line[j]
+    for j in range(count, width):
+        for k in range(count - 1, 0, -1):
+            for i in range(k):
+                system[i * width + j] -= system[i * width + k] * system[k * width + j]

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_srnl.core.compiler import CannotCompileError, EntryPoint
 from torch_srnl.core.memory import as_array
-from torch_srnl.core.native import compiled, entry_point
+from torch_srnl.core.native import compiled, pointer
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.elimination import eliminate
 
@@ -19,16 +20,19 @@ _ROUNDING = 1e-9
 """A coordinate that just changed sides, and closes in no faster than this, stands still."""
 
 
-def shrink_to_l1_radius(z: Tensor, radius: Tensor, matrix: Tensor, cap: int) -> Solution:
-    """For CPU tensors; ``matrix`` is ``(d, d)``, or one for each vector."""
+def shrink_to_l1_radius(z: Tensor, radius: Tensor, matrix: Tensor, cap: int) -> Solution | None:
+    """On the CPU; None if it cannot be compiled. ``matrix`` is ``(d, d)``, or ``(B, d, d)``."""
     count, size = z.shape
-    points, solved = as_array(z, torch.float64, z.shape).copy(), np.empty((count, 1), bool)
-    matrices = as_array(matrix, torch.float64, (matrix.shape[:-2].numel(), size, size))
-    _follow_all(points, as_array(radius, torch.float64, (count,)), matrices, cap, solved)
-    return Solution(torch.from_numpy(points).to(z.dtype), torch.from_numpy(solved))
+    points, solved = as_array(z.cpu(), torch.float64, z.shape).copy(), np.empty((count, 1), bool)
+    matrices = as_array(matrix.cpu(), torch.float64, (matrix.shape[:-2].numel(), size, size))
+    try:
+        _follow_all(points, as_array(radius.cpu(), torch.float64, (count,)), matrices, cap, solved)
+    except CannotCompileError:
+        return None
+    return Solution.from_arrays(points, solved, z)
 
 
-@entry_point
+@EntryPoint
 def _follow_all(
     points: np.ndarray, radii: np.ndarray, matrices: np.ndarray, cap: int, solved: np.ndarray
 ) -> None:
@@ -77,7 +81,7 @@ def _rates(matrix: np.ndarray, signs: np.ndarray, n_rate: np.ndarray, y_rate: np
             system[a, b] = matrix[zeros[a], zeros[b]]
         for j in range(size):
             system[a, count] -= matrix[zeros[a], j] * signs[j]
-    eliminate(system)
+    eliminate(pointer(system.ctypes.data, system), count, count + 1)
     for a in range(count):
         n_rate[zeros[a]] = system[a, count]
     for i in range(size):

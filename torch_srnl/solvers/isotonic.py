@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_srnl.core.compiler import CannotCompileError, EntryPoint
 from torch_srnl.core.memory import as_array
-from torch_srnl.core.native import entry_point
-from torch_srnl.core.tensors import epsilon, on_host
+from torch_srnl.core.precision import narrowed
+from torch_srnl.core.tensors import epsilon, may_read
 
 
 def isotonic(vectors: Tensor) -> Tensor:
     """The Euclidean projection of each row on the non-decreasing vectors, in O(d)."""
-    if not on_host(vectors):
-        return isotonic_by_bisection(vectors)
-    rows = as_array(vectors, torch.float64, vectors.shape).copy()
-    _pool_adjacent_violators(rows)
-    return torch.from_numpy(rows).to(vectors.dtype)
+    if may_read(vectors):
+        rows = as_array(vectors.cpu(), torch.float64, vectors.shape).copy()
+        with suppress(CannotCompileError):
+            _pool_adjacent_violators(rows)
+            return narrowed(torch.from_numpy(rows), vectors)
+    return isotonic_by_bisection(vectors)
 
 
 def isotonic_by_bisection(vectors: Tensor) -> Tensor:
@@ -50,7 +53,7 @@ def _per_run(values: Tensor, run: Tensor) -> Tensor:
     return values.scatter_reduce(-1, run, values, "amin", include_self=False).gather(-1, run)
 
 
-@entry_point
+@EntryPoint
 def _pool_adjacent_violators(rows: np.ndarray) -> None:
     means, counts = np.empty(rows.shape[1]), np.empty(rows.shape[1], np.int64)
     for row in rows:

@@ -13,8 +13,8 @@ from torch_srnl.core.tensors import (
     epsilon,
     identity,
     matvec,
+    may_read,
     norm,
-    on_host,
     positive,
     surely_all,
 )
@@ -23,8 +23,8 @@ from torch_srnl.solvers import Solution, tolerance
 
 Level = Callable[[Tensor], Tensor]
 
-_DEVICE_STEPS = 20
-"""Off the CPU a loop cannot end early. Newton's method needs about half as many."""
+_BLIND_STEPS = 20
+"""For a loop that may not look at its progress. Newton's method needs about half as many."""
 
 _BISECTIONS = 12
 """They only give Newton's method its start."""
@@ -67,7 +67,7 @@ def descend_to_level(
     def residual(y: Tensor, push: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
         return torch.cat([y + push * matvec(matrix, gradient) - z, (value - level) / slope], -1)
 
-    for _ in range(cap if on_host(z) else min(cap, _DEVICE_STEPS)):
+    for _ in range(cap if may_read(z) else min(cap, _BLIND_STEPS)):
         value, gradient, hessian = differentiate(function, y, 2)
         slope = positive(norm(gradient))
         misfit = residual(y, push, value, gradient)

@@ -1,4 +1,4 @@
-"""The skew projection on a ball: ``(I + s M)^-1 z``, with s set by the norm."""
+"""A ball's skew projection, ``(I + s M)^-1 z`` with s set by the norm, and flights within it."""
 
 from __future__ import annotations
 
@@ -14,16 +14,19 @@ from torch_srnl.core.tensors import (
     epsilon,
     identity,
     matvec,
+    may_read,
     norm,
-    on_host,
     positive,
     surely_all,
 )
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution
 
-_DEVICE_STEPS = 10
-"""Off the CPU a loop cannot end early. Newton's method needs about half as many."""
+_BLIND_STEPS = 10
+"""For a loop that may not look at its progress. Newton's method needs about half as many."""
+
+CLOSE = 64
+"""In units of rounding, the misfit at which a back end ends its search by a rescaling."""
 
 _LENGTH_ROUNDING, _BRACKET_ROUNDING = 16, 64
 """In units of rounding, how close the length must come, or how narrow the bracket."""
@@ -40,7 +43,7 @@ def shrink_to_radius(
     length = inner(z, z).sqrt()
     if mobility.euclidean:
         return Solution.exact(z * (radius / positive(length)).clamp_max(1.0))
-    if mobility.dense and mobility.symmetric and mobility.plane is None and on_host(z):
+    if mobility.dense and mobility.symmetric and mobility.plane is None and may_read(z):
         axes, diagonal = mobility.cached("eigenbasis", lambda: _diagonalise(mobility, z))
         found = shrink_to_radius(matmul(z, axes), radius, diagonal, cap)
         points = matvec(axes, found.points)
@@ -50,7 +53,7 @@ def shrink_to_radius(
     y = damped = z
     scale, low, high = torch.zeros_like(length), torch.zeros_like(length), length + math.inf
     solved = ~outside
-    for _ in range(cap if on_host(z) else min(cap, _DEVICE_STEPS)):
+    for _ in range(cap if may_read(z) else min(cap, _BLIND_STEPS)):
         slope = inner(y, mobility.apply(damped))
         guess = scale + (length / radius - 1) * length.square() / positive(slope)
         guess = torch.where((guess > low) & (guess < high), guess, (low + high) / 2)
@@ -82,3 +85,32 @@ def time_to_sphere(
     speed, outward = inner(velocity, velocity), inner(x, velocity)
     root = (outward.square() + speed * (radius**2 - inner(x, x)).clamp_min(0)).sqrt()
     return torch.where(speed > 0, (root - outward) / speed, math.inf)
+
+
+def fly_in_ball(
+    x: Tensor,
+    velocity: Tensor,
+    time: float,
+    radius: float,
+    inner: Callable[[Tensor, Tensor], Tensor] = dot,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Euclidean billiards about the origin: the end, the velocity there, and flags for a bounce.
+
+    The path keeps to a plane, and all its chords are equal. So any number of them is one rotation.
+    """
+    first = time_to_sphere(x, velocity, radius, inner)
+    bounces, left = first < time, (time - first).clamp_min(0)
+    wall = x + first.clamp_max(time) * velocity
+    normal = wall / positive(inner(wall, wall).sqrt())
+    outward = inner(normal, velocity)
+    along = velocity - outward * normal
+    sideways = inner(along, along).sqrt()
+    tangent, outward = along / positive(sideways), outward.maximum(epsilon(x) * sideways)
+    chord_time = 2 * radius * outward / (outward.square() + sideways.square())
+    rest = left % chord_time
+    angle = (left - rest) / chord_time * 2 * torch.atan2(outward, sideways)
+    cosine, sine = angle.cos(), angle.sin()
+    normal, tangent = cosine * normal + sine * tangent, cosine * tangent - sine * normal
+    turned = sideways * tangent - outward * normal
+    end = radius * normal + rest * turned
+    return end.where(bounces, wall), turned.where(bounces, velocity), bounces

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.linear import Solver
-from torch_srnl.core.tensors import epsilon, identity, matvec, on_host, surely_all
+from torch_srnl.core.tensors import epsilon, identity, matvec, may_read, surely_all
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution, tolerance
 
@@ -20,7 +20,7 @@ _RELAXATION = 1.6
 """For several sets. It must be below 2, and 1.5 to 1.8 is the usual advice."""
 
 _SPARE_PASSES = 1.5
-"""On a device, this multiple of the passes that the rate of convergence calls for."""
+"""With no look at its progress, this multiple of the passes that the rate calls for."""
 
 _ROUNDING = 16
 """In units of rounding of the point, the gap that a pass leaves however many came before."""
@@ -39,7 +39,7 @@ def split(
     if count == 1 and not mobility.has_resolvent(z.shape[-1]):
         return _forward_backward(z, projections[0], mobility, cap)
     relaxation = 2.0 if count == 1 else _RELAXATION
-    if count == 1 and mobility.skew.constant and not on_host(z):
+    if count == 1 and mobility.skew.constant and not may_read(z):
         low, high = mobility.bounds
         cap = min(cap, math.ceil(-_SPARE_PASSES * high / low * math.log(tolerance(z))))
     resolve = mobility.cached(("resolvent", count), lambda: _resolvent(mobility, z, count))

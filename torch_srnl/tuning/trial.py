@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from torch_srnl.backends import choose_backend
 from torch_srnl.backends.accelerated import Accelerated
+from torch_srnl.backends.cpu.backend import FusedStep
 from torch_srnl.core.packing import Packing
 from torch_srnl.kernels import Geometry, Kernel, Langevin, Overdamped, Rates
 from torch_srnl.kernels.joint import Joint
@@ -30,14 +31,18 @@ class Trial:
     def __init__(self, target: Target, settings: Settings, chains: int, *, faithful: bool) -> None:
         self._segments = target.segments
         self._kernels, self._backends = [], []
-        # The exact sampler has no other use for the fused step, which takes long to compile.
-        backend = "tensor" if isinstance(target.sampler, ReflectedHMC) else "auto"
         for part in target.parts:
             kernel = _kernel(part, settings[part.group], faithful)
             segment = part.segment
             packing = Packing(chains * part.rows, [part.size], segment.dtype, segment.device)
             self._kernels.append(kernel)
-            self._backends.append(choose_backend(backend, kernel, packing))
+            backend = part.binding.group.get("backend", "auto")
+            # The exact sampler has no other use for the fused step, which takes long to compile.
+            if isinstance(target.sampler, ReflectedHMC) and FusedStep.supports(kernel, packing):
+                backend = "tensor"
+            self._backends.append(
+                choose_backend(backend.replace("triton", "auto"), kernel, packing)
+            )
 
     def kernel(self, step_scale: float = 1.0) -> Kernel:
         """One for all the parts, with this share of each step."""

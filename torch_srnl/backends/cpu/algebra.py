@@ -8,7 +8,6 @@ from torch_srnl.backends.cpu.job import (
     DIAGONAL,
     LINK,
     PREFETCH_SPAN,
-    Record,
     Window,
     copy,
     profile,
@@ -16,6 +15,7 @@ from torch_srnl.backends.cpu.job import (
 )
 from torch_srnl.core.native import (
     Pointer,
+    Record,
     advance,
     compiled,
     inlined,
@@ -25,7 +25,6 @@ from torch_srnl.core.native import (
     summing,
     use_widest_vectors,
 )
-from torch_srnl.kernels.boundary import WILD
 
 _JACOBI_CONTRACTION, _JACOBI_LENGTH = 0.25, 64
 """Sweeps beat elimination if each gains two bits, on a window long enough to vectorise."""
@@ -88,6 +87,10 @@ def apply_mobility(job: Record, window: Window, out: Pointer, vector: Pointer) -
         multiply(out, job.matrix, vector, job.size, window.count)
         return
     diagonal = profile(job, DIAGONAL, window.position, out)
+    if not job.largest_link:
+        for i in range(window.length):
+            out[i] = diagonal[i] * vector[i]
+        return
     link = profile(job, LINK, window.position, out)
     vector[-1] = vector[window.length] = 0
     for i in range(window.length):
@@ -171,22 +174,3 @@ def _eliminate_dense(
     for k in range(size - 1, 0, -1):
         for i in range(k):
             out[i] -= out[k] * work[k * size + i]
-
-
-@inlined
-def touch(
-    before: float, after: float, threshold: float, farthest: float, like: Pointer
-) -> tuple[float, float]:
-    """A face's push and margin, as in `torch_srnl.kernels.boundary.bridge`."""
-    zero = real(0, like)
-    before = max(before, zero)
-    root = math.sqrt((before - after) * (before - after) + real(4, like) * threshold)
-    push = real(0.5, like) * max(root - before - after, zero)
-    wild = (push > farthest) & (push * push > real(WILD, like) * threshold)
-    return push, math.sqrt(threshold) if wild else threshold / max(before + push, real(1e-37, like))
-
-
-@inlined
-def allowed_gain(gain: float, depth: float, noise_variance: float) -> float:
-    """`torch_srnl.kernels.taming.OVERDAMPED`."""
-    return math.sqrt(max((depth + depth) * gain, noise_variance))

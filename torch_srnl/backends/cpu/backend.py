@@ -12,18 +12,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_srnl.backends.base import Counts, StoredState
+from torch_srnl.backends.base import Counts, StoredState, UnfinishedError
 from torch_srnl.backends.cpu import job as layout
-from torch_srnl.backends.cpu.passes import run
+from torch_srnl.backends.cpu import kinetic, overdamped
 from torch_srnl.backends.cpu.threads import share_out
+from torch_srnl.backends.nodes import PRODUCTS, chebyshev_nodes
+from torch_srnl.backends.reports import ReportedStep
 from torch_srnl.constraints import Ball, Box
 from torch_srnl.core.linear import tridiagonal_reach
 from torch_srnl.core.memory import Loan, as_array
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.tensors import epsilon, identity, on_host
-from torch_srnl.kernels import Geometry, Kernel, Overdamped, Rates
-from torch_srnl.kernels.taming import noise_probe
-from torch_srnl.mobility import DiagonalPreconditioner
+from torch_srnl.kernels import Geometry, Kernel, Kinetic, Overdamped
+from torch_srnl.kernels.taming import KINETIC, OVERDAMPED, noise_probe
 from torch_srnl.noise import StepNoise, Stream
 from torch_srnl.skew import BandSkew, BlockSkew
 
@@ -39,53 +40,25 @@ _ELEMENTS_PER_THREAD = 1 << 17
 _LARGEST_DENSE = 256
 """Beyond this size, torch's own matrix products are the faster."""
 
+_LARGEST_BOUNCED = 64
+"""Up to this size, a flight in a ball is better followed bounce by bounce, by `SmallStep`."""
+
 _CACHE_LINE = 64
 _KINDS = {type(None): layout.FREE, Box: layout.BOX, Ball: layout.BALL}
 
-_STEP, _PHASE, _TAMED, _CONTACTS, _CAPPED, _LARGEST_DRIFT, _LARGEST_ENERGY = layout.places(
-    "step phase tamed contacts capped largest_drift largest_energy"
+_STEP, _PHASE, _TAMED, _CONTACTS, _CAPPED, _LARGEST_DRIFT, _LARGEST_ENERGY, _UNFINISHED = (
+    layout.places("step phase tamed contacts capped largest_drift largest_energy unfinished")
 )
 
 
-class CpuBackend:
-    """The overdamped kernel by the bridge rule, in a Ball, a Box or no set."""
-
-    def __init__(self, packing: Packing) -> None:
-        self._packing = packing
-        self._fused: FusedStep | None = None  # it has a buffer, so it waits for the first step
-
-    @staticmethod
-    def supports(kernel: Kernel, packing: Packing) -> bool:
-        like = packing.like
-        if type(kernel) is not Overdamped or not on_host(like) or not like.numel():
-            return False
-        kind = _KINDS.get(type(kernel.geometry.region))
-        if kind is None or (kind != layout.FREE and kernel.boundary != "bridge"):
-            return False
-        small = like.shape[-1] <= _LARGEST_DENSE and kernel.geometry.mobility.skew.constant
-        return _is_band(kernel.geometry) or (small and kind != layout.BOX)
-
-    def propose(
-        self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
-    ) -> FusedStep:
-        assert isinstance(kernel, Overdamped)
-        if self._fused is None:
-            self._fused = FusedStep(kernel.geometry, self._packing)
-        self._fused.propose(state.position, gradients, kernel.rates, noise)
-        return self._fused
-
-
-class FusedStep:
+class FusedStep(ReportedStep):
     """The job that describes a block to the compiled passes, and the memory that they work in.
 
     Between `propose` and `commit` it is the `Proposal`.
     """
 
-    largest_drift: float | Tensor
-    largest_energy: float
-
-    def __init__(self, geometry: Geometry, packing: Packing) -> None:
-        like, widths = packing.like, packing.widths
+    def __init__(self, kernel: Overdamped | Kinetic, packing: Packing) -> None:
+        like, widths, geometry = packing.like, packing.widths, kernel.geometry
         (count, size), self._like = like.shape, like
         self._jobs = np.zeros(1, layout.JOB)
         job = self._job = self._jobs[0]
@@ -93,6 +66,8 @@ class FusedStep:
         job["vectors"], job["size"], job["tensors"] = count, size, len(widths)
         job["precision"], job["farthest"] = epsilon(like), geometry.scales.radius / 2
         job["line"] = _CACHE_LINE // like.element_size()
+        limit = KINETIC if isinstance(kernel, Kinetic) else OVERDAMPED
+        job["noise_lengths"], job["root_factor"], job["linear_factor"] = limit
         self._constants: list[Loan] = []  # the job holds their addresses
         self._counts = [count * width for width in widths]
         self._cut_into_tiles(geometry, like)
@@ -101,82 +76,101 @@ class FusedStep:
         # A large block whose tiles need nothing of each other is screened, then stepped in place.
         separable = job["kind"] != layout.BALL and not job["halo"]
         in_place = separable and count * size > _ELEMENTS_PER_THREAD
-        self._buffer = _aligned(0 if in_place else count * size, like)
         self._opening = layout.SCREEN if in_place else layout.PROPOSE
-        self._table = np.zeros((3, len(widths) + 1), np.int64)
+        if isinstance(kernel, Kinetic):
+            in_place, self._opening = separable, layout.SCREEN
+            self._make_room_for_billiards(geometry, like)
+        self._buffer = _aligned(0 if in_place else count * size, like)
+        self._table = np.zeros((4, len(widths) + 1), np.int64)
         self._table[layout.STARTS] = [0, *itertools.accumulate(widths)]
         job["buffer"] = 0 if in_place else self._buffer.ctypes.data
         job["table"] = self._table.ctypes.data
         self._addresses: list[int] = []
-        self._loans: tuple[Loan, ...] = ()
+        self._loans: list[Loan] = []
         # The job's fields again, as numpy's records are slow beside a small model's step.
         self._integers, self._reals = (self._jobs.view(kind).data for kind in ("i8", "f8"))
-        self._vectors = np.zeros(count, layout.VECTOR)
-        self._arrays = (self._jobs, self._vectors, np.zeros((count, job["chunks"]), layout.PIECE))
+        self._reports = np.zeros(count, layout.marked(layout.VECTOR, job["kind"]))
+        pieces = np.zeros((count, job["chunks"]), layout.marked(layout.PIECE, job["kind"]))
+        self._arrays = (self._jobs, self._reports, pieces)
         self._scratch = [_aligned(self._scratch_size, like)]
         self._most_threads = max(1, min(self._tiles, count * size // _ELEMENTS_PER_THREAD))
-        self._rates: Rates | None = None
+        passes = kinetic.run if isinstance(kernel, Kinetic) else overdamped.run
+        self._run = passes.compiled_for(*self._arrays, self._scratch[0], 0, 0, 0)
+        self._kernel: Kernel | None = None
         self._stream: Stream | None = None
 
+    @staticmethod
+    def supports(kernel: Kernel, packing: Packing) -> bool:
+        like = packing.like
+        if type(kernel) not in (Overdamped, Kinetic) or not on_host(like) or not like.numel():
+            return False
+        assert isinstance(kernel, Overdamped | Kinetic)
+        kind, mobility = _KINDS.get(type(kernel.geometry.region)), kernel.geometry.mobility
+        if isinstance(kernel, Kinetic):
+            long = like.shape[-1] > _LARGEST_BOUNCED
+            return kind is not None and mobility.diagonal and (long or kind != layout.BALL)
+        if kind is None or (kind != layout.FREE and kernel.boundary != "bridge"):
+            return False
+        small = like.shape[-1] <= _LARGEST_DENSE and mobility.skew.constant
+        return mobility.banded or (small and kind != layout.BOX)
+
     def propose(
-        self, values: Sequence[Tensor], gradients: Sequence[Tensor], rates: Rates, noise: StepNoise
-    ) -> None:
+        self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
+    ) -> FusedStep:
         """Do the pass that changes nothing."""
-        job, integers, dtype = self._job, self._integers, self._like.dtype
-        if rates is not self._rates:
-            job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = rates
-            self._rates = rates
+        job, integers, dtype, counts = self._job, self._integers, self._like.dtype, self._counts
+        if kernel is not self._kernel:
+            assert isinstance(kernel, Overdamped | Kinetic)
+            if not kernel.rates.lr:
+                raise UnfinishedError
+            job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = kernel.rates
+            job["momentum"], self._kernel = getattr(kernel, "momentum", 0.0), kernel
         if noise.stream is not self._stream:
             job["noise_key"], job["wall_key"] = self._stream = noise.stream
-        lent_values = Loan(values, dtype, self._counts)
-        lent_values.require_writable()
-        lent_gradients = Loan(gradients, dtype, self._counts)
-        self._loans = lent_values, lent_gradients  # the commit may read the gradients again
-        addresses = lent_values.addresses + lent_gradients.addresses
+        # In the order of the table's rows. The commit may read the gradients again.
+        loans = self._loans = [Loan(state.position, dtype, counts), Loan(gradients, dtype, counts)]
+        loans[layout.VALUES].require_writable()
+        addresses = loans[layout.VALUES].addresses + loans[layout.GRADIENTS].addresses
+        if state.velocity is not None:
+            loans.append(Loan(state.velocity, dtype, counts))
+            addresses += loans[layout.VELOCITIES].addresses
         if addresses != self._addresses:
-            self._table[layout.VALUES, :-1] = lent_values.addresses
-            self._table[layout.GRADIENTS, :-1] = lent_gradients.addresses
+            self._table[: len(loans), :-1] = [loan.addresses for loan in loans]
             self._addresses = addresses
         integers[_STEP], integers[_PHASE], integers[_TAMED] = noise.step, self._opening, False
         self._work(1)
         if integers[_TAMED]:  # the pass has found a drift to tame, and is made again without it
             self._work(1)
+        if integers[_UNFINISHED]:
+            raise UnfinishedError
         self.largest_drift = self._reals[_LARGEST_DRIFT]
         self.largest_energy = self._reals[_LARGEST_ENERGY]
+        return self
 
     def commit(self, moving: Tensor | None = None) -> Counts:
         """Do the passes that write."""
         if moving is not None:
-            self._vectors[~as_array(moving, torch.bool, self._vectors.shape)] = 0
+            self._reports[~as_array(moving, torch.bool, self._reports.shape)] = 0
         self._work(sys.maxsize)
-        self._loans[0].write_back()
-        self._loans = ()
+        for loan in self._loans[:: layout.VELOCITIES]:  # the values, and any velocities
+            loan.write_back()
+        self._loans = []
         return self._integers[_CONTACTS], 0, self._integers[_CAPPED]
-
-    def squared_drifts(self) -> Tensor:
-        return torch.from_numpy(self._vectors["drift"].copy()).unsqueeze(-1)
-
-    def force_energies(self) -> Tensor:
-        return torch.from_numpy(self._vectors["energy"].copy()).unsqueeze(-1)
-
-    def events(self) -> Tensor:
-        touched, capped = (self._vectors[name] != 0 for name in ("touched", "capped"))
-        return torch.from_numpy(np.stack([touched, np.zeros_like(touched), capped], -1))
 
     def _work(self, passes: int) -> None:
         workers = 1 if self._most_threads == 1 else min(self._most_threads, torch.get_num_threads())
         if workers == 1:
-            run(*self._arrays, self._scratch[0], 0, self._tiles, passes)
+            self._run(*self._arrays, self._scratch[0], 0, self._tiles, passes)
             return
         while len(self._scratch) < workers:
             self._scratch.append(_aligned(self._scratch_size, self._like))
         for _ in range(passes):
             share_out(self._share, self._tiles, workers)
-            if not run(*self._arrays, self._scratch[0], 0, 0, 1):
+            if not self._run(*self._arrays, self._scratch[0], 0, 0, 1):
                 break
 
     def _share(self, worker: int, first: int, last: int) -> None:
-        run(*self._arrays, self._scratch[worker], first, last, 0)
+        self._run(*self._arrays, self._scratch[worker], first, last, 0)
 
     def _cut_into_tiles(self, geometry: Geometry, like: Tensor) -> None:
         """Short vectors share a tile, and long ones are cut into chunks.
@@ -186,7 +180,7 @@ class FusedStep:
         job, (count, size), mobility = self._job, like.shape, geometry.mobility
         link = getattr(mobility.skew, "largest_link", mobility.skew.bound)
         job["largest_link"], job["floor"] = link, mobility.preconditioner.low
-        reach = tridiagonal_reach(link, job["floor"], epsilon(like)) if _is_band(geometry) else 0
+        reach = tridiagonal_reach(link, job["floor"], epsilon(like)) if mobility.banded else 0
         halo = min(reach, 1) if geometry.region is None else reach
         halo += -halo % layout.PADDING  # so that windows start on a cache line too
         span = min(size, max(_TILE, _HALOS_A_CHUNK * halo))
@@ -196,8 +190,23 @@ class FusedStep:
         longest = job["per_tile"] * span + 2 * job["halo"]
         job["width"] = longest + -longest % layout.PADDING + 4 * layout.PADDING
         self._tiles = int(math.ceil(count / job["per_tile"]) * job["chunks"])
-        dense_workspace = 0 if _is_band(geometry) else size**2
+        dense_workspace = 0 if mobility.banded else size**2
         self._scratch_size = layout.SCRATCH_ROWS * job["width"] + dense_workspace
+
+    def _make_room_for_billiards(self, geometry: Geometry, like: Tensor) -> None:
+        if not isinstance(geometry.region, Ball):
+            return
+        job, preconditioner = self._job, geometry.mobility.preconditioner
+        nodes, interpolation = chebyshev_nodes(preconditioner)
+        job["terms"], job["ceiling"] = len(nodes), preconditioner.high
+        self._billiards = {
+            "nodes": nodes,
+            "interpolation": interpolation,
+            "moments": np.zeros((len(like), job["chunks"], len(nodes), PRODUCTS)),
+            "polynomials": np.zeros((len(like), len(nodes), 6)),
+        }
+        for name, array in self._billiards.items():
+            job[name] = array.ctypes.data
 
     def _describe(self, geometry: Geometry, like: Tensor) -> None:
         """Give the job the numbers of M and of the set."""
@@ -205,7 +214,7 @@ class FusedStep:
         preconditioner, one = mobility.preconditioner, like.new_ones(())
         job["isotropic"] = preconditioner.low if preconditioner.low == preconditioner.high else 0
         diagonal, links = one, 0 * one
-        if isinstance(mobility.skew, BandSkew | BlockSkew) and _is_band(geometry):
+        if isinstance(mobility.skew, BandSkew | BlockSkew) and mobility.banded:
             diagonal, links = preconditioner.terms(like)[0], mobility.skew.links(like)
         else:
             entries = like.shape[-1] ** 2
@@ -249,11 +258,6 @@ class FusedStep:
     def _lend(self, tensor: Tensor, count: int) -> int:
         self._constants.append(Loan([tensor], self._like.dtype, [count]))
         return self._constants[-1].addresses[0]
-
-
-def _is_band(geometry: Geometry) -> bool:
-    diagonal = isinstance(geometry.mobility.preconditioner, DiagonalPreconditioner)
-    return diagonal and type(geometry.mobility.skew) in (BandSkew, BlockSkew)
 
 
 def _aligned(length: int, like: Tensor) -> np.ndarray:

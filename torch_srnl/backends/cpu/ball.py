@@ -12,13 +12,11 @@ import math
 import numpy as np
 
 from torch_srnl.backends.cpu.algebra import (
-    allowed_gain,
     apply_mobility,
     dot,
     multiply,
     products,
     solve_shifted,
-    touch,
 )
 from torch_srnl.backends.cpu.job import (
     BLEND,
@@ -30,38 +28,36 @@ from torch_srnl.backends.cpu.job import (
     SEARCH,
     STAY,
     VALUES,
-    Record,
     Window,
     buffered,
+    in_a_ball,
     profile,
     read,
     row,
+    summing_in_a_ball,
     window_of,
     write,
 )
+from torch_srnl.backends.scalars import allowed_gain, bridge_margin, bridge_push
 from torch_srnl.constraints.base import LARGEST_MARGIN
 from torch_srnl.core.native import (
+    DOUBLE,
     Pointer,
+    Record,
     address_of,
     advance,
-    compiled,
     inlined,
     prefetch,
     real,
-    summing,
     use_widest_vectors,
 )
 from torch_srnl.kernels.boundary import LEAST_DRAW
 from torch_srnl.kernels.taming import DRIFT_SAG
 from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, exponential_at
-
-_DOUBLE = np.zeros(1)
-
-_CLOSE = 64
-"""In units of rounding, the misfit at which a rescaling ends the search."""
+from torch_srnl.solvers.sphere import CLOSE
 
 
-@summing
+@summing_in_a_ball
 def measure(
     job: Record,
     window: Window,
@@ -98,7 +94,7 @@ def measure(
         piece.start_weighted, piece.gain = start_weighted, gain
 
 
-@inlined
+@in_a_ball
 def plan_taming(job: Record, index: int, vector: Record, pieces: np.ndarray) -> bool:
     """As `torch_srnl.kernels.taming.tame`: find the multiple of x that the force is to lose."""
     xx = weighted = gain = work = 0.0
@@ -107,7 +103,7 @@ def plan_taming(job: Record, index: int, vector: Record, pieces: np.ndarray) -> 
         xx, weighted = xx + piece.xx, weighted + piece.start_weighted
         gain, work = gain + piece.gain, work + piece.work
     heat, vector.taming = job.lr * job.temperature, 0.0
-    if not (heat and gain > 0 and work > 2 * heat):
+    if not (heat and gain > 0 and work > 2 * heat * job.noise_lengths**2):
         return False
     gain /= job.radius
     variance, depth = weighted / xx, max(job.radius - math.sqrt(xx), 0.0)
@@ -115,14 +111,14 @@ def plan_taming(job: Record, index: int, vector: Record, pieces: np.ndarray) -> 
     along_wall = work - gain * gain / variance
     if along_wall > 0:
         sag += min(sag * along_wall / (2 * heat * job.size), DRIFT_SAG * job.radius)
-    excess = gain - sag - allowed_gain(gain - sag, depth, 2 * heat * variance)
+    excess = gain - sag - allowed_gain(job, gain - sag, depth, 2 * heat * variance)
     if not 0 < excess < math.inf:
         return False
     vector.taming = excess * job.radius / weighted
     return True
 
 
-@inlined
+@in_a_ball
 def tame(job: Record, window: Window, force: Pointer, x: Pointer, vectors: np.ndarray) -> None:
     center, length = profile(job, CENTER, window.position, x), window.length // window.count
     for k in range(window.count):
@@ -131,7 +127,7 @@ def tame(job: Record, window: Window, force: Pointer, x: Pointer, vectors: np.nd
             force[k * length + i] -= multiple * (x[k * length + i] - center[i])
 
 
-@inlined
+@in_a_ball
 def plan(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     """Decide whether the path touched the wall, and if so the radius to return to."""
     xx = xz = zz = weighted = 0.0
@@ -146,9 +142,10 @@ def plan(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
         return
     draw = max(exponential_at(index, job.step, job.wall_key), LEAST_DRAW)
     threshold = heat * normal_variance * draw
-    push, margin = touch(before, after, threshold, job.farthest, _DOUBLE)
+    push = bridge_push(max(before, 0.0), after, threshold, DOUBLE)
     if not push > 0:
         return
+    margin = bridge_margin(max(before, 0.0), push, threshold, job.farthest, DOUBLE)
     vector.target = radius - max(min(margin, LARGEST_MARGIN * radius), job.slack)
     vector.half_push = min(push, radius) / (2 * normal_variance * radius) if heat else 0.0
     vector.action, vector.touched, vector.tries = SEARCH, True, 0
@@ -158,7 +155,7 @@ def plan(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
         vector.action, vector.factor = BLEND, min(vector.target / length, 1.0)
 
 
-@compiled
+@in_a_ball
 def take_half_push(
     job: Record, index: int, chunk: int, half_push: float, piece: Record, scratch: Pointer
 ) -> None:
@@ -184,7 +181,7 @@ def take_half_push(
     piece.zz, piece.weighted, piece.moved = products(offset, moved, core.length)
 
 
-@inlined
+@in_a_ball
 def first_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     """The scale at which ``|w + scale M w| / |w|`` is the ratio to shrink by."""
     ww = weighted = moved = 0.0
@@ -197,7 +194,7 @@ def first_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> 
     vector.low, vector.high, vector.factor = 0.0, math.inf, 1.0
 
 
-@inlined
+@in_a_ball
 def next_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     """Accept the written result, or move the scale by a secant step kept within a bracket."""
     squared = 0.0
@@ -210,7 +207,7 @@ def next_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> N
         return
     vector.low, vector.high = (scale, vector.high) if error > 0 else (vector.low, scale)
     vector.tries += 1
-    close = min(abs(misfit), vector.high / vector.low - 1) <= _CLOSE * job.precision
+    close = min(abs(misfit), vector.high / vector.low - 1) <= CLOSE * job.precision
     if close or vector.tries >= job.cap:
         vector.action, vector.factor, vector.capped = RESCALE, 1 + misfit, not close
         return
@@ -220,7 +217,7 @@ def next_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> N
     vector.previous, vector.misfit, vector.scale = scale, misfit, guess
 
 
-@compiled
+@in_a_ball
 def write_return(
     job: Record, index: int, chunk: int, vector: Record, piece: Record, scratch: Pointer
 ) -> None:
@@ -243,7 +240,7 @@ def write_return(
         for i in range(core.length):
             y[i] = center[i] + factor * solved[i]
     if address_of(y) == address_of(row(job, scratch, 3)):
-        write(job, core, y)
+        write(job, VALUES, core, y)
 
 
 @inlined

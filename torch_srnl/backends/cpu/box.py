@@ -6,11 +6,12 @@ given the exact floor and ceiling of the shrunk box.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_srnl.backends.cpu.algebra import allowed_gain, eliminate, touch
+from torch_srnl.backends.cpu.algebra import eliminate
 from torch_srnl.backends.cpu.job import (
     DIAGONAL,
     FLAGS,
@@ -19,15 +20,17 @@ from torch_srnl.backends.cpu.job import (
     LINK,
     LOW,
     WORDS,
-    Record,
     Window,
+    in_a_box,
     profile,
     row,
     row_of,
 )
+from torch_srnl.backends.scalars import bridge_margin, bridge_push
 from torch_srnl.constraints import FAR
 from torch_srnl.core.native import (
     Pointer,
+    Record,
     address_of,
     advance,
     compiled,
@@ -73,20 +76,21 @@ def tame(job: Record, window: Window, force: Pointer, x: Pointer) -> None:
     """As `torch_srnl.kernels.taming.tame`, in place, on ``lr`` times the force."""
     use_widest_vectors()
     diagonal, zero = profile(job, DIAGONAL, window.position, x), real(0, x)
-    twice_heat, any_long = real(2 * job.lr * job.temperature, x), False
+    least, any_long = real(2 * job.lr * job.temperature * job.noise_lengths**2, x), False
     for i in range(window.length):
-        any_long |= diagonal[i] * force[i] * force[i] > twice_heat
-    if not (any_long and twice_heat):
+        any_long |= diagonal[i] * force[i] * force[i] > least
+    if not (any_long and least):
         return
     low, high = profile(job, LOW, window.position, x), profile(job, HIGH, window.position, x)
-    for i in range(window.length):
-        depth = x[i] - low[i] if force[i] < 0 else high[i] - x[i]
+    root, linear, far = real(job.root_factor, x), real(job.linear_factor, x), real(FAR, x)
+    for i in range(window.length):  # `allowed_gain`, kept in the element type so as to vectorise
+        depth = min(max(x[i] - low[i] if force[i] < 0 else high[i] - x[i], zero), far)
         gain = diagonal[i] * abs(force[i])
-        allowed = allowed_gain(gain, max(depth, zero), twice_heat * diagonal[i])
+        allowed = max(math.sqrt(max(root * depth * gain, least * diagonal[i])), linear * depth)
         force[i] = force[i] * (allowed / gain) if gain > allowed else force[i]
 
 
-@compiled
+@in_a_box
 def return_to_box(
     job: Record, window: Window, x: Pointer, z: Pointer, scratch: Pointer, pieces: np.ndarray
 ) -> None:
@@ -196,12 +200,19 @@ def _shrink(tile: _Tile, i: int) -> None:
     start, end, low, high = tile.x[i], tile.z[i], tile.low[i], tile.high[i]
     draw = max(exponential(tile.words[i]), _LEAST_DRAW)
     threshold, far = tile.heat * tile.diagonal[i] * draw, real(FAR, tile.z)
-    _, above = touch(min(start - low, far), min(end - low, far), threshold, tile.farthest, tile.z)
-    _, below = touch(min(high - start, far), min(high - end, far), threshold, tile.farthest, tile.z)
+    above = _margin(tile, min(start - low, far), min(end - low, far), threshold)
+    below = _margin(tile, min(high - start, far), min(high - end, far), threshold)
     if above + below > high - low:
         share = (high - low) / (above + below)
         above, below = share * above, share * below
     tile.floor[i], tile.ceiling[i], tile.known[i] = low + above, max(high - below, low), 1
+
+
+@inlined
+def _margin(tile: _Tile, before: float, after: float, threshold: float) -> float:
+    before = max(before, real(0, tile.z))
+    push = bridge_push(before, after, threshold, tile.z)
+    return bridge_margin(before, push, threshold, tile.farthest, tile.z)
 
 
 @expanded

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from torch_srnl.core.compiler import jit_only_with
 from torch_srnl.core.native import (
     Pointer,
+    Record,
     address_of,
     advance,
     compiled,
     inlined,
     pointer,
+    record,
     use_widest_vectors,
 )
 
@@ -25,13 +29,13 @@ IDLE, SCREEN, PROPOSE, HALF_PUSH, WRITE = range(5)
 STAY, COPY, BLEND, SEARCH, RESCALE = range(5)
 """What the next writing pass does with a vector."""
 
-VALUES, GRADIENTS, STARTS = range(3)
-"""Rows of the table of tensors: two addresses, and each tensor's place in the vector."""
+VALUES, GRADIENTS, VELOCITIES, STARTS = range(4)
+"""Rows of the table of tensors: three addresses, and each tensor's place in the vector."""
 
 LOW, HIGH, CENTER, DIAGONAL, ROOT, LINK = range(6)
 """Profiles: numbers for each coordinate. ``LINK[i]`` is ``J[i - 1, i]``."""
 
-SCRATCH_ROWS = 11
+SCRATCH_ROWS = 12
 
 PADDING = 16
 """Elements in a cache line of float32."""
@@ -42,33 +46,27 @@ PREFETCH_SPAN = 128
 INDICES, WORDS, FLAGS = (np.zeros(1, kind) for kind in (np.int32, np.uint32, np.uint8))
 """Element types for `row_of`."""
 
-Record = Any
-
-
-def _record(*others: tuple[str, str, int], **names_by_type: str) -> np.dtype:
-    fields = [(name, kind) for kind, names in names_by_type.items() for name in names.split()]
-    return np.dtype([*fields, *others])
-
-
-JOB = _record(
+JOB = record(
     ("profiles", "i8", 6),
     ("varies", "i8", 6),
     i8="""kind phase tamed step noise_key wall_key cap
           vectors size tensors per_tile chunks span halo width line
           table buffer matrix preconditioner root has_fixed
-          contacts capped""",
+          terms moments polynomials nodes interpolation
+          contacts capped unfinished""",
     f8="""lr num_data weight_decay temperature largest_drift largest_energy
-          probe_length
+          momentum noise_lengths root_factor linear_factor probe_length ceiling
           radius slack farthest precision floor largest_link isotropic""",
 )
 """One block. The dense matrices (M, D and D's root, transposed) have address 0 if M is a band;
 ``isotropic`` is D's one eigenvalue, or 0 if it has several; ``probe_length`` is that of the noise
-probe that taming uses."""
+probe that taming uses; ``floor`` and ``ceiling`` bound D's eigenvalues. `billiards` explains the
+line of ``terms``."""
 
-PIECE = _record(f8="drift work xx xz zz weighted moved gain start_weighted", i4="touched capped")
+PIECE = record(f8="drift work xx xz zz weighted moved gain start_weighted", i4="touched capped")
 """Sums over one chunk of one vector. Adding them up in order keeps threads out of the result."""
 
-VECTOR = _record(
+VECTOR = record(
     i8="action tries touched capped",
     f8="drift energy taming target half_push factor scale previous misfit low high",
 )
@@ -79,6 +77,16 @@ def places(names: str) -> list[int]:
     """Of some of the job's fields, among its eight-byte words."""
     assert JOB.fields is not None
     return [JOB.fields[name][1] // 8 for name in names.split()]
+
+
+def marked(kind: np.dtype, set_kind: int) -> np.dtype:
+    """A `PIECE` or a `VECTOR` whose type tells the kind of set, for `in_a_ball` and `in_a_box`."""
+    return np.dtype([*kind.descr, (("free", "box", "ball")[set_kind], "i8")])
+
+
+in_a_ball = jit_only_with("ball", fastmath={"contract"})
+summing_in_a_ball = jit_only_with("ball", fastmath={"contract", "reassoc"})
+in_a_box = jit_only_with("box", fastmath={"contract"})
 
 
 class Window(NamedTuple):
@@ -177,7 +185,7 @@ def _transfer(job: Record, which: int, window: Window, joined: Pointer, writing:
 
 @compiled
 def read(job: Record, which: int, window: Window, spare: Pointer) -> Pointer:
-    """The window's values or gradients: in place, or joined in ``spare`` from several tensors."""
+    """A window of a row of the table: in place, or joined in ``spare`` from several tensors."""
     tensor = _tensor_at(job, window.position)
     if job.tensors == 1 or window.position + window.length <= _table(job, STARTS)[tensor + 1]:
         return _address(job, which, tensor, window.vector, window.position, spare)
@@ -186,11 +194,23 @@ def read(job: Record, which: int, window: Window, spare: Pointer) -> Pointer:
 
 
 @compiled
-def write(job: Record, window: Window, source: Pointer) -> None:
-    """Store the values of a window without halo in the parameters."""
+def write(job: Record, which: int, window: Window, source: Pointer) -> None:
+    """Store a window without halo in the parameters, or in their velocities."""
     if job.tensors == 1:
-        copy(
-            _address(job, VALUES, 0, window.vector, window.position, source), source, window.length
-        )
+        copy(_address(job, which, 0, window.vector, window.position, source), source, window.length)
     else:
-        _transfer(job, VALUES, window, source, True)
+        _transfer(job, which, window, source, True)
+
+
+@inlined
+def open_vector(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
+    """Add up a vector's drift after the first pass, and let it be copied unless told otherwise."""
+    drift = work = 0.0
+    for chunk in range(job.chunks):
+        drift, work = drift + pieces[index, chunk].drift, work + pieces[index, chunk].work
+    heat = job.lr * job.temperature
+    vector.energy = work / (2 * heat) if heat else 0.0
+    vector.drift = drift if math.isfinite(drift) else math.inf
+    vector.action, vector.touched, vector.capped = COPY, False, False
+    job.largest_drift = max(job.largest_drift, vector.drift)
+    job.largest_energy = max(job.largest_energy, vector.energy)

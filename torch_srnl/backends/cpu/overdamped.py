@@ -1,4 +1,4 @@
-"""The passes of a fused step: tiles are worked through in parallel, then the sums are added up."""
+"""The passes of an overdamped step: tiles are worked through, and then their sums are added up."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from torch_srnl.backends.cpu import ball, box
-from torch_srnl.backends.cpu.algebra import apply_mobility, combine, multiply, products
+from torch_srnl.backends.cpu.algebra import apply_mobility, multiply, products
+from torch_srnl.backends.cpu.inputs import draw_noise, form_force
 from torch_srnl.backends.cpu.job import (
     BALL,
     BOX,
     COPY,
-    DIAGONAL,
     GRADIENTS,
     HALF_PUSH,
     IDLE,
@@ -23,38 +23,32 @@ from torch_srnl.backends.cpu.job import (
     SEARCH,
     STAY,
     VALUES,
-    WORDS,
     WRITE,
-    Record,
     Window,
     buffered,
     copy,
+    open_vector,
     profile,
     read,
     row,
-    row_of,
     tile_of,
     window_of,
     write,
 )
+from torch_srnl.core.compiler import EntryPoint
 from torch_srnl.core.native import (
     Pointer,
+    Record,
     advance,
     compiled,
-    entry_point,
     expanded,
     pointer,
-    prefetch,
     real,
     use_widest_vectors,
 )
-from torch_srnl.noise.philox import draw_normal
-
-_BATCH = 32
-"""Counters whose noise is drawn between two rounds of prefetching."""
 
 
-@entry_point
+@EntryPoint
 def run(
     jobs: np.ndarray,
     vectors: np.ndarray,
@@ -148,25 +142,18 @@ def _drift(
     pieces: np.ndarray,
 ) -> bool:
     """``lr grad f`` and ``lr M grad f``, in scratch rows 2 and 3; says whether all is finite."""
-    force, drift, total = row(job, scratch, 2), row(job, scratch, 3), 0.0
-    decayed = x if job.weight_decay else gradient  # which spares a screening pass the values
-    combine(
-        force, job.lr * job.num_data, gradient, job.lr * job.weight_decay, decayed, window.length
-    )
-    if job.has_fixed:  # their gradients may be NaN, as that of log(x) at a structural zero is
-        diagonal = profile(job, DIAGONAL, window.position, force)
-        for i in range(window.length):
-            force[i] = force[i] if diagonal[i] else real(0, force)
+    force, drift = form_force(job, window, scratch, x, gradient), row(job, scratch, 3)
     if job.kind == BOX:
         box.tame(job, window, force, x)
     elif job.tamed:
         ball.tame(job, window, force, x, vectors)
     apply_mobility(job, window, drift, force)
+    total, measured = 0.0, job.phase == PROPOSE and not job.buffer  # by the screening pass
     for k in range(window.count):
         first, piece = window.lead + k * window.extent, pieces[window.vector + k, window.chunk]
-        _, piece.work, piece.drift = products(
-            advance(force, first), advance(drift, first), window.extent
-        )
+        if not measured:
+            pull, move = advance(force, first), advance(drift, first)
+            _, piece.work, piece.drift = products(pull, move, window.extent)
         total += piece.drift
     return math.isfinite(total)
 
@@ -181,7 +168,7 @@ def _propose(
     gradient = read(job, GRADIENTS, window, row(job, scratch, 1))
     stored = buffered(job, window, scratch) if job.buffer else row(job, scratch, 1)
     z = row(job, scratch, 1) if job.halo else stored
-    noise = _draw_noise(job, window, scratch, x, gradient, stored)
+    noise = draw_noise(job, window, scratch, (x, gradient, stored))
     finite = _drift(job, window, scratch, x, gradient, vectors, pieces)
     force, drift, spare = row(job, scratch, 2), row(job, scratch, 3), row(job, scratch, 5)
     if job.matrix:
@@ -212,37 +199,9 @@ def _propose(
 
 
 @expanded
-def _draw_noise(
-    job: Record, window: Window, scratch: Pointer, x: Pointer, gradient: Pointer, z: Pointer
-) -> Pointer:
-    """The window's noise, in scratch row 4. Its data is fetched from memory in the meantime."""
-    out, words = row(job, scratch, 4), row_of(WORDS, job, scratch, 5)
-    first = window.vector * job.size + window.position
-    counters = (first % 4 + window.length + 3) // 4
-    for done in range(0, counters, _BATCH):
-        for i in range(4 * done, 4 * (done + _BATCH), job.line):
-            prefetch(advance(x, i))
-            prefetch(advance(gradient, i))
-            prefetch(advance(z, i))
-        count = min(_BATCH, counters - done)
-        draw_normal(
-            advance(out, 4 * done), words, first // 4 + done, count, job.step, job.noise_key
-        )
-    return advance(out, first % 4)
-
-
-@expanded
 def _open(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
     """After the first pass, which changes no parameter: what is to become of a vector."""
-    drift = work = 0.0
-    for chunk in range(job.chunks):
-        drift, work = drift + pieces[index, chunk].drift, work + pieces[index, chunk].work
-    heat = job.lr * job.temperature
-    vector.energy = work / (2 * heat) if heat else 0.0
-    job.largest_energy = max(job.largest_energy, vector.energy)
-    vector.drift = drift if math.isfinite(drift) else math.inf
-    vector.action, vector.touched, vector.capped = COPY, False, False
-    job.largest_drift = max(job.largest_drift, vector.drift)
+    open_vector(job, index, vector, pieces)
     if job.kind == BALL:
         ball.plan(job, index, vector, pieces)
         job.phase = HALF_PUSH if vector.action == SEARCH else job.phase
@@ -263,7 +222,7 @@ def _write(
             continue
         if index > start:  # the vectors before this one are copied in one go
             run = window_of(job, start, index - start, window.chunk, 0)
-            write(job, run, advance(z, (start - window.vector) * window.extent))
+            write(job, VALUES, run, advance(z, (start - window.vector) * window.extent))
         start = index + 1
         if index < end and vectors[index].action != STAY:
             piece = pieces[index, window.chunk]

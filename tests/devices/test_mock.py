@@ -1,0 +1,101 @@
+"""The accelerators' tensor path on the mock device: its law, its counts and its waits."""
+
+import counts
+import pytest
+import torch
+
+import torch_srnl as srnl
+from tests.devices.mock import mock_device, needs_mock
+from tests.support import apart, run_python, unwarned
+
+pytestmark = needs_mock
+
+SHAPES = [(32, 3, 3, 3), (32,), (64, 32, 3, 3), (64,), (128, 64, 3, 3), (10, 128), (10,)]
+
+
+def costs():
+    return {
+        (kind.__name__, wall, name): counts.tensor_path(kind, wall, shapes, **options)
+        for kind in (srnl.PSGLD, srnl.SRNSGLD)
+        for wall in ("ball", "box")
+        for name, shapes, options in [
+            ("group", SHAPES, {}),
+            ("rows", SHAPES, {"scope": "row"}),
+            ("more rows", 3 * SHAPES, {"scope": "row"}),
+            ("skip", SHAPES, {"nonfinite": "skip"}),
+        ]
+    }
+
+
+def test_a_step_keeps_to_its_budget():
+    found = apart(costs)
+    for (kind, wall, name), cost in found.items():
+        assert (cost.waits == 0) if name == "skip" else (cost.waits <= 6 and cost.operations <= 200)
+        assert name != "group" or cost.copies <= {"PSGLD": 60, "SRNSGLD": 300}[kind]
+        assert name != "more rows" or cost.operations <= found[kind, wall, "rows"].operations + 5
+
+
+def step_rows(kind, constraint, nonfinite):
+    """Rows of several sizes, of two chains. The second chain's gradient is NaN."""
+    with mock_device() as device, unwarned():
+        params = [torch.randn(shape).to(device) for shape in [(2, 3, 9), (2, 4, 5), (2, 6, 5)]]
+        options = {"constraint": constraint, "chains": 2, "scope": "row", "nonfinite": nonfinite}
+        sampler = kind([param.requires_grad_() for param in params], 1e-4, **options)
+        start = [param.detach().cpu().clone() for param in params]
+        for param in params:
+            param.grad = torch.ones_like(param)
+        params[1].grad[1, 2, 3] = torch.nan
+        if nonfinite == "raise":
+            with pytest.raises(FloatingPointError, match="gradient of parameter 1 of group 0"):
+                sampler.step()
+        else:
+            sampler.step()
+            assert sampler.diagnostics()["moves"] == 26
+        for param, before in zip(params, start, strict=True):
+            moved = (param.detach().cpu() != before).any(-1)
+            assert moved.all(-1).tolist() == [nonfinite == "skip", False]
+            assert constraint.contains(param.detach().cpu()).all()
+        assert not moved[1].any()
+
+
+def step_all_rows():
+    for kind in (srnl.SRNSGLD, srnl.ReflectedSGHMC):
+        for constraint in (srnl.Ball(1.0), srnl.Box(1, 2), srnl.Simplex()):
+            for nonfinite in ("raise", "skip"):
+                step_rows(kind, constraint, nonfinite)
+
+
+def test_rows_that_step_together_keep_their_sets_and_their_chains():
+    apart(step_all_rows)
+
+
+def hit_the_cap():
+    with mock_device() as device:
+        x = torch.zeros(50, device=device, requires_grad=True)
+        sampler = srnl.SRNSGLD(
+            [x], 1e-2, constraint=srnl.Box(0), skew=5.0, max_iterations=2, seed=0
+        )
+        x.grad = torch.ones_like(x)
+        with pytest.warns(srnl.SamplerWarning, match="cap on iterations"):
+            sampler.step()
+
+
+def test_a_step_itself_warns_of_a_capped_solve():
+    apart(hit_the_cap)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        "large_step and auto",
+        "after_tuning and PSGLD",
+        "kinetic and ball-None and not l1 and not neg",
+    ],
+)
+def test_the_law(chosen):
+    """``make check-device DEVICE=mock`` runs all of these tests."""
+    arguments = ["tests/kernels/test_law.py", "--device", "mock", "-k", chosen]
+    assert " passed" in run_python(
+        "-m", "pytest", "-q", "-p", "no:cacheprovider", *arguments, PYTEST_XDIST_WORKER=""
+    )

@@ -1,0 +1,149 @@
+"""Compiling with numba: saying when it happens, and going on without it if it fails."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any, cast
+
+from torch_srnl.core.messages import warn
+
+Function = Callable[..., Any]
+Decorator = Callable[[Function], Function]
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+_COMPILED_SOURCES = ("core/native.py", "noise", "solvers", "kernels", "backends")
+"""Where compiled functions, and the constants that they read, are defined."""
+
+
+class CannotCompileError(Exception):
+    """The caller is to use tensor operations instead. The user has been told."""
+
+
+class _Status:
+    failure: str | None = None
+    has_warned = has_announced = False
+
+
+try:
+    import numba
+    from numba.core import event
+
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        _Status.failure = "NUMBA_DISABLE_JIT is set"
+except Exception as error:  # a broken installation raises many kinds
+    _Status.failure = f"{type(error).__name__}: {error}"
+
+NUMBA_LOADED = _Status.failure is None
+
+
+def jit(**options: Any) -> Decorator:
+    """A decorator for functions that only compiled code calls."""
+    if not NUMBA_LOADED:
+        return lambda function: function
+    options["no_cpython_wrapper"] = True  # quicker to compile
+    return numba.njit(**_OPTIONS, **options)
+
+
+def jit_only_with(field: str, **options: Any) -> Decorator:
+    """The same, but the function does nothing and returns False, unless it is given a record with
+    this field, or an array of them. A run then does not wait for code that it will not use."""
+
+    def decorate(function: Function) -> Function:
+        def choose(*kinds: Any) -> Function:
+            records = (
+                kind.dtype if isinstance(kind, numba.types.Array) else kind for kind in kinds
+            )
+            wanted = any(
+                isinstance(each, numba.types.Record) and field in each.fields for each in records
+            )
+            return function if wanted else _stand_in(function)
+
+        if NUMBA_LOADED:
+            numba.extending.overload(function, cast(Any, _OPTIONS | options), strict=False)(choose)
+        return function
+
+    return decorate
+
+
+def _stand_in(function: Function) -> Function:
+    """Takes the same arguments, as numba demands, and returns False."""
+    names = function.__code__.co_varnames[: function.__code__.co_argcount]
+    code = (lambda: False).__code__
+    code = code.replace(co_argcount=len(names), co_nlocals=len(names), co_varnames=names)
+    return FunctionType(code, {"__name__": __name__})
+
+
+class EntryPoint:
+    """A compiled function that Python calls. Its machine code is kept on disk if possible.
+
+    Calling it raises `CannotCompileError` before it has run, or not at all.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self._ready: set[tuple[Any, ...]] = set()
+        if not NUMBA_LOADED:
+            return
+        # numba notices edits only to the function's own file, but it calls into others.
+        function.__qualname__ += "_" + _source_digest()
+        self.dispatcher: Any = numba.njit(**_OPTIONS)(function)
+        with suppress(RuntimeError):  # there is no writable cache directory
+            self.dispatcher.enable_caching()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled_for(*arguments)(*arguments)
+
+    def compiled_for(self, *arguments: Any) -> Function:
+        """The function itself, for a caller that will go on passing arguments of these types."""
+        kinds = tuple([getattr(each, "dtype", each is None) for each in arguments])
+        if kinds not in self._ready:
+            self._compile(arguments)
+            self._ready.add(kinds)
+        return self.dispatcher
+
+    def _compile(self, arguments: tuple[Any, ...]) -> None:
+        if _Status.failure is None:
+            try:
+                with event.install_listener("numba:compile", _announcer()):
+                    self.dispatcher.compile(tuple(map(numba.typeof, arguments)))
+                return
+            except Exception as error:
+                _Status.failure = f"{type(error).__name__}: {error}"
+        if not _Status.has_warned:
+            _Status.has_warned = True
+            warn(
+                "numba cannot compile the CPU kernels, so torch operations take over. The law is "
+                f"the same, but steps are slower. The cause: {_Status.failure.splitlines()[0]}"
+            )
+        raise CannotCompileError(_Status.failure)
+
+
+def _announcer() -> Any:
+    class Announcer(event.Listener):
+        """numba tells it of a real compilation, and not of a load from the cache."""
+
+        def on_start(self, _: Any) -> None:
+            if not _Status.has_announced:
+                _Status.has_announced = True
+                logging.getLogger("torch_srnl").warning(
+                    "torch_srnl is compiling its CPU kernels. This takes some seconds, and later "
+                    "runs load them from disk."
+                )
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    return Announcer()
+
+
+@cache
+def _source_digest() -> str:
+    places = [Path(__file__).parents[1] / name for name in _COMPILED_SOURCES]
+    paths = [path for place in places for path in (place, *place.rglob("*.py")) if path.is_file()]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:10]
