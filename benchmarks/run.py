@@ -14,6 +14,8 @@ NAMES = (
     "laws",
     "race",
     "efficiency",
+    "networks",
+    "skews",
     "paper",
     "tables",
 )

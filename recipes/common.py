@@ -156,3 +156,4 @@ def finish(
     table.to_csv(options.out / "results.csv")
     print(f"\n{table.rename_axis(columns=None).round(4).to_string()}\n")
     print(f"Figures are in {options.out}. Traces: tensorboard --logdir {options.out}")
+    print("and then open http://localhost:6006/#custom_scalars")

@@ -1,24 +1,30 @@
-"""A small CNN whose filters each lie in a ball, sampled with a cyclical step size.
+"""A small CNN whose filters each lie in a ball, sampled after `tune`, beside SGD and an ensemble.
 
-SGD, PSGLD and SRNSGLD get the same batches, schedule and number of gradients. Under torchrun each
-process takes a share of every batch, and together they run one chain.
+Each method gets the same number of gradients, tune's included. Under torchrun each process takes a
+share of every batch, and together they run one chain.
 """
 
 from __future__ import annotations
 
 import argparse
+import math
 import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pandas as pd
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import CosineAnnealingLR, CosineAnnealingWarmRestarts
+from torchvision.ops import Conv2dNormActivation
+from torchvision.transforms.functional import rotate
 from tqdm import trange
 
 import torch_srnl as srnl
 
-BATCH, RADIUS, LOW_STEP, DRAWS_PER_CYCLE = 128, 2.0, 0.2, 5
+BATCH, RADIUS, MEMBERS, LOW_STEP, DRAWS_PER_CYCLE = 128, 2.0, 4, 0.15, 5
+SHIFT_DEGREES = 15
 Data = tuple[Tensor, Tensor]
 
 
@@ -49,8 +55,6 @@ def load(options: argparse.Namespace) -> tuple[Data, Data]:
 
 
 def network(side: int) -> nn.Module:
-    from torchvision.ops import Conv2dNormActivation
-
     halved = (side + 3) // 4
     return nn.Sequential(
         Conv2dNormActivation(1, 16, stride=2),
@@ -62,62 +66,95 @@ def network(side: int) -> nn.Module:
     )
 
 
-def run(method: str, options: argparse.Namespace, train: Data, test: Data) -> dict[str, float]:
-    rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-    torch.manual_seed(options.seed)
-    model, rows = network(train[0].shape[-1]), len(train[0])
-    wrapped = nn.parallel.DistributedDataParallel(model) if processes > 1 else model
-    cycle = options.epochs * (rows // BATCH)
-    if method == "SGD":  # the same drift, with no noise and no wall
-        optimizer = torch.optim.SGD(model.parameters(), options.lr, weight_decay=1 / rows)
-    else:
-        groups = [
-            {
-                "params": [p for p in model.parameters() if p.ndim > 1],
-                "constraint": srnl.Ball(RADIUS),
-                "scope": "row",
-            },
-            {"params": [p for p in model.parameters() if p.ndim == 1]},
-        ]
-        optimizer = getattr(srnl, method)(
-            groups,
-            options.lr / rows,
-            num_data=rows,
-            weight_decay=1.0,
-            temperature=options.temperature,
-            **({"skew": options.skew} if method == "SRNSGLD" else {}),
-        )
-        logger = srnl.TensorBoardLogger(options.out / method, optimizer, model=model)
-        collector = srnl.SampleCollector(
-            model,
-            optimizer,
-            thin=max(int(LOW_STEP * cycle / DRAWS_PER_CYCLE), 1),
-            when=lambda: scheduler.T_cur >= (1 - LOW_STEP) * cycle,
-        )
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingWarmRestarts(optimizer, cycle)
-    batches = torch.Generator().manual_seed(options.seed)
-    for _ in trange(options.cycles * options.epochs, desc=method, unit="epoch", disable=rank > 0):
-        for batch in torch.randperm(rows, generator=batches)[: rows - rows % BATCH].split(BATCH):
-            share = batch[rank::processes]
-            optimizer.zero_grad()
-            loss = nn.functional.cross_entropy(wrapped(train[0][share]), train[1][share])
-            loss.backward()
-            optimizer.step()
+class Training:
+    """A fresh network, and a closure that counts the batches that it takes."""
+
+    def __init__(self, train: Data) -> None:
+        self.model, self.rows, self.gradients = network(train[0].shape[-1]), len(train[0]), 0
+        self._train, self._batches = train, self._shuffled()
+        together = dist.is_initialized()
+        self._wrapped = nn.parallel.DistributedDataParallel(self.model) if together else self.model
+
+    def _shuffled(self) -> Iterator[Tensor]:
+        rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+        while True:
+            for batch in torch.randperm(self.rows)[: self.rows // BATCH * BATCH].split(BATCH):
+                yield batch[rank::ranks]
+
+    def closure(self) -> Tensor:
+        batch = next(self._batches)
+        images, labels = (each[batch] for each in self._train)
+        self.model.zero_grad()
+        loss = nn.functional.cross_entropy(self._wrapped(images), labels)
+        loss.backward()
+        self.gradients += 1
+        return loss
+
+
+def chances(model: nn.Module, images: Tensor) -> Tensor:
+    return torch.cat([model(batch).softmax(-1) for batch in images.split(500)])
+
+
+def by_sgd(train: Data, steps: int, lr: float, members: int) -> Callable[[Tensor], Tensor]:
+    """With momentum, the samplers' prior, a cosine schedule and no constraint."""
+    models = []
+    for _ in range(members):
+        run = Training(train)
+        optimizer = torch.optim.SGD(run.model.parameters(), lr, 0.9, weight_decay=1 / run.rows)
+        scheduler = CosineAnnealingLR(optimizer, steps // members)
+        for _ in trange(steps // members, desc="SGD", disable=None):
+            optimizer.step(run.closure)
             scheduler.step()
-        if method != "SGD":
-            logger.log(loss=loss)
+        models.append(run.model.eval().requires_grad_(False))
+    return lambda images: sum(chances(model, images) for model in models) / members
 
-    def chances(model: nn.Module) -> Tensor:
-        return torch.cat([model(images).softmax(-1) for images in test[0].split(1000)])
 
-    if method == "SGD":
-        return srnl.classification_scores(chances(model.eval().requires_grad_(False)), test[1]) | {
-            "draws": 1
-        }
-    scores = srnl.classification_scores(collector.predict_moments(chances)[0], test[1])
-    logger.log(**scores)
-    logger.close()
-    return scores | {"draws": len(collector)}
+def by_sampling(
+    kind: type, train: Data, steps: int, options: argparse.Namespace, logs: Path
+) -> Callable[[Tensor], Tensor]:
+    run = Training(train)
+    weights, others = (
+        [p for p in run.model.parameters() if (p.ndim > 1) == k] for k in (True, False)
+    )
+    groups = [
+        {"params": weights, "constraint": srnl.Ball(RADIUS), "scope": "row"},
+        {"params": others},
+    ]
+    skew = {"skew": options.skew} if kind is srnl.SRNSGLD and options.skew else {}
+    sampler = kind(
+        groups, 1e-6, num_data=run.rows, weight_decay=1.0, temperature=options.temperature, **skew
+    )
+    srnl.tune(sampler, run.closure, skew=not skew, steps=min(max(steps // 200, 8), 40))
+    cycle = max((steps - run.gradients) // options.cycles, 1)
+    for group in sampler.param_groups:  # draws are taken once the step has fallen to tune's
+        group["lr"] /= math.sin(math.pi / 2 * LOW_STEP) ** 2
+    scheduler = CosineAnnealingWarmRestarts(sampler, cycle)
+    collector = srnl.SampleCollector(
+        run.model,
+        sampler,
+        thin=max(int(LOW_STEP * cycle / DRAWS_PER_CYCLE), 1),
+        when=lambda: scheduler.T_cur >= (1 - LOW_STEP) * cycle,
+    )
+    with srnl.TensorBoardLogger(logs, sampler, model=run.model, every=50, histogram_every=cycle):
+        for _ in trange(options.cycles * cycle, desc=kind.__name__, disable=None):
+            sampler.step(run.closure)
+            scheduler.step()
+    return lambda images: collector.predict_moments(lambda model: chances(model, images))[0]
+
+
+def compare(options: argparse.Namespace, seed: int, train: Data, test: Data) -> Iterator[dict]:
+    steps = options.cycles * options.epochs * (len(train[0]) // BATCH)
+    tests = {"test": test[0], "rotated": rotate(test[0], SHIFT_DEGREES, fill=[-1.0])}
+    for method in options.methods:
+        torch.manual_seed(seed)
+        if method in ("SGD", "ensemble"):
+            predict = by_sgd(train, steps, options.lr, MEMBERS if method == "ensemble" else 1)
+        else:
+            logs = options.out / f"{method}-{seed}"
+            predict = by_sampling(getattr(srnl, method), train, steps, options, logs)
+        for name, images in tests.items():
+            scores = srnl.classification_scores(predict(images), test[1])
+            yield {"data": name, "method": method, "seed": seed} | scores
 
 
 def main() -> None:
@@ -131,11 +168,18 @@ def main() -> None:
     arguments.add_argument(
         "--temperature", type=float, default=0.1, help="1 is the posterior itself"
     )
-    arguments.add_argument("--lr", type=float, default=0.1, help="the largest step, in SGD's units")
-    arguments.add_argument("--skew", type=float, default=0.3)
+    arguments.add_argument("--lr", type=float, default=0.05, help="of SGD and the ensemble")
+    arguments.add_argument("--skew", type=float, help="for SRNSGLD, in place of tune's")
+    arguments.add_argument(
+        "--methods",
+        nargs="+",
+        default=["SGD", "ensemble", "ReflectedSGHMC"],
+        help="also SRNSGLD or PSGLD",
+    )
     arguments.add_argument("--cycles", type=int, default=4)
     arguments.add_argument("--epochs", type=int, help="in a cycle: 3, or 20 with --quick")
     arguments.add_argument("--seed", type=int, default=0)
+    arguments.add_argument("--seeds", type=int, default=1, help="how many, from --seed on")
     arguments.add_argument("--out", type=Path, default=Path("runs/fashion-mnist"))
     options = arguments.parse_args()
     options.epochs = options.epochs or (20 if options.quick else 3)
@@ -146,15 +190,16 @@ def main() -> None:
     if dist.is_initialized():
         dist.barrier()  # the others wait for the download
     data = data or load(options)
-    table = pd.DataFrame(
-        {method: run(method, options, *data) for method in ("SGD", "PSGLD", "SRNSGLD")}
-    ).T
+    seeds = range(options.seed, options.seed + options.seeds)
+    table = pd.DataFrame(row for seed in seeds for row in compare(options, seed, *data))
     if first:
-        table.to_csv(options.out / "results.csv")
-        print(
-            f"\nTemperature {options.temperature}, {options.cycles * options.epochs} epochs "
-            f"each\n{table.round(4).to_string()}"
-        )
+        options.out.mkdir(parents=True, exist_ok=True)
+        table.to_csv(options.out / "results.csv", index=False)
+        scores = table.groupby(["data", "method"], sort=False)[
+            ["accuracy", "log_loss", "calibration_error"]
+        ]
+        print(f"Temperature {options.temperature}, {options.cycles * options.epochs} epochs each")
+        print(scores.agg(["mean", "sem"] if options.seeds > 1 else "mean").round(4).to_string())
     if dist.is_initialized():
         dist.destroy_process_group()
 

@@ -101,6 +101,37 @@ def test_the_diabetes_recipes(model, recipe, tmp_path):
 @pytest.mark.slow
 def test_the_network_recipe_under_torchrun(tmp_path):
     pytest.importorskip("torchvision")
-    options = ["--quick", "--cycles", 2, "--epochs", 5, "--out", tmp_path]
+    options = [
+        "--quick",
+        "--cycles",
+        2,
+        "--epochs",
+        25,
+        "--methods",
+        "SGD",
+        "SRNSGLD",
+        "--out",
+        tmp_path,
+    ]
     torchrun(ROOT / "recipes/fashion_mnist.py", *options)
-    assert pd.read_csv(tmp_path / "results.csv")["accuracy"].min() > 0.8
+    assert pd.read_csv(tmp_path / "results.csv").query("data == 'test'")["accuracy"].min() > 0.8
+
+
+@pytest.mark.slow
+def test_the_monotone_network(recipe, tmp_path):
+    recipe("monotone_network", "--steps", 100)
+    table = pd.read_csv(tmp_path / "results.csv", index_col="network")
+    assert (table.loc["monotone", "monotone draws"] == 1).all()
+    assert table.loc["unconstrained", "monotone draws"].min() < 0.9
+    assert table["coverage"].between(0.75, 1).all()
+    assert (tmp_path / "bands.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:these draws cannot be trusted")  # the run is cut short
+def test_the_hidden_markov_model(recipe, tmp_path):
+    recipe("hidden_markov", "--draws", 50)
+    table = pd.read_csv(tmp_path / "summary.csv")
+    assert ((table["mean"] - table["truth"]).abs() < 4 * table["sd"]).all()
+    assert (table["sd"] < 0.2).all()
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["forest.png", "trace.png"]

@@ -18,8 +18,10 @@ from torch_srnl.constraints import (
     LevelSet,
     Ordered,
     Polytope,
+    PositiveSemidefinite,
     Product,
     Simplex,
+    SpectralBall,
 )
 from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.kernels.functions import langevin_step, skew_project
@@ -68,6 +70,7 @@ __all__ = [
     "LowRankSkew",
     "Ordered",
     "Polytope",
+    "PositiveSemidefinite",
     "Product",
     "ReflectedHMC",
     "ReflectedSGHMC",
@@ -76,6 +79,7 @@ __all__ = [
     "SamplerWarning",
     "Samples",
     "Simplex",
+    "SpectralBall",
     "TensorBoardLogger",
     "TuningReport",
     "check_bias",

@@ -97,3 +97,12 @@ def test_wrappers_that_hide_their_shards_are_refused_by_name(ranks):
 
 def test_shards_that_are_swapped_in_later(ranks):
     assert all(torch.equal(*found["swapped"]) for found in ranks)
+
+
+@pytest.mark.parametrize("name", ["DDP", "FSDP2", "FSDP2 by rows"])
+def test_tune_on_a_network(name, ranks):
+    (lr, preconditioner, weights, loss), other = (found["networks"][name] for found in ranks)
+    assert (lr, preconditioner) == (other[0], ("diagonal",))
+    assert torch.equal(weights, other[2])
+    assert "rows" in name or srnl.Ball(9.0).contains(weights)
+    assert max(loss, other[3]) < 0.3  # chance has 0.69

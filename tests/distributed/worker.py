@@ -15,6 +15,7 @@ from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import torch_srnl as srnl
+from torch_srnl.optim.processes import whole
 
 MEAN, SD = torch.tensor([1.0, 0.5, -0.5, 0.3, -0.2]), torch.tensor([0.5, 1.0, 0.4, 0.6, 0.5])
 SETS = {
@@ -93,7 +94,8 @@ def independent(out):
 
 def shards(out, tilt):
     for name, constraint in SETS.items():
-        model, sampler = sharded(constraint=constraint)
+        diagonal = {"preconditioner": 2 * SD**2 + 0.2} if name == "ball" else {}
+        model, sampler = sharded(constraint=constraint, **diagonal)
         with srnl.SampleCollector(
             model, sampler, burn_in=60, thin=5, directory=out / f"fsdp-{name}"
         ):
@@ -127,6 +129,41 @@ def shards(out, tilt):
     except ValueError as error:
         found["refusal"] = str(error)
     return found
+
+
+def tuned_networks():
+    """Each rank has data of its own. Returns the last weights, and the losses before and after."""
+    found, inputs = {}, torch.randn(400, 6)
+    for name in ("DDP", "FSDP2", "FSDP2 by rows"):
+        with torch.random.fork_rng([]):
+            torch.manual_seed(0)
+            model = nn.Sequential(nn.Linear(6, 41), nn.ReLU(), nn.Linear(41, 2))
+        if name == "DDP":
+            model = nn.parallel.DistributedDataParallel(model)
+        else:
+            fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+        options = (
+            {"scope": "row", "constraint": srnl.Ball(1.0)}
+            if "rows" in name
+            else {"constraint": srnl.Ball(9.0)}
+        )
+        sampler = srnl.SRNSGLD(model.parameters(), 1e-6, num_data=800, **options)
+
+        def loss(model=model):
+            batch = inputs[torch.randint(400, (32,))]
+            return nn.functional.cross_entropy(model(batch), (batch[:, 0] > 0).long())
+
+        report = srnl.tune(sampler, loss, steps=8)
+        for _ in range(20):
+            sampler.step(lambda: sampler.zero_grad() or loss().backward())  # noqa: B023
+        weights = torch.cat([whole(param.detach()).flatten() for param in model.parameters()])
+        found[name] = (
+            report.lr,
+            report.preconditioner,
+            weights,
+            sum(loss().item() for _ in range(5)) / 5,
+        )
+    return {"networks": found}
 
 
 def other_wrappers():
@@ -168,6 +205,6 @@ if __name__ == "__main__":
     independent(folder)
     tilt = 6.0 * rank - 3
     exact(folder, tilt)
-    found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers()
+    found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers() | tuned_networks()
     torch.save(found, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -1,9 +1,11 @@
 import math
+import re
 
 import pytest
 import torch
 from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar import layout_pb2
 
 import torch_srnl as srnl
 from tests.support import unwarned
@@ -97,3 +99,23 @@ def test_a_resumed_run_shows_each_step_once(logger_made, tmp_path):
     served = plugin_event_accumulator.EventAccumulator(str(tmp_path))
     for events in (read(tmp_path).Scalars("sampler/lr"), served.Reload().Tensors("sampler/lr")):
         assert [event.step for event in events] == [10, 20, 30, 40]
+
+
+def test_one_page_has_scores_with_bands_then_traces_then_health(tmp_path):
+    x = torch.zeros(2, 3, requires_grad=True)
+    sampler, x.grad = srnl.PSGLD([("x", x)], 1e-3, chains=2), torch.zeros(2, 3)
+    with srnl.TensorBoardLogger(tmp_path, sampler, every=1) as logger:
+        sampler.step()
+        logger.log(other=1.0, mse=torch.tensor([1.0, 3.0]), accuracy=torch.tensor([0.5, 1.0]))
+    events = read(tmp_path)
+    last = events.Tensors("custom_scalars__config__")[-1].tensor_proto.string_val[0]
+    scores, traces, health = layout_pb2.Layout.FromString(last).category
+    assert [chart.title for chart in scores.chart] == ["accuracy", "mse", "other"]
+    band = scores.chart[1].margin.series[0]
+    found = [events.Scalars(tag)[0].value for tag in (band.lower, band.value, band.upper)]
+    assert found == pytest.approx([2 - 2**0.5, 2, 2 + 2**0.5])
+    for charts, lines in ((traces.chart, [2, 2, 2]), (health.chart, [1, 1, 3])):
+        tags = events.Tags()["scalars"]
+        assert [
+            sum(bool(re.match(c.multiline.tag[0], tag)) for tag in tags) for c in charts
+        ] == lines

@@ -10,9 +10,12 @@ from torch_srnl.constraints.level_set import LevelSet
 from torch_srnl.constraints.named import ConstraintLike
 from torch_srnl.constraints.ordered import Ordered
 from torch_srnl.constraints.polytope import Polytope
-from torch_srnl.constraints.product import EachColumn, EachRow, Product
+from torch_srnl.constraints.product import Product
 from torch_srnl.constraints.projected import as_convex_set
+from torch_srnl.constraints.semidefinite import PositiveSemidefinite
+from torch_srnl.constraints.shaped import EachColumn, EachRow
 from torch_srnl.constraints.simplex import Simplex
+from torch_srnl.constraints.spectral import SpectralBall
 
 __all__ = [
     "FAR",
@@ -31,7 +34,9 @@ __all__ = [
     "LevelSet",
     "Ordered",
     "Polytope",
+    "PositiveSemidefinite",
     "Product",
     "Simplex",
+    "SpectralBall",
     "as_convex_set",
 ]

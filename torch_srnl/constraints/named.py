@@ -8,8 +8,9 @@ from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 
 from torch_srnl.constraints.base import Constraint
-from torch_srnl.constraints.product import FactorSet, Repeated, as_member, simplest_product
+from torch_srnl.constraints.product import FactorSet, as_member, simplest_product
 from torch_srnl.constraints.projected import as_convex_set
+from torch_srnl.constraints.shaped import Shaped
 from torch_srnl.core.messages import naming
 from torch_srnl.core.plain import Declared
 
@@ -29,7 +30,7 @@ class SetsByName(Declared, Mapping[str, FactorSet]):
         for key, constraint in sets.items():
             if not isinstance(key, str):
                 raise TypeError(f"constraint's keys must be names of parameters, got {key!r}")
-            if constraint is not None and not isinstance(constraint, Repeated):
+            if constraint is not None and not isinstance(constraint, Shaped):
                 with naming(f"constraint[{key!r}]"):
                     as_convex_set(constraint)
         self._sets = dict(sets)
@@ -74,7 +75,7 @@ def checked_constraint(value: ConstraintLike) -> FactorSet | SetsByName:
     """A ``constraint=`` argument as a group keeps it."""
     if isinstance(value, Mapping):
         return value if isinstance(value, SetsByName) else SetsByName(value)
-    if value is not None and not isinstance(value, Repeated):
+    if value is not None and not isinstance(value, Shaped):
         as_convex_set(value)
     return value
 

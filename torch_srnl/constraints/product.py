@@ -15,9 +15,14 @@ from torch_srnl.constraints.base import Constraint, ConvexSet, LengthScales, wor
 from torch_srnl.constraints.box import Box
 from torch_srnl.constraints.composite import Composite, Member
 from torch_srnl.constraints.projected import as_convex_set
+from torch_srnl.constraints.shaped import (  # noqa: F401 (pickles look for the first two here)
+    EachColumn,
+    EachRow,
+    MatrixSet,
+    Shaped,
+)
 from torch_srnl.core import checks
 from torch_srnl.core.messages import naming
-from torch_srnl.core.plain import Declared
 from torch_srnl.core.tensors import may_read
 from torch_srnl.mobility import Covariance, Layout, Mobility, Plane, ProductPlane
 from torch_srnl.solvers import Solution
@@ -29,56 +34,7 @@ _WELL_CONDITIONED = 10
 """Up to this ratio of M's bounds, splitting is quicker than sweeps over the factors."""
 
 
-class Repeated(Declared):
-    """One set for each of a tensor's rows or columns. It needs the tensor's shape to be a set."""
-
-    def __init__(self, constraint: Constraint) -> None:
-        as_convex_set(constraint)
-        self.constraint = constraint
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"constraint": self.constraint}
-
-    def layout(self, start: int, shape: Sequence[int]) -> Layout:
-        """Where the set's vectors lie, in a flattened tensor that begins at ``start``."""
-        raise NotImplementedError
-
-
-class EachRow(Repeated):
-    """Applies a set to each row of a tensor: to each index of its first axis, after the chains'.
-
-    Use it as a value of ``constraint={...}``, or in a `Product`.
-
-    Args:
-        constraint: a set for vectors the size of a row.
-
-    Example:
-        >>> transitions = torch.full((2, 3), 1 / 3, requires_grad=True)
-        >>> sampler = SRNSGLD([("P", transitions)], 1e-4, constraint={"P": EachRow(Simplex())})
-    """
-
-    def layout(self, start: int, shape: Sequence[int]) -> Layout:
-        return Layout(start, math.prod(shape[1:]), math.prod(shape[:1]))
-
-
-class EachColumn(Repeated):
-    """Applies a set to each column of a tensor: to each vector that runs along its first axis.
-
-    Use it as a value of ``constraint={...}``, or in a `Product`.
-
-    Args:
-        constraint: a set for vectors the size of a column.
-
-    Example:
-        >>> mixing = torch.full((2, 3), 1 / 2, requires_grad=True)
-        >>> sampler = SRNSGLD([("W", mixing)], 1e-4, constraint={"W": EachColumn(Simplex())})
-    """
-
-    def layout(self, start: int, shape: Sequence[int]) -> Layout:
-        return Layout(start, math.prod(shape[:1]), math.prod(shape[1:]), interleaved=True)
-
-
-FactorSet: TypeAlias = Constraint | Repeated | None
+FactorSet: TypeAlias = Constraint | Shaped | None
 """What a factor, or a named tensor, may be given."""
 
 
@@ -90,7 +46,7 @@ class Product(Composite):
 
     Args:
         factors: pairs ``(set, size)``, in the order of the coordinates. A set of None leaves its
-            stretch free. For `EachRow` and `EachColumn`, the size is the matrix's shape.
+            stretch free. For `EachRow`, `EachColumn` and a set of matrices, the size is a shape.
 
     Example:
         >>> weights_scale_shift = Product((Simplex(), 2), (Box(0, math.inf), 1), (None, 1))
@@ -296,13 +252,15 @@ def simplest_product(factors: Sequence[tuple[FactorSet, Sequence[int]]]) -> Cons
     if len(factors) == 1 and isinstance(factors[0][0], Constraint):
         return factors[0][0]
     product = Product(*factors)
+    if len(factors) == 1 and isinstance(factors[0][0], MatrixSet):
+        return product.regions[0]
     return product.as_box() or product
 
 
-def as_member(constraint: Constraint | Repeated, start: int, shape: Sequence[int]) -> Member:
+def as_member(constraint: Constraint | Shaped, start: int, shape: Sequence[int]) -> Member:
     """A set on a tensor of this shape, which begins at ``start``; raises if it does not fit."""
-    if isinstance(constraint, Repeated):
-        member = Member(as_convex_set(constraint.constraint), constraint.layout(start, shape))
+    if isinstance(constraint, Shaped):
+        member = constraint.member(start, shape)
     else:
         member = Member(as_convex_set(constraint), Layout(start, math.prod(shape)))
     member.region.check(member.layout.size)

@@ -62,6 +62,10 @@ class Projected(ConvexSet):
 
 def as_convex_set(constraint: object) -> ConvexSet:
     """The samplers' view of a ``constraint=`` argument."""
+    if not isinstance(constraint, Constraint) and hasattr(constraint, "member"):
+        raise TypeError(
+            f"{constraint!r} needs a tensor's shape: give it to a sampler, by name, or in a Product"
+        )
     if not isinstance(constraint, Constraint):
         raise TypeError(
             f"constraint must be a set such as Ball(1.0) or Box(-1, 1), got {constraint!r}"

@@ -12,6 +12,7 @@ from torch_srnl.mobility.preconditioner import (
     as_preconditioner,
 )
 from torch_srnl.mobility.rate import decay_rate
+from torch_srnl.mobility.symmetric import SymmetricPlane
 
 __all__ = [
     "Covariance",
@@ -23,6 +24,7 @@ __all__ = [
     "Preconditioner",
     "PreconditionerLike",
     "ProductPlane",
+    "SymmetricPlane",
     "as_preconditioner",
     "decay_rate",
 ]

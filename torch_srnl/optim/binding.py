@@ -42,6 +42,7 @@ class Binding:
         self.block, self.group, self.index = block, group, index
         self.shard = Shard(block, group) if block.sharded else None
         options: Group = group | {"constraint": block.constraint}
+        options["preconditioner"] = block.preconditioner(group["preconditioner"])
         if self.shard:
             options = self.shard.localise(options)
         matrices = options.get("skew"), options["preconditioner"], options["max_iterations"]
@@ -159,6 +160,10 @@ class PendingStep:
             largest = torch.as_tensor(self.largest_drift, device=block.like.device)
             return largest.isfinite().reshape(1)
         return self._proposal.squared_drifts().isfinite().view(block.chains, -1).all(-1)
+
+    def force_energy(self) -> Tensor:
+        """The sum of the vectors' `Info.force_energy`."""
+        return self._proposal.force_energies().sum()
 
     def count_divergences(self) -> int | Tensor:
         """To be called once for each step that is taken."""

@@ -17,6 +17,7 @@ from torch_srnl.core import checks
 from torch_srnl.core.memory import overwrite, require_memory, require_writable
 from torch_srnl.core.packing import Packing, RowPacking, Run
 from torch_srnl.core.tensors import epsilon, working_dtype
+from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import is_sharded, local
 
@@ -32,6 +33,7 @@ class Block:
     Attributes:
         like: has the vectors' shape, dtype and device, and takes no memory.
         name: how errors refer to the block.
+        whole_widths: the size of each parameter's slice, with all its shards.
         constraint: the set of each vector, or None.
     """
 
@@ -52,6 +54,7 @@ class Block:
         self.has_velocity = "momentum" in group
         first = local(self.params[0])
         leading_axes = (group["chains"] is not None) + (group["scope"] == "row")
+        self.whole_widths = [param.shape[leading_axes:].numel() for param in self.params]
         self.count = first.shape[:leading_axes].numel()
         widths = [local(param).numel() // max(self.count, 1) for param in self.params]
         self.dtype = working_dtype(first.dtype)
@@ -90,6 +93,12 @@ class Block:
     @property
     def coarsest_dtype(self) -> torch.dtype:
         return max(self.params, key=epsilon).dtype
+
+    def preconditioner(self, value: Any) -> Any:
+        """The block's D, for a group's ``preconditioner``."""
+        if not isinstance(value, Diagonals):
+            return value
+        return value.joined(self.places, self.whole_widths)
 
     def knees(self) -> Tensor | None:
         """Those that the group asks for, for each coordinate of a vector; None for none."""

@@ -9,6 +9,7 @@ from torch_srnl.backends import is_banded
 from torch_srnl.core.tensors import on_host
 from torch_srnl.optim.binding import Binding, KernelMaker
 from torch_srnl.optim.block import Block
+from torch_srnl.optim.diagonals import Diagonals
 
 
 def bundled(bindings: Sequence[Binding], make_kernel: KernelMaker) -> list[Binding]:
@@ -32,6 +33,8 @@ def _kind(binding: Binding) -> Hashable:
     block, like = binding.block, binding.block.like
     launches = not on_host(like) or binding.group.get("backend") == "triton"
     if not launches or block.sharded or block.knees() is not None or len(block.params) > 1:
+        return binding
+    if isinstance(binding.group["preconditioner"], Diagonals):
         return binding
     size = None if is_banded(binding.kernel, like.shape[-1]) else like.shape[-1]
     return id(block.constraint), like.dtype, like.device, size

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints.named import SetsByName
-from torch_srnl.constraints.product import FactorSet, Repeated
+from torch_srnl.constraints.product import FactorSet
+from torch_srnl.constraints.shaped import Shaped
 from torch_srnl.core.tensors import working_dtype
 from torch_srnl.optim.block import Block, State, name_of
+from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.frameworks import refuse_fsdp1
 from torch_srnl.optim.knees import knees_of_tensors
 from torch_srnl.optim.options import Group
@@ -58,7 +60,9 @@ def form_blocks(
         return [Block(group, index, [place], state, sets, knees) for place in moving]
     constrained = any(region is not None for region in sets or [group["constraint"]])
     matrices = (group.get("skew"), group.get("preconditioner"))
-    tied = constrained or not all(isinstance(matrix, int | float | None) for matrix in matrices)
+    tied = constrained or not all(
+        isinstance(matrix, int | float | Diagonals | None) for matrix in matrices
+    )
     kinds = defaultdict(list)
     for place in members if tied and moving else moving:
         param = params[place]
@@ -76,7 +80,7 @@ def _sets_of_tensors(groups: Sequence[Group], index: int) -> list[FactorSet] | N
     """A set for each of a group's tensors, or None if the group's set acts on whole vectors."""
     group = groups[index]
     constraint = group["constraint"]
-    if isinstance(constraint, Repeated):
+    if isinstance(constraint, Shaped):
         sets: list[FactorSet] = [constraint] * len(group["params"])
     elif isinstance(constraint, SetsByName):
         if "param_names" not in group:
@@ -90,9 +94,10 @@ def _sets_of_tensors(groups: Sequence[Group], index: int) -> list[FactorSet] | N
         sets = [by_name.get(name) for name in group["param_names"]]
     else:
         return None
-    if group["scope"] == "row" and any(isinstance(region, Repeated) for region in sets):
+    if group["scope"] == "row" and any(isinstance(region, Shaped) for region in sets):
         raise ValueError(
-            "with scope='row' each set acts on rows already: drop EachRow and EachColumn"
+            "with scope='row' each set acts on rows: drop EachRow and EachColumn, and give a "
+            "set of matrices another scope"
         )
     return sets
 

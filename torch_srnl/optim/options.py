@@ -16,6 +16,7 @@ from torch_srnl.core import checks
 from torch_srnl.kernels import Rates
 from torch_srnl.kernels.boundary import BOUNDARIES
 from torch_srnl.mobility import Preconditioner, as_preconditioner
+from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.knees import checked_transform
 from torch_srnl.skew import Skew, as_skew
 
@@ -47,6 +48,10 @@ def _operator(convert: Callable[[Any], Any], name: str, value: Any) -> Any:
     return data if data.ndim else data.item()
 
 
+def _preconditioner(name: str, value: Any) -> Any:
+    return value if isinstance(value, Diagonals) else _operator(as_preconditioner, name, value)
+
+
 def _lr(name: str, value: Any) -> Any:
     number = checks.number(name, value, at_least=0)
     return value if isinstance(value, Tensor) else number  # schedulers fill a tensor in place
@@ -68,7 +73,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "leapfrog_steps": partial(checks.number, at_least=1),
     "constraint": _constraint,
     "skew": partial(_operator, as_skew),
-    "preconditioner": partial(_operator, as_preconditioner),
+    "preconditioner": _preconditioner,
     "transform": _transform,
     "boundary": partial(checks.choice, options=BOUNDARIES),
     "scope": partial(checks.choice, options=SCOPES),

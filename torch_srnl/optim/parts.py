@@ -102,9 +102,7 @@ def parts_of(bindings: Sequence[Binding]) -> list[Part]:
     for binding in bindings:
         block, like = binding.block, binding.block.like
         if block.sharded:
-            raise ValueError(
-                "tune and ReflectedHMC do not take sharded parameters; use an unsharded copy"
-            )
+            raise ValueError("ReflectedHMC does not take sharded parameters; use an unsharded copy")
         start, rows = parts[-1].columns.stop if parts else 0, block.count // block.chains
         segment = Segment(start, rows, like.shape[-1], like.dtype, like.device)
         parts.append(Part(binding, segment, binding.dynamics, binding.variables))

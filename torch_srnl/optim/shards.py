@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_srnl.constraints import Ball, Box, LengthScales
 from torch_srnl.core import checks
-from torch_srnl.core.tensors import dot
+from torch_srnl.core.tensors import dot, positive
+from torch_srnl.mobility import Covariance, DiagonalPreconditioner
 from torch_srnl.optim.block import Block
 from torch_srnl.optim.options import Group
 
@@ -25,6 +26,13 @@ class ShardedBall(Ball):
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         return self._shard.reduce(dot(left, right), dist.ReduceOp.SUM)
+
+    def normal_variance(self, x: Tensor, covariance: Covariance) -> Tensor:
+        if covariance.isotropic is not None:
+            return super().normal_variance(x, covariance)
+        offset = self.offset(x)
+        weighted = self._shard.reduce(covariance.along(offset).clone(), dist.ReduceOp.SUM)
+        return weighted / positive(self.inner(offset, offset))
 
     def dimension(self, size: int) -> int:
         return self._shard.size
@@ -71,10 +79,8 @@ class Shard:
         if self._by_row:  # rows are whole, so nothing crosses the shards
             return options
         if isinstance(constraint, Ball):
-            if preconditioner is not None or options.get("boundary") == "project":
-                raise ValueError(
-                    "a Ball over sharded parameters takes no preconditioner and no rays"
-                )
+            if options.get("boundary") == "project":
+                raise ValueError("a Ball over sharded parameters takes no rays")
             constraint = ShardedBall(constraint, self)
         elif isinstance(constraint, Box) and not self._empty:
             low = self.pick("Box's low", constraint.low)
@@ -82,9 +88,16 @@ class Shard:
         elif self._empty:
             return options | {"constraint": None, "preconditioner": None}
         if not isinstance(preconditioner, int | float | None):
-            diagonal = checks.array("preconditioner", preconditioner, (1,))
-            preconditioner = self.pick("preconditioner", diagonal)
+            preconditioner = self._own_diagonal(
+                checks.array("preconditioner", preconditioner, (0, 1))
+            )
         return options | {"constraint": constraint, "preconditioner": preconditioner}
+
+    def _own_diagonal(self, diagonal: Tensor) -> DiagonalPreconditioner:
+        """With the whole vector's bounds, so that all shards take the same branches."""
+        own = DiagonalPreconditioner(1.0 if self._empty else self.pick("preconditioner", diagonal))
+        own.low, own.high = float(diagonal.min()), float(diagonal.max())
+        return own
 
     def pick(self, name: str, values: Any) -> Any:
         """This shard's entries of data that has one for each coordinate of the whole vector."""

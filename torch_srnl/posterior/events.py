@@ -38,6 +38,11 @@ class EventFolder:
         if len(values):
             self._writer.add_histogram(tag, values, step)
 
+    def add_layout(self, layout: dict[str, dict[str, list[Any]]]) -> None:
+        """Of the Custom Scalars page, as ``SummaryWriter.add_custom_scalars`` takes it."""
+        self._follow_fork()
+        self._writer.add_custom_scalars(layout)
+
     def purge(self, step: int) -> None:
         """Tell readers to hide what was logged so far at this step and beyond."""
         from tensorboard.compat.proto.event_pb2 import Event, SessionLog

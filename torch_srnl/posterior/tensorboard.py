@@ -17,6 +17,7 @@ from torch_srnl.core.types import Numbers
 from torch_srnl.optim import ReflectedHMC, sampled_parameters, steps_taken
 from torch_srnl.optim.hmc import last_loss
 from torch_srnl.optim.processes import local, world
+from torch_srnl.posterior import page
 from torch_srnl.posterior.collector import SampleCollector
 from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements
 from torch_srnl.posterior.events import EventFolder
@@ -24,10 +25,13 @@ from torch_srnl.posterior.recorder import Follower
 from torch_srnl.posterior.source import named_tensors
 
 _DIAGNOSED_ELEMENTS, _FIRST_DIAGNOSIS, _GROUPS_LOGGED = 50, 64, 8
+_OWN_TAGS = ("sampler/", "diagnostics/")
 
 
 class TensorBoardLogger(Follower):
     """Logs the step size, events at the wall, traces and histograms; `log` adds your own numbers.
+
+    TensorBoard's Custom Scalars tab, ``localhost:6006/#custom_scalars``, shows it all on one page.
 
     What is written at each visit is bounded, however large the model. Of replicated processes
     only the first writes; independent ones each get a folder. A run that resumes from a checkpoint
@@ -86,6 +90,7 @@ class TensorBoardLogger(Follower):
         self._collector, self._diagnosed = collector, 0
         self._counts = self.sampler.diagnostics()
         self._loss: Any = None
+        self._scores: dict[str, bool] = {}
         self._writer: Any = None
         self._last_step: int | None = None
         rank, processes = world()
@@ -93,6 +98,7 @@ class TensorBoardLogger(Follower):
         if independent or not rank:
             folder = Path(log_dir, f"rank-{rank}") if independent and processes > 1 else log_dir
             self._writer = EventFolder(Path(folder))
+            self._lay_out()
             self._attach()
 
     def log(self, step: int | None = None, **values: Numbers) -> None:
@@ -195,7 +201,22 @@ class TensorBoardLogger(Follower):
             tensor = torch.as_tensor(value, device="cpu").detach().double()
             self._writer.add_scalar(name, float(tensor.mean()), step)
             if tensor.numel() > 1:
-                self._writer.add_scalar(f"{name}/sd", float(tensor.std()), step)
+                mean, sd = float(tensor.mean()), float(tensor.std())
+                tags = f"{name}/sd", *page.band_tags(name)
+                for tag, number in zip(tags, (sd, mean - sd, mean + sd), strict=True):
+                    self._writer.add_scalar(tag, number, step)
+            banded = self._scores.get(name, False) or tensor.numel() > 1
+            if not name.startswith(_OWN_TAGS) and self._scores.get(name) != banded:
+                self._scores[name] = banded
+                self._lay_out()
+
+    def _lay_out(self) -> None:
+        traces = [label for _, labels in self._traces.values() for label in labels]
+        kinds = {
+            "exact": isinstance(self.sampler, ReflectedHMC),
+            "diagnosed": self._collector is not None,
+        }
+        self._writer.add_layout(page.layout(self._scores, traces if self._chains else [], **kinds))
 
     def _name_parameters(self, model: nn.Module | None) -> dict[str, Tensor]:
         known = {} if model is None else {id(t): name for name, t in named_tensors(model).items()}

@@ -65,13 +65,14 @@ def push_inside(
         return Coupling.of(mobility.wide_matrix(z).to(depth.device), normals.to(depth.device))
 
     directions, coupling, scale = mobility.cached(("coupling", id(normals), pivoting), couple)
-    found = _pivot_on_host(coupling, depth * scale, cap) if pivoting else None
+    found = pivot_on_host(coupling, depth * scale, cap) if pivoting else None
     push, solved = found or follow_barrier(coupling, depth * scale, min(cap, _BARRIER_STEPS))
     points = z.to(depth.device).double() + matvec(directions, push)
     return Solution(narrowed(points, z), solved.to(z.device), narrowed(push / scale, z))
 
 
-def _pivot_on_host(coupling: Tensor, depth: Tensor, cap: int) -> tuple[Tensor, Tensor] | None:
+def pivot_on_host(coupling: Tensor, depth: Tensor, cap: int) -> tuple[Tensor, Tensor] | None:
+    """The pushes, and flags for the solves that ended; None if it cannot be compiled."""
     count, faces = depth.shape
     matrices = coupling.shape[:-2].numel()
     columns = as_array(coupling.mT, torch.float64, (matrices, faces, faces))

@@ -15,6 +15,9 @@ _GROWTH, _GROWTHS = 8.0, 12
 
 _NEWTON_STEPS = 60
 
+_LEAST_EIGENVALUE, _LEAST_SCALE = 1e-9, 1e-100
+"""Whitening by a smaller eigenvalue would leave float64 too few digits."""
+
 
 def exit_time(
     depth: Callable[[Tensor], Tensor],
@@ -41,3 +44,17 @@ def exit_time(
         if surely_all(change * norm(velocity) <= epsilon(x) * norm(point)):
             break
     return time.where(~inside, math.inf)
+
+
+def exit_from_cone(matrices: Tensor, rates: Tensor, precision: float) -> tuple[Tensor, Tensor]:
+    """When ``matrix + time * rate`` stops being positive semidefinite, and its null vector then.
+
+    For symmetric matrices in float64. Eigenvalues below ``precision`` of the largest are raised.
+    """
+    values, vectors = torch.linalg.eigh(matrices)
+    least = positive(max(precision, _LEAST_EIGENVALUE) * values[:, -1:].clamp_min(_LEAST_SCALE))
+    whiten = vectors * values.maximum(least).rsqrt().unsqueeze(1)
+    falls, directions = torch.linalg.eigh(whiten.mT @ rates @ whiten)
+    time = (-1 / falls[:, :1]).where(falls[:, :1] < 0, math.inf)
+    null = (whiten @ directions[..., :1])[..., 0]
+    return time, null / norm(null)

@@ -60,8 +60,17 @@ def measure_curvature(
     target: Target, points: list[Tensor], settings: Settings, noise: Tensor
 ) -> Curvature:
     where, hessians = _hessians(target, points, settings, noise)
+    found = _curvature_of(where, hessians, epsilon(points[0]))
+    if found.convex or all(part.geometry.mobility.plane is None for part in target.parts):
+        return found
+    # A loss may be concave only across a set's plane, as -log det is across symmetric matrices.
+    within = _along_planes(target, _along_planes(target, hessians).mT)
+    return _curvature_of(where, within, epsilon(points[0]))
+
+
+def _curvature_of(where: Tensor, hessians: Tensor, precision: float) -> Curvature:
     sizes = hessians.abs().diagonal(dim1=-2, dim2=-1).mean(0)
-    curved = sizes > epsilon(points[0]) ** 4 * sizes.max()
+    curved = sizes > precision**4 * sizes.max()
     scale = sizes.where(curved, sizes[curved].min() if curved.any() else 1.0).sqrt()
     values, vectors = torch.linalg.eigh(hessians / torch.outer(scale, scale))
     doubt = float(-values[:, 0].clamp_max(0).mean())
@@ -97,3 +106,11 @@ def _hessians(
         hessians = hessians.flatten(0, 1)
     where = host_float64(torch.cat([point[:chains] for point in points]))[: len(hessians)]
     return where, (hessians + hessians.mT) / 2
+
+
+def _along_planes(target: Target, rows: Tensor) -> Tensor:
+    pieces = [
+        part.geometry.mobility.flatten(rows[..., part.columns].reshape(-1, part.size))
+        for part in target.parts
+    ]
+    return torch.cat([piece.view(*rows.shape[:-1], -1) for piece in pieces], -1)

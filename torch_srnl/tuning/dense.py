@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_srnl.tuning.cost import Candidate, quickest
 from torch_srnl.tuning.curvature import gradient_noise, measure_curvature
 from torch_srnl.tuning.metric import fit_metric
 from torch_srnl.tuning.quadratic import Quadratic
@@ -30,6 +31,9 @@ _RELEASE_IN_A_CORNER = 4.0
 
 _WORTH_MEASURING = 100
 """At a wall, an autocorrelation time up to this is measured on the surrogate."""
+
+_ALWAYS_FULL = 32
+"""Up to this size a full D costs next to nothing, and is not timed against a diagonal."""
 
 _TOWARD_THE_CENTRE = 0.2
 
@@ -76,10 +80,18 @@ class DenseModel:
             skew_candidates(target, settings, precision, active) if options.skew else [settings]
         )
         share = share_of_bias(model.coupling, gaussian=model.gaussian)
-        choice = fastest(model, precision, candidates, options._replace(bias=share * options.bias))
+        aim = options._replace(bias=share * options.bias)
+        choice = fastest(model, precision, candidates, aim)
+        if options.preconditioner == "full" and target.size > _ALWAYS_FULL:
+            plain = fit_metric(target, precision, options._replace(preconditioner="diagonal"))
+            choices = [fastest(model, precision, [plain], aim), choice]
+            timed = [Candidate(each.settings, 1 / each.autocorrelation_time) for each in choices]
+            choice = choices[quickest(target, walk.end, timed) is timed[1]]
         if reference is not None and options.sizes_step:
-            if target.bounces and len(active):
-                choice = choice.scaled(_BOUNCING_SHARE)
+            # One face holds back a pressure of one. A cone's curved face holds that of several.
+            pressure = surrogate.pressure(reference) / math.sqrt(max(len(active), 1))
+            if target.bounces and (len(active) or pressure > 1):
+                choice = choice.scaled(_BOUNCING_SHARE / max(pressure, 1))
             unchecked = choice
             choice = within_wall_bias(choice, surrogate, reference, axes, options.bias)
             self._measured.limited_by_wall = choice is not unchecked

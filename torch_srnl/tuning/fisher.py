@@ -7,6 +7,7 @@ its narrowest features.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -14,6 +15,8 @@ from torch import Tensor
 
 from torch_srnl.core.precision import host_float64
 from torch_srnl.kernels.hamiltonian import Point
+from torch_srnl.optim.parts import Part
+from torch_srnl.tuning.diagonal import by_group
 from torch_srnl.tuning.metric import fit_metric
 from torch_srnl.tuning.quadratic import block_diagonal, eye, plane_basis
 from torch_srnl.tuning.settings import Setting, Settings, TuningOptions, present_settings
@@ -46,7 +49,7 @@ class Scatter:
         if target.large:
             return self._diagonal(squares - means.square(), used, options)
         basis = block_diagonal(target, plane_basis)
-        present = block_diagonal(target, lambda part: _written(used[part.group], part.size))
+        present = block_diagonal(target, lambda part: _written(used[part.group], part))
         root = torch.linalg.cholesky(basis.mT @ present @ basis)
         whiten, colour = torch.linalg.solve_triangular(root, basis.mT, upper=False), basis @ root
         positions, forces = squares - means.unsqueeze(-1) * means.unsqueeze(-2)
@@ -67,36 +70,36 @@ class Scatter:
     def _diagonal(
         self, variances: Tensor, used: Settings, options: TuningOptions
     ) -> tuple[float, Settings, Settings]:
-        target, change = self._target, 1.0
-        best: Settings = {}
-        allowed, present = {}, present_settings(target)
+        target, change, steps = self._target, 1.0, []
+        kept = present_settings(target)
+        longest = dict.fromkeys(kept, math.inf)  # of the steps that the kept D allows
         for part in target.parts:
-            positions, forces = variances[:, part.columns]
-            setting, kept = used[part.group], present[part.group]
-            old = (setting.step * setting.metric.terms(eye(1).expand(1, part.size))[0]).repeat(
-                part.rows
-            )
+            positions, forces = variances[:, part.columns].unflatten(1, (part.rows, -1))
+            setting = used[part.group]
+            old = setting.step * setting.metric(part).terms(eye(1).expand(1, part.size))[0]
             positions, forces = (
                 positions.clamp_min(0) + _RIDGE * old,
                 forces.clamp_min(0) + _RIDGE / old,
             )
             if part.geometry.region is not None:
                 forces = forces.maximum(1 / positions)
-            new = (positions / forces).sqrt()
-            step = min(float(new.min()), best.get(part.group, Setting(torch.inf)).step)
-            best[part.group] = Setting(step)
-            allowed[part.group] = Setting(step / kept.metric.high, kept.preconditioner)
+            steps.append((positions / forces).sqrt())
             if target.is_whole_group(part):
-                change = max(change, float((new / old).log().abs().max().exp()))
-                step = float(new.log().mean().exp())
-                best[part.group] = Setting(step, new / step)
-                if options.preconditioner:
-                    allowed[part.group] = best[part.group]
-        return change, best, allowed
+                change = max(change, float((steps[-1] / old).log().abs().max().exp()))
+            allowed = float(steps[-1].min()) / kept[part.group].metric(part).high
+            longest[part.group] = min(longest[part.group], allowed)
+        best = by_group([part.binding for part in target.parts], steps)
+        if options.preconditioner:
+            return change, best, best
+        return (
+            change,
+            best,
+            {k: Setting(longest[k], each.preconditioner) for k, each in kept.items()},
+        )
 
 
-def _written(setting: Setting, size: int) -> Tensor:
-    return setting.step * setting.metric.apply(eye(size))
+def _written(setting: Setting, part: Part) -> Tensor:
+    return setting.step * setting.metric(part).apply(eye(part.size))
 
 
 def _function(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torch_srnl.constraints import Capability
 from torch_srnl.core.precision import host_float64, matmul, narrowed
@@ -13,6 +15,9 @@ from torch_srnl.core.tensors import dot, norm, positive
 from torch_srnl.mobility import LowRankPreconditioner
 from torch_srnl.optim.parts import Part
 from torch_srnl.skew import as_skew
+from torch_srnl.tuning.cost import Candidate, quickest
+from torch_srnl.tuning.diagonal import by_group
+from torch_srnl.tuning.pairs import Pair, best_strength, block_skew, partners
 from torch_srnl.tuning.record import Walk
 from torch_srnl.tuning.report import Measurements
 from torch_srnl.tuning.settings import (
@@ -42,15 +47,15 @@ _SOFTEST = 1e-2
 _LARGEST_DEFLATION, _WORTH_DEFLATING = 1e4, 1.5
 _LEAST_STIFFNESS = 1e-3
 
+_RARE_CONTACT = 0.05
+_TINY = 1e-12
+
 _APART = 10.0
 """Two chains are in different modes if the Hessian overstates their forces' gap this much."""
 
 
 class LowRankModel:
-    """D is a diagonal that also shrinks a few stiff directions.
-
-    A skew would need the softest directions, which products do not find, so J is zero.
-    """
+    """D is a diagonal. It shrinks a few stiff directions too, or has a skew, if that pays."""
 
     def __init__(
         self, target: Target, where: Tensor | Walk, settings: Settings, measured: Measurements
@@ -75,19 +80,70 @@ class LowRankModel:
         return scaled(settings, step), 1 / (step * stiffness)
 
     def final(self, options: TuningOptions, walk: Walk) -> Settings:
-        present = present_settings(self._target)
+        target, present = self._target, present_settings(self._target)
         self._measured.chains_agree = self._share_a_mode(walk)
-        settings = self._fit_metric(options, present)
         if not options.sizes_step:
-            return {
-                index: replace(each, step=present[index].step) for index, each in settings.items()
-            }
+            settings = self._fit_metric(options, present)
+            return {k: replace(each, step=present[k].step) for k, each in settings.items()}
+        forms: list[Any] = [options.preconditioner]
+        if options.preconditioner == "full":
+            forms.insert(0, "diagonal")
+        candidates = [
+            self._at_largest_step(options._replace(preconditioner=form)) for form in forms
+        ]
+        if options.skew and options.preconditioner and options.lr and self._may_turn(walk):
+            candidates.insert(1, self._with_pairs(candidates[0], walk))
+        return quickest(target, walk.end, candidates).settings
+
+    def _at_largest_step(self, options: TuningOptions) -> Candidate:
+        """Its speed is that of a soft direction, where all the forms of D agree."""
+        parts, settings = (
+            self._target.parts,
+            self._fit_metric(options, present_settings(self._target)),
+        )
         stiffness, noise = self._measure(settings)
         self._measured.gradient_noise = noise / stiffness
-        turning = max(as_skew(each.skew).bound / each.metric.low for each in settings.values())
+        pairs = ((settings[part.group], part) for part in parts)
+        turning = max(as_skew(each.skew).bound / each.metric(part).low for each, part in pairs)
         heating = (stiffness + noise * self._target.noise_gain) * (1 + turning**2)
         share = share_of_bias(self._coupling(settings) / stiffness, gaussian=True)
-        return scaled(settings, stiffness_for(share * options.bias) / heating)
+        factor = stiffness_for(share * options.bias) / heating
+        return Candidate(scaled(settings, factor), factor)
+
+    def _may_turn(self, walk: Walk) -> bool:
+        """A skew would carry the batches' noise into the soft directions, and a wall's bias too."""
+        target, geometry = self._target, self._target.parts[0].geometry
+        plain = geometry.mobility.plane is None and walk.wall_contact < _RARE_CONTACT
+        return len(target.parts) == 1 and target.parts[0].rows == 1 and plain and not target.noisy
+
+    def _with_pairs(self, plain: Candidate, walk: Walk) -> Candidate:
+        """The same with the skew of `pairs`, if that is predicted to gain."""
+        target, product = self._target, self._product()
+        ((index, setting),) = plain.settings.items()
+
+        def bend(white: Tensor) -> Tensor:
+            return colour(target, plain.settings, product(colour(target, plain.settings, white)))
+
+        def pair(white: Tensor) -> Pair:
+            both = white, partners(white)
+            return Pair(
+                *(max(float(dot(v, bend(v)).sum() / v.square().sum()), _TINY) for v in both)
+            )
+
+        # The chains have come furthest along the soft directions.
+        moved = walk.end - (walk.visited[0] if len(walk.end) == 1 else walk.centre)
+        soft = setting.metric(target.parts[0]).whiten(moved)
+        stiff = [self._signs()]
+        for _ in range(_POWER_STEPS):
+            stiff.append(normalize(bend(stiff[-1]), dim=-1))
+        soft_pair = pair(normalize(soft, dim=-1))
+        strength, shortening = best_strength(soft_pair, [pair(stiff[k]) for k in (0, 1, -1)])
+        if not strength:
+            return plain
+        skew = block_skew(strength, target.parts[0].block.preconditioner(setting.preconditioner))
+        gain = soft_pair.rate(strength) / soft_pair.own / shortening
+        turned = Setting(setting.step / shortening, setting.preconditioner, skew)
+        return Candidate({index: turned}, gain * plain.speed)
 
     def _coupling(self, settings: Settings) -> float:
         """The sd of ``trace(step D H)`` over the points, by Hutchinson's estimate with one probe.
@@ -120,22 +176,25 @@ class LowRankModel:
         return (squares / probes).sqrt() / length
 
     def _fit_metric(self, options: TuningOptions, present: Settings) -> Settings:
-        settings: Settings = {}
-        for part in self._target.parts:
-            kept = present.get(part.group, Setting(0.0))
+        parts, steps = self._target.parts, []
+        for part in parts:
             curvature = (self._diagonal + self._walls)[part.columns]
             curved = curvature[curvature > 0]
-            curvature = curvature.clamp_min(
-                _SOFTEST * float(curved.median()) if len(curved) else 1.0
-            )
-            step, matrix = 1 / float(curvature.max()), kept.preconditioner
-            if options.preconditioner and self._target.is_whole_group(part):
-                step = float((-curvature.log().mean()).exp())
-                matrix = diagonal = (1 / (step * curvature)).cpu()
-                if options.preconditioner == "full":
-                    matrix = self._deflated(part, step, diagonal)
-            if part.group in settings:  # a group's blocks share its lr
-                step = min(step, settings[part.group].step)
+            least = _SOFTEST * float(curved.median()) if len(curved) else 1.0
+            steps.append(1 / curvature.clamp_min(least).view(part.rows, -1).cpu())
+        settings = by_group([part.binding for part in parts], steps)
+        for part in parts:
+            kept, setting = present.get(part.group, Setting(0.0)), settings[part.group]
+            step, matrix = setting.step, setting.preconditioner
+            if not options.preconditioner:
+                step = min(
+                    float(s.min())
+                    for p, s in zip(parts, steps, strict=True)
+                    if p.group == part.group
+                )
+                matrix = kept.preconditioner
+            elif options.preconditioner == "full" and self._target.is_whole_group(part):
+                matrix = self._deflated(part, step, part.block.preconditioner(matrix))
             settings[part.group] = Setting(step, matrix, 0.0 if options.skew else kept.skew)
         return settings
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.optim.parts import Part
+from torch_srnl.tuning.diagonal import by_group, inverse_curvatures
 from torch_srnl.tuning.quadratic import eye, inverse_within, plane_basis, plane_normals
 from torch_srnl.tuning.settings import Setting, Settings, TuningOptions, present_settings
 from torch_srnl.tuning.target import Target
@@ -21,11 +22,19 @@ def fit_metric(target: Target, precision: Tensor, options: TuningOptions | None 
     """
     present = present_settings(target) if options else {}
     options = options or TuningOptions(0.0)
+    several = [part for part in target.parts if not target.is_whole_group(part)]
+    steps = [
+        inverse_curvatures(precision.diagonal()[part.columns]).view(part.rows, -1)
+        for part in several
+    ]
+    diagonals = by_group([part.binding for part in several], steps)
     settings: Settings = {}
     for part in target.parts:
         block, kept = precision[part.columns, part.columns], present.get(part.group, Setting(0.0))
         matrix = kept.preconditioner
-        if options.preconditioner and target.is_whole_group(part):
+        if options.preconditioner and part.group in diagonals:
+            matrix = diagonals[part.group].preconditioner
+        elif options.preconditioner:
             matrix = _full(part, block) if options.preconditioner == "full" else _diagonal(block)
         setting = Setting(1.0, matrix, 0.0 if options.skew else kept.skew)
         step = 1 / _largest_curvature(part, setting, block) if options.sizes_step else kept.step
@@ -46,9 +55,7 @@ def _full(part: Part, precision: Tensor) -> Tensor:
 
 
 def _diagonal(precision: Tensor) -> Tensor:
-    curvatures = precision.diagonal()
-    moving = curvatures > 0  # a fixed coordinate has none
-    variances = 1 / curvatures.where(moving, _geometric_mean(curvatures[moving]).nan_to_num(1.0))
+    variances = inverse_curvatures(precision.diagonal())
     return variances / _geometric_mean(variances)
 
 
@@ -58,6 +65,6 @@ def _geometric_mean(values: Tensor) -> Tensor:
 
 
 def _largest_curvature(part: Part, setting: Setting, precision: Tensor) -> float:
-    root = part.geometry.mobility.flatten(setting.metric.colour(eye(part.size)))
+    root = part.geometry.mobility.flatten(setting.metric(part).colour(eye(part.size)))
     roots = torch.block_diag(*[root] * part.rows)
     return float(torch.linalg.eigvalsh(roots @ precision @ roots.mT)[-1]) or 1.0

@@ -77,7 +77,7 @@ class Quadratic:
             setting, point = settings[part.group], part.take(self.points)[:1]
             skew, axes = as_skew(setting.skew), eye(part.size)
             turning = skew.matrix(axes) if skew.constant else skew.at(point).matrix(point)[0]
-            return setting.step * (setting.metric.apply(axes) + host_float64(turning))
+            return setting.step * (setting.metric(part).apply(axes) + host_float64(turning))
 
         noise = self.noise * (self.target.noise_gain if faithful else 1.0)
         return LinearChain(
@@ -110,7 +110,9 @@ def plane_basis(part: Part) -> Tensor:
     """
     normals = plane_normals(part)
     involved, axes = normals.any(0), eye(part.size)
-    return torch.cat([axes[:, ~involved], axes[:, involved] @ complement(normals[:, involved])], 1)
+    basis = torch.cat([axes[:, ~involved], axes[:, involved] @ complement(normals[:, involved])], 1)
+    plane = part.geometry.mobility.plane
+    return basis if plane is None else plane.without_fixed(basis.mT).mT  # not even by rounding
 
 
 def complement(rows: Tensor) -> Tensor:

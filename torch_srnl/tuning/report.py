@@ -11,9 +11,11 @@ from torch import Tensor
 from torch_srnl.constraints import Capability, Ordered
 from torch_srnl.core.messages import advise
 from torch_srnl.mobility import LowRankPreconditioner, PreconditionerLike
+from torch_srnl.optim import Sampler
+from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.monitor import reparametrise
 from torch_srnl.optim.parts import Part
-from torch_srnl.skew import SkewLike, as_skew
+from torch_srnl.skew import BlockSkew, SkewLike, as_skew
 from torch_srnl.tuning.settings import TuningOptions
 from torch_srnl.tuning.target import Target
 
@@ -63,6 +65,7 @@ class TuningReport:
         notes: anything that deserves attention.
         treatments: for each set, how its wall is dealt with.
         leapfrog_steps, acceptance_rate: for `ReflectedHMC`, whose bias is 0; otherwise None.
+        aim: whether the bias is that of the ``"worst"`` direction, or the ``"average"`` one.
 
     Example:
         >>> x = torch.zeros(8, 2, requires_grad=True)
@@ -85,6 +88,7 @@ class TuningReport:
     treatments: tuple[str, ...] = ()
     leapfrog_steps: float | None = None
     acceptance_rate: float | None = None
+    aim: str = "worst"
 
     def __str__(self) -> str:
         curvature = "their differences"
@@ -92,6 +96,8 @@ class TuningReport:
             curvature = f"{self.hessian_products} Hessian products"
         aim = f"a bias of {self.bias:.0%}" if self.bias else "exact sampling"
         lines = [f"Tuned for {aim}, with {self.gradients} gradients and {curvature}."]
+        if self.aim == "average":
+            lines = [f"Tuned for {aim} at most on average, with {self.gradients} gradients."]
         for index, (lr, skew, preconditioner) in enumerate(
             zip(self.lr, self.skew, self.preconditioner, strict=True)
         ):
@@ -119,9 +125,7 @@ def report_of(target: Target, options: TuningOptions, measured: Measurements) ->
     """The report on a sampler that has taken up its new settings."""
     groups = target.sampler.param_groups
     return TuningReport(
-        lr=tuple(float(group["lr"]) for group in groups),
-        skew=tuple(_describe_skew(group.get("skew")) for group in groups),
-        preconditioner=tuple(_describe_preconditioner(group["preconditioner"]) for group in groups),
+        *_of_each_group(target.sampler),
         bias=options.bias if measured.acceptance_rate is None else 0.0,
         gradients=target.gradients,
         hessian_products=target.products if target.exact_products else 0,
@@ -133,6 +137,37 @@ def report_of(target: Target, options: TuningOptions, measured: Measurements) ->
         leapfrog_steps=groups[0].get("leapfrog_steps"),
         acceptance_rate=measured.acceptance_rate,
         treatments=tuple(line for part in target.parts for line in _treatments(part)),
+    )
+
+
+def network_report(
+    sampler: Sampler, bias: float, gradients: int, heating: float, wall_contact: float
+) -> TuningReport:
+    """The same for the average aim. ``heating`` is a share of the temperature."""
+    notes = (
+        f"the step heats the average direction by {heating:.1%}, but a few stiff ones by far more",
+        "a network goes on settling after the warm-up, so give the collector a burn_in",
+    )
+    return TuningReport(
+        *_of_each_group(sampler),
+        bias=bias,
+        gradients=gradients,
+        hessian_products=0,
+        condition_number=None,
+        gradient_noise=math.nan,
+        wall_contact=wall_contact,
+        autocorrelation_time=None,
+        notes=notes,
+        aim="average",
+    )
+
+
+def _of_each_group(sampler: Sampler) -> tuple[tuple[float, ...], tuple[str, ...], tuple[str, ...]]:
+    groups = sampler.param_groups
+    return (
+        tuple(float(group["lr"]) for group in groups),
+        tuple(_describe_skew(group.get("skew")) for group in groups),
+        tuple(_describe_preconditioner(group["preconditioner"]) for group in groups),
     )
 
 
@@ -195,17 +230,21 @@ def _notes(target: Target, measured: Measurements) -> Iterator[str]:
     if measured.step_too_large:
         yield "the step that was kept is too large for the bias target"
     if not all(map(target.is_whole_group, target.parts)):
-        yield "groups with several vectors have only their lr tuned"
+        yield "groups with several vectors get a diagonal D, and no J"
 
 
 def _describe_skew(value: SkewLike) -> str:
     bound = as_skew(value).bound
     if isinstance(value, Tensor):
         return f"dense, of norm {bound:.3g}"
+    if isinstance(value, BlockSkew):
+        return "2x2 blocks"
     return str(value) if bound else "none"
 
 
-def _describe_preconditioner(value: PreconditionerLike) -> str:
+def _describe_preconditioner(value: PreconditionerLike | Diagonals) -> str:
+    if isinstance(value, Diagonals):
+        return "diagonal"
     if isinstance(value, LowRankPreconditioner):
         return f"diagonal plus rank {value.rank}"
     if isinstance(value, Tensor):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -10,6 +11,9 @@ from torch import Tensor
 
 from torch_srnl.core.tensors import dot
 from torch_srnl.mobility import Preconditioner, PreconditionerLike, as_preconditioner
+from torch_srnl.optim import Sampler
+from torch_srnl.optim.diagonals import Diagonals
+from torch_srnl.optim.parts import Part
 from torch_srnl.skew import SkewLike
 from torch_srnl.tuning.target import Target
 
@@ -23,6 +27,7 @@ class TuningOptions(NamedTuple):
     preconditioner: Literal["full", "diagonal"] | None = "full"
     transform: bool = False
     measures_mixing: bool = True
+    aim: str = "auto"
 
     @property
     def sizes_step(self) -> bool:
@@ -35,12 +40,21 @@ class Setting:
     """One group's dynamics for U; ``step`` is ``lr * temperature``."""
 
     step: float
-    preconditioner: PreconditionerLike = None
+    preconditioner: PreconditionerLike | Diagonals = None
     skew: SkewLike = 0.0
 
+    def metric(self, part: Part) -> Preconditioner:
+        """D for the vectors of one of the group's parts."""
+        places = part.block.places
+        if places not in self._metrics:
+            self._metrics[places] = as_preconditioner(
+                part.block.preconditioner(self.preconditioner)
+            )
+        return self._metrics[places]
+
     @cached_property
-    def metric(self) -> Preconditioner:
-        return as_preconditioner(self.preconditioner)
+    def _metrics(self) -> dict[tuple[int, ...], Preconditioner]:
+        return {}
 
 
 Settings = dict[int, Setting]
@@ -65,32 +79,41 @@ def scaled(settings: Settings, factor: float) -> Settings:
     return {index: replace(each, step=factor * each.step) for index, each in settings.items()}
 
 
-def at_present_lr(target: Target, settings: Settings, options: TuningOptions) -> Settings:
+def at_present_lr(sampler: Sampler, settings: Settings, options: TuningOptions) -> Settings:
     """The same dynamics at the sampler's lr, with D and a tuned J taking up the step's size."""
     result = {}
-    for index, present in present_settings(target).items():
-        setting = settings[index]
-        factor: Any = setting.step / present.step
+    for index, setting in settings.items():
+        group = sampler.param_groups[index]
+        step = float(group["lr"]) * group["temperature"]
+        factor: Any = setting.step / step
         matrix = 1.0 if setting.preconditioner is None else setting.preconditioner
         skew = factor * setting.skew if options.skew else setting.skew
-        result[index] = Setting(present.step, factor * matrix, skew)
+        result[index] = Setting(step, factor * matrix, skew)
     return result
 
 
 def colour(target: Target, settings: Settings, white: Tensor) -> Tensor:
     """Vectors with the covariance ``step * D``, from white ones."""
-    pieces = ((settings[part.group], part.take(white)) for part in target.parts)
-    return target.join([each.step**0.5 * each.metric.colour(piece) for each, piece in pieces])
+    return target.join(
+        [step**0.5 * D.colour(v) for step, D, v in _by_part(target, settings, white)]
+    )
 
 
 def precondition(target: Target, settings: Settings, vectors: Tensor) -> Tensor:
     """``step * D v``."""
-    pieces = ((settings[part.group], part.take(vectors)) for part in target.parts)
-    return target.join([each.step * each.metric.apply(piece) for each, piece in pieces])
+    return target.join([step * D.apply(v) for step, D, v in _by_part(target, settings, vectors)])
 
 
 def squared_length(target: Target, settings: Settings, vectors: Tensor) -> Tensor:
     """``v' (step D)^-1 v`` for each chain."""
-    pieces = ((settings[part.group], part.take(vectors)) for part in target.parts)
-    white = target.join([each.metric.whiten(piece) / each.step**0.5 for each, piece in pieces])
+    white = target.join(
+        [D.whiten(v) / step**0.5 for step, D, v in _by_part(target, settings, vectors)]
+    )
     return dot(white, white)
+
+
+def _by_part(
+    target: Target, settings: Settings, vectors: Tensor
+) -> Iterator[tuple[float, Preconditioner, Tensor]]:
+    for part in target.parts:
+        yield settings[part.group].step, settings[part.group].metric(part), part.take(vectors)

@@ -45,7 +45,7 @@ def _along_the_wall(
     part: Part, setting: Setting, precision: Tensor, active_normals: Tensor, budget: float
 ) -> Tensor:
     """Pairs of directions that no active face blocks, in coordinates where D is the identity."""
-    root = setting.metric.colour(eye(part.size)).mT
+    root = setting.metric(part).colour(eye(part.size)).mT
     blocked = torch.cat([active_normals[:, part.columns], plane_normals(part)])
     free = root @ complement(normalize(blocked @ root, dim=-1))
     if free.shape[1] < 2:

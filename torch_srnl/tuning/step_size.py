@@ -54,7 +54,9 @@ def fastest(
             best = choice
     # At a kept lr, D takes up the step's size, which changes its weight against a kept J.
     for _ in range(_RESCALINGS if options.sizes_step and not options.lr else 0):
-        best, _, factor = at_largest_step(at_present_lr(model.target, best.settings, options))
+        best, _, factor = at_largest_step(
+            at_present_lr(model.target.sampler, best.settings, options)
+        )
         if abs(factor - 1) < _RESCALED:
             break
     return best

@@ -98,12 +98,21 @@ class Surrogate:
             self.points = state.position
             yield self.points
 
+    def pressure(self, draws: Tensor) -> float:
+        """The mean force that the wall holds back, times the sd along it."""
+        pooled = draws.flatten(0, 1)
+        force = self._mean_force_at(pooled)
+        return float((force @ torch.atleast_2d(pooled.mT.cov()) @ force).clamp_min(0).sqrt())
+
+    def _mean_force_at(self, points: Tensor) -> Tensor:
+        offset = points.mean(0) - host_float64(self._centre)
+        return host_float64(self._mean_force) + self._hessian @ offset
+
     def active_normals(self, draws: Tensor) -> Tensor:
         """Unit normals of the faces that the law is squeezed against, as rows."""
         pooled, found = draws.flatten(0, 1), [draws.new_zeros(0, draws.shape[-1])]
         covariance = torch.atleast_2d(pooled.mT.cov())
-        offset = pooled.mean(0) - host_float64(self._centre)
-        mean_force = host_float64(self._mean_force) + self._hessian @ offset
+        mean_force = self._mean_force_at(pooled)
         for part in self._target.parts:
             region, points = part.geometry.region, part.take(pooled)
             if region is None or part.rows > 1 or not region.face_count(part.size):

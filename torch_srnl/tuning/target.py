@@ -33,7 +33,7 @@ _DIFFERENCE_LENGTH, _OVER_NOISE = 0.3, 3.0
 
 _SHORTENINGS, _SHORTER = 8, 8.0
 
-_UNDEFINED = (ValueError, FloatingPointError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+UNDEFINED = (ValueError, FloatingPointError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
 """What a loss raises at a point where it has no value; torch.distributions raises the first."""
 
 
@@ -54,8 +54,6 @@ class Target:
         self.gradients, self.products, self._failures = 1, 0, 0
         self._evaluate()
         self.parts = parts_of(bindings_of(sampler))
-        if not all(part.kernel.rates.temperature for part in self.parts):
-            raise ValueError("tune needs a positive temperature: at 0 there is no law to sample")
         self.size = self.parts[-1].columns.stop
         self.segments = [part.segment for part in self.parts]
         self.large = self.size > dense_limit
@@ -131,7 +129,7 @@ class Target:
         """
         try:
             force = self.force(u)
-        except _UNDEFINED:
+        except UNDEFINED:
             self._failures += 1
             if self._failures > patience:
                 raise
@@ -143,7 +141,7 @@ class Target:
         """The force and the energy. If the closure refuses a point, no chain's energy is finite."""
         try:
             points = self._call_at(u)
-        except _UNDEFINED:
+        except UNDEFINED:
             undefined = torch.full((len(u), 1), math.inf, dtype=torch.float64, device="cpu")
             return Point(u, torch.zeros_like(u), undefined, undefined)
         return measure_point(self.parts, u, points, self._loss)

@@ -150,7 +150,7 @@ class TrajectoryTuner:
         integrators = []
         for part in self._target.parts:
             setting, (region, cap) = settings[part.group], (part.geometry.region, part.geometry.cap)
-            geometry = Geometry(part.block.like, region, None, setting.metric, cap)
+            geometry = Geometry(part.block.like, region, None, setting.metric(part), cap)
             integrators.append(
                 replace(part.kernel, geometry=geometry, rates=Rates(scale * setting.step))
             )

@@ -62,7 +62,9 @@ def trial_stream(target: Target, *labels: int | str) -> Stream:
 
 def _kernel(part: Part, setting: Setting, faithful: bool) -> Langevin:
     cap = part.geometry.cap if faithful else _ROUGH_CAP
-    geometry = Geometry(part.block.like, part.geometry.region, setting.skew, setting.metric, cap)
+    geometry = Geometry(
+        part.block.like, part.geometry.region, setting.skew, setting.metric(part), cap
+    )
     if faithful:
         return replace(part.kernel, geometry=geometry, rates=Rates(setting.step))
     return Overdamped(geometry, Rates(setting.step))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal
@@ -27,10 +28,12 @@ from torch_srnl.optim.energy import require_finite, require_repeatable
 from torch_srnl.optim.hmc import check_groups
 from torch_srnl.optim.knees import Knees
 from torch_srnl.tuning.dense import DenseModel
+from torch_srnl.tuning.layers import has_hidden_layers
 from torch_srnl.tuning.low_rank import LowRankModel
-from torch_srnl.tuning.report import Measurements, TuningReport, faults, report_of
+from torch_srnl.tuning.network import NetworkTuner
+from torch_srnl.tuning.report import Measurements, TuningReport, faults, network_report, report_of
 from torch_srnl.tuning.schedule import Schedule
-from torch_srnl.tuning.settings import Settings, TuningOptions, at_present_lr, present_settings
+from torch_srnl.tuning.settings import Settings, TuningOptions, at_present_lr
 from torch_srnl.tuning.target import Target
 from torch_srnl.tuning.trajectories import TrajectoryTuner
 
@@ -52,6 +55,7 @@ def tune(
     dense_limit: int = 256,
     transform: bool = True,
     progress: bool | None = None,
+    aim: Literal["auto", "worst", "average"] = "auto",
 ) -> TuningReport:
     """Move the parameters to the bulk of the posterior, and choose the sampler's settings.
 
@@ -74,6 +78,9 @@ def tune(
         transform: False keeps the sampler's variables. Otherwise a `Box`, a `Simplex` or `Ordered`
             is stepped in logarithms if the density vanishes or blows up at its wall.
         progress: whether to show a progress line. None shows it on a terminal or in a notebook.
+        aim: ``"worst"`` holds every direction to the bias. ``"average"`` lets the step raise the
+            mean loss of a row by ``bias / 2``, or the mean variance by ``bias`` if that is less.
+            ``"auto"`` takes that for a network beyond ``dense_limit``, and for sharded models.
 
     Example:
         >>> x = torch.zeros(16, 2, requires_grad=True)
@@ -92,14 +99,15 @@ def tune(
     options = _options(bias, lr, skew, preconditioner, transform)
     checks.integer("steps", steps, at_least=_FEWEST_STEPS)
     checks.integer("dense_limit", dense_limit)
-    return _tune(sampler, closure, options, steps, dense_limit, progress)
+    checks.choice("aim", aim, ("auto", "worst", "average"))
+    return _tune(sampler, closure, options._replace(aim=aim), steps, dense_limit, progress)
 
 
 def tune_briefly(
     sampler: Sampler, closure: LossClosure, bias: float, dense_limit: int
 ) -> TuningReport:
     """`tune` with no long rehearsal, for a caller that goes on until its draws have converged."""
-    options = _options(bias, True, True, True, True)._replace(measures_mixing=False)
+    options = _options(bias, True, True, True, True)._replace(measures_mixing=False, aim="worst")
     return _tune(sampler, closure, options, _STEPS, dense_limit, progress=False)
 
 
@@ -112,17 +120,70 @@ def _tune(
     progress: bool | None,
 ) -> TuningReport:
     options = options._replace(skew=options.skew and "skew" in sampler.defaults)
+    warnings: list[str] = []
     with _off_the_walls(sampler), _progress_line(progress) as line:
-        target = Target(sampler, Closure(closure, sampler), dense_limit, line)
-        measured = _warm_up(target, options, steps)
-    for fault in faults(target, measured):
+        evaluate = Closure(closure, sampler)
+        report = _on_average(sampler, evaluate, options, steps, dense_limit, line)
+        if report is None:
+            target = Target(sampler, evaluate, dense_limit, line)
+            measured = _warm_up(target, options, steps)
+            report, warnings = report_of(target, options, measured), list(faults(target, measured))
+    for fault in warnings:
         warn(f"tune: {fault}")
     if options.lr and any("initial_lr" in group for group in sampler.param_groups):
         warn(
             "tune has set lr, but a scheduler made before it may go back to the old one; "
             "remove each group's 'initial_lr', and make the scheduler after tune"
         )
-    return report_of(target, options, measured)
+    return report
+
+
+def _on_average(
+    sampler: Sampler,
+    closure: Closure,
+    options: TuningOptions,
+    steps: int,
+    dense_limit: int,
+    line: tqdm,
+) -> TuningReport | None:
+    """Tune as for a network; None if the sampler is to be tuned for its worst direction instead."""
+    blocks = [binding.block for binding in possible_bindings(sampler)]
+    required = options.aim == "average" or any(block.sharded for block in blocks)
+    if required and (options.aim == "worst" or isinstance(sampler, ReflectedHMC)):
+        raise ValueError(
+            "sharded parameters are tuned with aim='average', and ReflectedHMC has no such aim"
+        )
+    large = sum(block.like.numel() // block.chains for block in blocks) > dense_limit
+    may_be_a_network = options.aim == "auto" and large and not isinstance(sampler, ReflectedHMC)
+    if not (required or (may_be_a_network and options.sizes_step)):
+        return None
+    calls = itertools.count(1)
+
+    def evaluate() -> object:
+        next(calls)
+        line.update()
+        return closure()
+
+    if not (required or has_hidden_layers(evaluate, {p for block in blocks for p in block.params})):
+        return None
+    evaluate()
+    _require_tunable(sampler, options)
+    tuner = NetworkTuner(sampler, evaluate, options, steps)
+    settings = tuner.run()
+    _adopt(sampler, settings, options)
+    redraw_velocities(sampler)
+    mark_tuned(sampler)
+    return network_report(sampler, options.bias, next(calls) - 1, tuner.heating, tuner.wall_contact)
+
+
+def _require_tunable(sampler: Sampler, options: TuningOptions) -> None:
+    groups = [
+        group for group in sampler.param_groups if any(p.grad is not None for p in group["params"])
+    ]
+    if not all(group["temperature"] for group in groups):
+        raise ValueError("tune needs a positive temperature: at 0 there is no law to sample")
+    if not options.lr and not all(float(group["lr"]) for group in groups):
+        raise ValueError("lr=False keeps the sampler's lr, so that must be positive")
 
 
 def _options(
@@ -144,15 +205,18 @@ def _options(
 @contextmanager
 def _off_the_walls(sampler: Sampler) -> Iterator[None]:
     """Move starts off the wall, where many losses are infinite. An error puts the starts back."""
-    starts = [(binding, binding.block.read()) for binding in possible_bindings(sampler)]
+    regions = [
+        (each.block, None if each.shard else each.region) for each in possible_bindings(sampler)
+    ]
+    starts = [(block, block.read()) for block, _ in regions]
     try:
-        for binding, x in starts:
-            if binding.region is not None and not binding.shard:
-                binding.block.assign(leave_wall(binding.region, x))
+        for (block, x), (_, region) in zip(starts, regions, strict=True):
+            if region is not None:
+                block.assign(leave_wall(region, x))
         yield
     except BaseException:
-        for binding, x in starts:
-            binding.block.assign(x)
+        for block, x in starts:
+            block.assign(x)
         raise
     finally:
         sampler.zero_grad()
@@ -166,8 +230,7 @@ def _progress_line(shown: bool | None) -> tqdm:
 
 def _warm_up(target: Target, options: TuningOptions, steps: int) -> Measurements:
     """Run the schedule, and give its result to the sampler."""
-    if not options.lr and not all(setting.step for setting in present_settings(target).values()):
-        raise ValueError("lr=False keeps the sampler's lr, so that must be positive")
+    _require_tunable(target.sampler, options)
     schedule = Schedule(target, LowRankModel if target.large else DenseModel, options, steps)
     start = target.from_parameters(target.join([part.block.read() for part in target.parts]))
     target.probe(start)
@@ -178,7 +241,7 @@ def _warm_up(target: Target, options: TuningOptions, steps: int) -> Measurements
         end = last.end
     target.write(end)
     _adopt_variables(target, end)
-    _adopt(target, settings, options)
+    _adopt(target.sampler, settings, options)
     redraw_velocities(target.sampler)
     mark_tuned(target.sampler)
     return schedule.measured
@@ -216,11 +279,11 @@ def _adopt_variables(target: Target, u: Tensor) -> None:
         group["transform"] = Knees(values)
 
 
-def _adopt(target: Target, settings: Settings, options: TuningOptions) -> None:
+def _adopt(sampler: Sampler, settings: Settings, options: TuningOptions) -> None:
     if not options.lr and options.preconditioner:
-        settings = at_present_lr(target, settings, options)
+        settings = at_present_lr(sampler, settings, options)
     for index, setting in settings.items():
-        group = target.sampler.param_groups[index]
+        group = sampler.param_groups[index]
         if options.lr and isinstance(group["lr"], Tensor):
             group["lr"].fill_(setting.step / group["temperature"])
         elif options.lr:

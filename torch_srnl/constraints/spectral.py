@@ -1,0 +1,105 @@
+"""Matrices whose largest singular value is bounded."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from torch_srnl.constraints.base import ROUNDING, ConvexSet, LengthScales
+from torch_srnl.constraints.eigen import EigenSet
+from torch_srnl.constraints.shaped import MatrixSet
+from torch_srnl.core import checks
+from torch_srnl.core.precision import narrowed, widened
+from torch_srnl.core.tensors import epsilon, identity
+from torch_srnl.solvers.rays import exit_from_cone
+
+
+class SpectralBall(MatrixSet):
+    """The matrices that stretch no vector by more than ``radius``, as a Lipschitz layer needs.
+
+    It takes its shape from the tensor, and a convolution's weight counts as ``(out, rest)``.
+
+    Args:
+        radius: a positive bound on the largest singular value.
+
+    Example:
+        >>> layer = torch.nn.Linear(8, 4)
+        >>> sampler = PSGLD(layer.named_parameters(), 1e-4, constraint={"weight": SpectralBall(2)})
+        >>> SpectralBall(2.0).project(torch.diag(torch.tensor([3.0, 1.0]))).diagonal()
+        tensor([2.0000, 1.0000])
+    """
+
+    def __init__(self, radius: float) -> None:
+        self.radius = checks.number("SpectralBall's radius", radius, above=0)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"radius": self.radius}
+
+    def of_shape(self, rows: int, columns: int) -> ConvexSet:
+        return _BoundedNorm(self, rows, columns)
+
+
+class _BoundedNorm(EigenSet):
+    """Singular values come from the smaller Gram matrix, in float64: an SVD is slower."""
+
+    def __init__(self, ball: SpectralBall, rows: int, columns: int) -> None:
+        super().__init__(repr(ball), rows, columns)
+        self._radius, self._tall = ball.radius, rows > columns
+        self._rounding = ROUNDING * self._radius * math.sqrt(min(rows, columns))
+
+    def holds(self, x: Tensor, precision: float) -> Tensor:
+        return (self.depth(x)[:, 0] >= -precision * self._rounding) & x.isfinite().all(-1)
+
+    def depth(self, x: Tensor) -> Tensor:
+        wide = self._wide(x)
+        largest = torch.linalg.eigvalsh(wide @ wide.mT)[:, -1:].clamp_min(0).sqrt()
+        return narrowed(self._radius - largest, x)
+
+    def faces(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        wide, values, left = self._decomposed(x)
+        values, left = values[:, -count:].flip(-1), left[..., -count:].flip(-1).mT
+        right = normalize(left @ wide, dim=-1, eps=1e-300)
+        normals = self._flat(-left.unsqueeze(-1) * right.unsqueeze(-2))
+        return narrowed(self._radius - values, x), narrowed(normals, x)
+
+    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        """The set is where ``[[radius I, X], [X', radius I]]`` is positive semidefinite."""
+        rows, columns = self.shape
+        pairs = (pad(self.matrices(widened(v)), (rows, 0, 0, columns)) for v in (x, velocity))
+        start, rate = (upper + upper.mT for upper in pairs)
+        time, null = exit_from_cone(start + self._radius * identity(start), rate, epsilon(x))
+        return narrowed(time, x), narrowed(
+            (null[:, :rows, None] * null[:, None, rows:]).flatten(1), x
+        )
+
+    def clamped(self, x: Tensor, margin: Tensor) -> Tensor:
+        wide, values, left = self._decomposed(x)
+        limit = self._radius - widened(margin).clamp_min(epsilon(x) * self._rounding)
+        cut = (1 - limit / values).clamp_min(0)
+        return narrowed(self._flat(wide - left * cut.unsqueeze(1) @ (left.mT @ wide)), x)
+
+    def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
+        return self.clamped(self.clamped(x, margin), margin)  # from afar, the first leaves rounding
+
+    def inradius(self, like: Tensor) -> float:
+        return self._radius
+
+    def length_scales(self, size: int) -> LengthScales:
+        half_width = self._radius / sum(map(math.sqrt, self.shape))
+        return LengthScales(half_width, self._radius * math.sqrt(min(self.shape)))
+
+    def _wide(self, x: Tensor) -> Tensor:
+        matrices = self.matrices(widened(x))
+        return matrices.mT if self._tall else matrices
+
+    def _flat(self, wide: Tensor) -> Tensor:
+        return (wide.mT if self._tall else wide).flatten(-2)
+
+    def _decomposed(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        wide = self._wide(x)
+        squares, left = torch.linalg.eigh(wide @ wide.mT)
+        return wide, squares.clamp_min(0).sqrt(), left
