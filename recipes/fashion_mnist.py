@@ -7,7 +7,6 @@ share of every batch, and together they run one chain.
 from __future__ import annotations
 
 import argparse
-import math
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,6 +23,9 @@ from tqdm import trange
 import torch_srnl as srnl
 
 BATCH, RADIUS, MEMBERS, LOW_STEP, DRAWS_PER_CYCLE = 128, 2.0, 4, 0.15, 5
+PEAK = 40
+"""A cycle starts at this multiple of the step for temperature 1, which trains too slowly."""
+
 SHIFT_DEGREES = 15
 Data = tuple[Tensor, Tensor]
 
@@ -124,10 +126,10 @@ def by_sampling(
     sampler = kind(
         groups, 1e-6, num_data=run.rows, weight_decay=1.0, temperature=options.temperature, **skew
     )
-    srnl.tune(sampler, run.closure, skew=not skew, steps=min(max(steps // 200, 8), 40))
+    srnl.tune(sampler, run.closure, skew=not skew, steps=8)
     cycle = max((steps - run.gradients) // options.cycles, 1)
-    for group in sampler.param_groups:  # draws are taken once the step has fallen to tune's
-        group["lr"] /= math.sin(math.pi / 2 * LOW_STEP) ** 2
+    for group in sampler.param_groups:  # tune's step shrinks with the temperature
+        group["lr"] *= PEAK / options.temperature
     scheduler = CosineAnnealingWarmRestarts(sampler, cycle)
     collector = srnl.SampleCollector(
         run.model,
@@ -166,7 +168,7 @@ def main() -> None:
         "--data", type=Path, default=Path("runs/data"), help="torchvision's root folder"
     )
     arguments.add_argument(
-        "--temperature", type=float, default=0.1, help="1 is the posterior itself"
+        "--temperature", type=float, default=0.01, help="1 is the posterior itself"
     )
     arguments.add_argument("--lr", type=float, default=0.05, help="of SGD and the ensemble")
     arguments.add_argument("--skew", type=float, help="for SRNSGLD, in place of tune's")

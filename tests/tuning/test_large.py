@@ -114,12 +114,12 @@ def test_two_linear_layers_side_by_side_are_no_network():
     assert srnl.tune(sampler, loss, steps=8).aim == "worst"
 
 
-def test_the_average_aim_widens_a_gaussians_mean_variance_by_the_bias():
+def test_the_average_aim_widens_a_gaussians_mean_variance_by_half_the_bias():
     sd = torch.logspace(-0.3, 0.3, 20)
     x = (sd * torch.randn(64, 20)).requires_grad_()
     sampler = srnl.PSGLD([x], 1e-3, chains=64, seed=0)
     closure = closure_of(sampler, lambda: (x / sd).square().sum() / 2)
-    srnl.tune(sampler, closure, aim="average", bias=0.1)
+    srnl.tune(sampler, closure, aim="average", bias=0.2)
     variances = (draw(sampler, closure, x) / sd).square().mean(-1)
     assert standard_errors(variances, 1.1) < 4 < standard_errors(variances, 1.0)
 

@@ -23,7 +23,7 @@ class WithFallback:
     def __init__(
         self, kind: Callable[[Any, Packing], Backend], packing: Packing, fallback: Backend
     ) -> None:
-        self.kind, self._packing, self._fallback = kind, packing, fallback
+        self._kind, self._packing, self._fallback = kind, packing, fallback
         self._fast: Backend | None = None
 
     def propose(
@@ -31,7 +31,7 @@ class WithFallback:
     ) -> Proposal:
         try:
             if self._fast is None:
-                self._fast = self.kind(kernel, self._packing)
+                self._fast = self._kind(kernel, self._packing)
             return self._fast.propose(kernel, state, gradients, noise)
         except CannotCompileError:
             self._fast = self._fallback

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import torch
@@ -28,7 +29,7 @@ LARGEST_MARGIN = 0.9
 FAR = 1e18
 """The depth of a face at infinity: finite, and so is its square in float32."""
 
-_PIVOTING_SIZE, _DENSE_PIVOTING_SIZE = 32, 1024
+PIVOTING_SIZE, _DENSE_PIVOTING_SIZE = 32, 1024
 """The sizes up to which exact methods beat iterating: for a structured M, and for a dense one."""
 
 _BARRIER_SIZE = 128
@@ -51,6 +52,9 @@ class Constraint(Declared):
         >>> Slab().contains(torch.tensor([[0.5, 9.0], [2.0, 0.0]]))
         tensor([ True, False])
     """
+
+    _labels: Mapping[str, list[str]] = MappingProxyType({})
+    """For each argument that named its coordinates, those names."""
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point of the set to each vector of ``x``, which is shaped ``(..., d)``."""
@@ -291,7 +295,7 @@ class ConvexSet(Constraint):
 
 def worth_writing_out(z: Tensor, mobility: Mobility) -> bool:
     """Whether an exact method on the written matrix M beats iterating with its structure."""
-    largest = _DENSE_PIVOTING_SIZE if mobility.dense else _PIVOTING_SIZE
+    largest = _DENSE_PIVOTING_SIZE if mobility.dense else PIVOTING_SIZE
     return z.shape[-1] <= (largest if may_read(z) else min(largest, _BARRIER_SIZE))
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 from torch import Tensor
 
-from torch_srnl.constraints.base import Capability, ConvexSet
+from torch_srnl.constraints.base import ConvexSet
 from torch_srnl.core.tensors import may_read
 from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import Solution
@@ -23,8 +23,6 @@ class EigenSet(ConvexSet):
     Attributes:
         name: of the set that the user declared.
     """
-
-    capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
 
     def __init__(self, name: str, rows: int, columns: int) -> None:
         self.name, self.shape = name, (rows, columns)
@@ -48,12 +46,6 @@ class EigenSet(ConvexSet):
         """With zeros for NaN, which LAPACK would refuse."""
         return x.nan_to_num(0.0, 0.0, 0.0).unflatten(-1, self.shape)
 
-    def depth(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        raise NotImplementedError
-
     def inward_normal(self, x: Tensor) -> Tensor:
         return self.faces(x, 1)[1][:, 0]
 
@@ -70,15 +62,16 @@ class EigenSet(ConvexSet):
     def solve(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         """By cutting planes, which cope with any D, and for what they leave by splitting."""
         if not (may_read(z) and z.shape[-1] <= _LARGEST_CUT):
-            points, solved, _ = split(z, [partial(self.clamped, margin=margin)], mobility, cap)
-            return Solution(self.settled(points, margin), solved)
-        points, solved, _ = cut_down(z, margin, self.faces, min(self.shape), mobility, cap)
-        pending = ~solved[:, 0]
-        if pending.any():
-            clamp = partial(self.clamped, margin=margin[pending])
-            points[pending], solved[pending], _ = split(z[pending], [clamp], mobility, cap)
+            points, solved, _ = self._split(z, margin, mobility, cap)
+        else:
+            points, solved, _ = cut_down(z, margin, self.faces, min(self.shape), mobility, cap)
+            if (left := ~solved[:, 0]).any():
+                points[left], solved[left], _ = self._split(z[left], margin[left], mobility, cap)
         return Solution(self.settled(points, margin), solved)
 
     def settled(self, x: Tensor, margin: Tensor) -> Tensor:
         """A member of the shrunk set, for a point that is within the solvers' tolerance of it."""
         return self.clamped(x, margin)
+
+    def _split(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
+        return split(z, [partial(self.clamped, margin=margin)], mobility, cap)

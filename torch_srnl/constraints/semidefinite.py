@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet, LengthScales
+from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, LengthScales
 from torch_srnl.constraints.eigen import EigenSet
 from torch_srnl.constraints.shaped import MatrixSet
 from torch_srnl.core.precision import narrowed, widened
@@ -52,6 +52,8 @@ class PositiveSemidefinite(MatrixSet):
 
 
 class _Covariances(EigenSet):
+    capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
+
     def __init__(self, name: str, plane: Plane, side: int) -> None:
         super().__init__(name, side, side)
         self._plane = plane

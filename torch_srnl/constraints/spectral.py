@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torch_srnl.constraints.base import ROUNDING, ConvexSet, LengthScales
+from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, LengthScales
 from torch_srnl.constraints.eigen import EigenSet
 from torch_srnl.constraints.shaped import MatrixSet
 from torch_srnl.core import checks
@@ -45,6 +45,8 @@ class SpectralBall(MatrixSet):
 
 class _BoundedNorm(EigenSet):
     """Singular values come from the smaller Gram matrix, in float64: an SVD is slower."""
+
+    capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
 
     def __init__(self, ball: SpectralBall, rows: int, columns: int) -> None:
         super().__init__(repr(ball), rows, columns)

@@ -37,6 +37,11 @@ class Packing:
         self.runs = [Run(1, sum(widths))]
         self.like = torch.zeros((), dtype=dtype, device=device).expand(count, sum(widths))
 
+    def sizes(self) -> Tensor:
+        """Of the vectors that one slice of every tensor holds, on the CPU."""
+        rows, sizes = torch.tensor(self.runs, device="cpu").unbind(-1)
+        return sizes.repeat_interleave(rows)
+
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         """A copy of the tensors as vectors."""
         for tensor in tensors:

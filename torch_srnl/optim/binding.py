@@ -129,8 +129,7 @@ def _sizes(block: Block) -> int | Tensor:
     """Of the block's vectors: one for all, or ``(B, 1)``."""
     if not block.packing.ragged:
         return block.like.shape[-1]
-    rows, sizes = torch.tensor(block.packing.runs, device="cpu").unbind(-1)
-    return sizes.repeat_interleave(rows).repeat(block.chains).unsqueeze(-1)
+    return block.packing.sizes().repeat(block.chains).unsqueeze(-1)
 
 
 class PendingStep:

@@ -208,8 +208,8 @@ def _advice_on_divergences(binding: Binding, tuned: bool | None) -> str:
 def reparametrise(walled: bool) -> str:
     """Advice on divergences that a shorter step does not cure."""
     advice = (
-        "If that does not help, the posterior may be a funnel: write a hierarchical model in its "
-        "non-centred form, or give its scales a prior that keeps them from zero."
+        "If that does not help and the model is hierarchical, its posterior may be a funnel: "
+        "write it in its non-centred form, or give its scales a prior that keeps them from zero."
     )
     if walled:
         advice += " A density that blows up at the wall needs a Box, a Simplex or Ordered."

@@ -154,6 +154,7 @@ class Sampler(Optimizer):
         self._agree()
         if plan is None and index == 0:
             check_trainer()
+        plan = None  # so that its buffers are freed before the new ones are made
         self._plans.pop(index, None)
         bindings = self._for_stepping(self._rebind(index))
         self._plans[index] = _Plan(fixed_objects(group), traits, bindings)

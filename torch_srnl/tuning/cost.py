@@ -30,6 +30,8 @@ class Candidate(NamedTuple):
     settings: Settings
     speed: float
     """Effective samples a step, in any unit."""
+    gradient_noise: float = 0.0
+    """Over the curvature, in the metric of these settings."""
 
 
 def quickest(target: Target, x: Tensor, candidates: Sequence[Candidate]) -> Candidate:

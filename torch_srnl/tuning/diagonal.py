@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Ball, Box
+from torch_srnl.constraints.base import PIVOTING_SIZE
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.tuning.settings import Setting
-
-_LARGEST_PIVOTED = 32
-"""Beyond this size, most sets find their return by iterating, unless D is a number on them."""
 
 
 def diagonal_setting(bindings: Sequence[Binding], steps: Sequence[Tensor]) -> Setting:
@@ -22,7 +21,7 @@ def diagonal_setting(bindings: Sequence[Binding], steps: Sequence[Tensor]) -> Se
     Rows share the shortest of their steps. D has a geometric mean of one.
     """
     shared = [_pooled(binding, each.amin(0)) for binding, each in zip(bindings, steps, strict=True)]
-    step = float((sum(each.log().sum() for each in shared) / sum(map(len, shared))).exp())  # type: ignore[union-attr]
+    step = math.exp(sum(float(each.log().sum()) for each in shared) / sum(map(len, shared)))
     group = bindings[0].group
     if len(bindings) == 1 and len(bindings[0].block.params) == len(group["params"]):
         return Setting(step, shared[0].div_(step))
@@ -38,7 +37,7 @@ def _pooled(binding: Binding, steps: Tensor) -> Tensor:
     """One number on each large set whose return a diagonal would make many times slower."""
     for _, constraint, columns in binding.block.sets():
         cheap = type(getattr(constraint, "constraint", constraint)) in (Ball, Box)
-        if not cheap and binding.variables is None and len(steps[columns]) > _LARGEST_PIVOTED:
+        if not cheap and binding.variables is None and len(steps[columns]) > PIVOTING_SIZE:
             steps[columns] = steps[columns].reciprocal().mean().reciprocal()
     return steps
 
@@ -54,5 +53,10 @@ def by_group(bindings: Sequence[Binding], steps: Sequence[Tensor]) -> dict[int, 
 
 def inverse_curvatures(curvatures: Tensor) -> Tensor:
     """A coordinate that has none, as a fixed one, gets the geometric mean of the others'."""
-    typical = curvatures[curvatures > 0].log().mean().exp().nan_to_num(1.0)
+    typical = geometric_mean(curvatures[curvatures > 0]).nan_to_num(1.0)
     return 1 / torch.where(curvatures > 0, curvatures, typical)
+
+
+def geometric_mean(values: Tensor) -> Tensor:
+    """D is scaled to make this one, so that lr keeps the size of a typical variance."""
+    return values.log().mean().exp()

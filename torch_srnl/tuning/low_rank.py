@@ -93,7 +93,9 @@ class LowRankModel:
         ]
         if options.skew and options.preconditioner and options.lr and self._may_turn(walk):
             candidates.insert(1, self._with_pairs(candidates[0], walk))
-        return quickest(target, walk.end, candidates).settings
+        best = quickest(target, walk.end, candidates)
+        self._measured.gradient_noise = best.gradient_noise
+        return best.settings
 
     def _at_largest_step(self, options: TuningOptions) -> Candidate:
         """Its speed is that of a soft direction, where all the forms of D agree."""
@@ -102,13 +104,12 @@ class LowRankModel:
             self._fit_metric(options, present_settings(self._target)),
         )
         stiffness, noise = self._measure(settings)
-        self._measured.gradient_noise = noise / stiffness
         pairs = ((settings[part.group], part) for part in parts)
         turning = max(as_skew(each.skew).bound / each.metric(part).low for each, part in pairs)
         heating = (stiffness + noise * self._target.noise_gain) * (1 + turning**2)
         share = share_of_bias(self._coupling(settings) / stiffness, gaussian=True)
         factor = stiffness_for(share * options.bias) / heating
-        return Candidate(scaled(settings, factor), factor)
+        return Candidate(scaled(settings, factor), factor, noise / stiffness)
 
     def _may_turn(self, walk: Walk) -> bool:
         """A skew would carry the batches' noise into the soft directions, and a wall's bias too."""
@@ -133,17 +134,18 @@ class LowRankModel:
         # The chains have come furthest along the soft directions.
         moved = walk.end - (walk.visited[0] if len(walk.end) == 1 else walk.centre)
         soft = setting.metric(target.parts[0]).whiten(moved)
-        stiff = [self._signs()]
-        for _ in range(_POWER_STEPS):
-            stiff.append(normalize(bend(stiff[-1]), dim=-1))
+        typical = self._signs()
+        stiff = stiffest = normalize(bend(typical), dim=-1)
+        for _ in range(_POWER_STEPS - 1):
+            stiffest = normalize(bend(stiffest), dim=-1)
         soft_pair = pair(normalize(soft, dim=-1))
-        strength, shortening = best_strength(soft_pair, [pair(stiff[k]) for k in (0, 1, -1)])
+        strength, shortening = best_strength(soft_pair, [*map(pair, (typical, stiff, stiffest))])
         if not strength:
             return plain
         skew = block_skew(strength, target.parts[0].block.preconditioner(setting.preconditioner))
         gain = soft_pair.rate(strength) / soft_pair.own / shortening
         turned = Setting(setting.step / shortening, setting.preconditioner, skew)
-        return Candidate({index: turned}, gain * plain.speed)
+        return plain._replace(settings={index: turned}, speed=gain * plain.speed)
 
     def _coupling(self, settings: Settings) -> float:
         """The sd of ``trace(step D H)`` over the points, by Hutchinson's estimate with one probe.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.optim.parts import Part
-from torch_srnl.tuning.diagonal import by_group, inverse_curvatures
+from torch_srnl.tuning.diagonal import by_group, geometric_mean, inverse_curvatures
 from torch_srnl.tuning.quadratic import eye, inverse_within, plane_basis, plane_normals
 from torch_srnl.tuning.settings import Setting, Settings, TuningOptions, present_settings
 from torch_srnl.tuning.target import Target
@@ -22,7 +22,7 @@ def fit_metric(target: Target, precision: Tensor, options: TuningOptions | None 
     """
     present = present_settings(target) if options else {}
     options = options or TuningOptions(0.0)
-    several = [part for part in target.parts if not target.is_whole_group(part)]
+    several = [p for p in target.parts if options.preconditioner and not target.is_whole_group(p)]
     steps = [
         inverse_curvatures(precision.diagonal()[part.columns]).view(part.rows, -1)
         for part in several
@@ -32,7 +32,7 @@ def fit_metric(target: Target, precision: Tensor, options: TuningOptions | None 
     for part in target.parts:
         block, kept = precision[part.columns, part.columns], present.get(part.group, Setting(0.0))
         matrix = kept.preconditioner
-        if options.preconditioner and part.group in diagonals:
+        if part.group in diagonals:
             matrix = diagonals[part.group].preconditioner
         elif options.preconditioner:
             matrix = _full(part, block) if options.preconditioner == "full" else _diagonal(block)
@@ -48,20 +48,15 @@ def _full(part: Part, precision: Tensor) -> Tensor:
     """The inverse within the plane. Across it D has no effect, and need only be positive."""
     inverse, normals = inverse_within(plane_basis(part), precision), plane_normals(part)
     variances = inverse.diagonal()
-    typical = variances[variances > 0].log().mean().exp() if variances.any() else 1.0
+    typical = geometric_mean(variances[variances > 0]) if variances.any() else 1.0
     nearby = normals.square() @ variances  # so that D is no worse conditioned than it must be
     inverse = inverse + normals.mT * nearby.where(nearby > 0, typical) @ normals
-    return inverse / _geometric_mean(inverse.diagonal())
+    return inverse / geometric_mean(inverse.diagonal())
 
 
 def _diagonal(precision: Tensor) -> Tensor:
     variances = inverse_curvatures(precision.diagonal())
-    return variances / _geometric_mean(variances)
-
-
-def _geometric_mean(values: Tensor) -> Tensor:
-    """D is scaled to make this one, so that lr keeps the size of a typical variance."""
-    return values.log().mean().exp()
+    return variances / geometric_mean(variances)
 
 
 def _largest_curvature(part: Part, setting: Setting, precision: Tensor) -> float:

@@ -4,8 +4,8 @@ A step heats each direction by ``lr E[F^2] / 2`` of the temperature, for the for
 whether that comes from curvature or from the batches' noise. A network has a few directions so
 stiff that holding them to 5% stops all the others, and its predictions hardly depend on them. So
 the aim here is the total, which is known from the gradients alone. It is the energy by which the
-step raises the chain above the posterior, ``lr E[F' D F] / 4``. D is ``1 / E[F^2]``, which heats
-all coordinates alike.
+step raises the chain above the posterior, ``lr E[F' D F] / 4``. D is ``1 / sqrt(E[F^2])``, as in
+RMSprop. Of all diagonals with that energy it has the least sum of the relaxation times ``1 / D``.
 """
 
 from __future__ import annotations
@@ -24,7 +24,6 @@ from torch_srnl.core.precision import narrowed
 from torch_srnl.optim import Sampler, bindings_of, redraw_velocities
 from torch_srnl.optim.access import rehearsing
 from torch_srnl.optim.binding import Binding, PendingStep
-from torch_srnl.optim.block import Block
 from torch_srnl.optim.processes import is_sharded, local
 from torch_srnl.skew import as_skew
 from torch_srnl.tuning.diagonal import by_group
@@ -34,6 +33,9 @@ from torch_srnl.tuning.step_size import stiffness_for
 _NEIGHBOURS = 0.1
 """Each coordinate also gets this share of its tensor's mean curvature. A unit that seems dead, or
 an input that is rare, may be needed at any step."""
+
+_DIRECTIONS_A_ROW = 4
+"""Most directions of a far larger model are the prior's alone, and must not dilute the average."""
 
 _RAMP = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 """The shares of the aim in the first rounds, each of ``steps`` steps."""
@@ -105,7 +107,9 @@ class NetworkTuner:
         self.size = sum(p.numel() for block in self.blocks for p in block.params) // self._chains
         rows = min(group["num_data"] / group["temperature"] for group in groups)
         per_row = all(group["num_data"] > 1 for group in groups)
-        self._aim = options.bias / 2 * min(self.size, rows if per_row else math.inf)
+        self._aim = (
+            options.bias / 4 * min(self.size, _DIRECTIONS_A_ROW * rows if per_row else math.inf)
+        )
         self._gain = self._first_look()
         self.heating = self.wall_contact = 0.0
 
@@ -194,18 +198,21 @@ class NetworkTuner:
         It is less if the curvature of the prior and the sets, which is known, allows only less.
         """
         measured = list(map(self._curvatures, self._bindings, self._squares))
-        pairs = zip(self.blocks, measured, strict=True)
-        largest = max(float(_tensor_means(block, noise).max()) for block, (noise, _) in pairs)
-        steps, total, stiffest = [], 0.0, 0.0
-        for block, (noise, known) in zip(self.blocks, measured, strict=True):
-            steps.append(torch.ones_like(noise[:1]))
-            if self._options.preconditioner:
-                typical = _tensor_means(block, noise)
-                typical[typical < _INERT * largest] = largest / _NEIGHBOURS
-                curvature = typical.mul_(_NEIGHBOURS).add_(noise.mean(0)).add_(known)
-                steps[-1].div_(curvature.clamp_min_(_INERT * largest or 1.0))
-            total += float(noise.add_(known).mul_(steps[-1]).sum()) / 4
-            stiffest = max(stiffest, float((steps[-1] * known).max()))
+        means = [
+            [float(each.mean()) for each in noise.split(block.whole_widths, 1)]
+            for block, (noise, _) in zip(self.blocks, measured, strict=True)
+        ]
+        largest, steps, total, stiffest = max(map(max, means)), [], 0.0, 0.0
+        for block, typical in zip(self.blocks, means, strict=True):
+            noise, known = measured.pop(0)
+            step = noise.mean(0, keepdim=True)
+            for piece, mean in zip(step.split(block.whole_widths, 1), typical, strict=True):
+                piece += largest if mean < _INERT * largest else _NEIGHBOURS * mean
+            step.add_(known).clamp_min_(_INERT * largest or 1.0).rsqrt_()
+            steps.append(step if self._options.preconditioner else step.fill_(1.0))
+            total += float(noise.add_(known).mul_(step).sum()) / 4
+            stiffest = max(stiffest, float(torch.mul(step, known, out=noise[:1]).max()))
+            del noise
         limits = (energy, total), (stiffness_for(self._options.bias), stiffest)
         factor = min((allowed / used for allowed, used in limits if used), default=1.0)
         settings = self._present
@@ -234,12 +241,6 @@ class NetworkTuner:
                 ** -2
             )
         return noise, known
-
-
-def _tensor_means(block: Block, values: Tensor) -> Tensor:
-    return torch.cat(
-        [each.mean().expand(each.shape[1]) for each in values.split(block.whole_widths, 1)]
-    )
 
 
 def _whole(tensor: Any, param: Any) -> Tensor:

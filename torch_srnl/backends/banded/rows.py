@@ -68,8 +68,7 @@ class RaggedRows(Rows):
 
     def __init__(self, packing: Packing) -> None:
         self._lines, self._runs, device = packing.count, packing.runs, packing.like.device
-        counts, sizes = torch.tensor(packing.runs, device="cpu").unbind(-1)
-        sizes = sizes.repeat_interleave(counts)
+        sizes = packing.sizes()
         # This balances the padding against the table that adds chunks up.
         self._chunk = chunk = 1 << round(math.log2(sizes.max()) / 2)
         chunks = (sizes + chunk - 1) // chunk

@@ -34,8 +34,7 @@ class Layout(NamedTuple):
 
 
 def cut(packing: Packing, halo: int) -> Layout:
-    rows, widths = np.array(packing.runs).T
-    in_a_line = np.repeat(widths, rows)
+    in_a_line = packing.sizes().numpy()
     sizes = np.tile(in_a_line, packing.count)
     origins = np.tile(in_a_line.cumsum() - in_a_line, packing.count)
     lanes = min(max(_TILE, triton.next_power_of_2(_HALOS_A_WINDOW * halo)), _MOST_LANES)
