@@ -29,6 +29,7 @@ CURVED = [
     "ball",
     "shifted ball",
     "ellipsoid",
+    "l1 ball",
     "non-negative ball",
     "ball on a simplex",
     "product with a curved wall",
@@ -74,6 +75,23 @@ def test_the_kinetic_kernel(name, preconditioner, force):
         **options,
     )
     assert counts["wall_contacts"]
+
+
+@pytest.mark.parametrize("sampler", [srnl.PSGLD, srnl.ReflectedSGHMC])
+def test_the_draws_do_not_depend_on_the_units_of_the_coordinates(sampler):
+    def run(units):
+        x = (units * torch.ones(CHAINS, 3)).requires_grad_()
+        metric = (0.7 * torch.eye(3) + 0.3) * torch.outer(units, units)
+        options = {"constraint": srnl.Box(0), "preconditioner": metric, "chains": CHAINS}
+        optimizer = sampler([x], 0.1, seed=0, **options)
+        for _ in range(20):
+            x.grad = (x.detach() / units + 1) / units
+            optimizer.step()
+        assert optimizer.diagnostics()["wall_contacts"]
+        return x.detach() / units
+
+    units = torch.tensor([1, 1e-8, 1e8], dtype=torch.float64)
+    torch.testing.assert_close(run(units), run(units**0), rtol=1e-5, atol=1e-7)
 
 
 def test_a_flight_that_hits_the_cap_turns_back():

@@ -100,12 +100,35 @@ def inner(model: Record, sphere: int, left: Pointer, right: Pointer) -> float:
     return dot(advance(left, first), advance(right, first), count)
 
 
+@inlined
+def is_l1(model: Record, sphere: int) -> bool:
+    return integers(model.orders)[sphere] == 1
+
+
+@inlined
+def sign(value: float) -> float:
+    return 1.0 if value > 0 else -1.0 if value < 0 else 0.0
+
+
+@compiled
+def find_normal(model: Record, sphere: int, out: Pointer, heights: Pointer) -> None:
+    """Over a round face's rows, the outward normal. On the wall it is the gradient of the norm."""
+    (first, count), radius = span(model, sphere), doubles(model.radii)[sphere]
+    for i in range(first, first + count):
+        out[i] = sign(heights[i]) if is_l1(model, sphere) else heights[i] / radius
+
+
 @compiled
 def depth_of(model: Record, face: int, heights: Pointer) -> float:
     sphere = face - model.flat
     if sphere < 0:
         return heights[face]
-    return doubles(model.radii)[sphere] - math.sqrt(inner(model, sphere, heights, heights))
+    (first, count), depth = span(model, sphere), doubles(model.radii)[sphere]
+    if not is_l1(model, sphere):
+        return depth - math.sqrt(inner(model, sphere, heights, heights))
+    for i in range(first, first + count):
+        depth -= abs(heights[i])
+    return depth
 
 
 @compiled

@@ -81,14 +81,16 @@ def push_back(model: Record, z: Pointer) -> bool:
 def _fitted_margins(model: Record) -> Pointer:
     margin, totals, groups = row(model, _MARGIN), row(model, _TOTALS), integers(model.groups)
     before, push, threshold = row(model, _BEFORE), row(model, _PUSH), row(model, _THRESHOLD)
-    violation = 0.0
+    scales, violation = doubles(model.push_scales), 0.0  # in which faces of any units compare
     for i in range(model.flat):
         margin[i] = bridge_margin(before[i], push[i], threshold[i], model.farthest, DOUBLE)
-        totals[groups[i]], violation = 0.0, max(violation, push[i])
+        totals[groups[i]], violation = 0.0, max(violation, push[i] * scales[i])
     for i in range(model.flat):
         totals[groups[i]] += margin[i]
     for i in range(model.flat):
         fitted = margin[i] * min(doubles(model.room)[i] / totals[groups[i]], 1.0)
-        rounding = _OF_VIOLATION * violation + _OF_OFFSET * abs(doubles(model.offsets)[i])
+        rounding = _OF_VIOLATION * violation / scales[i] + _OF_OFFSET * abs(
+            doubles(model.offsets)[i]
+        )
         margin[i] = min(max(fitted, rounding), doubles(model.caps)[i])
     return margin

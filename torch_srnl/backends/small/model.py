@@ -34,7 +34,7 @@ SCRATCH_ROWS = 20
 
 MODEL = record(
     i8="""size flat round rows width cap corrections has_plane right_angles
-          normals by_coordinate offsets conormals couplings starts radii sags inradii
+          normals by_coordinate offsets conormals couplings starts radii orders sags probe inradii
           mobility diffusion root projector origin free
           push_directions push_couplings push_scales groups room caps draws workspace scratch""",
     f8="kept_push farthest dimension noise_lengths root_factor linear_factor",
@@ -88,6 +88,7 @@ class Model:
             couplings=conormals @ walls.rows.mT,
             starts=walls.starts,
             radii=walls.radii,
+            orders=walls.orders,
             mobility=mobility.matrix(wide).mT,
             diffusion=self.diffusion,
             root=mobility.colour(unit),
@@ -99,8 +100,9 @@ class Model:
         if region is not None and model["round"]:
             model["dimension"] = region.dimension(size)
             inradii = torch.zeros_like(region.no_margin(wide)) + region.inradius(wide)
-            sags = region.sag(wide, noise_probe(mobility, like).double())
-            self._lend(sags=sags[0, walls.round_faces], inradii=inradii[0, walls.round_faces])
+            probe, faces = noise_probe(mobility, like).double(), walls.round_faces
+            sags = region.sag(wide, probe)[0, faces]
+            self._lend(sags=sags, probe=walls.rows @ probe[0], inradii=inradii[0, faces])
         if region is not None and model["flat"] and bridges:
             self._describe_bridge(geometry, region, walls, wide)
 

@@ -12,8 +12,10 @@ from torch_srnl.backends.small.algebra import (
     dot,
     doubles,
     find_heights,
+    find_normal,
     find_rates,
     inner,
+    is_l1,
     multiply,
     row,
     span,
@@ -24,7 +26,7 @@ from torch_srnl.kernels.taming import CONJUGATE_STEPS, DRIFT_SAG, PASSES, RIDGE,
 _TINY = 1e-300
 
 _HEIGHTS, _MOVED, _RATES, _GAIN, _DEPTH, _VARIANCE, _SAG, _SUSPECT, _SPREAD = range(4, 13)
-_SCALE, _SHARE, _DIRECTION, _RESIDUAL, _IMAGE, _WEIGHTS = range(13, 19)
+_SCALE, _SHARE, _DIRECTION, _RESIDUAL, _IMAGE, _WEIGHTS, _NORMALS = range(13, 20)
 
 
 @expanded
@@ -38,6 +40,8 @@ def tame(model: Record, pull: Pointer, x: Pointer, heat: float) -> None:
         if not 2 * heat * model.noise_lengths**2 < squared_length < math.inf:
             return
         find_heights(model, row(model, _HEIGHTS), x)
+        for sphere in range(model.round):
+            find_normal(model, sphere, row(model, _NORMALS), row(model, _HEIGHTS))
         find_rates(model, row(model, _RATES), moved)
         _slopes(model, gain, -1.0, row(model, _RATES))
         if not _find_suspects(model, squared_length, heat):
@@ -47,7 +51,7 @@ def tame(model: Record, pull: Pointer, x: Pointer, heat: float) -> None:
         for face in range(faces):
             net, variance = gain[face] - row(model, _SAG)[face], row(model, _VARIANCE)[face]
             weight = (net - _limit(model, face, net, heat)) / variance
-            if faces == model.round == 1:  # whose normal is not of unit length
+            if faces == model.round == 1 and not is_l1(model, 0):  # a normal of another length
                 weight /= (1 - row(model, _DEPTH)[0] / doubles(model.radii)[0]) ** 2
             gain[face] = weight if row(model, _SUSPECT)[face] and 0 < weight < math.inf else 0.0
         combine_rows(moved, model.normals, _by_row(model, gain), model.rows, model.size)
@@ -66,20 +70,19 @@ def _slopes(model: Record, out: Pointer, sign: float, rates: Pointer) -> None:
     for face in range(model.flat):
         out[face] = sign * rates[face]
     for sphere in range(model.round):
-        outward = inner(model, sphere, row(model, _HEIGHTS), rates)
-        out[model.flat + sphere] = -sign * outward / doubles(model.radii)[sphere]
+        out[model.flat + sphere] = -sign * inner(model, sphere, row(model, _NORMALS), rates)
 
 
 @compiled
 def _by_row(model: Record, weights: Pointer) -> Pointer:
     """The transpose of `_slopes`."""
-    out, heights = row(model, _SPREAD), row(model, _HEIGHTS)
+    out, normals = row(model, _SPREAD), row(model, _NORMALS)
     for face in range(model.flat):
         out[face] = weights[face]
     for sphere in range(model.round):
         first, count = span(model, sphere)
         for i in range(first, first + count):
-            out[i] = -weights[model.flat + sphere] * heights[i] / doubles(model.radii)[sphere]
+            out[i] = -weights[model.flat + sphere] * normals[i]
     return out
 
 
@@ -91,12 +94,7 @@ def _find_suspects(model: Record, squared_length: float, heat: float) -> bool:
         gain, sphere, sag = row(model, _GAIN)[face], face - model.flat, 0.0
         variance = couplings[face * model.rows + face]
         if sphere >= 0:
-            (first, count), variance = span(model, sphere), 0.0
-            for i in range(first, first + count):
-                across = inner(model, sphere, advance(couplings, i * model.rows), heights)
-                variance += heights[i] * across
-            variance = max(variance / max(inner(model, sphere, heights, heights), _TINY), _TINY)
-            sag = 2 * heat * doubles(model.sags)[sphere]
+            variance, sag = _normal_variance(model, sphere), _noise_sag(model, sphere, heat)
             along_wall = max(squared_length - gain * gain / variance, 0.0)
             drift_sag = sag * along_wall / (2 * heat * model.dimension)
             sag += min(drift_sag, DRIFT_SAG * doubles(model.inradii)[sphere])
@@ -106,6 +104,28 @@ def _find_suspects(model: Record, squared_length: float, heat: float) -> bool:
         row(model, _SUSPECT)[face] = suspect
         any_suspect |= suspect
     return any_suspect
+
+
+@expanded
+def _normal_variance(model: Record, sphere: int) -> float:
+    (first, count), normals, variance = span(model, sphere), row(model, _NORMALS), 0.0
+    for i in range(first, first + count):
+        couplings = advance(doubles(model.couplings), i * model.rows)
+        variance += normals[i] * inner(model, sphere, couplings, normals)
+    if not is_l1(model, sphere):
+        variance /= max(inner(model, sphere, normals, normals), _TINY)
+    return max(variance, _TINY)
+
+
+@expanded
+def _noise_sag(model: Record, sphere: int, heat: float) -> float:
+    """An L1 ball sags only in the coordinates whose sign the noise can change."""
+    if not is_l1(model, sphere):
+        return 2 * heat * doubles(model.sags)[sphere]
+    (first, count), heights, sag = span(model, sphere), row(model, _HEIGHTS), 0.0
+    for i in range(first, first + count):
+        sag += max(math.sqrt(2 * heat) * abs(doubles(model.probe)[i]) - abs(heights[i]), 0.0)
+    return sag
 
 
 @expanded

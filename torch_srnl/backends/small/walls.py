@@ -15,13 +15,14 @@ from torch_srnl.constraints import (
     ConvexSet,
     Ellipsoid,
     Intersection,
+    L1Ball,
     Ordered,
     Polytope,
     Product,
     Simplex,
 )
 
-FLAT, ROUND = (Box, Simplex, Ordered, Polytope), (Ball, Ellipsoid)
+FLAT, ROUND = (Box, Simplex, Ordered, Polytope), (Ball, Ellipsoid, L1Ball)
 """A subclass may behave in any way, so only these very types are written out."""
 
 
@@ -29,7 +30,7 @@ class Walls(NamedTuple):
     """The ``heights = rows x + offsets`` of a point, in float64 on the CPU.
 
     A flat face has one height, which is its depth. A round face has several, and its depth is its
-    radius less their length. The flat faces come first, and those at infinity are left out.
+    radius less their norm. The flat faces come first, and those at infinity are left out.
     """
 
     rows: Tensor
@@ -40,6 +41,8 @@ class Walls(NamedTuple):
     starts: Tensor
     """The first row of each round face, and the end of the last."""
     radii: Tensor
+    orders: Tensor
+    """Of each round face's norm: 2, or 1 for an L1 ball."""
 
 
 def leaves(region: ConvexSet | None, size: int) -> Iterator[tuple[ConvexSet, Tensor]]:
@@ -63,7 +66,7 @@ def write_out(region: ConvexSet | None, size: int) -> Walls:
     is_round = torch.zeros_like(depths, dtype=torch.bool)
     normals, spheres, first = origin.new_zeros(len(depths), size), [], 0
     for leaf, coordinates in leaves(region, size):
-        count, sphere = leaf.face_count(len(coordinates)), leaf.as_sphere(len(coordinates))
+        count, sphere = leaf.face_count(len(coordinates)), _as_ball(leaf, len(coordinates))
         if sphere is not None:
             rows = origin.new_zeros(len(sphere[0]), size).index_copy(1, coordinates, sphere[0])
             spheres.append((rows, *sphere[1:]))
@@ -72,15 +75,25 @@ def write_out(region: ConvexSet | None, size: int) -> Walls:
             normals[first : first + count, coordinates] = leaf_normals
         first += count
     flat = (~is_round & (depths < FAR)).nonzero()[:, 0]
-    lengths = [len(flat), *(len(rows) for rows, _, _ in spheres)]
+    lengths = [len(flat), *(len(rows) for rows, *_ in spheres)]
     return Walls(
-        rows=torch.cat([normals[flat], *(rows for rows, _, _ in spheres)]),
-        offsets=torch.cat([depths[flat], *(offsets for _, offsets, _ in spheres)]),
+        rows=torch.cat([normals[flat], *(rows for rows, *_ in spheres)]),
+        offsets=torch.cat([depths[flat], *(offsets for _, offsets, *_ in spheres)]),
         flat_faces=flat,
         round_faces=is_round.nonzero()[:, 0],
         starts=flat.new_tensor(lengths).cumsum(0),
-        radii=origin.new_tensor([radius for _, _, radius in spheres]),
+        radii=origin.new_tensor([radius for *_, radius, _ in spheres]),
+        orders=flat.new_tensor([order for *_, order in spheres]),
     )
+
+
+def _as_ball(leaf: ConvexSet, size: int) -> tuple[Tensor, Tensor, float, int] | None:
+    """A round face's rows, offsets, radius and order."""
+    if isinstance(leaf, L1Ball):
+        rows = torch.eye(size, dtype=torch.float64, device="cpu")
+        return rows, rows.new_zeros(size), leaf.radius, 1
+    sphere = leaf.as_sphere(size)
+    return None if sphere is None else (*sphere, 2)
 
 
 class MarginLimits(NamedTuple):
