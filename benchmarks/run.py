@@ -18,6 +18,7 @@ NAMES = (
     "skews",
     "paper",
     "tables",
+    "calibration",
 )
 
 if __name__ == "__main__":

@@ -29,6 +29,32 @@ def collinear(rows: int = 30_000) -> pd.DataFrame:
     return table.assign(y=np.where(logits + random.logistic(size=rows) > 0, "yes", "no"))
 
 
+def census(rows: int = 32_000) -> pd.DataFrame:
+    """Shaped like the adult census table: 5 numbers, and 8 categories with many rare levels."""
+    random = np.random.default_rng(0)
+    spikes = random.exponential(size=(rows, 2)) * (random.random((rows, 2)) < [0.08, 0.05])
+    numbers = np.c_[random.normal(size=(rows, 2)), random.gamma(2, size=rows), spikes]
+    table = pd.DataFrame(numbers.round(3)).add_prefix("x")
+    logits = numbers / numbers.std(0) @ [0.4, 0.1, 0.4, 2.2, 0.3]
+    falling = ((9, 0.4), (16, 0.72), (7, 0.45), (15, 0.8), (6, 0.6), (5, 0.2), (2, 0.5))
+    shares = [ratio ** np.arange(levels) for levels, ratio in falling]
+    for k, each in enumerate([*shares, np.r_[50, 1 / np.arange(1, 42)]]):
+        levels = random.choice(len(each), rows, p=each / each.sum())
+        table[f"kind{k}"] = [f"level{level}" for level in levels]
+        logits += random.normal(0, 0.8, len(each))[levels]
+    return table.assign(y=logits - logits.mean() + random.logistic(size=rows) > 2)
+
+
+def plain(rows: int, columns: int, classes: int) -> pd.DataFrame:
+    """Independent numbers. With no classes, the target is a number."""
+    random = np.random.default_rng(0)
+    numbers = random.normal(size=(rows, columns))
+    signal = numbers @ random.normal(size=(columns, max(classes, 1))) * 0.7
+    noisy = signal + random.gumbel(size=signal.shape)
+    table = pd.DataFrame(numbers.round(5)).add_prefix("x")
+    return table.assign(y=noisy.argmax(1) if classes else noisy[:, 0].round(5))
+
+
 def command(*arguments: object, **environment: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as out:
         started = time.perf_counter()
@@ -40,6 +66,7 @@ def command(*arguments: object, **environment: str) -> dict[str, float]:
         "s": time.perf_counter() - started,
         "peak MB": peak,
         "R-hat": report["max_rhat"],
+        "ESS": report["min_ess"],
         "draws": report["draws"],
     }
 
@@ -48,13 +75,17 @@ def main() -> None:
     magic = pd.read_csv(Path(__file__).parents[1] / "datasets" / "magic04.data.gz", header=None)
     with tempfile.TemporaryDirectory() as folder:
         rows = {"demo, first run": command("demo", NUMBA_CACHE_DIR=folder), "demo": command("demo")}
-        for name, table in {
-            "MAGIC": magic,
-            "MAGIC ten times": pd.concat([magic] * 10),
-            "30,000 x 100, collinear": collinear(),
+        for name, (table, *constraints) in {
+            "MAGIC": (magic, "none"),
+            "30,000 x 100, collinear": (collinear(), "none"),
+            "census": (census(), "none", "ball:5"),
+            "five classes": (plain(5000, 15, 5), "ball:3", "box:1.5"),
+            "a million, two classes": (plain(1_000_000, 20, 2), "ball:5"),
+            "a million, regression": (plain(1_000_000, 20, 0), "ball:5"),
         }.items():
-            table.to_csv(Path(folder, "table.csv"), index=False)
-            rows[name] = command("fit", Path(folder, "table.csv"), "--target", -1)
+            table.to_csv(path := Path(folder, "table.csv"), index=False)
+            for each in constraints:
+                rows[f"{name}, {each}"] = command("fit", path, "--target", -1, "--constraint", each)
     print(f"\nThe command line\n{pd.DataFrame(rows).T.to_string(float_format='{:.4g}'.format)}")
 
 

@@ -6,42 +6,48 @@ The names in ``__all__`` are the public interface; the subpackages are not.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torch_srnl.constraints import (
-    Ball,
-    Box,
-    Constraint,
-    EachColumn,
-    EachRow,
-    Ellipsoid,
-    Intersection,
-    L1Ball,
-    LevelSet,
-    Ordered,
-    Polytope,
-    PositiveSemidefinite,
-    Product,
-    Simplex,
-    SpectralBall,
-)
-from torch_srnl.core.messages import SamplerWarning
-from torch_srnl.kernels.functions import langevin_step, skew_project
-from torch_srnl.mobility import LowRankPreconditioner, decay_rate
-from torch_srnl.optim import PSGLD, SRNSGLD, Chains, ControlVariate, ReflectedHMC, ReflectedSGHMC
-from torch_srnl.posterior import (
-    RunningMoments,
-    SampleCollector,
-    Samples,
-    TensorBoardLogger,
-    classification_scores,
-    interval,
-    load_samples,
-    regression_scores,
-)
-from torch_srnl.skew import BandSkew, BlockSkew, CrossSkew, DenseSkew, FieldSkew, LowRankSkew
-from torch_srnl.tuning import TuningReport, check_bias, tune
-
 if TYPE_CHECKING:
+    from torch_srnl.constraints import (
+        Ball,
+        Box,
+        Constraint,
+        EachColumn,
+        EachRow,
+        Ellipsoid,
+        Intersection,
+        L1Ball,
+        LevelSet,
+        Ordered,
+        Polytope,
+        PositiveSemidefinite,
+        Product,
+        Simplex,
+        SpectralBall,
+    )
+    from torch_srnl.core.messages import SamplerWarning
     from torch_srnl.estimators import ConstrainedLinearRegression, ConstrainedLogisticRegression
+    from torch_srnl.kernels.functions import langevin_step, skew_project
+    from torch_srnl.mobility import LowRankPreconditioner, decay_rate
+    from torch_srnl.optim import (
+        PSGLD,
+        SRNSGLD,
+        Chains,
+        ControlVariate,
+        ReflectedHMC,
+        ReflectedSGHMC,
+    )
+    from torch_srnl.posterior import (
+        RunningMoments,
+        SampleCollector,
+        Samples,
+        TensorBoardLogger,
+        classification_scores,
+        interval,
+        load_samples,
+        regression_scores,
+    )
+    from torch_srnl.skew import BandSkew, BlockSkew, CrossSkew, DenseSkew, FieldSkew, LowRankSkew
+    from torch_srnl.tuning import TuningReport, check_bias, tune
 
 __version__ = "0.1.0"
 
@@ -93,9 +99,28 @@ __all__ = [
     "tune",
 ]
 
+_HOMES = (
+    "core.messages",
+    "constraints",
+    "skew",
+    "mobility",
+    "kernels.functions",
+    "optim",
+    "posterior",
+    "tuning",
+    "estimators",
+)
+"""The modules that define the public names. The last needs scikit-learn, which is slow to load."""
+
 
 def __getattr__(name: str) -> Any:
-    """The estimators are loaded on first use, as scikit-learn is slow to import."""
-    if name in ("ConstrainedLinearRegression", "ConstrainedLogisticRegression"):
-        return getattr(import_module("torch_srnl.estimators"), name)
+    """Names are loaded on first use, so that the command line can start without torch."""
+    for home in _HOMES if name in __all__ else ():
+        module = import_module(f"{__name__}.{home}")
+        if hasattr(module, name):
+            return globals().setdefault(name, getattr(module, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

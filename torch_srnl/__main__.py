@@ -1,5 +1,5 @@
 """``python -m torch_srnl``"""
 
-from torch_srnl.cli import main
+from torch_srnl.cli import run
 
-raise SystemExit(main())
+run()

@@ -1,27 +1,38 @@
-"""The ``torch-srnl`` command."""
+"""The ``torch-srnl`` command. Each stage imports what it needs, so that faults show at once."""
 
 from __future__ import annotations
 
 import argparse
+import gc
 import json
 import math
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from torch_srnl import __version__
 from torch_srnl.tabular import InputError, output
-from torch_srnl.tabular.constraint import FORMS, parse_bound
-from torch_srnl.tabular.fit import Request, fit_table
-from torch_srnl.tabular.predict import predict_file
-from torch_srnl.tabular.rows import SEPARATORS
-from torch_srnl.tabular.run import choose_folder
-from torch_srnl.tabular.table import Reading, Table, read_table
+from torch_srnl.tabular.options import SAMPLERS, SEPARATORS, SETS, Reading, Request, parse_bound
+
+if TYPE_CHECKING:
+    from torch_srnl.tabular.table import Table
 
 _DECIMALS = {"point": ".", "comma": ",", None: None}
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
+_BY_A_SIGNAL = 128
+"""A shell reports a program that a signal ended by this plus the signal's number."""
+
+
+class _Stopped(BaseException):
+    """A signal asked the command to end. Its number is the argument."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         options = _parser().parse_args(arguments)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _stopping_on_signals():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             options.command(options)
     except BrokenPipeError:  # the reader, such as head, has seen enough
@@ -41,89 +52,111 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         _say("interrupted")
-        return 130
+        return _BY_A_SIGNAL + signal.SIGINT
+    except _Stopped as stop:
+        _say(f"stopped by {signal.Signals(stop.args[0]).name}")
+        return _BY_A_SIGNAL + stop.args[0]
     return 0
 
 
-def _demo(options: argparse.Namespace) -> None:
-    from sklearn.datasets import load_breast_cancer
+def run() -> NoReturn:
+    """`main` as a process of its own.
 
-    data = load_breast_cancer()
-    columns = [tuple(map(str, column)) for column in (*data.data.T, data.target_names[data.target])]
-    notes = [
-        "the Wisconsin breast cancer data (Wolberg, Street and Mangasarian), from scikit-learn"
-    ]
-    table = Table(
-        [*map(str, data.feature_names), "diagnosis"],
-        columns,
-        list(range(len(data.target))),
-        True,
-        notes,
+    Loading torch makes a million objects that never die. Looking among them for garbage, then and
+    at the exit, would take a quarter of a small run's time.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()
+    raise SystemExit(status)
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into an exception, so that an unfinished run is taken back."""
+
+    def stop(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_IGN)  # a second one must not cut the cleaning short
+        raise _Stopped(number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in numbers if in_main_thread and signal.getsignal(n) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _demo(options: argparse.Namespace) -> None:
+    from torch_srnl.tabular.demo import breast_cancer
+
+    request = Request(
+        "diagnosis", constraint="ball:5", chains=16, draws=250, progress=not options.json
     )
-    request = Request("diagnosis", constraint="ball:5", progress=not options.json)
-    _show(fit_table(table, request, choose_folder(options.out, "demo")), options)
+    _fit_table(breast_cancer(), Reading(), request, "demo", options)
 
 
 def _fit(options: argparse.Namespace) -> None:
     bounds = [parse_bound(text) for text in options.bound]
     bounds += [(name, 0.0, math.inf) for name in options.positive]
     bounds += [(name, -math.inf, 0.0) for name in options.negative]
-    if not (options.chains >= 1 and options.draws >= 8 and 0 <= options.seed < 2**32):
-        raise InputError(
-            "--chains must be at least 1, --draws at least 8, and --seed from 0 to 4294967295"
-        )
-    shared = (
-        "target",
-        "task",
-        "constraint",
-        "drop",
-        "keep",
-        "categorical",
-        "chains",
-        "draws",
-        "seed",
-    )
-    reading = _reading(options)
-    request = Request(
-        **{key: getattr(options, key) for key in shared},
-        bounds=bounds,
-        decimal=reading.decimal,
-        progress=not options.json,
-    )
-    folder = choose_folder(options.out, options.file.name.split(".")[0] or "fit")
-    _show(fit_table(read_table(options.file, reading, [options.target]), request, folder), options)
+    request = _filled(Request, options, bounds=bounds, progress=not options.json)
+
+    from torch_srnl.tabular.table import read_table
+
+    reading, name = _reading(options), options.file.name.split(".")[0] or "fit"
+    _fit_table(read_table(options.file, reading, [options.target]), reading, request, name, options)
+
+
+def _fit_table(
+    table: Table, reading: Reading, request: Request, name: str, options: argparse.Namespace
+) -> None:
+    from torch_srnl.tabular.design import prepare
+    from torch_srnl.tabular.run import choose_folder
+
+    folder, design = choose_folder(options.out, name), prepare(table, reading, request)
+    table.columns.clear()  # a large file's text need not stay in memory
+
+    from torch_srnl.tabular.sampling import fit
+
+    report = fit(design, request, folder)
+    for warning in report["warnings"]:
+        _say(f"warning: {warning}")
+    print(json.dumps(report) if options.json else output.describe(report))
 
 
 def _predict(options: argparse.Namespace) -> None:
     if options.out and options.out.exists():
         raise InputError(f"{options.out} exists, and is left as it is; choose another --out")
-    table, notes = predict_file(options.run, options.file, _reading(options))
+
+    from torch_srnl.tabular.predict import predict_file
+
+    table, notes, doubts = predict_file(options.run, options.file, _reading(options))
     if options.out:
         output.write_csv(table, options.out)
+    for message in [*(() if options.json else notes), *(f"warning: {each}" for each in doubts)]:
+        _say(message)
     if options.json:
-        print(json.dumps({"notes": notes, "predictions": table.to_dict("records")}))
-        return
-    for note in notes:
-        _say(note)
-    print(
-        f"Wrote {len(table)} predictions to {options.out}"
-        if options.out
-        else output.as_csv(table).rstrip("\n")
-    )
+        rows = table.to_dict("records")
+        print(json.dumps({"notes": notes, "warnings": doubts, "predictions": rows}))
+    elif options.out:
+        print(f"Wrote {len(table)} predictions to {options.out}")
+    else:
+        print(output.as_csv(table), end="")
 
 
 def _reading(options: argparse.Namespace) -> Reading:
-    return Reading(
-        options.encoding,
-        options.separator,
-        _DECIMALS[options.decimal],
-        options.header,
-        options.sheet,
-    )
+    return _filled(Reading, options, decimal=_DECIMALS[options.decimal])
 
 
-def _show(report: dict[str, Any], options: argparse.Namespace) -> None:
-    print(json.dumps(report) if options.json else output.describe(report))
+def _filled(kind: type, options: argparse.Namespace, **others: Any) -> Any:
+    """A dataclass, from the options that have its fields' names."""
+    names = {field.name for field in fields(kind)} - others.keys()
+    return kind(**{name: getattr(options, name) for name in names}, **others)
 
 
 def _say(message: str) -> None:
@@ -152,17 +185,31 @@ def _parser() -> argparse.ArgumentParser:
             "--out", type=Path, metavar="DIR", help="the run folder (default: under runs/)"
         )
     _add_model_options(fit)
+    _add_run_options(fit)
     for subparser in (fit, predict):
         subparser.add_argument(
-            "file", type=Path, help="CSV or other delimited text, gzipped or not, or .xlsx"
+            "file",
+            type=Path,
+            help="CSV or other delimited text, gzipped or not, .xlsx, ARFF or Parquet",
         )
-        reading = subparser.add_argument_group("reading the file, where it cannot be worked out")
-        reading.add_argument("--separator", choices=SEPARATORS)
-        reading.add_argument("--decimal", choices=("point", "comma"))
-        reading.add_argument("--header", action=argparse.BooleanOptionalAction)
-        reading.add_argument("--encoding", help="such as cp1251")
-        reading.add_argument("--sheet", help="the name of a workbook's sheet")
+        _add_reading_options(subparser)
     return parser
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+    reading = parser.add_argument_group("reading the file, where it cannot be worked out")
+    reading.add_argument("--separator", choices=SEPARATORS)
+    reading.add_argument("--decimal", choices=("point", "comma"))
+    reading.add_argument("--dates", choices=("day-first", "month-first"))
+    reading.add_argument("--header", action=argparse.BooleanOptionalAction)
+    reading.add_argument("--encoding", help="such as cp1251")
+    reading.add_argument("--sheet", help="the name of a workbook's sheet")
+    for option, text in {
+        "missing": "a further code for a missing value, such as -999",
+        "not-missing": "a usual code for one that is a label here, such as NA",
+    }.items():
+        reading.add_argument(f"--{option}", action="append", default=[], metavar="CODE", help=text)
+    reading.add_argument("--all-rows", action="store_true", help="keep rows that look like totals")
 
 
 def _add_model_options(fit: argparse.ArgumentParser) -> None:
@@ -179,7 +226,7 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         "--constraint",
         default="none",
         metavar="SET",
-        help=f"on the standardised coefficients: {FORMS} (the default)",
+        help=f"on the standardised coefficients: {SETS} (the default)",
     )
     fit.add_argument(
         "--bound",
@@ -196,11 +243,31 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         "categorical": "treat this column's numbers as labels",
     }.items():
         fit.add_argument(f"--{option}", action="append", default=[], metavar="NAME", help=text)
-    fit.add_argument("--chains", type=int, default=Request.chains, help="default: %(default)s")
     fit.add_argument(
-        "--draws",
-        type=int,
-        default=Request.draws,
-        help="for each chain, doubled until they agree (default: %(default)s)",
+        "--prior-scale",
+        type=float,
+        default=Request.prior_scale,
+        metavar="SD",
+        help="of the prior on a standardised coefficient; inf is flat (default: %(default)s)",
     )
-    fit.add_argument("--seed", type=int, default=0, help="of the split and of the sampler")
+
+
+def _add_run_options(fit: argparse.ArgumentParser) -> None:
+    run = fit.add_argument_group("the run")
+    run.add_argument(
+        "--sampler",
+        choices=SAMPLERS,
+        default=Request.sampler,
+        help="default: the exact one, or minibatches for a large table",
+    )
+    for name, text in {
+        "bias": "the target for the error of a sampler that is not exact",
+        "chains": "how many run at once",
+        "draws": "for each chain, doubled until they agree",
+        "max_draws": "the number at which that doubling stops",
+        "seed": "of the split and of the sampler",
+    }.items():
+        default, flag = getattr(Request, name), "--" + name.replace("_", "-")
+        run.add_argument(
+            flag, type=type(default), default=default, help=f"{text} (default: {default})"
+        )

@@ -9,10 +9,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias
+from tests.support import Cylinder, assert_within_bias
 from torch_srnl import ConstrainedLinearRegression, ConstrainedLogisticRegression
 
-QUICK = {"chains": 2, "draws": 20, "max_draws": 20}
+QUICK = {"chains": 16, "draws": 8, "max_draws": 8}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -59,10 +59,12 @@ def test_linear_regression_against_exact_draws(constraint):
     ).fit(X, y)
     draws = np.dstack([model.coef_draws_, model.intercept_draws_, model.noise_sd_draws_])
     assert model.converged_  # which chains that stood still after the warm-up would not have
-    assert_within_bias(torch.tensor(draws), exact.mean(0), exact.std(0))
+    assert model.sampler_ == "ReflectedHMC"
+    assert_within_bias(torch.tensor(draws), exact.mean(0), exact.std(0), bias=0.01)
 
 
-def test_logistic_regression_against_quadrature():
+@pytest.mark.parametrize("sampler", ["auto", "SRNSGLD", "PSGLD"])
+def test_logistic_regression_against_quadrature(sampler):
     random = np.random.default_rng(0)
     x = random.normal(2, 1, 80)
     y = random.random(80) < 1 / (1 + np.exp(2 - 1.5 * x))
@@ -76,12 +78,13 @@ def test_logistic_regression_against_quadrature():
         torch.tensor(np.c_[slope.ravel(), intercept.ravel()]),
     )
     mean = weights @ points
-    model = ConstrainedLogisticRegression(srnl.Ball(1.0), chains=32, random_state=0).fit(
-        x[:, None], y
-    )
+    model = ConstrainedLogisticRegression(
+        srnl.Ball(1.0), chains=32, random_state=0, sampler=sampler
+    ).fit(x[:, None], y)
     draws = torch.tensor(np.dstack([model.coef_draws_[:, :, 0], model.intercept_draws_]))
     assert model.converged_
-    assert_within_bias(draws, mean, (weights @ (points - mean) ** 2).sqrt())
+    sd = (weights @ (points - mean) ** 2).sqrt()
+    assert_within_bias(draws, mean, sd, bias=0.01 if sampler == "auto" else 0.05)
 
 
 def test_predictive_intervals_cover():
@@ -118,6 +121,30 @@ def test_columns_of_very_different_scales_converge():
     assert model.coef_[2] == pytest.approx(0.4e9, rel=0.4)
 
 
+def test_a_box_gives_the_same_law_in_any_units():
+    X, y = linear_data()
+    units = np.array([1e8, 1e-8, 1])
+    plain, scaled = (
+        ConstrainedLogisticRegression(srnl.Box(0), draws=150, random_state=0).fit(each, y > 104)
+        for each in (X, X * units)
+    )
+    draws, reference = scaled.coef_draws_[:, :, 0] * units, plain.summary_.iloc[:3]
+    errors = np.hypot(scaled.summary_["mcse_mean"].iloc[:3] * units, reference["mcse_mean"])
+    assert (abs(draws.mean((0, 1)) - reference["mean"]) < 4 * errors).all()
+    assert scaled.converged_
+
+
+def test_a_langevin_sampler_is_refused_for_more_columns_than_rows():
+    with pytest.raises(ValueError, match=r"3 distinct rows for 4 coefficients.*sampler to auto"):
+        ConstrainedLinearRegression(sampler="SRNSGLD").fit(*linear_data(3))
+
+
 def test_a_run_that_has_not_converged_warns():
     with pytest.warns(ConvergenceWarning, match="R-hat"):
         assert not ConstrainedLinearRegression(**QUICK).fit(*linear_data()).converged_
+
+
+def test_a_set_with_only_a_projection_gets_a_langevin_sampler_and_that_is_said():
+    model = ConstrainedLinearRegression(Cylinder(0.9), random_state=0).fit(*linear_data())
+    assert (model.sampler_, model.converged_) == ("SRNSGLD", True)
+    assert "only a projection" in model.notes_[0]

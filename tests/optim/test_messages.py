@@ -84,10 +84,10 @@ def test_an_estimators_user_is_advised_of_its_own_parameters(monkeypatch):
     def overtune(sampler, *_):
         sampler.param_groups[0]["lr"] = 10.0
 
-    monkeypatch.setattr("torch_srnl.estimators.base.tune_briefly", overtune)
+    monkeypatch.setattr("torch_srnl.estimators.run.tune_briefly", overtune)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        pressed_fit(draws=8, max_draws=8)
+        pressed_fit(draws=8, max_draws=8, sampler="SRNSGLD")
     [message] = [str(w.message) for w in caught if w.category is srnl.SamplerWarning]
-    assert message.endswith("Lower bias, standardise the features, or tighten the prior.")
+    assert message.endswith("Lower bias or prior_scale, or set sampler to ReflectedHMC.")
     assert "tune" not in message

@@ -88,3 +88,12 @@ def test_run_folder_version_1(tmp_path, capsys):
     assert main(["predict", str(FIXTURES / "run-v1"), str(tmp_path / "new.csv"), "--json"]) == 0
     rows = json.loads(capsys.readouterr().out)["predictions"]
     assert [row["prediction"] for row in rows] == pytest.approx([24, -1], abs=0.05)
+
+
+def test_run_folder_version_2(tmp_path, capsys):
+    """``y = 1 + 10 share + 2 kg + 3 (kind == NA) + years from 2020``, with noise of sd 0.01."""
+    new = "kind,share,weight,day\nNA,50%,10 kg,01/07/2021\nEU,0.1,-999,01/01/2020\n"
+    (tmp_path / "new.csv").write_text(new)
+    assert main(["predict", str(FIXTURES / "run-v2"), str(tmp_path / "new.csv"), "--json"]) == 0
+    rows = json.loads(capsys.readouterr().out)["predictions"]
+    assert [row["prediction"] for row in rows] == pytest.approx([30.5, 22], abs=0.05)

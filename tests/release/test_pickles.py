@@ -1,8 +1,9 @@
-"""Objects that release 5820dfe pickled, each stored beside what it computed there."""
+"""Pickled objects of each version, each stored beside what it computed there."""
 
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.base import clone
@@ -52,6 +53,18 @@ def test_fitted_estimators_version_1(name):
     assert estimator.summary_["r_hat"].max() == estimator.max_rhat_
     assert set(expected["parameters"]) <= set(estimator.get_params())
     assert clone(estimator).fit(X, expected["y"]).score(X, expected["y"]) > 0.7
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["bounds in a dict", "bounds in a Series"])
+def test_estimators_with_bounds_by_name_version_2(name):
+    """Each keeps the coefficient of ``dose`` below -1, against the data."""
+    saved = load("estimators-v2.pkl")
+    X, expected = pd.DataFrame(saved["X"]), saved["fitted"][name]
+    estimator = expected["estimator"]
+    np.testing.assert_allclose(estimator.predict_interval(X[:5]), expected["interval"])
+    assert (estimator.sampler_, str(estimator.tuning_)) == ("ReflectedHMC", expected["tuning"])
+    assert clone(estimator).fit(X.iloc[:, ::-1], saved["y"]).summary_.loc["dose", "q95"] <= -1
 
 
 @pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])

@@ -1,13 +1,17 @@
 import csv
 import io
 import json
+import signal
+import subprocess
+import sys
+import time
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import torch_srnl as srnl
-from tests.support import run_python, shared_file
+from tests.support import ROOT, run_python, shared_file
 from torch_srnl.cli import main
 
 FORMULA = "=cmd|'/c calc'!A0 $x^$"
@@ -124,6 +128,7 @@ def test_titanic(tmp_path, capsys):
         ("fit houses.csv --target price --positive area --negative area", "no room"),
         ("fit houses.csv --target price --constraint ball:0.1 --bound area=100:", "no room"),
         ("fit houses.csv --target price --out houses.csv", "is a file"),
+        ("fit houses.csv --target price --prior-scale 0", "--prior-scale"),
         ("predict . houses.csv", "no model.json"),
     ],
 )
@@ -140,9 +145,49 @@ def test_a_run_folder_is_not_overwritten_and_a_failed_run_is_taken_back(
     def full(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("torch_srnl.tabular.output.write_plots", full)
+    monkeypatch.setattr("torch_srnl.tabular.plots.write_plots", full)
     assert main(["fit", "houses.csv", "--target", "price", "--out", "."]) == 2
     assert [path.name for path in tmp_path.iterdir()] == ["houses.csv"]
     (tmp_path / "samples").mkdir()
     assert main(["demo", "--out", "."]) == 2
     assert "already holds samples" in capsys.readouterr().err
+
+
+def test_the_prior_and_the_sampler_can_be_set(table, capsys):
+    options = ["--prior-scale", "0.001", "--sampler", "SRNSGLD", "--bias", "0.1"]
+    assert main(["fit", "houses.csv", "--target", "price", "--out", "run", *options]) == 0
+    assert "tune: " in capsys.readouterr().err
+    with open("run/report.json") as file:
+        report = json.load(file)
+    assert report["sampler"] == "SRNSGLD"
+    assert abs(report["coefficients"][1]["standardised"]) < 0.002
+
+
+def test_help_and_the_refusal_of_a_bad_file_do_not_load_torch(table, tmp_path):
+    script = f"""
+import contextlib, sys
+from torch_srnl.cli import main
+with contextlib.suppress(SystemExit):
+    main(["fit", "--help"])
+assert not {{"torch", "pandas", "numpy"}} & set(sys.modules)
+file, run = {str(tmp_path / "houses.csv")!r}, "tests/fixtures/run-v1"
+assert main(["fit", file, "--target", "town", "--task", "regression"]) == 2
+assert main(["fit", file, "--target", "town", "--positive", "town"]) == 2
+assert main(["predict", run, file]) == 2
+assert "torch" not in sys.modules
+"""
+    assert "--prior-scale" in run_python("-c", script)
+
+
+@pytest.mark.slow
+def test_sigterm_takes_the_run_back(table, tmp_path):
+    out = tmp_path / "runs" / "long"
+    options = ["--target", "price", "--draws", "1000000", "--json", "--out", out]
+    command = [sys.executable, "-m", "torch_srnl", "fit", tmp_path / "houses.csv", *options]
+    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, text=True) as child:
+        while child.poll() is None and not (out / "tensorboard").exists():
+            time.sleep(0.1)
+        child.terminate()
+        assert "stopped by SIGTERM" in child.communicate()[1]
+    assert child.returncode == 128 + signal.SIGTERM
+    assert [path.name for path in tmp_path.iterdir()] == ["houses.csv"]

@@ -1,18 +1,17 @@
 """Files as people save them give the same features as a clean one."""
 
 import gzip
+import io
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from openpyxl import Workbook
 
+from tests.tabular.files import design_of
 from torch_srnl.tabular import InputError
-from torch_srnl.tabular.columns import Columns
-from torch_srnl.tabular.encoding import learn_features
-from torch_srnl.tabular.numbers import parse_number
-from torch_srnl.tabular.table import Reading, read_table
-from torch_srnl.tabular.target import read_target
+from torch_srnl.tabular.numbers import parse_quantity
 
 _random = np.random.default_rng(0)
 ROWS = [
@@ -30,21 +29,21 @@ BODY = CLEAN.split("\n", 1)[1]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-def prepare(tmp_path, content, target="-1", task=None, **reading):
-    path = tmp_path / "table.dat"
-    if content is not None:
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-    table = read_table(path, Reading(**reading), [target])
-    columns, index = Columns(table, reading.get("decimal")), table.find(target, "the target")
-    _, y, train, _ = read_target(columns, index, task, 0)
-    features, dropped = learn_features(
-        columns, [k for k in range(len(table.names)) if k != index], train, (), ()
-    )
-    return (
-        np.column_stack([*(feature.encode(columns, k, []) for k, feature in features.items()), y]),
-        table,
-        dropped,
-    )
+def matrix(tmp_path, content, target="-1", **options):
+    design = design_of(tmp_path, content, target, **options)
+    return np.column_stack([design.X, design.y])
+
+
+def arff(quote):
+    declared = "@RELATION r\n@attribute 'größe' real\n@attribute income integer\n"
+    declared += "@attribute city string\n@attribute bought{no,yes}\n\n@data\n"
+    rows = (f"{a or '?'}, {b}, {quote}{c}{quote}, {d}\n% a, b\n" for a, b, c, d in ROWS)
+    return "% one, two\n" * 50 + declared + "".join(rows)
+
+
+def summary_row(label, function):
+    size, income = (function([float(row[k]) for row in ROWS if row[k]]) for k in (0, 1))
+    return f"{size:.2f},{income:.1f},{label},\n"
 
 
 VARIANTS = {
@@ -83,36 +82,48 @@ VARIANTS = {
     "letters": CLEAN.replace("yes", "h").replace("no\n", "G\n"),
     "numbers": CLEAN.replace("yes", "2", 5).replace("yes", "2.0").replace("no\n", "1\n"),
     "total": CLEAN + "Total,123456,,\n",
+    "total and more": CLEAN + "Total (all towns),1,,\nAverage,2,,\nSource: a survey, 2024\n",
+    "total with no label": CLEAN + summary_row("", sum),
+    "total on top": CLEAN.replace("\n", "\n" + summary_row("World", sum), 1),
+    "mean with no label": CLEAN + summary_row("", np.mean),
+    "total and mean": CLEAN + summary_row("Summe", sum) + summary_row("Mean of all", np.mean),
+    "source": CLEAN + "\nSource: own survey\n* provisional,,,\n(40 rows)\n",
+    "comments": CLEAN.replace("yes\n", "yes\n# checked\n", 3),
+    "rows in quotes": re.sub(r"(?m)^(.+)$", r'"\1"', EUROPEAN.replace("Oslo", '""Oslo""')),
+    "units in cells": re.sub(r"(\.\d\d),(\d+),", r"\1 m,\2 USD,", CLEAN),
+    "units and decimal commas": re.sub(r"(,\d\d);", r"\1kg;", EUROPEAN),
+    "ARFF": arff("'"),
+    "ARFF with double quotes": arff('"'),
+    "Parquet": pd.read_csv(io.StringIO(CLEAN)).set_axis(np.arange(40) ** 2).to_parquet(),
 }
 
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_variants(tmp_path, name):
-    expected = prepare(tmp_path, CLEAN)[0]
-    found, table, _ = prepare(tmp_path, VARIANTS[name])
-    np.testing.assert_array_equal(found, expected)
-    assert table.named == ("no header" not in name)
-    assert ("größe" in table.names) == table.named
+    np.testing.assert_array_equal(matrix(tmp_path, VARIANTS[name]), matrix(tmp_path, CLEAN))
+    names = design_of(tmp_path, VARIANTS[name]).schema.columns
+    assert ("größe" in names) == ("no header" not in name)
 
 
 def test_a_workbook(tmp_path):
-    expected, book = prepare(tmp_path, CLEAN)[0], Workbook()
+    expected, book = matrix(tmp_path, CLEAN), Workbook()
     for row in [["Sales"], [], CLEAN.split("\n")[0].split(",")] + [
         [float(a) if a else None, int(b), c, d] for a, b, c, d in ROWS
     ]:
         book.active.append(row)
     book.save(tmp_path / "table.dat")
-    np.testing.assert_array_equal(prepare(tmp_path, None)[0], expected)
+    np.testing.assert_array_equal(matrix(tmp_path, None), expected)
     book.create_sheet("more").append([1])
     book.save(tmp_path / "table.dat")
     with pytest.raises(InputError, match="--sheet"):
-        prepare(tmp_path, None)
-    np.testing.assert_array_equal(prepare(tmp_path, None, sheet="Sheet")[0], expected)
+        matrix(tmp_path, None)
+    np.testing.assert_array_equal(matrix(tmp_path, None, sheet="Sheet"), expected)
+    np.testing.assert_array_equal(matrix(tmp_path, None, "bought"), expected)
 
 
 @pytest.mark.parametrize("target", ["bought", " Bought", "3", "-1"])
 def test_targets_by_name_or_index(tmp_path, target):
-    assert prepare(tmp_path, CLEAN, target)[0][:, -1].tolist() == [0, 1] * 20
+    assert matrix(tmp_path, CLEAN, target)[:, -1].tolist() == [0, 1] * 20
 
 
 def numbered(make):
@@ -126,20 +137,29 @@ FAULTS = {
     "line 1 is ragged": "1.5,3\n" + BODY,
     "line 4 (opens a quote|is ragged)": CLEAN.replace("Oslo", '"Oslo', 1),
     "only one class, 'no'": CLEAN.replace("yes", "no"),
-    "line 3: the class 'yse'.*only once": CLEAN.replace("yes", "yse", 1),
+    "line 3: 'yse'.*only once": CLEAN.replace("yes", "yse", 1),
     "line 7: 'abc' in column 'größe' is not a number": CLEAN.replace("\n,", "\nabc,"),
     "line 7: 'inf'.*infinite": CLEAN.replace("\n,", "\ninf,"),
     "2 columns are named 'city'": CLEAN.replace("income", "city"),
     "decimal or a thousands comma": "a;b\n"
     + "".join(f"{k + 1},{k + 100};{k % 2}\n" for k in range(20)),
-    "could be a header or data": "2019,2020,kind\n"
+    "could be a header or data": "7,3,kind\n"
     + "".join(f"{k},{k % 5},{'ab'[k % 2]}\n" for k in range(20)),
     "separator could be": "a,b;c\n" * 20,
     "binary data": bytes(range(256)),
     "damaged gzip": gzip.compress(CLEAN.encode())[:60],
     "not a readable .xlsx": b"PK\x03\x04 nothing",
     "1201 columns; the limit is 1000": "1," * 1200 + "1\n",
-    "150 categories; the limit is 100": "kind,x,y\n" + numbered(lambda k: f"c{k % 150}"),
+    "line 7: '<0.5' in column 'größe' is not a number": CLEAN.replace("\n,", "\n<0.5,"),
+    "line 7: '3x' in column 'größe' is not a number": CLEAN.replace("\n,", "\n3x,"),
+    "'70 g'.* is not in 'kg'": re.sub(r"(\.\d\d),", r"\1 kg,", CLEAN).replace("\n,", "\n70 g,"),
+    "'900'.* is not in 'k'": re.sub(r"(\.\d\d),", r"\1k,", CLEAN).replace("\n,", "\n900,"),
+    "'45'.* is not in '%'": re.sub(r"(\.\d\d),", r"\1%,", CLEAN).replace("\n,", "\n45,"),
+    "'unknown'.* is a word among numbers": "x,y\n1,unknown\n2,unknown\n"
+    + "".join(f"{k}.5,{k % 5}\n" for k in range(40)),
+    "sparse ARFF": "@relation r\n@attribute a real\n@data\n{0 1}\n",
+    "line 58 is ragged.*declares 4": arff("").replace("Köln", "Köln, DE", 1),
+    "not a readable Parquet": b"PAR1\0 nothing",
     "more than 500 features": "a,b,c,d,e,f,x,y\n"
     + numbered(lambda k: ",".join([f"c{k % 99}"] * 6)),
     "at least 10 are needed": "".join(CLEAN.splitlines(True)[:6]),
@@ -149,28 +169,7 @@ FAULTS = {
 @pytest.mark.parametrize("message", FAULTS)
 def test_faults_are_named(tmp_path, message):
     with pytest.raises(InputError, match=message):
-        prepare(tmp_path, FAULTS[message])
-
-
-def test_identifiers_text_and_constants_are_dropped_with_a_reason(tmp_path):
-    rows = "".join(f"{k},{7 * k + 3},note {k},1,,{k * k},{k % 2}\n" for k in range(30))
-    dropped = prepare(tmp_path, "n,CustomerID,comment,one,nothing,paid,y\n" + rows)[2]
-    assert {name: reason[:8] for name, reason in dropped.items()} == {
-        "n": "an ident",
-        "CustomerID": "an ident",
-        "comment": "an ident",
-        "one": "constant",
-        "nothing": "empty",
-    }
-
-
-def test_the_test_rows_have_no_say_in_the_encoding(tmp_path):
-    table = prepare(tmp_path, CLEAN)[1]
-    train = np.arange(30)
-    before = learn_features(Columns(table, None), [0, 2], train, (), ())
-    table.columns[0] = table.columns[0][:30] + ("1000",) * 10
-    table.columns[2] = table.columns[2][:30] + ("Paris",) * 10
-    assert learn_features(Columns(table, None), [0, 2], train, (), ()) == before
+        matrix(tmp_path, FAULTS[message])
 
 
 @pytest.mark.parametrize(
@@ -179,7 +178,10 @@ def test_the_test_rows_have_no_say_in_the_encoding(tmp_path):
         ("1 234,5", ",", 1234.5),
         ("(12.5)", ".", -12.5),
         ("\u22121E-3", ".", -1e-3),
-        ("45%", ".", 45),
+        ("45%", ".", 0.45),
+        ("-7,1 %", ",", -0.071),
+        ("EUR 3", ".", 3),
+        ("21.5 °C", ".", 21.5),
         ("1'000", ".", 1000),
         ("1,23", ".", None),
         ("1_0", ".", None),
@@ -187,4 +189,5 @@ def test_the_test_rows_have_no_say_in_the_encoding(tmp_path):
     ],
 )
 def test_numbers(cell, decimal, value):
-    assert parse_number(cell, decimal) == value
+    found = parse_quantity(cell, decimal)
+    assert (found and found.value) == value

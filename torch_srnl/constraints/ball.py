@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, LengthScales
+from torch_srnl.constraints.labels import labels_of
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import Constant, dot, epsilon, positive
 from torch_srnl.core.types import Numbers
@@ -34,6 +35,7 @@ class Ball(ConvexSet):
     def __init__(self, radius: float, center: Numbers | None = None) -> None:
         self.radius = checks.number("Ball's radius", radius, above=0)
         self.center = None if center is None else checks.array("Ball's center", center, (0, 1))
+        self._labels = labels_of(center=center)
         self._center = None if self.center is None else Constant(self.center)
         self._center_length = 0.0 if self.center is None else float(self.center.norm())
 

@@ -18,6 +18,7 @@ from torch_srnl.constraints.base import (
     axis_vectors,
     first_face_crossed,
 )
+from torch_srnl.constraints.labels import aligned, labels_of
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import Constant, positive
 from torch_srnl.core.types import Numbers
@@ -42,6 +43,8 @@ class Box(ConvexSet):
     capabilities = Capability.FACES | Capability.RAY_EXIT
 
     def __init__(self, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
+        low, high = aligned(low=low, high=high)
+        self._labels = labels_of(low=low, high=high)
         self.low = checks.array("Box's low", low, (0, 1), infinite=True)
         self.high = checks.array("Box's high", high, (0, 1), infinite=True)
         if self.low.ndim and self.high.ndim and len(self.low) != len(self.high):

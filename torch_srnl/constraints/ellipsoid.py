@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, LengthScales
+from torch_srnl.constraints.labels import labels_of
 from torch_srnl.core import checks
 from torch_srnl.core.precision import matmul, narrowed, widened
 from torch_srnl.core.tensors import Constant, epsilon, matvec, norm, positive
@@ -34,6 +35,7 @@ class Ellipsoid(ConvexSet):
     capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
 
     def __init__(self, matrix: Numbers, center: Numbers | None = None) -> None:
+        self._labels = labels_of(matrix=matrix, center=center)
         self.matrix = checks.positive_definite("Ellipsoid's matrix", matrix)
         center = checks.array("Ellipsoid's center", 0.0 if center is None else center, (0, 1))
         checks.fits("Ellipsoid's center", center, len(self.matrix))

@@ -17,6 +17,7 @@ from torch_srnl.constraints.base import (
     first_face_crossed,
     pull_inside,
 )
+from torch_srnl.constraints.labels import aligned, labels_of
 from torch_srnl.core import checks
 from torch_srnl.core.precision import narrowed, widened
 from torch_srnl.core.tensors import Constant, epsilon, matvec, norm
@@ -59,6 +60,8 @@ class Polytope(ConvexSet):
         A_eq: Numbers | None = None,
         b_eq: Numbers | None = None,
     ) -> None:
+        A, A_eq = aligned(A=A, A_eq=A_eq)
+        self._labels = labels_of(A=A, A_eq=A_eq)
         self.A, self.b = _system("A", A, "b", b)
         self.A_eq, self.b_eq = _system("A_eq", A_eq, "b_eq", b_eq)
         widths = {matrix.shape[1] for matrix in (self.A, self.A_eq) if matrix is not None}

@@ -65,3 +65,9 @@ def naming(subject: str) -> Iterator[None]:
     except Exception as error:
         about(subject, error)
         raise
+
+
+def progress_interval() -> float:
+    """Seconds between updates of a progress line. A log keeps them all, so it gets few."""
+    in_place = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    return 0.1 if in_place else 5.0

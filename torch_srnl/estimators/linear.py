@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from torch_srnl.estimators.base import PosteriorEstimator, predictors
-from torch_srnl.estimators.model import Draws, LinearModel
+from torch_srnl.estimators.base import PosteriorEstimator
+from torch_srnl.estimators.data import Data, checked_weights
+from torch_srnl.estimators.draws import Draws, predictors
+from torch_srnl.estimators.gaussian import GaussianModel
 from torch_srnl.posterior import interval
 
 
@@ -17,24 +19,27 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
     """Samples the posterior of a linear regression and of the scale of its Gaussian noise.
 
     Args:
-        constraint: a set for the coefficients, in the units of y over those of X. The intercept
-            is free.
+        constraint: a set for the coefficients, in the units of y over those of X, or a dict
+            of bounds ``(low, high)`` by column name. The intercept is free.
         prior_scale: the sd of the Gaussian prior on the effect of one sd of a feature (of the
             whole step, if it has two values), in sds of y; None for a flat prior.
         fit_intercept: whether there is an intercept.
         chains: how many run at once.
         draws: for each chain. They are doubled until the chains agree.
         max_draws: the number at which that doubling stops.
-        bias: the target for `tune`.
+        bias: the target for `tune`, if the sampler is not the exact one.
         random_state: as elsewhere in scikit-learn.
         verbose: show a progress bar.
         run_dir: a folder for ``samples`` and ``tensorboard``.
+        sampler: the name of one. ``"auto"`` is `ReflectedHMC`, which is exact, unless the set
+            has only a projection.
 
     Attributes:
         coef_, intercept_, noise_sd_: posterior means.
         coef_draws_, intercept_draws_, noise_sd_draws_: draws, with ``(chain, draw)`` in front.
         summary_: a DataFrame with intervals, ESS and R-hat.
         max_rhat_, converged_: a run that has not converged also warns.
+        sampler_, notes_: the sampler's name, and the choices that were made for you.
         tuning_: the `TuningReport`.
 
     Example:
@@ -45,18 +50,17 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
         array([0.3, 0.7])
     """
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> ConstrainedLinearRegression:
-        """Draw from the posterior."""
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> ConstrainedLinearRegression:
+        """Draw from the posterior. A row of weight w counts as w rows."""
         options = self._model_options()
         features, targets = validate_data(
-            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
+            self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
-        model = LinearModel(
-            torch.from_numpy(features.copy()),
-            torch.from_numpy(targets.astype(np.float64)),
-            *options,
-        )
-        return self._adopt(self._sample(model))
+        weights = checked_weights(sample_weight, len(targets))
+        data = Data(features, targets.astype(np.float64), weights, bool(self.fit_intercept))
+        return self._adopt(self._sample(GaussianModel(data, *options)))
 
     def _adopt(self, draws: Draws) -> ConstrainedLinearRegression:
         assert draws.noise_sd is not None

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from torch_srnl.estimators.base import PosteriorEstimator, predictors
-from torch_srnl.estimators.model import Draws, LogisticModel
+from torch_srnl.constraints import Constraint
+from torch_srnl.estimators.base import PosteriorEstimator
+from torch_srnl.estimators.bounds import Bound
+from torch_srnl.estimators.categorical import CategoricalModel
+from torch_srnl.estimators.data import Data, checked_weights
+from torch_srnl.estimators.draws import Draws, predictors
 from torch_srnl.posterior import interval
 
 
@@ -22,23 +29,28 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
     Each class's coefficients are log odds against the first class, and lie in the set.
 
     Args:
-        constraint: a set for each class's coefficients, in the units of X. The intercept is free.
+        constraint: a set for each class's coefficients, in the units of X, or a dict of bounds
+            ``(low, high)`` by column name. The intercept is free.
         prior_scale: the sd of the Gaussian prior on the effect of one sd of a feature (of the
             whole step, if it has two values); None for a flat prior.
         fit_intercept: whether there is an intercept.
         chains: how many run at once.
         draws: for each chain. They are doubled until the chains agree.
         max_draws: the number at which that doubling stops.
-        bias: the target for `tune`.
+        bias: the target for `tune`, if the sampler is not the exact one.
         random_state: as elsewhere in scikit-learn.
         verbose: show a progress bar.
         run_dir: a folder for ``samples`` and ``tensorboard``.
+        sampler: the name of one. ``"auto"`` is `ReflectedHMC`, which is exact, unless the table
+            needs minibatches or the set has only a projection.
+        class_weight: a dict from classes to weights, or ``"balanced"``. It multiplies the rows'.
 
     Attributes:
         coef_, intercept_: posterior means, shaped as in scikit-learn's LogisticRegression.
         coef_draws_, intercept_draws_: the same with ``(chain, draw)`` in front.
         summary_: a DataFrame with intervals, ESS and R-hat.
         max_rhat_, converged_: a run that has not converged also warns.
+        sampler_, notes_: the sampler's name, and the choices that were made for you.
         tuning_: the `TuningReport`.
 
     Example:
@@ -49,18 +61,68 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         (True, (200, 2))
     """
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> ConstrainedLogisticRegression:
-        """Draw from the posterior."""
+    def __init__(
+        self,
+        constraint: Constraint | Mapping[str, Bound] | None = None,
+        *,
+        prior_scale: float | None = 2.5,
+        fit_intercept: bool = True,
+        chains: int = 8,
+        draws: int = 500,
+        max_draws: int = 4000,
+        bias: float = 0.05,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        run_dir: str | os.PathLike[str] | None = None,
+        sampler: str = "auto",
+        class_weight: dict[Any, float] | str | None = None,
+    ) -> None:
+        super().__init__(
+            constraint,
+            prior_scale=prior_scale,
+            fit_intercept=fit_intercept,
+            chains=chains,
+            draws=draws,
+            max_draws=max_draws,
+            bias=bias,
+            random_state=random_state,
+            verbose=verbose,
+            run_dir=run_dir,
+            sampler=sampler,
+        )
+        self.class_weight = class_weight
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1 had no weights."""
+        super().__setstate__({"class_weight": None} | state)
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> ConstrainedLogisticRegression:
+        """Draw from the posterior. A row of weight w counts as w rows."""
         options = self._model_options()
-        features, targets = validate_data(self, X, y, dtype=np.float64)
+        features, targets = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(targets)
         classes, labels = np.unique(targets, return_inverse=True)
-        if len(classes) < 2:
-            raise ValueError(f"y has only one class, {classes[0]!r}; at least two are needed")
-        model = LogisticModel(
-            torch.from_numpy(features.copy()), torch.from_numpy(labels).long(), *options
+        weights = checked_weights(sample_weight, len(labels))
+        weights = (
+            weights * self._class_weights(classes, targets, np.bincount(labels, weights))[labels]
         )
-        return self._adopt(self._sample(model), classes)
+        if len(present := np.unique(labels[weights > 0])) < 2:
+            raise ValueError(f"y has only one class, {classes[present]}; at least two are needed")
+        data = Data(features, labels.astype(np.int64), weights, bool(self.fit_intercept))
+        model = CategoricalModel(data, len(classes), *options)
+        return self._adopt(self._sample(model, list(classes[1:])), classes)
+
+    def _class_weights(self, classes: np.ndarray, y: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        if self.class_weight == "balanced":
+            return totals[totals > 0].mean() / np.where(totals > 0, totals, np.inf)
+        weights = compute_class_weight(self.class_weight, classes=classes, y=y)
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise ValueError(
+                f"class_weight must be finite and not negative, got {self.class_weight}"
+            )
+        return weights
 
     def _adopt(self, draws: Draws, classes: np.ndarray) -> ConstrainedLogisticRegression:
         first = [(0, 0), (0, 0), (int(len(classes) > 2), 0)]

@@ -28,6 +28,7 @@ from torch_srnl.optim.energy import (
     require_finite,
     require_repeatable,
 )
+from torch_srnl.optim.hooks import outside_graphs
 from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked, read_rates
 from torch_srnl.optim.parts import Part, parts_of
@@ -167,12 +168,12 @@ class ReflectedHMC(Sampler):
         if closure is None:
             raise TypeError("ReflectedHMC evaluates the loss several times: call step(closure)")
         evaluate = Closure(closure, self, self._may_scale)
-        loss = self._take_trajectory(evaluate)
+        with torch.no_grad():
+            loss = self._take_trajectory(evaluate)
         self._may_scale = evaluate.may_scale
         return loss[:, 0] if self.defaults["chains"] else loss[0, 0]
 
-    @torch._disable_dynamo
-    @torch.no_grad()
+    @outside_graphs
     def _take_trajectory(self, closure: Closure) -> Tensor:
         groups, step = self.param_groups, steps_taken(self)
         check_groups(groups)

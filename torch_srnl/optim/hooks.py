@@ -1,11 +1,13 @@
-"""torch's wrapper around ``step``, entered only when it has something to do."""
+"""torch's wrappers around an optimizer's methods, entered only when they have work to do."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+import torch
 from torch.autograd import _profiler_enabled
 from torch.optim import Optimizer
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
@@ -30,5 +32,20 @@ def with_hooks(step: Callable[..., Any]) -> Callable[..., Any]:
             return hooked(self, *args, **kwargs)
         finally:
             del self._within_hooks
+
+    return wrapper
+
+
+def outside_graphs(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep ``torch.compile`` out of a method, without importing it: that takes two seconds.
+
+    It also takes a method of torch's that is kept out in torch's own way.
+    """
+    plain = getattr(method, "__wrapped__", method)
+    disabled = torch._disable_dynamo(plain)
+
+    @wraps(plain)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        return (disabled if "torch._dynamo" in sys.modules else plain)(*args, **kwargs)
 
     return wrapper

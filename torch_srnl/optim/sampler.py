@@ -20,7 +20,7 @@ from torch_srnl.optim.block import HALF, state_tensor
 from torch_srnl.optim.bundles import bundled
 from torch_srnl.optim.frameworks import check_trainer, refuse_zero
 from torch_srnl.optim.grouping import check_parameters, form_blocks
-from torch_srnl.optim.hooks import with_hooks
+from torch_srnl.optim.hooks import outside_graphs, with_hooks
 from torch_srnl.optim.monitor import COUNTS, Monitor
 from torch_srnl.optim.options import DECLARED, SAMPLER_WIDE, Group, check_keys, checked, read_rates
 from torch_srnl.optim.processes import agree_on_seed, world
@@ -80,7 +80,7 @@ class Sampler(Optimizer):
         if not isinstance(param_group, dict):
             raise TypeError(f"a parameter group must be a dict, got {type(param_group).__name__}")
         check_keys(param_group, self.defaults, self._kind)
-        super().add_param_group(checked(param_group) | {"step": 0})
+        self._add_to_groups(checked(param_group) | {"step": 0})
         index, group = len(self.param_groups) - 1, self.param_groups[-1]
         try:
             check_parameters(group, index)
@@ -91,6 +91,9 @@ class Sampler(Optimizer):
             raise
         for param in group["params"]:
             self._create_state(param)
+
+    _add_to_groups = outside_graphs(Optimizer.add_param_group)
+    zero_grad = outside_graphs(Optimizer.zero_grad)
 
     def _create_state(self, param: Tensor) -> None:
         """Made at once, or ``torch.distributed.checkpoint`` would take a step to fill it."""

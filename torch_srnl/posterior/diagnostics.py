@@ -6,7 +6,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -101,7 +101,19 @@ def diagnose(array: np.ndarray, function: str, method: str) -> np.ndarray:
 
     dataset = xarray.Dataset({"x": (("chain", "draw", "element"), array)})
     extra = {"prob": (0.05, 0.95)} if method == "tail" else {}
-    return getattr(arviz, function)(dataset, method=method, **extra)["x"].to_numpy()
+    with _uncompiled(arviz):
+        return getattr(arviz, function)(dataset, method=method, **extra)["x"].to_numpy()
+
+
+@contextmanager
+def _uncompiled(arviz: Any) -> Iterator[None]:
+    """ArviZ 0.23 would compile its variance with numba, which takes longer than it saves."""
+    switch = getattr(arviz, "Numba", None)
+    with ExitStack() as stack:
+        if switch is not None and switch.numba_flag:
+            switch.disable_numba()
+            stack.callback(switch.enable_numba)
+        yield
 
 
 def to_arviz(tensors: Mapping[str, Tensor], statistics: Mapping[str, Tensor]) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -12,11 +13,14 @@ _CHAINS_SHOWN, _POINTS_SHOWN = 8, 2000
 
 def trace_figure(labels: Sequence[str], values: Tensor) -> Figure:
     """For each element, the chains' histograms beside their traces."""
-    figure = Figure(figsize=(10, 0.6 + 1.3 * len(labels)), layout="constrained")
+    height = 0.6 + 1.3 * len(labels)
+    figure = Figure(figsize=(10, height))
     rows = figure.subplots(len(labels), 2, squeeze=False, width_ratios=(1, 3), sharey="row")
+    # Fixed margins, in inches: a layout engine would take longer than the drawing.
+    figure.subplots_adjust(0.08, 0.5 / height, 0.99, 1 - 0.3 / height, wspace=0.03, hspace=0.6)
     for (marginal, trace), label, element in zip(rows, labels, values.unbind(-1), strict=True):
         for chain in element[:_CHAINS_SHOWN].numpy():
-            marginal.hist(chain, 30, density=True, histtype="step", orientation="horizontal")
+            marginal.stairs(*np.histogram(chain, 30, density=True), orientation="horizontal")
             trace.plot(chain, linewidth=0.5, alpha=0.8)
         marginal.set_xticks([])
         trace.set_title(label, loc="left", fontsize=10, parse_math=False)

@@ -1,137 +1,69 @@
-"""A table's columns as numbers or as labels."""
+"""A table's columns, each with the conventions that it, the file or an earlier run shows."""
 
 from __future__ import annotations
 
-import contextlib
-import itertools
-import math
-import re
-from collections import Counter
-from functools import cached_property
+from collections.abc import Iterable
+from dataclasses import replace
 
-import numpy as np
-
-from torch_srnl.tabular import InputError
-from torch_srnl.tabular.numbers import (
-    MISSING,
-    MISSING_NUMBER,
-    decimal_evidence,
-    looks_numeric,
-    parse_number,
-)
-from torch_srnl.tabular.table import Table, canonical
-
-_SAMPLE_VALUES = 300
-_PLAIN = {".": re.compile(r"[-+.\deE\n]*"), ",": re.compile(r"[-+,\deE\n]*")}
-
-_FEWEST_NUMBERS, _FEW_WORDS, _STRAY_CELLS, _STRAY_VALUES = 10, 3, 0.2, 0.05
-"""Words are strays among more distinct numbers than the first, if they are few, and make up no
-more than these shares of the cells and of the distinct values."""
-
-_LARGEST_NUMBER = 1e100
-"""Sums of squares of larger ones could overflow."""
-
-_CELLS_OF_EVIDENCE, _LONGEST_QUOTE = 25, 40
+from torch_srnl.tabular import counted
+from torch_srnl.tabular.column import Column, Conventions
+from torch_srnl.tabular.options import Reading
+from torch_srnl.tabular.table import Table
+from torch_srnl.tabular.totals import find_totals
 
 
-class Columns:
-    """Reads a table's cells. A decimal mark is taken from the column, else from the whole file."""
+def read_columns(
+    table: Table, reading: Reading, run: Conventions | None = None
+) -> tuple[list[Column], Conventions]:
+    """The columns without rows of totals, and the file's conventions. It adds to the table's notes.
 
-    def __init__(self, table: Table, decimal: str | None, usual: str | None = None) -> None:
-        """``decimal`` is the user's choice, and ``usual`` the mark to use if nothing shows one."""
-        self.table, self._chosen, self._usual = table, decimal, usual
-        self._counts = [Counter(cells) for cells in table.columns]
-
-    @cached_property
-    def decimal(self) -> str | None:
-        """The file's decimal mark, if its numeric columns agree on one."""
-        marks = {
-            mark
-            for k in range(len(self._counts))
-            if self.is_numeric(k)
-            for mark in self._evidence(k)
-        }
-        return self._chosen or (marks.pop() if len(marks) == 1 else None if marks else self._usual)
-
-    def is_numeric(self, index: int) -> bool:
-        """Whether the column is meant to hold numbers, a few stray words aside."""
-        counts, values = self._counts[index], self._values(index)
-        sample = values[:: max(1, len(values) // _SAMPLE_VALUES)]
-        words = [value for value in sample if not looks_numeric(value)]
-        if not words or len(sample) - len(words) <= _FEWEST_NUMBERS:
-            return bool(sample) and not words
-        rare = sum(counts[word] for word in words) <= _STRAY_CELLS * sum(
-            counts[value] for value in values
+    Args:
+        run: the conventions of the training file, if this one holds rows to predict.
+    """
+    columns, conventions = _columns(table, reading, run or Conventions())
+    totals = [] if reading.all_rows else find_totals(columns, by_arithmetic=run is None)
+    if totals:
+        lines = ", ".join(map(str, table.lines[totals[:5]])) + ", ..." * (len(totals) > 5)
+        table.notes.append(
+            f"{counted(len(totals), 'row')} of totals or averages skipped "
+            f"(line {lines}; --all-rows keeps such rows)"
         )
-        return rare and len(words) <= max(_FEW_WORDS, _STRAY_VALUES * len(sample))
+        columns, conventions = _columns(table.without(totals), reading, run or Conventions())
+    table.notes += ["decimal commas"] * (conventions.decimal == ",")
+    if any(column.kind == "dates" and column.date_orders[1] for column in columns):
+        table.notes += [f"dates {conventions.dates}"] * bool(conventions.dates)
+    return columns, conventions
 
-    def numbers(self, index: int) -> np.ndarray:
-        """The column's values, with NaN where one is missing."""
-        values, decimal = self._values(index), self._decimal_of(index)
-        doubtful = (
-            None if decimal else next((v for v in values if "," in v and looks_numeric(v)), None)
+
+def _columns(table: Table, reading: Reading, run: Conventions) -> tuple[list[Column], Conventions]:
+    """The user's choice comes first, then the column's own evidence, the file's, and the run's."""
+    shared = replace(
+        run,
+        missing=(*run.missing, *reading.missing),
+        not_missing=(*run.not_missing, *reading.not_missing),
+    )
+    pairs = zip(table.names, table.columns, strict=True)
+    columns = [Column(name, cells, table.lines, shared) for name, cells in pairs]
+    marks = [column.decimal_marks for column in columns if column.kind == "numbers"]
+    orders = [column.date_orders[0] for column in columns if column.kind == "dates"]
+    stored = table.decimal if run.version > 1 else None
+    shared = replace(
+        shared,
+        decimal=reading.decimal or _agreed(marks, stored or run.decimal),
+        dates=reading.dates or _agreed(orders, run.dates),
+    )
+    for column in columns:
+        own_marks = [mark for mark, _ in column.decimal_marks.most_common(1)]
+        own_orders = sorted(column.date_orders[0]) if column.kind == "dates" else []
+        column.conventions = replace(
+            shared,
+            decimal=reading.decimal or next(iter(own_marks), shared.decimal),
+            dates=reading.dates or next(iter(own_orders), shared.dates),
         )
-        if doubtful:
-            raise InputError(
-                f"{self._place(index, doubtful)} could have a decimal or a "
-                "thousands comma; pass --decimal"
-            )
-        parsed = _parse_all(values, decimal or ".")
-        for value, number in parsed.items():
-            if number is None or not abs(number) < _LARGEST_NUMBER:
-                fault = "is not a number" if number is None else "is infinite or too large"
-                if number is None and looks_numeric(value):
-                    fault = "has another decimal mark than the rest"
-                raise InputError(
-                    f"{self._place(index, value)} {fault}; correct it, leave it "
-                    "empty, or --drop the column"
-                )
-        return np.array([parsed.get(cell, math.nan) for cell in self.table.columns[index]])
-
-    def labels(self, index: int) -> list[str | None]:
-        """The column's cells, in a form that ignores case, spacing and how numbers are written."""
-        forms = self._forms(index)
-        return [forms[cell] for cell in self.table.columns[index]]
-
-    def spellings(self, index: int) -> dict[str | None, str]:
-        """The commonest way in which each label is written."""
-        forms = self._forms(index)
-        return {forms[cell]: cell for cell, _ in reversed(self._counts[index].most_common())}
-
-    def _forms(self, index: int) -> dict[str, str | None]:
-        missing = MISSING_NUMBER if self.is_numeric(index) else MISSING
-        decimal = self._decimal_of(index) or "."
-
-        def form(cell: str) -> str | None:
-            if cell.casefold() in missing:
-                return None
-            number = parse_number(cell, decimal)
-            if number is None:
-                return canonical(cell)
-            return f"{number + 0.0:.17g}" if number % 1 == 0 else repr(number)
-
-        return {cell: form(cell) for cell in self._counts[index]}
-
-    def _decimal_of(self, index: int) -> str | None:
-        marks = self._evidence(index)
-        return self._chosen or (marks.most_common(1)[0][0] if marks else self.decimal)
-
-    def _values(self, index: int) -> list[str]:
-        return [cell for cell in self._counts[index] if cell.casefold() not in MISSING_NUMBER]
-
-    def _evidence(self, index: int) -> Counter[str]:
-        marked = (cell for cell in self._counts[index] if "," in cell or "." in cell)
-        return Counter(
-            itertools.islice(filter(None, map(decimal_evidence, marked)), _CELLS_OF_EVIDENCE)
-        )
-
-    def _place(self, index: int, cell: str) -> str:
-        line = self.table.lines[self.table.columns[index].index(cell)]
-        return f"line {line}: {cell[:_LONGEST_QUOTE]!r} in column {self.table.names[index]!r}"
+    return columns, shared
 
 
-def _parse_all(values: list[str], decimal: str) -> dict[str, float | None]:
-    if _PLAIN[decimal].fullmatch("\n".join(values)):  # the usual case, at the speed of float()
-        with contextlib.suppress(ValueError):
-            return {value: float(value.replace(",", ".")) for value in values}
-    return {value: parse_number(value, decimal) for value in values}
+def _agreed(evidence: Iterable[Iterable[str]], default: str | None) -> str | None:
+    """What all the evidence shows, None if it conflicts, and the default if there is none."""
+    shown = {each for column in evidence for each in column}
+    return None if len(shown) > 1 else next(iter(shown), default)

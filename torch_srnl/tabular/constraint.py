@@ -3,18 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 
 from torch_srnl.constraints import Ball, Box, Constraint, Intersection, L1Ball, Ordered, Simplex
 from torch_srnl.tabular import InputError
-from torch_srnl.tabular.encoding import Feature
-from torch_srnl.tabular.table import Table, canonical
-from torch_srnl.tabular.target import Target
-
-FORMS = "ball:R, l1:R, box:R, box:LOW:HIGH, nonnegative, simplex[:TOTAL], ordered or none"
+from torch_srnl.tabular.options import SETS
 
 
 def parse_constraint(text: str) -> Constraint | None:
@@ -40,66 +35,26 @@ def parse_constraint(text: str) -> Constraint | None:
                 return Ordered()
     except ValueError as error:
         raise InputError(f"--constraint {text!r}: {error}") from error
-    raise InputError(f"--constraint {text!r} is not one of {FORMS}")
+    raise InputError(f"--constraint {text!r} is not one of {SETS}")
 
 
-def parse_bound(text: str) -> tuple[str, float, float]:
-    """``NAME=LOW:HIGH``, where either end may be left out."""
-    name, _, ends = text.rpartition("=")
+def with_bounds(constraint: Constraint | None, bounds: np.ndarray) -> Constraint | None:
+    """The set, cut by the lower and upper ends ``(2, features)``."""
+    lows, highs = bounds
     try:
-        low, high = (
-            float(end or far) for end, far in zip(ends.split(":"), ("-inf", "inf"), strict=True)
-        )
-    except ValueError as error:
-        raise InputError(
-            f"--bound {text!r} must look like NAME=LOW:HIGH, NAME=LOW: or NAME=:HIGH"
-        ) from error
-    if not (name and low < high):
-        raise InputError(f"--bound {text!r} needs a name, and a low end below the high one")
-    return name, low, high
-
-
-def with_bounds(
-    constraint: Constraint | None,
-    bounds: Sequence[tuple[str, float, float]],
-    table: Table,
-    features: dict[int, Feature],
-    target: Target,
-) -> Constraint | None:
-    """The set, cut by bounds that are given in the columns' own units."""
-    owners = [
-        (index, feature, label) for index, feature in features.items() for label in feature.labels
-    ]
-    lows, highs = np.full(len(owners), -math.inf), np.full(len(owners), math.inf)
-    if isinstance(constraint, Box):
-        lows[:], highs[:] = float(constraint.low), float(constraint.high)
-    for name, low, high in bounds:
-        chosen = [
-            k
-            for k, (_, feature, label) in enumerate(owners)
-            if feature.levels and canonical(label) == canonical(name)
-        ]
-        index = None if chosen else table.find(name, "the bounded column")
-        chosen += [k for k, owner in enumerate(owners) if owner[0] == index]
-        if not chosen:
-            raise InputError(
-                f"the bounded column {name!r} is not a feature: it is the target, or was dropped"
-            )
-        for k in chosen:
-            unit = owners[k][1].scale / target.scale
-            lows[k], highs[k] = max(lows[k], low * unit), min(highs[k], high * unit)
-            if lows[k] >= highs[k]:
-                raise InputError(f"the bounds on {name!r} leave no room for its coefficient")
-    if bounds:
-        box = Box(lows, highs)
-        constraint = (
-            box
-            if constraint is None or isinstance(constraint, Box)
-            else Intersection(box, constraint)
-        )
-    try:
+        if np.isfinite(bounds).any():
+            if isinstance(constraint, Box):
+                lows, highs = (
+                    lows.clip(min=float(constraint.low)),
+                    highs.clip(max=float(constraint.high)),
+                )
+                constraint = None
+            if (lows >= highs).any():
+                raise ValueError("a bound lies outside it")
+            box = Box(lows, highs)
+            constraint = box if constraint is None else Intersection(box, constraint)
         if constraint is not None:
-            constraint.project(torch.full((len(owners),), 1e3, dtype=torch.float64, device="cpu"))
+            constraint.project(torch.full((len(lows),), 1e3, dtype=torch.float64, device="cpu"))
     except ValueError as error:
         raise InputError(f"the constraint leaves no room: {error}") from error
     return constraint

@@ -1,135 +1,143 @@
-"""Turning columns into features, by rules learnt from the training rows alone."""
+"""Choosing each column's features, from the training rows alone."""
 
 from __future__ import annotations
 
-import re
-from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from torch_srnl.tabular import InputError
-from torch_srnl.tabular.columns import Columns
+from torch_srnl.tabular import InputError, dates, roles
+from torch_srnl.tabular.column import Column
+from torch_srnl.tabular.feature import Feature
+from torch_srnl.tabular.roles import MAX_CATEGORIES
 
-MAX_CATEGORIES, MAX_FEATURES = 100, 500
+MAX_FEATURES = 500
 
-_NEARLY_ALL, _FEW_CATEGORIES, _LONGEST_LABEL = 0.9, 10, 40
-_LONGEST_SERIES = 200
-"""Up to this many consecutive numbers that start anywhere may be years or ages."""
-
-_IDENTIFIER = re.compile(
-    r"(?i:(^|[\W_])(id|index|key|uuid|row|rowid|unnamed: 0|#))$|[a-z](Id|ID)$|(?i:^id[\W_])"
-)
+_SPELLINGS_A_LABEL = 20
+"""More distinct cells than this for each allowed category are not worth comparing."""
 
 
-@dataclass(frozen=True)
-class Feature:
-    """One column's rule.
+class Unused(Exception):
+    """A column gives no feature, for the reason in the message."""
 
-    Numbers have their gaps filled, and are centred and scaled. Categories get an indicator for
-    each of ``levels`` but the first, which is the commonest. The level None is the missing one.
+
+class Encoder:
+    """Learns features.
+
+    Attributes:
+        features: with the index of each one's column.
+        dropped: for each other column's name, the reason.
+        notes: on choices that the user may want to change.
     """
 
-    name: str
-    fill: float = 0.0
-    mean: float = 0.0
-    scale: float = 1.0
-    levels: list[str | None] = field(default_factory=list)
-    spellings: list[str] = field(default_factory=list)
+    def __init__(
+        self,
+        train: np.ndarray,
+        keep: Collection[int] = (),
+        categorical: Collection[int] = (),
+        unnamed: Collection[int] = (),
+    ) -> None:
+        """The collections hold indices; ``unnamed`` are those for which a header has no name."""
+        self._train, self._keep, self._categorical, self._unnamed = (
+            train,
+            keep,
+            categorical,
+            unnamed,
+        )
+        self.features: list[tuple[int, Feature]] = []
+        self.dropped: dict[str, str] = {}
+        self.notes: list[str] = []
 
-    @property
-    def labels(self) -> list[str]:
-        """The names of the features that the column becomes."""
-        if not self.levels:
-            return [self.name]
-        return [f"{self.name}={spelling}" for spelling in self.spellings[1:]]
-
-    def encode(self, columns: Columns, index: int, notes: list[str]) -> np.ndarray:
-        if not self.levels:
-            values = columns.numbers(index)
-            if gaps := int(np.isnan(values).sum()):
-                notes.append(
-                    f"{self.name!r}: {gaps} missing, filled with the training "
-                    f"median {self.fill:.6g}"
+    def learn(self, columns: Sequence[Column], indices: Iterable[int]) -> Encoder:
+        for index in indices:
+            try:
+                self.features += [(index, each) for each in self._learn(columns[index], index)]
+            except Unused as reason:
+                self.dropped[columns[index].name] = str(reason)
+            if sum(len(feature.labels) for _, feature in self.features) > MAX_FEATURES:
+                raise InputError(
+                    f"the columns encode to more than {MAX_FEATURES} features, the limit; "
+                    "--drop some"
                 )
-            return ((np.nan_to_num(values, nan=self.fill) - self.mean) / self.scale)[:, None]
-        codes = {level: code for code, level in enumerate(self.levels)}
-        found = np.array([codes.get(label, -1) for label in columns.labels(index)])
-        if unseen := int((found < 0).sum()):
-            notes.append(
-                f"{self.name!r}: {unseen} not among the training categories, "
-                f"taken as {self.spellings[0]!r}"
-            )
-        return (found[:, None] == np.arange(1, len(self.levels))).astype(float)
-
-
-def learn_features(
-    columns: Columns,
-    indices: Sequence[int],
-    train: np.ndarray,
-    keep: Collection[int],
-    categorical: Collection[int],
-) -> tuple[dict[int, Feature], dict[str, str]]:
-    """A rule for each useful column, and for each other one the reason for dropping it."""
-    features, dropped = {}, {}
-    for index in indices:
-        numeric = columns.is_numeric(index) and index not in categorical
-        learn = _learn_number if numeric else _learn_category
-        found = learn(columns, index, train, index in keep or index in categorical)
-        if isinstance(found, str):
-            dropped[columns.table.names[index]] = found
-        else:
-            features[index] = found
-        if sum(len(feature.labels) for feature in features.values()) > MAX_FEATURES:
+        if not self.features:
+            reasons = "; ".join(f"{name!r}: {why}" for name, why in list(self.dropped.items())[:5])
             raise InputError(
-                f"the columns encode to more than {MAX_FEATURES} features, the limit; --drop some"
+                f"no column is left to predict from ({reasons or 'there is only the target'})"
             )
-    if not features:
-        reasons = "; ".join(f"{name!r}: {reason}" for name, reason in list(dropped.items())[:5])
-        raise InputError(
-            f"no column is left to predict from ({reasons or 'there is only the target'})"
-        )
-    return features, dropped
+        return self
+
+    def _learn(self, column: Column, index: int) -> list[Feature]:
+        asked = index in self._keep or index in self._categorical
+        if index in self._categorical or column.kind == "labels":
+            feature = self._categories(column, asked)
+            self.notes += () if asked else roles.doubts_about_labels(column)
+            return [feature]
+        if column.kind == "dates":
+            return self._dates(column)
+        values = column.numbers()
+        if not asked and (reason := roles.identifier(column, values, index in self._unnamed)):
+            raise Unused(f"{reason} (--keep keeps it)")
+        if not asked and roles.is_code(column, values):
+            feature = self._categories(column, asked=False)
+            self.notes.append(
+                f"{column.name!r} looks like a code, so it is read as categories "
+                "(--keep reads it as numbers)"
+            )
+            return [feature]
+        feature = replace(self._standardised(column.name, values), unit=column.unit)
+        self.notes += roles.doubts_about_numbers(column, values, first=index == 0 and not asked)
+        if column.unit:
+            reading = "as fractions, so 26% is 0.26" if column.unit == "%" else f"in {column.unit}"
+            self.notes.append(f"{column.name!r} is read {reading}")
+        return [feature]
+
+    def _standardised(self, name: str, values: np.ndarray) -> Feature:
+        values = values[self._train]
+        known = values[~np.isnan(values)]
+        if not len(known) or not np.ptp(known):
+            raise Unused(f"{'constant' if len(known) else 'empty'} in the training rows")
+        fill = float(np.median(known))
+        filled = np.nan_to_num(values, nan=fill)
+        mean, scale, low, high = map(float, (filled.mean(), filled.std(), known.min(), known.max()))
+        return Feature(name, fill, mean, scale, low=low, high=high)
+
+    def _dates(self, column: Column) -> list[Feature]:
+        self._standardised(column.name, column.days)
+        known = column.days[self._train][~np.isnan(column.days[self._train])]
+        parts = [part for part in dates.useful_parts(known) if np.ptp(dates.PARTS[part](known))]
+        self.notes.append(f"{column.name!r} is read as dates, which give: {', '.join(parts)}")
+        return [
+            replace(self._standardised(column.name, dates.PARTS[part](column.days)), part=part)
+            for part in parts
+        ]
+
+    def _categories(self, column: Column, asked: bool) -> Feature:
+        rows = len(column.codes)
+        distinct, filled = len(column.cells), rows
+        if distinct <= _SPELLINGS_A_LABEL * MAX_CATEGORIES:
+            counts = column.label_counts()
+            distinct, filled = len(counts.keys() - {None}), rows - counts[None]
+        if not filled:
+            raise Unused("empty")
+        if not asked and (reason := roles.not_categories(distinct, filled, rows)):
+            raise Unused(reason)
+        if distinct > MAX_CATEGORIES:
+            raise InputError(
+                f"column {column.name!r} has {distinct} categories; the limit is {MAX_CATEGORIES}, "
+                "so --drop it or group them"
+            )
+        counts = column.label_counts(self._train)
+        baseline = min(counts, key=lambda label: (-counts[label], label or ""))
+        levels = [baseline, *sorted(counts.keys() - {baseline}, key=lambda label: label or "")]
+        if len(levels) == 1:
+            raise Unused("constant in the training rows")
+        spelt = column.spellings() | {None: "(missing)"}
+        return Feature(column.name, levels=levels, spellings=[spelt[level] for level in levels])
 
 
-def _learn_number(columns: Columns, index: int, train: np.ndarray, keep: bool) -> Feature | str:
-    name, values = columns.table.names[index], columns.numbers(index)
-    present = values[~np.isnan(values)]
-    all_different = len(np.unique(present)) == len(present) >= _NEARLY_ALL * len(values)
-    if not keep and all_different and (present % 1 == 0).all():
-        consecutive = np.ptp(present) == len(present) - 1
-        counting = consecutive and (present.min() in (0, 1) or len(present) > _LONGEST_SERIES)
-        if counting or _IDENTIFIER.search(name):
-            return "an identifier: a different whole number in each row (--keep keeps it)"
-    known = values[train][~np.isnan(values[train])]
-    if not len(known) or not np.ptp(known):
-        return "constant in the training rows" if len(known) else "empty in the training rows"
-    fill = float(np.median(known))
-    filled = np.nan_to_num(values[train], nan=fill)
-    return Feature(name, fill, float(filled.mean()), float(filled.std()))
-
-
-def _learn_category(columns: Columns, index: int, train: np.ndarray, keep: bool) -> Feature | str:
-    name, labels = columns.table.names[index], columns.labels(index)
-    present = [label for label in labels if label is not None]
-    distinct = len(set(present))
-    if not present:
-        return "empty"
-    free_text = np.mean([*map(len, present)]) > _LONGEST_LABEL
-    many = distinct > MAX_CATEGORIES and (_IDENTIFIER.search(name) or free_text)
-    mostly_different = distinct > max(len(present) / 2, min(_FEW_CATEGORIES, len(labels) - 1))
-    if not keep and (many or mostly_different):
-        return f"an identifier, a date or free text: {distinct} different values in {len(present)}"
-    if distinct > MAX_CATEGORIES:
-        raise InputError(
-            f"column {name!r} has {distinct} categories; the limit is {MAX_CATEGORIES}, "
-            "so --drop it or group them"
-        )
-    counts = Counter(labels[row] for row in train)
-    baseline = min(counts, key=lambda label: (-counts[label], label or ""))
-    levels = [baseline, *sorted(counts.keys() - {baseline}, key=lambda label: label or "")]
-    if len(levels) == 1:
-        return "constant in the training rows"
-    spelt = columns.spellings(index) | {None: "(missing)"}
-    return Feature(name, levels=levels, spellings=[spelt[level] for level in levels])
+def encode(
+    features: Sequence[tuple[int, Feature]], columns: Sequence[Column], notes: list[str]
+) -> np.ndarray:
+    """The matrix ``(rows, features)``."""
+    return np.hstack([each.encode(columns[k], notes) for k, each in features], dtype=np.float64)

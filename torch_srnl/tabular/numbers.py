@@ -1,29 +1,37 @@
-"""Numbers and missing values as people write them."""
+"""Numbers as people write them: with thousands marks, currencies, percent signs and units."""
 
 from __future__ import annotations
 
 import math
 import re
 import unicodedata
+from decimal import Decimal
+from typing import NamedTuple
 
-MISSING = frozenset({"", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n"})
-MISSING_NUMBER = MISSING | {
-    "none",
-    "missing",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    ".",
-    "#div/0!",
-    "#value!",
-    "#num!",
-}
-"""These mean no value among numbers, but could be a category among words."""
+PERCENT = "%"
+SIGNS = frozenset({"", PERCENT, *"$€£¥"})
+"""The units that are no words, and so cannot be part of a label such as 2nd or 10b."""
 
+_LONGEST_NUMBER = 80
+_CURRENCIES = {"usd": "$", "eur": "€", "gbp": "£", "jpy": "¥", "percent": PERCENT, "pct": PERCENT}
+_BEFORE = r"[$€£¥₹]|(?:us|r|a|c)\$|usd|eur|gbp|jpy|chf|cad|aud|inr|cny|sek|nok|dkk|pln"
+_AFTER = r"[%$€£¥₹‰]|(?:[^\W\d_]|°)(?:[^\W\d_]|[°/.]| (?=[^\W\d_])){0,11}[23]?"
 _DECORATED = re.compile(
-    r"([-+]?) ?[$€£¥]? ?([-+]?[\d.,][\d.,'\u2019 ]*(?:e[-+]?\d+)?) ?[%$€£¥]?(-?)"
+    rf"(?P<sign>[-+]?) ?(?P<before>{_BEFORE})? ?"
+    rf"(?P<digits>[-+]?[\d.,][\d.,'\u2019 ]*(?:e[-+]?\d+)?) ?(?P<after>{_AFTER})?(?P<trailing>-?)"
 )
+
+
+class Quantity(NamedTuple):
+    """The number as it is written, and its unit, which may be empty."""
+
+    number: float
+    unit: str
+
+    @property
+    def value(self) -> float:
+        """A percentage is a fraction, as a spreadsheet stores it."""
+        return float(Decimal(repr(self.number)) / 100) if self.unit == PERCENT else self.number
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -36,31 +44,46 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-def parse_number(cell: str, decimal: str) -> float | None:
-    """The cell's value under this decimal mark, or None if it is not a number so written.
-
-    Thousands marks, currency and percent signs, and accountants' brackets are understood.
-    """
+def parse_quantity(cell: str, decimal: str) -> Quantity | None:
+    """The cell under this decimal mark, or None if it is not a number so written."""
     text = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-").replace("\u2013", "-")
     if text.lstrip("+-") in ("inf", "infinity"):
-        return math.inf
+        return Quantity(math.inf, "")
     text = text.removeprefix("'")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
-    bracketed = text.startswith("(") and text.endswith(")")
-    match = _DECORATED.fullmatch(text[1:-1] if bracketed else text) if len(text) < 80 else None
-    if match is None or not _PATTERNS[decimal].fullmatch(body := match[2].strip()):
+    bracketed = text.startswith("(") and text.endswith(")")  # an accountant's minus
+    if len(text) >= _LONGEST_NUMBER:
         return None
-    value = float(re.sub(rf"[^\de+\-{decimal}]", "", body).replace(",", "."))
-    return -value if bracketed or "-" in (match[1], match[3]) else value
+    match = _DECORATED.fullmatch(text[1:-1] if bracketed else text)
+    if match is None or not _PATTERNS[decimal].fullmatch(digits := match["digits"].strip()):
+        return None
+    number = float(re.sub(rf"[^\de+\-{decimal}]", "", digits).replace(",", "."))
+    negative = bracketed or "-" in (match["sign"], match["trailing"])
+    return Quantity(-number if negative else number, _unit(match["before"], match["after"]))
+
+
+def _unit(before: str | None, after: str | None) -> str:
+    """One spelling for "day" and "days", or for "$" and "USD"."""
+    words = [word.rstrip(".") for word in (before, after) if word]
+    singular = [word.removesuffix("s") if len(word) > 2 else word for word in words]
+    return " ".join(dict.fromkeys(_CURRENCIES.get(word, word) for word in singular))
+
+
+def unit_of(cell: str) -> str | None:
+    """None if it is a number under neither decimal mark."""
+    if cell.removeprefix("-").replace(".", "", 1).isdecimal():
+        return ""
+    found = parse_quantity(cell, ".") or parse_quantity(cell, ",")
+    return None if found is None else found.unit
 
 
 def looks_numeric(cell: str) -> bool:
-    """Whether it is a number under either decimal mark."""
-    return any(parse_number(cell, decimal) is not None for decimal in _PATTERNS)
+    """Whether it is a number with no word attached."""
+    return unit_of(cell) in SIGNS
 
 
 def decimal_evidence(cell: str) -> str | None:
     """The decimal mark that this cell proves, if it is a number under one only."""
-    fits = [decimal for decimal in _PATTERNS if parse_number(cell, decimal) is not None]
+    fits = [decimal for decimal in _PATTERNS if parse_quantity(cell, decimal) is not None]
     return fits[0] if len(fits) == 1 else None

@@ -1,42 +1,16 @@
-"""A fit's results as text, as CSV and as plots. Users' names stay plain text in each."""
+"""A fit's results as text and as CSV. Users' names stay plain text in each."""
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
-import torch
+from typing import TYPE_CHECKING, Any
 
 from torch_srnl.core.files import write_atomically
-from torch_srnl.posterior.diagnostics import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PLOTTED_TERMS, _TRACED_TERMS = 40, 6
 _SHOWN = ("mean", "q5", "q95", "standardised", "ess_bulk", "r_hat")
-
-
-class Term(NamedTuple):
-    """A row of the results; ``unit`` turns a coefficient into its standardised form."""
-
-    name: str
-    of_class: str | None
-    unit: float | None
-
-
-def summarise_terms(terms: list[Term], draws: np.ndarray) -> pd.DataFrame:
-    table = (
-        summarise(torch.from_numpy(draws), [term.name for term in terms])
-        .rename_axis("name")
-        .reset_index()
-    )
-    if terms[0].of_class is not None:
-        table.insert(1, "class", [term.of_class for term in terms])
-    table["standardised"] = table["mean"] * [term.unit or np.nan for term in terms]
-    return table
 
 
 def printable(text: Any) -> str:
@@ -72,34 +46,6 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def write_plots(table: pd.DataFrame, draws: np.ndarray, folder: Path) -> None:
-    """The largest standardised effects, and the traces of the terms that mixed worst."""
-    from matplotlib.figure import Figure
-
-    from torch_srnl.posterior.plots import trace_figure
-
-    several = "class" in table and table["class"].nunique() > 1
-    labels = [printable(_label(row, several))[:60] for row in table.to_dict("records")]
-    shown = table.loc[table["standardised"].abs().dropna().nlargest(_PLOTTED_TERMS).index[::-1]]
-    unit, places = shown["standardised"] / shown["mean"], np.arange(len(shown))
-    figure = Figure(figsize=(8, 1.2 + 0.25 * len(shown)), layout="constrained")
-    axes = figure.subplots()
-    axes.axvline(0, color="0.7", linewidth=1)
-    axes.hlines(places, shown["q5"] * unit, shown["q95"] * unit)
-    axes.plot(shown["standardised"], places, "o", markersize=4)
-    axes.set_yticks(places, [labels[k] for k in shown.index], parse_math=False)
-    axes.set(
-        xlabel="standardised coefficient: mean and 90% interval", ylim=(-0.7, len(shown) - 0.3)
-    )
-    worst = list(table["r_hat"].nlargest(_TRACED_TERMS).index)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(Glyph|Matplotlib currently does not support)")
-        figure.savefig(folder / "coefficients.png", dpi=120)
-        trace_figure([labels[k] for k in worst], torch.from_numpy(draws[..., worst])).savefig(
-            folder / "trace.png", dpi=100
-        )
-
-
 def describe(report: dict[str, Any]) -> str:
     """The report for a person."""
     classes, rows = report["classes"], report["rows"]
@@ -127,6 +73,7 @@ def describe(report: dict[str, Any]) -> str:
         "",
         *_coefficient_lines(report["coefficients"], len(classes) > 2),
         "",
+        f"Sampler: {report['sampler']}.",
         f"{report['chains']} chains of {report['draws']} draws: "
         f"largest R-hat {report['max_rhat']:.3f}, "
         f"least ESS {report['min_ess']:.0f}" + ". NOT CONVERGED" * (not report["converged"]),
@@ -139,12 +86,12 @@ def describe(report: dict[str, Any]) -> str:
     return "\n".join(map(printable, lines))
 
 
-def _label(row: dict[str, Any], with_class: bool) -> str:
+def term_label(row: dict[str, Any], with_class: bool) -> str:
     return f"{row['class']}: {row['name']}" if with_class else row["name"]
 
 
 def _coefficient_lines(rows: list[dict[str, Any]], with_class: bool) -> list[str]:
-    labels = [printable(_label(row, with_class)) for row in rows]
+    labels = [printable(term_label(row, with_class)) for row in rows]
     width = min(max(map(len, labels)), 40)
     formats = dict.fromkeys(_SHOWN, ".4g") | {"ess_bulk": ".0f", "r_hat": ".3f"}
     lines = [

@@ -6,22 +6,17 @@ import itertools
 import json
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from torch_srnl.core.files import write_atomically
-from torch_srnl.estimators.linear import regressor_from
-from torch_srnl.estimators.logistic import classifier_from
-from torch_srnl.posterior import load_samples
 from torch_srnl.tabular import InputError
-from torch_srnl.tabular.encoding import Feature
+from torch_srnl.tabular.column import Conventions
+from torch_srnl.tabular.feature import Feature
 from torch_srnl.tabular.target import Target
 
-FORMAT, VERSION = "torch_srnl.run", 1
+FORMAT, VERSION = "torch_srnl.run", 2
 CONTENTS = (
     "model.json",
     "report.json",
@@ -35,39 +30,47 @@ CONTENTS = (
 
 @dataclass(frozen=True)
 class Schema:
-    """The training table's columns, its target, its features and its decimal mark."""
+    """The training table's columns, and the rules that were learnt from it.
+
+    Attributes:
+        converged: whether the chains had. Version 1 does not say.
+    """
 
     columns: list[str]
     target: Target
     features: list[Feature]
-    decimal: str | None
+    conventions: Conventions
+    converged: bool | None = None
 
     def save(self, folder: Path) -> None:
-        data = {"format": FORMAT, "version": VERSION} | asdict(self)
+        data = asdict(self)
+        data = {"format": FORMAT} | data.pop("conventions") | data | {"version": VERSION}
         write_atomically(folder / "model.json", json.dumps(data, indent=1).encode())
 
-
-def load_run(folder: Path) -> tuple[Schema, Any]:
-    """The schema and the fitted estimator of a finished run."""
-    from torch_srnl.estimators.model import Draws
-
-    path = folder / "model.json"
-    if not path.is_file():
-        raise InputError(f"{folder} is not the folder of a finished run: it has no model.json")
-    try:
-        data = json.loads(path.read_bytes())
-        if data["format"] != FORMAT or data["version"] > VERSION:
-            raise ValueError(
-                f"it is {data['format']} version {data['version']}; upgrade torch_srnl"
+    @classmethod
+    def load(cls, folder: Path) -> Schema:
+        """Of a finished run, of any version."""
+        path = folder / "model.json"
+        if not path.is_file():
+            raise InputError(f"{folder} is not the folder of a finished run: it has no model.json")
+        try:
+            data = json.loads(path.read_bytes())
+            if data["format"] != FORMAT or data["version"] > VERSION:
+                raise ValueError(
+                    f"it is {data['format']} version {data['version']}; upgrade torch_srnl"
+                )
+            missing, not_missing = (tuple(data.get(key, ())) for key in ("missing", "not_missing"))
+            return cls(
+                data["columns"],
+                Target(**data["target"]),
+                [Feature(**feature) for feature in data["features"]],
+                Conventions(
+                    data["decimal"], data.get("dates"), missing, not_missing, data["version"]
+                ),
+                data.get("converged"),
             )
-        features = [Feature(**feature) for feature in data["features"]]
-        schema = Schema(data["columns"], Target(**data["target"]), features, data["decimal"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"cannot read {path}: {error}") from error
-    draws = Draws.of(load_samples(folder / "samples"))
-    if schema.target.classes:
-        return schema, classifier_from(draws, np.arange(len(schema.target.classes)))
-    return schema, regressor_from(draws)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"cannot read {path}: {error}") from error
 
 
 def choose_folder(out: Path | None, name: str) -> Path:
@@ -89,14 +92,17 @@ def choose_folder(out: Path | None, name: str) -> Path:
 @contextmanager
 def filling(folder: Path) -> Iterator[None]:
     """Create the folder, and take back what was written if the run fails."""
-    new = not folder.exists()
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     try:
         yield
     except BaseException:
-        for path in [folder] if new else [folder / name for name in CONTENTS]:
+        for path in (folder / name for name in CONTENTS):
             if path.is_dir():
                 shutil.rmtree(path, ignore_errors=True)
             else:
                 path.unlink(missing_ok=True)
+        for path in created:
+            with suppress(OSError):  # another run has come to use it
+                path.rmdir()
         raise

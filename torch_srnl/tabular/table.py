@@ -1,42 +1,54 @@
-"""Finding the table among a file's rows: its title, its header and its body."""
+"""A file as named columns of text, without its titles, units and footnotes."""
 
 from __future__ import annotations
 
-import unicodedata
+import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from torch_srnl.tabular import InputError
-from torch_srnl.tabular.numbers import MISSING_NUMBER, looks_numeric
-from torch_srnl.tabular.rows import Row, read_rows
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-_LONGEST_TITLE, _SAMPLE_ROWS, _NAMES_SHOWN = 30, 200, 12
-_NEARLY_ALL = 0.9
-_TOTALS = frozenset({"total", "totals", "grand total", "sum", "total:"})
+from torch_srnl.tabular import InputError, counted
+from torch_srnl.tabular.formats.arff import is_arff, read_arff
+from torch_srnl.tabular.formats.delimited import read_delimited
+from torch_srnl.tabular.formats.parquet import read_parquet
+from torch_srnl.tabular.formats.unpack import decode, read_bytes
+from torch_srnl.tabular.formats.workbook import read_workbook
+from torch_srnl.tabular.header import LONGEST_TITLE, SAMPLE_ROWS, find_top
+from torch_srnl.tabular.labels import MISSING_NUMBER, canonical
+from torch_srnl.tabular.numbers import looks_numeric
+from torch_srnl.tabular.options import Reading
+from torch_srnl.tabular.rows import Row, Rows, as_numpy
 
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read a file; None leaves the choice to the reader."""
-
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    sheet: str | None = None
+_NAMES_SHOWN = 12
+_FOOTNOTE = re.compile(
+    r"[*#©†]|(sources?|notes?|quelle|fuente|copyright|exported|generated)\b", re.I
+)
 
 
 @dataclass
 class Table:
-    """Columns of text, the file's line for each row, and notes on how they were read."""
+    """Columns of text.
+
+    Attributes:
+        lines: in the file, of each row.
+        named: whether the names are the file's own.
+        notes: on how it was read.
+        decimal: the mark, if the format fixes it.
+        nominal: the columns that the file declares to be labels.
+    """
 
     names: list[str]
-    columns: list[tuple[str, ...]]
-    lines: list[int]
+    columns: list[pa.Array]
+    lines: np.ndarray
     named: bool
     notes: list[str]
+    decimal: str | None = None
+    nominal: set[int] = field(default_factory=set)
 
     def find(self, word: str, role: str) -> int:
         """The column with this name or, failing that, with this index, as Python counts."""
@@ -55,127 +67,78 @@ class Table:
             f"from {-count} to {count - 1})"
         )
 
+    def without(self, rows: Collection[int]) -> Table:
+        kept = np.setdiff1d(np.arange(len(self.lines)), list(rows))
+        columns = [cells.take(kept) for cells in self.columns]
+        return replace(self, columns=columns, lines=self.lines[kept])
 
-def canonical(text: str) -> str:
-    """The form under which spellings of a name or a label count as one."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".") or text
 
+def read_table(
+    path: Path, reading: Reading, expected: Collection[str] = (), needed: Collection[str] = ()
+) -> Table:
+    """Read a file, whose kind its content tells.
 
-def read_table(path: Path, reading: Reading, expected: Collection[str] = ()) -> Table:
-    """Read a file. ``expected`` names, if one is in the first row, prove that to be a header."""
+    Args:
+        expected: names of columns. They tell the header.
+        needed: those that a workbook's sheet must have, if not all.
+    """
     notes: list[str] = []
-    rows = read_rows(path, notes, reading.encoding, reading.separator, reading.sheet)
-    width = Counter(len(row.cells) for row in reversed(rows[:_SAMPLE_ROWS])).most_common(1)[0][0]
-    rows = [_fitted(row, width) for row in rows]
-    top = next((k for k, row in enumerate(rows[:_LONGEST_TITLE]) if _is_full(row, width)), 0)
-    named = reading.header
-    if (
-        top
-        and len(rows[top - 1].cells) == width - 1 > 1
-        and not any(map(looks_numeric, rows[top - 1].cells))
-    ):
-        top = _short_header(rows, top, width, expected)
-    if named is None:
-        named = _is_header(rows[top], rows[top + 1 : top + _SAMPLE_ROWS], expected)
-    if not named:  # what lies above may be data with gaps, or a ragged row
-        top = next(
-            (k for k, row in enumerate(rows[:top]) if any(map(looks_numeric, row.cells))), top
-        )
-    if top:
-        notes.append(f"{top} title line{'s' * (top > 1)} skipped")
-    notes.append(f"header on line {rows[top].line}" if named else "no header")
-    header = rows[top].cells if named else [""] * width
-    body = _body(rows[top + named :], header, notes)
-    for row in rows[top : top + named] + body:
-        if len(row.cells) != width:
-            raise InputError(
-                f"line {row.line} is ragged: it has {len(row.cells)} cells, "
-                f"but most rows have {width}"
-            )
-    if not body:
+    data = read_bytes(path, notes)
+    if data.startswith(b"PAR1") and b"\0" in data:
+        names, columns = read_parquet(data, notes)
+        return Table(_unique(names), columns, np.arange(len(columns[0])) + 1, True, notes, ".")
+    if data.startswith(b"PK\x03\x04"):
+        rows = read_workbook(data, notes, reading.sheet, needed or expected)
+        return replace(_find_table(rows, reading, expected, notes), decimal=".")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("this is an old .xls or a protected workbook; save it as .xlsx or CSV")
+    text = decode(data, notes, reading.encoding)
+    del data
+    if is_arff(text):
+        names, nominal, rows = read_arff(text, notes)
+        columns = _columns(rows.trimmed(len(names)), len(names), "the file declares")
+        return Table(_unique(names), columns, rows.lines, True, notes, ".", nominal)
+    return _find_table(read_delimited(text, notes, reading.separator), reading, expected, notes)
+
+
+def _find_table(rows: Rows, reading: Reading, expected: Collection[str], notes: list[str]) -> Table:
+    width = Counter(rows.widths[:SAMPLE_ROWS][::-1].tolist()).most_common(1)[0][0]
+    rows = rows.trimmed(width)
+    first = rows.listed(slice(LONGEST_TITLE + SAMPLE_ROWS))
+    titles, header = find_top(first, width, reading.header, expected)
+    notes += [f"{counted(titles, 'title line')} skipped"] * bool(titles)
+    notes.append(f"header on line {header.line}" if header else "no header")
+    body = rows.select(slice(titles + bool(header), None))
+    if header:
+        if len(header.cells) != width:
+            raise _ragged(header.line, len(header.cells), width, "most rows have")
+        body = _without_headings(body, header.cells, notes)
+    body = _without_remarks(body, width, notes)
+    if not len(body):
         raise InputError("the file has a header but no rows")
-    columns = zip(header, zip(*(row.cells for row in body), strict=True), strict=True)
-    kept = list(columns)
-    while len(kept) > len(expected) and not (
-        kept[-1][0] or any(kept[-1][1])
-    ):  # trailing separators
-        kept.pop()
-    return Table(
-        _unique([name for name, _ in kept]),
-        [cells for _, cells in kept],
-        [row.line for row in body],
-        named,
-        notes,
-    )
+    names, columns = list(header.cells) if header else [""] * width, _columns(body, width)
+    while len(names) > max(body.extents.max(), len(expected)) and not names[-1]:
+        del names[-1], columns[-1]  # trailing separators
+    return Table(_unique(names), columns, body.lines, bool(header), notes)
 
 
-def _fitted(row: Row, width: int) -> Row:
-    """Without empty cells beyond the table's edge, as a trailing separator leaves."""
-    return (
-        Row(row.line, row.cells[:width])
-        if len(row.cells) > width and not any(row.cells[width:])
-        else row
-    )
+def _columns(rows: Rows, width: int, rule: str = "most rows have") -> list[pa.Array]:
+    for k in np.flatnonzero(rows.widths != width)[:1]:
+        raise _ragged(rows.lines[k], rows.widths[k], width, rule)
+    return [rows.column(index) for index in range(width)]
 
 
-def _is_full(row: Row, width: int) -> bool:
-    return len(row.cells) == width and sum(map(bool, row.cells)) > min(width / 2, 2, width - 1)
+def _ragged(line: int, cells: int, width: int, rule: str) -> InputError:
+    return InputError(f"line {line} is ragged: it has {counted(cells, 'cell')}, but {rule} {width}")
 
 
-def _short_header(rows: list[Row], top: int, width: int, expected: Collection[str]) -> int:
-    """A header with one cell too few lacks a last separator or, as R writes it, a first name."""
-    below = rows[top : top + _SAMPLE_ROWS]
-    if _is_header(below[0], below[1:], expected):
-        return top
-    line, cells = rows[top - 1]
-    if not any(row.cells[-1] for row in below):
-        rows[top - 1] = Row(line, [*cells, ""])
-    elif len({row.cells[0] for row in below}) == len(below) and not any(
-        "." in row.cells[0] for row in below
-    ):
-        rows[top - 1] = Row(line, ["", *cells])
-    return top - 1
-
-
-def _is_header(first: Row, below: list[Row], expected: Collection[str]) -> bool:
-    cells = first.cells
-    body = [row.cells for row in below if len(row.cells) == len(cells) and row.cells != cells]
-    wanted = {canonical(name) for name in expected if not looks_numeric(name)}
-    counting = [cell for cell in cells if cell]
-    if wanted & set(map(canonical, cells)) or (
-        len(counting) > 2 and counting == [str(k) for k in range(len(counting))]
-    ):
-        return True
-    votes: Counter[str] = Counter()
-    for k, cell in enumerate(cells):
-        column = [canonical(row[k]) for row in body if row[k].casefold() not in MISSING_NUMBER]
-        if cell.casefold() in MISSING_NUMBER or not column:
-            continue
-        if sum(map(looks_numeric, column)) >= _NEARLY_ALL * len(column):
-            votes["number" if looks_numeric(cell) else "name"] += 1
-        elif len(set(column)) <= len(column) / 2:
-            votes["seen" if canonical(cell) in column else "unseen"] += 1
-    if votes["name"]:
-        return votes["name"] >= votes["number"] or not votes["seen"]
-    if votes["unseen"] and not votes["seen"] and votes["number"]:
-        if any(looks_numeric(cell) and not cell.isdecimal() for cell in cells):
-            return False  # a fraction is no name; the rare label is one that comes once
-        raise InputError(
-            f"line {first.line} could be a header or data; pass --header or --no-header"
-        )
-    return votes["unseen"] > votes["seen"] or not (votes or any(map(looks_numeric, cells)))
-
-
-def _body(rows: list[Row], header: list[str], notes: list[str]) -> list[Row]:
-    body = [row for row in rows if row.cells != header]
-    if len(body) < len(rows):
-        notes.append(f"{len(rows) - len(body)} repeated headers skipped")
-    if len(body) > 2 and any(header) and _is_units(body[0], body[1]):
-        notes.append(f"the units on line {body.pop(0).line} skipped")
-    if len(body) > 1 and canonical(body[-1].cells[0]) in _TOTALS - {
-        canonical(row.cells[0]) for row in body[:-1]
-    }:
-        notes.append(f"the total on line {body.pop().line} skipped")
+def _without_headings(body: Rows, header: list[str], notes: list[str]) -> Rows:
+    repeated = body.equal(header)
+    notes += [f"{counted(repeated.sum(), 'repeated header')} skipped"] * bool(repeated.any())
+    body = body.select(~repeated)
+    if len(body) > 2 and _is_units(*body.listed(slice(2))):
+        notes.append(f"the units on line {body.lines[0]} skipped")
+        return body.select(slice(1, None))
     return body
 
 
@@ -188,6 +151,33 @@ def _is_units(row: Row, below: Row) -> bool:
     ]
     words = any(cell.casefold() not in MISSING_NUMBER for cell in above)
     return words and len(above) > 1 and not any(map(looks_numeric, row.cells))
+
+
+def _without_remarks(body: Rows, width: int, notes: list[str]) -> Rows:
+    """Comments between the rows, and footnotes below them."""
+    remarks = (body.widths != width) & as_numpy(pc.starts_with(body.column(0), "#"))
+    numbers_first = all(looks_numeric(row.cells[0]) for row in body.listed(slice(2)))
+    last = body.listed(slice(max(len(body) - LONGEST_TITLE, 1), None))
+    for k, row in enumerate(reversed(last), 1):
+        if not _is_footnote(row, width, numbers_first):
+            break
+        remarks[-k] = True
+    if remarks.any():
+        line = body.lines[remarks][0]
+        notes.append(f"{counted(remarks.sum(), 'line')} of remarks skipped, from line {line}")
+    return body.select(~remarks)
+
+
+def _is_footnote(row: Row, width: int, numbers_first: bool) -> bool:
+    """A row of data may have gaps too, so this takes a row that could not be one."""
+    filled, ragged = [cell for cell in row.cells if cell], len(row.cells) != width
+    if looks_numeric(filled[0]) or filled[0].casefold() in MISSING_NUMBER:
+        return False
+    if _FOOTNOTE.match(filled[0]) and (ragged or len(filled) < width):
+        return ragged or not any(map(looks_numeric, filled))
+    if ragged:
+        return not any(map(looks_numeric, filled))
+    return filled == row.cells[:1] and width > 1 and (numbers_first or filled[0].count(" ") > 2)
 
 
 def _unique(names: list[str]) -> list[str]:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_srnl.tabular import InputError
-from torch_srnl.tabular.columns import Columns
+from torch_srnl.tabular import InputError, counted, roles
+from torch_srnl.tabular.column import Column
 
 MAX_CLASSES, LEAST_ROWS, TEST_SHARE = 20, 10, 0.2
 
 _MOST_CLASS_CODES, _ROWS_A_CLASS = 10, 5
 """Whole numbers stand for classes if there are no more than this, each in so many rows."""
+
+_STRAY_SHARE = 0.2
+"""Words in fewer of the rows than this, among numbers, are more likely gaps than classes."""
 
 
 @dataclass(frozen=True)
@@ -30,73 +33,104 @@ class Target:
     mean: float = 0.0
     scale: float = 1.0
 
+    @classmethod
+    def learn(cls, name: str, classes: list[str], values: np.ndarray) -> Target:
+        """From the training rows' values."""
+        if classes:
+            return cls(name, classes)
+        return cls(name, [], float(values.mean()), float(values.std()) or 1.0)
+
     @property
     def task(self) -> str:
         return "classification" if self.classes else "regression"
 
 
-def read_target(
-    columns: Columns, index: int, task: str | None, seed: int
-) -> tuple[Target, np.ndarray, np.ndarray, np.ndarray]:
-    """The target, its values or class numbers (NaN if missing), and the training and test rows."""
+def read_target(column: Column, task: str | None, notes: list[str]) -> tuple[list[str], np.ndarray]:
+    """The classes, if it has any, and each row's value or class number; NaN if it is missing."""
+    classes: list[str] = []
+    if (task or _guess_task(column, notes)) == "classification":
+        classes, values = _classes(column)
+    else:
+        values = column.numbers()
+        notes += roles.doubts_about_numbers(column, values, first=False)
+        notes += [f"{column.name!r} is read as fractions, so 26% is 0.26"] * (column.unit == "%")
+    absent = np.isnan(values)
+    present, name = values[~absent], column.name
+    if len(np.unique(present)) == 1:
+        kind = f"class, {classes[0]!r}" if classes else f"value, {present[0]:g}"
+        raise InputError(f"the target {name!r} has only one {kind}, so there is nothing to predict")
+    if len(present) < LEAST_ROWS:
+        raise InputError(
+            f"the target {name!r} has a value in {len(present)} rows; "
+            f"at least {LEAST_ROWS} are needed"
+        )
+    if absent.any():
+        code = column.cell(int(absent.argmax()))
+        hint = f"; if {code} is a class, pass --not-missing {code}" * bool(
+            classes and code.isalpha()
+        )
+        notes.append(f"{counted(int(absent.sum()), 'row')} with no target left out{hint}")
+    return classes, values
+
+
+def split_rows(values: np.ndarray, classes: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The training and the test rows, with each class shared out in proportion."""
     from sklearn.model_selection import train_test_split
 
-    name, numeric = columns.table.names[index], columns.is_numeric(index)
-    values = columns.numbers(index) if numeric or task == "regression" else None
-    if task is None and values is not None:
-        present = values[~np.isnan(values)]
-        distinct = len(np.unique(present))
-        few = distinct <= min(_MOST_CLASS_CODES, len(present) / _ROWS_A_CLASS)
-        codes = few and (present % 1 == 0).all()
-        task = "classification" if distinct <= 2 or codes else "regression"
-    classes: list[str] = []
-    if values is None or task == "classification":
-        values, classes = _classes(columns, index, numeric)
     rows = np.flatnonzero(~np.isnan(values))
-    if len(np.unique(values[rows])) == 1:
-        kind = f"class, {classes[0]!r}" if classes else f"value, {values[rows[0]]:g}"
-        raise InputError(f"the target {name!r} has only one {kind}, so there is nothing to predict")
-    if len(rows) < LEAST_ROWS:
-        raise InputError(
-            f"the target {name!r} has a value in {len(rows)} rows; at least {LEAST_ROWS} are needed"
-        )
-    size = max(round(TEST_SHARE * len(rows)), len(classes))
-    train, test = map(
-        np.sort,
-        train_test_split(
-            rows, test_size=size, random_state=seed, stratify=values[rows] if classes else None
-        ),
-    )
-    if classes:
-        return Target(name, classes), values, train, test
-    return (
-        Target(name, [], float(values[train].mean()), float(values[train].std()) or 1.0),
-        values,
-        train,
-        test,
-    )
+    size, strata = max(round(TEST_SHARE * len(rows)), classes), values[rows] if classes else None
+    train, test = train_test_split(rows, test_size=size, random_state=seed, stratify=strata)
+    return np.sort(train), np.sort(test)
 
 
-def _classes(columns: Columns, index: int, numeric: bool) -> tuple[np.ndarray, list[str]]:
-    name, labels, spellings = (
-        columns.table.names[index],
-        columns.labels(index),
-        columns.spellings(index),
-    )
-    counts = Counter(label for label in labels if label is not None)
-    if len(counts) > MAX_CLASSES:
-        raise InputError(
-            f"the target {name!r} has {len(counts)} classes; the limit is {MAX_CLASSES}"
-        )
-    for label, count in counts.items():
-        if count == 1 and len(labels) >= LEAST_ROWS:
-            line = columns.table.lines[labels.index(label)]
-            raise InputError(
-                f"line {line}: the class {spellings[label]!r} of {name!r} occurs only "
-                "once; correct or remove that row"
+def _guess_task(column: Column, notes: list[str]) -> str:
+    if column.kind != "numbers":
+        strays = [word for word in column.words if not re.search(r"\d", word)]
+        numbers = len(column.sample) - len(column.words)
+        if strays and numbers > len(strays) and column.share(strays) < _STRAY_SHARE:
+            column.refuse(
+                strays[0],
+                "is a word among numbers; correct it, name it with --missing, or pass "
+                "--task classification if it is a class",
             )
-    order = sorted(counts, key=float if numeric else str)
-    codes = {label: float(code) for code, label in enumerate(order)}
-    return np.array([np.nan if label is None else codes[label] for label in labels]), [
-        spellings[label] for label in order
-    ]
+        return "classification"
+    values = column.numbers()
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) <= 2:
+        return "classification"
+    if (distinct % 1).any() or len(distinct) > min(_MOST_CLASS_CODES, counts.sum() / _ROWS_A_CLASS):
+        return "regression"
+    if counts.min() == 1:
+        notes.append(
+            f"{column.name!r} is taken as a quantity, as {distinct[counts.argmin()]:g} occurs only "
+            "once; if its numbers are classes, correct that row and pass --task classification"
+        )
+        return "regression"
+    notes.append(
+        f"the {len(distinct)} whole numbers of {column.name!r} are taken as classes; "
+        "if they are a quantity, pass --task regression"
+    )
+    return "classification"
+
+
+def _classes(column: Column) -> tuple[list[str], np.ndarray]:
+    counts, spellings = column.label_counts(), column.spellings()
+    labels = [label for label in counts if label is not None]
+    if len(labels) > MAX_CLASSES:
+        raise InputError(
+            f"the target {column.name!r} has {len(labels)} classes; the limit is {MAX_CLASSES}"
+        )
+    for label in labels if len(column.codes) >= LEAST_ROWS else ():
+        if counts[label] == 1:
+            other = ", or pass --task regression" * (column.kind == "numbers")
+            column.refuse(
+                spellings[label],
+                f"is a class that occurs only once; correct or remove that row{other}",
+            )
+    if column.kind == "numbers":
+        values = dict(zip(column.labels, column.distinct_numbers, strict=True))
+        labels.sort(key=values.__getitem__)
+    else:
+        labels.sort()
+    codes = column.coded([*labels])
+    return [spellings[label] for label in labels], np.where(codes < 0, np.nan, codes)

@@ -7,7 +7,8 @@ chains are in the bulk.
 """
 
 from torch_srnl.tuning.bias import check_bias
+from torch_srnl.tuning.refit import refit_step
 from torch_srnl.tuning.report import TuningReport
 from torch_srnl.tuning.warm_up import tune, tune_briefly
 
-__all__ = ["TuningReport", "check_bias", "tune", "tune_briefly"]
+__all__ = ["TuningReport", "check_bias", "refit_step", "tune", "tune_briefly"]

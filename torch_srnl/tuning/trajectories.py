@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,18 +26,32 @@ from torch_srnl.tuning.trial import trial_stream
 _ACCEPTANCES = (0.8, 0.9, 0.96)
 """The mean acceptance that is aimed at. The later ones are tried while trajectories diverge."""
 
-_MOST_WINDOWS, _STABLE_METRIC = 12, 3.0
-"""The metric is fitted again until no variance changes by more than this factor."""
+_MOST_WINDOWS = 12
 
-_DRAWS_A_WINDOW, _LONGEST_WINDOW = 800, 4
-"""Over all chains. A window has from half of ``steps`` to this multiple of it."""
+_DRAWS_A_DIMENSION = 5
+"""The fewest in a window from which a full metric is fitted."""
 
-_FIRST_LENGTH, _LONGEST_LENGTH, _LONGEST_WHILE_FITTING = 3, 256, 24
+_LONGEST_WINDOW = 4
+"""A window has from half of ``steps`` to this multiple of it."""
+
+_FIRST_LENGTH, _LONGEST_WHILE_FITTING = 3, 24
 _LARGEST_SCALE = 4.0
 """On the step that relaxes the stiffest direction. With no force, any step would be accepted."""
 
-_REHEARSALS = (2, 8)
-"""In multiples of ``steps``. The second is run if the first cannot tell how well chains mix."""
+
+class _Effort(NamedTuple):
+    draws: int
+    """In a window, over all chains."""
+    stable_metric: float
+    """The metric is fitted again until no variance changes by more than this factor."""
+    longest: int
+    """The most leapfrog steps."""
+    rehearsals: tuple[int, ...]
+    """In multiples of ``steps``. A later one is run if the mixing cannot be measured yet."""
+
+
+_THOROUGH, _BRIEF = _Effort(800, 3.0, 256, (2, 8)), _Effort(240, 30.0, 64, (1,))
+"""The second is for a caller that goes on until its draws have converged."""
 
 
 class TrajectoryTuner:
@@ -46,7 +61,9 @@ class TrajectoryTuner:
         self, target: Target, options: TuningOptions, steps: int, measured: Measurements, x: Tensor
     ) -> None:
         self._target, self._options, self._steps, self._measured = target, options, steps, measured
-        self._window = min(max(_DRAWS_A_WINDOW // len(x), steps // 2), _LONGEST_WINDOW * steps)
+        self._effort = _THOROUGH if options.measures_mixing else _BRIEF
+        draws = max(self._effort.draws, 0 if target.large else _DRAWS_A_DIMENSION * target.size)
+        self._window = min(max(draws // len(x), steps // 2), _LONGEST_WINDOW * steps)
         self._scale, self._transitions = 0.5, 0
         self.point: Point = target.point(x)
         self.leapfrog_steps: float = _FIRST_LENGTH
@@ -71,17 +88,17 @@ class TrajectoryTuner:
             self.leapfrog_steps = jumps.best_length()
             change, exploring, final = scatter.settings(settings, self._options)
             settings = exploring
-            if window and change < _STABLE_METRIC:
+            if window and change < self._effort.stable_metric:
                 break
         return final
 
     def _fit_length(self, settings: Settings, aim: float) -> None:
         """Try trajectories twice as long as the best so far, until the best is well within them."""
         while True:
-            length = min(math.ceil(2 * self.leapfrog_steps) + 1, _LONGEST_LENGTH)
+            length = min(math.ceil(2 * self.leapfrog_steps) + 1, self._effort.longest)
             self._adapt(settings, aim, length, jumps := Jumps(self._target, self.point), None)
             self.leapfrog_steps = jumps.best_length()
-            if self.leapfrog_steps < jumps.longest_length() or length == _LONGEST_LENGTH:
+            if self.leapfrog_steps < jumps.longest_length() or length == self._effort.longest:
                 return
 
     def _adapt(
@@ -122,7 +139,7 @@ class TrajectoryTuner:
         target.progress.set_description_str("tune: rehearsing", refresh=False)
         kernel = self._kernel(settings, self._scale)
         mixing: Mixing | None = None
-        for multiple in _REHEARSALS:
+        for multiple in self._effort.rehearsals:
             positions, flags = [], []
             for _ in range(multiple * self._steps):
                 self.point, transition = kernel.step(self.point, target.point, self._noise())
@@ -135,7 +152,7 @@ class TrajectoryTuner:
             shares = torch.stack([torch.cat(each, 1) for each in flags]).double().mean((0, 1))
             measured.acceptance_rate, diverged, measured.wall_contact = shares.tolist()
             measured.divergences = diverged if diverged > TOLERATED_REJECTIONS else 0.0
-            if target.large or measured.divergences:
+            if target.large or measured.divergences or not self._options.measures_mixing:
                 measured.autocorrelation_time = None if target.large else math.nan
                 break
             draws = torch.stack(positions, 1)

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from torch_srnl.constraints.interior import leave_wall
 from torch_srnl.core import checks
-from torch_srnl.core.messages import warn
+from torch_srnl.core.messages import progress_interval, warn
 from torch_srnl.core.types import LossClosure
 from torch_srnl.optim import (
     ReflectedHMC,
@@ -79,7 +79,7 @@ def tune(
             is stepped in logarithms if the density vanishes or blows up at its wall.
         progress: whether to show a progress line. None shows it on a terminal or in a notebook.
         aim: ``"worst"`` holds every direction to the bias. ``"average"`` lets the step raise the
-            mean loss of a row by ``bias / 2``, or the mean variance by ``bias`` if that is less.
+            mean variance by ``bias / 2``, or the mean loss of a row by ``bias`` if that is less.
             ``"auto"`` takes that for a network beyond ``dense_limit``, and for sharded models.
 
     Example:
@@ -100,15 +100,19 @@ def tune(
     checks.integer("steps", steps, at_least=_FEWEST_STEPS)
     checks.integer("dense_limit", dense_limit)
     checks.choice("aim", aim, ("auto", "worst", "average"))
-    return _tune(sampler, closure, options._replace(aim=aim), steps, dense_limit, progress)
+    with _off_the_walls(sampler):
+        return _tune(sampler, closure, options._replace(aim=aim), steps, dense_limit, progress)
 
 
 def tune_briefly(
-    sampler: Sampler, closure: LossClosure, bias: float, dense_limit: int
+    sampler: Sampler, closure: LossClosure, bias: float, dense_limit: int, progress: bool
 ) -> TuningReport:
-    """`tune` with no long rehearsal, for a caller that goes on until its draws have converged."""
-    options = _options(bias, True, True, True, True)._replace(measures_mixing=False, aim="worst")
-    return _tune(sampler, closure, options, _STEPS, dense_limit, progress=False)
+    """`tune` for a density that is smooth up to the wall, with no long rehearsal.
+
+    The starts are taken as they are, and the caller goes on until its draws have converged.
+    """
+    options = _options(bias, True, True, True, False)._replace(measures_mixing=False, aim="worst")
+    return _tune(sampler, closure, options, _STEPS, dense_limit, progress)
 
 
 def _tune(
@@ -121,7 +125,7 @@ def _tune(
 ) -> TuningReport:
     options = options._replace(skew=options.skew and "skew" in sampler.defaults)
     warnings: list[str] = []
-    with _off_the_walls(sampler), _progress_line(progress) as line:
+    with _progress_line(progress) as line:
         evaluate = Closure(closure, sampler)
         report = _on_average(sampler, evaluate, options, steps, dense_limit, line)
         if report is None:
@@ -205,18 +209,15 @@ def _options(
 @contextmanager
 def _off_the_walls(sampler: Sampler) -> Iterator[None]:
     """Move starts off the wall, where many losses are infinite. An error puts the starts back."""
-    regions = [
-        (each.block, None if each.shard else each.region) for each in possible_bindings(sampler)
-    ]
-    starts = [(block, block.read()) for block, _ in regions]
+    starts = [(binding, binding.block.read()) for binding in possible_bindings(sampler)]
     try:
-        for (block, x), (_, region) in zip(starts, regions, strict=True):
-            if region is not None:
-                block.assign(leave_wall(region, x))
+        for binding, x in starts:
+            if not binding.shard and binding.region is not None:
+                binding.block.assign(leave_wall(binding.region, x))
         yield
     except BaseException:
-        for block, x in starts:
-            block.assign(x)
+        for binding, x in starts:
+            binding.block.assign(x)
         raise
     finally:
         sampler.zero_grad()
@@ -225,7 +226,14 @@ def _off_the_walls(sampler: Sampler) -> Iterator[None]:
 def _progress_line(shown: bool | None) -> tqdm:
     hidden = None if shown is None else not shown
     delay = 0.0 if shown else _PATIENCE
-    return tqdm(desc="tune", unit=" gradients", disable=hidden, leave=False, delay=delay)
+    return tqdm(
+        desc="tune",
+        unit=" gradients",
+        disable=hidden,
+        leave=False,
+        delay=delay,
+        mininterval=progress_interval(),
+    )
 
 
 def _warm_up(target: Target, options: TuningOptions, steps: int) -> Measurements:

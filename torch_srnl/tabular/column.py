@@ -1,0 +1,269 @@
+"""One column's cells as numbers, dates or labels. Each distinct cell is read once."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torch_srnl.tabular import InputError, dates
+from torch_srnl.tabular.labels import MISSING, MISSING_NUMBER, canonical
+from torch_srnl.tabular.numbers import (
+    PERCENT,
+    SIGNS,
+    Quantity,
+    decimal_evidence,
+    looks_numeric,
+    parse_quantity,
+    unit_of,
+)
+from torch_srnl.tabular.rows import as_numpy
+
+Kind = Literal["numbers", "dates", "labels"]
+
+_SAMPLE_VALUES, _CELLS_OF_EVIDENCE, _LONGEST_QUOTE = 300, 25, 40
+
+_FEWEST_NUMBERS, _FEW_WORDS, _STRAY_VALUES, _STRAY_CELLS = 10, 3, 0.05, 0.1
+"""Among more distinct numbers than the first, words are strays if they are few, or make up no more
+than this share of the distinct values or of the cells."""
+
+_MOSTLY_DATES = 0.8
+_LARGEST_NUMBER = 1e100
+"""Sums of squares of larger ones could overflow."""
+
+_CENSORED = re.compile(r"[<>≤≥~≈]=? ?[\d.,]+.*|[\d.,]+\+")
+_MULTIPLIER = re.compile(r"(. )?(k|m|b|t|mn|mm|bn|mio|thousand|million|billion|lakh|crore)")
+"""Beside such a unit, a bare number is on another scale."""
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How cells are written, where that is known.
+
+    Attributes:
+        decimal, dates, missing, not_missing: as in `Reading`.
+        version: of the run folder. In version 1, 26% was 26, and a date was text.
+    """
+
+    decimal: str | None = None
+    dates: str | None = None
+    missing: tuple[str, ...] = ()
+    not_missing: tuple[str, ...] = ()
+    version: int = 2
+
+
+class Column:
+    """A column, and what it is meant to hold.
+
+    Attributes:
+        cells: the distinct ones.
+        codes: each row's index among those.
+        conventions: `read_columns` settles them once it has seen the whole file.
+    """
+
+    def __init__(
+        self, name: str, cells: pa.Array, lines: np.ndarray, conventions: Conventions
+    ) -> None:
+        encoded = cells.dictionary_encode()
+        self.name, self.lines, self.conventions = name, lines, conventions
+        self.cells, self.codes = encoded.dictionary, as_numpy(encoded.indices)
+        self.counts = np.bincount(self.codes)
+        codes = MISSING_NUMBER | {code.lower() for code in conventions.missing}
+        absent = pc.is_in(pc.utf8_lower(self.cells), pa.array(codes, pa.large_string()))
+        self._present = np.flatnonzero(~as_numpy(absent))
+
+    @cached_property
+    def sample(self) -> dict[str, int]:
+        """Some of the cells that hold a value, with their counts."""
+        chosen = self._present[:: max(1, len(self._present) // _SAMPLE_VALUES)]
+        return dict(zip(self.cells.take(chosen).to_pylist(), self.counts[chosen], strict=True))
+
+    @cached_property
+    def words(self) -> list[str]:
+        """Those of the sample that are no numbers. Letters after digits are a unit only if most
+        numbers have it, unlike those of 1st and 2nd, or of seat 12C."""
+        units = {cell: unit_of(cell) for cell in self.sample}
+        numbers = [unit for unit in units.values() if unit is not None]
+        spelt = [unit for unit in numbers if unit not in SIGNS]
+        most = _FEW_WORDS if len(numbers) > _FEWEST_NUMBERS else 1
+        allowed = SIGNS | set(spelt if 2 * len(spelt) > len(numbers) else ())
+        allowed = allowed if len(set(spelt)) <= most else SIGNS
+        return [cell for cell, unit in units.items() if unit not in allowed]
+
+    @cached_property
+    def kind(self) -> Kind:
+        """What the column is meant to hold, a few stray cells aside."""
+        sample, words = self.sample, self.words
+        if not sample:
+            return "labels"
+        if self.share([*filter(dates.looks_like_date, words)]) >= _MOSTLY_DATES:
+            return "dates"
+        if "date" in self.name.lower() and all(map(dates.looks_like_compact_date, sample)):
+            return "dates"
+        if words and len(sample) - len(words) <= _FEWEST_NUMBERS:
+            return "labels"
+        kinds = len({"<" if _CENSORED.fullmatch(word) else word for word in words})
+        few = kinds <= max(_FEW_WORDS, _STRAY_VALUES * len(sample))
+        return "numbers" if few or self.share(words) <= _STRAY_CELLS else "labels"
+
+    def share(self, cells: list[str]) -> float:
+        """Of the sample's rows that hold one of these."""
+        return sum(self.sample[cell] for cell in cells) / max(sum(self.sample.values()), 1)
+
+    @cached_property
+    def decimal_marks(self) -> Counter[str]:
+        """Those that the column's own cells prove."""
+        marked = self.cells.filter(pc.match_substring_regex(self.cells, r"\d[.,]|[.,]\d"))
+        unsure = pc.match_substring_regex(marked, r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$")
+        cells = (cell.as_py() for cell in marked.filter(pc.invert(unsure)))
+        proofs = filter(None, map(decimal_evidence, itertools.islice(cells, 10 * _SAMPLE_VALUES)))
+        return Counter(itertools.islice(proofs, _CELLS_OF_EVIDENCE))
+
+    @cached_property
+    def date_orders(self) -> tuple[set[str], str | None]:
+        """`dates.order_evidence` of its cells."""
+        return dates.order_evidence(self.cells.to_pandas())
+
+    @cached_property
+    def _quantities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each distinct cell, its value or NaN, and its unit. pyarrow reads the plain ones."""
+        mark, size = self.conventions.decimal or ".", len(self.cells)
+        values, units = np.full(size, np.nan), np.full(size, "", object)
+        cells = self.cells.take(self._present)
+        pattern = rf"^-?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d{{1,2}})?$"
+        plain = as_numpy(pc.match_substring_regex(cells, pattern))
+        pointed = pc.replace_substring(cells.filter(plain), ",", ".")
+        values[self._present[plain]] = as_numpy(pointed.cast(pa.float64()))
+        for index, cell in zip(
+            self._present[~plain], cells.filter(~plain).to_pylist(), strict=True
+        ):
+            if found := parse_quantity(cell, mark):
+                values[index], units[index] = self._value(found), found.unit
+        return values, units
+
+    def _value(self, quantity: Quantity) -> float:
+        return quantity.number if self.conventions.version == 1 else quantity.value
+
+    @property
+    def distinct_numbers(self) -> np.ndarray:
+        """Each distinct cell's number, with NaN for whatever is none."""
+        return self._quantities[0]
+
+    def numbers(self) -> np.ndarray:
+        """Each row's number, with NaN where it is missing. Any other cell is an error."""
+        values, units = self._quantities
+        for cell in self.sample if self.conventions.decimal is None else ():
+            if "," in cell and unit_of(cell) is not None:
+                self.refuse(cell, "could have a decimal or a thousands comma; pass --decimal")
+        spelt = any(unit_of(cell) not in SIGNS for cell in self.sample.keys() - set(self.words))
+        odd = ~(np.abs(values) < _LARGEST_NUMBER)
+        if not spelt:
+            odd[units != ""] |= ~np.isin(units[units != ""], list(SIGNS))
+        for index in self._present[odd[self._present]][:1]:
+            self._refuse_as_number(self.cells[index].as_py(), values[index])
+        codes = [parse_quantity(code, ".") for code in self.conventions.missing]
+        values = np.where(np.isin(values, [code.value for code in codes if code]), np.nan, values)
+        if self.conventions.version > 1:
+            self._require_one_scale(values, units)
+        return values[self.codes]
+
+    def _refuse_as_number(self, cell: str, value: float) -> NoReturn:
+        fault = "is not a number"
+        if looks_numeric(cell):
+            other_mark = "has another decimal mark than the rest"
+            fault = other_mark if np.isnan(value) else "is infinite or too large"
+        self.refuse(cell, f"{fault}; correct it, name it with --missing, or --drop the column")
+
+    @cached_property
+    def unit(self) -> str:
+        """The one that most of its numbers have, if any has one."""
+        units = self._quantities[1]
+        return next(iter(Counter(units[units != ""]).most_common(1)), ("", 0))[0]
+
+    def _require_one_scale(self, values: np.ndarray, units: np.ndarray) -> None:
+        if not self.unit:
+            return
+        bare, usual = (units == "") & (np.abs(values) > 0), units == self.unit
+        other = (units != "") & ~usual
+        if _MULTIPLIER.fullmatch(self.unit):
+            other |= bare
+        elif self.unit == PERCENT:  # 45 beside 45% has lost its sign, whereas 0.45 is a fraction
+            other |= bare & (np.abs(values) > max(1, 10 * np.nanmax(np.abs(values[usual]))))
+        for index in np.flatnonzero(other)[:1]:
+            self.refuse(
+                self.cells[index].as_py(),
+                f"is not in {self.unit!r}, as other cells are; give the column one unit, or pass "
+                "--categorical or --drop",
+            )
+
+    @cached_property
+    def days(self) -> np.ndarray:
+        """Each row's date in days since 1970, with NaN where it is missing."""
+        doubtful, order = self.date_orders[1], self.conventions.dates
+        if doubtful and order is None:
+            self.refuse(
+                doubtful,
+                "could have its day or its month first; pass --dates day-first or "
+                "--dates month-first",
+            )
+        days = np.full(len(self.cells), np.nan)
+        days[self._present] = dates.parse_dates(self.cells.take(self._present).to_pandas(), order)
+        for index in self._present[np.isnan(days[self._present])][:1]:
+            self.refuse(
+                self.cells[index].as_py(),
+                f"is not a {order + ' ' if doubtful and order else ''}date; correct it, name it "
+                "with --missing, or --drop the column",
+            )
+        return days[self.codes]
+
+    @cached_property
+    def labels(self) -> list[str | None]:
+        """Each distinct cell in a form that ignores case, spacing and how a number is written."""
+        conventions = self.conventions
+        missing = set(MISSING if self.kind == "labels" else MISSING_NUMBER)
+        missing -= {code.casefold() for code in conventions.not_missing}
+        codes = {self._label(code) for code in conventions.missing}
+        cells = self.cells.to_pylist()
+        forms = [None if cell.casefold() in missing else self._label(cell) for cell in cells]
+        if self.kind == "dates" and conventions.version > 1:
+            days = dates.parse_dates(self.cells.to_pandas(), conventions.dates)
+            pairs = zip(forms, days, strict=True)
+            forms = [form if np.isnan(day) else dates.describe_day(day) for form, day in pairs]
+        return [None if form in codes else form for form in forms]
+
+    def _label(self, cell: str) -> str:
+        found = parse_quantity(cell, self.conventions.decimal or ".")
+        if found is None or found.unit not in SIGNS:
+            return canonical(cell)
+        number = self._value(found)
+        return f"{number + 0.0:.17g}" if number % 1 == 0 else repr(number)
+
+    def label_counts(self, rows: np.ndarray | slice = slice(None)) -> Counter[str | None]:
+        counts: Counter[str | None] = Counter()
+        for code, count in zip(*np.unique(self.codes[rows], return_counts=True), strict=True):
+            counts[self.labels[code]] += int(count)
+        return counts
+
+    def coded(self, levels: list[str | None]) -> np.ndarray:
+        """Each row's index among these labels, or -1."""
+        indices = {level: index for index, level in enumerate(levels)}
+        return np.array([indices.get(label, -1) for label in self.labels])[self.codes]
+
+    def spellings(self) -> dict[str | None, str]:
+        """The commonest way in which each label is written."""
+        rarest_first = np.argsort(-self.counts, kind="stable")[::-1]
+        return {self.labels[index]: self.cells[index].as_py() for index in rarest_first}
+
+    def cell(self, row: int) -> str:
+        return self.cells[self.codes[row]].as_py()
+
+    def refuse(self, cell: str, fault: str) -> NoReturn:
+        line = self.lines[np.argmax(self.codes == self.cells.index(cell).as_py())]
+        raise InputError(f"line {line}: {cell[:_LONGEST_QUOTE]!r} in column {self.name!r} {fault}")

@@ -1,0 +1,116 @@
+"""Rows that sum up other rows. A row is told by its label, by its numbers, or by both."""
+
+from __future__ import annotations
+
+import math
+import re
+
+import numpy as np
+import pyarrow.compute as pc
+
+from torch_srnl.tabular.column import Column
+from torch_srnl.tabular.rows import as_numpy
+
+_SUMS = "(sub-? ?)?totals?|totale|totaal|sum|summe|gesamt|insgesamt|overall|all"
+_STATISTICS = (
+    r"averages?|avg|means?|median|mittelwert|min(imum)?|max(imum)?|sd|std( dev)?|stdev|count"
+)
+_NAMED = rf"(?i)^(grand )?({_SUMS}|{_STATISTICS})( ?\(.*\))?[:.]?$"
+_HINTED = rf"(?i)\b({_SUMS}|{_STATISTICS})\b"
+
+_MOST_AT_THE_END, _FEWEST_ROWS = 3, 8
+_ROUNDED_ADDENDS = 2e-3
+"""A sum may be off by this share, as it was made before its addends were rounded."""
+
+_UNLISTED, _DWARFS = 0.05, 4
+"""A sum that is this many times any row may be off by that share, if not all rows are listed."""
+
+_COINCIDENCE, _WITH_A_LABEL = 1e-4, 0.1
+"""A row is no data if data would match so well with a chance below this."""
+
+
+def find_totals(columns: list[Column], by_arithmetic: bool) -> list[int]:
+    """Their indices. Without arithmetic, only labelled rows at the end are found."""
+    end = len(columns[0].codes)
+    named = _rows_with(_NAMED, columns[:1], once=True)
+    while end > 1 and named[end - 1] and (by_arithmetic or _is_sum(columns[0].cell(end - 1))):
+        end -= 1
+    data = np.arange(len(named)) < end
+    numeric = [column for column in columns if column.kind == "numbers"]
+    if by_arithmetic and numeric and end > _FEWEST_ROWS:
+        texts = [column for column in columns if column.kind == "labels" or column is columns[0]]
+        sums = _Sums(numeric, _rows_with(_HINTED, texts))
+        data[sums.subtotals(end)] = False
+        rows = np.flatnonzero(data)
+        for count in range(_MOST_AT_THE_END, 0, -1):
+            if all(sums.summarises(row, rows[:-count]) for row in rows[-count:]):
+                data[rows[-count:]] = False
+                break
+        data[rows[0]] = not sums.summarises(rows[0], np.flatnonzero(data)[1:])
+    return np.flatnonzero(~data).tolist()
+
+
+def _is_sum(label: str) -> bool:
+    return bool(re.match(r"(?i)(grand )?total|sum", label))
+
+
+def _rows_with(pattern: str, columns: list[Column], once: bool = False) -> np.ndarray:
+    """With ``once``, a label that recurs is a category, as Average is beside Good."""
+    found = np.zeros(len(columns[0].codes), bool)
+    for column in columns:
+        matches = as_numpy(pc.match_substring_regex(column.cells, pattern))
+        found |= (matches & (column.counts == 1) if once else matches)[column.codes]
+    return found
+
+
+class _Sums:
+    """Compares a row's numbers with the sums and means of other rows."""
+
+    def __init__(self, columns: list[Column], hinted: np.ndarray) -> None:
+        self._columns, self._hinted = columns, hinted
+        self._values = np.column_stack([each.distinct_numbers[each.codes] for each in columns])
+        self._values[~np.isfinite(self._values)] = np.nan
+
+    def subtotals(self, end: int) -> list[int]:
+        """Labelled rows that add up those since the last such row, in all columns but a rate."""
+        found, start = [], 0
+        for row in np.flatnonzero(self._hinted[:end]).tolist():
+            cells, block, start = self._values[row], self._values[start:row], row + 1
+            if len(block) > 1:
+                agree = np.isclose(cells, np.nansum(block, 0), _ROUNDED_ADDENDS) & (cells != 0)
+                if agree.sum() >= max(np.isfinite(cells).sum() - 1, min(2, len(cells))):
+                    found.append(row)
+        return found
+
+    def summarises(self, row: int, others: np.ndarray) -> bool:
+        matches = [
+            self._match(column.cell(row), values[row], values[others])
+            for column, values in zip(self._columns, self._values.T, strict=True)
+            if not np.isnan(values[row])
+        ]
+        chances = [chance for chance in matches if chance is not None]
+        if 0.0 in chances:
+            return True
+        if self._hinted[row]:
+            return 2 * len(chances) > len(matches) and math.prod(chances) < _WITH_A_LABEL
+        return len(chances) == len(matches) > 1 and math.prod(chances) < _COINCIDENCE
+
+    @staticmethod
+    def _match(cell: str, value: float, others: np.ndarray) -> float | None:
+        """The chance of so close a match in a row of data; None if there is no match."""
+        others = others[~np.isnan(others)]
+        if len(others) < _FEWEST_ROWS - _MOST_AT_THE_END or not others.std():
+            return 1.0
+        decimals = re.search(r"[.,](\d+)", cell)
+        rounding = 0.5 * 10.0 ** -(len(decimals[1]) if decimals else 0)
+        rounding = max(rounding / (100 if "%" in cell else 1), 1e-9 * abs(value))
+        gap = abs(value - others.sum())
+        if abs(value) > 2 * np.abs(others).max() and gap <= rounding + _ROUNDED_ADDENDS * abs(
+            value
+        ):
+            return 0.0
+        if abs(value) > _DWARFS * np.abs(others).max() and gap <= _UNLISTED * abs(value):
+            return _COINCIDENCE**0.5 / 2  # so that two such columns decide
+        if min(gap, abs(value - others.mean())) > 1.1 * rounding:
+            return None
+        return min(2 * rounding / others.std(), 1.0)
