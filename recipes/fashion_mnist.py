@@ -23,8 +23,9 @@ from tqdm import trange
 import torch_srnl as srnl
 
 BATCH, RADIUS, MEMBERS, LOW_STEP, DRAWS_PER_CYCLE = 128, 2.0, 4, 0.15, 5
-PEAK = 40
-"""A cycle starts at this multiple of the step for temperature 1, which trains too slowly."""
+PEAK_ROWS = 1500
+"""tune's step shrinks with the temperature and with the number of rows, and would train too slowly.
+So a cycle starts at the pace of a posterior of this many rows at temperature 1."""
 
 SHIFT_DEGREES = 15
 Data = tuple[Tensor, Tensor]
@@ -128,8 +129,8 @@ def by_sampling(
     )
     srnl.tune(sampler, run.closure, skew=not skew, steps=8)
     cycle = max((steps - run.gradients) // options.cycles, 1)
-    for group in sampler.param_groups:  # tune's step shrinks with the temperature
-        group["lr"] *= PEAK / options.temperature
+    for group in sampler.param_groups:
+        group["lr"] *= run.rows / PEAK_ROWS / options.temperature
     scheduler = CosineAnnealingWarmRestarts(sampler, cycle)
     collector = srnl.SampleCollector(
         run.model,

@@ -101,19 +101,9 @@ def test_the_diabetes_recipes(model, recipe, tmp_path):
 @pytest.mark.slow
 def test_the_network_recipe_under_torchrun(tmp_path):
     pytest.importorskip("torchvision")
-    options = [
-        "--quick",
-        "--cycles",
-        2,
-        "--epochs",
-        25,
-        "--methods",
-        "SGD",
-        "SRNSGLD",
-        "--out",
-        tmp_path,
-    ]
-    torchrun(ROOT / "recipes/fashion_mnist.py", *options)
+    methods = "SGD", "SRNSGLD", "ReflectedSGHMC"
+    options = "--quick", "--cycles", 2, "--epochs", 25, "--methods", *methods
+    torchrun(ROOT / "recipes/fashion_mnist.py", *options, "--out", tmp_path)
     assert pd.read_csv(tmp_path / "results.csv").query("data == 'test'")["accuracy"].min() > 0.8
 
 
