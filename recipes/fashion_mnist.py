@@ -129,8 +129,9 @@ def by_sampling(
     )
     srnl.tune(sampler, run.closure, skew=not skew, steps=8)
     cycle = max((steps - run.gradients) // options.cycles, 1)
+    power = 1 if kind is srnl.ReflectedSGHMC else 0.5  # its lr is the square of the time step
     for group in sampler.param_groups:
-        group["lr"] *= run.rows / PEAK_ROWS / options.temperature
+        group["lr"] *= (run.rows / PEAK_ROWS) ** power / options.temperature
     scheduler = CosineAnnealingWarmRestarts(sampler, cycle)
     collector = srnl.SampleCollector(
         run.model,
