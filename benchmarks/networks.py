@@ -47,7 +47,11 @@ NETWORKS: dict[str, Callable[[], nn.Module]] = {
     "CNN": convolutional,
     "transformer": Transformer,
 }
-GRIDS = {srnl.SRNSGLD: (3e-5, 1e-4, 3e-4, 1e-3), srnl.ReflectedSGHMC: (3e-6, 1e-5, 3e-5, 1e-4)}
+GRIDS = {
+    srnl.SRNSGLD: (1e-5, 3e-5, 1e-4, 3e-4, 1e-3),
+    srnl.ReflectedSGHMC: (1e-6, 3e-6, 1e-5, 3e-5, 1e-4),
+}
+SEEDS = [1, 3, 10, 11, 12, 13, 14, 15]
 
 
 def log_loss(network: str, kind: type, lr: float | None, seed: int, **options: Any) -> float:
@@ -86,11 +90,14 @@ def main(seeds: list[int]) -> None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", srnl.SamplerWarning)  # the grid's largest steps
                 found |= {f"{lr:g}": [log_loss(network, kind, lr, s) for s in seeds] for lr in grid}
-            table = pd.DataFrame(found, seeds).round(3).to_string()
-            print(f"\n{network}, {kind.__name__}\n{table}", flush=True)
+            table = pd.DataFrame(found, seeds)
+            best = table.drop(columns="tune").mean().idxmin()
+            table["tune - best"] = table["tune"] - table[best]
+            table = pd.concat([table, table.agg(["mean", "sem"])])
+            print(f"\n{network}, {kind.__name__}\n{table.round(3).to_string()}", flush=True)
 
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--seeds", type=int, nargs="+", default=[1])
+    arguments.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     main(**vars(arguments.parse_args()))

@@ -21,7 +21,7 @@ from torch_srnl.tuning import cost
 def test_a_tuned_network_predicts_better_than_one_held_to_its_worst_direction(kind):
     tuned = networks.log_loss("64-100-10", kind, None, seed=0)
     with mock.patch.object(networks, "WARM_UP", 0):
-        cautious = networks.log_loss("64-100-10", kind, networks.GRIDS[kind][0], seed=0)
+        cautious = networks.log_loss("64-100-10", kind, networks.GRIDS[kind][1], seed=0)
     assert tuned <= 0.145 < cautious
 
 
