@@ -6,16 +6,19 @@ BACKEND ?= auto
 
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: magic test test-slow lint benchmarks check-device
+.PHONY: magic test test-slow test-exhaustive lint benchmarks check-device
 
 magic: $(VENV)/.core
 	$(BIN)/python recipes/magic_gamma.py --radius 5 --steps 3000
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exhaustive"
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.dev
+	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

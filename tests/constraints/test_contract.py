@@ -1,6 +1,7 @@
 """What every set must do with every skew and every rule."""
 
 import io
+import itertools
 
 import numpy as np
 import pytest
@@ -112,12 +113,16 @@ def test_the_displacement_lies_in_m_times_the_normal_cone(name, kind, z):
         assert residual < 1e-6
 
 
-@every_set
-@pytest.mark.parametrize("kind", MOBILITIES)
-@pytest.mark.parametrize(
-    "rule",
-    ["auto", *(pytest.param(rule, marks=pytest.mark.slow) for rule in ("project", "mirror"))],
-)
+def steps_to_try():
+    """The slow third still has each set, and each mobility, with both of the other rules."""
+    for (i, name), (j, kind) in itertools.product(enumerate(SETS), enumerate(MOBILITIES)):
+        yield name, kind, "auto"
+        for k, rule in enumerate(("project", "mirror")):
+            mark = pytest.mark.exhaustive if (i + j + k) % 3 else pytest.mark.slow
+            yield pytest.param(name, kind, rule, marks=mark)
+
+
+@pytest.mark.parametrize(("name", "kind", "rule"), list(steps_to_try()))
 def test_steps_of_any_size_end_inside(name, kind, rule):
     constraint, (skew, preconditioner) = SETS[name][0], MOBILITIES[kind]
     for dtype, lr in ((torch.float32, 1e-2), (torch.float64, 1e-2), (torch.float32, 3.0)):

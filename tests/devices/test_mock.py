@@ -88,7 +88,8 @@ def test_a_step_itself_warns_of_a_capped_solve():
 @pytest.mark.parametrize(
     "chosen",
     [
-        "large_step and auto",
+        "large_step and ball-auto",
+        pytest.param("large_step and box-auto", marks=pytest.mark.exhaustive),
         "after_tuning and PSGLD",
         "kinetic and ball-None and not l1 and not neg",
     ],

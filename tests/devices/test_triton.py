@@ -97,7 +97,7 @@ def launches_of(region, dynamics, dtype):
     [
         ("ball", "band", torch.float32, 80),
         ("ball", "diagonal", torch.float64, 90),
-        ("box", "band", torch.float32, 90),
+        pytest.param("box", "band", torch.float32, 90, marks=pytest.mark.exhaustive),
         ("ball", "kinetic and diagonal", torch.float32, 90),
         ("box", "kinetic", torch.float64, 80),
     ],
