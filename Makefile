@@ -12,7 +12,7 @@ magic: $(VENV)/.core
 	$(BIN)/python recipes/magic_gamma.py --radius 5 --steps 3000
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow and not exhaustive"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "slow and not exhaustive"

@@ -114,12 +114,12 @@ def test_the_displacement_lies_in_m_times_the_normal_cone(name, kind, z):
 
 
 def steps_to_try():
-    """The slow third still has each set, and each mobility, with both of the other rules."""
+    """The third that is not exhaustive has each set, and each mobility, with both slow rules."""
     for (i, name), (j, kind) in itertools.product(enumerate(SETS), enumerate(MOBILITIES)):
         yield name, kind, "auto"
         for k, rule in enumerate(("project", "mirror")):
-            mark = pytest.mark.exhaustive if (i + j + k) % 3 else pytest.mark.slow
-            yield pytest.param(name, kind, rule, marks=mark)
+            further = [pytest.mark.exhaustive] if (i + j + k) % 3 else []
+            yield pytest.param(name, kind, rule, marks=[pytest.mark.slow, *further])
 
 
 @pytest.mark.parametrize(("name", "kind", "rule"), list(steps_to_try()))
