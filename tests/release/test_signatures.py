@@ -7,7 +7,10 @@ import pytest
 from tests.release.surface import REQUIRED, describe, describe_command_line
 from tests.support import FIXTURES
 
-RELEASED = json.loads((FIXTURES / "interface-5820dfe.json").read_text())
+RELEASES = {
+    commit: json.loads((FIXTURES / f"interface-{commit}.json").read_text())
+    for commit in ("5820dfe", "3e75cf4")
+}
 
 
 def breaks(released, present):
@@ -26,9 +29,11 @@ def breaks(released, present):
     ]
 
 
-@pytest.mark.parametrize("path", RELEASED["python"])
-def test_a_public_signature_has_only_gained_options(path):
-    assert breaks(RELEASED["python"][path], describe(path)) == []
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_public_signatures_have_only_gained_options(release):
+    signatures = RELEASES[release]["python"]
+    found = {path: breaks(signature, describe(path)) for path, signature in signatures.items()}
+    assert {path: changes for path, changes in found.items() if changes} == {}
 
 
 @pytest.mark.parametrize(
@@ -46,10 +51,11 @@ def test_the_comparison_tells_a_break_from_an_addition(changed, compatible):
     assert (not breaks([["a", "POSITIONAL_OR_KEYWORD", "1"]], changed)) == compatible
 
 
-def test_the_command_line_keeps_its_flags_defaults_and_choices():
-    present = describe_command_line()
-    for flag, released in RELEASED["command line"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_command_line_keeps_its_flags_defaults_and_choices(release):
+    present, flags = describe_command_line(), RELEASES[release]["command line"]
+    for flag, released in flags.items():
         assert present[flag]["default"] == released["default"], flag
         assert set(released["choices"]) <= set(present[flag]["choices"]), flag
-    added = set(present) - set(RELEASED["command line"])
+    added = set(present) - set(flags)
     assert [flag for flag in added if present[flag]["default"] == REQUIRED] == []
