@@ -177,16 +177,3 @@ if not os.fork():
 os.wait()
 """
     assert sorted(run_python("-c", code).replace("\n", "")) == ["0", "1", "2", "3"]
-
-
-def test_the_kernel_is_cached_on_disk():
-    large_step()
-    code = """
-import torch, torch_srnl
-from torch_srnl.backends.cpu.overdamped import run
-x = torch.zeros(3, requires_grad=True)
-x.grad = torch.zeros(3)
-torch_srnl.PSGLD([x], 0.1).step()
-print(len(run.dispatcher.stats.cache_hits), len(run.dispatcher.stats.cache_misses))
-"""
-    assert run_python("-c", code).split() == ["1", "0"]

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import hashlib
 import logging
+import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any, cast
 
+from torch_srnl.core.code_cache import guarded
+from torch_srnl.core.fingerprint import fingerprint
 from torch_srnl.core.messages import warn
 
 Function = Callable[..., Any]
@@ -18,8 +20,8 @@ Decorator = Callable[[Function], Function]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-_COMPILED_SOURCES = ("core/native.py", "noise", "solvers", "kernels", "backends")
-"""Where compiled functions, and the constants that they read, are defined."""
+_KEY_LENGTH = 16
+"""Hexadecimal digits of the digest in the name of a cached file."""
 
 
 class CannotCompileError(Exception):
@@ -87,14 +89,8 @@ class EntryPoint:
     """
 
     def __init__(self, function: Function) -> None:
-        self._ready: set[tuple[Any, ...]] = set()
-        if not NUMBA_LOADED:
-            return
-        # numba notices edits only to the function's own file, but it calls into others.
-        function.__qualname__ += "_" + _source_digest()
-        self.dispatcher: Any = numba.njit(**_OPTIONS)(function)
-        with suppress(RuntimeError):  # there is no writable cache directory
-            self.dispatcher.enable_caching()
+        self._function = cast(FunctionType, function)
+        self._compiled: dict[tuple[Any, ...], Function] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled_for(*arguments)(*arguments)
@@ -102,17 +98,15 @@ class EntryPoint:
     def compiled_for(self, *arguments: Any) -> Function:
         """The function itself, for a caller that will go on passing arguments of these types."""
         kinds = tuple([getattr(each, "dtype", each is None) for each in arguments])
-        if kinds not in self._ready:
-            self._compile(arguments)
-            self._ready.add(kinds)
-        return self.dispatcher
+        if kinds not in self._compiled:
+            self._compiled[kinds] = self._compile(arguments)
+        return self._compiled[kinds]
 
-    def _compile(self, arguments: tuple[Any, ...]) -> None:
+    def _compile(self, arguments: tuple[Any, ...]) -> Function:
         if _Status.failure is None:
             try:
                 with event.install_listener("numba:compile", _announcer()):
-                    self.dispatcher.compile(tuple(map(numba.typeof, arguments)))
-                return
+                    return _load_or_compile(self._function, tuple(map(numba.typeof, arguments)))
             except Exception as error:
                 _Status.failure = f"{type(error).__name__}: {error}"
         if not _Status.has_warned:
@@ -122,6 +116,28 @@ class EntryPoint:
                 f"the same, but steps are slower. The cause: {_Status.failure.splitlines()[0]}"
             )
         raise CannotCompileError(_Status.failure)
+
+
+def _load_or_compile(function: FunctionType, signature: tuple[Any, ...]) -> Function:
+    """Each signature gets files of its own, as numba's shared index is not safe between processes.
+
+    A cache that cannot be read or written costs only the time to compile.
+    """
+    contents = f"{fingerprint(function)} {signature} {sys.version} {numba.__version__}"
+    key = hashlib.sha256(contents.encode()).hexdigest()[:_KEY_LENGTH]
+    renamed = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    renamed.__qualname__ += f"_{key}"  # numba names the files after it
+    dispatcher: Any = numba.njit(**_OPTIONS)(renamed)
+    with suppress(OSError, RuntimeError):  # the latter if no cache directory is writable
+        dispatcher.enable_caching()
+        with guarded(Path(dispatcher.stats.cache_path), key):
+            dispatcher.compile(signature)
+    if not dispatcher.signatures:
+        dispatcher = numba.njit(**_OPTIONS)(renamed)
+        dispatcher.compile(signature)
+    return dispatcher
 
 
 def _announcer() -> Any:
@@ -140,10 +156,3 @@ def _announcer() -> Any:
             pass
 
     return Announcer()
-
-
-@cache
-def _source_digest() -> str:
-    places = [Path(__file__).parents[1] / name for name in _COMPILED_SOURCES]
-    paths = [path for place in places for path in (place, *place.rglob("*.py")) if path.is_file()]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:10]
