@@ -1,12 +1,12 @@
+import itertools
 import os
 from contextlib import nullcontext
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
-from filelock import FileLock
 from hypothesis import HealthCheck, settings
-
-from torch_srnl import PSGLD, Ball, Box, ReflectedSGHMC
 
 settings.register_profile(
     "seeded",
@@ -40,17 +40,14 @@ def pytest_configure(config):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _compiled_once(tmp_path_factory):
-    """The workers compile the kernels in opposite orders, and load each other's from disk."""
-    worker = os.environ.get("PYTEST_XDIST_WORKER")
-    sets = {"free": None, "ball": Ball(9.0), "box": Box(-9, 9)}
-    kinds = [(dtype, name) for dtype in (torch.float32, torch.float64) for name in sets]
-    for dtype, name in kinds[:: -1 if int(worker[2:]) % 2 else 1] if worker else ():
-        with FileLock(tmp_path_factory.getbasetemp().parent / f"{dtype}-{name}.lock"):
-            x = torch.zeros(100, dtype=dtype, requires_grad=True)
-            x.grad = torch.zeros_like(x)
-            for sampler in (PSGLD, ReflectedSGHMC):
-                sampler([x], 1e-3, constraint=sets[name]).step()
+def _without_a_clock():
+    """`tune` finds all steps equally quick, and no chunk of draws is ever overdue."""
+    ticking = SimpleNamespace(perf_counter=itertools.count().__next__)
+    with (
+        mock.patch("torch_srnl.tuning.cost.time", ticking),
+        mock.patch("torch_srnl.posterior.store.time", SimpleNamespace(monotonic=lambda: 0.0)),
+    ):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,5 @@
 """Independent references for the samplers' laws, and small problems that many tests share."""
 
-import functools
 import math
 import multiprocessing
 import os
@@ -9,16 +8,15 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from unittest import mock
 
 import pandas as pd
 import pytest
 import torch
 from scipy.stats import wasserstein_distance
 
-from torch_srnl import PSGLD, SRNSGLD, Constraint, ReflectedHMC, ReflectedSGHMC, SamplerWarning
+from torch_srnl import SRNSGLD, Constraint, SamplerWarning
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -26,6 +24,9 @@ DEVICE, BACKEND = "cpu", "auto"
 
 MEAN, SD = (1.0, 0.5, -0.5), (0.5, 1.0, 0.4)
 """Off-centre and anisotropic: a centred standard normal would hide a wrong return."""
+
+LARGEST_ERROR = 0.05
+"""The largest standard error that a test may claim, relative to the scale of what it judges."""
 
 
 def shared_file(name):
@@ -41,38 +42,6 @@ def unwarned():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SamplerWarning)
         yield
-
-
-@contextmanager
-def frozen_samplers():
-    """Steps are counted, and collectors take draws, but nothing moves."""
-
-    def stand_still(sampler, closure=None):
-        for group in sampler.param_groups:
-            group["step"] += 1
-
-    with ExitStack() as stack:
-        stack.enter_context(mock.patch("torch_srnl.posterior.source.STATISTICS", {}))
-        stack.enter_context(
-            mock.patch("torch_srnl.posterior.source.last_statistics", return_value={})
-        )
-        for kind in (PSGLD, SRNSGLD, ReflectedSGHMC, ReflectedHMC):
-            hooked = torch.optim.Optimizer.profile_hook_step(stand_still)
-            hooked.hooked = True
-            stack.enter_context(mock.patch.object(kind, "step", hooked))
-        yield
-
-
-def fails_if_frozen(test):
-    """Run a test of the law, and then show that a sampler which never moves would fail it."""
-
-    @functools.wraps(test)
-    def both(*arguments, **fixtures):
-        test(*arguments, **fixtures)
-        with frozen_samplers(), pytest.raises(AssertionError):
-            test(*arguments, **fixtures)
-
-    return both
 
 
 class Cylinder(Constraint):
@@ -126,18 +95,33 @@ def worst_w1(draws, reference):
     return max(map(wasserstein_distance, draws.T.numpy(), reference.T.numpy()))
 
 
-def standard_errors(values, expected):
-    """How far the mean of ``(chain, draw, ...)`` is off, by the scatter of independent chains."""
+def standard_errors(values, expected, scale=None):
+    """How far the mean of ``(chain, draw, ...)`` is off, by the scatter of independent chains.
+
+    Chains that go astray widen that scatter, and so would excuse themselves. So the result is
+    infinite where the standard error exceeds `LARGEST_ERROR` times the ``scale`` of the quantity,
+    which must come from the reference. By default it is the largest expected value, or else one.
+    """
+    if scale is None:
+        scale = float(torch.as_tensor(expected).abs().max()) or 1.0
     means = values.double().mean(1)
-    return (means.mean(0) - expected).abs() / (means.std(0) / math.sqrt(len(means)))
+    error = means.std(0) / math.sqrt(len(means))
+    distance = (means.mean(0) - expected).abs() / error
+    return distance.where((error <= LARGEST_ERROR * scale) & ~distance.isnan(), math.inf)
 
 
 def assert_within_bias(draws, mean, sd, bias=0.05):
-    """Means and sds within the target, give or take four standard errors."""
+    """Means and sds within the target, give or take four standard errors of bounded size."""
     standard = (draws - mean) / sd
-    for values, wanted, allowed in ((standard, 0.0, bias), (standard**2, 1.0, (1 + bias) ** 2 - 1)):
-        error = (values.mean((0, 1)) - wanted).abs()
-        assert (error - 4 * error / standard_errors(values, wanted)).max() <= allowed
+    # An sd's relative error is half of the variance's, so one bound serves both.
+    for values, wanted, allowed in (
+        (standard, 0.0, bias),
+        (standard**2 / 2, 0.5, ((1 + bias) ** 2 - 1) / 2),
+    ):
+        means = values.double().mean(1)
+        error = means.std(0) / math.sqrt(len(means))
+        assert error.max() <= LARGEST_ERROR, "the chains scatter too widely to be judged"
+        assert ((means.mean(0) - wanted).abs() - 4 * error).max() <= allowed
 
 
 def regression(dtype=torch.float32):

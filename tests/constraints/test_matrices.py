@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias, fails_if_frozen, unwarned
+from tests.controls import explode, with_controls
+from tests.support import assert_within_bias, unwarned
 from torch_srnl.mobility import Mobility
 
 SETS = {
@@ -183,13 +184,14 @@ def test_the_law_after_tune(law, kind):
     assert sampler.diagnostics()["capped_solves"] == 0
     moments = exact.mean(0)[free], exact.std(0)[free]
     assert_within_bias(draws[..., free], *moments, 0.01 if kind is srnl.ReflectedHMC else 0.05)
-    with pytest.raises(AssertionError):
-        assert_within_bias(start[:, None][..., free], *moments)
+    for broken in (start[:, None], explode(draws)):
+        with pytest.raises(AssertionError):
+            assert_within_bias(broken[..., free], *moments)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("law", ["spectral", "LKJ 1"])
-@fails_if_frozen
+@with_controls
 def test_the_law_with_a_skew(law):
     constraint, exact, loss = LAWS[law]()
     x = constraint.project(0.5 * exact.mean(0)).repeat(300, 1, 1).requires_grad_()

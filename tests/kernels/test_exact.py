@@ -7,8 +7,9 @@ import torch
 from torch.distributions import Beta, Dirichlet, Gamma
 
 import torch_srnl as srnl
+from tests.controls import with_controls
 from tests.kernels.test_law import BASIC, MATRIX, ON_SIMPLEX, SETS, exact_draws, non_negative
-from tests.support import MEAN, SD, fails_if_frozen, standard_errors, unwarned
+from tests.support import MEAN, SD, standard_errors, unwarned
 from torch_srnl.kernels.hamiltonian import Hamiltonian
 
 CHAINS, LARGE_STEP = 600, 0.16
@@ -31,7 +32,8 @@ def run(sampler, params, loss, steps):
 
 def largest_error(draws, mean, variance):
     """In standard errors. The references' own are a third of these or less."""
-    errors = standard_errors(draws, mean), standard_errors((draws - mean) ** 2, variance)
+    standard = (draws - mean) / variance**0.5
+    errors = standard_errors(standard, 0.0), standard_errors(standard**2 / 2, 0.5, scale=1.0)
     return max(float(each.max()) for each in errors)
 
 
@@ -54,7 +56,7 @@ def error_in(name, kind, **options):
 def test_every_set_at_a_large_step(name, monkeypatch):
     options = {"leapfrog_steps": 1 if name == "projection only" else 2}
 
-    @fails_if_frozen
+    @with_controls
     def check():
         assert error_in(name, srnl.ReflectedHMC, **options) < 4.5
 
@@ -72,12 +74,12 @@ def test_every_set_at_a_large_step(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["ball", "simplex"])
-@fails_if_frozen
+@with_controls
 def test_a_dense_preconditioner(name):
     assert error_in(name, srnl.ReflectedHMC, leapfrog_steps=2, preconditioner=MATRIX / 2) < 4.5
 
 
-@fails_if_frozen
+@with_controls
 def test_changes_of_variables_in_two_groups_with_every_factor():
     """Beta(5, 0.2) has a tenth of its mass within float32's rounding of one."""
     alpha = torch.tensor([0.4, 2.0, 0.7])
@@ -106,7 +108,7 @@ def test_changes_of_variables_in_two_groups_with_every_factor():
 
 
 @pytest.mark.parametrize("bad", [math.inf, math.nan])
-@fails_if_frozen
+@with_controls
 def test_a_loss_that_is_not_finite_is_a_rejection(bad):
     x = torch.ones(CHAINS, 1, requires_grad=True)
     sampler = srnl.ReflectedHMC([x], 0.1, leapfrog_steps=2, chains=CHAINS, seed=0)

@@ -1,7 +1,7 @@
 """The samplers' laws beside rejection sampling and closed forms.
 
 The chains start away from the exact law, mostly all at one point, and must reach it and keep it.
-Each test is run again with a frozen sampler, which must fail it. With 2,000 chains the Monte Carlo
+A frozen and an exploded sampler must fail each test. With 2,000 chains the Monte Carlo
 error of a W1 below is about 0.005.
 """
 
@@ -14,10 +14,10 @@ import torch
 
 import torch_srnl as srnl
 from tests import support
+from tests.controls import with_controls
 from tests.support import (
     SD,
     Cylinder,
-    fails_if_frozen,
     quartic,
     rejection_sample,
     run_gaussian,
@@ -81,7 +81,7 @@ BASIC = {"ball": (srnl.Ball(1.0), in_ball), "box": (srnl.Box(-1, 1), in_cube)}
 
 @pytest.mark.parametrize("backend", ["auto", "tensor"])
 @pytest.mark.parametrize("name", BASIC)
-@fails_if_frozen
+@with_controls
 def test_ball_and_box_at_a_large_step(name, backend):
     constraint, inside = BASIC[name]
     options = {"constraint": constraint, "skew": 2.0, "backend": backend}
@@ -137,14 +137,14 @@ SETS = {
     "name",
     slow_but(SETS, "shifted ball", "half-open box", "polytope", "product", "projection only"),
 )
-@fails_if_frozen
+@with_controls
 def test_every_set(name):
     constraint, inside = SETS[name]
     assert distance_from_law(inside, 0.004, constraint=constraint, skew=1.5) <= LIMIT
 
 
 @pytest.mark.slow
-@fails_if_frozen
+@with_controls
 def test_polytope_with_an_equality():
     constraint = srnl.Polytope(ROWS, LIMITS, [[1.0, 2.0, -1.0]], [0.5])
     target = {"plane": ((1, 2, -1), 0.5)}
@@ -160,7 +160,7 @@ FORCED = {
 
 
 @pytest.mark.parametrize("name", FORCED)
-@fails_if_frozen
+@with_controls
 def test_a_fixed_coordinate_leaves_the_law_of_the_others(name):
     target = {"plane": ((0, 1, 0), 0.3)}
     assert (
@@ -168,7 +168,7 @@ def test_a_fixed_coordinate_leaves_the_law_of_the_others(name):
     )
 
 
-@fails_if_frozen
+@with_controls
 def test_the_set_that_the_contributing_page_writes():
     names = {"__name__": "page"}
     page = (support.ROOT / "docs/contributing.md").read_text()
@@ -189,19 +189,19 @@ class UndeclaredBall(ConvexSet):
         return 1 - x.norm(dim=-1, keepdim=True)
 
 
-@fails_if_frozen
+@with_controls
 def test_nothing_is_assumed_of_a_set_that_declares_nothing():
     assert distance_from_law(in_ball, 0.004, constraint=UndeclaredBall(), skew=1.5) <= LIMIT
 
 
 @pytest.mark.parametrize("preconditioner", [None, MATRIX])
-@fails_if_frozen
+@with_controls
 def test_simplex(preconditioner):
     options = {"constraint": srnl.Simplex(), "skew": 1.5, "preconditioner": preconditioner}
     assert distance_from_law(non_negative, 5e-4, 0.3, ON_SIMPLEX, **options) <= LIMIT
 
 
-@fails_if_frozen
+@with_controls
 def test_dirichlet_whose_gradient_is_infinite_on_the_wall():
     law = torch.distributions.Dirichlet(torch.tensor([2.0, 3.0, 6.0]))
     x = law.mean.repeat(CHAINS, 1).to(support.DEVICE).requires_grad_()
@@ -233,7 +233,7 @@ SKEWS = {
 
 
 @pytest.mark.parametrize("name", slow_but(SKEWS, "none", "dense", "blocks", "low rank"))
-@fails_if_frozen
+@with_controls
 def test_every_skew(name):
     assert distance_from_law(in_ball, 0.004, constraint=srnl.Ball(1.0), skew=SKEWS[name]) <= LIMIT
 
@@ -245,7 +245,7 @@ def test_a_field_without_its_divergence_fails_the_same_test():
 
 
 @pytest.mark.slow
-@fails_if_frozen
+@with_controls
 def test_a_field_within_a_plane():
     options = {"constraint": srnl.Simplex(), "skew": swirl}
     assert distance_from_law(non_negative, 5e-4, 0.3, ON_SIMPLEX, **options) <= LIMIT
@@ -265,7 +265,7 @@ PRECONDITIONED += [(name, "diagonal") for name in ("non-negative ball", "level s
 
 @pytest.mark.parametrize(("name", "kind"), PRECONDITIONED)
 @pytest.mark.slow
-@fails_if_frozen
+@with_controls
 def test_preconditioners(name, kind):
     constraint, inside = (BASIC | SETS)[name]
     options = {"constraint": constraint, "skew": 1.0, "preconditioner": PRECONDITIONERS[kind]}
@@ -275,7 +275,7 @@ def test_preconditioners(name, kind):
 @pytest.mark.parametrize("rule", ["project", "mirror"])
 @pytest.mark.parametrize("name", BASIC)
 @pytest.mark.slow
-@fails_if_frozen
+@with_controls
 def test_other_rules_approach_the_law_as_the_step_shrinks(name, rule):
     constraint, inside = BASIC[name]
     options = {"constraint": constraint, "skew": 2.0, "boundary": rule, "time": 1.0}
@@ -301,7 +301,7 @@ def test_other_rules_approach_the_law_as_the_step_shrinks(name, rule):
         *BASIC,
     ),
 )
-@fails_if_frozen
+@with_controls
 def test_kinetic_sampler(name, preconditioner):
     constraint, inside = (BASIC | SETS)[name]
     options = {"constraint": constraint, "preconditioner": preconditioner, "momentum": 0.8}
@@ -310,7 +310,7 @@ def test_kinetic_sampler(name, preconditioner):
 
 @pytest.mark.parametrize("sampler", [srnl.PSGLD, srnl.SRNSGLD, srnl.ReflectedSGHMC])
 @pytest.mark.parametrize("preconditioner", [None, PRECONDITIONERS["diagonal"], MATRIX])
-@fails_if_frozen
+@with_controls
 def test_stationary_variance_with_every_factor(sampler, preconditioner):
     """Against the exact covariance of the discrete chain, from its Lyapunov equation."""
     from scipy.linalg import solve_discrete_lyapunov
@@ -341,7 +341,6 @@ def test_stationary_variance_with_every_factor(sampler, preconditioner):
     ("sampler", "nonfinite"),
     [(srnl.PSGLD, "raise"), (srnl.SRNSGLD, "skip"), (srnl.ReflectedSGHMC, "raise")],
 )
-@fails_if_frozen
 def test_after_tuning_on_badly_scaled_coordinates(sampler, nonfinite):
     """D has a condition number above 1e8."""
     sd, correlation = torch.logspace(-2, 2, 4), 0.4 * torch.eye(4) + 0.6
@@ -351,18 +350,24 @@ def test_after_tuning_on_badly_scaled_coordinates(sampler, nonfinite):
     x = (sd * torch.rand(256, 4)).to(support.DEVICE).requires_grad_()
     optimizer = sampler([x], 1e-6, constraint=srnl.Box(0), chains=len(x), seed=0)
     srnl.tune(optimizer, lambda: (x @ precision * x).sum() / 2)
-    optimizer.param_groups[0]["nonfinite"], draws = nonfinite, []
-    with torch.no_grad():
-        x.copy_(0.3 * sd)  # far from the law again, so that the steps must bring it back
-    for _ in range(90):
-        x.grad = x.detach() @ precision
-        optimizer.step()
-        draws.append(x.detach().cpu().clone())
-    support.assert_within_bias(torch.stack(draws[50:], 1), exact.mean(0), exact.std(0))
+    optimizer.param_groups[0]["nonfinite"] = nonfinite
+
+    @with_controls
+    def check():
+        draws = []
+        with torch.no_grad():
+            x.copy_(0.3 * sd)  # far from the law again, so that the steps must bring it back
+        for _ in range(90):
+            x.grad = x.detach() @ precision
+            optimizer.step()
+            draws.append(x.detach().cpu().clone())
+        support.assert_within_bias(torch.stack(draws[50:], 1), exact.mean(0), exact.std(0))
+
+    check()
     assert optimizer.diagnostics()["capped_solves"] == 0
 
 
-@fails_if_frozen
+@with_controls
 def test_the_bridge_is_exact_for_a_flat_wall_and_constant_drift():
     x = torch.ones(20_000, 1, device=support.DEVICE, requires_grad=True)
     sampler = srnl.PSGLD([x], 0.1, constraint=srnl.Box(0, math.inf), chains=len(x), seed=0)
@@ -375,7 +380,7 @@ def test_the_bridge_is_exact_for_a_flat_wall_and_constant_drift():
     assert standard_errors(draws**2, 2 / 25) < 4
 
 
-@fails_if_frozen
+@with_controls
 def test_a_box_far_thinner_than_the_noise_is_filled_uniformly():
     with support.unwarned():
         draws, _ = run_gaussian(
@@ -386,7 +391,7 @@ def test_a_box_far_thinner_than_the_noise_is_filled_uniformly():
 
 
 @pytest.mark.slow
-@fails_if_frozen
+@with_controls
 def test_ball_of_ten_thousand_dimensions():
     """The reference tilts the Gaussian until it centres on the wall, then rejects exactly."""
     from scipy.optimize import brentq
@@ -416,5 +421,7 @@ def test_ball_of_ten_thousand_dimensions():
         0.99 * exact[:chains].float(), 4000, mean.tolist(), precision.rsqrt().tolist(), **options
     )
     ours, theirs = summaries(draws).mean(1), summaries(exact)
-    error = (ours.var(0) / len(ours) + theirs.var(0) / len(theirs)).sqrt()
+    # A chain's mean varies no more than one exact draw does, so the chains cannot widen the error.
+    scatter = ours.var(0).minimum(theirs.var(0))
+    error = (scatter / len(ours) + theirs.var(0) / len(theirs)).sqrt()
     assert ((ours.mean(0) - theirs.mean(0)).abs() / error).max() < 4

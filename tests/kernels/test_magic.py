@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.support import fails_if_frozen, magic
+from tests.controls import with_controls
+from tests.support import magic
 from torch_srnl import SRNSGLD, Ball, SampleCollector, tune
 
 
@@ -25,7 +26,6 @@ def compare(draws):
 
 
 @pytest.mark.parametrize("tuned", [pytest.param(False, marks=pytest.mark.slow), True])
-@fails_if_frozen
 def test_moments_and_distance_from_the_wall(tuned):
     signed = magic()
     w = torch.zeros(32, 10, requires_grad=True)
@@ -38,8 +38,14 @@ def test_moments_and_distance_from_the_wall(tuned):
 
     if tuned:
         tune(sampler, closure)
-        w.data.copy_(w[0].detach().clone())
-    collector = SampleCollector({"w": w}, sampler, burn_in=100 if tuned else 1000, thin=5)
-    for _ in range(1500 if tuned else 8000):
-        sampler.step(closure)
-    compare(collector.samples["w"])
+    start = w[0].detach().clone()
+
+    @with_controls
+    def check():
+        w.data.copy_(start)
+        with SampleCollector({"w": w}, sampler, burn_in=100 if tuned else 1000, thin=5) as kept:
+            for _ in range(1500 if tuned else 8000):
+                sampler.step(closure)
+        compare(kept.samples["w"])
+
+    check()

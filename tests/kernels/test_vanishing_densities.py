@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias, fails_if_frozen, quartic, rejection_sample, unwarned
+from tests.controls import with_controls
+from tests.support import assert_within_bias, quartic, rejection_sample, unwarned
 from torch_srnl.kernels import langevin
 
 MATRIX = torch.tensor([[1.5, 0.5, 0.0], [0.5, 1.0, -0.3], [0.0, -0.3, 2.0]])
@@ -32,7 +33,7 @@ def check_gamma(shape, kind, noise=0.0, **options):
     start, constraint = torch.full((1000, 1), 1e-6), srnl.Box(0, math.inf)
     draws = run(kind, start, gradient, 0.03 * shape, 500, constraint=constraint, **options)
     assert_within_bias(draws, shape, math.sqrt(shape))
-    assert draws.std() < 1.1 * math.sqrt(shape)  # wild draws would widen the standard errors too
+    assert draws.std() < 1.1 * math.sqrt(shape)
 
 
 @pytest.mark.parametrize("shape", [1.5, 2.0, 5.0])
@@ -45,7 +46,7 @@ def check_gamma(shape, kind, noise=0.0, **options):
         (srnl.ReflectedSGHMC, {}),
     ],
 )
-@fails_if_frozen
+@with_controls
 def test_gamma_from_a_start_beside_the_wall(shape, kind, options):
     check_gamma(shape, kind, **options)
 
@@ -100,7 +101,7 @@ def test_every_kind_of_wall(name, kind, options):
         pull = torch.func.grad(lambda x: factors(x).log().sum())(x)
         return (x - torch.tensor(MEAN)) / torch.tensor(SD) ** 2 - pull
 
-    @fails_if_frozen
+    @with_controls
     def check():
         draws = run(kind, start, gradient, 0.004, 300, constraint=constraint, **options)
         assert_within_bias(draws, exact.mean(0), exact.std(0))

@@ -9,7 +9,8 @@ import torch
 from torch import nn
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias, fails_if_frozen, flat, standard_errors, unwarned
+from tests.controls import with_controls
+from tests.support import assert_within_bias, flat, standard_errors, unwarned
 
 SAMPLERS = [srnl.SRNSGLD, srnl.PSGLD, srnl.ReflectedSGHMC]
 POSITIVE = srnl.Box(0, math.inf)
@@ -154,7 +155,7 @@ def test_an_embeddings_padding_row_stays_at_zero(kind):
     assert (embedding.weight[1:] != before[1:]).all()
 
 
-@fails_if_frozen
+@with_controls
 def test_each_row_of_a_transition_matrix_follows_its_dirichlet_law():
     law = torch.distributions.Dirichlet(torch.tensor([[8.0, 4.0, 6.0], [4.0, 10.0, 5.0]]))
     matrix = torch.full((1000, 2, 3), 1 / 3)
@@ -171,7 +172,7 @@ def test_each_row_of_a_transition_matrix_follows_its_dirichlet_law():
 @pytest.mark.parametrize(
     "kind", [srnl.SRNSGLD, pytest.param(srnl.ReflectedSGHMC, marks=pytest.mark.slow)]
 )
-@fails_if_frozen
+@with_controls
 def test_tune_couples_a_scale_with_a_shift_beside_a_simplex(kind):
     """They are correlated at 0.99, and the wall cuts off a sixth of their Gaussian."""
     pair = torch.distributions.MultivariateNormal(

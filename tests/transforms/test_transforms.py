@@ -9,7 +9,8 @@ import torch
 from torch.distributions import Beta, Dirichlet, Gamma
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias, fails_if_frozen
+from tests.controls import with_controls
+from tests.support import assert_within_bias
 from torch_srnl.transforms import ChangeOfVariables
 
 INF = math.inf
@@ -106,13 +107,13 @@ def check_mixed_law(kind, **options):
 @pytest.mark.parametrize(
     "kind", [pytest.param(srnl.PSGLD, marks=pytest.mark.slow), srnl.ReflectedSGHMC]
 )
-@fails_if_frozen
+@with_controls
 def test_densities_that_blow_up_in_a_product(kind):
     check_mixed_law(kind, transform=True)
 
 
 @pytest.mark.slow
-@fails_if_frozen
+@with_controls
 def test_the_same_with_a_skew():
     check_mixed_law(srnl.SRNSGLD, transform=["rate", "c*", "rows"], skew=0.5)
 

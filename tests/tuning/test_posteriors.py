@@ -7,7 +7,8 @@ import torch
 from zoo import POSTERIORS
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias, frozen_samplers
+from tests.controls import explode, frozen_samplers
+from tests.support import assert_within_bias
 
 QUICK = [
     ("Gamma(5)", srnl.SRNSGLD),
@@ -53,8 +54,11 @@ def test_the_law_is_right_and_quiet_and_mixes_as_predicted(name, kind):
     assert_within_bias(draws, mean, sd, bias=0.07)
     ess = collector.samples.summary(max_rows=20)[["ess_bulk", "ess_tail"]].min().min()
     assert 0.5 < predicted / (2 * draws[..., 0].numel() / ess) < 2
-    with frozen_samplers(), pytest.raises(AssertionError):
-        assert_within_bias(draw(posterior, sampler, params, closure, 20)[1], mean, sd, bias=0.07)
+    with frozen_samplers():
+        frozen = draw(posterior, sampler, params, closure, 20)[1]
+    for broken in (frozen, explode(draws.clone())):
+        with pytest.raises(AssertionError):
+            assert_within_bias(broken, mean, sd, bias=0.07)
 
 
 def test_each_set_gets_its_own_treatment_and_the_report_names_it():

@@ -7,14 +7,8 @@ import torch
 from torch import nn
 
 import torch_srnl as srnl
-from tests.support import (
-    assert_within_bias,
-    fails_if_frozen,
-    flat,
-    regression,
-    rejection_sample,
-    unwarned,
-)
+from tests.controls import with_controls
+from tests.support import assert_within_bias, flat, regression, rejection_sample, unwarned
 from torch_srnl.tuning.gaussian import LinearChain
 
 _random = torch.Generator().manual_seed(0)
@@ -78,11 +72,10 @@ def test_a_distant_ill_conditioned_gaussian_from_any_lr(kind, style, lr):
     assert_within_bias(draw(sampler, manual(x), x), MEAN, SD)
 
 
-@fails_if_frozen
-def test_the_check_after_tune_needs_a_sampler_that_moves():
+def test_the_check_after_tune_needs_a_sound_sampler():
     x = MEAN.repeat(128, 1).requires_grad_()
     srnl.tune(sampler := srnl.PSGLD([x], 1e-3, chains=128, seed=0), manual(x))
-    assert_within_bias(draw(sampler, manual(x), x), MEAN, SD)
+    with_controls(lambda: assert_within_bias(draw(sampler, manual(x), x), MEAN, SD))()
 
 
 @pytest.mark.parametrize(
