@@ -36,13 +36,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q --no-compile -e .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev,vision]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev,vision]"
 	touch $@
 
 $(VENV)/.benchmarks: $(VENV)/.dev
-	$(BIN)/python -m pip install -q -e ".[benchmarks]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[benchmarks]"
 	touch $@
