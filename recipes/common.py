@@ -96,7 +96,7 @@ def compare(
             {"x": x}, sampler, burn_in=steps // 2, thin=max(steps // 400, 1)
         )
         with TensorBoardLogger(options.out / name, sampler, every=max(steps // 100, 1)) as logger:
-            for step in trange(steps + 1, desc=name):
+            for step in trange(steps + 1, desc=name, disable=None):
                 if step % logger.every == 0 or step == steps or step < 2 * logger.every:
                     values = scores(x.detach())
                     logger.log(**values)

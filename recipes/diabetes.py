@@ -36,7 +36,8 @@ def sample(
 
     srnl.tune(sampler, closure)
     collector = srnl.SampleCollector(model, sampler, burn_in=steps // 10, thin=2)
-    for _ in trange(steps, desc=type(constraint).__name__ if constraint else "unconstrained"):
+    name = type(constraint).__name__ if constraint else "unconstrained"
+    for _ in trange(steps, desc=name, disable=None):
         sampler.step(closure)
     return collector
 

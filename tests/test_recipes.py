@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_srnl as srnl
 from tests.support import ROOT, shared_file, torchrun
@@ -22,7 +23,9 @@ def recipe(tmp_path, monkeypatch, capsys):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--out", str(tmp_path)])
         runpy.run_path(str(ROOT / "recipes" / f"{name}.py"), run_name="__main__")
-        return capsys.readouterr().out
+        printed = capsys.readouterr()
+        assert "it/s" not in printed.err, "a progress bar was written to a log"
+        return printed.out
 
     return run
 
@@ -48,6 +51,27 @@ def test_the_papers_experiments(arguments, score, low, high, recipe, tmp_path):
     )
     assert len(list(tmp_path.glob("*SGLD*/events*"))) == count
     assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.slow
+def test_the_first_run_converges_at_the_wall_without_a_warning(recipe, tmp_path):
+    """It is what `make magic` runs, and a SamplerWarning is an error here."""
+    printed = recipe("magic_posterior")
+    assert "skew dense" in printed.partition("SRNSGLD: ")[2].partition("ReflectedHMC: ")[0]
+    table = pd.read_csv(tmp_path / "results.csv", index_col="score")
+    assert (table.loc["moves at the wall"] > 0.5).all()
+    assert (table.loc["least ESS"] > 1000).all()
+    assert table.loc["test accuracy"].between(0.75, 0.8).all()
+    for name in ("PSGLD", "SRNSGLD"):
+        error = (1 / table.loc["least ESS", [name, "ReflectedHMC"]]).sum() ** 0.5
+        assert table.loc["worst mean off by", name] < 0.05 + 4 * error
+        assert table.loc["worst sd off by", name] < 0.05 + 4 * error / 2**0.5
+        events = EventAccumulator(str(tmp_path / name)).Reload()
+        for tag, score in (("accuracy", "test accuracy"), ("mse", "test MSE")):
+            first, *_, last = (event.value for event in events.Scalars(tag))
+            assert last == pytest.approx(table.loc[score, name], abs=0.005)
+            assert first != pytest.approx(last, abs=0.05)
+    assert (tmp_path / "posterior.png").exists()
 
 
 @pytest.mark.slow
