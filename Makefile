@@ -4,21 +4,32 @@ BIN := $(VENV)/bin
 DEVICE ?= cuda
 BACKEND ?= auto
 
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+# pip leaves each module to be compiled when it is first imported, so Python must keep the result.
+INSTALL := $(BIN)/python -m pip install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: magic test test-slow test-exhaustive lint benchmarks check-device
+# The files go to the workers whole, in the order that tests/durations.py gives them.
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+
+.PHONY: magic magic-cases test test-all test-slow test-exhaustive lint benchmarks check-device
 
 magic: $(VENV)/.core
+	$(BIN)/python recipes/magic_posterior.py $(ARGS)
+
+magic-cases: $(VENV)/.core
 	$(BIN)/python recipes/magic_gamma.py --radius 5 --steps 3000
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.dev
+	$(PYTEST) -m "not exhaustive" --durations 10 $(ARGS)
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m "slow and not exhaustive"
+	$(PYTEST) -m "slow and not exhaustive" $(ARGS)
 
 test-exhaustive: $(VENV)/.dev
-	$(PYTEST) -m exhaustive
+	$(PYTEST) -m exhaustive $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -36,13 +47,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --no-compile -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --no-compile -e ".[dev,vision]"
+	$(INSTALL) -e ".[dev,vision]"
 	touch $@
 
 $(VENV)/.benchmarks: $(VENV)/.dev
-	$(BIN)/python -m pip install -q --no-compile -e ".[benchmarks]"
+	$(INSTALL) -e ".[benchmarks]"
 	touch $@

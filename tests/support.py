@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -91,8 +92,9 @@ def run_gaussian(start, steps, mean=MEAN, sd=SD, sampler=SRNSGLD, every=10, **op
 
 def worst_w1(draws, reference):
     """The largest 1-Wasserstein distance between marginals."""
-    draws = draws.reshape(-1, draws.shape[-1])
-    return max(map(wasserstein_distance, draws.T.numpy(), reference.T.numpy()))
+    # SciPy is several times as quick on values that are sorted already.
+    marginals = (np.sort(each.reshape(-1, each.shape[-1]).T.numpy()) for each in (draws, reference))
+    return max(map(wasserstein_distance, *marginals))
 
 
 def standard_errors(values, expected, scale=None):
