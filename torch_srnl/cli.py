@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from torch_srnl import __version__
-from torch_srnl.tabular import InputError, output
+from torch_srnl.tabular import InputError, memory, output
 from torch_srnl.tabular.options import SAMPLERS, SEPARATORS, SETS, Reading, Request, parse_bound
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class _Stopped(BaseException):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. A fault in the input is one line on stderr and exit status 2."""
+    """Run a command. Bad input or a lack of memory is one line on stderr and exit status 2."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -47,8 +48,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.command(options)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ValueError, OSError, FloatingPointError) as error:
-        _say(f"error: {error}")
+    except Exception as error:
+        if memory.is_out_of_memory(error):
+            traceback.clear_frames(error.__traceback__)  # their arrays leave no room to print
+            _say(f"error: out of memory; {memory.ADVICE}")
+        elif isinstance(error, ValueError | OSError | FloatingPointError):
+            _say(f"error: {error}")
+        else:
+            raise
         return 2
     except KeyboardInterrupt:
         _say("interrupted")

@@ -5,17 +5,30 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from pandas.util import hash_array
 
 from torch_srnl.tabular import InputError
+from torch_srnl.tabular.column import Column
 from torch_srnl.tabular.columns import read_columns
 from torch_srnl.tabular.encoding import Encoder, encode
 from torch_srnl.tabular.labels import canonical
+from torch_srnl.tabular.memory import FLOAT_BYTES, require_memory
 from torch_srnl.tabular.options import Reading, Request
 from torch_srnl.tabular.run import Schema
 from torch_srnl.tabular.table import Table
 from torch_srnl.tabular.target import Target, read_target, split_rows
 
 MAX_COEFFICIENTS = 1000
+
+_TORCH_BYTES = 200e6
+"""Loading torch and running a sampler take at least this."""
+
+_SPARSE = 0.25
+"""Features are mostly indicators if there are fewer columns than this share of them."""
+
+_COPIES_OF_DRAWS = 4
+"""The collector, the estimator, the table's own units and the summary each hold one."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +40,7 @@ class Design:
         y: their targets or class numbers.
         bounds: ``(2, features)``, the ends that the user gave, for the standardised coefficients.
         reading, dropped, notes: what was done to the file, for the report.
+        memory: the bytes that fitting it will take, beyond its own.
     """
 
     schema: Schema
@@ -38,6 +52,7 @@ class Design:
     reading: list[str]
     dropped: dict[str, str]
     notes: list[str]
+    memory: float
 
 
 def prepare(table: Table, reading: Reading, request: Request) -> Design:
@@ -54,7 +69,8 @@ def prepare(table: Table, reading: Reading, request: Request) -> Design:
     encoder = Encoder(train, keep, categorical | table.nominal, unnamed)
     encoder.learn(columns, (k for k in range(len(columns)) if k != index and k not in drop))
     features, target = encoder.features, Target.learn(table.names[index], classes, y[train])
-    count = sum(len(feature.labels) for _, feature in features) * max(len(classes) - 1, 1)
+    width = sum(len(feature.labels) for _, feature in features)
+    count = width * max(len(classes) - 1, 1)
     if count > MAX_COEFFICIENTS:
         raise InputError(
             f"the model would have {count} coefficients; the limit is {MAX_COEFFICIENTS}, "
@@ -63,8 +79,31 @@ def prepare(table: Table, reading: Reading, request: Request) -> Design:
     bounds, notes = _bounds(request, table, encoder, target), notes + encoder.notes
     schema = Schema(table.names, target, [feature for _, feature in features], conventions)
     dropped = {table.names[k]: "as asked" for k in sorted(drop - {index})} | encoder.dropped
+    used = [columns[k] for k in {index, *(k for k, _ in features)}]
+    memory = _memory_to_fit(schema, used, len(train), request)
+    require_memory(
+        FLOAT_BYTES * len(y) * width + memory + _TORCH_BYTES,
+        f"fitting {len(y):,} rows of {width} features",
+    )
     X = encode(features, columns, notes)
-    return Design(schema, X, y, train, test, bounds, table.notes, dropped, notes)
+    return Design(schema, X, y, train, test, bounds, table.notes, dropped, notes, memory)
+
+
+def _memory_to_fit(schema: Schema, columns: list[Column], rows: int, request: Request) -> float:
+    """A low estimate of the bytes that an estimator needs, so that no run that fits is refused.
+
+    The estimator gets a copy of the training rows. It copies the distinct ones, and does so again
+    if they are mostly indicators, to make them sparse.
+    """
+    keys = np.zeros(len(columns[0].codes), np.uint64)
+    for column in columns:
+        keys = hash_array(keys + column.codes.astype(np.uint64))
+    distinct = len(pd.unique(keys)) * rows / len(keys)
+    width = sum(len(feature.labels) for feature in schema.features)
+    sparse = len(schema.features) < _SPARSE * width
+    outputs = max(len(schema.target.classes) - 1, 1)
+    draws = _COPIES_OF_DRAWS * request.chains * request.draws * (width + 1) * outputs
+    return FLOAT_BYTES * max((rows + distinct * (1 + sparse)) * width, draws)
 
 
 def _declared_task(table: Table, index: int) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 from torch_srnl.tabular import InputError, dates, roles
 from torch_srnl.tabular.column import Column
 from torch_srnl.tabular.feature import Feature
+from torch_srnl.tabular.memory import FLOAT_BYTES, require_memory
 from torch_srnl.tabular.roles import MAX_CATEGORIES
 
 MAX_FEATURES = 500
@@ -140,4 +141,11 @@ def encode(
     features: Sequence[tuple[int, Feature]], columns: Sequence[Column], notes: list[str]
 ) -> np.ndarray:
     """The matrix ``(rows, features)``."""
-    return np.hstack([each.encode(columns[k], notes) for k, each in features], dtype=np.float64)
+    rows, edges = len(columns[0].codes), np.cumsum([0, *(len(f.labels) for _, f in features)])
+    require_memory(
+        FLOAT_BYTES * rows * edges[-1], f"encoding {rows:,} rows as {edges[-1]} features"
+    )
+    X = np.empty((rows, edges[-1]))
+    for (index, feature), start, end in zip(features, edges, edges[1:], strict=False):
+        X[:, start:end] = feature.encode(columns[index], notes)
+    return X

@@ -23,6 +23,7 @@ from torch_srnl.posterior.diagnostics import summarise
 from torch_srnl.tabular import output, plots
 from torch_srnl.tabular.constraint import parse_constraint, with_bounds
 from torch_srnl.tabular.design import Design
+from torch_srnl.tabular.memory import require_memory
 from torch_srnl.tabular.options import Request
 from torch_srnl.tabular.run import Schema, filling
 from torch_srnl.tabular.target import Target
@@ -33,6 +34,7 @@ _ROWS_FOR_COVERAGE = 20_000
 
 def fit(design: Design, request: Request, folder: Path) -> dict[str, Any]:
     """Sample the posterior, fill the folder, and return the report."""
+    require_memory(design.memory, "the fit")  # again, as torch has taken its share
     schema, target = design.schema, design.schema.target
     kind = ConstrainedLogisticRegression if target.classes else ConstrainedLinearRegression
     estimator = kind(

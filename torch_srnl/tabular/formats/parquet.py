@@ -6,9 +6,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_srnl.tabular import InputError
+from torch_srnl.tabular.memory import require_memory
 from torch_srnl.tabular.rows import PADDING, require_few_bytes, require_few_columns
 
 _PANDAS_INDEX = "__index_level_"
+_BYTES_A_CELL = 12
+"""A cell takes at least this, as a value and as text."""
 
 
 def read_parquet(data: bytes, notes: list[str]) -> tuple[list[str], list[pa.Array]]:
@@ -21,6 +24,9 @@ def read_parquet(data: bytes, notes: list[str]) -> tuple[list[str], list[pa.Arra
         file = pq.ParquetFile(pa.BufferReader(data))
         require_few_columns(len(file.schema_arrow), "the file")
         require_few_bytes(file.metadata.num_rows * len(file.schema_arrow), "the file")
+        require_memory(
+            _BYTES_A_CELL * file.metadata.num_rows * len(file.schema_arrow), "reading the file"
+        )
         table = file.read()
         for name, values in zip(table.column_names, table.columns, strict=True):
             if pa.types.is_nested(values.type) or name.startswith(_PANDAS_INDEX):

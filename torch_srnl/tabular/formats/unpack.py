@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import io
 import re
 import zlib
 from pathlib import Path
 
 from torch_srnl.tabular import InputError
+from torch_srnl.tabular.memory import require_memory
 from torch_srnl.tabular.rows import MAX_BYTES, require_few_bytes
 
 _BYTES_SNIFFED = 2000
+_BYTES_A_CHUNK = 1 << 24
+_COPIES_OF_TEXT = 3
+"""Splitting text into cells takes at least this many times its size."""
+
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,17 +32,21 @@ def read_bytes(path: Path, notes: list[str]) -> bytes:
     try:
         with path.open("rb") as file:
             compressed = file.peek(2)[:2] == b"\x1f\x8b"
-            data = (gzip.GzipFile(fileobj=file) if compressed else file).read(MAX_BYTES + 1)
+            source, data = gzip.GzipFile(fileobj=file) if compressed else file, io.BytesIO()
+            while data.tell() <= MAX_BYTES and (chunk := source.read(_BYTES_A_CHUNK)):
+                require_memory(len(chunk), f"reading {path}")
+                data.write(chunk)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path} is a damaged gzip file: {error}") from error
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    require_few_bytes(len(data), path)
+    require_few_bytes(data.tell(), path)
     notes += ["gzip"] * compressed
-    return data
+    return data.getvalue()
 
 
 def decode(data: bytes, notes: list[str], encoding: str | None) -> str:
+    require_memory(_COPIES_OF_TEXT * len(data), "reading the file")
     encoding = encoding or next(
         (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None
     )
