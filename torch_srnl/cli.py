@@ -180,7 +180,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="{demo,fit,predict}")
     demo = commands.add_parser("demo", help="fit data that comes with scikit-learn")
-    fit = commands.add_parser("fit", help="fit a logistic or linear regression to a table")
+    fit = commands.add_parser(
+        "fit",
+        help="fit a logistic or linear regression to a table",
+        epilog="A NAME is a column's name, its index, or a pattern such as 'dose_*'.",
+    )
     predict = commands.add_parser("predict", help="apply a run folder to new rows")
     predict.add_argument("run", type=Path, help="the folder that fit wrote")
     predict.add_argument("--out", type=Path, metavar="FILE", help="a new CSV file (default: print)")
@@ -207,8 +211,25 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading the file, where it cannot be worked out")
     reading.add_argument("--separator", choices=SEPARATORS)
     reading.add_argument("--decimal", choices=("point", "comma"))
-    reading.add_argument("--dates", choices=("day-first", "month-first"))
+    reading.add_argument("--dates", choices=("day-first", "month-first", "year-first"))
+    reading.add_argument(
+        "--latest-year",
+        type=int,
+        metavar="YEAR",
+        help="the last year that two digits can stand for (default: by the column's years)",
+    )
     reading.add_argument("--header", action=argparse.BooleanOptionalAction)
+    reading.add_argument(
+        "--header-line",
+        type=int,
+        metavar="N",
+        help="the line or the sheet's row that has the names, from 1; those above are skipped",
+    )
+    reading.add_argument(
+        "--skip-lines",
+        metavar="N_OR_LINES",
+        help="leave out the first N lines, or lines such as 2-3,40,100-",
+    )
     reading.add_argument("--encoding", help="such as cp1251")
     reading.add_argument("--sheet", help="the name of a workbook's sheet")
     for option, text in {
@@ -246,8 +267,9 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         "positive": "keep this column's coefficient at or above zero",
         "negative": "keep it at or below zero",
         "drop": "leave this column out",
-        "keep": "use this column although it looks like an identifier",
+        "keep": "use this column although it looks like an identifier, or its numbers like dates",
         "categorical": "treat this column's numbers as labels",
+        "verbatim": "keep this column's labels apart if they differ in case, as Aa and aa do",
     }.items():
         fit.add_argument(f"--{option}", action="append", default=[], metavar="NAME", help=text)
     fit.add_argument(

@@ -2,16 +2,14 @@ import csv
 import io
 import json
 import signal
-import subprocess
-import sys
-import time
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import torch_srnl as srnl
-from tests.support import ROOT, run_python, shared_file
+from tests.support import run_python, shared_file
+from tests.tabular.files import WRITE_PLOTS
 from torch_srnl.cli import main
 
 FORMULA = "=cmd|'/c calc'!A0 $x^$"
@@ -39,6 +37,11 @@ def table(tmp_path, monkeypatch):
     return data
 
 
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr(WRITE_PLOTS, lambda *_: None)
+
+
 def run(capsys, *arguments):
     status = main([*map(str, arguments)])
     output = capsys.readouterr()
@@ -47,8 +50,8 @@ def run(capsys, *arguments):
 
 
 @pytest.mark.slow
-def test_the_demo_as_a_module(tmp_path):
-    report = json.loads(run_python("-m", "torch_srnl", "demo", "--json", "--out", tmp_path))
+def test_the_demo(tmp_path, capsys):
+    report = run(capsys, "demo", "--json", "--out", tmp_path)
     assert report["test"]["accuracy"] > 0.93
     assert report["max_rhat"] <= 1.05
     assert srnl.load_samples(tmp_path / "samples")["coef.0"].norm(dim=-1).max() <= 5
@@ -59,7 +62,7 @@ def test_the_demo_as_a_module(tmp_path):
 
 
 def test_a_regression_in_the_tables_own_units(table, capsys):
-    report = run(capsys, "fit", "houses.csv", "--target", "price", "--json")
+    report = run(capsys, "fit", "houses.csv", "--target", "price", "--draws", "200", "--json")
     truth = {"(intercept)": 1000, "area": 20, FORMULA: -50, "town=A": 300, "(noise sd)": 100}
     assert [row["name"] for row in report["coefficients"]] == list(truth)
     assert all(
@@ -82,8 +85,10 @@ def test_a_regression_in_the_tables_own_units(table, capsys):
     assert "has no column" in capsys.readouterr().err
 
 
-def test_bounds_by_name_are_in_the_columns_units(table, capsys):
-    options = ["--bound", "area=:19", "--positive", FORMULA, "--bound", "town=a=310:400"]
+@pytest.mark.slow
+def test_bounds_by_name_or_pattern_are_in_the_columns_units(table, capsys, no_plots):
+    options = ["--bound", "area=:19", "--positive", "*calc*", "--bound", "town=a=310:400"]
+    options += ["--chains", "16", "--draws", "250"]
     rows = run(capsys, "fit", "houses.csv", "--target", "-1", *options, "--json")["coefficients"]
     assert 18.5 < rows[1]["q5"] < rows[1]["q95"] < 19
     assert 0 < rows[2]["q5"] < rows[2]["q95"] < 10
@@ -94,9 +99,8 @@ def test_bounds_by_name_are_in_the_columns_units(table, capsys):
 def test_three_classes_with_labels_that_look_like_formulas(table, capsys):
     table["price"] = pd.qcut(table["price"], 3, labels=["-low", "=mid", "@top\x1b"])
     table.to_csv("houses.csv", index=False)
-    text = run(
-        capsys, "fit", "houses.csv", "--target", "price", "--constraint", "l1:8", "--out", "run"
-    )
+    options = ["--constraint", "l1:8", "--chains", "16", "--draws", "150", "--out", "run"]
+    text = run(capsys, "fit", "houses.csv", "--target", "price", *options)
     assert "=mid: area" in text
     assert "\x1b" not in text
     predicted = pd.read_csv(io.StringIO(run(capsys, "predict", "run", "houses.csv")))["prediction"]
@@ -104,7 +108,7 @@ def test_three_classes_with_labels_that_look_like_formulas(table, capsys):
 
 
 @pytest.mark.slow
-def test_titanic(tmp_path, capsys):
+def test_titanic(tmp_path, capsys, no_plots):
     path = shared_file("data/titanic/train.csv")
     report = run(capsys, "fit", path, "--target", "Survived", "--out", tmp_path, "--json")
     assert set(report["dropped"]) == {"PassengerId", "Name", "Ticket", "Cabin"}
@@ -126,7 +130,14 @@ def test_titanic(tmp_path, capsys):
         ("fit houses.csv --target price --bound area=3", "NAME=LOW:HIGH"),
         ("fit houses.csv --target price --positive price", "not a feature"),
         ("fit houses.csv --target price --positive area --negative area", "no room"),
-        ("fit houses.csv --target price --constraint ball:0.1 --bound area=100:", "no room"),
+        pytest.param(
+            "fit houses.csv --target price --constraint ball:0.1 --bound area=100:",
+            "no room",
+            marks=pytest.mark.slow,
+        ),
+        ("fit houses.csv --target price --positive z*", "'z*' matches none of 'area'"),
+        ("fit houses.csv --target price --header-line 2", "'price' is not a column"),
+        ("fit houses.csv --target price --skip-lines 5-", "at least 10 are needed"),
         ("fit houses.csv --target price --out houses.csv", "is a file"),
         ("fit houses.csv --target price --prior-scale 0", "--prior-scale"),
         ("predict . houses.csv", "no model.json"),
@@ -139,21 +150,23 @@ def test_a_fault_is_one_line_and_leaves_nothing(table, tmp_path, capsys, argumen
     assert [path.name for path in tmp_path.iterdir()] == ["houses.csv"]
 
 
+@pytest.mark.slow
 def test_a_run_folder_is_not_overwritten_and_a_failed_run_is_taken_back(
     table, tmp_path, capsys, monkeypatch
 ):
     def full(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("torch_srnl.tabular.plots.write_plots", full)
-    assert main(["fit", "houses.csv", "--target", "price", "--out", "."]) == 2
+    monkeypatch.setattr(WRITE_PLOTS, full)
+    assert main(["fit", "houses.csv", "--target", "price", "--draws", "100", "--out", "."]) == 2
     assert [path.name for path in tmp_path.iterdir()] == ["houses.csv"]
     (tmp_path / "samples").mkdir()
     assert main(["demo", "--out", "."]) == 2
     assert "already holds samples" in capsys.readouterr().err
 
 
-def test_the_prior_and_the_sampler_can_be_set(table, capsys):
+@pytest.mark.slow
+def test_the_prior_and_the_sampler_can_be_set(table, capsys, no_plots):
     options = ["--prior-scale", "0.001", "--sampler", "SRNSGLD", "--bias", "0.1"]
     assert main(["fit", "houses.csv", "--target", "price", "--out", "run", *options]) == 0
     assert "tune: " in capsys.readouterr().err
@@ -163,9 +176,10 @@ def test_the_prior_and_the_sampler_can_be_set(table, capsys):
     assert abs(report["coefficients"][1]["standardised"]) < 0.002
 
 
+@pytest.mark.slow
 def test_help_and_the_refusal_of_a_bad_file_do_not_load_torch(table, tmp_path):
     script = f"""
-import contextlib, sys
+import contextlib, runpy, sys
 from torch_srnl.cli import main
 with contextlib.suppress(SystemExit):
     main(["fit", "--help"])
@@ -173,21 +187,27 @@ assert not {{"torch", "pandas", "numpy"}} & set(sys.modules)
 file, run = {str(tmp_path / "houses.csv")!r}, "tests/fixtures/run-v1"
 assert main(["fit", file, "--target", "town", "--task", "regression"]) == 2
 assert main(["fit", file, "--target", "town", "--positive", "town"]) == 2
-assert main(["predict", run, file]) == 2
+sys.argv[1:] = "predict", run, file
+try:
+    runpy.run_module("torch_srnl", run_name="__main__")
+except SystemExit as end:
+    print("exit status", end.code)
 assert "torch" not in sys.modules
 """
-    assert "--prior-scale" in run_python("-c", script)
+    printed = run_python("-c", script)
+    assert "--prior-scale" in printed
+    assert "exit status 2" in printed
 
 
 @pytest.mark.slow
-def test_sigterm_takes_the_run_back(table, tmp_path):
-    out = tmp_path / "runs" / "long"
-    options = ["--target", "price", "--draws", "1000000", "--json", "--out", out]
-    command = [sys.executable, "-m", "torch_srnl", "fit", tmp_path / "houses.csv", *options]
-    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, text=True) as child:
-        while child.poll() is None and not (out / "tensorboard").exists():
-            time.sleep(0.1)
-        child.terminate()
-        assert "stopped by SIGTERM" in child.communicate()[1]
-    assert child.returncode == 128 + signal.SIGTERM
+def test_sigterm_takes_the_run_back(table, tmp_path, capsys, monkeypatch):
+    def terminate(*_):
+        assert (tmp_path / "runs" / "houses" / "tensorboard").exists()
+        assert callable(signal.getsignal(signal.SIGTERM)), "the signal would end the tests"
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(WRITE_PLOTS, terminate)
+    status = main(["fit", "houses.csv", "--target", "price", "--draws", "100", "--json"])
+    assert (status, signal.getsignal(signal.SIGTERM)) == (128 + signal.SIGTERM, signal.SIG_DFL)
+    assert "stopped by SIGTERM" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["houses.csv"]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.tabular.files import design_of, values_of
+from tests.tabular.files import design_of, labels_of, values_of
 from torch_srnl.tabular import InputError
 
 ROWS = 60
@@ -16,10 +16,6 @@ DAYS = pd.date_range("2021-01-03", periods=ROWS, freq="15D")
 
 def table(name, cells, y=Y):
     return pd.DataFrame({name: cells, "x": np.resize(X, len(y)), "y": y}).to_csv(index=False)
-
-
-def labels(design):
-    return [label for feature in design.schema.features for label in feature.labels]
 
 
 @pytest.mark.parametrize(
@@ -40,7 +36,7 @@ def labels(design):
 )
 def test_a_column_that_is_no_predictor_is_dropped_with_a_reason(tmp_path, name, cells, reason):
     design = design_of(tmp_path, table(name, cells))
-    assert labels(design) == ["x"]
+    assert labels_of(design) == ["x"]
     assert reason in design.dropped[name or "column_0"]
 
 
@@ -63,7 +59,7 @@ def test_codes_that_recur_are_categories_unless_kept(tmp_path):
     design = design_of(tmp_path, text)
     assert sorted(design.schema.features[0].spellings) == ["10115", "20095", "80331"]
     assert "looks like a code" in design.notes[0]
-    assert labels(design_of(tmp_path, text, keep=["zip"])) == ["zip", "x"]
+    assert labels_of(design_of(tmp_path, text, keep=["zip"])) == ["zip", "x"]
 
 
 def test_too_many_names_are_dropped_unless_asked_for(tmp_path):
@@ -76,7 +72,7 @@ def test_too_many_names_are_dropped_unless_asked_for(tmp_path):
 def test_a_few_numbers_with_a_word_are_categories_and_that_is_said(tmp_path):
     text = table("children", np.resize(["0", "1", "2", "3+"], ROWS))
     assert "read as categories, as it has '3+'" in design_of(tmp_path, text).notes[0]
-    assert labels(design_of(tmp_path, text, missing=["3+"])) == ["children", "x"]
+    assert labels_of(design_of(tmp_path, text, missing=["3+"])) == ["children", "x"]
 
 
 def test_percentages_are_fractions_however_they_are_mixed(tmp_path):
@@ -90,7 +86,7 @@ def test_percentages_are_fractions_however_they_are_mixed(tmp_path):
 )
 def test_a_date_means_the_same_in_any_form(tmp_path, form):
     design = design_of(tmp_path, table("date", DAYS.strftime(form)))
-    assert labels(design) == ["date (years)", "date (season sin)", "date (season cos)", "x"]
+    assert labels_of(design) == ["date (years)", "date (season sin)", "date (season cos)", "x"]
     years = (DAYS - pd.Timestamp("1970-01-01")).days / 365.2425
     np.testing.assert_allclose(values_of(design), years, rtol=1e-12)
     np.testing.assert_allclose(
@@ -104,7 +100,7 @@ def test_times_give_the_weekend_and_the_hour_in_every_format(tmp_path, write):
     with open(tmp_path / "table.dat", "wb") as file:
         getattr(pd.DataFrame({"when": times, "y": Y}), write)(file, index=False)
     design = design_of(tmp_path, None)
-    assert labels(design) == [
+    assert labels_of(design) == [
         f"when ({part})" for part in ("years", "weekend", "hour sin", "hour cos")
     ]
     assert values_of(design, 1) == pytest.approx(np.float64(times.day_of_week >= 5))

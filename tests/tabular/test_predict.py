@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.support import FIXTURES
+from tests.tabular.files import WRITE_PLOTS
 from torch_srnl.cli import main
 
 HEADER = "discount,weight,sold\n"
@@ -23,8 +24,10 @@ def folder(tmp_path_factory):
     sales = 100 + 2 * share + 2 * weight + 10 * day / 365.25 + random.normal(0, 0.05, 80)
     cells = {"discount": share / 100, "weight": [f"{w} kg" for w in weight], "sold": dates}
     pd.DataFrame(cells | {"sales": sales}).to_excel(folder / "sales.xlsx", index=False)
-    options = ["--target", "sales", "--missing", "-999", "--json", "--out", str(folder)]
-    assert main(["fit", str(folder / "sales.xlsx"), *options]) == 0
+    options = ["--target", "sales", "--missing", "-999", "--draws", "100", "--out", str(folder)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(WRITE_PLOTS, lambda *_: None)
+        assert main(["fit", str(folder / "sales.xlsx"), *options]) == 0
     return folder
 
 
@@ -92,10 +95,12 @@ def test_the_runs_missing_codes_hold(predict):
     assert ("'weight': 1 missing" in result["notes"][-1], result["warnings"]) == (True, [])
 
 
+@pytest.mark.slow
 def test_a_run_that_had_not_converged_warns(predict, folder, tmp_path):
     options = ["--target", "sales", "--draws", "8", "--max-draws", "8", "--chains", "2", "--json"]
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path)
+        patch.setattr(WRITE_PLOTS, lambda *_: None)
         assert main(["fit", str(folder / "sales.xlsx"), *options]) == 0
     run = tmp_path / "runs" / "sales"
     assert "--max-draws" in json.loads((run / "report.json").read_text())["warnings"][-1]

@@ -98,11 +98,16 @@ VARIANTS = {
 }
 
 
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    return matrix(tmp_path_factory.mktemp("clean"), CLEAN)
+
+
 @pytest.mark.parametrize("name", VARIANTS)
-def test_variants(tmp_path, name):
-    np.testing.assert_array_equal(matrix(tmp_path, VARIANTS[name]), matrix(tmp_path, CLEAN))
-    names = design_of(tmp_path, VARIANTS[name]).schema.columns
-    assert ("größe" in names) == ("no header" not in name)
+def test_variants(tmp_path, clean, name):
+    design = design_of(tmp_path, VARIANTS[name])
+    np.testing.assert_array_equal(np.column_stack([design.X, design.y]), clean)
+    assert ("größe" in design.schema.columns) == ("no header" not in name)
 
 
 def test_a_workbook(tmp_path):
@@ -140,7 +145,6 @@ FAULTS = {
     "line 3: 'yse'.*only once": CLEAN.replace("yes", "yse", 1),
     "line 7: 'abc' in column 'größe' is not a number": CLEAN.replace("\n,", "\nabc,"),
     "line 7: 'inf'.*infinite": CLEAN.replace("\n,", "\ninf,"),
-    "2 columns are named 'city'": CLEAN.replace("income", "city"),
     "decimal or a thousands comma": "a;b\n"
     + "".join(f"{k + 1},{k + 100};{k % 2}\n" for k in range(20)),
     "could be a header or data": "7,3,kind\n"
@@ -157,7 +161,7 @@ FAULTS = {
     "'45'.* is not in '%'": re.sub(r"(\.\d\d),", r"\1%,", CLEAN).replace("\n,", "\n45,"),
     "'unknown'.* is a word among numbers": "x,y\n1,unknown\n2,unknown\n"
     + "".join(f"{k}.5,{k % 5}\n" for k in range(40)),
-    "sparse ARFF": "@relation r\n@attribute a real\n@data\n{0 1}\n",
+    "line 4 is a sparse row": "@relation r\n@attribute a real\n@data\n{1 1}\n",
     "line 58 is ragged.*declares 4": arff("").replace("Köln", "Köln, DE", 1),
     "not a readable Parquet": b"PAR1\0 nothing",
     "more than 500 features": "a,b,c,d,e,f,x,y\n"

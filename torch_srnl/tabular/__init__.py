@@ -3,6 +3,11 @@
 Only `sampling`, `constraint` and `plots` import torch, so a bad file is refused without it.
 """
 
+from collections.abc import Collection
+from itertools import islice
+
+_ITEMS_SHOWN = 5
+
 
 class InputError(ValueError):
     """A fault in the user's file or options, which one line explains."""
@@ -11,3 +16,17 @@ class InputError(ValueError):
 def counted(count: int, noun: str) -> str:
     """As in "1 row" and "2 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some(items: Collection[object], most: int = _ITEMS_SHOWN) -> str:
+    """The first few, as in "1, 2, 3, ..."."""
+    return ", ".join(map(str, islice(items, most))) + ", ..." * (len(items) > most)
+
+
+def some_lines(lines: Collection[object]) -> str:
+    return f"line {some(lines)}"
+
+
+def skipping(line: int) -> str:
+    """The advice for a line that cannot be read."""
+    return f"leave the line out with --skip-lines {line}-{line}"

@@ -5,36 +5,56 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_srnl.tabular import InputError, dates
+from torch_srnl.tabular import InputError, centuries, dates, numeric_dates, skipping
 from torch_srnl.tabular.labels import MISSING, MISSING_NUMBER, canonical
 from torch_srnl.tabular.numbers import (
     PERCENT,
     SIGNS,
     Quantity,
     decimal_evidence,
+    is_time_of_day,
     looks_numeric,
     parse_quantity,
     unit_of,
 )
+from torch_srnl.tabular.options import VERSION
 from torch_srnl.tabular.rows import as_numpy
+from torch_srnl.tabular.units import symbol_of
 
 Kind = Literal["numbers", "dates", "labels"]
 
-_SAMPLE_VALUES, _CELLS_OF_EVIDENCE, _LONGEST_QUOTE = 300, 25, 40
+_SAMPLE_VALUES = 300
+"""About this many different cells show what a column holds."""
 
-_FEWEST_NUMBERS, _FEW_WORDS, _STRAY_VALUES, _STRAY_CELLS = 10, 3, 0.05, 0.1
-"""Among more distinct numbers than the first, words are strays if they are few, or make up no more
-than this share of the distinct values or of the cells."""
+_CELLS_OF_EVIDENCE = 25
+"""This many cells vote on the decimal mark."""
+
+_LONGEST_QUOTE = 40
+"""A message shows this many characters of a cell."""
+
+_FEWEST_NUMBERS = 10
+"""No more different numbers than this are labels if words come among them."""
+
+_FEW_WORDS = 3
+"""Among more numbers, up to this many different words are strays."""
+
+_STRAY_VALUES = 0.05
+"""So are words that make up this share of the different cells."""
+
+_STRAY_CELLS = 0.1
+"""So are words that fill this share of the rows."""
 
 _MOSTLY_DATES = 0.8
+"""A column holds dates if this share of it does."""
+
 _LARGEST_NUMBER = 1e100
 """Sums of squares of larger ones could overflow."""
 
@@ -48,15 +68,18 @@ class Conventions:
     """How cells are written, where that is known.
 
     Attributes:
-        decimal, dates, missing, not_missing: as in `Reading`.
-        version: of the run folder. In version 1, 26% was 26, and a date was text.
+        decimal, dates, missing, not_missing, latest_year: as in `Reading`.
+        version: of the run folder. In version 1, 26% is 26, and a date is text.
+        verbatim: whether labels that differ only in case are different.
     """
 
     decimal: str | None = None
     dates: str | None = None
     missing: tuple[str, ...] = ()
     not_missing: tuple[str, ...] = ()
-    version: int = 2
+    version: int = VERSION
+    latest_year: int | None = None
+    verbatim: bool = False
 
 
 class Column:
@@ -78,6 +101,15 @@ class Column:
         codes = MISSING_NUMBER | {code.lower() for code in conventions.missing}
         absent = pc.is_in(pc.utf8_lower(self.cells), pa.array(codes, pa.large_string()))
         self._present = np.flatnonzero(~as_numpy(absent))
+
+    def follow(self, **conventions: Any) -> None:
+        """Change some conventions, before its dates or its labels are read."""
+        self.conventions = replace(self.conventions, **conventions)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """Flags for the rows that hold a value."""
+        return np.isin(self.codes, self._present)
 
     @cached_property
     def sample(self) -> dict[str, int]:
@@ -105,13 +137,32 @@ class Column:
             return "labels"
         if self.share([*filter(dates.looks_like_date, words)]) >= _MOSTLY_DATES:
             return "dates"
-        if "date" in self.name.lower() and all(map(dates.looks_like_compact_date, sample)):
+        if self._named_compact_dates or self._mostly_dates_in_numbers():
             return "dates"
         if words and len(sample) - len(words) <= _FEWEST_NUMBERS:
             return "labels"
+        if len(sample) <= _FEWEST_NUMBERS and all(map(is_time_of_day, sample)):
+            return "labels"  # such as the starts of three shifts
         kinds = len({"<" if _CENSORED.fullmatch(word) else word for word in words})
         few = kinds <= max(_FEW_WORDS, _STRAY_VALUES * len(sample))
         return "numbers" if few or self.share(words) <= _STRAY_CELLS else "labels"
+
+    @property
+    def could_be_numbers(self) -> bool:
+        """Whether it holds numbers, or dates that only their values tell from numbers."""
+        if self.kind != "dates":
+            return self.kind == "numbers"
+        return not (self.words or self._named_compact_dates)
+
+    @property
+    def _named_compact_dates(self) -> bool:
+        return numeric_dates.are_named_compact_days(self.sample, self.name)
+
+    def _mostly_dates_in_numbers(self) -> bool:
+        """Whether most of its different cells are dates, counting 20240131 and serial numbers."""
+        found = numeric_dates.dates_among(self.sample, self.name)
+        written = sum(map(dates.looks_like_date, self.words))
+        return bool(found) and len(found) + written >= _MOSTLY_DATES * len(self.sample)
 
     def share(self, cells: list[str]) -> float:
         """Of the sample's rows that hold one of these."""
@@ -127,9 +178,42 @@ class Column:
         return Counter(itertools.islice(proofs, _CELLS_OF_EVIDENCE))
 
     @cached_property
-    def date_orders(self) -> tuple[set[str], str | None]:
-        """`dates.order_evidence` of its cells."""
-        return dates.order_evidence(self.cells.to_pandas())
+    def _dates(self) -> dates.Dates:
+        return dates.Dates(self.cells.take(self._present).to_pandas(), self.conventions.version)
+
+    @cached_property
+    def date_orders(self) -> dates.Evidence:
+        """What its own cells show about the order of day and month."""
+        return self._dates.evidence()
+
+    @property
+    def offsets(self) -> list[float]:
+        """The hours from UTC that its times state."""
+        return sorted(self._dates.offsets)
+
+    @cached_property
+    def short_years(self) -> list[int]:
+        """The years, in full and in order, that its dates give with two digits."""
+        short = self._dates.short_years(self.conventions.dates)
+        latest = self.conventions.latest_year
+        if not short or (latest is None and self.conventions.version < 3):
+            return []
+        if latest is None:
+            return sorted(centuries.likely_years(short, self.name))
+        return sorted(centuries.in_full(year, latest) for year in short)
+
+    @property
+    def latest_year(self) -> int | None:
+        """The last year that two digits stand for, if that was given or its dates need it."""
+        if self.conventions.latest_year is None and (years := self.short_years):
+            return centuries.latest_year(years[0], years[-1], self.name)
+        return self.conventions.latest_year
+
+    @cached_property
+    def _distinct_days(self) -> np.ndarray:
+        days = np.full(len(self.cells), np.nan)
+        days[self._present] = self._dates.days(self.conventions.dates, self.latest_year)
+        return days
 
     @cached_property
     def _quantities(self) -> tuple[np.ndarray, np.ndarray]:
@@ -179,19 +263,39 @@ class Column:
         if looks_numeric(cell):
             other_mark = "has another decimal mark than the rest"
             fault = other_mark if np.isnan(value) else "is infinite or too large"
-        self.refuse(cell, f"{fault}; correct it, name it with --missing, or --drop the column")
+        self._refuse_stray(cell, fault)
+
+    def _refuse_stray(self, cell: str, fault: str) -> NoReturn:
+        self.refuse(
+            cell,
+            f"{fault}; correct it, name it with --missing, --drop the column, or "
+            f"{skipping(self.line_of(cell))}",
+        )
 
     @cached_property
     def unit(self) -> str:
         """The one that most of its numbers have, if any has one."""
-        units = self._quantities[1]
-        return next(iter(Counter(units[units != ""]).most_common(1)), ("", 0))[0]
+        return _commonest(self._quantities[1])
+
+    @cached_property
+    def _symbols(self) -> np.ndarray:
+        """That of each distinct cell. A run of version 2 ignores case in every unit."""
+        symbols = np.full(len(self.cells), "", object)
+        if self.unit not in SIGNS and self.conventions.version > 2:
+            cells = self.cells.take(self._present).to_pylist()
+            symbols[self._present] = list(map(symbol_of, cells))
+        return symbols
+
+    @property
+    def symbol(self) -> str:
+        """Its unit as the standard spells it, if its cells do so and the unit has a prefix."""
+        return _commonest(self._symbols)
 
     def _require_one_scale(self, values: np.ndarray, units: np.ndarray) -> None:
         if not self.unit:
             return
         bare, usual = (units == "") & (np.abs(values) > 0), units == self.unit
-        other = (units != "") & ~usual
+        other = ((units != "") & ~usual) | ((self._symbols != "") & (self._symbols != self.symbol))
         if _MULTIPLIER.fullmatch(self.unit):
             other |= bare
         elif self.unit == PERCENT:  # 45 beside 45% has lost its sign, whereas 0.45 is a fraction
@@ -199,28 +303,28 @@ class Column:
         for index in np.flatnonzero(other)[:1]:
             self.refuse(
                 self.cells[index].as_py(),
-                f"is not in {self.unit!r}, as other cells are; give the column one unit, or pass "
-                "--categorical or --drop",
+                f"is not in {self.symbol or self.unit!r}, as other cells are; give the column one "
+                "unit, or pass --categorical or --drop",
             )
 
     @cached_property
     def days(self) -> np.ndarray:
         """Each row's date in days since 1970, with NaN where it is missing."""
-        doubtful, order = self.date_orders[1], self.conventions.dates
+        doubtful, order = self.date_orders.doubtful, self.conventions.dates
         if doubtful and order is None:
+            by_year = ", or --dates year-first" * self.date_orders.could_be_year_first
             self.refuse(
                 doubtful,
                 "could have its day or its month first; pass --dates day-first or "
-                "--dates month-first",
+                f"--dates month-first{by_year}",
             )
-        days = np.full(len(self.cells), np.nan)
-        days[self._present] = dates.parse_dates(self.cells.take(self._present).to_pandas(), order)
+        days = self._distinct_days
+        if np.isnan(days[self._present]).any():
+            serials = numeric_dates.from_serials(self.distinct_numbers, self.name)
+            days = np.where(np.isnan(days), serials, days)
         for index in self._present[np.isnan(days[self._present])][:1]:
-            self.refuse(
-                self.cells[index].as_py(),
-                f"is not a {order + ' ' if doubtful and order else ''}date; correct it, name it "
-                "with --missing, or --drop the column",
-            )
+            fault = f"is not a {order + ' ' if doubtful and order else ''}date"
+            self._refuse_stray(self.cells[index].as_py(), fault)
         return days[self.codes]
 
     @cached_property
@@ -232,16 +336,15 @@ class Column:
         codes = {self._label(code) for code in conventions.missing}
         cells = self.cells.to_pylist()
         forms = [None if cell.casefold() in missing else self._label(cell) for cell in cells]
-        if self.kind == "dates" and conventions.version > 1:
-            days = dates.parse_dates(self.cells.to_pandas(), conventions.dates)
-            pairs = zip(forms, days, strict=True)
+        if self.kind == "dates" and not self.could_be_numbers and conventions.version > 1:
+            pairs = zip(forms, self._distinct_days, strict=True)
             forms = [form if np.isnan(day) else dates.describe_day(day) for form, day in pairs]
         return [None if form in codes else form for form in forms]
 
     def _label(self, cell: str) -> str:
         found = parse_quantity(cell, self.conventions.decimal or ".")
         if found is None or found.unit not in SIGNS:
-            return canonical(cell)
+            return " ".join(cell.split()) if self.conventions.verbatim else canonical(cell)
         number = self._value(found)
         return f"{number + 0.0:.17g}" if number % 1 == 0 else repr(number)
 
@@ -254,7 +357,12 @@ class Column:
     def coded(self, levels: list[str | None]) -> np.ndarray:
         """Each row's index among these labels, or -1."""
         indices = {level: index for index, level in enumerate(levels)}
-        return np.array([indices.get(label, -1) for label in self.labels])[self.codes]
+        codes = np.array([indices.get(label, -1) for label in self.labels])
+        if self.kind != "labels":  # the few rows here may only look like numbers or dates
+            for index, cell in enumerate(self.cells.to_pylist()):
+                if cell.casefold() not in MISSING:
+                    codes[index] = indices.get(self._label(cell), codes[index])
+        return codes[self.codes]
 
     def spellings(self) -> dict[str | None, str]:
         """The commonest way in which each label is written."""
@@ -265,5 +373,14 @@ class Column:
         return self.cells[self.codes[row]].as_py()
 
     def refuse(self, cell: str, fault: str) -> NoReturn:
-        line = self.lines[np.argmax(self.codes == self.cells.index(cell).as_py())]
+        line = self.line_of(cell)
         raise InputError(f"line {line}: {cell[:_LONGEST_QUOTE]!r} in column {self.name!r} {fault}")
+
+    def line_of(self, cell: str) -> int:
+        """The first line that has this cell."""
+        return int(self.lines[np.argmax(self.codes == self.cells.index(cell).as_py())])
+
+
+def _commonest(texts: np.ndarray) -> str:
+    """Of those that are not empty."""
+    return next(iter(Counter(texts[texts != ""]).most_common(1)), ("", 0))[0]

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from torch_srnl.tabular import counted
+from torch_srnl.tabular import counted, some_lines
 from torch_srnl.tabular.column import Column, Conventions
+from torch_srnl.tabular.dates import YEAR_FIRST
 from torch_srnl.tabular.options import Reading
 from torch_srnl.tabular.table import Table
 from torch_srnl.tabular.totals import find_totals
@@ -23,14 +24,13 @@ def read_columns(
     columns, conventions = _columns(table, reading, run or Conventions())
     totals = [] if reading.all_rows else find_totals(columns, by_arithmetic=run is None)
     if totals:
-        lines = ", ".join(map(str, table.lines[totals[:5]])) + ", ..." * (len(totals) > 5)
         table.notes.append(
             f"{counted(len(totals), 'row')} of totals or averages skipped "
-            f"(line {lines}; --all-rows keeps such rows)"
+            f"({some_lines(table.lines[totals])}; --all-rows keeps such rows)"
         )
         columns, conventions = _columns(table.without(totals), reading, run or Conventions())
     table.notes += ["decimal commas"] * (conventions.decimal == ",")
-    if any(column.kind == "dates" and column.date_orders[1] for column in columns):
+    if any(column.kind == "dates" and column.date_orders.doubtful for column in columns):
         table.notes += [f"dates {conventions.dates}"] * bool(conventions.dates)
     return columns, conventions
 
@@ -41,11 +41,12 @@ def _columns(table: Table, reading: Reading, run: Conventions) -> tuple[list[Col
         run,
         missing=(*run.missing, *reading.missing),
         not_missing=(*run.not_missing, *reading.not_missing),
+        latest_year=reading.latest_year,
     )
     pairs = zip(table.names, table.columns, strict=True)
     columns = [Column(name, cells, table.lines, shared) for name, cells in pairs]
-    marks = [column.decimal_marks for column in columns if column.kind == "numbers"]
-    orders = [column.date_orders[0] for column in columns if column.kind == "dates"]
+    marks = [column.decimal_marks for column in columns if column.could_be_numbers]
+    orders = [_date_orders(column, run) for column in columns]
     stored = table.decimal if run.version > 1 else None
     shared = replace(
         shared,
@@ -54,13 +55,22 @@ def _columns(table: Table, reading: Reading, run: Conventions) -> tuple[list[Col
     )
     for column in columns:
         own_marks = [mark for mark, _ in column.decimal_marks.most_common(1)]
-        own_orders = sorted(column.date_orders[0]) if column.kind == "dates" else []
+        own_orders = sorted(_date_orders(column, run))
         column.conventions = replace(
             shared,
             decimal=reading.decimal or next(iter(own_marks), shared.decimal),
             dates=reading.dates or next(iter(own_orders), shared.dates),
         )
     return columns, shared
+
+
+def _date_orders(column: Column, run: Conventions) -> set[str]:
+    """Those that it proves. The 24 of 24-01-15 proves nothing to a run that read the year first."""
+    if column.kind != "dates":
+        return set()
+    if run.dates == YEAR_FIRST and column.date_orders.could_be_year_first:
+        return {YEAR_FIRST}
+    return column.date_orders.orders
 
 
 def _agreed(evidence: Iterable[Iterable[str]], default: str | None) -> str | None:

@@ -5,15 +5,24 @@ from __future__ import annotations
 import calendar
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
-TREND = "years"
+from torch_srnl.tabular.centuries import in_full
+from torch_srnl.tabular.numeric_dates import SECONDS_A_DAY, expanded
 
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
-_DAY, _YEAR, _TIME = r"\d\d?(?:st|nd|rd|th)?", r"[12]\d{3}", r"(?:,?[ t]+\d\d?:\d\d.*)?"
+DAY_FIRST = "day-first"
+MONTH_FIRST = "month-first"
+YEAR_FIRST = "year-first"
+TREND = "years"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+_YEAR = r"[12]\d{3}"
+_TIME = r"(?:,?[ t]+\d\d?:\d\d.*)?"
 _YEAR_LAST = rf"(\d\d?)[-/.](\d\d?)[-/.]({_YEAR}|\d\d)\b"
 _FORMS = (
     rf"{_YEAR}[-/.]\d\d?[-/.]\d\d?",
@@ -22,58 +31,152 @@ _FORMS = (
     rf"{_DAY}\.?[-/ ]?{_MONTH}[-/, ]*(?:{_YEAR}|\d\d)",
     rf"{_MONTH}[-/ ](?:{_DAY}[-/, ]+)?{_YEAR}",
 )
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_DATE = re.compile(rf"{_WEEKDAY}(?:{'|'.join(_FORMS)}){_TIME}", re.IGNORECASE)
-_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[012])(?:0[1-9]|[12]\d|3[01])")
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?"
+_BEFORE = rf"{_WEEKDAY},? +"
+_AFTER = rf",? +\(?{_WEEKDAY}\)?"
+_DATE = re.compile(rf"(?:{_BEFORE})?(?:{'|'.join(_FORMS)})(?:{_AFTER})?{_TIME}", re.IGNORECASE)
+_WEEKDAYS = re.compile(rf"^{_BEFORE}|{_AFTER}", re.IGNORECASE)
+_IN_DIGITS = re.compile(rf"{_YEAR_LAST}(.*)")
+_NAMED_MONTH = re.compile(rf"(\D*)([0-2]?\d|3[01])(\D*?{_MONTH}[-/, ]*)(\d\d)\b(.*)", re.IGNORECASE)
+"""Such a date with a two-digit year, as in 5-Jan-24."""
 
-_SECONDS_A_DAY, DAYS_A_YEAR = 86_400, 365.2425
-_PIVOT_YEAR = 69
-"""Two digits from here on stand for the 1900s, as in POSIX."""
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ][\d:.]+)?"
+_ZONED = re.compile(
+    r"(.*?\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?) ?(?![AP]M)"
+    r"(?:(?:UTC|GMT)? ?([-+]\d\d?)(?::?(\d\d))?|([Zz]|[A-Z]{2,5}|\w+/[\w/]+))"
+    r"(?: [A-Z]{2,5}| ?[(\[].*[)\]])?"
+)
+"""A time, and then its offset's hours and minutes or its zone's name."""
+
+DAYS_A_YEAR = 365.2425
+
+_LATEST_IN_DIGITS_IN_VERSION_2 = 2068
+"""In a run of version 2, this is the last year that 31/12/68 and its like stand for."""
+
+_LATEST_BY_NAME_IN_VERSION_2 = 2075
+"""The same for 31-Dec-75."""
+
+_SHORTEST_MONTH = 28
 
 _THURSDAY = calendar.THURSDAY
 """The weekday of day zero, 1 January 1970."""
 
-_DAYS_FOR_A_SEASON, _DAYS_FOR_A_WEEKEND, _WEEKLY_GAP = 700, 13, 7
+_DAYS_FOR_A_SEASON = 700
 """Within about two cycles, a cycle cannot be told from the trend."""
+
+_DAYS_FOR_A_WEEKEND = 13
+"""The same for a week."""
+
+_DAYS_A_WEEK = 7
 
 
 def looks_like_date(cell: str) -> bool:
     return bool(_DATE.fullmatch(cell))
 
 
-def looks_like_compact_date(cell: str) -> bool:
-    """As 20240131, which could be a number."""
-    return bool(_COMPACT.fullmatch(cell))
+def has_weekday_before_digits(cell: str) -> bool:
+    """As "Mon 03/04/2023"."""
+    return bool(re.match(_BEFORE + _YEAR_LAST, cell, re.IGNORECASE))
 
 
-def _day_and_month(cells: pd.Series) -> pd.DataFrame:
-    return cells.str.extract(f"^{_YEAR_LAST}(.*)").dropna()
+class Evidence(NamedTuple):
+    """What a column's dates in digits show about the order of their parts.
+
+    Attributes:
+        orders: those that some cells prove.
+        doubtful: a cell whose meaning depends on the order.
+        could_be_year_first: whether no year has four digits.
+    """
+
+    orders: set[str]
+    doubtful: str | None
+    could_be_year_first: bool = False
 
 
-def order_evidence(cells: pd.Series) -> tuple[set[str], str | None]:
-    """The orders that the cells prove, and a cell whose meaning depends on the order."""
-    parts = _day_and_month(cells)
-    first, second = parts[0].astype(int), parts[1].astype(int)
-    proofs = {DAY_FIRST: first, MONTH_FIRST: second}
-    doubtful = cells[parts.index[first != second]]
-    proven = {order for order, days in proofs.items() if (days > 12).any()}
-    return proven, doubtful.iloc[0] if len(doubtful) else None
+class Dates:
+    """The distinct cells of a column of dates.
+
+    A time is that of the clock where it was written, so a zone changes nothing. A run of version 2
+    reads it in UTC, and has fixed centuries for two-digit years.
+
+    Attributes:
+        offsets: from UTC in hours, of the cells that state one.
+    """
+
+    def __init__(self, cells: pd.Series, version: int) -> None:
+        self._cells, self._run_version = cells, version
+        self.offsets: set[float] = set()
+        irregular = np.flatnonzero(~cells.str.fullmatch(_PLAIN_ISO).to_numpy(bool))
+        texts = cells.iloc[irregular].tolist()
+        texts = list(map(self._without_weekday_or_zone, texts)) if version > 2 else texts
+        self._texts = dict(zip(irregular.tolist(), texts, strict=True))
+        self._in_digits = {k: m for k, text in self._texts.items() if (m := _IN_DIGITS.match(text))}
+
+    def evidence(self) -> Evidence:
+        if not self._in_digits:
+            return Evidence(set(), None)
+        places = list(self._in_digits)
+        first, second, third = np.array([m.groups()[:3] for m in self._in_digits.values()], int).T
+        # Few "days", and many "years" that end at about 31: 24-01-15 may be in 2024.
+        like_days = third.min() > 0 and _SHORTEST_MONTH <= third.max() <= 31 and second.max() <= 12
+        if self._run_version > 2 and like_days and len(set(third)) > 2 * len(set(first)):
+            return Evidence(set(), self._cells.iloc[places[0]], could_be_year_first=True)
+        proofs = {DAY_FIRST: first, MONTH_FIRST: second}
+        orders = {order for order, days in proofs.items() if days.max() > 12}
+        doubtful = (self._cells.iloc[places[k]] for k in np.flatnonzero(first != second))
+        return Evidence(orders, next(doubtful, None), could_be_year_first=bool(third.max() < 100))
+
+    def short_years(self, order: str | None) -> set[int]:
+        """The years that are written with two digits."""
+        years = {_fields(found, order)[0] for found in self._in_digits.values()}
+        named = filter(None, map(_NAMED_MONTH.fullmatch, self._texts.values()))
+        years |= {found[2 if order == YEAR_FIRST else 4] for found in named}
+        return {int(year) for year in years if len(year) <= 2}
+
+    def days(self, order: str | None, latest_year: int | None) -> np.ndarray:
+        """Days since 1970; NaN for what is no date."""
+        cells = self._cells.to_numpy(object, copy=True)
+        for k, text in self._texts.items():
+            cells[k] = self._unambiguous(text, order, latest_year)
+        days = _days(cells, "ISO8601")
+        rest = [k for k in np.flatnonzero(np.isnan(days)) if _needs_guessing(cells[k])]
+        days[rest] = _days(cells[rest], "mixed")
+        numbers = [k for k in self._texts if re.fullmatch(r"[-+]?\d{0,7}(\.\d*)?", cells[k])]
+        days[numbers] = np.nan  # 2024 is no date
+        return days
+
+    def _without_weekday_or_zone(self, cell: str) -> str:
+        cell = re.sub(r"(?<=\d)[Tt](?=\d\d?:)", " ", _WEEKDAYS.sub("", cell))
+        if not (zoned := _ZONED.fullmatch(cell)):
+            return cell
+        time, hours, minutes, name = zoned.groups()
+        if hours:
+            self.offsets.add(int(hours) + int(hours[0] + (minutes or "0")) / 60)
+        elif name.upper() in ("Z", "UTC", "GMT"):
+            self.offsets.add(0.0)
+        return time
+
+    def _unambiguous(self, text: str, order: str | None, latest: int | None) -> str:
+        """The date with four digits for its year, and in ISO's order unless its month is named."""
+        if found := _IN_DIGITS.match(text):
+            year, month, day = _fields(found, order)
+            if len(year) <= 2:
+                year = str(in_full(int(year), latest or _LATEST_IN_DIGITS_IN_VERSION_2))
+            return f"{year}-{month:0>2}-{day:0>2}{found[4]}"
+        if found := _NAMED_MONTH.fullmatch(text):
+            weekday, day, month, year, time = found.groups()
+            day, year = (year, day) if order == YEAR_FIRST else (day, year)
+            full = in_full(int(year), latest or _LATEST_BY_NAME_IN_VERSION_2)
+            return f"{weekday}{day}{month}{full}{time}"
+        return expanded(text) if self._run_version > 2 else text
 
 
-def parse_dates(cells: pd.Series, order: str | None) -> np.ndarray:
-    """Days since 1970, in UTC if the cells have a zone; NaN for what is no date."""
-    parts = _day_and_month(cells)
-    month, day = (parts[k].str.zfill(2) for k in ((0, 1) if order == MONTH_FIRST else (1, 0)))
-    year = parts[2].astype(int)
-    year = year.where(year >= 100, year + np.where(year < _PIVOT_YEAR, 2000, 1900))
-    cells = cells.copy()
-    if len(parts):
-        cells[parts.index] = year.astype(str) + "-" + month + "-" + day + parts[3]
-    days = _days(cells, "ISO8601")
-    rest = [k for k in np.flatnonzero(np.isnan(days)) if _needs_guessing(cells.iloc[k])]
-    days[rest] = _days(cells.iloc[rest], "mixed")
-    numbers = cells.str.fullmatch(r"[-+]?\d{0,7}(\.\d*)?").to_numpy(bool)  # 2024 is no date
-    return np.where(numbers, np.nan, days)
+def _fields(found: re.Match[str], order: str | None) -> tuple[str, str, str]:
+    """The year, the month and the day of a date in digits."""
+    first, second, third = found.groups()[:3]
+    if order == YEAR_FIRST:
+        return first, second, third
+    return (third, first, second) if order == MONTH_FIRST else (third, second, first)
 
 
 def _needs_guessing(cell: str) -> bool:
@@ -81,18 +184,22 @@ def _needs_guessing(cell: str) -> bool:
     return looks_like_date(cell) and not re.match(rf"{_YEAR}[-/.](1[3-9]|[2-9]\d)", cell)
 
 
-def _days(cells: pd.Series, form: str) -> np.ndarray:
-    times = pd.to_datetime(cells, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+def _days(cells: np.ndarray, form: str) -> np.ndarray:
+    times = pd.to_datetime(cells, format=form, errors="coerce", utc=True).tz_localize(None)
     seconds = times.to_numpy().astype("datetime64[s]")
-    return np.where(np.isnat(seconds), np.nan, seconds.astype(np.int64) / _SECONDS_A_DAY)
+    return np.where(np.isnat(seconds), np.nan, seconds.astype(np.int64) / SECONDS_A_DAY)
+
+
+def year_of(days: float) -> int:
+    return int(describe_day(days)[:4])
 
 
 def describe_day(days: float) -> str:
-    return str(np.datetime64(round(days * _SECONDS_A_DAY), "s")).removesuffix("T00:00:00")
+    return str(np.datetime64(round(days * SECONDS_A_DAY), "s")).removesuffix("T00:00:00")
 
 
 def _weekend(days: np.ndarray) -> np.ndarray:
-    weekend = (np.floor(days) + _THURSDAY) % 7 >= calendar.SATURDAY
+    weekend = (np.floor(days) + _THURSDAY) % _DAYS_A_WEEK >= calendar.SATURDAY
     return np.where(np.isnan(days), np.nan, weekend)
 
 
@@ -113,6 +220,6 @@ def useful_parts(days: np.ndarray) -> list[str]:
     span, times = np.ptp(distinct), len(np.unique((distinct % 1).round(6)))
     if span >= _DAYS_FOR_A_SEASON and len(np.unique(distinct % DAYS_A_YEAR // 30)) > 3:
         parts += ["season sin", "season cos"]
-    if span >= _DAYS_FOR_A_WEEKEND and np.diff(distinct).min() < _WEEKLY_GAP:
+    if span >= _DAYS_FOR_A_WEEKEND and np.diff(distinct).min() < _DAYS_A_WEEK:
         parts += ["weekend"]
     return parts + ["hour sin", "hour cos"] * (times > 2)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,10 +14,20 @@ from torch_srnl.tabular import InputError
 from torch_srnl.tabular.column import Column
 from torch_srnl.tabular.columns import read_columns
 from torch_srnl.tabular.encoding import Encoder, encode
-from torch_srnl.tabular.labels import canonical
+from torch_srnl.tabular.feature import Feature
+from torch_srnl.tabular.formats.workbook import RECALCULATE
+from torch_srnl.tabular.labels import MISSING_NUMBER, spelling_groups
 from torch_srnl.tabular.memory import FLOAT_BYTES, require_memory
+from torch_srnl.tabular.names import is_pattern
 from torch_srnl.tabular.options import Reading, Request
+from torch_srnl.tabular.repeats import without_repeats
 from torch_srnl.tabular.run import Schema
+from torch_srnl.tabular.selection import (
+    chosen_columns,
+    chosen_terms,
+    find_target,
+    standardised_bounds,
+)
 from torch_srnl.tabular.table import Table
 from torch_srnl.tabular.target import Target, read_target, split_rows
 
@@ -57,18 +69,33 @@ class Design:
 
 def prepare(table: Table, reading: Reading, request: Request) -> Design:
     """Every fault of the file or of the columns' options shows here."""
-    index, notes = table.find(request.target, "the target"), list[str]()
-    drop, keep, categorical = (
-        {table.find(word, f"--{option}") for word in getattr(request, option)}
-        for option in ("drop", "keep", "categorical")
+    index, notes = find_target(table, request.target), list[str]()
+    drop, keep, categorical, verbatim = (
+        chosen_columns(table, getattr(request, option), f"--{option}", notes)
+        for option in ("drop", "keep", "categorical", "verbatim")
     )
+    drop -= keep - {table.place(word) for word in request.drop}  # --keep overrules a pattern
+    reading = replace(reading, not_missing=(*reading.not_missing, *_declared_labels(table)))
     columns, conventions = read_columns(table, reading)
-    classes, y = read_target(columns[index], request.task or _declared_task(table, index), notes)
+    for k in verbatim | {k for k, levels in table.levels.items() if spelling_groups(levels)}:
+        columns[k].follow(verbatim=True)
+    with _blaming_formulas(table, [index]):
+        task = request.task or _declared_task(table, index)
+        classes, y = read_target(columns[index], task, notes)
     train, test = split_rows(y, len(classes), request.seed)
     unnamed = [0] if table.named and table.names[0] == "column_0" else []
-    encoder = Encoder(train, keep, categorical | table.nominal, unnamed)
-    encoder.learn(columns, (k for k in range(len(columns)) if k != index and k not in drop))
-    features, target = encoder.features, Target.learn(table.names[index], classes, y[train])
+    encoder = Encoder(train, keep, categorical, unnamed, table.nominal)
+    with _blaming_formulas(table, table.uncalculated - drop):
+        encoder.learn(columns, (k for k in range(len(columns)) if k != index and k not in drop))
+    notes += encoder.notes
+    for k in sorted(table.uncalculated - drop):
+        if table.names[k] in encoder.dropped:
+            encoder.dropped[table.names[k]] += f"; it has {RECALCULATE}"
+        else:
+            notes.append(f"{table.names[k]!r} has {RECALCULATE}")
+    wanted = _wanted_terms(table, request, encoder.features, keep)
+    features = without_repeats(encoder.features, columns, train, wanted, notes)
+    target = Target.learn(table.names[index], classes, y[train])
     width = sum(len(feature.labels) for _, feature in features)
     count = width * max(len(classes) - 1, 1)
     if count > MAX_COEFFICIENTS:
@@ -76,7 +103,7 @@ def prepare(table: Table, reading: Reading, request: Request) -> Design:
             f"the model would have {count} coefficients; the limit is {MAX_COEFFICIENTS}, "
             "so --drop some columns"
         )
-    bounds, notes = _bounds(request, table, encoder, target), notes + encoder.notes
+    bounds = standardised_bounds(request, table, features, target.scale, notes)
     schema = Schema(table.names, target, [feature for _, feature in features], conventions)
     dropped = {table.names[k]: "as asked" for k in sorted(drop - {index})} | encoder.dropped
     used = [columns[k] for k in {index, *(k for k, _ in features)}]
@@ -106,28 +133,31 @@ def _memory_to_fit(schema: Schema, columns: list[Column], rows: int, request: Re
     return FLOAT_BYTES * max((rows + distinct * (1 + sparse)) * width, draws)
 
 
+def _declared_labels(table: Table) -> list[str]:
+    """The declared levels, such as NA for North America, that would otherwise mean a gap."""
+    declared = {level for levels in table.levels.values() for level in levels} - {"", "?"}
+    return sorted(level for level in declared if level.casefold() in MISSING_NUMBER)
+
+
 def _declared_task(table: Table, index: int) -> str | None:
     return "classification" if index in table.nominal else None
 
 
-def _bounds(request: Request, table: Table, encoder: Encoder, target: Target) -> np.ndarray:
-    """A bound names one feature, or a column: all its categories, or the trend of its dates."""
-    terms = [(k, feature, label) for k, feature in encoder.features for label in feature.labels]
-    bounds = np.full((2, len(terms)), [[-np.inf], [np.inf]])
-    units = np.array([feature.scale / target.scale for _, feature, _ in terms])
-    for name, low, high in request.bounds:
-        chosen = np.array(
-            [label != each.name and canonical(label) == canonical(name) for _, each, label in terms]
-        )
-        if not chosen.any():
-            index = table.find(name, "the bounded column")
-            chosen = np.array([k == index and not feature.is_cycle for k, feature, _ in terms])
-        if not chosen.any():
-            raise InputError(
-                f"the bounded column {name!r} is not a feature: it is the target, or was dropped"
-            )
-        bounds[0, chosen] = np.maximum(bounds[0], low * units)[chosen]
-        bounds[1, chosen] = np.minimum(bounds[1], high * units)[chosen]
-        if (bounds[0] >= bounds[1]).any():
-            raise InputError(f"the bounds on {name!r} leave no room for its coefficient")
-    return bounds
+def _wanted_terms(
+    table: Table, request: Request, features: list[tuple[int, Feature]], keep: set[int]
+) -> set[str]:
+    """The labels of the features that the user has kept, or has bounded by name."""
+    names = [name for name, _, _ in request.bounds if not is_pattern(name)]
+    bounded = {label for name in names for label in chosen_terms(table, name, features, [])}
+    return bounded | {label for k, feature in features if k in keep for label in feature.labels}
+
+
+@contextmanager
+def _blaming_formulas(table: Table, indices: Iterable[int]) -> Iterator[None]:
+    """Add to a refusal that one of these columns has formulas with no value, if one has."""
+    try:
+        yield
+    except InputError as error:
+        for k in sorted(table.uncalculated.intersection(indices))[:1]:
+            raise InputError(f"{error}. Column {table.names[k]!r} has {RECALCULATE}") from error
+        raise

@@ -7,16 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_srnl.tabular import InputError, dates, roles
+from torch_srnl.tabular import InputError, centuries, dates, roles
 from torch_srnl.tabular.column import Column
 from torch_srnl.tabular.feature import Feature
 from torch_srnl.tabular.memory import FLOAT_BYTES, require_memory
-from torch_srnl.tabular.roles import MAX_CATEGORIES
+from torch_srnl.tabular.numbers import PERCENT
+from torch_srnl.tabular.roles import MAX_CATEGORIES, MOST_SPELLINGS
 
 MAX_FEATURES = 500
-
-_SPELLINGS_A_LABEL = 20
-"""More distinct cells than this for each allowed category are not worth comparing."""
 
 
 class Unused(Exception):
@@ -38,14 +36,16 @@ class Encoder:
         keep: Collection[int] = (),
         categorical: Collection[int] = (),
         unnamed: Collection[int] = (),
+        nominal: Collection[int] = (),
     ) -> None:
-        """The collections hold indices; ``unnamed`` are those for which a header has no name."""
-        self._train, self._keep, self._categorical, self._unnamed = (
-            train,
-            keep,
-            categorical,
-            unnamed,
-        )
+        """The collections hold the indices of columns.
+
+        Args:
+            unnamed: those for which a header has no name.
+            nominal: those that the file declares to be labels.
+        """
+        self._train, self._keep, self._categorical = train, keep, categorical
+        self._unnamed, self._nominal = unnamed, nominal
         self.features: list[tuple[int, Feature]] = []
         self.dropped: dict[str, str] = {}
         self.notes: list[str] = []
@@ -70,11 +70,14 @@ class Encoder:
 
     def _learn(self, column: Column, index: int) -> list[Feature]:
         asked = index in self._keep or index in self._categorical
-        if index in self._categorical or column.kind == "labels":
-            feature = self._categories(column, asked)
-            self.notes += () if asked else roles.doubts_about_labels(column)
+        declared = index in self._nominal
+        if index in self._categorical or declared or column.kind == "labels":
+            trusted = asked or (declared and len(column.cells) <= MAX_CATEGORIES + 1)
+            feature = self._categories(column, trusted)
+            self.notes += () if trusted else roles.doubts_about_labels(column)
             return [feature]
-        if column.kind == "dates":
+        as_numbers = column.could_be_numbers and (asked or roles.is_named_as_a_code(column))
+        if column.kind == "dates" and not as_numbers:
             return self._dates(column)
         values = column.numbers()
         if not asked and (reason := roles.identifier(column, values, index in self._unnamed)):
@@ -86,11 +89,11 @@ class Encoder:
                 "(--keep reads it as numbers)"
             )
             return [feature]
-        feature = replace(self._standardised(column.name, values), unit=column.unit)
+        feature = replace(
+            self._standardised(column.name, values), unit=column.unit, symbol=column.symbol
+        )
         self.notes += roles.doubts_about_numbers(column, values, first=index == 0 and not asked)
-        if column.unit:
-            reading = "as fractions, so 26% is 0.26" if column.unit == "%" else f"in {column.unit}"
-            self.notes.append(f"{column.name!r} is read {reading}")
+        self.notes += _unit_notes(column)
         return [feature]
 
     def _standardised(self, name: str, values: np.ndarray) -> Feature:
@@ -107,16 +110,27 @@ class Encoder:
         self._standardised(column.name, column.days)
         known = column.days[self._train][~np.isnan(column.days[self._train])]
         parts = [part for part in dates.useful_parts(known) if np.ptp(dates.PARTS[part](known))]
-        self.notes.append(f"{column.name!r} is read as dates, which give: {', '.join(parts)}")
+        other = " (--keep reads it as numbers)" * column.could_be_numbers
+        self.notes.append(
+            f"{column.name!r} is read as dates{other}, which give: {', '.join(parts)}"
+        )
+        self.notes += century_notes(column)
+        years = dates.year_of(known.min()), dates.year_of(known.max())
+        latest = column.latest_year or centuries.latest_year(*years, column.name)
         return [
-            replace(self._standardised(column.name, dates.PARTS[part](column.days)), part=part)
+            replace(
+                self._standardised(column.name, dates.PARTS[part](column.days)),
+                part=part,
+                latest_year=latest,
+                offsets=column.offsets,
+            )
             for part in parts
         ]
 
     def _categories(self, column: Column, asked: bool) -> Feature:
-        rows = len(column.codes)
+        rows, merged = len(column.codes), roles.settle_case(column)
         distinct, filled = len(column.cells), rows
-        if distinct <= _SPELLINGS_A_LABEL * MAX_CATEGORIES:
+        if distinct <= MOST_SPELLINGS:
             counts = column.label_counts()
             distinct, filled = len(counts.keys() - {None}), rows - counts[None]
         if not filled:
@@ -128,13 +142,39 @@ class Encoder:
                 f"column {column.name!r} has {distinct} categories; the limit is {MAX_CATEGORIES}, "
                 "so --drop it or group them"
             )
+        self.notes += merged
         counts = column.label_counts(self._train)
         baseline = min(counts, key=lambda label: (-counts[label], label or ""))
         levels = [baseline, *sorted(counts.keys() - {baseline}, key=lambda label: label or "")]
         if len(levels) == 1:
             raise Unused("constant in the training rows")
         spelt = column.spellings() | {None: "(missing)"}
-        return Feature(column.name, levels=levels, spellings=[spelt[level] for level in levels])
+        return Feature(
+            column.name,
+            levels=levels,
+            spellings=[spelt[level] for level in levels],
+            verbatim=column.conventions.verbatim,
+            latest_year=column.latest_year if column.kind == "dates" else None,
+        )
+
+
+def _unit_notes(column: Column) -> list[str]:
+    if not column.unit:
+        return []
+    if column.unit == PERCENT:
+        return [f"{column.name!r} is read as fractions, so 26% is 0.26"]
+    example = ", so 1:30:00 is 5400" * any(":" in cell for cell in column.sample)
+    return [f"{column.name!r} is read in {column.symbol or column.unit}{example}"]
+
+
+def century_notes(column: Column) -> list[str]:
+    """A note on a column of dates, if it has two-digit years."""
+    if not (years := column.short_years):
+        return []
+    return [
+        f"the two-digit years of {column.name!r} are read as {years[0]} to {years[-1]} "
+        "(--latest-year changes that)"
+    ]
 
 
 def encode(

@@ -29,6 +29,10 @@ class Feature:
         low, high: the range of the training rows.
         unit: that which the cells had.
         part: for a date, a key of `dates.PARTS`.
+        symbol: the unit in its proper case, if that could matter.
+        verbatim: whether labels that differ only in case are different.
+        latest_year: for a date, the last year that two digits stand for.
+        offsets: for a time, the hours from UTC that the training rows stated.
     """
 
     name: str
@@ -41,6 +45,10 @@ class Feature:
     high: float | None = None
     unit: str = ""
     part: str | None = None
+    symbol: str = ""
+    verbatim: bool = False
+    latest_year: int | None = None
+    offsets: list[float] = field(default_factory=list)
 
     @property
     def labels(self) -> list[str]:
@@ -54,17 +62,25 @@ class Feature:
         """Whether it is a part of a date other than the trend."""
         return self.part not in (None, dates.TREND)
 
-    def encode(self, column: Column, notes: list[str]) -> np.ndarray:
+    def instruct(self, column: Column) -> None:
+        """Have a column of new rows read as the training column was, unless the user says how."""
+        column.follow(
+            verbatim=self.verbatim, latest_year=column.conventions.latest_year or self.latest_year
+        )
+
+    def encode(
+        self, column: Column, notes: list[str], rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """Shaped ``(rows, len(labels))``."""
         if self.levels:
-            codes = column.coded(self.levels)
+            codes = column.coded(self.levels)[rows]
             if unseen := int((codes < 0).sum()):
                 notes.append(
                     f"{self.name!r}: {unseen} not among the training categories, "
                     f"taken as {self.spellings[0]!r}"
                 )
             return codes[:, None] == np.arange(1, len(self.levels))
-        values = self._values(column)
+        values = self._values(column)[rows]
         if (gaps := int(np.isnan(values).sum())) and not self.is_cycle:
             median = self._shown(self.fill)
             notes.append(f"{self.name!r}: {gaps} missing, filled with the training median {median}")
@@ -92,12 +108,30 @@ class Feature:
                 f"{column.cell(row)!r} on line {column.lines[row]}; check its unit"
             )
 
+    def other_zone(self, column: Column) -> str | None:
+        """A warning if a weekend or an hour is read from a clock unlike those of training."""
+        if not (self.offsets and self.is_cycle and "season" not in str(self.part)):
+            return None
+        for offset in column.offsets:
+            summer_time = 1 if offset else 0
+            if min(abs(offset - known) for known in self.offsets) > summer_time:
+                return (
+                    f"{self.name!r} has times in UTC{offset:+g}, but the run was fitted in "
+                    f"UTC{self.offsets[0]:+g}; weekends and hours are those of the clock as written"
+                )
+        return None
+
     def _values(self, column: Column) -> np.ndarray:
         if self.part:
             return dates.PARTS[self.part](column.days)
         values = column.numbers()
         if self.low is not None and column.unit not in ("", self.unit):
             self._check_unit(column, values)
+        if self.symbol and column.symbol not in ("", self.symbol):
+            cell = column.cell(int(np.argmax(~np.isnan(values))))
+            column.refuse(
+                cell, f"is in {column.symbol!r}, but the run was fitted in {self.symbol!r}"
+            )
         return values
 
     def _check_unit(self, column: Column, values: np.ndarray) -> None:

@@ -9,18 +9,33 @@ from collections.abc import Collection
 from typing import NamedTuple, NoReturn
 
 import numpy as np
+import pyarrow.compute as pc
 
 from torch_srnl.tabular import InputError
-from torch_srnl.tabular.dates import looks_like_date
 from torch_srnl.tabular.labels import MISSING_NUMBER, canonical
-from torch_srnl.tabular.numbers import SIGNS, looks_numeric, parse_quantity, unit_of
-from torch_srnl.tabular.rows import Row
+from torch_srnl.tabular.names import name_key
+from torch_srnl.tabular.numbers import looks_numeric
+from torch_srnl.tabular.profile import (
+    FEWEST_ROWS_TO_JUDGE,
+    NEARLY_ALL,
+    Profile,
+    has_values,
+    number_in,
+)
+from torch_srnl.tabular.rows import Row, Rows, as_numpy
 
-LONGEST_TITLE, SAMPLE_ROWS = 30, 200
+LONGEST_TITLE = 200
+"""The header is sought among this many rows, beyond the comments at the top."""
 
-_NEARLY_ALL = 0.9
+SAMPLE_ROWS = 200
+"""This many rows show what the columns hold."""
+
+_COMMENT = r"^#(\s|#|$)"
+_OTHER_COMMENT_MARKS = ("%", "//", ";", "!")
 _YEARS = range(1800, 2101)
-_FEWEST_ROWS_TO_JUDGE, _LONG_SERIES = 8, 4
+_LONG_SERIES = 4
+"""So many numbers in even steps are unlikely to be a row of data."""
+
 _FAR = 3
 """A cell this many of its column's ranges beyond them is unlike the rest."""
 
@@ -32,28 +47,143 @@ class Top(NamedTuple):
     header: Row | None
 
 
-def find_top(rows: list[Row], width: int, named: bool | None, expected: Collection[str]) -> Top:
+def comment_flags(rows: Rows) -> np.ndarray:
+    """Flags for the rows that begin with a # that is not part of a word."""
+    return as_numpy(pc.match_substring_regex(rows.column(0), _COMMENT))
+
+
+def table_width(rows: Rows) -> int:
+    """The width of most rows, or of the header if only some rows have their last cells."""
+    comments = comment_flags(rows)
+    rows = rows if comments.all() else rows.select(~comments)
+    width = Counter(rows.widths[:SAMPLE_ROWS][::-1].tolist()).most_common(1)[0][0]
+    first = rows.listed(slice(LONGEST_TITLE))
+    header = next((k for k, row in enumerate(first) if has_values(row)), 1) - 1
+    widest = int(rows.extents[max(header, 0)])
+    reached = header >= 0 and (rows.widths[header + 1 :] == widest).any()
+    return widest if widest > width and reached else width
+
+
+def header_at(rows: list[Row], line: int, width: int, spaced: bool) -> Row:
+    """The header that the user has pointed to, which is the first of these rows."""
+    if rows[0].line != line:
+        raise InputError(
+            f"--header-line {line} is a blank line; the next row is on line {rows[0].line}"
+        )
+    header = _as_names(rows[0], rows[1:], width, spaced, ())
+    return header or (len(rows) > 1 and _completed(rows[0], rows[1:], width)) or rows[0]
+
+
+def find_top(
+    rows: list[Row], width: int, named: bool | None, expected: Collection[str], spaced: bool
+) -> Top:
     """Where the table starts.
 
     Args:
         named: whether there is a header, if the user has said so.
         expected: names that prove a row to be the header.
+        spaced: whether spaces separate the cells, so that the words of a comment look like cells.
     """
-    top = next((k for k, row in enumerate(rows[:LONGEST_TITLE]) if _is_full(row, width)), 0)
+    plain = [k for k, row in enumerate(rows) if not _is_comment(row)]
+    top = next((k for k in plain[:LONGEST_TITLE] if _is_full(rows[k], width)), 0)
     first, below = rows[top], rows[top + 1 :]
+    if named is not False:
+        if found := _by_names(rows, top, width, expected, spaced):
+            return found
+        if found := _in_comment(rows, top, width, expected, spaced):
+            return found
     if named is not False and top and not _looks_named(first, below, expected):
-        above = _completed(rows[top - 1], rows[top:], width)
-        if above:
+        if top - 1 in plain and (above := _completed(rows[top - 1], rows[top:], width)):
             return Top(top - 1, above)
         for row in rows[:top]:
             _refuse_if_names(row, width, expected)
     if named is None:
         named = _is_header(first, below, expected)
     if named:
-        return Top(top, first)
+        return Top(top, _as_names(first, below, width, spaced, expected) or first)
     # What lies above may be data with gaps, or a ragged row.
-    starts = (k for k, row in enumerate(rows[:top]) if any(map(looks_numeric, row.cells)))
+    starts = (k for k in plain if k < top and any(map(looks_numeric, rows[k].cells)))
     return Top(next(starts, top), None)
+
+
+def _by_names(
+    rows: list[Row], top: int, width: int, expected: Collection[str], spaced: bool
+) -> Top | None:
+    """The row with most of the expected names. Among equals, it is the fullest that is no comment.
+
+    The search ends where data follows such a row, as a later one only heads another section.
+    """
+    wanted = {name_key(name) for name in expected if not looks_numeric(name)}
+    ranked, found_most = [], False
+    for k, row in enumerate(rows if wanted else ()):
+        comment = _is_comment(row)
+        if found_most and not comment and _is_full(row, width) and has_values(row):
+            break
+        header = _as_names(row, rows[max(k + 1, top) :], width, spaced, expected)
+        if header is None or not _is_full(header, width) or (k > top and has_values(header)):
+            continue
+        places = [j for j, cell in enumerate(header.cells) if name_key(cell) in wanted]
+        if not places or (k > top and _is_label(header.cells[places[0]], places[0], rows)):
+            continue
+        count = len({name_key(header.cells[j]) for j in places})
+        has_most = 2 * count >= len(wanted)
+        if has_most or k == top:
+            rank = count, not comment, len(set(header.cells) - {""}), k if comment else -k
+            ranked.append((rank, Top(k, header)))
+            found_most |= has_most
+    return max(ranked)[1] if ranked else None
+
+
+def _is_label(cell: str, place: int, rows: list[Row]) -> bool:
+    """Whether it recurs in its column, in more different rows than a header and its title make."""
+    return len({tuple(row.cells) for row in rows if row.cells[place : place + 1] == [cell]}) > 2
+
+
+def _in_comment(
+    rows: list[Row], top: int, width: int, expected: Collection[str], spaced: bool
+) -> Top | None:
+    """The last comment that has a word for each column, if no header follows it."""
+    if not all(map(looks_numeric, expected)):
+        return None  # the names would have shown
+    if "name" in _votes(rows[top], rows[top + 1 :]):
+        return None
+    for k in reversed(range(top)):
+        header = _is_comment(rows[k]) and _as_names(rows[k], rows[top:], width, spaced, expected)
+        if header and _is_full(header, width) and not has_values(header):
+            return Top(k, header)
+    return None
+
+
+def _is_comment(row: Row) -> bool:
+    return bool(re.match(_COMMENT, row.cells[0]))
+
+
+def _as_names(
+    row: Row, below: list[Row], width: int, spaced: bool, expected: Collection[str]
+) -> Row | None:
+    """The row as a header of this width, without the # that makes it a comment.
+
+    A # stays where it stands for "number", as in "# of rooms" or above the rows' numbers.
+    """
+    first, *others = row.cells
+    whole = row if len(row.cells) == width else None
+    if first in _OTHER_COMMENT_MARKS and len(others) == width:
+        return Row(row.line, others)
+    if not first.startswith("#") or (whole and first in expected):
+        return whole
+    bare = first.lstrip("# ")
+    counts = bare.startswith("of ") or bare in others or any(c.startswith("#") for c in others)
+    if whole and bare and counts:
+        return whole
+    cells = [bare, *others] if bare else others
+    cells = cells[0].split() if len(cells) == 1 < width else cells
+    if len(cells) == width + 1 and cells[0].endswith(":"):  # as in "# columns: x y"
+        cells = cells[1:]
+    if len(cells) == width:
+        return Row(row.line, cells)
+    firsts = [each.cells[0] for each in below]
+    numbered = all(map(str.isdecimal, firsts)) and len(set(firsts)) == len(firsts)
+    return whole if numbered or not spaced else None
 
 
 def _looks_named(first: Row, below: list[Row], expected: Collection[str]) -> bool:
@@ -88,7 +218,8 @@ def _refuse_if_names(title: Row, width: int, expected: Collection[str]) -> None:
     if len(known) >= (1 if len(cells) > 1 else max(len(expected) - 1, 2)):
         raise InputError(
             f"line {title.line} names {len(words)} columns, but most rows have {width} cells; "
-            "give every row a cell for each name, with one separator throughout"
+            "give every row a cell for each name, with one separator throughout, or point "
+            "to the header with --header-line"
         )
 
 
@@ -102,14 +233,13 @@ def _has_names(row: Row, expected: Collection[str]) -> bool:
 
 
 def _is_header(first: Row, below: list[Row], expected: Collection[str]) -> bool:
-    cells = first.cells
-    body = [row.cells for row in below if len(row.cells) == len(cells) and row.cells != cells]
+    cells, body = first.cells, _alike(first, below)
     counting = [cell for cell in cells if cell]
     if _has_names(first, expected):
         return True
     if len(counting) > 2 and counting == [str(k) for k in range(len(counting))]:
         return True
-    votes = Counter(_vote(cell, [row[k] for row in body]) for k, cell in enumerate(cells))
+    votes = _votes(first, below)
     if votes["name"]:
         return votes["name"] >= votes["number"] or not votes["seen"]
     if votes["number"] and not votes["seen"] and _names_by_number(first, body):
@@ -122,32 +252,36 @@ def _is_header(first: Row, below: list[Row], expected: Collection[str]) -> bool:
     return votes["unseen"] > votes["seen"] or undecided
 
 
-def _vote(cell: str, column: list[str]) -> str | None:
+def _alike(first: Row, below: list[Row]) -> list[list[str]]:
+    """The cells of some other rows of the same width."""
+    rows = (row.cells for row in below[:SAMPLE_ROWS])
+    return [cells for cells in rows if len(cells) == len(first.cells) and cells != first.cells]
+
+
+def _votes(first: Row, below: list[Row]) -> Counter[str | None]:
+    body = _alike(first, below)
+    return Counter(
+        _vote(cell, Profile(row[k] for row in body)) for k, cell in enumerate(first.cells)
+    )
+
+
+def _vote(cell: str, column: Profile) -> str | None:
     """Above measurements a cell is a "number" or a "name"; above labels, "seen" or "unseen"."""
-    column = [each for each in column if each.casefold() not in MISSING_NUMBER]
-    if cell.casefold() in MISSING_NUMBER or not column:
+    if cell.casefold() in MISSING_NUMBER:
         return None
-    shape, count = Counter(map(_shape, column)).most_common(1)[0]
-    if shape is not None and count >= _NEARLY_ALL * len(column):
-        return "number" if _shape(cell) == shape or looks_numeric(cell) else "name"
-    labels = set(map(canonical, column))
-    if len(labels) <= len(column) / 2:
-        return "seen" if canonical(cell) in labels else "unseen"
+    if column.holds_values:
+        return "name" if column.is_word_among_values(cell) else "number"
+    if column.recurs:
+        return "seen" if column.admits(cell) else "unseen"
     return None
-
-
-def _shape(cell: str) -> str | None:
-    """What the cells of a column of measurements have in common."""
-    unit = "date" if looks_like_date(cell) else unit_of(cell)
-    return "" if unit in SIGNS else unit
 
 
 def _names_by_number(first: Row, body: list[list[str]]) -> bool:
     """Whether the row's numbers are years, doses or the like, unlike the columns below them."""
     places = [k for k, cell in enumerate(first.cells) if looks_numeric(cell)]
-    if len(places) < 2 or len(body) < _FEWEST_ROWS_TO_JUDGE:
+    if len(places) < 2 or len(body) < FEWEST_ROWS_TO_JUDGE:
         return False
-    table = np.array([[_number(row[k]) for k in places] for row in (first.cells, *body)])
+    table = np.array([[number_in(row[k]) for k in places] for row in (first.cells, *body)])
     names, values = table[0], np.ma.masked_invalid(table[1:])
     low, high = values.min(0), values.max(0)
     far = np.ma.filled(np.maximum(low - names, names - high) > _FAR * (high - low), False)
@@ -163,17 +297,15 @@ def _names_by_number(first: Row, body: list[list[str]]) -> bool:
         itertools.chain(*([r[k] for k in places] for r in body)),
     )
     whole, whole_below = (np.mean([cell.isdecimal() for cell in cells]) for cells in written)
-    if series and (far.all() or (whole == 1 and whole_below < 1 - _NEARLY_ALL)):
+    if series and (far.all() or (whole == 1 and whole_below < 1 - NEARLY_ALL)):
         return True
     if far.all() or (series and len(names) >= _LONG_SERIES):
         _ask(first)
     return False
 
 
-def _number(cell: str) -> float:
-    found = parse_quantity(cell, ".") or parse_quantity(cell, ",")
-    return np.nan if found is None else found.number
-
-
 def _ask(row: Row) -> NoReturn:
-    raise InputError(f"line {row.line} could be a header or data; pass --header or --no-header")
+    raise InputError(
+        f"line {row.line} could be a header or data; pass --header or --no-header, or point "
+        "to the header with --header-line"
+    )

@@ -8,6 +8,8 @@ import unicodedata
 from decimal import Decimal
 from typing import NamedTuple
 
+from torch_srnl.tabular.numeric_dates import SECONDS_A_DAY
+
 PERCENT = "%"
 SIGNS = frozenset({"", PERCENT, *"$€£¥"})
 """The units that are no words, and so cannot be part of a label such as 2nd or 10b."""
@@ -20,6 +22,11 @@ _DECORATED = re.compile(
     rf"(?P<sign>[-+]?) ?(?P<before>{_BEFORE})? ?"
     rf"(?P<digits>[-+]?[\d.,][\d.,'\u2019 ]*(?:e[-+]?\d+)?) ?(?P<after>{_AFTER})?(?P<trailing>-?)"
 )
+_DURATION = re.compile(
+    r"(?:(?P<days>-?\d+) days?,? \+?)?(?P<minus>-?)"
+    r"(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:(?P<mark>[.,])\d+)?)"
+)
+_TIME_OF_DAY = re.compile(r"([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.0+)?")
 
 
 class Quantity(NamedTuple):
@@ -49,6 +56,8 @@ def parse_quantity(cell: str, decimal: str) -> Quantity | None:
     text = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-").replace("\u2013", "-")
     if text.lstrip("+-") in ("inf", "infinity"):
         return Quantity(math.inf, "")
+    if ":" in text:
+        return _duration(text, decimal)
     text = text.removeprefix("'")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
@@ -61,6 +70,18 @@ def parse_quantity(cell: str, decimal: str) -> Quantity | None:
     number = float(re.sub(rf"[^\de+\-{decimal}]", "", digits).replace(",", "."))
     negative = bracketed or "-" in (match["sign"], match["trailing"])
     return Quantity(-number if negative else number, _unit(match["before"], match["after"]))
+
+
+def _duration(text: str, decimal: str) -> Quantity | None:
+    """In seconds, from 1:30:00 or "2 days 01:30:00", as spreadsheets and pandas write one."""
+    found = _DURATION.fullmatch(text)
+    if found is None or found["mark"] not in (None, decimal) or len(text) >= _LONGEST_NUMBER:
+        return None
+    seconds = 3600 * int(found["hours"]) + 60 * int(found["minutes"])
+    clock = seconds + float(found["seconds"].replace(",", "."))
+    return Quantity(
+        SECONDS_A_DAY * int(found["days"] or 0) + (-clock if found["minus"] else clock), "s"
+    )
 
 
 def _unit(before: str | None, after: str | None) -> str:
@@ -81,6 +102,11 @@ def unit_of(cell: str) -> str | None:
 def looks_numeric(cell: str) -> bool:
     """Whether it is a number with no word attached."""
     return unit_of(cell) in SIGNS
+
+
+def is_time_of_day(cell: str) -> bool:
+    """As 08:30:00, which could also be a duration."""
+    return bool(_TIME_OF_DAY.fullmatch(cell))
 
 
 def decimal_evidence(cell: str) -> str | None:

@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from torch_srnl.posterior.plots import trace_figure
 from torch_srnl.tabular.output import printable, term_label
 
-_PLOTTED_TERMS, _TRACED_TERMS = 40, 6
+_PLOTTED_TERMS = 40
+_TRACED_TERMS = 6
 
 
 def write_plots(table: pd.DataFrame, draws: np.ndarray, folder: Path) -> None:

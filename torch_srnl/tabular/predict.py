@@ -8,9 +8,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from torch_srnl.tabular import InputError
+from torch_srnl.tabular.column import Column
 from torch_srnl.tabular.columns import read_columns
-from torch_srnl.tabular.encoding import encode
-from torch_srnl.tabular.labels import canonical
+from torch_srnl.tabular.dates import has_weekday_before_digits
+from torch_srnl.tabular.encoding import century_notes, encode
+from torch_srnl.tabular.formats.workbook import RECALCULATE
+from torch_srnl.tabular.names import named
 from torch_srnl.tabular.options import Reading
 from torch_srnl.tabular.run import Schema
 from torch_srnl.tabular.table import Table, read_table
@@ -28,12 +31,21 @@ def predict_file(folder: Path, path: Path, reading: Reading) -> Predictions:
     """Predictions with 90% intervals."""
     schema = Schema.load(folder)
     needed = list(dict.fromkeys(feature.name for feature in schema.features))
-    table = read_table(path, reading, schema.columns, needed)
+    table = read_table(path, reading, schema.columns, needed, schema.conventions.version)
     features = list(zip(_places(schema, table), schema.features, strict=True))
     columns = read_columns(table, reading, schema.conventions)[0]
+    for k, feature in features:
+        feature.instruct(columns[k])
     notes = [", ".join(table.notes)]
     X = encode(features, columns, notes)
+    for k in dict.fromkeys(k for k, feature in features if feature.part):
+        notes += century_notes(columns[k])
     warnings = [text for k, feature in features for text in feature.surprises(columns[k])]
+    warnings += dict.fromkeys(filter(None, (each.other_zone(columns[k]) for k, each in features)))
+    if schema.conventions.version < 3:
+        warnings += _swapped_dates({columns[k] for k, feature in features if feature.part})
+    for k in sorted(table.uncalculated & {k for k, _ in features}):
+        warnings.append(f"{table.names[k]!r} has {RECALCULATE}")
 
     from torch_srnl.tabular.sampling import predict  # only now, as it imports torch
 
@@ -46,6 +58,15 @@ def predict_file(folder: Path, path: Path, reading: Reading) -> Predictions:
     return Predictions(pd.DataFrame({"line": columns[0].lines} | predictions), notes, warnings)
 
 
+def _swapped_dates(columns: set[Column]) -> list[str]:
+    return sorted(
+        f"a run of version 2 reads the month first after a weekday, as in {cell!r} of "
+        f"{column.name!r}; remove the weekdays, or fit again"
+        for column in columns
+        for cell in [*filter(has_weekday_before_digits, column.sample)][:1]
+    )
+
+
 def _places(schema: Schema, table: Table) -> list[int]:
     """Each feature's column: by name or, if either file has no header, by position."""
     names = table.names
@@ -56,14 +77,25 @@ def _places(schema: Schema, table: Table) -> list[int]:
             raise InputError(
                 "columns are matched by position, so the file needs the training file's "
                 f"{len(schema.columns)}, or {len(without)} without the target, "
-                f"but it has {len(names)}"
+                f"but it has {len(names)}{table.advice}"
             )
         names = without if len(names) == len(without) else schema.columns
         table.notes.append("columns matched by position")
-    places = {canonical(name): k for k, name in enumerate(names)}
-    places |= {name: k for k, name in enumerate(names)}
-    found = [places.get(f.name, places.get(canonical(f.name), -1)) for f in schema.features]
-    if -1 in found:
-        missing = schema.features[found.index(-1)].name
-        raise InputError(f"the file has no column {missing!r}, which the model needs")
-    return found
+    return [_place(feature.name, names, schema, table) for feature in schema.features]
+
+
+def _place(name: str, names: list[str], schema: Schema, table: Table) -> int:
+    """A column that has the exact name of another in training does not stand in for this one."""
+    free = ["" if each != name and each in schema.columns else each for each in names]
+    if (index := named(name, free)) is None:
+        raise InputError(f"the file has no column {name!r}, which the model needs{table.advice}")
+    if (
+        names is table.names
+        and names[index] in table.repeated
+        and f"{name}.1" not in schema.columns
+    ):
+        raise InputError(
+            f"{len(table.repeated[names[index]])} columns are named {names[index]!r}, and the "
+            "model needs one; give each its own name"
+        )
+    return index

@@ -7,11 +7,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torch_srnl.tabular import some
 from torch_srnl.tabular.column import Column
+from torch_srnl.tabular.labels import spelling_groups
+from torch_srnl.tabular.numeric_dates import could_be_serials
+from torch_srnl.tabular.units import symbol_of
 
 MAX_CATEGORIES = 100
 
-_NEARLY_ALL, _FEW_CATEGORIES, _LONG_CODE = 0.9, 10, 6
+MOST_SPELLINGS = 20 * MAX_CATEGORIES
+"""More distinct cells than this are not worth comparing as labels."""
+
+_NEARLY_ALL = 0.9
+"""An identifier fills at least this share of the rows."""
+
+_FEW_CATEGORIES = 10
+"""So few different values are never taken for names."""
+
+_LONG_CODE = 6
+"""Under a name that ends in "id", numbers that all have this many digits or more are codes."""
+
 _LONGEST_SERIES = 200
 """Up to this many consecutive numbers that start anywhere may be years or ages."""
 
@@ -23,6 +38,8 @@ _COUNTER = re.compile(r"(?i)(^|[\W_])(no|nr|num|number|obs|case|record|order|ser
 _CODE = re.compile(
     r"(?i:(^|(?<!of)[\W_])(id|code|zip|zipcode|postcode|fips|phone))$|[a-z](Id|ID|Code)$"
 )
+_DATE_KEY = re.compile(r"(?i)date|day|month|time")
+_NAMED_DATE = re.compile(r"(?i)^date|(?<!to)[\W_]date$|yymm|ddmm|mmdd")
 _SENTINEL = re.compile(r"-?9{2,}")
 
 
@@ -56,6 +73,27 @@ def is_code(column: Column, values: np.ndarray) -> bool:
     return bool(_CODE.search(column.name)) or (padded and "time" not in column.name.lower())
 
 
+def is_named_as_a_code(column: Column) -> bool:
+    """Whether its name is that of an identifier, and not that of a date's key."""
+    name = column.name
+    return bool(_CODE.search(name) or _IDENTIFIER.search(name)) and not _DATE_KEY.search(name)
+
+
+def settle_case(column: Column) -> list[str]:
+    """Keep labels apart that are units such as mW and MW. Of any others that merge, say so."""
+    if column.conventions.verbatim or len(column.cells) > MOST_SPELLINGS:
+        return []
+    groups = spelling_groups(column.cells.to_pylist())
+    if any(len({*map(symbol_of, group)} - {""}) > 1 for group in groups):
+        column.follow(verbatim=True)
+        return []
+    return [
+        f"{column.name!r}: spellings such as {some([*map(repr, group)])} are read as one label "
+        "(--verbatim keeps them apart)"
+        for group in groups[:1]
+    ]
+
+
 def not_categories(distinct: int, filled: int, rows: int) -> str | None:
     """Why a column of labels has too many to learn from, if it has."""
     if distinct > MAX_CATEGORIES or distinct > max(filled / 2, min(_FEW_CATEGORIES, rows - 1)):
@@ -68,6 +106,13 @@ def doubts_about_numbers(column: Column, values: np.ndarray, first: bool) -> Ite
     present = values[~np.isnan(values)]
     if first and len(present) > _FEW_CATEGORIES and _rises(present) and not (present % 1).any():
         yield f"{column.name!r} rises with every row; if it only numbers them, --drop it"
+    if _NAMED_DATE.search(column.name):
+        yield f"{column.name!r} is read as numbers; if it holds dates, write them as 2024-01-31"
+    elif len(present) and not column.unit and could_be_serials(present):
+        yield (
+            f"{column.name!r} is read as numbers; if they are a spreadsheet's dates, format them "
+            "as dates or put 'date' in the column's name"
+        )
     for end in (present.min(), present.max()) if len(present) else ():
         rest = present[present != end]
         if (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 
 from torch_srnl.tabular import InputError
 
-MAX_COLUMNS, MAX_BYTES = 1000, 1 << 30
+MAX_COLUMNS = 1000
+MAX_BYTES = 1 << 30
 PADDING = " \t\r\n\f\v\u00a0\u2007\u202f\u3000\u200b\ufeff\x1a"
 
 _ROWS_A_CHUNK = 500
@@ -77,14 +78,24 @@ class Rows:
             for line, start, width in zip(rows.lines, rows.starts, rows.widths, strict=True)
         ]
 
+    def row(self, index: int) -> Row:
+        return self.listed(slice(index, index + 1))[0]
+
     def trimmed(self, width: int) -> Rows:
         """Without empty cells beyond the table's edge, as a trailing separator leaves."""
         widths = np.where(self.extents <= width, np.minimum(self.widths, width), self.widths)
-        return Rows(self.cells, self.starts, widths, self.extents, self.lines)
+        return replace(self, widths=widths)
 
     def column(self, index: int) -> pa.Array:
-        """Every row must reach it."""
-        return self.cells.take(self.starts + index)
+        """Every row must be that wide."""
+        beyond = self.extents <= index
+        if not beyond.any():
+            return self.cells.take(self.starts + index)
+        return self.cells.take(pa.array(self.starts + index, mask=beyond)).fill_null("")
+
+    def widened(self, chosen: np.ndarray, width: int) -> Rows:
+        """With empty cells after the chosen rows, which only `column` can read."""
+        return replace(self, widths=np.where(chosen, width, self.widths))
 
     def equal(self, cells: Sequence[str]) -> np.ndarray:
         """Flags for the rows that consist of these cells."""
@@ -96,6 +107,12 @@ class Rows:
 
 def as_numpy(values: pa.Array) -> np.ndarray:
     return values.to_numpy(zero_copy_only=False)
+
+
+def nothing_left() -> InputError:
+    return InputError(
+        "the file has nothing beyond the lines that --skip-lines or --header-line skip"
+    )
 
 
 def require_few_columns(count: int, place: str) -> None:

@@ -14,9 +14,10 @@ from torch_srnl.core.files import write_atomically
 from torch_srnl.tabular import InputError
 from torch_srnl.tabular.column import Conventions
 from torch_srnl.tabular.feature import Feature
+from torch_srnl.tabular.options import VERSION
 from torch_srnl.tabular.target import Target
 
-FORMAT, VERSION = "torch_srnl.run", 2
+FORMAT = "torch_srnl.run"
 CONTENTS = (
     "model.json",
     "report.json",
@@ -44,7 +45,9 @@ class Schema:
 
     def save(self, folder: Path) -> None:
         data = asdict(self)
-        data = {"format": FORMAT} | data.pop("conventions") | data | {"version": VERSION}
+        conventions = data.pop("conventions")
+        shared = {key: conventions[key] for key in ("decimal", "dates", "missing", "not_missing")}
+        data = {"format": FORMAT, "version": VERSION} | shared | data
         write_atomically(folder / "model.json", json.dumps(data, indent=1).encode())
 
     @classmethod

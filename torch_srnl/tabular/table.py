@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
-import re
-from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+import copy
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from torch_srnl.tabular import InputError, counted
+from torch_srnl.tabular import InputError, counted, some
+from torch_srnl.tabular.body import only_data, padded, ragged, require_width
 from torch_srnl.tabular.formats.arff import is_arff, read_arff
-from torch_srnl.tabular.formats.delimited import read_delimited
+from torch_srnl.tabular.formats.delimited import blanked, read_delimited
 from torch_srnl.tabular.formats.parquet import read_parquet
 from torch_srnl.tabular.formats.unpack import decode, read_bytes
-from torch_srnl.tabular.formats.workbook import read_workbook
-from torch_srnl.tabular.header import LONGEST_TITLE, SAMPLE_ROWS, find_top
-from torch_srnl.tabular.labels import MISSING_NUMBER, canonical
-from torch_srnl.tabular.numbers import looks_numeric
-from torch_srnl.tabular.options import Reading
-from torch_srnl.tabular.rows import Row, Rows, as_numpy
+from torch_srnl.tabular.formats.workbook import RECALCULATE, read_workbook
+from torch_srnl.tabular.header import (
+    LONGEST_TITLE,
+    SAMPLE_ROWS,
+    comment_flags,
+    find_top,
+    header_at,
+    table_width,
+)
+from torch_srnl.tabular.names import distinct, named
+from torch_srnl.tabular.options import VERSION, Reading
+from torch_srnl.tabular.rows import Rows, nothing_left
 
 _NAMES_SHOWN = 12
-_FOOTNOTE = re.compile(
-    r"[*#©†]|(sources?|notes?|quelle|fuente|copyright|exported|generated)\b", re.I
-)
+_HEADER_ADVICE = ". If the header is on another line, point to it with --header-line"
 
 
 @dataclass
@@ -39,7 +42,10 @@ class Table:
         named: whether the names are the file's own.
         notes: on how it was read.
         decimal: the mark, if the format fixes it.
-        nominal: the columns that the file declares to be labels.
+        levels: of the columns that the file declares to be labels.
+        repeated: the places of each name that the file gives to several columns.
+        uncalculated: the columns in which a workbook's formulas have no stored value.
+        advice: for a user who does not find a column.
     """
 
     names: list[str]
@@ -48,141 +54,163 @@ class Table:
     named: bool
     notes: list[str]
     decimal: str | None = None
-    nominal: set[int] = field(default_factory=set)
+    levels: dict[int, list[str]] = field(default_factory=dict)
+    repeated: dict[str, list[int]] = field(init=False)
+    uncalculated: set[int] = field(default_factory=set)
+    advice: str = ""
+
+    def __post_init__(self) -> None:
+        self.names, self.repeated = distinct(self.names)
+        for name, places in self.repeated.items():
+            renamed = some([repr(self.names[k]) for k in places])
+            self.notes.append(f"the {len(places)} columns named {name!r} are called {renamed}")
+
+    @property
+    def nominal(self) -> set[int]:
+        """The columns that the file declares to be labels."""
+        return set(self.levels)
+
+    def place(self, word: str) -> int | None:
+        """The column with this name or, failing that, with this index, as Python counts."""
+        if (found := named(word, self.names)) is not None:
+            return found
+        # A header in a comment can name columns that a command knows as column_0 and so on.
+        unnamed = any(name.startswith("column_") for name in self.names)
+        index, count = word if unnamed else word.removeprefix("column_"), len(self.names)
+        is_index = index.removeprefix("-").isdecimal() and -count <= int(index) < count
+        return int(index) % count if is_index else None
 
     def find(self, word: str, role: str) -> int:
-        """The column with this name or, failing that, with this index, as Python counts."""
-        if word in self.names:
-            return self.names.index(word)
-        alike = [k for k, name in enumerate(self.names) if canonical(name) == canonical(word)]
-        if len(alike) == 1:
-            return alike[0]
-        count = len(self.names)
-        if word.removeprefix("-").isdecimal() and -count <= int(word) < count:
-            return int(word) % count
-        shown = ", ".join(map(repr, self.names[:_NAMES_SHOWN])) + ", ..." * (count > _NAMES_SHOWN)
+        """`place`, for a column that must be there."""
+        if (found := self.place(word)) is not None:
+            return found
+        shown, count = some([*map(repr, self.names)], _NAMES_SHOWN), len(self.names)
         known = f"the columns are {shown}" if self.named else "the file has no header"
         raise InputError(
             f"{role} {word!r} is not a column; {known} (or give an index "
-            f"from {-count} to {count - 1})"
+            f"from {-count} to {count - 1}){self.advice}"
         )
 
     def without(self, rows: Collection[int]) -> Table:
-        kept = np.setdiff1d(np.arange(len(self.lines)), list(rows))
-        columns = [cells.take(kept) for cells in self.columns]
-        return replace(self, columns=columns, lines=self.lines[kept])
+        kept, table = np.setdiff1d(np.arange(len(self.lines)), list(rows)), copy.copy(self)
+        table.columns, table.lines = [cells.take(kept) for cells in self.columns], self.lines[kept]
+        return table
 
 
 def read_table(
-    path: Path, reading: Reading, expected: Collection[str] = (), needed: Collection[str] = ()
+    path: Path,
+    reading: Reading,
+    expected: Collection[str] = (),
+    needed: Collection[str] = (),
+    version: int = VERSION,
 ) -> Table:
     """Read a file, whose kind its content tells.
 
     Args:
         expected: names of columns. They tell the header.
         needed: those that a workbook's sheet must have, if not all.
+        version: of the run folder whose reading is to be followed.
     """
     notes: list[str] = []
     data = read_bytes(path, notes)
     if data.startswith(b"PAR1") and b"\0" in data:
-        names, columns = read_parquet(data, notes)
-        return Table(_unique(names), columns, np.arange(len(columns[0])) + 1, True, notes, ".")
+        return _parquet_table(data, reading, notes, version)
     if data.startswith(b"PK\x03\x04"):
-        rows = read_workbook(data, notes, reading.sheet, needed or expected)
-        return replace(_find_table(rows, reading, expected, notes), decimal=".")
+        return _workbook_table(data, reading, expected, needed or expected, notes, version)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old .xls or a protected workbook; save it as .xlsx or CSV")
     text = decode(data, notes, reading.encoding)
     del data
     if is_arff(text):
-        names, nominal, rows = read_arff(text, notes)
-        columns = _columns(rows.trimmed(len(names)), len(names), "the file declares")
-        return Table(_unique(names), columns, rows.lines, True, notes, ".", nominal)
-    return _find_table(read_delimited(text, notes, reading.separator), reading, expected, notes)
+        return _arff_table(text, reading, notes, version)
+    rows, separator = read_delimited(text, notes, reading)
+    return _find_table(rows, reading, expected, notes, spaced=separator == " ")
 
 
-def _find_table(rows: Rows, reading: Reading, expected: Collection[str], notes: list[str]) -> Table:
-    width = Counter(rows.widths[:SAMPLE_ROWS][::-1].tolist()).most_common(1)[0][0]
+def _parquet_table(data: bytes, reading: Reading, notes: list[str], version: int) -> Table:
+    _require_no_header_line(reading, "a Parquet")
+    names, columns, levels, skipped = read_parquet(data, notes, version)
+    table = Table(names, columns, np.arange(len(columns[0])) + 1, True, notes, ".", levels)
+    if skipped:
+        table.advice = f". Skipped for their types: {some([*map(repr, skipped)])}"
+    if not reading.skipped:
+        return table
+    _note_skipped(reading, notes)
+    table = table.without([k - 1 for span in reading.skipped for k in span[: len(table.lines)]])
+    if not len(table.lines):
+        raise nothing_left()
+    return table
+
+
+def _arff_table(text: str, reading: Reading, notes: list[str], version: int) -> Table:
+    _require_no_header_line(reading, "an ARFF")
+    names, levels, rows = read_arff(blanked(text, reading.skipped), notes, version)
+    _note_skipped(reading, notes)
+    rows = rows.trimmed(len(names))
+    require_width(rows, len(names), "the file declares")
+    return Table(names, _columns(rows, names), rows.lines, True, notes, ".", levels)
+
+
+def _workbook_table(
+    data: bytes,
+    reading: Reading,
+    expected: Collection[str],
+    needed: Collection[str],
+    notes: list[str],
+    version: int,
+) -> Table:
+    rows, formulas = read_workbook(data, notes, reading, needed, version)
+    try:
+        table = _find_table(rows, reading, expected, notes)
+    except InputError as error:
+        raise InputError(f"{error}. The sheet has {RECALCULATE}" if formulas else error) from None
+    table.decimal = "."
+    table.uncalculated = {k for k, lines in formulas.items() if np.isin(lines, table.lines).any()}
+    if formulas:
+        table.advice += f". The sheet has {RECALCULATE}"
+    return table
+
+
+def _require_no_header_line(reading: Reading, kind: str) -> None:
+    if reading.header_line is not None:
+        raise InputError(f"{kind} file declares its own columns, so leave --header-line out")
+
+
+def _note_skipped(reading: Reading, notes: list[str]) -> None:
+    if reading.skip_lines:
+        notes.append(f"without the lines of --skip-lines {reading.skip_lines}")
+
+
+def _find_table(
+    rows: Rows, reading: Reading, expected: Collection[str], notes: list[str], spaced: bool = False
+) -> Table:
+    _note_skipped(reading, notes)
+    width = table_width(rows)
     rows = rows.trimmed(width)
-    first = rows.listed(slice(LONGEST_TITLE + SAMPLE_ROWS))
-    titles, header = find_top(first, width, reading.header, expected)
+    first = rows.listed(slice(comment_flags(rows).argmin() + LONGEST_TITLE + SAMPLE_ROWS))
+    if reading.header_line is None:
+        titles, header = find_top(first, width, reading.header, expected, spaced)
+    else:
+        titles, header = 0, header_at(first, reading.header_line, width, spaced)
     notes += [f"{counted(titles, 'title line')} skipped"] * bool(titles)
     notes.append(f"header on line {header.line}" if header else "no header")
+    advice = _HEADER_ADVICE if reading.header_line is None else ""
+    if header and reading.header_line is not None:
+        width = max(width, len(header.cells))
+    if header and len(header.cells) != width:
+        raise ragged(header.line, len(header.cells), width, "most rows have", advice)
     body = rows.select(slice(titles + bool(header), None))
-    if header:
-        if len(header.cells) != width:
-            raise _ragged(header.line, len(header.cells), width, "most rows have")
-        body = _without_headings(body, header.cells, notes)
-    body = _without_remarks(body, width, notes)
+    body = only_data(body, header, width, notes)
     if not len(body):
-        raise InputError("the file has a header but no rows")
-    names, columns = list(header.cells) if header else [""] * width, _columns(body, width)
+        raise InputError(f"the file has a header but no rows{advice}")
+    if header and not spaced:  # among spaces, an empty cell could have been anywhere
+        body = padded(body, width, notes)
+    require_width(body, width, "the header has" if header else "most rows have", advice)
+    names = list(header.cells) if header else [""] * width
     while len(names) > max(body.extents.max(), len(expected)) and not names[-1]:
-        del names[-1], columns[-1]  # trailing separators
-    return Table(_unique(names), columns, body.lines, bool(header), notes)
+        del names[-1]  # trailing separators
+    return Table(names, _columns(body, names), body.lines, bool(header), notes, advice=advice)
 
 
-def _columns(rows: Rows, width: int, rule: str = "most rows have") -> list[pa.Array]:
-    for k in np.flatnonzero(rows.widths != width)[:1]:
-        raise _ragged(rows.lines[k], rows.widths[k], width, rule)
-    return [rows.column(index) for index in range(width)]
-
-
-def _ragged(line: int, cells: int, width: int, rule: str) -> InputError:
-    return InputError(f"line {line} is ragged: it has {counted(cells, 'cell')}, but {rule} {width}")
-
-
-def _without_headings(body: Rows, header: list[str], notes: list[str]) -> Rows:
-    repeated = body.equal(header)
-    notes += [f"{counted(repeated.sum(), 'repeated header')} skipped"] * bool(repeated.any())
-    body = body.select(~repeated)
-    if len(body) > 2 and _is_units(*body.listed(slice(2))):
-        notes.append(f"the units on line {body.lines[0]} skipped")
-        return body.select(slice(1, None))
-    return body
-
-
-def _is_units(row: Row, below: Row) -> bool:
-    """Whether a row has words above numbers, and no number of its own."""
-    above = [
-        heading
-        for heading, cell in zip(row.cells, below.cells, strict=False)
-        if looks_numeric(cell)
-    ]
-    words = any(cell.casefold() not in MISSING_NUMBER for cell in above)
-    return words and len(above) > 1 and not any(map(looks_numeric, row.cells))
-
-
-def _without_remarks(body: Rows, width: int, notes: list[str]) -> Rows:
-    """Comments between the rows, and footnotes below them."""
-    remarks = (body.widths != width) & as_numpy(pc.starts_with(body.column(0), "#"))
-    numbers_first = all(looks_numeric(row.cells[0]) for row in body.listed(slice(2)))
-    last = body.listed(slice(max(len(body) - LONGEST_TITLE, 1), None))
-    for k, row in enumerate(reversed(last), 1):
-        if not _is_footnote(row, width, numbers_first):
-            break
-        remarks[-k] = True
-    if remarks.any():
-        line = body.lines[remarks][0]
-        notes.append(f"{counted(remarks.sum(), 'line')} of remarks skipped, from line {line}")
-    return body.select(~remarks)
-
-
-def _is_footnote(row: Row, width: int, numbers_first: bool) -> bool:
-    """A row of data may have gaps too, so this takes a row that could not be one."""
-    filled, ragged = [cell for cell in row.cells if cell], len(row.cells) != width
-    if looks_numeric(filled[0]) or filled[0].casefold() in MISSING_NUMBER:
-        return False
-    if _FOOTNOTE.match(filled[0]) and (ragged or len(filled) < width):
-        return ragged or not any(map(looks_numeric, filled))
-    if ragged:
-        return not any(map(looks_numeric, filled))
-    return filled == row.cells[:1] and width > 1 and (numbers_first or filled[0].count(" ") > 2)
-
-
-def _unique(names: list[str]) -> list[str]:
-    names = [" ".join(name.split()) or f"column_{k}" for k, name in enumerate(names)]
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(f"{count} columns are named {name!r}; give each its own name")
-    return names
+def _columns(rows: Rows, names: Sequence[str]) -> list[pa.Array]:
+    return [rows.column(index) for index in range(len(names))]

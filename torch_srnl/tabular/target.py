@@ -7,13 +7,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_srnl.tabular import InputError, counted, roles
+from torch_srnl.tabular import InputError, counted, roles, skipping
 from torch_srnl.tabular.column import Column
 
-MAX_CLASSES, LEAST_ROWS, TEST_SHARE = 20, 10, 0.2
+MAX_CLASSES = 20
+LEAST_ROWS = 10
+TEST_SHARE = 0.2
 
-_MOST_CLASS_CODES, _ROWS_A_CLASS = 10, 5
-"""Whole numbers stand for classes if there are no more than this, each in so many rows."""
+_MOST_CLASS_CODES = 10
+"""More different whole numbers than this are a quantity."""
+
+_ROWS_A_CLASS = 5
+"""So are whole numbers that come in fewer rows each, on average."""
 
 _STRAY_SHARE = 0.2
 """Words in fewer of the rows than this, among numbers, are more likely gaps than classes."""
@@ -49,7 +54,11 @@ def read_target(column: Column, task: str | None, notes: list[str]) -> tuple[lis
     """The classes, if it has any, and each row's value or class number; NaN if it is missing."""
     classes: list[str] = []
     if (task or _guess_task(column, notes)) == "classification":
+        merged = roles.settle_case(column)
         classes, values = _classes(column)
+        if merged and len(classes) == 1:
+            raise InputError(f"the target has only one class, {classes[0]!r}; in {merged[0]}")
+        notes += merged
     else:
         values = column.numbers()
         notes += roles.doubts_about_numbers(column, values, first=False)
@@ -84,14 +93,14 @@ def split_rows(values: np.ndarray, classes: int, seed: int) -> tuple[np.ndarray,
 
 
 def _guess_task(column: Column, notes: list[str]) -> str:
-    if column.kind != "numbers":
+    if not column.could_be_numbers:
         strays = [word for word in column.words if not re.search(r"\d", word)]
         numbers = len(column.sample) - len(column.words)
         if strays and numbers > len(strays) and column.share(strays) < _STRAY_SHARE:
             column.refuse(
                 strays[0],
-                "is a word among numbers; correct it, name it with --missing, or pass "
-                "--task classification if it is a class",
+                "is a word among numbers; correct it, name it with --missing, pass --task "
+                f"classification if it is a class, or {skipping(column.line_of(strays[0]))}",
             )
         return "classification"
     values = column.numbers()
@@ -122,12 +131,13 @@ def _classes(column: Column) -> tuple[list[str], np.ndarray]:
         )
     for label in labels if len(column.codes) >= LEAST_ROWS else ():
         if counts[label] == 1:
-            other = ", or pass --task regression" * (column.kind == "numbers")
+            cell, other = spellings[label], ", pass --task regression," * column.could_be_numbers
             column.refuse(
-                spellings[label],
-                f"is a class that occurs only once; correct or remove that row{other}",
+                cell,
+                f"is a class that occurs only once; correct it{other} or "
+                f"{skipping(column.line_of(cell))}",
             )
-    if column.kind == "numbers":
+    if column.could_be_numbers:
         values = dict(zip(column.labels, column.distinct_numbers, strict=True))
         labels.sort(key=values.__getitem__)
     else:

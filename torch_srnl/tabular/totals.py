@@ -18,15 +18,26 @@ _STATISTICS = (
 _NAMED = rf"(?i)^(grand )?({_SUMS}|{_STATISTICS})( ?\(.*\))?[:.]?$"
 _HINTED = rf"(?i)\b({_SUMS}|{_STATISTICS})\b"
 
-_MOST_AT_THE_END, _FEWEST_ROWS = 3, 8
+_MOST_AT_THE_END = 3
+"""This many last rows are compared with the sums and the means of the others."""
+
+_FEWEST_ROWS = 8
+"""Among no more rows than this, a match could be chance."""
+
 _ROUNDED_ADDENDS = 2e-3
 """A sum may be off by this share, as it was made before its addends were rounded."""
 
-_UNLISTED, _DWARFS = 0.05, 4
-"""A sum that is this many times any row may be off by that share, if not all rows are listed."""
+_DWARFS = 4
+"""A number that is this many times any other row's may be a sum of more rows than are listed."""
 
-_COINCIDENCE, _WITH_A_LABEL = 1e-4, 0.1
+_UNLISTED = 0.05
+"""Such a sum may be off by this share."""
+
+_COINCIDENCE = 1e-4
 """A row is no data if data would match so well with a chance below this."""
+
+_WITH_A_LABEL = 0.1
+"""The same for a row with a label such as "total"."""
 
 
 def find_totals(columns: list[Column], by_arithmetic: bool) -> list[int]:

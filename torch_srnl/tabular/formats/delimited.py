@@ -9,22 +9,31 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
-from torch_srnl.tabular import InputError
+from torch_srnl.tabular import InputError, skipping
 from torch_srnl.tabular.dates import looks_like_date
 from torch_srnl.tabular.numbers import unit_of
-from torch_srnl.tabular.options import SEPARATORS
-from torch_srnl.tabular.rows import MAX_COLUMNS, PADDING, Rows
+from torch_srnl.tabular.options import SEPARATORS, Reading
+from torch_srnl.tabular.rows import MAX_COLUMNS, PADDING, Rows, nothing_left
 
-_CHARACTERS_SNIFFED, _SAMPLE_ROWS = 1 << 20, 200
+_CHARACTERS_SNIFFED = 1 << 20
+"""The separator is sought in this much of the text."""
+
+_SAMPLE_ROWS = 200
+"""This many rows vote on it."""
+
 _WRAPPED = re.compile(r'^"((?:[^"\r\n]|"")*)"(?=\r?$)', re.MULTILINE)
 """A line that is one quoted cell."""
 
+_COMMENT = re.compile(r"^#[ #].*", re.MULTILINE)
 
-def read_delimited(text: str, notes: list[str], separator: str | None) -> Rows:
+
+def read_delimited(text: str, notes: list[str], reading: Reading) -> tuple[Rows, str]:
+    """The rows, and their separator."""
+    separator = reading.separator
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):  # Excel's own marker
         text, mark = text[declared.end() :], declared[1]
+    text = blanked(text, reading.skipped)
     if _has_wrapped_rows(text[:_CHARACTERS_SNIFFED]):
         text = _unwrapped(text)
         notes.append("quotes around whole rows removed")
@@ -32,20 +41,36 @@ def read_delimited(text: str, notes: list[str], separator: str | None) -> Rows:
         mark = SEPARATORS[separator or _guess_separator(text[:_CHARACTERS_SNIFFED])]
     name = next((name for name, separator in SEPARATORS.items() if separator == mark), repr(mark))
     notes.append(f"separated by {name}")
-    return Rows.of(split(text, mark))
+    return Rows.of(split(text, mark)), mark
 
 
-def split(text: str, mark: str, **dialect: Any) -> Iterator[tuple[int, list[str]]]:
+def blanked(text: str, spans: list[range]) -> str:
+    """The text with these lines emptied, so that the others keep their numbers."""
+    if not spans:
+        return text
+    lines = re.split(r"\r\n?|\n", text, maxsplit=max(span[-1] for span in spans))
+    for span in spans:
+        chosen = slice(span.start - 1, span.stop - 1)
+        lines[chosen] = [""] * len(lines[chosen])
+    text = "\n".join(lines)
+    if not text.strip():
+        raise nothing_left()
+    return text
+
+
+def split(text: str, mark: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's first line, and its cells."""
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
     if mark == " ":
         lines = (line.replace("\t", " ").strip(PADDING) + "\n" for line in lines)
-    reader, line = csv.reader(lines, delimiter=mark, skipinitialspace=True, **dialect), 1
+    reader, line = csv.reader(lines, delimiter=mark, skipinitialspace=True), 1
     try:
         for cells in reader:
             last = cells[-1] if reader.line_num > line else ""
             if last.endswith("\n") and last.count(mark) >= len(cells):
-                raise InputError(f"line {line} opens a quote that is never closed")
+                raise InputError(
+                    f"line {line} opens a quote that is never closed; close it, or {skipping(line)}"
+                )
             if cells and not cells[0].startswith("```"):
                 yield line, cells
             line = reader.line_num + 1
@@ -80,7 +105,7 @@ def _unwrapped(text: str) -> str:
 
 def _guess_separator(text: str) -> str:
     """The one that gives rows of equal length, and the most cells that are values."""
-    scores = {}
+    scores, text = {}, _COMMENT.sub("", text).strip("\r\n") or text
     for name, mark in SEPARATORS.items():
         rows = _sample(text, mark)
         widths = Counter(len(row) for row in rows if len(row) > 1)

@@ -4,60 +4,105 @@ from __future__ import annotations
 
 import io
 import itertools
+import re
 import warnings
 import zipfile
 import zlib
+from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
+from xml.etree.ElementTree import iterparse
 
-from torch_srnl.tabular import InputError
+from torch_srnl.tabular import InputError, counted
 from torch_srnl.tabular.header import LONGEST_TITLE
-from torch_srnl.tabular.labels import canonical
-from torch_srnl.tabular.rows import Rows, require_few_bytes, require_few_columns
+from torch_srnl.tabular.names import name_key
+from torch_srnl.tabular.numbers import looks_numeric
+from torch_srnl.tabular.options import Reading
+from torch_srnl.tabular.profile import has_values
+from torch_srnl.tabular.rows import (
+    MAX_COLUMNS,
+    Row,
+    Rows,
+    nothing_left,
+    require_few_bytes,
+    require_few_columns,
+)
+
+RECALCULATE = (
+    "formulas with no stored value; open the workbook in Excel or LibreOffice, recalculate it "
+    "and save it"
+)
+
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 
 
 def read_workbook(
-    data: bytes, notes: list[str], sheet: str | None, expected: Collection[str]
-) -> Rows:
-    """The sheet that was asked for, or the only one with data or with the expected columns."""
-    from openpyxl import load_workbook
+    data: bytes, notes: list[str], reading: Reading, expected: Collection[str], version: int
+) -> tuple[Rows, dict[int, list[int]]]:
+    """A sheet's rows, and for each column the lines whose formulas have no stored value."""
+    from openpyxl.reader.excel import ExcelReader
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            require_few_bytes(sum(each.file_size for each in archive.infolist()), "the workbook")
+        reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True)
+        require_few_bytes(sum(each.file_size for each in reader.archive.infolist()), "the workbook")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
-            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for worksheet in book.worksheets:
+            reader.read()
+        for worksheet in reader.wb.worksheets:
             worksheet.reset_dimensions()
-        name = _choose({each.title: each for each in book.worksheets}, sheet, expected)
-        notes.append(f"xlsx, sheet {name!r}")
-        rows = [_cells(values, line) for line, values in enumerate(book[name].values, 1)]
+        sheet = _choose(reader.wb.worksheets, reading, expected)
+        hidden = "hidden " * (sheet.sheet_state != "visible")
+        notes.append(f"xlsx, {hidden}sheet {sheet.title!r}")
+        rows = [_cells(values, line) for line, values in enumerate(sheet.values, 1)]
+        # openpyxl's quick reader tells neither of merged cells nor of formulas.
+        paths = {each.name: link.target for each, link in reader.parser.find_sheets()}
+        xml = reader.archive.read(paths[sheet.title])
+        stale = b'fullCalcOnLoad="1"' in reader.archive.read(reader.parser.workbook_part_name)
+        formulas = _uncalculated(xml, stale)
+        if version > 2 and (count := _fill_merged(rows, xml)):
+            notes.append(f"{counted(count, 'merged cell')} filled in")
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, ValueError) as error:
         raise InputError(
             f"this is a zip file, but not a readable .xlsx workbook: {error}"
         ) from error
-    width = max(map(len, rows))
-    return Rows.of((k, row + [""] * (width - len(row))) for k, row in enumerate(rows, 1) if row)
+    skipped = reading.skipped
+    kept = [(k, row) for k, row in enumerate(rows, 1) if row and not any(k in s for s in skipped)]
+    if not kept:
+        raise nothing_left()
+    width = max(len(row) for _, row in kept)
+    return Rows.of((k, row + [""] * (width - len(row))) for k, row in kept), formulas
 
 
-def _choose(sheets: dict[str, Any], asked: str | None, expected: Collection[str]) -> str:
-    filled = [name for name, each in sheets.items() if any(any(_cells(r, 0)) for r in each.values)]
+def _choose(sheets: list[Any], reading: Reading, expected: Collection[str]) -> Any:
+    """The sheet that was asked for, or the only visible one with data or with the expected columns.
+
+    A hidden sheet serves only if it alone has those columns.
+    """
+    filled = [each for each in sheets if any(any(_cells(row, 0)) for row in each.values)]
     if not filled:
         raise InputError("the file is empty")
-    fitting = [name for name in filled if asked in (None, name)]
-    if len(fitting) > 1 and expected:
-        fitting = [name for name in fitting if {*map(canonical, expected)} <= _names(sheets[name])]
+    visible = [each for each in filled if each.sheet_state == "visible"] or filled
+    if reading.sheet is not None:
+        fitting = [each for each in filled if each.title == reading.sheet]
+    elif len(filled) > 1 and expected:
+        wanted, depth = set(map(name_key, expected)), reading.header_line or LONGEST_TITLE
+        having = [each for each in filled if wanted <= _names(each, depth)]
+        hidden = [] if all(map(looks_numeric, wanted)) else having  # an index is in any sheet
+        fitting = [each for each in having if each in visible] or hidden or visible
+    else:
+        fitting = visible
     if len(fitting) != 1:
-        raise InputError(f"the workbook has data on the sheets {filled}; choose one with --sheet")
+        titles = [each.title for each in visible]
+        raise InputError(f"the workbook has data on the sheets {titles}; choose one with --sheet")
     return fitting[0]
 
 
-def _names(worksheet: Any) -> set[str]:
-    top = itertools.islice(worksheet.values, LONGEST_TITLE)
-    return {canonical(cell) for values in top for cell in _cells(values, 0)}
+def _names(worksheet: Any, depth: int) -> set[str]:
+    top = itertools.islice(worksheet.values, depth)
+    return {name_key(cell) for values in top for cell in _cells(values, 0)}
 
 
 def _cells(values: tuple[Any, ...], line: int) -> list[str]:
@@ -66,3 +111,54 @@ def _cells(values: tuple[Any, ...], line: int) -> list[str]:
         cells.pop()
     require_few_columns(len(cells), f"line {line}" if line else "a row")
     return cells
+
+
+def _fill_merged(rows: list[list[str]], xml: bytes) -> int:
+    """Give each cell of a merged range the value that it shows, and count those cells.
+
+    A value spreads sideways only in a row of data, so that a title stays one cell.
+    """
+    from openpyxl.utils import range_boundaries
+
+    count = 0
+    for reference in _MERGED.findall(xml):
+        left, top, right, bottom = range_boundaries(reference.decode())
+        if top > len(rows) or left > len(rows[top - 1]) or not rows[top - 1][left - 1]:
+            continue
+        value, cells = rows[top - 1][left - 1], rows[top - 1]
+        is_data = has_values(Row(top, cells[: left - 1] + cells[right:]))
+        right = min(right, MAX_COLUMNS) if is_data else left
+        covered = [row for row in rows[top - 1 : bottom] if row]
+        for row in covered:
+            row += [""] * (right - len(row))
+            row[left - 1 : right] = [value] * (right - left + 1)
+        count += len(covered) * (right - left + 1) - 1
+    return count
+
+
+def _uncalculated(xml: bytes, stale: bool) -> dict[int, list[int]]:
+    """The lines in each column whose formulas no spreadsheet program has worked out.
+
+    openpyxl stores no value for a formula, and XlsxWriter stores zero for every one.
+
+    Args:
+        stale: whether the workbook asks to be recalculated when it is opened.
+    """
+    from openpyxl.utils.cell import coordinate_to_tuple
+
+    empty: dict[int, list[int]] = defaultdict(list)
+    zero: dict[int, list[int]] = defaultdict(list)
+    calculated = not stale
+    for _, element in iterparse(io.BytesIO(xml)) if _FORMULA.search(xml) else ():
+        if element.tag.endswith("}row"):
+            for cell in element.iterfind("{*}c[@r][{*}f]"):
+                line, column = coordinate_to_tuple(cell.attrib["r"])
+                value = cell.findtext("{*}v")
+                if value is None or not (value or cell.get("t") == "str"):
+                    empty[column - 1].append(line)
+                elif value == "0":
+                    zero[column - 1].append(line)
+                else:
+                    calculated = True
+            element.clear()
+    return dict(empty if calculated else zero | empty)

@@ -1,0 +1,208 @@
+"""The rows below the header: which of them are data, and which lack only their last cells."""
+
+from __future__ import annotations
+
+import itertools
+import re
+
+import numpy as np
+import pyarrow.compute as pc
+
+from torch_srnl.tabular import InputError, counted, skipping, some_lines
+from torch_srnl.tabular.header import SAMPLE_ROWS, comment_flags
+from torch_srnl.tabular.labels import DASHES, MISSING_NUMBER
+from torch_srnl.tabular.numbers import looks_numeric
+from torch_srnl.tabular.profile import Profile, has_values, profiles
+from torch_srnl.tabular.rows import Row, Rows, as_numpy
+
+_MOST_HEADINGS = 5
+"""Rows of units or of questions below a header, or of titles above a repeated one."""
+
+_MOST_LONE_TITLES = 1000
+"""If more rows than this have only their first cell, they are data with gaps."""
+
+_MOST_FOOTNOTES = 200
+"""This many last rows may be footnotes."""
+
+_FOOTNOTE = re.compile(
+    r"[*#©†]|(sources?|notes?|quelle|fuente|copyright|exported|generated)\b", re.I
+)
+_SURVEY_HEADING = re.compile(r'\{"ImportId":.*|Open-Ended Response')
+"""A cell of the last heading in an export from Qualtrics or SurveyMonkey."""
+
+_SEVERAL_CELLS = re.compile(r"[;|\t].*\d|\d[;|\t]|\d,[^ ]")
+"""Such a cell is no title, but a row with another separator."""
+
+
+def only_data(body: Rows, header: Row | None, width: int, notes: list[str]) -> Rows:
+    """The rows without headings, titles, comments and footnotes."""
+    repeated = body.equal(header.cells) if header else np.zeros(len(body), bool)
+    titles = _titles_above(body, repeated, width)
+    body = _skip(body, titles, "section title", notes)
+    body = _skip(body, repeated[~titles], "repeated header", notes)
+    if header:
+        body = _skip(body, _headings(body, width), "further header row", notes)
+    body = _skip(body, _remarks(body, width), "remark", notes)
+    return _skip(body, _lone_titles(body, width), "section title", notes)
+
+
+def require_width(rows: Rows, width: int, rule: str, advice: str = "") -> None:
+    """Refuse the first row that has another number of cells."""
+    for k in np.flatnonzero(rows.widths != width)[:1]:
+        raise ragged(int(rows.lines[k]), int(rows.widths[k]), width, rule, advice)
+
+
+def ragged(line: int, cells: int, width: int, rule: str, advice: str = "") -> InputError:
+    return InputError(
+        f"line {line} is ragged: it has {counted(cells, 'cell')}, but {rule} {width}; correct it, "
+        f"or {skipping(line)}{advice}"
+    )
+
+
+def padded(body: Rows, width: int, notes: list[str]) -> Rows:
+    """Complete the rows whose writer left out their last, empty cells.
+
+    A row may lack two cells only if others lack one, and so on. A row whose cells seem to have
+    moved to the left has lost a cell elsewhere, and stays ragged. So does the only short row of a
+    file, if its last cell would also fit the last column.
+    """
+    lengths = set(np.unique(body.widths).tolist())
+    shortest = next(n for n in range(width, 0, -1) if n - 1 not in lengths)
+    short = (shortest <= body.widths) & (body.widths < width)
+    if not short.any():
+        return body
+    columns, alone = _profiles(body, width), short.sum() == 1
+    for k in np.flatnonzero(short)[:SAMPLE_ROWS]:
+        row = body.row(k)
+        doubtful = alone and columns[-1].cells and columns[-1].admits(row.cells[-1])
+        short[k] = not (doubtful or _has_moved(row, columns))
+    if short.any():
+        notes.append(
+            f"{counted(short.sum(), 'short row')} taken to end in empty cells "
+            f"({some_lines(body.lines[short])})"
+        )
+    return body.widened(short, width)
+
+
+def _profiles(body: Rows, width: int) -> list[Profile]:
+    return profiles(body.select(body.widths == width).listed(slice(SAMPLE_ROWS)), width)
+
+
+def _has_moved(row: Row, columns: list[Profile]) -> bool:
+    return bool(len(row.cells) == 1 and _SEVERAL_CELLS.search(row.cells[0])) or any(
+        own.is_word_among_values(cell) or (following.admits(cell) and not own.admits(cell))
+        for cell, own, following in zip(row.cells, columns, columns[1:], strict=False)
+    )
+
+
+def _skip(body: Rows, flags: np.ndarray, noun: str, notes: list[str]) -> Rows:
+    if flags.any():
+        notes.append(f"{counted(flags.sum(), noun)} skipped ({some_lines(body.lines[flags])})")
+    return body.select(~flags)
+
+
+def _titles_above(body: Rows, repeated: np.ndarray, width: int) -> np.ndarray:
+    """Flags for the titles that lead up to each repeated header."""
+    titles = np.zeros(len(body), bool)
+    if width == 1 or not repeated.any():
+        return titles
+    sample = body.select(~repeated & (body.extents > 1)).listed(slice(SAMPLE_ROWS))
+    columns = profiles(sample, width)
+    for header in np.flatnonzero(repeated):
+        for k in reversed(range(max(header - _MOST_HEADINGS, 0), header)):
+            row = body.row(k)
+            alone = sum(map(bool, row.cells)) == 1
+            misplaced = any(map(Profile.is_word_among_values, columns, row.cells))
+            set_apart = k > 0 and row.line > body.lines[k - 1] + 1
+            uneven = len(row.cells) != width and not _is_short_data(row, sample, width)
+            unlike_data = alone or misplaced or uneven
+            if repeated[k] or not (unlike_data and (set_apart or not has_values(row))):
+                break
+            titles[k] = True
+    return titles
+
+
+def _lone_titles(body: Rows, width: int) -> np.ndarray:
+    """Flags for words that are alone in a row, where the first column holds values or none."""
+    titles = (body.extents == 1) & (width > 1)
+    if titles.sum() > _MOST_LONE_TITLES:
+        return np.zeros_like(titles)
+    if titles.any():
+        first = _profiles(body.select(~titles), width)[0]
+        for k in np.flatnonzero(titles):
+            row = body.row(k)
+            cell = row.cells[0]
+            misplaced = first.is_word_among_values(cell) or (
+                len(row.cells) < width - 1 and not has_values(row)
+            )
+            titles[k] = misplaced and not _SEVERAL_CELLS.search(cell)
+    return titles
+
+
+def _headings(body: Rows, width: int) -> np.ndarray:
+    """Flags for the units or the questions below the header, and for their repeats."""
+    rows = body.listed(slice(_MOST_HEADINGS + SAMPLE_ROWS))
+    leading = list(itertools.takewhile(lambda row: not has_values(row), rows[:_MOST_HEADINGS]))
+    columns = profiles(rows[len(leading) :], width)
+    marked = [k for k, row in enumerate(leading) if any(map(_SURVEY_HEADING.fullmatch, row.cells))]
+    count = max(marked, default=-1) + 1
+    while count < len(leading) and len(rows) > 2 and _is_heading(leading[count], columns):
+        count += 1
+    flags = np.zeros(len(body), bool)
+    for row in leading[:count]:
+        flags |= body.equal(row.cells)
+    return flags
+
+
+def _is_heading(row: Row, columns: list[Profile]) -> bool:
+    """One word above numbers could be a typing error, so it takes a second cell out of place."""
+    pairs = [(cell, column) for cell, column in zip(row.cells, columns, strict=False) if cell]
+    if len(pairs) > 1 and all(cell in DASHES and column.holds_values for cell, column in pairs):
+        return True  # units, where there are none
+    words = sum(column.is_word_among_values(cell) for cell, column in pairs)
+    if sum(column.holds_values for column in columns) > 1:
+        return words > 0
+    labels = [column.admits(cell) for cell, column in pairs if column.recurs]
+    return words > 0 and bool(labels) and not any(labels)
+
+
+def _remarks(body: Rows, width: int) -> np.ndarray:
+    """Flags for comments between the rows, and for footnotes below them."""
+    firsts = body.column(0)
+    remarks = (body.widths != width) & as_numpy(pc.starts_with(firsts, "#"))
+    comments = np.flatnonzero(comment_flags(body) & ~remarks)
+    if 2 * len(comments) < len(body):  # or else the first column's labels begin so
+        remarks[comments] = [
+            firsts[k].as_py() == "#" or not has_values(body.row(k)) for k in comments
+        ]
+    sample = body.listed(slice(SAMPLE_ROWS))
+    numbers_first = all(looks_numeric(row.cells[0]) for row in sample[:2])
+    for k in reversed(range(max(len(body) - _MOST_FOOTNOTES, 1), len(body))):
+        row = body.row(k)
+        if not _is_footnote(row, width, numbers_first) or _is_short_data(row, sample, width):
+            break
+        remarks[k] = True
+    return remarks
+
+
+def _is_short_data(row: Row, sample: list[Row], width: int) -> bool:
+    """Whether it lacks its last cells, but has a label that other rows have in the same place."""
+    if len(row.cells) >= width or _FOOTNOTE.match(row.cells[0]):
+        return False
+    others = [other.cells for other in sample if other.line != row.line]
+    return any(
+        cell and sum(cells[k : k + 1] == [cell] for cells in others) > 1
+        for k, cell in enumerate(row.cells)
+    )
+
+
+def _is_footnote(row: Row, width: int, numbers_first: bool) -> bool:
+    """A row of data may have gaps too, so this takes a row that could not be one."""
+    filled, uneven = [cell for cell in row.cells if cell], len(row.cells) != width
+    if looks_numeric(filled[0]) or filled[0].casefold() in MISSING_NUMBER:
+        return False
+    if _FOOTNOTE.match(filled[0]) and (uneven or len(filled) < width):
+        return uneven or not any(map(looks_numeric, filled))
+    if uneven:
+        return not any(map(looks_numeric, filled))
+    return filled == row.cells[:1] and width > 1 and (numbers_first or filled[0].count(" ") > 2)

@@ -1,0 +1,23 @@
+"""Unit symbols whose case carries their meaning, as in mW and MW, or Mb and MB."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+_PREFIXES = "pnμmckKMGTP"
+_BASES = "Wh|VA|Ah|Pa|Hz|Bq|Sv|Gy|eV|Da|[oO]hm|mol|[bB]ps|bit|[CWVAJNΩgLlmMsSTFHbB]"
+_SYMBOL = re.compile(rf"[^A-Za-zμΩ]*(?:[eE][-+]?\d+ ?)?([{_PREFIXES}](?:{_BASES})|Nm)(?![A-Za-z])")
+"""A number, and then a prefixed symbol. Nm is there as it differs from nm only in case."""
+
+_ONLY_CAPITALS = {"MM", "KM", "PM", "ML", "MS"}
+"""These are nearly always mm, km, pm, ml and ms, typed in capitals."""
+
+
+def symbol_of(cell: str) -> str:
+    """The prefixed symbol that follows the cell's number, if it is spelt as the standard has it."""
+    found = _SYMBOL.match(unicodedata.normalize("NFKC", cell))
+    if found is None or found[1] in _ONLY_CAPITALS:
+        return ""
+    symbol = found[1].replace("Ohm", "ohm")
+    return re.sub("^K", "k", re.sub("(?<=^.)l$", "L", symbol))
