@@ -119,6 +119,18 @@ def test_a_duration_is_in_seconds_in_every_format(tmp_path):
         assert any(note.startswith("'wait' is read in s") for note in design.notes)
 
 
+@pytest.mark.parametrize(
+    ("form", "hours"),
+    [("[h]:mm:ss", [10, 11, 14]), ("h:mm", [0.5, 1, 2.5]), ("h:mm", [8, 20, 24, 49.5])],
+)
+def test_a_few_durations_in_a_workbook_are_numbers(tmp_path, form, hours):
+    hours = np.resize(hours, ROWS)
+    book = book_of(["wait", "y"], *zip(hours / 24, Y, strict=True))
+    for cell in book.active["A"][1:]:
+        cell.number_format = form
+    assert values_of(design_of(tmp_path, saved(book))) == pytest.approx(3600 * hours)
+
+
 def test_a_few_times_of_day_are_labels(tmp_path):
     shifts = pd.DataFrame({"shift": ["06:00:00", "22:00:00"] * 10, "y": Y})
     assert labels_of(design_of(tmp_path, shifts.to_csv(index=False))) == ["shift=22:00:00"]

@@ -33,6 +33,7 @@ def workbook(text):
 
 BLOCKS = {
     "survey": (HEADER + QUESTIONS + IMPORT_IDS + BODY, "2 further header rows skipped (line 2, 3)"),
+    "a year as a question": (HEADER + "Depth,2024,Warmth\n" + IMPORT_IDS + BODY, "2 further"),
     "questions and units": (HEADER + QUESTIONS + "m,g/l,°C\n" + BODY, "2 further header rows"),
     "preamble": ("a remark\n" * 45 + HEADER + BODY, "45 title lines"),
     "sections": (f"Bay,,\n{HEADER}{TOP},,\nCape,,\n{HEADER}{REST}", "title skipped (line 16)"),

@@ -108,7 +108,7 @@ def _titles_above(body: Rows, repeated: np.ndarray, width: int) -> np.ndarray:
         return titles
     sample = body.select(~repeated & (body.extents > 1)).listed(slice(SAMPLE_ROWS))
     columns = profiles(sample, width)
-    for header in np.flatnonzero(repeated):
+    for header in np.flatnonzero(repeated).tolist():
         for k in reversed(range(max(header - _MOST_HEADINGS, 0), header)):
             row = body.row(k)
             alone = sum(map(bool, row.cells)) == 1
@@ -129,7 +129,7 @@ def _lone_titles(body: Rows, width: int) -> np.ndarray:
         return np.zeros_like(titles)
     if titles.any():
         first = _profiles(body.select(~titles), width)[0]
-        for k in np.flatnonzero(titles):
+        for k in np.flatnonzero(titles).tolist():
             row = body.row(k)
             cell = row.cells[0]
             misplaced = first.is_word_among_values(cell) or (
@@ -142,10 +142,11 @@ def _lone_titles(body: Rows, width: int) -> np.ndarray:
 def _headings(body: Rows, width: int) -> np.ndarray:
     """Flags for the units or the questions below the header, and for their repeats."""
     rows = body.listed(slice(_MOST_HEADINGS + SAMPLE_ROWS))
-    leading = list(itertools.takewhile(lambda row: not has_values(row), rows[:_MOST_HEADINGS]))
-    columns = profiles(rows[len(leading) :], width)
-    marked = [k for k, row in enumerate(leading) if any(map(_SURVEY_HEADING.fullmatch, row.cells))]
+    top = rows[:_MOST_HEADINGS]
+    marked = [k for k, row in enumerate(top) if any(map(_SURVEY_HEADING.fullmatch, row.cells))]
     count = max(marked, default=-1) + 1
+    leading = [*top[:count], *itertools.takewhile(lambda row: not has_values(row), top[count:])]
+    columns = profiles(rows[len(leading) :], width)
     while count < len(leading) and len(rows) > 2 and _is_heading(leading[count], columns):
         count += 1
     flags = np.zeros(len(body), bool)
@@ -170,7 +171,7 @@ def _remarks(body: Rows, width: int) -> np.ndarray:
     """Flags for comments between the rows, and for footnotes below them."""
     firsts = body.column(0)
     remarks = (body.widths != width) & as_numpy(pc.starts_with(firsts, "#"))
-    comments = np.flatnonzero(comment_flags(body) & ~remarks)
+    comments = np.flatnonzero(comment_flags(body) & ~remarks).tolist()
     if 2 * len(comments) < len(body):  # or else the first column's labels begin so
         remarks[comments] = [
             firsts[k].as_py() == "#" or not has_values(body.row(k)) for k in comments

@@ -19,8 +19,8 @@ from torch_srnl.tabular.numbers import (
     PERCENT,
     SIGNS,
     Quantity,
+    are_times_of_day,
     decimal_evidence,
-    is_time_of_day,
     looks_numeric,
     parse_quantity,
     unit_of,
@@ -141,7 +141,7 @@ class Column:
             return "dates"
         if words and len(sample) - len(words) <= _FEWEST_NUMBERS:
             return "labels"
-        if len(sample) <= _FEWEST_NUMBERS and all(map(is_time_of_day, sample)):
+        if len(sample) <= _FEWEST_NUMBERS and are_times_of_day(sample):
             return "labels"  # such as the starts of three shifts
         kinds = len({"<" if _CENSORED.fullmatch(word) else word for word in words})
         few = kinds <= max(_FEW_WORDS, _STRAY_VALUES * len(sample))

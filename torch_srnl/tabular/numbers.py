@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from collections.abc import Collection
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ _DURATION = re.compile(
     r"(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:(?P<mark>[.,])\d+)?)"
 )
 _TIME_OF_DAY = re.compile(r"([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.0+)?")
+_MORNING = "06:00:00"
 
 
 class Quantity(NamedTuple):
@@ -104,9 +106,9 @@ def looks_numeric(cell: str) -> bool:
     return unit_of(cell) in SIGNS
 
 
-def is_time_of_day(cell: str) -> bool:
-    """As 08:30:00, which could also be a duration."""
-    return bool(_TIME_OF_DAY.fullmatch(cell))
+def are_times_of_day(cells: Collection[str]) -> bool:
+    """Whether all are like 08:30:00. If none is past the night, they are more likely durations."""
+    return all(map(_TIME_OF_DAY.fullmatch, cells)) and max(cells) >= _MORNING
 
 
 def decimal_evidence(cell: str) -> str | None:

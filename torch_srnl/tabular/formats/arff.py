@@ -64,7 +64,8 @@ def read_arff(
 
 def _declarations(lines: Iterator[tuple[int, str]], version: int) -> list[_Attribute]:
     """Read up to the @data line. A relational attribute is one column, whatever it holds."""
-    attributes, depth = [], 0
+    attributes: list[_Attribute] = []
+    depth = 0
     for _, line in lines:
         if re.match(r"(?i)@data\b", line):
             return attributes

@@ -9,7 +9,8 @@ import warnings
 import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from datetime import datetime, time, timedelta
 from typing import Any
 from xml.etree.ElementTree import iterparse
 
@@ -33,6 +34,7 @@ RECALCULATE = (
     "and save it"
 )
 
+_DAY_ZERO = datetime(1899, 12, 31)
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 
@@ -54,7 +56,8 @@ def read_workbook(
         sheet = _choose(reader.wb.worksheets, reading, expected)
         hidden = "hidden " * (sheet.sheet_state != "visible")
         notes.append(f"xlsx, {hidden}sheet {sheet.title!r}")
-        rows = [_cells(values, line) for line, values in enumerate(sheet.values, 1)]
+        values = _with_durations(_stored(sheet)) if version > 2 else _stored(sheet)
+        rows = [_cells(row, line) for line, row in enumerate(values, 1)]
         # openpyxl's quick reader tells neither of merged cells nor of formulas.
         paths = {each.name: link.target for each, link in reader.parser.find_sheets()}
         xml = reader.archive.read(paths[sheet.title])
@@ -105,7 +108,27 @@ def _names(worksheet: Any, depth: int) -> set[str]:
     return {name_key(cell) for values in top for cell in _cells(values, 0)}
 
 
-def _cells(values: tuple[Any, ...], line: int) -> list[str]:
+def _stored(worksheet: Any) -> list[Sequence[Any]]:
+    """Its rows of values. Formatted empty cells can reach far beyond the table, so they go."""
+    return [values[: len(_cells(values, line))] for line, values in enumerate(worksheet.values, 1)]
+
+
+def _with_durations(rows: list[Sequence[Any]]) -> Iterator[list[Any]]:
+    """The rows, with each duration written so that it cannot be taken for a time or a date.
+
+    In a column with the format h:mm, openpyxl gives 25 hours as one o'clock on 1 January 1900.
+    """
+    timed = {k for row in rows for k, value in enumerate(row) if isinstance(value, time)}
+
+    def written(value: Any, column: int) -> Any:
+        if column in timed and isinstance(value, datetime) and value.year == 1900:
+            value = value - _DAY_ZERO
+        return f"0 days {value}" if isinstance(value, timedelta) and not value.days else value
+
+    return ([written(value, k) for k, value in enumerate(row)] for row in rows)
+
+
+def _cells(values: Sequence[Any], line: int) -> list[str]:
     cells = ["" if value is None else str(value) for value in values]
     while cells and not cells[-1].strip():
         cells.pop()
