@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from torch_srnl import __version__
-from torch_srnl.tabular import InputError, output
+from torch_srnl.tabular import InputError, memory, output
 from torch_srnl.tabular.options import SAMPLERS, SEPARATORS, SETS, Reading, Request, parse_bound
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class _Stopped(BaseException):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. A fault in the input is one line on stderr and exit status 2."""
+    """Run a command. Bad input or a lack of memory is one line on stderr and exit status 2."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -47,8 +48,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.command(options)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ValueError, OSError, FloatingPointError) as error:
-        _say(f"error: {error}")
+    except Exception as error:
+        if memory.is_out_of_memory(error):
+            traceback.clear_frames(error.__traceback__)  # their arrays leave no room to print
+            _say(f"error: out of memory; {memory.ADVICE}")
+        elif isinstance(error, ValueError | OSError | FloatingPointError):
+            _say(f"error: {error}")
+        else:
+            raise
         return 2
     except KeyboardInterrupt:
         _say("interrupted")
@@ -173,7 +180,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="{demo,fit,predict}")
     demo = commands.add_parser("demo", help="fit data that comes with scikit-learn")
-    fit = commands.add_parser("fit", help="fit a logistic or linear regression to a table")
+    fit = commands.add_parser(
+        "fit",
+        help="fit a logistic or linear regression to a table",
+        epilog="A NAME is a column's name, its index, or a pattern such as 'dose_*'.",
+    )
     predict = commands.add_parser("predict", help="apply a run folder to new rows")
     predict.add_argument("run", type=Path, help="the folder that fit wrote")
     predict.add_argument("--out", type=Path, metavar="FILE", help="a new CSV file (default: print)")
@@ -200,8 +211,25 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading the file, where it cannot be worked out")
     reading.add_argument("--separator", choices=SEPARATORS)
     reading.add_argument("--decimal", choices=("point", "comma"))
-    reading.add_argument("--dates", choices=("day-first", "month-first"))
+    reading.add_argument("--dates", choices=("day-first", "month-first", "year-first"))
+    reading.add_argument(
+        "--latest-year",
+        type=int,
+        metavar="YEAR",
+        help="the last year that two digits can stand for (default: by the column's years)",
+    )
     reading.add_argument("--header", action=argparse.BooleanOptionalAction)
+    reading.add_argument(
+        "--header-line",
+        type=int,
+        metavar="N",
+        help="the line or the sheet's row that has the names, from 1; those above are skipped",
+    )
+    reading.add_argument(
+        "--skip-lines",
+        metavar="N_OR_LINES",
+        help="leave out the first N lines, or lines such as 2-3,40,100-",
+    )
     reading.add_argument("--encoding", help="such as cp1251")
     reading.add_argument("--sheet", help="the name of a workbook's sheet")
     for option, text in {
@@ -239,8 +267,9 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         "positive": "keep this column's coefficient at or above zero",
         "negative": "keep it at or below zero",
         "drop": "leave this column out",
-        "keep": "use this column although it looks like an identifier",
+        "keep": "use this column although it looks like an identifier, or its numbers like dates",
         "categorical": "treat this column's numbers as labels",
+        "verbatim": "keep this column's labels apart if they differ in case, as Aa and aa do",
     }.items():
         fit.add_argument(f"--{option}", action="append", default=[], metavar="NAME", help=text)
     fit.add_argument(
