@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
+import reprlib
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
@@ -20,9 +23,11 @@ from torch_srnl.constraints import Constraint
 from torch_srnl.core import checks
 from torch_srnl.estimators.advice import option
 from torch_srnl.estimators.bounds import Bound, for_columns
-from torch_srnl.estimators.data import Matrix
+from torch_srnl.estimators.data import Data, Matrix
 from torch_srnl.estimators.draws import Draws, have_converged
-from torch_srnl.estimators.model import Model
+from torch_srnl.estimators.folders import unused_folder
+from torch_srnl.estimators.identification import unbounded_columns
+from torch_srnl.estimators.model import FEWEST_SPARE_ROWS, Model, PriorScale
 from torch_srnl.estimators.run import SAMPLERS, Run
 from torch_srnl.posterior.diagnostics import LARGEST_RHAT, LEAST_ESS
 
@@ -31,6 +36,12 @@ _FEWEST_DRAWS = 8
 
 _SLOW = 0.05
 """Effective samples for each draw."""
+
+_NEARLY_FLAT = 10.0
+"""The prior scale that stands in for a flat prior where that would be improper."""
+
+_LIGHT_WEIGHT = 0.5
+"""A mean weight below this discards most of the rows' evidence."""
 
 
 class PosteriorEstimator(BaseEstimator):
@@ -64,34 +75,61 @@ class PosteriorEstimator(BaseEstimator):
         self.sampler = sampler
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had no choice of sampler."""
-        super().__setstate__({"sampler": "auto"} | state)
+        """Version 1 had no choice of sampler. Up to version 2, a fit was in ``run_dir`` itself."""
+        missing: dict[str, Any] = {"sampler": "auto"}
+        if "coef_" in state:
+            missing["run_dir_"] = None if state["run_dir"] is None else Path(state["run_dir"])
+        super().__setstate__(missing | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _model_options(self) -> tuple[int, bool, float | None]:
+    def _check_parameters(self) -> None:
         checks.integer("draws", self.draws, at_least=_FEWEST_DRAWS)
         checks.integer("max_draws", self.max_draws, at_least=0)
+        checks.integer("chains", self.chains, at_least=1)
         checks.choice("sampler", self.sampler, ("auto", *SAMPLERS))
-        prior = (
-            None
-            if self.prior_scale is None
-            else checks.number("prior_scale", self.prior_scale, above=0)
-        )
-        return checks.integer("chains", self.chains, at_least=1), bool(self.fit_intercept), prior
+        if self.prior_scale is not None:
+            checks.number("prior_scale", self.prior_scale, above=0)
+
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", ()))
+
+    def _model_options(self, data: Data) -> tuple[int, bool, PriorScale]:
+        return int(self.chains), bool(self.fit_intercept), self._prior_scale(data)
+
+    def _prior_scale(self, data: Data) -> PriorScale:
+        """A flat prior is made proper for the columns under which there would be no posterior."""
+        if self.prior_scale is not None:
+            return float(self.prior_scale)
+        names = self._names()
+        unbounded = unbounded_columns(data, for_columns(self.constraint, names))
+        if columns := [names[k] if names else k for k in unbounded.nonzero()[:, 0].tolist()]:
+            warnings.warn(
+                f"the columns {reprlib.repr(columns)} are constant or collinear, so a flat prior "
+                f"leaves their coefficients unbounded. They get a {option('prior_scale')} of "
+                f"{_NEARLY_FLAT:g}, which sets the width of their intervals",
+                stacklevel=4,
+            )
+        return torch.full_like(data.sizes, math.inf).masked_fill(unbounded, _NEARLY_FLAT)
 
     def _sample(self, model: Model, outputs: Sequence[object] = ()) -> Draws:
         """Tune, then draw; double the number of draws, up to ``max_draws``, until they converge."""
-        names = list(getattr(self, "feature_names_in_", ()))
+        names = self._names()
         seed = int(check_random_state(self.random_state).randint(2**31))
         run = Run(model, for_columns(self.constraint, names), self.sampler, seed)
-        self.sampler_, self.notes_ = run.name, run.notes + _notes_on_size(model)
-        folder = None if self.run_dir is None else Path(self.run_dir)
-        rounds = run.draws(self.draws, self.max_draws, folder, self.verbose)
-        with run.running(), closing(rounds):
+        self.sampler_, self.notes_ = run.name, run.notes + _notes_on_size(model) + model.notes
+        _check_total_weight(model)
+        with (
+            unused_folder(self.run_dir) as folder,
+            run.running(),
+            closing(run.draws(self.draws, self.max_draws, folder, self.verbose)) as rounds,
+        ):
+            self.run_dir_ = folder
+            if self.run_dir is not None and folder != Path(self.run_dir):
+                self.notes_.append(f"run_dir holds an earlier fit, so this one is in {folder}")
             self.tuning_ = run.tune(self.bias, bool(self.verbose))
             for draws in rounds:
                 summary = draws.summary(names, outputs)
@@ -119,9 +157,21 @@ class PosteriorEstimator(BaseEstimator):
         return validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
 
 
+def _check_total_weight(model: Model) -> None:
+    """Warn of weights that leave the result to the prior, as those that add up to 1 do."""
+    rows, count = model.data.rows, model.data.count
+    if count < model.size + FEWEST_SPARE_ROWS and count < _LIGHT_WEIGHT * rows:
+        warnings.warn(
+            f"the weights add up to {count:.3g}, so the {rows} distinct rows count as only "
+            f"{count:.3g}, and the prior decides much of the result. If the weights are only "
+            "relative, scale them to a mean of 1",
+            stacklevel=4,
+        )
+
+
 def _notes_on_size(model: Model) -> list[str]:
     rows, width = model.data.rows, model.data.width
-    if rows > width:
+    if rows > width or (rows == width and model.data.count >= width + FEWEST_SPARE_ROWS):
         return []
     return [
         f"with {width} features and only {rows} distinct rows, the prior sets the width of the "

@@ -9,7 +9,13 @@ from torch.nn.functional import one_hot, pad
 from torch_srnl.constraints import Constraint, Product
 from torch_srnl.estimators.data import Data
 from torch_srnl.estimators.laplace import Laplace, find_mode
-from torch_srnl.estimators.model import INTERCEPT_PRIOR, LARGEST_DENSE, OVERDISPERSION, Model
+from torch_srnl.estimators.model import (
+    INTERCEPT_PRIOR,
+    LARGEST_DENSE,
+    OVERDISPERSION,
+    Model,
+    PriorScale,
+)
 
 _START_SD = 0.5
 """The sd of the linear predictor at the starts of a model that is too large for Newton's method."""
@@ -33,7 +39,7 @@ class CategoricalModel(Model):
     laplace: Laplace | None = None
 
     def __init__(
-        self, data: Data, classes: int, chains: int, fit_intercept: bool, prior_scale: float | None
+        self, data: Data, classes: int, chains: int, fit_intercept: bool, prior_scale: PriorScale
     ) -> None:
         super().__init__(data, classes - 1, chains, fit_intercept, prior_scale)
         weighted = one_hot(data.y, classes)[:, 1:].mT * data.weights

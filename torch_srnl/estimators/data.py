@@ -37,8 +37,11 @@ class Data:
     """A weight counts its row that many times. Equal rows are merged, and their order is dropped.
 
     Attributes:
+        rows: the number of distinct rows. It sets the cost of a fit, and not its evidence.
+        count: the number of observations, which is the total of the weights.
         center: the features' mean, or zero if there is no intercept. Products are about it.
-        sizes: each feature's sd, or its whole step if it has two values.
+        sizes: each feature's sd, or its whole step if it has two values. A constant feature
+            that stands in for the intercept has its step from zero.
     """
 
     def __init__(self, X: Matrix, y: np.ndarray, weights: np.ndarray, centred: bool) -> None:
@@ -46,9 +49,13 @@ class Data:
         rows, weights = _merged(X, y, weights)
         X, self.rows, self.width = X[rows], len(rows), X.shape[1]
         self.y, self.weights = torch.from_numpy(y[rows]), torch.from_numpy(weights)
-        shares = weights / weights.sum()
+        self.count = float(weights.sum())
+        shares = weights / self.count
         mean = shares @ X
-        self.center, self.sizes = torch.from_numpy(mean * centred), _sizes(X, mean, shares)
+        sizes, first = _sizes(X, mean, shares), X[:1].toarray() if sparse.issparse(X) else X[:1]
+        mean = np.where(sizes > 0, mean, first[0])  # so that a constant is centred exactly
+        self.center = torch.from_numpy(mean * centred)
+        self.sizes = torch.from_numpy(sizes if centred else np.where(sizes > 0, sizes, abs(mean)))
         self._features, origin = _stored(X)
         self._offset = self.center - torch.from_numpy(origin)
         if not sparse.issparse(self._features):
@@ -65,6 +72,16 @@ class Data:
         """Of so few rows that this many copies of their features are small."""
         size = max(_BLOCK_ELEMENTS // (copies * self.width), 1)
         return (slice(start, start + size) for start in range(0, self.rows, size))
+
+    def triangular(self, level: float = 0.0) -> Tensor:
+        """The R of ``[X, 1, y - level]`` with weighted rows, which keeps their sums of squares."""
+        root = self.weights.new_zeros(0, self.width + 2)
+        for rows in self.blocks():
+            y = self.y[rows, None].double() - level
+            block = torch.cat([self.take(rows), torch.ones_like(y), y], 1)
+            root = torch.cat([root, block * self.weights[rows, None].sqrt()])
+            root = torch.linalg.qr(root, mode="r").R if len(root) > root.shape[1] else root
+        return root
 
     def times(self, coef: Tensor, intercept: Tensor) -> Tensor:
         """From ``(count, feature)`` and ``(count, 1)`` to the linear predictor ``(count, row)``."""
@@ -114,7 +131,7 @@ def _merged(X: Matrix, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
     return rows[totals > 0], totals[totals > 0]
 
 
-def _sizes(X: Matrix, mean: np.ndarray, shares: np.ndarray) -> Tensor:
+def _sizes(X: Matrix, mean: np.ndarray, shares: np.ndarray) -> np.ndarray:
     sizes, columns = [], X.tocsc() if sparse.issparse(X) else X
     step = max(_BLOCK_ELEMENTS // X.shape[0], 1)
     for start in range(0, X.shape[1], step):
@@ -123,4 +140,4 @@ def _sizes(X: Matrix, mean: np.ndarray, shares: np.ndarray) -> Tensor:
         low, high = block.min(0), block.max(0)
         sd = np.sqrt(shares @ (block - mean[start : start + step]) ** 2)
         sizes.append(np.where(((block == low) | (block == high)).all(0), high - low, sd))
-    return torch.from_numpy(np.concatenate(sizes))
+    return np.concatenate(sizes)

@@ -13,15 +13,25 @@ from torch.nn.functional import pad
 from torch_srnl.constraints import Constraint
 from torch_srnl.estimators.data import Data
 from torch_srnl.estimators.laplace import inverse
-from torch_srnl.estimators.model import INTERCEPT_PRIOR, LARGEST_DENSE, OVERDISPERSION, Model
+from torch_srnl.estimators.model import (
+    FEWEST_SPARE_ROWS,
+    INTERCEPT_PRIOR,
+    LARGEST_DENSE,
+    OVERDISPERSION,
+    Model,
+    PriorScale,
+)
 from torch_srnl.estimators.rescaling import Conditional, Rescaling
 from torch_srnl.kernels.functions import skew_project
 
 _LEAST_NOISE = 1e-4
 """In sds of y. The prior falls off below it, which keeps an exact fit's posterior proper."""
 
-FEWEST_SPARE_ROWS = 10
-"""With fewer rows than this beyond the coefficients, the data say little about the noise."""
+_LARGEST_CONDITION = 1e12
+"""Of the posterior's precision. Far beyond it, a metric cannot be factorised in float64."""
+
+_HIGHEST_FLOOR = 1e-2
+"""In sds of y. A noise above this is never raised for the sake of the condition number."""
 
 _TYPICAL_NOISE = 0.5
 """The mean of the exponential prior that its sd then gets, in sds of y."""
@@ -39,23 +49,23 @@ class GaussianModel(Model):
     """
 
     def __init__(
-        self, data: Data, chains: int, fit_intercept: bool, prior_scale: float | None
+        self, data: Data, chains: int, fit_intercept: bool, prior_scale: PriorScale
     ) -> None:
-        shares = data.weights / data.weights.sum()
-        level = (
-            float(data.y[0] + shares @ (data.y - data.y[0])) * fit_intercept
-        )  # exact if constant
+        shares = data.weights / data.count
+        mean = float(data.y[0] + shares @ (data.y - data.y[0]))  # exact if y is constant
+        level = mean * fit_intercept
         super().__init__(
             data, 1, chains, fit_intercept, prior_scale, spread(data.y - level, shares)
         )
-        self.level, self._root = level, _triangular(data, level)
+        self.level, self._root = level, data.triangular(level)
         self.log_noise_sd = nn.Parameter(self.scales.new_zeros(chains))
         self._rescaling: Rescaling | None = None
-        self.few_rows = data.rows < self.size + FEWEST_SPARE_ROWS
-        self.has_funnel = data.rows < 2 * self.size + FEWEST_SPARE_ROWS
-        self._floor = _LEAST_NOISE * self.unit
-        # A repeated row is no evidence of an exact fit, so among few rows it counts once.
-        self._count = data.rows if self.few_rows else float(data.weights.sum())
+        self.few_rows = data.count < self.size + FEWEST_SPARE_ROWS
+        self.has_funnel = data.count < 2 * self.size + FEWEST_SPARE_ROWS
+        self._floor, self._count = _LEAST_NOISE * self.unit, data.count
+        if data.count > data.rows and self._fits_any_targets():
+            self._weigh_repeats()
+        self._raise_floor()
 
     def evaluate(self) -> Tensor:
         coef = self.coef[0]
@@ -65,7 +75,7 @@ class GaussianModel(Model):
         return losses.detach()
 
     def scores(self) -> dict[str, Tensor]:
-        return {"mse": self._squares(self.coef[0], self.intercept) / self.data.weights.sum()}
+        return {"mse": self._squares(self.coef[0], self.intercept) / self._count}
 
     @torch.no_grad()
     def start(self, constraint: Constraint | None, generator: torch.Generator) -> None:
@@ -112,6 +122,57 @@ class GaussianModel(Model):
             self.log_noise_sd.copy_(log_sd)
             self.intercept.copy_(self.level + offset * log_sd.exp().unsqueeze(-1))
 
+    def _fits_any_targets(self) -> bool:
+        """Whether the coefficients could fit the distinct rows exactly, whatever their y."""
+        rows = self.data.rows
+        return rows <= self.size and int(torch.linalg.matrix_rank(self._design())) == rows
+
+    def _design(self) -> Tensor:
+        """The reduced features and the intercept's ones, for coefficients of a typical size."""
+        scales = pad(self.scales, (0, 1), value=self.unit)
+        return (self._root[:, :-1] * scales)[:, : self.size]
+
+    def _raise_floor(self) -> None:
+        """Keep the posterior's condition number within float64.
+
+        In an exact fit of collinear columns, the rows pin some directions ever more tightly while
+        the others stay as wide as the prior.
+        """
+        axes, values, _ = torch.linalg.svd(self._design(), full_matrices=False)
+        smallest = values[-1] if len(values) == self.size else 0.0
+        variances = 1 / (self.precisions * self.scales**2)
+        widest = variances.nan_to_num(posinf=INTERCEPT_PRIOR**2).max()
+        least_variance = float((values[0] ** 2 / _LARGEST_CONDITION - smallest**2) * widest)
+        least_variance = min(least_variance, (_HIGHEST_FLOOR * self.unit) ** 2)
+        y, axes = self._root[:, -1], axes[:, values > values[0] / _LARGEST_CONDITION]
+        missing = self._count * least_variance - float((y - axes @ (y @ axes)).square().sum())
+        if missing > self._floor**2:
+            self._floor = math.sqrt(missing)
+            self.notes.append(
+                "collinear columns fit the rows almost exactly, so the noise's sd is held above "
+                f"{math.sqrt(least_variance) / self.unit:.1g} sds of y; it may be smaller"
+            )
+
+    def _weigh_repeats(self) -> None:
+        """Decide what repeats mean, when their agreement is the only evidence about the noise.
+
+        Many of them show that there is none. A few are more likely copies, as in a bootstrap
+        sample of a wide table, so the weights are scaled to add up to the distinct rows.
+        """
+        rows = self.data.rows
+        if self.few_rows:
+            self._root, self._count = self._root * math.sqrt(rows / self._count), rows
+            self.notes.append(
+                f"the coefficients can fit any {rows} distinct rows exactly, so the few repeats "
+                f"are taken for copies, and the table counts as {rows} rows"
+            )
+        else:
+            self.notes.append(
+                f"the coefficients can fit any {rows} distinct rows exactly, and their repeats all "
+                "agree, which is evidence that there is no noise. If the repeats are only copies, "
+                "drop them, or scale the weights to a mean of 1"
+            )
+
     def _loss_at(self, coef: Tensor, log_sd: Tensor, offset: Tensor) -> Tensor:
         """With the intercept given as its offset from the level, in sds of the noise."""
         shift = offset * log_sd.exp().unsqueeze(-1)
@@ -138,14 +199,3 @@ class GaussianModel(Model):
 def spread(offsets: Tensor, shares: Tensor) -> float:
     """The unit of y in which the priors are stated."""
     return float(shares @ offsets.square()) ** 0.5 or 1.0
-
-
-def _triangular(data: Data, level: float) -> Tensor:
-    """The R of ``[X, 1, y - level]`` with weighted rows, which keeps all their sums of squares."""
-    root = data.weights.new_zeros(0, data.width + 2)
-    for rows in data.blocks():
-        y = data.y[rows, None] - level
-        block = torch.cat([data.take(rows), torch.ones_like(y), y], 1)
-        root = torch.cat([root, block * data.weights[rows, None].sqrt()])
-        root = torch.linalg.qr(root, mode="r").R if len(root) > root.shape[1] else root
-    return root

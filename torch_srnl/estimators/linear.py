@@ -30,7 +30,8 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
         bias: the target for `tune`, if the sampler is not the exact one.
         random_state: as elsewhere in scikit-learn.
         verbose: show a progress bar.
-        run_dir: a folder for ``samples`` and ``tensorboard``.
+        run_dir: a folder for ``samples`` and ``tensorboard``. If it has them already, a fit
+            takes a new folder within it: ``fit-2``, ``fit-3`` and so on.
         sampler: the name of one. ``"auto"`` is `ReflectedHMC`, which is exact, unless the set
             has only a projection.
 
@@ -41,6 +42,7 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
         max_rhat_, converged_: a run that has not converged also warns.
         sampler_, notes_: the sampler's name, and the choices that were made for you.
         tuning_: the `TuningReport`.
+        run_dir_: the folder that holds this fit, or None.
 
     Example:
         >>> X = torch.randn(200, 2).numpy()
@@ -54,13 +56,13 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> ConstrainedLinearRegression:
         """Draw from the posterior. A row of weight w counts as w rows."""
-        options = self._model_options()
+        self._check_parameters()
         features, targets = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
         weights = checked_weights(sample_weight, len(targets))
         data = Data(features, targets.astype(np.float64), weights, bool(self.fit_intercept))
-        return self._adopt(self._sample(GaussianModel(data, *options)))
+        return self._adopt(self._sample(GaussianModel(data, *self._model_options(data))))
 
     def _adopt(self, draws: Draws) -> ConstrainedLinearRegression:
         assert draws.noise_sd is not None

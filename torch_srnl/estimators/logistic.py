@@ -40,7 +40,8 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         bias: the target for `tune`, if the sampler is not the exact one.
         random_state: as elsewhere in scikit-learn.
         verbose: show a progress bar.
-        run_dir: a folder for ``samples`` and ``tensorboard``.
+        run_dir: a folder for ``samples`` and ``tensorboard``. If it has them already, a fit
+            takes a new folder within it: ``fit-2``, ``fit-3`` and so on.
         sampler: the name of one. ``"auto"`` is `ReflectedHMC`, which is exact, unless the table
             needs minibatches or the set has only a projection.
         class_weight: a dict from classes to weights, or ``"balanced"``. It multiplies the rows'.
@@ -52,6 +53,7 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         max_rhat_, converged_: a run that has not converged also warns.
         sampler_, notes_: the sampler's name, and the choices that were made for you.
         tuning_: the `TuningReport`.
+        run_dir_: the folder that holds this fit, or None.
 
     Example:
         >>> X = torch.randn(200, 2).numpy()
@@ -100,7 +102,7 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> ConstrainedLogisticRegression:
         """Draw from the posterior. A row of weight w counts as w rows."""
-        options = self._model_options()
+        self._check_parameters()
         features, targets = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(targets)
         classes, labels = np.unique(targets, return_inverse=True)
@@ -111,7 +113,7 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         if len(present := np.unique(labels[weights > 0])) < 2:
             raise ValueError(f"y has only one class, {classes[present]}; at least two are needed")
         data = Data(features, labels.astype(np.int64), weights, bool(self.fit_intercept))
-        model = CategoricalModel(data, len(classes), *options)
+        model = CategoricalModel(data, len(classes), *self._model_options(data))
         return self._adopt(self._sample(model, list(classes[1:])), classes)
 
     def _class_weights(self, classes: np.ndarray, y: np.ndarray, totals: np.ndarray) -> np.ndarray:

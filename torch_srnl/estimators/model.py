@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import AbstractContextManager, nullcontext
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +11,17 @@ from torch import Tensor, nn
 from torch_srnl.constraints import Constraint
 from torch_srnl.estimators.data import Data
 
+PriorScale: TypeAlias = float | Tensor
+"""The prior's sd in typical coefficients, for all features or for each; infinite if it is flat."""
+
 INTERCEPT_PRIOR = 10.0
 """Its sd, in typical changes of the linear predictor: wide enough to leave it to the data."""
 
 OVERDISPERSION = 1.5
 """The chains start this many posterior sds from a first fit, so that R-hat has a say."""
+
+FEWEST_SPARE_ROWS = 10
+"""With fewer rows than this beyond the coefficients, the data say little about the noise."""
 
 LARGEST_DENSE = 1024
 """The most parameters for which full matrices are used."""
@@ -29,6 +35,7 @@ class Model(nn.Module):
         scales: the size of a typical coefficient of each feature.
         has_funnel: whether a sampler needs the help of `between_steps`.
         few_rows: whether that funnel's neck is too narrow for any sampler but the exact one.
+        notes: what the user should know of how the rows were read.
     """
 
     center: Tensor
@@ -40,14 +47,15 @@ class Model(nn.Module):
         outputs: int,
         chains: int,
         fit_intercept: bool,
-        prior_scale: float | None,
+        prior_scale: PriorScale,
         unit: float = 1.0,
     ) -> None:
         super().__init__()
         self.register_buffer("center", data.center)
         self.data, self.unit, self.level = data, unit, 0.0
+        self.notes: list[str] = []
         self.scales = unit / data.sizes.where(data.sizes > 0, 1.0)
-        self.precisions = (self.scales * (math.inf if prior_scale is None else prior_scale)) ** -2
+        self.precisions = (self.scales * prior_scale) ** -2
         zeros = self.scales.new_zeros
         self.coef = nn.ParameterList(zeros(chains, data.width) for _ in range(outputs))
         intercept = zeros(chains, outputs)

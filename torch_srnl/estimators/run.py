@@ -18,6 +18,7 @@ from torch_srnl.estimators.advice import option
 from torch_srnl.estimators.batches import BatchedLoss
 from torch_srnl.estimators.categorical import CategoricalModel
 from torch_srnl.estimators.draws import Draws
+from torch_srnl.estimators.folders import EVENTS, SAMPLES
 from torch_srnl.estimators.model import LARGEST_DENSE, Model
 from torch_srnl.optim import PSGLD, SRNSGLD, ReflectedHMC, ReflectedSGHMC
 from torch_srnl.posterior import SampleCollector, TensorBoardLogger
@@ -124,11 +125,11 @@ class Run:
             )
             stack.enter_context(bar)
             collector = SampleCollector(
-                model, sampler, burn_in=burn_in, thin=thin, directory=folder and folder / "samples"
+                model, sampler, burn_in=burn_in, thin=thin, directory=folder and folder / SAMPLES
             )
             stack.enter_context(collector)
             logger = folder and stack.enter_context(
-                TensorBoardLogger(folder / "tensorboard", sampler, model=model, every=_LOG_EVERY)
+                TensorBoardLogger(folder / EVENTS, sampler, model=model, every=_LOG_EVERY)
             )
             step, wanted = 0, first
             while True:
@@ -157,7 +158,7 @@ class Run:
         model = self._model
         if model.few_rows and asked not in ("auto", "ReflectedHMC"):
             raise ValueError(
-                f"{model.data.rows} distinct rows for {model.size} coefficients leave the noise "
+                f"{model.data.count:g} rows for {model.size} coefficients leave the noise "
                 f"free to be near zero, where {asked} diverges; set {option('sampler')} to auto"
             )
         if model.few_rows or asked != "auto":
