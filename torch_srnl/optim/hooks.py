@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import OrderedDict
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -11,6 +12,17 @@ import torch
 from torch.autograd import _profiler_enabled
 from torch.optim import Optimizer
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+
+_HOOKED_EVENTS = ("step_pre", "step_post", "state_dict_pre", "load_state_dict_post")
+
+
+def make_hookable(optimizer: Optimizer) -> None:
+    """Let an optimizer take hooks while it is still being unpickled.
+
+    If it refers to an object that refers back to it, that object is restored first.
+    """
+    for event in _HOOKED_EVENTS:
+        vars(optimizer).setdefault(f"_optimizer_{event}_hooks", OrderedDict())
 
 
 def with_hooks(step: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,20 +8,40 @@ from typing import Any, TypeVar
 from torch.optim import Optimizer
 
 from torch_srnl.core import checks
+from torch_srnl.core.messages import warn
 from torch_srnl.core.types import NamedTensors
 from torch_srnl.optim import as_sampler, steps_taken
+from torch_srnl.optim.hooks import make_hookable
 from torch_srnl.posterior.source import Source
 
 Self = TypeVar("Self", bound="Follower")
 
 
 class Follower:
-    """Is told of each step that moves the sampler, until it is closed."""
+    """Is told of each step that moves the sampler, until it is closed.
+
+    A deep copy or a pickle follows the copy of the sampler that is made with it.
+    """
 
     def __init__(self, sampler: Optimizer) -> None:
         self.sampler = as_sampler(sampler)
         self._hooks: list[Any] = []
         self._step_before = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A sampler's copy has no hooks, so only whether there were any is kept."""
+        return vars(self) | {"_hooks": bool(self._hooks)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1 had the list of the hooks' handles, which is empty after `close`."""
+        vars(self).update(state, _hooks=[])
+        if state["_hooks"]:
+            make_hookable(self.sampler)
+            self._attach()
+
+    def __copy__(self: Self) -> Self:
+        """A shallow copy would share the sampler and the records, so it is this same follower."""
+        return self
 
     def _attach(self) -> None:
         self._hooks.append(self.sampler.register_step_pre_hook(self._before))
@@ -70,6 +90,14 @@ class Recorder(Follower):
         self._origin = steps_taken(self.sampler)
 
     def _stepped(self, step: int) -> None:
+        if detached := self._source.detached_by_copying():
+            self.close()
+            warn(
+                f"this copy of a {type(self).__name__} takes no more draws, as copying has parted "
+                f"{detached} from the parameters that they were views of. Make a new one, and "
+                "give it this one's state_dict()"
+            )
+            return
         past = step - self._origin - self.burn_in
         if past > 0 and past % self.thin == 0 and (self._when is None or self._when()):
             self._record(step)

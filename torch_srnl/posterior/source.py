@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -59,6 +59,7 @@ class Source:
                 f"the model has {self.model.chains} chains: give the sampler "
                 f"chains={self.model.chains}"
             )
+        self._former_views: frozenset[str] = frozenset()
         moved = set(map(_identity, sampled_parameters(sampler).values()))
         self.fields = {
             name: self._field(tensor, _identity(tensor) in moved)
@@ -71,6 +72,33 @@ class Source:
             raise ValueError(
                 "the sampler moves none of these tensors: were they copied, or another model's?"
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copying parts a parameter from its alias in a ``state_dict``, so it takes that place."""
+        params = {_place(param): param for param in sampled_parameters(self._sampler).values()}
+        views = self._views()
+        aliases = {name: params.get(_place(self._given[name])) for name in views}
+        given = self._given | {name: param for name, param in aliases.items() if param is not None}
+        return vars(self) | {"_given": given, "_former_views": views | self._former_views}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1 did not list its views. A copied tensor counts its changes afresh."""
+        sampled = frozenset(name for name, field in state["fields"].items() if field.sampled)
+        vars(self).update({"_former_views": sampled.intersection(state["_given"])} | state)
+        self._constants = {name: _snapshot(t) for name, (t, _) in self._constants.items()}
+
+    def detached_by_copying(self) -> list[str]:
+        """The tensors that moved with the parameters before this copy was made, and now do not."""
+        if not self._former_views:
+            return []
+        self._former_views -= self._views()
+        return sorted(self._former_views)
+
+    def _views(self) -> frozenset[str]:
+        """The names of the given tensors that share their memory with a sampled parameter."""
+        memories = set(map(_memory, sampled_parameters(self._sampler).values()))
+        dense = self._given.keys() & self.fields.keys()
+        return frozenset(name for name in dense if _memory(self._given[name]) in memories)
 
     def _field(self, tensor: Tensor, sampled: bool) -> Field:
         stacked = isinstance(self.model, Chains) and (
@@ -163,6 +191,18 @@ def call_on(
 def _snapshot(tensor: Tensor) -> tuple[Tensor, int]:
     """A tensor and the count of its changes in place, which inference mode does not keep."""
     return tensor, 0 if tensor.is_inference() else tensor._version
+
+
+def _memory(tensor: Tensor) -> int:
+    """The same for a tensor and all of its views."""
+    if is_sharded(tensor) or not tensor.data_ptr():
+        return id(tensor)
+    return tensor.untyped_storage().data_ptr()
+
+
+def _place(tensor: Tensor) -> tuple[object, ...]:
+    """The same for tensors that are one in all but name."""
+    return _identity(tensor), tensor.shape, tensor.stride(), tensor.dtype
 
 
 def _identity(tensor: Tensor) -> int:

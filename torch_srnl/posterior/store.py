@@ -6,6 +6,7 @@ import os
 import time
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -84,6 +85,10 @@ class DirectoryStore(MemoryStore):
         self._process: int | None = None
         if directory.exists() and not directory.is_dir():
             raise NotADirectoryError(f"{directory} is a file, not a directory for samples")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has yet to `claim` its buffer, even in this process."""
+        return vars(self) | {"_process": None}
 
     def open(self, run: Run, origin: int, step: int, *, ignore_seed: bool = False) -> int:
         """Start the run or rejoin it, and return the step that its burn-in counts from."""
