@@ -69,10 +69,12 @@ class SampleCollector(Recorder):
             )
             # A new sampler may yet load the checkpoint that makes it the directory's run.
             self._open(ignore_seed=self._origin == 0 and not seed_was_given(self.sampler))
-            self._rejoin = True
-            self._hooks.append(self.sampler.register_state_dict_pre_hook(lambda _: self.flush()))
-            self._hooks.append(self.sampler.register_load_state_dict_post_hook(self._loaded))
         self._attach()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is a checkpoint: the draws so far are flushed, so that only one side owns them."""
+        self.flush()
+        return super().__getstate__()
 
     def __len__(self) -> int:
         """The number of draws of each chain."""
@@ -146,6 +148,13 @@ class SampleCollector(Recorder):
             raise ValueError(
                 "draws saved from memory cannot be loaded into a collector with a directory"
             )
+
+    def _attach(self) -> None:
+        if isinstance(self._store, DirectoryStore):
+            self._rejoin = True
+            self._hooks.append(self.sampler.register_state_dict_pre_hook(lambda _: self.flush()))
+            self._hooks.append(self.sampler.register_load_state_dict_post_hook(self._loaded))
+        super()._attach()
 
     def _open(self, *, ignore_seed: bool = False) -> None:
         assert isinstance(self._store, DirectoryStore)

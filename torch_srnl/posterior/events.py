@@ -1,8 +1,9 @@
-"""A folder of TensorBoard event files that survives a fork and a resume."""
+"""A folder of TensorBoard event files that survives a fork, a copy and a resume."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,14 @@ class EventFolder:
         self._folder = folder.absolute()
         self.had_events = any(folder.glob("*tfevents*"))
         """Whether an earlier run has written here."""
+        self._process: int | None = None
+        self._close: Callable[[], object] | None = None
         self._open()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy opens a file of its own when it first writes."""
+        self.flush()
+        return {"_folder": self._folder, "had_events": True, "_process": None, "_close": None}
 
     def add_scalar(self, tag: str, value: float, step: int) -> None:
         self._follow_fork()
@@ -58,7 +66,8 @@ class EventFolder:
             self._writer.flush()
 
     def close(self) -> None:
-        self._close()
+        if self._close:
+            self._close()
 
     def _open(self) -> None:
         from torch.utils.tensorboard import SummaryWriter
@@ -67,6 +76,9 @@ class EventFolder:
         self._process, self._close = os.getpid(), finalize(self, self._writer.close)
 
     def _follow_fork(self) -> None:
-        """A forked child inherits the writer's queue, but not the thread that empties it."""
+        """A forked child inherits the writer's queue, but not the thread that empties it.
+
+        A copy has no writer at all.
+        """
         if self._process != os.getpid():
             self._open()

@@ -101,6 +101,10 @@ class TensorBoardLogger(Follower):
             self._lay_out()
             self._attach()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy goes on as a run that resumes from a checkpoint does."""
+        return super().__getstate__() | {"_last_step": None, "_loss": None}
+
     def log(self, step: int | None = None, **values: Numbers) -> None:
         """Log numbers such as ``accuracy``, ``mse`` and ``loss``, by default at the current step.
 
@@ -158,6 +162,7 @@ class TensorBoardLogger(Follower):
         """Before the first step, or after a checkpoint was loaded: later events are now stale."""
         if self._writer.had_events or self._last_step is not None:
             self._writer.purge(step + 1)
+            self._lay_out()  # a copy may find its folder gone
         self._last_step, self._counts, self._diagnosed = step, self.sampler.diagnostics(), 0
 
     def _stepped(self, step: int) -> None:
