@@ -75,6 +75,7 @@ threading.Thread(target=go_on).start()
 """
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one_steps_and_the_exit_flushes(tmp_path):
     run_python("-c", LATE_THREAD, tmp_path)
     variances = srnl.load_samples(tmp_path)["x"][0].var(-1)
@@ -93,6 +94,7 @@ def summarise_with_no_cache(blocker):
     assert os.environ["XDG_CACHE_HOME"] == str(blocker / "cache")
 
 
+@pytest.mark.slow
 def test_a_summary_needs_no_writable_cache(tmp_path):
     (tmp_path / "file").touch()
     apart(summarise_with_no_cache, tmp_path / "file")

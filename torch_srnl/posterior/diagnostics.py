@@ -59,7 +59,8 @@ def summarise(values: Tensor, labels: Sequence[str]) -> pd.DataFrame:
     pooled = array.reshape(-1, array.shape[-1])
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # constant elements give NaN, which the table shows
-        table = {"mean": pooled.mean(0), "sd": pooled.std(0, ddof=1)}
+        # About the first draw, a constant's sd is exactly zero.
+        table = {"mean": pooled.mean(0), "sd": (pooled - pooled[:1]).std(0, ddof=1)}
         table |= {f"q{share}": np.percentile(pooled, share, axis=0) for share in (5, 50, 95)}
         table["mcse_mean"] = diagnose(array, "mcse", "mean")
         # By the delta method, as ArviZ defines it; its own function fails in 0.23 beside numba.
@@ -118,10 +119,10 @@ def _uncompiled(arviz: Any) -> Iterator[None]:
 
 def to_arviz(tensors: Mapping[str, Tensor], statistics: Mapping[str, Tensor]) -> Any:
     """ArviZ's container for tensors shaped ``(chain, draw, ...)``."""
-    arviz = _arviz()
+    arviz, posterior = _arviz(), _apart_from_dimensions(tensors)
     groups = {
         group: {k: (v.float() if v.dtype == torch.bfloat16 else v).numpy() for k, v in each.items()}
-        for group, each in (("posterior", tensors), ("sample_stats", statistics))
+        for group, each in (("posterior", posterior), ("sample_stats", statistics))
         if each
     }
     with warnings.catch_warnings():
@@ -129,6 +130,20 @@ def to_arviz(tensors: Mapping[str, Tensor], statistics: Mapping[str, Tensor]) ->
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups)
         return arviz.from_dict(groups)
+
+
+def _apart_from_dimensions(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """ArviZ drops a variable that has the name of a dimension, so such a name gets a ``_``."""
+    dimensions = {"chain", "draw"} | {
+        f"{name}_dim_{axis}" for name, values in tensors.items() for axis in range(values.ndim - 2)
+    }
+    if not (clashing := [name for name in tensors if name in dimensions]):
+        return dict(tensors)
+    old, new = clashing[0], clashing[0] + "_"
+    while new in tensors:
+        new += "_"
+    warn(f"ArviZ has a dimension named {old!r}, so the tensor of that name is {new!r} there")
+    return _apart_from_dimensions({new if k == old else k: v for k, v in tensors.items()})
 
 
 def _arviz() -> Any:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_srnl.core.modules import unwrap
 from torch_srnl.core.types import ModelFunction
-from torch_srnl.posterior import diagnostics
+from torch_srnl.posterior import diagnostics, rounding
 from torch_srnl.posterior.source import STATISTIC, Draw, Field, call_on, named_tensors
 
 if TYPE_CHECKING:
@@ -133,10 +133,14 @@ class Samples(Mapping[str, Tensor]):
 
         There is a row for each element of the named tensors, or of all the sampled ones. Of more
         than ``max_rows``, evenly spaced ones are taken, and ``attrs["elements"]`` has the total.
-        It warns if an R-hat is above 1.05, or a bulk ESS below 100.
+        It warns if an R-hat is above 1.05, or a bulk ESS below 100. It also warns of elements that
+        rounding has frozen or coarsened, and ``attrs["rounded"]`` lists them.
         """
         labels, values = self._elements(names, max_rows)
         table = diagnostics.summarise(values, labels)
+        picked = self._picked(names, max_rows)
+        fields = [self._fields[name] for name, places in picked.items() for _ in range(len(places))]
+        rounding.flag_rounded(table, values, fields)
         table.attrs["elements"] = sum(
             torch.Size(self._fields[n].shape).numel() for n in self._chosen(names)
         )
@@ -144,7 +148,10 @@ class Samples(Mapping[str, Tensor]):
         return table
 
     def to_arviz(self, names: Sequence[str] | None = None) -> InferenceData:
-        """The named or sampled tensors as InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x)."""
+        """The named or sampled tensors as InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x).
+
+        A tensor with the name of one of ArviZ's dimensions, such as ``draw``, becomes ``draw_``.
+        """
         return diagnostics.to_arviz(
             {name: self[name] for name in self._chosen(names)}, self.statistics
         )
@@ -174,13 +181,17 @@ class Samples(Mapping[str, Tensor]):
                 raise KeyError(f"no tensor is named {name!r}; the names are {list(self._fields)}")
         return names
 
+    def _picked(self, names: Sequence[str] | None, most: int) -> dict[str, Tensor]:
+        """Each tensor's flat indices, of at most so many elements in all."""
+        shapes = {name: self._fields[name].shape for name in self._chosen(names)}
+        return diagnostics.evenly_spaced(shapes, most)
+
     def _elements(self, names: Sequence[str] | None, most: int) -> tuple[list[str], Tensor]:
         """Labels, and values ``(chain, draw, element)``, of at most so many elements."""
         require_draws(self.draws)
-        shapes = {name: self._fields[name].shape for name in self._chosen(names)}
         labels, columns = [], []
-        for name, picked in diagnostics.evenly_spaced(shapes, most).items():
-            labels += diagnostics.label_elements(name, shapes[name], picked)
+        for name, picked in self._picked(names, most).items():
+            labels += diagnostics.label_elements(name, self._fields[name].shape, picked)
             select = partial(_select, picked=picked)
             columns.append(self._gather(name, (len(picked),), select).double())
         return labels, torch.cat(columns, -1)

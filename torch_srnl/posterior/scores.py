@@ -73,7 +73,8 @@ def regression_scores(
     Args:
         predictions: each draw's, ``(chain, draw, ...)``.
         targets: one for each of a draw's predictions.
-        noise_sd: of Gaussian observation noise, as a number or as ``(chain, draw)``.
+        noise_sd: of Gaussian observation noise. It is a number, one for each draw as ``(chain,
+            draw)``, one for each target, or one for each prediction.
         mass: of the central predictive intervals whose coverage is scored.
 
     Example:
@@ -89,12 +90,40 @@ def regression_scores(
     errors = observed - draws.flatten(2).flatten(0, 1)
     scores = {"mse": float(errors.mean(0).square().mean())}
     if noise_sd is not None:
-        sd = _as_double(noise_sd).expand(draws.shape[:2]).reshape(-1, 1)
+        sd = _for_each_prediction(_as_double(noise_sd), draws.shape).reshape(errors.shape)
         law = torch.distributions.Normal(torch.zeros_like(sd), sd)
         scores["log_loss"] = math.log(len(errors)) - float(law.log_prob(errors).logsumexp(0).mean())
         covered = (law.cdf(errors).mean(0) - 0.5).abs() <= _mass(mass) / 2
         scores["coverage"] = float(covered.double().mean())
     return scores
+
+
+def _for_each_prediction(sd: Tensor, shape: torch.Size) -> Tensor:
+    """The noise's sds in the predictions' shape. One that can be read in two ways is refused."""
+    if not (valid := sd.isfinite() & (sd > 0)).all():
+        raise ValueError(f"noise_sd must be positive and finite, got {float(sd[~valid][0])}")
+    draws, targets = shape[:2], shape[2:]
+    by_target = sd.shape == (targets.numel(),) or _broadcasts(sd.shape, targets)
+    if _broadcasts(sd.shape, draws):
+        if by_target and sd.shape != draws and sd.min() < sd.max():
+            raise ValueError(
+                f"a noise_sd of shape {tuple(sd.shape)} could be for the draws or for the targets. "
+                f"Expand it to {tuple(draws)} for the draws, or to {tuple(shape)} for the targets"
+            )
+        return sd.expand(draws).unsqueeze(-1).expand(*draws, targets.numel()).reshape(shape)
+    if sd.shape in ((targets.numel(),), (*draws, targets.numel())):  # the targets' axes are flat
+        sd = sd.unflatten(-1, targets)
+    if by_target or (sd.ndim == len(shape) and _broadcasts(sd.shape, shape)):
+        return sd.expand(shape)
+    raise ValueError(
+        f"noise_sd has shape {tuple(sd.shape)}. It must be a number, or of shape {tuple(draws)} "
+        f"for the draws, {tuple(targets)} for the targets, or {tuple(shape)} for both"
+    )
+
+
+def _broadcasts(shape: torch.Size, to: torch.Size) -> bool:
+    pairs = zip(reversed(shape), reversed(to), strict=False)
+    return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in pairs)
 
 
 def interval(draws: Tensor, mass: float = 0.9) -> tuple[Tensor, Tensor]:
