@@ -14,13 +14,22 @@ from torch_srnl import ConstrainedLinearRegression, ConstrainedLogisticRegressio
 
 QUICK = {"chains": 16, "draws": 8, "max_draws": 8}
 
+MANY_CHAINS = {"chains": 256, "draws": 64, "random_state": 0}
+"""A step of many chains costs little more than one of a few."""
+
+slow, exhaustive = pytest.mark.slow, [pytest.mark.slow, pytest.mark.exhaustive]
+
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks(
     [ConstrainedLinearRegression(**QUICK), ConstrainedLogisticRegression(**QUICK)]
 )
-@pytest.mark.slow
-def test_scikit_learns_checks(estimator, check):
+@pytest.mark.parametrize(
+    "tuned", [pytest.param(False, marks=slow), pytest.param(True, marks=exhaustive)]
+)
+def test_scikit_learns_checks(estimator, check, tuned, request):
+    if not tuned:
+        request.getfixturevalue("untuned")
     check(estimator)
 
 
@@ -33,10 +42,10 @@ def linear_data(rows=60):
 @pytest.mark.parametrize(
     "constraint",
     [
-        None,
+        pytest.param(None, marks=slow),
         srnl.Ball(0.9),
-        pytest.param(srnl.Box(0), marks=pytest.mark.slow),
-        pytest.param(srnl.Intersection(srnl.Ball(1.0), srnl.Box(0)), marks=pytest.mark.slow),
+        pytest.param(srnl.Box(0), marks=slow),
+        pytest.param(srnl.Intersection(srnl.Ball(1.0), srnl.Box(0)), marks=slow),
     ],
 )
 def test_linear_regression_against_exact_draws(constraint):
@@ -54,17 +63,16 @@ def test_linear_regression_against_exact_draws(constraint):
         ]
     )
     exact = exact if constraint is None else exact[constraint.contains(exact[:, :3])]
-    model = ConstrainedLinearRegression(
-        constraint, prior_scale=None, chains=32, random_state=0
-    ).fit(X, y)
+    model = ConstrainedLinearRegression(constraint, prior_scale=None, **MANY_CHAINS).fit(X, y)
     draws = np.dstack([model.coef_draws_, model.intercept_draws_, model.noise_sd_draws_])
     assert model.converged_  # which chains that stood still after the warm-up would not have
     assert model.sampler_ == "ReflectedHMC"
     assert_within_bias(torch.tensor(draws), exact.mean(0), exact.std(0), bias=0.01)
 
 
-@pytest.mark.parametrize("sampler", ["auto", "SRNSGLD", "PSGLD"])
-def test_logistic_regression_against_quadrature(sampler):
+@pytest.fixture(scope="module")
+def quadrature():
+    """A logistic regression's rows, and its posterior's means and sds in the unit ball."""
     random = np.random.default_rng(0)
     x = random.normal(2, 1, 80)
     y = random.random(80) < 1 / (1 + np.exp(2 - 1.5 * x))
@@ -78,18 +86,30 @@ def test_logistic_regression_against_quadrature(sampler):
         torch.tensor(np.c_[slope.ravel(), intercept.ravel()]),
     )
     mean = weights @ points
-    model = ConstrainedLogisticRegression(
-        srnl.Ball(1.0), chains=32, random_state=0, sampler=sampler
-    ).fit(x[:, None], y)
+    return x[:, None], y, mean, (weights @ (points - mean) ** 2).sqrt()
+
+
+@slow
+@pytest.mark.parametrize("sampler", ["auto", "SRNSGLD", pytest.param("PSGLD", marks=exhaustive)])
+def test_logistic_regression_against_quadrature(sampler, quadrature):
+    X, y, mean, sd = quadrature
+    model = ConstrainedLogisticRegression(srnl.Ball(1.0), sampler=sampler, **MANY_CHAINS).fit(X, y)
     draws = torch.tensor(np.dstack([model.coef_draws_[:, :, 0], model.intercept_draws_]))
     assert model.converged_
-    sd = (weights @ (points - mean) ** 2).sqrt()
     assert_within_bias(draws, mean, sd, bias=0.01 if sampler == "auto" else 0.05)
 
 
-def test_predictive_intervals_cover():
+@pytest.fixture(scope="module")
+def in_odd_units():
+    """A fit to half of a table whose columns are of very different scales."""
     X, y = linear_data(4000)
-    model = ConstrainedLinearRegression(random_state=0).fit(X[:2000], y[:2000])
+    X, y = X * [1e6, 1, 1e-5], 1e4 * y
+    model = ConstrainedLinearRegression(chains=32, draws=64, random_state=0)
+    return model.fit(X[:2000], y[:2000]), X, y
+
+
+def test_predictive_intervals_cover(in_odd_units):
+    model, X, y = in_odd_units
     low, high = model.predict_interval(X[2000:], 0.8)
     assert np.mean((low < y[2000:]) & (y[2000:] < high)) == pytest.approx(
         0.8, abs=4 * np.sqrt(2 * 0.16 / 2000)
@@ -97,12 +117,13 @@ def test_predictive_intervals_cover():
     np.testing.assert_allclose(model.predict_draws(X[:3]).mean((0, 1)), model.predict(X[:3]))
 
 
-@pytest.mark.slow
+@slow
 def test_three_classes_in_a_pipeline_and_a_grid_search():
     X, y = load_iris(return_X_y=True)
-    pipeline = make_pipeline(StandardScaler(), ConstrainedLogisticRegression(random_state=0))
-    grid = {"constrainedlogisticregression__constraint": [srnl.Ball(0.1), srnl.Ball(6.0)]}
-    search = GridSearchCV(pipeline, grid, cv=2, scoring="neg_log_loss").fit(X, y)
+    model = ConstrainedLogisticRegression(chains=16, draws=64, random_state=0)
+    pipeline, halves = make_pipeline(StandardScaler(), model), np.arange(150).reshape(-1, 2).T
+    grid = {"constrainedlogisticregression__constraint": [srnl.Ball(1.0), srnl.Ball(6.0)]}
+    search = GridSearchCV(pipeline, grid, cv=[halves], scoring="neg_log_loss").fit(X, y)
     model, scaled = search.best_estimator_[-1], search.best_estimator_[0].transform(X)
     assert model.constraint.radius == 6
     assert model.converged_
@@ -114,18 +135,20 @@ def test_three_classes_in_a_pipeline_and_a_grid_search():
     ).all()
 
 
-def test_columns_of_very_different_scales_converge():
-    X, y = linear_data(500)
-    model = ConstrainedLinearRegression(random_state=0).fit(X * [1e6, 1, 1e-5], 1e4 * y)
+def test_columns_of_very_different_scales_converge(in_odd_units):
+    model, *_ = in_odd_units
     assert model.converged_
     assert model.coef_[2] == pytest.approx(0.4e9, rel=0.4)
 
 
+@slow
 def test_a_box_gives_the_same_law_in_any_units():
     X, y = linear_data()
     units = np.array([1e8, 1e-8, 1])
     plain, scaled = (
-        ConstrainedLogisticRegression(srnl.Box(0), draws=150, random_state=0).fit(each, y > 104)
+        ConstrainedLogisticRegression(srnl.Box(0), chains=32, draws=48, random_state=0).fit(
+            each, y > 104
+        )
         for each in (X, X * units)
     )
     draws, reference = scaled.coef_draws_[:, :, 0] * units, plain.summary_.iloc[:3]
@@ -135,16 +158,18 @@ def test_a_box_gives_the_same_law_in_any_units():
 
 
 def test_a_langevin_sampler_is_refused_for_more_columns_than_rows():
-    with pytest.raises(ValueError, match=r"3 distinct rows for 4 coefficients.*sampler to auto"):
+    with pytest.raises(ValueError, match=r"3 rows for 4 coefficients.*sampler to auto"):
         ConstrainedLinearRegression(sampler="SRNSGLD").fit(*linear_data(3))
 
 
-def test_a_run_that_has_not_converged_warns():
+def test_a_run_that_has_not_converged_warns(untuned):
     with pytest.warns(ConvergenceWarning, match="R-hat"):
         assert not ConstrainedLinearRegression(**QUICK).fit(*linear_data()).converged_
 
 
+@slow
 def test_a_set_with_only_a_projection_gets_a_langevin_sampler_and_that_is_said():
-    model = ConstrainedLinearRegression(Cylinder(0.9), random_state=0).fit(*linear_data())
+    model = ConstrainedLinearRegression(Cylinder(0.9), bias=0.2, draws=100, random_state=0)
+    model.fit(*linear_data())
     assert (model.sampler_, model.converged_) == ("SRNSGLD", True)
     assert "only a projection" in model.notes_[0]

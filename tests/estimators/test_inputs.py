@@ -16,7 +16,7 @@ from torch_srnl.estimators.data import Data
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
-SHORT = {"draws": 60, "max_draws": 60, "random_state": 0}
+SHORT = {"chains": 32, "draws": 16, "max_draws": 16, "random_state": 0}
 NAMES, INF = ["age", "dose", "bmi"], np.inf
 RANDOM = np.random.default_rng(1)
 TABLE = pd.DataFrame(RANDOM.normal(size=(120, 3)), columns=NAMES)
@@ -24,7 +24,7 @@ Y = 2 * TABLE["age"] + TABLE["dose"] + RANDOM.normal(size=120)
 
 
 @pytest.mark.parametrize("kind", [ConstrainedLinearRegression, ConstrainedLogisticRegression])
-def test_a_weight_counts_its_row_so_many_times(kind):
+def test_a_weight_counts_its_row_so_many_times(kind, untuned):
     weights, y = np.arange(120) % 4, (Y > 0).astype(int)
     weighted = kind(**SHORT).fit(TABLE, y, weights)
     rows = np.repeat(np.arange(120), weights)[::-1]
@@ -35,6 +35,7 @@ def test_a_weight_counts_its_row_so_many_times(kind):
             kind(**SHORT).fit(TABLE, y, bad)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("class_weight", "odds"), [(None, 1 / 9), ("balanced", 1), ({1: 3}, 1 / 3)]
 )
@@ -44,6 +45,7 @@ def test_class_weights_move_the_odds(class_weight, odds):
     assert row["mean"] == pytest.approx(np.log(odds), abs=4 * row["mcse_mean"] + 0.005)
 
 
+@pytest.mark.slow
 def test_a_one_hot_pipeline():
     towns = RANDOM.integers(6, size=(600, 1))
     y = towns[:, 0] + 0.1 * RANDOM.normal(size=600)
@@ -70,7 +72,7 @@ def test_the_loss_and_gradient_are_autograds_for_dense_and_sparse_features(form)
     torch.testing.assert_close([param.grad for param in model.parameters()], list(gradients))
 
 
-def test_a_series_is_matched_by_its_labels_and_the_summary_has_the_names():
+def test_a_series_is_matched_by_its_labels_and_the_summary_has_the_names(untuned):
     box = srnl.Box(low=pd.Series({"bmi": 1.0, "age": -9.0, "dose": -9.0}))
     model = ConstrainedLinearRegression(box, **SHORT).fit(TABLE, Y)
     assert model.coef_draws_[..., 2].min() >= 1

@@ -14,6 +14,8 @@ from tests.support import assert_within_bias
 from torch_srnl.estimators import run
 from torch_srnl.estimators.rescaling import Conditional
 
+pytestmark, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
+
 
 def exact_wide_draws(X, y, count, random):
     """Coefficients and the log of the noise's sd, which is drawn from its marginal on a grid."""
@@ -32,7 +34,7 @@ def exact_wide_draws(X, y, count, random):
     )
 
 
-def check_wide(constraint):
+def check_wide(constraint, most_draws=200):
     random = np.random.default_rng(0)
     X = random.normal(size=(6, 10))
     X, y = X / X.std(0), X[:, 0] + 0.5 * random.normal(size=6)
@@ -40,9 +42,9 @@ def check_wide(constraint):
     exact = exact if constraint is None else exact[constraint.contains(exact[:, :-1])]
     options = {
         "fit_intercept": False,
-        "chains": 32,
-        "draws": 200,
-        "max_draws": 200,
+        "chains": 64,
+        "draws": 100,
+        "max_draws": most_draws,
         "random_state": 0,
     }
     model = srnl.ConstrainedLinearRegression(constraint, **options).fit(X, y)
@@ -51,7 +53,7 @@ def check_wide(constraint):
     return model
 
 
-@pytest.mark.parametrize("constraint", [None, srnl.Ball(4.0)])
+@pytest.mark.parametrize("constraint", [None, pytest.param(srnl.Ball(4.0), marks=exhaustive)])
 def test_more_columns_than_rows_against_exact_draws(constraint):
     model = check_wide(constraint)
     assert model.converged_
@@ -67,23 +69,24 @@ def test_that_comparison_fails_with_a_wrong_jacobian():
 
     wrong = mock.patch.object(Conditional, "carry", lambda *given: shortened(*carry(*given)))
     with wrong, pytest.raises(AssertionError):
-        check_wide(None)
+        check_wide(None, most_draws=100)
 
 
-@pytest.mark.slow
 def test_a_wide_table_keeps_its_noise_and_covers_new_rows():
     random = np.random.default_rng(1)
     X = random.normal(size=(1030, 60))
     y = X[:, :3] @ [2, -1, 1] + 0.5 * random.normal(size=1030)
-    model = srnl.ConstrainedLinearRegression(srnl.Ball(5.0), random_state=0).fit(X[:30], y[:30])
+    model = srnl.ConstrainedLinearRegression(srnl.Ball(5.0), draws=125, random_state=0)
+    model.fit(X[:30], y[:30])
     low, high = model.predict_interval(X[30:])
     assert model.converged_
     assert model.summary_.loc["noise_sd", "q5"] < 0.5 < model.summary_.loc["noise_sd", "q95"]
     assert np.mean((low < y[30:]) & (y[30:] < high)) > 0.88
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["linear, wide, in a ball", "logistic, in a ball"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("linear, wide, in a ball", marks=exhaustive), "logistic, in a ball"]
+)
 def test_calibration_by_simulation_from_the_prior(name):
     """The truth's normal score has variance one. Narrow draws raise it, and wide ones lower it."""
     options = {"draws": 30, "max_draws": 30}
@@ -107,7 +110,7 @@ def test_a_large_table_with_a_rare_category_against_quadrature(minibatches, monk
     X = np.c_[scale(random.normal(size=rows)), np.arange(rows) < 6]
     y = (X[:, 0] + random.logistic(size=rows) > 0) | (X[:, 1] > 0)
     model = srnl.ConstrainedLogisticRegression(srnl.Box(high=[1.0, 9]), fit_intercept=False)
-    model.set_params(chains=16, draws=300, random_state=0).fit(X, y)
+    model.set_params(chains=32, draws=150, random_state=0).fit(X, y)
     assert model.sampler_ == ("ReflectedSGHMC" if minibatches else "ReflectedHMC")
     assert any("minibatches" in note for note in model.notes_) == minibatches
 

@@ -8,7 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-SAMPLES, EVENTS = "samples", "tensorboard"
+SAMPLES = "samples"
+"""The name of a fit's sample directory."""
+
+EVENTS = "tensorboard"
+"""The name of its folder of TensorBoard events."""
 
 _CLAIM = ".fitting"
 """A file among the samples that keeps other fits out while this one has stored nothing."""

@@ -14,6 +14,7 @@ from torch_srnl.constraints import Constraint
 from torch_srnl.estimators.data import Data
 from torch_srnl.estimators.laplace import inverse
 from torch_srnl.estimators.model import (
+    COLLINEAR,
     FEWEST_SPARE_ROWS,
     INTERCEPT_PRIOR,
     LARGEST_DENSE,
@@ -33,8 +34,11 @@ _LARGEST_CONDITION = 1e12
 _HIGHEST_FLOOR = 1e-2
 """In sds of y. A noise above this is never raised for the sake of the condition number."""
 
+_CLEAR_OF_FLOOR = 50
+"""With residual squares of this many squared floors, the floor adds 1% to the noise's sd."""
+
 _TYPICAL_NOISE = 0.5
-"""The mean of the exponential prior that its sd then gets, in sds of y."""
+"""With few rows the noise's sd has an exponential prior. This is its mean, in sds of y."""
 
 _FIRST_MOVES = 10
 
@@ -125,7 +129,9 @@ class GaussianModel(Model):
     def _fits_any_targets(self) -> bool:
         """Whether the coefficients could fit the distinct rows exactly, whatever their y."""
         rows = self.data.rows
-        return rows <= self.size and int(torch.linalg.matrix_rank(self._design())) == rows
+        if rows > self.size:
+            return False
+        return int(torch.linalg.matrix_rank(self._design(), rtol=COLLINEAR)) == rows
 
     def _design(self) -> Tensor:
         """The reduced features and the intercept's ones, for coefficients of a typical size."""
@@ -133,7 +139,7 @@ class GaussianModel(Model):
         return (self._root[:, :-1] * scales)[:, : self.size]
 
     def _raise_floor(self) -> None:
-        """Keep the posterior's condition number within float64.
+        """Keep the posterior's condition number within float64, and say if the floor matters.
 
         In an exact fit of collinear columns, the rows pin some directions ever more tightly while
         the others stay as wide as the prior.
@@ -144,13 +150,14 @@ class GaussianModel(Model):
         widest = variances.nan_to_num(posinf=INTERCEPT_PRIOR**2).max()
         least_variance = float((values[0] ** 2 / _LARGEST_CONDITION - smallest**2) * widest)
         least_variance = min(least_variance, (_HIGHEST_FLOOR * self.unit) ** 2)
-        y, axes = self._root[:, -1], axes[:, values > values[0] / _LARGEST_CONDITION]
-        missing = self._count * least_variance - float((y - axes @ (y @ axes)).square().sum())
-        if missing > self._floor**2:
-            self._floor = math.sqrt(missing)
+        y, axes = self._root[:, -1], axes[:, values > COLLINEAR * values[0]]
+        squares = float((y - axes @ (y @ axes)).square().sum())
+        self._floor = math.sqrt(max(self._floor**2, self._count * least_variance - squares))
+        if squares < _CLEAR_OF_FLOOR * self._floor**2 and not self.few_rows:
+            least = self._floor / math.sqrt(self._count) / self.unit
             self.notes.append(
-                "collinear columns fit the rows almost exactly, so the noise's sd is held above "
-                f"{math.sqrt(least_variance) / self.unit:.1g} sds of y; it may be smaller"
+                "the features can fit y almost exactly. The prior holds the noise's sd above "
+                f"about {least:.1g} sds of y, and it may be smaller"
             )
 
     def _weigh_repeats(self) -> None:

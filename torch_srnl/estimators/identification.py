@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_srnl.constraints import Box, Constraint
 from torch_srnl.estimators.data import Data
+from torch_srnl.estimators.model import COLLINEAR
 
 _INVOLVED = 1e-8
 """A column with a larger squared share in the design's null space takes part in a collinearity."""
@@ -24,5 +25,5 @@ def unbounded_columns(data: Data, constraint: Constraint | None) -> Tensor:
     ends = box.project(torch.stack([data.sizes - torch.inf, data.sizes + torch.inf]))
     free = ends.isinf().all(0) & (data.sizes > 0)
     design = data.triangular()[:, : data.width][:, free] / data.sizes[free]
-    found[free] = 1 - (torch.linalg.pinv(design) * design.mT).sum(1) > _INVOLVED
+    found[free] = 1 - (torch.linalg.pinv(design, rtol=COLLINEAR) * design.mT).sum(1) > _INVOLVED
     return found | (ends.isinf().any(0) & (data.sizes == 0))

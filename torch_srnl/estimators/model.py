@@ -23,6 +23,9 @@ OVERDISPERSION = 1.5
 FEWEST_SPARE_ROWS = 10
 """With fewer rows than this beyond the coefficients, the data say little about the noise."""
 
+COLLINEAR = 1e-10
+"""A singular value of a design that is below this share of the largest is rounding error."""
+
 LARGEST_DENSE = 1024
 """The most parameters for which full matrices are used."""
 
