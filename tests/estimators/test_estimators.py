@@ -45,7 +45,7 @@ def linear_data(rows=60):
         pytest.param(None, marks=slow),
         srnl.Ball(0.9),
         pytest.param(srnl.Box(0), marks=slow),
-        pytest.param(srnl.Intersection(srnl.Ball(1.0), srnl.Box(0)), marks=slow),
+        pytest.param(srnl.Intersection(srnl.Ball(1.0), srnl.Box(0)), marks=exhaustive),
     ],
 )
 def test_linear_regression_against_exact_draws(constraint):
@@ -168,8 +168,12 @@ def test_a_run_that_has_not_converged_warns(untuned):
 
 
 @slow
-def test_a_set_with_only_a_projection_gets_a_langevin_sampler_and_that_is_said():
-    model = ConstrainedLinearRegression(Cylinder(0.9), bias=0.2, draws=100, random_state=0)
+@pytest.mark.parametrize(
+    ("radius", "options"),
+    [(1.3, {"bias": 0.2, "chains": 32, "draws": 100}), pytest.param(0.9, {}, marks=exhaustive)],
+)
+def test_a_set_with_only_a_projection_gets_a_langevin_sampler_and_that_is_said(radius, options):
+    model = ConstrainedLinearRegression(Cylinder(radius), random_state=0, **options)
     model.fit(*linear_data())
     assert (model.sampler_, model.converged_) == ("SRNSGLD", True)
     assert "only a projection" in model.notes_[0]

@@ -146,12 +146,12 @@ def groups(noise):
 
 @slow
 def test_groups_with_no_noise_are_fitted_exactly_and_that_is_said():
-    model = ConstrainedLinearRegression(**OPTIONS).fit(*groups(0))
+    with pytest.warns(UserWarning, match="their repeats all agree"):
+        model = ConstrainedLinearRegression(**OPTIONS).fit(*groups(0))
     assert model.converged_
     assert model.predict(np.eye(3)) == pytest.approx([0, 2, 4], abs=1e-4)
     assert model.noise_sd_ < 0.01
-    assert "their repeats all agree" in model.notes_[0]
-    assert "holds the noise's sd above" in model.notes_[1]
+    assert "holds the noise's sd above" in model.notes_[0]
 
 
 @slow

@@ -76,7 +76,7 @@ def test_a_wide_table_keeps_its_noise_and_covers_new_rows():
     random = np.random.default_rng(1)
     X = random.normal(size=(1030, 60))
     y = X[:, :3] @ [2, -1, 1] + 0.5 * random.normal(size=1030)
-    model = srnl.ConstrainedLinearRegression(srnl.Ball(5.0), draws=125, random_state=0)
+    model = srnl.ConstrainedLinearRegression(srnl.Ball(5.0), chains=16, draws=100, random_state=0)
     model.fit(X[:30], y[:30])
     low, high = model.predict_interval(X[30:])
     assert model.converged_
@@ -89,7 +89,7 @@ def test_a_wide_table_keeps_its_noise_and_covers_new_rows():
 )
 def test_calibration_by_simulation_from_the_prior(name):
     """The truth's normal score has variance one. Narrow draws raise it, and wide ones lower it."""
-    options = {"draws": 30, "max_draws": 30}
+    options = {"chains": 48, "draws": 8, "max_draws": 8}
     found = np.array(
         [calibration.quantiles(calibration.CASES[name], k, **options) for k in range(16)]
     )

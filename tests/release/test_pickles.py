@@ -67,6 +67,44 @@ def test_estimators_with_bounds_by_name_version_2(name):
     assert clone(estimator).fit(X.iloc[:, ::-1], saved["y"]).summary_.loc["dose", "q95"] <= -1
 
 
+def test_an_estimator_knows_its_folder_from_version_3():
+    saved = load("estimators-v3.pkl")
+    estimator = saved["estimator"]
+    np.testing.assert_allclose(estimator.predict_interval(saved["X"]), saved["interval"])
+    assert estimator.run_dir_.parts == ("run", "fit-2")
+    assert load("estimators-v1.pkl")["fitted"]["linear"]["estimator"].run_dir_ is None
+
+
+def take_a_step(model, sampler):
+    def closure():
+        sampler.zero_grad()
+        (loss := model(torch.ones(2)).square().sum()).backward()
+        return loss
+
+    sampler.step(closure)
+
+
+@pytest.mark.parametrize(("version", "kind"), [(1, "PSGLD"), (1, "ReflectedHMC"), (2, "PSGLD")])
+def test_followers_keep_their_draws_and_go_on(version, kind):
+    saved = load(f"followers-v{version}.pkl")[kind]
+    model, sampler, collector, moments, closed = pickle.loads(saved["pickle"])
+    take_a_step(model, sampler)
+    expected = torch.cat([saved["weight"], model.weight.detach()[None, None]], 1)
+    assert torch.equal(collector.samples["weight"], expected)
+    torch.testing.assert_close(moments.mean["weight"], expected.mean((0, 1)))
+    assert len(closed) == 3
+
+
+def test_a_collector_of_a_state_dict_stops_with_a_warning_in_version_1_and_goes_on_in_2():
+    model, sampler, collector = pickle.loads(load("followers-v1.pkl")["state_dict"])
+    with pytest.warns(srnl.SamplerWarning, match="takes no more draws"):
+        take_a_step(model, sampler)
+    assert len(collector) == 1
+    model, sampler, collector = pickle.loads(load("followers-v2.pkl")["state_dict"])
+    take_a_step(model, sampler)
+    assert torch.equal(collector.samples["weight"][0, 1], model.weight)
+
+
 @pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
 def test_a_model_and_its_sampler_version_1(kind):
     saved = load("samplers-v1.pkl")[kind]

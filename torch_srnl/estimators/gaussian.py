@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -174,10 +175,11 @@ class GaussianModel(Model):
                 f"are taken for copies, and the table counts as {rows} rows"
             )
         else:
-            self.notes.append(
+            warnings.warn(
                 f"the coefficients can fit any {rows} distinct rows exactly, and their repeats all "
-                "agree, which is evidence that there is no noise. If the repeats are only copies, "
-                "drop them, or scale the weights to a mean of 1"
+                "agree, so the fit finds no noise. If the rows are copies or averages, give the "
+                "original observations instead, or scale the weights to a mean of 1",
+                stacklevel=4,
             )
 
     def _loss_at(self, coef: Tensor, log_sd: Tensor, offset: Tensor) -> Tensor:
