@@ -169,11 +169,10 @@ def test_a_run_that_has_not_converged_warns(untuned):
 
 @slow
 @pytest.mark.parametrize(
-    ("radius", "options"),
-    [(1.3, {"bias": 0.2, "chains": 32, "draws": 100}), pytest.param(0.9, {}, marks=exhaustive)],
+    "options", [{"bias": 0.2, "draws": 100}, pytest.param({}, marks=exhaustive)]
 )
-def test_a_set_with_only_a_projection_gets_a_langevin_sampler_and_that_is_said(radius, options):
-    model = ConstrainedLinearRegression(Cylinder(radius), random_state=0, **options)
+def test_a_set_with_only_a_projection_gets_a_langevin_sampler_and_that_is_said(options):
+    model = ConstrainedLinearRegression(Cylinder(0.9), random_state=0, **options)
     model.fit(*linear_data())
     assert (model.sampler_, model.converged_) == ("SRNSGLD", True)
     assert "only a projection" in model.notes_[0]
