@@ -12,7 +12,7 @@ import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -170,7 +170,22 @@ def _say(message: str) -> None:
     print(f"torch-srnl: {output.printable(message)}", file=sys.stderr)
 
 
+_OF_READING = dict.fromkeys(("--hea", "--head", "--heade"), "--header") | {"--no": "--no-header"}
+_ABBREVIATIONS = {
+    "fit": _OF_READING | {"--b": "--bound", "--p": "--positive"},
+    "predict": _OF_READING | {"--d": "--decimal", "--n": "--no-header"},
+}
+"""These had one meaning in a release, and keep it although newer flags begin in the same way."""
+
+
 class _Parser(argparse.ArgumentParser):
+    abbreviations: Mapping[str, str] = {}
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = (word.partition("=") for word in (sys.argv[1:] if args is None else args))
+        whole = [self.abbreviations.get(flag, flag) + sign + value for flag, sign, value in words]
+        return super().parse_known_args(whole, namespace)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
@@ -204,6 +219,8 @@ def _parser() -> argparse.ArgumentParser:
             help="CSV or other delimited text, gzipped or not, .xlsx, ARFF or Parquet",
         )
         _add_reading_options(subparser)
+    for command, abbreviations in _ABBREVIATIONS.items():
+        commands.choices[command].abbreviations = abbreviations
     return parser
 
 

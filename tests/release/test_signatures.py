@@ -6,7 +6,9 @@ import pytest
 
 from tests.release.surface import REQUIRED, describe, describe_command_line
 from tests.support import FIXTURES
+from torch_srnl import cli
 
+PARSER = cli._parser()
 RELEASES = {
     commit: json.loads((FIXTURES / f"interface-{commit}.json").read_text())
     for commit in ("5820dfe", "3e75cf4")
@@ -59,3 +61,25 @@ def test_the_command_line_keeps_its_flags_defaults_and_choices(release):
         assert set(released["choices"]) <= set(present[flag]["choices"]), flag
     added = set(present) - set(flags)
     assert [flag for flag in added if present[flag]["default"] == REQUIRED] == []
+
+
+def parsed(command, flag):
+    """What the command line makes of a flag: with no value, or else with one that suits most."""
+    needed = {"demo": [], "fit": ["file", "--target", "y"], "predict": ["run", "file"]}[command]
+    outcomes = []
+    for value in ([], ["1"]):
+        try:
+            outcomes.append(PARSER.parse_args([command, *needed, flag, *value]))
+        except ValueError as error:
+            outcomes.append(str(error))
+    return outcomes
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_abbreviation_keeps_its_meaning_beside_newer_flags(release):
+    flags = [flag for flag in RELEASES[release]["command line"] if " --" in flag]
+    for flag in (flag for flag in flags if not flag.endswith("--help")):
+        command, whole = flag.split()
+        for typed in (whole[:end] for end in range(3, len(whole))):
+            if sum(other.startswith(f"{command} {typed}") for other in flags) == 1:
+                assert parsed(command, typed) == parsed(command, whole), (command, typed)
