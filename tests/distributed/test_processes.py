@@ -5,15 +5,16 @@ from pathlib import Path
 
 import pytest
 import torch
+from scipy.optimize import brentq
 
 import torch_srnl as srnl
-from tests.distributed.worker import MEAN, SD, SETS
-from tests.support import rejection_sample, torchrun
+from tests.controls import explode
+from tests.distributed.worker import BALL, COPIES, MEAN, SD, SHARDED_SETS, UPPER
+from tests.support import assert_within_bias, rejection_sample, torchrun
 
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loopback device"),
-    pytest.mark.xdist_group("torchrun"),
 ]
 
 
@@ -29,54 +30,92 @@ def ranks(folder):
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 
-def assert_law(samples, constraint):
-    """First and second moments, with standard errors from 20 stretches of each chain."""
-    draws = torch.cat([samples["a"], samples["b"]], -1).double()
-    inside = (lambda x: x[:, 0].isfinite()) if constraint is None else constraint.contains
-    exact = rejection_sample(inside, 50_000, MEAN.tolist(), SD.tolist())
-    assert inside(draws.flatten(0, 1).float()).all()
+def joined(samples):
+    return torch.cat([samples["a"], samples["b"]], -1)
 
-    def moments(x):
-        centred = x - exact.mean(0)
-        return torch.cat([centred, centred**2, centred * centred.roll(2, -1)], -1)
 
-    stretches = torch.cat([part.mean(1) for part in moments(draws).tensor_split(20, 1)])
-    error = (stretches.mean(0) - moments(exact).mean(0)).abs() / (
-        stretches.std(0) / len(stretches) ** 0.5
-    )
-    assert error.max() < 4.5
+def assert_law(draws, exact, bias=0.05):
+    """Means, sds and correlations. A frozen and an exploded run must fail the same check."""
+
+    def features(x):
+        """A sum's sd shows the correlation of its terms."""
+        standard = (x - exact.mean(0)) / exact.std(0)
+        return torch.cat([standard, standard + standard.roll(2, -1)], -1)
+
+    moments = features(exact).mean(0), features(exact).std(0)
+    assert_within_bias(features(draws), *moments, bias)
+    for broken in (torch.zeros_like(draws), explode(draws.clone())):
+        with pytest.raises(AssertionError):
+            assert_within_bias(features(broken), *moments, bias)
+
+
+def exact_draws(inside, mean=MEAN, sd=SD):
+    return rejection_sample(inside, 50_000, mean.tolist(), sd.tolist())
+
+
+def assert_law_in_the_ball(samples, bias=0.05):
+    assert BALL.contains(joined(samples)).all()
+    assert_law(joined(samples), exact_draws(lambda x: x.norm(dim=-1) <= 1), bias)
 
 
 def test_ddp_replicas_stay_identical_and_sample_the_law(folder, ranks):
     assert torch.equal(ranks[0]["last"], ranks[1]["last"])
     assert "different seeds" in ranks[0]["warnings"][0]
     samples = srnl.load_samples(folder / "ddp")
-    assert (samples.chains, samples.draws) == (1, 5900)
-    assert_law(samples, SETS["ball"])
+    assert (samples.chains, samples.draws) == (COPIES, 40)
+    assert_law_in_the_ball(samples)
 
 
 def test_independent_ranks_open_as_one_run(folder):
-    with pytest.warns(srnl.SamplerWarning, match=r"stored \[5900, 5907\] draws"):
+    with pytest.warns(srnl.SamplerWarning, match=r"stored \[40, 47\] draws"):
         samples = srnl.load_samples(folder / "independent")
-    assert samples["a"].shape == (2, 5900, 4)
-    assert torch.equal(
-        srnl.load_samples(folder / "independent", rank=1)["a"][0, :5900], samples["a"][1]
-    )
-    assert samples["a"][:, :, 0].diff().corrcoef()[0, 1].abs() < 4 / 5900**0.5
-    assert_law(samples, SETS["ball"])
+    assert samples["a"].shape == (2 * COPIES, 40, 4)
+    second = srnl.load_samples(folder / "independent", rank=1)
+    assert torch.equal(second["a"][:, :40], samples["a"][COPIES:])
+    moves = samples["a"][..., 0].diff().view(2, -1)
+    assert moves.corrcoef()[0, 1].abs() < 4 / moves.shape[1] ** 0.5
+    assert_law_in_the_ball(samples)
 
 
-@pytest.mark.parametrize(("processes", "chains"), [("replicated", 1), ("independent", 2)])
+@pytest.mark.parametrize(
+    ("processes", "chains"), [("replicated", COPIES), ("independent", 2 * COPIES)]
+)
 def test_the_exact_sampler(folder, processes, chains):
     samples = srnl.load_samples(folder / f"exact-{processes}")
-    assert samples.statistics["diverging"].shape == (chains, 980)
+    assert samples.statistics["diverging"].shape == (chains, 40)
     assert len(samples["a"][:, -1].unique(dim=0)) == chains
-    assert_law(samples, SETS["ball"])
+    assert_law_in_the_ball(samples, bias=0.01)  # the reference's own error
 
 
-@pytest.mark.parametrize("name", SETS)
+def one_of_many_copies_in_a_ball():
+    """Among thousands of coordinates, the wall acts as the prior that puts them on it."""
+
+    def tilted(tilt):
+        precision = SD**-2 + tilt
+        return MEAN / SD**2 / precision, precision**-0.5
+
+    square = SHARDED_SETS["ball"].radius ** 2 / COPIES
+    tilt = brentq(lambda tilt: float(torch.cat(tilted(tilt)).square().sum()) - square, 0, 100)
+    return exact_draws(anywhere, *tilted(tilt))
+
+
+def anywhere(x):
+    return x[:, 0].isfinite()
+
+
+SHARDED_LAWS = {
+    "none": lambda: exact_draws(anywhere),
+    "ball": one_of_many_copies_in_a_ball,
+    "box": lambda: exact_draws(lambda x: ((x >= -1) & (x <= UPPER)).all(-1)),
+}
+
+
+@pytest.mark.parametrize("name", SHARDED_SETS)
 def test_sharded_parameters_sample_the_law(folder, name):
-    assert_law(srnl.load_samples(folder / f"fsdp-{name}"), SETS[name])
+    samples = srnl.load_samples(folder / f"fsdp-{name}")
+    vectors = torch.cat([samples["a"].flatten(2), samples["b"].flatten(2)], -1)
+    assert name == "none" or SHARDED_SETS[name].contains(vectors).all()
+    assert_law(joined(samples)[0].transpose(0, 1), SHARDED_LAWS[name]())
 
 
 def test_sharded_checkpoints_errors_and_empty_shards(ranks):

@@ -18,35 +18,45 @@ import torch_srnl as srnl
 from torch_srnl.optim.processes import whole
 
 MEAN, SD = torch.tensor([1.0, 0.5, -0.5, 0.3, -0.2]), torch.tensor([0.5, 1.0, 0.4, 0.6, 0.5])
-SETS = {
+BALL, UPPER = srnl.Ball(1.0), torch.tensor([1.0, 0.5, 0.8, 0.4, 0.6])
+COPIES, LR, STEPS, THIN = 512, 0.005, 800, 10
+"""Many copies of the target make a short run precise, as a step's cost is its communication."""
+
+SHARDED_SETS = {
     "none": None,
-    "ball": srnl.Ball(1.0),
-    "box": srnl.Box(-1, torch.tensor([1.0, 0.5, 0.8, 0.4, 0.6])),
+    "ball": srnl.Ball((1.5 * COPIES) ** 0.5),
+    "box": srnl.Box(-1, torch.cat([UPPER[:4].repeat(COPIES), UPPER[4:].repeat(COPIES)])),
 }
+"""A sharded model is one chain, so these hold all the copies at once."""
 
 
 class Gaussian(nn.Module):
     """Each rank's loss has a tilt that cancels only when the ranks' gradients are averaged."""
 
-    def __init__(self):
+    def __init__(self, *copies):
         super().__init__()
-        self.a, self.b = nn.Parameter(torch.zeros(4)), nn.Parameter(torch.zeros(1))
+        self.a = nn.Parameter(torch.zeros(*copies, 4))
+        self.b = nn.Parameter(torch.zeros(*copies, 1))
 
     def forward(self, tilt=0.0):
-        x = torch.cat([self.a, self.b])
-        return ((x - MEAN) / SD).square().sum() / 2 + tilt * x.sum()
+        x = torch.cat([self.a, self.b], -1)
+        return (((x - MEAN) / SD).square() / 2 + tilt * x).sum(-1)
 
 
 def run(model, sampler, steps, tilt=0.0):
     for _ in range(steps):
         sampler.zero_grad()
-        model(tilt).backward()
+        model(tilt).sum().backward()
         sampler.step()
 
 
-def sharded(**options):
-    model = fully_shard(Gaussian(), mesh=init_device_mesh("cpu", (2,)))
-    return model, srnl.SRNSGLD(model.parameters(), 0.015, **options)
+def collector(model, sampler, directory):
+    return srnl.SampleCollector(model, sampler, burn_in=STEPS // 2, thin=THIN, directory=directory)
+
+
+def sharded(*copies, **options):
+    model = fully_shard(Gaussian(*copies), mesh=init_device_mesh("cpu", (2,)))
+    return model, srnl.SRNSGLD(model.parameters(), LR, **options)
 
 
 def values(model):
@@ -54,10 +64,12 @@ def values(model):
 
 
 def replicated(out, tilt):
+    model = nn.parallel.DistributedDataParallel(Gaussian(COPIES))
+    sampler = srnl.SRNSGLD(model.parameters(), LR, constraint=BALL, chains=COPIES)
+    with collector(model, sampler, out / "ddp"):
+        run(model, sampler, STEPS, tilt)
     model = nn.parallel.DistributedDataParallel(Gaussian())
-    sampler = srnl.SRNSGLD(model.parameters(), 0.015, constraint=SETS["ball"])
-    with srnl.SampleCollector(model, sampler, burn_in=100, directory=out / "ddp"):
-        run(model, sampler, 6000, tilt)
+    sampler = srnl.SRNSGLD(model.parameters(), LR, constraint=BALL)
     srnl.tune(sampler, lambda: model(tilt))
     run(model, sampler, 5, tilt)
     with warnings.catch_warnings(record=True) as caught:
@@ -72,37 +84,34 @@ def replicated(out, tilt):
 def exact(out, tilt):
     """Replicas must reject together, although each has a loss of its own."""
     for processes, shift in (("replicated", tilt), ("independent", 0.0)):
-        model = Gaussian()
+        model = Gaussian(COPIES)
         wrapped = nn.parallel.DistributedDataParallel(model) if shift else model
-        options = {"constraint": SETS["ball"], "leapfrog_steps": 2, "processes": processes}
-        sampler = srnl.ReflectedHMC(model.parameters(), 0.08, seed=0, **options)
+        options = {"constraint": BALL, "leapfrog_steps": 2, "processes": processes}
+        sampler = srnl.ReflectedHMC(model.parameters(), 0.08, chains=COPIES, seed=0, **options)
         with srnl.SampleCollector(model, sampler, burn_in=20, directory=out / f"exact-{processes}"):
-            for _ in range(1000):
+            for _ in range(60):
                 sampler.step(partial(wrapped, shift))
 
 
 def independent(out):
-    model = Gaussian()
+    model = Gaussian(COPIES)
     sampler = srnl.SRNSGLD(
-        model.parameters(), 0.015, constraint=SETS["ball"], seed=0, processes="independent"
+        model.parameters(), LR, constraint=BALL, chains=COPIES, seed=0, processes="independent"
     )
-    with srnl.SampleCollector(model, sampler, burn_in=100, directory=out / "independent"):
-        run(model, sampler, 6000)
-        if dist.get_rank():
-            run(model, sampler, 7)
+    with collector(model, sampler, out / "independent"):
+        run(model, sampler, STEPS + 7 * THIN * dist.get_rank())
 
 
 def shards(out, tilt):
-    for name, constraint in SETS.items():
-        diagonal = {"preconditioner": 2 * SD**2 + 0.2} if name == "ball" else {}
-        model, sampler = sharded(constraint=constraint, **diagonal)
-        with srnl.SampleCollector(
-            model, sampler, burn_in=60, thin=5, directory=out / f"fsdp-{name}"
-        ):
-            run(model, sampler, 2500, tilt)
+    variances = torch.cat([SD[:4].repeat(COPIES), SD[4:].repeat(COPIES)]) ** 2
+    for name, constraint in SHARDED_SETS.items():
+        diagonal = {"preconditioner": variances + 0.5} if name == "ball" else {}
+        model, sampler = sharded(COPIES, constraint=constraint, **diagonal)
+        with collector(model, sampler, out / f"fsdp-{name}"):
+            run(model, sampler, STEPS, tilt)
     found = {}
 
-    model, sampler = sharded(constraint=SETS["ball"])
+    model, sampler = sharded(constraint=BALL)
     run(model, sampler, 20)
     dcp.save(
         dict(zip("ms", get_state_dict(model, sampler), strict=True)), checkpoint_id=out / "dcp"
@@ -183,9 +192,9 @@ def other_wrappers():
             except (ValueError, srnl.SamplerWarning) as error:
                 found[name] = str(error)
 
-    model, sampler = sharded(constraint=SETS["ball"], seed=0)
+    model, sampler = sharded(constraint=BALL, seed=0)
     late = Gaussian()
-    swapped = srnl.SRNSGLD(late.parameters(), 0.015, constraint=SETS["ball"], seed=0)
+    swapped = srnl.SRNSGLD(late.parameters(), LR, constraint=BALL, seed=0)
     fully_shard(late, mesh=init_device_mesh("cpu", (2,)))
     swapped.param_groups[0]["params"] = list(late.parameters())  # as Accelerate does
     swapped.load_state_dict(swapped.state_dict())
