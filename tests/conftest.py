@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 from contextlib import nullcontext
@@ -39,6 +40,10 @@ def pytest_configure(config):
     from tests import support
 
     support.DEVICE, support.BACKEND = config.getoption("--device"), config.getoption("--backend")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would visit every object of every imported library
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -37,6 +37,16 @@ def shared_file(name):
     return path
 
 
+def slow(*case):
+    """A case of a test that `make test` leaves out."""
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+def exhaustive(*case):
+    """A further case of a test that CI runs with others."""
+    return pytest.param(*case, marks=[pytest.mark.slow, pytest.mark.exhaustive])
+
+
 @contextmanager
 def unwarned():
     """For tests that start outside the set or take huge steps on purpose."""

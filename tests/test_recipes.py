@@ -12,7 +12,7 @@ from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_srnl as srnl
-from tests.support import ROOT, shared_file, torchrun
+from tests.support import ROOT, exhaustive, shared_file, torchrun
 
 
 @pytest.fixture
@@ -38,7 +38,8 @@ def recipe(tmp_path, monkeypatch, capsys):
         ("toy ball --steps 100", "w1/x1", 0.0, 0.03),
         ("linear_regression --paper", "mse", 0.38, 0.6),
         ("synthetic --steps 200", "accuracy/test", 0.6, 0.85),
-        ("magic_gamma --steps 200", "accuracy/test", 0.75, 0.8),
+        ("magic_gamma --paper --steps 200", "accuracy/test", 0.6, 0.8),
+        exhaustive("magic_gamma --steps 200", "accuracy/test", 0.75, 0.8),
         ("titanic --paper --steps 300 --scale posterior", "accuracy/test", 0.72, 0.86),
     ],
 )

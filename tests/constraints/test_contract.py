@@ -104,10 +104,14 @@ def test_the_displacement_lies_in_m_times_the_normal_cone(name, kind, z):
         .expand(len(z), -1, -1)
     )
     for start, end, matrix in zip(z, y, matrices, strict=True):
-        normals = torch.autograd.functional.jacobian(inequalities, end)[inequalities(end) < 1e-6]
+        slacks = inequalities(point := end.clone().requires_grad_())
+        normals = [
+            torch.autograd.grad(slack, point, retain_graph=True)[0]
+            for slack in slacks[slacks < 1e-6]
+        ]
         residual = (
-            nnls((matrix @ normals.T).numpy(), (end - start).numpy())[1]
-            if len(normals)
+            nnls((matrix @ torch.stack(normals, 1)).numpy(), (end - start).numpy())[1]
+            if normals
             else (end - start).norm()
         )
         assert residual < 1e-6

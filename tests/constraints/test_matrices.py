@@ -7,7 +7,7 @@ import torch
 
 import torch_srnl as srnl
 from tests.controls import explode, with_controls
-from tests.support import assert_within_bias, unwarned
+from tests.support import assert_within_bias, exhaustive, unwarned
 from torch_srnl.mobility import Mobility
 
 SETS = {
@@ -153,11 +153,11 @@ LAWS = {
 @pytest.mark.parametrize(
     ("law", "kind"),
     [
-        ("spectral", srnl.SRNSGLD),
+        exhaustive("spectral", srnl.SRNSGLD),
         ("spectral", srnl.ReflectedHMC),
-        ("Wishart 4", srnl.ReflectedSGHMC),
-        ("Wishart 9", srnl.ReflectedHMC),
-        ("LKJ 1", srnl.PSGLD),
+        exhaustive("Wishart 4", srnl.ReflectedSGHMC),
+        exhaustive("Wishart 9", srnl.ReflectedHMC),
+        exhaustive("LKJ 1", srnl.PSGLD),
         ("LKJ 3", srnl.ReflectedSGHMC),
     ],
 )
@@ -175,7 +175,7 @@ def test_the_law_after_tune(law, kind):
     srnl.tune(sampler, closure)
     free, draws = exact.std(0) > 1e-4, []
     x.data.copy_(start)  # as tune leaves them, the chains would pass without moving
-    steps = 100 if kind is srnl.ReflectedHMC else 400
+    steps = 100 if kind is srnl.ReflectedHMC else 1200 if law == "Wishart 4" else 400
     for _ in range(steps):
         sampler.step(closure)
         draws.append(x.detach().clone())
@@ -194,8 +194,8 @@ def test_the_law_after_tune(law, kind):
 @with_controls
 def test_the_law_with_a_skew(law):
     constraint, exact, loss = LAWS[law]()
-    x = constraint.project(0.5 * exact.mean(0)).repeat(300, 1, 1).requires_grad_()
-    sampler, draws = srnl.SRNSGLD([x], 2e-3, constraint=constraint, chains=300, seed=0), []
+    x = constraint.project(0.5 * exact.mean(0)).repeat(500, 1, 1).requires_grad_()
+    sampler, draws = srnl.SRNSGLD([x], 2e-3, constraint=constraint, chains=500, seed=0), []
     for _ in range(500):
         x.grad = torch.autograd.grad(loss(x).sum(), x)[0]
         sampler.step()

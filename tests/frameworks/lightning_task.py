@@ -1,7 +1,4 @@
-"""A Lightning module that samples. As a program, it runs in two spawned processes."""
-
-import sys
-from pathlib import Path
+"""A Lightning module that samples."""
 
 import lightning
 from torch.utils.data import DataLoader, DistributedSampler
@@ -50,7 +47,3 @@ def fit(folder, epochs, checkpoint=None, **options):
     )
     trainer.fit(task := Task(folder / "samples"), ckpt_path=checkpoint)
     return flat(task.model)
-
-
-if __name__ == "__main__":
-    fit(Path(sys.argv[1]), 4, strategy="ddp_spawn", devices=2)

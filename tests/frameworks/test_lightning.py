@@ -1,17 +1,17 @@
 """Real Lightning loops: interrupted, in mixed precision, and in spawned processes."""
 
+import os
 import sys
+from unittest import mock
 
 import pytest
 import torch
 
 import torch_srnl as srnl
 from tests.frameworks.test_loops import assert_same_draws
-from tests.support import run_python
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.xdist_group("lightning"),
     pytest.mark.filterwarnings("ignore::UserWarning:lightning"),
 ]
 
@@ -48,7 +48,8 @@ def test_mixed_precision_follows_the_run_in_float32(fit, precision, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loopback device")
 def test_ddp_spawn_stores_the_chain_that_one_process_would(fit, tmp_path):
     loopback = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
-    run_python("-m", "tests.frameworks.lightning_task", tmp_path / "spawned", **loopback)
+    with mock.patch.dict(os.environ, loopback):  # which also takes back what Lightning sets there
+        fit(tmp_path / "spawned", 4, strategy="ddp_spawn", devices=2)
     fit(tmp_path / "single", 4)
     spawned, single = (
         srnl.load_samples(tmp_path / name / "samples") for name in ("spawned", "single")

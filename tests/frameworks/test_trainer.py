@@ -6,7 +6,7 @@ import torch
 import torch_srnl as srnl
 from tests.support import flat
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("transformers")]
+pytestmark = pytest.mark.slow
 
 TOKENS = torch.randint(20, (8, 6), generator=torch.Generator().manual_seed(0))
 LABELS = TOKENS[:, 0] % 2

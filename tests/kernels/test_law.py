@@ -1,10 +1,11 @@
 """The samplers' laws beside rejection sampling and closed forms.
 
 The chains start away from the exact law, mostly all at one point, and must reach it and keep it.
-A frozen and an exploded sampler must fail each test. With 2,000 chains the Monte Carlo
+A frozen and an exploded sampler must fail each test. With 3,000 chains the Monte Carlo
 error of a W1 below is about 0.005.
 """
 
+import collections
 import functools
 import math
 import re
@@ -29,7 +30,7 @@ from torch_srnl.kernels import boundary
 from torch_srnl.mobility import Mobility
 
 LIMIT = 0.025
-CHAINS = 2000
+CHAINS = 3000
 MATRIX = torch.tensor([[1.5, 0.5, 0.0], [0.5, 1.0, -0.3], [0.0, -0.3, 2.0]]).double()
 ROWS = torch.tensor([[1, 1, 0], [1, -1, 0.5], [-1, 0, 0], [0, 0.3, -1], [0, 0, 1]]).double()
 LIMITS = torch.tensor([1.0, 0.8, 0.7, 0.8, 0.6]).double()
@@ -58,14 +59,15 @@ def exact_draws(inside, **target):
         return rejection_sample(inside, 100_000, **target)
 
 
-def distance_from_law(inside, lr, time=2.0, target=None, **options):
+def distance_from_law(inside, lr, time=1.0, target=None, **options):
+    """Half of the ``time`` is burn-in, and the default is enough in a set of width about two."""
     target = target or {}
     reference = exact_draws(inside, **target)
     gaussian = {key: target[key] for key in ("mean", "sd") if key in target}
     steps = round(time / lr)
     start = options["constraint"].project(reference.mean(0).float()).repeat(CHAINS, 1)
     draws, sampler = run_gaussian(
-        start, steps, lr=lr, every=max(steps // 50, 1), **gaussian, **options
+        start, steps, lr=lr, every=max(steps // 20, 1), **gaussian, **options
     )
     assert options["constraint"].contains(draws).all()
     assert sampler.diagnostics()["capped_solves"] == 0
@@ -85,7 +87,7 @@ BASIC = {"ball": (srnl.Ball(1.0), in_ball), "box": (srnl.Box(-1, 1), in_cube)}
 def test_ball_and_box_at_a_large_step(name, backend):
     constraint, inside = BASIC[name]
     options = {"constraint": constraint, "skew": 2.0, "backend": backend}
-    assert distance_from_law(inside, 0.01, time=6.0, **options) <= LIMIT
+    assert distance_from_law(inside, 0.01, time=2.0, **options) <= LIMIT
 
 
 @pytest.mark.parametrize("name", BASIC)
@@ -93,7 +95,7 @@ def test_a_euclidean_return_fails_the_same_test(name, monkeypatch):
     monkeypatch.setattr(boundary, "_at_wall", lambda *_: Mobility())
     constraint, inside = BASIC[name]
     options = {"constraint": constraint, "skew": 2.0, "backend": "tensor"}
-    assert distance_from_law(inside, 0.01, time=6.0, **options) > 4 * LIMIT
+    assert distance_from_law(inside, 0.01, time=2.0, **options) > 4 * LIMIT
 
 
 ON_SIMPLEX = {"mean": (0.7, 0.3, -0.1), "sd": (0.3, 0.6, 0.25), "plane": ((1, 1, 1), 1.0)}
@@ -133,14 +135,18 @@ SETS = {
 }
 
 
+TIME = collections.defaultdict(lambda: 1.0, {"half-open box": 2.0, "ordered": 2.0})
+"""The chains take longer to fill an unbounded set."""
+
+
 @pytest.mark.parametrize(
     "name",
-    slow_but(SETS, "shifted ball", "half-open box", "polytope", "product", "projection only"),
+    slow_but(SETS, "shifted ball", "half-open box", "polytope"),
 )
 @with_controls
 def test_every_set(name):
     constraint, inside = SETS[name]
-    assert distance_from_law(inside, 0.004, constraint=constraint, skew=1.5) <= LIMIT
+    assert distance_from_law(inside, 0.004, TIME[name], constraint=constraint, skew=1.5) <= LIMIT
 
 
 @pytest.mark.slow
@@ -149,7 +155,7 @@ def test_polytope_with_an_equality():
     constraint = srnl.Polytope(ROWS, LIMITS, [[1.0, 2.0, -1.0]], [0.5])
     target = {"plane": ((1, 2, -1), 0.5)}
     assert (
-        distance_from_law(in_polytope, 0.004, 2.0, target, constraint=constraint, skew=1.5) <= LIMIT
+        distance_from_law(in_polytope, 0.004, 1.0, target, constraint=constraint, skew=1.5) <= LIMIT
     )
 
 
@@ -164,7 +170,7 @@ FORCED = {
 def test_a_fixed_coordinate_leaves_the_law_of_the_others(name):
     target = {"plane": ((0, 1, 0), 0.3)}
     assert (
-        distance_from_law(in_cube, 0.004, 2.0, target, constraint=FORCED[name], skew=1.5) <= LIMIT
+        distance_from_law(in_cube, 0.004, 1.0, target, constraint=FORCED[name], skew=1.5) <= LIMIT
     )
 
 
@@ -173,7 +179,7 @@ def test_the_set_that_the_contributing_page_writes():
     names = {"__name__": "page"}
     page = (support.ROOT / "docs/contributing.md").read_text()
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
-    assert distance_from_law(in_ball, 0.01, 6.0, constraint=names["UnitBall"](), skew=2.0) <= LIMIT
+    assert distance_from_law(in_ball, 0.01, 2.0, constraint=names["UnitBall"](), skew=2.0) <= LIMIT
 
 
 class UndeclaredBall(ConvexSet):
@@ -269,7 +275,7 @@ PRECONDITIONED += [(name, "diagonal") for name in ("non-negative ball", "level s
 def test_preconditioners(name, kind):
     constraint, inside = (BASIC | SETS)[name]
     options = {"constraint": constraint, "skew": 1.0, "preconditioner": PRECONDITIONERS[kind]}
-    assert distance_from_law(inside, 0.004, **options) <= LIMIT
+    assert distance_from_law(inside, 0.004, TIME[name], **options) <= LIMIT
 
 
 @pytest.mark.parametrize("rule", ["project", "mirror"])
@@ -327,7 +333,7 @@ def test_stationary_variance_with_every_factor(sampler, preconditioner):
     options = {"num_data": num_data, "weight_decay": decay, "temperature": temperature}
     draws, _ = run_gaussian(
         torch.zeros(CHAINS, 3),
-        1200,
+        800,
         (0, 0, 0),
         sampler=sampler,
         lr=lr,

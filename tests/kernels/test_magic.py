@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.controls import with_controls
-from tests.support import magic
+from tests.support import exhaustive, magic, slow
 from torch_srnl import SRNSGLD, Ball, SampleCollector, tune
 
 
@@ -25,7 +25,7 @@ def compare(draws):
     )
 
 
-@pytest.mark.parametrize("tuned", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("tuned", [exhaustive(False), slow(True)])
 def test_moments_and_distance_from_the_wall(tuned):
     signed = magic()
     w = torch.zeros(32, 10, requires_grad=True)

@@ -11,13 +11,13 @@ import torch
 from torch import nn
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias, flat, standard_errors
+from tests.support import assert_within_bias, exhaustive, flat, slow, standard_errors
 from tests.tuning.test_tune import closure_of, draw
 from torch_srnl.tuning import cost
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedSGHMC])
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, exhaustive(srnl.ReflectedSGHMC)])
 def test_a_tuned_network_predicts_better_than_one_held_to_its_worst_direction(kind):
     tuned = networks.log_loss("64-100-10", kind, None, seed=0)
     with mock.patch.object(networks, "WARM_UP", 0):
@@ -126,7 +126,7 @@ def test_the_average_aim_widens_a_gaussians_mean_variance_by_half_the_bias():
 
 @pytest.mark.parametrize("dense_limit", [0, 256])
 @pytest.mark.parametrize("scope", ["tensor", "row"])
-@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedHMC])
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, slow(srnl.ReflectedHMC)])
 def test_every_scope_gets_a_diagonal(kind, scope, dense_limit):
     """Without one, the widest coordinate would need a million steps."""
     sds = torch.tensor([0.01, 0.1, 1.0]).expand(2, 3), torch.tensor([10.0, 10.0])

@@ -30,6 +30,8 @@ SLOW = [
     ("regression, badly scaled", srnl.SRNSGLD),
     ("Poisson rates, minibatches", srnl.SRNSGLD),
 ]
+CHAINS = {"Beta(50, 0.1)": 192}
+"""Its long tail needs more than the usual 64 to measure its sd."""
 
 
 def draw(posterior, sampler, params, closure, steps):
@@ -47,7 +49,7 @@ def draw(posterior, sampler, params, closure, steps):
 )
 def test_the_law_is_right_and_quiet_and_mixes_as_predicted(name, kind):
     posterior = POSTERIORS[name]
-    sampler, params, closure = posterior.sampler(kind, 64, 0)
+    sampler, params, closure = posterior.sampler(kind, CHAINS.get(name, 64), 0)
     predicted, (mean, sd) = srnl.tune(sampler, closure).autocorrelation_time, posterior.reference()
     steps = max(500, math.ceil(30 * predicted))
     collector, draws = draw(posterior, sampler, params, closure, steps)
