@@ -75,7 +75,8 @@ def test_sets_and_estimators_under_another_default_device():
 
 
 def run_on_the_mock(folder, has_float64):
-    with mock_device(has_float64=has_float64) as device, device, unwarned():
+    lacks = {"has_float64": has_float64, "has_decompositions": has_float64}
+    with mock_device(**lacks) as device, device, unwarned():
         whole_run(device, folder / "dense", srnl.Ball(0.8))
         whole_run(device, folder / "low rank", srnl.Box(-1, [1.0] * SIZE), dense_limit=0)
 

@@ -1,4 +1,4 @@
-"""Factorised linear systems: each function returns a solver for batches of right-hand sides."""
+"""Matrix factorisations, and solvers that use them for batches of right-hand sides."""
 
 from __future__ import annotations
 
@@ -15,9 +15,22 @@ from torch_srnl.core.tensors import epsilon, identity, matvec, surely_all
 Solver = Callable[[Tensor], Tensor]
 
 
+def orthonormal_rows(rows: Tensor) -> Tensor:
+    """An orthonormal basis of the rows' span. It is found on the CPU, as a device may lack QR."""
+    return torch.linalg.qr(rows.cpu().mT).Q.mT.to(rows.device)
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    """The inverses, found on the CPU only if the device cannot, since a step must not wait."""
+    try:
+        return torch.linalg.inv_ex(matrices).inverse
+    except NotImplementedError:
+        return torch.linalg.inv_ex(matrices.cpu()).inverse.to(matrices.device)
+
+
 def dense_solver(matrix: Tensor) -> Solver:
     """For one matrix, or one for each vector."""
-    inverse = torch.linalg.inv_ex(matrix).inverse
+    inverse = _inverse(matrix)
     return lambda vectors: matvec(inverse, vectors)
 
 
@@ -32,7 +45,7 @@ def updated_solver(solve: Solver, left: Tensor, right: Tensor, scale: Tensor | N
     if scale is not None:
         columns = scale.unsqueeze(-1) * columns
         core = identity(core) + scale.unsqueeze(-1) * core
-    correction = matmul(columns, torch.linalg.inv_ex(core).inverse)
+    correction = matmul(columns, _inverse(core))
 
     def solve_updated(vectors: Tensor) -> Tensor:
         solution = solve(vectors)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_srnl.constraints import Capability
+from torch_srnl.core.linear import orthonormal_rows
 from torch_srnl.core.precision import host_float64, matmul, narrowed
 from torch_srnl.core.tensors import dot, norm, positive
 from torch_srnl.mobility import LowRankPreconditioner
@@ -209,7 +210,7 @@ class LowRankModel:
         rows = x.new_empty(min(_RANK + _OVERSAMPLING, part.size), part.size)
         rows.normal_(generator=self._generator)
         for _ in range(_SWEEPS):
-            basis, product = torch.linalg.qr(rows.mT).Q.mT, self._product()
+            basis, product = orthonormal_rows(rows), self._product()
             for direction, row in zip(basis, rows, strict=True):
                 vector = torch.zeros_like(x)
                 vector[:, part.columns] = flatten(scale * direction)
