@@ -12,6 +12,8 @@ from torch.autograd import _profiler_enabled
 from torch.optim import Optimizer
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
+from torch_srnl.optim.capture import refuse_capture
+
 
 def with_hooks(step: Callable[..., Any]) -> Callable[..., Any]:
     """Run hooks and label the profiler's trace as torch does, with two differences.
@@ -23,6 +25,7 @@ def with_hooks(step: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(step)
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        refuse_capture(self)
         local_hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
         watched = local_hooks or _global_optimizer_pre_hooks or _global_optimizer_post_hooks
         if not (watched or _profiler_enabled()) or "_within_hooks" in vars(self):
