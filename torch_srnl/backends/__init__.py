@@ -11,7 +11,7 @@ from torch_srnl.backends.banded.backend import BandedBackend
 from torch_srnl.backends.base import Backend, Counts, Proposal, StoredState
 from torch_srnl.backends.cpu.backend import FusedStep
 from torch_srnl.backends.fallback import WithFallback
-from torch_srnl.backends.gpu import require_triton_kind, triton_step
+from torch_srnl.backends.gpu import TritonBackend, require_triton_kind
 from torch_srnl.backends.small.backend import SmallStep
 from torch_srnl.backends.tensor import TensorBackend
 from torch_srnl.backends.transformed import TransformedBackend
@@ -47,7 +47,7 @@ def choose_backend(name: str, kernel: Kernel, packing: Packing) -> Backend:
     plain = _by_torch_operations(kernel, packing)
     if name == "triton" or (name == "auto" and like.is_cuda):
         fits = like.numel() and is_banded(kernel, like.shape[-1])
-        return WithFallback(triton_step, packing, plain) if fits else plain
+        return TritonBackend(packing, plain) if fits else plain
     for kind in (FusedStep, SmallStep) if name == "auto" else ():
         if kind.supports(kernel, packing):
             return WithFallback(kind, packing, plain)

@@ -19,6 +19,10 @@ class UnfinishedError(Exception):
     """A back end has met a step that it cannot take, and has changed nothing."""
 
 
+class LaunchError(Exception):
+    """A device's kernel did not compile or launch, and nothing has changed. Its cause says why."""
+
+
 class StoredState(NamedTuple):
     """A kernel's `State` as an optimizer keeps it: each field as one tensor for each parameter."""
 
@@ -43,7 +47,10 @@ class Proposal(Protocol):
         """`Info.force_energy`."""
 
     def commit(self, moving: Tensor | None = None) -> Counts:
-        """Write the step, for all vectors or for those flagged in ``(B, 1)``. It cannot fail."""
+        """Write the step, for all vectors or for those flagged in ``(B, 1)``.
+
+        It cannot fail in any back end that `choose_backend` returns.
+        """
 
     def events(self) -> Tensor:
         """`Info.events`, once the step is written."""

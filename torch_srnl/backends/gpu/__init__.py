@@ -1,18 +1,31 @@
 """The whole step in Triton, for a Ball, a Box or no set. Start reading at `backend.py`.
 
+This file decides whether Triton can be trusted, and hands the step to torch operations if not.
 Triton is optional and slow to import, so only this file is imported before a step needs it.
 """
 
 from __future__ import annotations
 
-from torch_srnl.backends.base import Backend
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.torch_version import TorchVersion
+
+from torch_srnl.backends.base import Backend, Counts, LaunchError, Proposal, StoredState
+from torch_srnl.backends.fallback import WithFallback
 from torch_srnl.core.compiler import CannotCompileError
-from torch_srnl.core.messages import warn
+from torch_srnl.core.messages import SamplerWarning, warn
 from torch_srnl.core.packing import Packing
 from torch_srnl.kernels import Kernel, Langevin
+from torch_srnl.noise import StepNoise
 
-_faults: dict[tuple[object, ...], str | None] = {}
-"""What the self-check of each kind of step has found on each device."""
+LEAST_TRITON = "3.4"
+"""It comes with torch 2.8. Version 3.2 has no gather, and 3.3 compiles one to quadratic code."""
+
+_faults: dict[Hashable, str | None] = {}
+"""What has gone wrong with each set of binaries on each device, or None if they are sound."""
 
 
 def require_triton_kind(kernel: Kernel) -> None:
@@ -24,33 +37,127 @@ def require_triton_kind(kernel: Kernel) -> None:
         )
 
 
+class TritonBackend(WithFallback):
+    """Triton's step until one of its kernels fails, and from then on the fallback's."""
+
+    def __init__(self, packing: Packing, fallback: Backend) -> None:
+        super().__init__(triton_step, packing, fallback)
+        self._postponed: SamplerWarning | None = None
+
+    def propose(
+        self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
+    ) -> Proposal:
+        if self._postponed is not None:
+            postponed, self._postponed = self._postponed, None
+            raise postponed
+        step = kernel, state, gradients, noise
+        try:
+            return _Retried(super().propose(*step), partial(self._after_failed_commit, *step))
+        except LaunchError as error:
+            self._give_up(kernel, error)
+        return self._fallback.propose(*step)
+
+    def _after_failed_commit(
+        self,
+        kernel: Kernel,
+        state: StoredState,
+        gradients: Sequence[Tensor],
+        noise: StepNoise,
+        error: LaunchError,
+    ) -> Proposal:
+        """Other blocks may be written already, so a warning that raises waits for the next step."""
+        try:
+            self._give_up(kernel, error)
+        except SamplerWarning as warning:
+            self._postponed = warning
+        return self._fallback.propose(kernel, state, gradients, noise)
+
+    def _give_up(self, kernel: Kernel, error: LaunchError) -> None:
+        assert isinstance(kernel, Langevin)
+        self._fast, like = self._fallback, self._packing.like
+        _record_fault(_binaries(kernel, like), like.device, "to launch", _first_cause(error))
+
+
+class _Retried:
+    """A proposal that gives way to another if the launch that would write it fails."""
+
+    def __init__(self, proposal: Proposal, retry: Callable[[LaunchError], Proposal]) -> None:
+        self._proposal, self._retry = proposal, retry
+        self.largest_drift, self.largest_energy = proposal.largest_drift, proposal.largest_energy
+
+    def squared_drifts(self) -> Tensor:
+        return self._proposal.squared_drifts()
+
+    def force_energies(self) -> Tensor:
+        return self._proposal.force_energies()
+
+    def events(self) -> Tensor:
+        return self._proposal.events()
+
+    def commit(self, moving: Tensor | None = None) -> Counts:
+        try:
+            return self._proposal.commit(moving)
+        except LaunchError as error:
+            self._proposal = self._retry(error)
+        return self._proposal.commit(moving)
+
+
 def triton_step(kernel: Langevin, packing: Packing) -> Backend:
-    """On a GPU, a like step on a small problem must first agree with the CPU's tensor path."""
-    like, geometry = packing.like, kernel.geometry
-    if not like.is_cpu:  # where Triton's interpreter runs it
-        kinds = type(kernel), type(geometry.region), geometry.mobility.symmetric
-        key = (like.device, like.dtype, *kinds, geometry.mobility.euclidean)
-        if key not in _faults:
-            _check(key, kernel, packing)
-        if _faults[key]:
-            raise CannotCompileError(_faults[key])
+    """The same binaries must first agree with the CPU's tensor path on a small problem."""
+    like = packing.like
+    key: Hashable = like.device  # until Triton has loaded, a fault concerns all of its kernels
+    fault = _faults.get(key)
+    if fault is None:
+        try:
+            _require_version()
+            from torch_srnl.backends.gpu.self_check import disagreement
+
+            key = _binaries(kernel, like)
+            fault = _faults[key] if key in _faults else disagreement(kernel, like)
+        except Exception as error:  # no Triton, no C compiler, an old driver or too large a kernel
+            fault = _first_cause(error)
+    if fault is not None:
+        _record_fault(key, like.device, "its check", fault)
+        raise CannotCompileError(fault)
+    _faults[key] = None
     from torch_srnl.backends.gpu.backend import TritonStep
 
     return TritonStep(kernel, packing)
 
 
-def _check(key: tuple[object, ...], kernel: Langevin, packing: Packing) -> None:
-    is_first = not any(_faults.values())
-    try:
-        from torch_srnl.backends.gpu.self_check import disagreement
+def _require_version() -> None:
+    import triton
 
-        fault = disagreement(kernel, packing.like)
-    except Exception as error:  # no Triton, no C compiler, an old driver or an old Triton
-        fault = f"{type(error).__name__}: {error}"
-    _faults[key] = fault
-    if fault and is_first:
+    if TorchVersion(triton.__version__) < LEAST_TRITON:
+        raise ImportError(
+            f"the kernels need Triton {LEAST_TRITON} or later, but {triton.__version__} is "
+            "installed; a newer torch brings a newer Triton"
+        )
+
+
+def _binaries(kernel: Langevin, like: Tensor) -> Hashable:
+    """Everything that decides which compiled kernels a step launches."""
+    from torch_srnl.backends.gpu.layout import shape_for
+
+    geometry, mobility = kernel.geometry, kernel.geometry.mobility
+    isotropic = mobility.preconditioner.low == mobility.preconditioner.high
+    kinds = type(kernel), type(geometry.region), mobility.symmetric, isotropic
+    return like.device, like.dtype, kinds, shape_for(geometry, like)
+
+
+def _first_cause(error: BaseException) -> str:
+    """Triton's compiler wraps an error once for each call, and puts source before its message."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return f"{type(error).__name__}: {getattr(error, 'error_message', None) or error}"
+
+
+def _record_fault(key: Hashable, device: torch.device, failed: str, fault: str) -> None:
+    """Remember a fault, and warn if it is the first in this process."""
+    is_first, _faults[key] = not any(_faults.values()), fault
+    if is_first:
         warn(
-            f"Triton's step has failed its check on {packing.like.device}, so torch operations "
-            "take over. The law is the same, but steps are slower; backend='tensor' skips the "
-            f"check. The cause: {fault.splitlines()[0]}"
+            f"Triton's step has failed {failed} on {device}, so torch operations take over. The "
+            "law is the same, but steps are slower; backend='tensor' does without Triton. The "
+            f"cause: {fault.splitlines()[0]}"
         )

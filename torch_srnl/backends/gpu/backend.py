@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_srnl.backends.band import coupling, links
-from torch_srnl.backends.base import Counts, StoredState, UnfinishedError
+from torch_srnl.backends.base import Counts, LaunchError, StoredState, UnfinishedError
 from torch_srnl.backends.gpu import passes
 from torch_srnl.backends.gpu import tables as t
-from torch_srnl.backends.gpu.layout import cut, halo_for
+from torch_srnl.backends.gpu.layout import Shape, cut, halo_for, shape_for
 from torch_srnl.backends.gpu.plans import plan
 from torch_srnl.backends.nodes import PRODUCTS, chebyshev_nodes
 from torch_srnl.backends.reports import InformedStep
@@ -36,21 +37,35 @@ _USUAL_PASSES, _BLIND_PASSES = 2, 5
 """In a ball: before the first look at the result, and in all in a step that never waits."""
 
 _TOUCHED, _PHASE = int(t.TOUCHED), int(t.PHASE)
-_PLAN_TILE = 256
-_LANES_A_WARP = 256
+
+
+@contextmanager
+def _launching() -> Iterator[None]:
+    """Tell the failures of Triton and of the driver, which have many types, from bad input."""
+    try:
+        yield
+    except Exception as error:
+        raise LaunchError from error
 
 
 class TritonStep(InformedStep):
-    """For a kernel that `is_banded`. Between `propose` and `commit` it is the `Proposal`."""
+    """For a kernel that `is_banded`. Between `propose` and `commit` it is the `Proposal`.
 
-    def __init__(self, kernel: Langevin, packing: Packing) -> None:
+    Both raise `LaunchError` if a kernel does not compile or launch. A single launch writes the
+    whole step, so nothing has changed by then.
+
+    Args:
+        shape: the one to compile for, if not the one that suits the packing.
+    """
+
+    def __init__(self, kernel: Langevin, packing: Packing, shape: Shape | None = None) -> None:
         like, geometry = packing.like, kernel.geometry
         mobility, region, size = geometry.mobility, geometry.region, like.shape[-1]
         self._like, self._counts_a_tensor = like, [packing.count * each for each in packing.widths]
         self._kinetic, self._linked = isinstance(kernel, Kinetic), not mobility.symmetric
         self._in_ball, strength = isinstance(region, Ball), coupling(mobility, size)
-        halo = 0 if not self._linked else 1 if region is None else halo_for(strength, epsilon(like))
-        layout = self._layout = cut(packing, halo if strength else 0)
+        self._shape = shape or shape_for(geometry, like)
+        layout = self._layout = cut(packing, halo_for(geometry, like), self._shape.lanes)
         nodes, interpolation = chebyshev_nodes(mobility.preconditioner)
         self._terms = len(nodes) if self._kinetic else 0
         sums = int(t.MOMENTS) + PRODUCTS * len(nodes) if self._kinetic else int(t.OVERDAMPED_SUMS)
@@ -97,6 +112,32 @@ class TritonStep(InformedStep):
         most = max(int(job[t.CAP]), _BLIND_PASSES) if may_wait() else _BLIND_PASSES
         most = 1 if not self._in_ball else _USUAL_PASSES if self._kinetic else most
         job[t.LAST_PASS], job[t.MOVING] = most - 1, 0
+        with _launching():
+            table = self._search(most)
+        if may_wait() and (table[:, _PHASE] == int(t.UNRESOLVED)).any():
+            raise UnfinishedError
+        drift, energy = table[:, :_TOUCHED].to(like.dtype).split(1, -1)
+        super().__init__(Info(drift, table[:, _TOUCHED:_PHASE] > 0, energy))
+        return self
+
+    def commit(self, moving: Tensor | None = None) -> Counts:
+        with _launching():
+            if moving is not None:
+                flags = moving.to(self._like.device).contiguous()
+                self._job[t.MOVING] = flags.data_ptr()
+                self._upload()
+            if self._linked:
+                options = {key: self._options[key] for key in ("KIND", "DTYPE")}
+                self._over_pieces(passes.copy_out, **options)
+            else:
+                self._pass(1, commit=True)
+        for loan in self._loans[:: t.VELOCITIES]:  # the values, and any velocities
+            loan.write_back()
+        self._loans = []
+        return self._counts(moving)
+
+    def _search(self, most: int) -> Tensor:
+        """Take up to so many passes, and return each vector's `Info` and phase."""
         self._upload()
         table = told = self._vectors[:, : _PHASE + 1]
         for number in range(most):
@@ -104,28 +145,9 @@ class TritonStep(InformedStep):
             self._plan(number)
             if may_wait() and number + 1 >= min(_USUAL_PASSES, most):
                 table = told.cpu()
-                if (table[:, _PHASE] == int(t.UNRESOLVED)).any():
-                    raise UnfinishedError
-                if (table[:, _PHASE] == int(t.DONE)).all():
+                if (table[:, _PHASE] >= int(t.DONE)).all():
                     break
-        drift, energy = table[:, :_TOUCHED].to(like.dtype).split(1, -1)
-        super().__init__(Info(drift, table[:, _TOUCHED:_PHASE] > 0, energy))
-        return self
-
-    def commit(self, moving: Tensor | None = None) -> Counts:
-        if moving is not None:
-            flags = moving.to(self._like.device).contiguous()
-            self._job[t.MOVING] = flags.data_ptr()
-            self._upload()
-        if self._linked:
-            options = {key: self._options[key] for key in ("KIND", "DTYPE")}
-            self._over_pieces(passes.copy_out, **options)
-        else:
-            self._pass(1, commit=True)
-        for loan in self._loans[:: t.VELOCITIES]:  # the values, and any velocities
-            loan.write_back()
-        self._loans = []
-        return self._counts(moving)
+        return table
 
     def _pass(self, number: int, *, commit: bool) -> None:
         options = self._options | {"COMMIT": commit}
@@ -136,12 +158,11 @@ class TritonStep(InformedStep):
 
     def _over_pieces(self, function: Any, *arguments: int, **options: Any) -> None:
         rows, lanes = self._layout.rows, self._layout.lanes
-        shape = {"ROWS": rows, "LANES": lanes, "num_warps": rows * lanes // _LANES_A_WARP}
+        shape = {"ROWS": rows, "LANES": lanes, "num_warps": self._shape.warps}
         self._launch(function, len(self._layout.pieces), *arguments, **shape, **options)
 
     def _plan(self, number: int) -> None:
-        lanes = min(triton.next_power_of_2(int(self._layout.counts.max())), _PLAN_TILE)
-        shape = {"ROWS": min(_PLAN_TILE // lanes, 32), "LANES": lanes}
+        shape = {"ROWS": self._shape.plan_rows, "LANES": self._shape.plan_lanes}
         kinds = {"LINKED": self._linked, "TERMS": self._terms}
         self._launch(plan, len(self._like), number, **shape, **kinds, **self._options)
 

@@ -17,7 +17,7 @@ _LEAST_EXPONENTIAL = tl.constexpr(LEAST_EXPONENTIAL)
 
 
 class Window(NamedTuple):
-    """The first six have a number for each row, and the others one for each lane."""
+    """The first seven have a number for each row, and the others one for each lane."""
 
     piece: tl.tensor
     entry: tl.tensor
@@ -28,8 +28,9 @@ class Window(NamedTuple):
     active: tl.tensor
     first_draw: tl.tensor
     """The place of lane 0 among all the elements, which is a multiple of four."""
+    start: tl.tensor
+    """The place of lane 0 in the vector."""
     lane: tl.tensor
-    position: tl.tensor
     valid: tl.tensor
     """Within the vector."""
     core: tl.tensor
@@ -53,19 +54,23 @@ def find_window(
         active = active & (flags != 0) & (tl.load(state + t.DRIFT) < float("inf"))
     else:
         active = active & (fresh | (tl.load(state + t.PHASE) < t.DONE))
-    lane, start, first = (
-        tl.arange(0, LANES)[None, :],
-        tl.load(entry + t.WINDOW),
-        tl.load(entry + t.FIRST),
-    )
-    position, size = start + lane, tl.load(entry + t.SIZE)
-    valid = active & (position >= 0) & (position < size)
-    core = valid & (position >= first) & (position < first + tl.load(job + t.SPAN))
+    lane, start = tl.arange(0, LANES)[None, :], tl.load(entry + t.WINDOW)
+    first, end = tl.load(entry + t.FIRST) - start, tl.load(entry + t.SIZE) - start
+    valid = active & _between(lane, -start, end)
+    core = valid & _between(lane, first, first + tl.load(job + t.SPAN))
     origin = tl.load(entry + t.CHAIN) * tl.load(job + t.LINE) + tl.load(entry + t.ORIGIN)
-    has_next = valid & (position + 1 < size) & (lane + 1 < LANES)
+    has_next = valid & _between(lane + 1, -start, end) & (lane + 1 < LANES)
     return Window(
-        piece, entry, state, vector, active, origin + start, lane, position, valid, core, has_next
+        piece, entry, state, vector, active, origin + start, start, lane, valid, core, has_next
     )
+
+
+@triton.jit
+def _between(lane: tl.tensor, first: tl.tensor, end: tl.tensor) -> tl.tensor:
+    """Flags ``first <= lane < end``. The bounds are cut to 32 bits, which halves the registers."""
+    first = tl.minimum(tl.maximum(first, 0), lane.shape[1] + 1).to(tl.int32)
+    end = tl.minimum(tl.maximum(end, 0), lane.shape[1] + 1).to(tl.int32)
+    return (lane >= first) & (lane < end)
 
 
 @triton.jit
@@ -77,10 +82,10 @@ def _within(
     words = job + t.TENSOR_TABLE + tl.minimum(tensor, last) * t.TENSOR_WORDS
     start = tl.load(words + t.START)
     width = tl.load(words + t.TENSOR_WORDS + t.START) - start
-    offset = tl.load(window.entry + t.ORIGIN) - start + window.position
+    offset = tl.load(window.entry + t.ORIGIN) - start + window.start
     base = tl.load(words + WHICH).to(tl.pointer_type(DTYPE))
-    inside = (tensor <= last) & (offset >= 0) & (offset < width)
-    return base + tl.load(window.entry + t.CHAIN) * width + offset, inside
+    inside = (tensor <= last) & _between(window.lane, -offset, width - offset)
+    return base + tl.load(window.entry + t.CHAIN) * width + offset + window.lane, inside
 
 
 @triton.jit
@@ -112,17 +117,28 @@ def write(job: tl.tensor, window: Window, WHICH: tl.constexpr, values: tl.tensor
 
 @triton.jit
 def profile(job: tl.tensor, window: Window, WHICH: tl.constexpr, DTYPE: tl.constexpr) -> tl.tensor:
-    """A number for each coordinate, and 1 outside the vector."""
-    index = window.position & tl.load(job + WHICH + 1)
-    return tl.load(t.address(job, WHICH, DTYPE) + index, window.valid, other=1.0)
+    """A number for each coordinate, and 1 outside the vector.
+
+    A lane's position is split into an even number for its row and a small one, of 32 bits.
+    """
+    mask = tl.load(job + WHICH + 1)
+    even = window.start & -2
+    index = ((window.start - even).to(tl.int32) + window.lane) & mask.to(tl.int32)
+    return tl.load(t.address(job, WHICH, DTYPE) + (even & mask) + index, window.valid, other=1.0)
 
 
 @triton.jit
 def shifted(window: Window, values: tl.tensor, PLACES: tl.constexpr) -> tl.tensor:
-    """The value so many lanes further on, or zero."""
-    lane = tl.broadcast_to(window.lane + PLACES, values.shape)
-    there = (lane >= 0) & (lane < values.shape[1])
-    return tl.where(there, tl.gather(values, tl.where(there, lane, 0), 1), 0.0)
+    """The value so many lanes further on, or zero.
+
+    The windows are laid end to end first. For a gather along the rows of a matrix, Triton gives
+    each row to one warp, and emits a shuffle for every pair of a thread's elements.
+    """
+    SIZE: tl.constexpr = values.shape[0] * values.shape[1]
+    source = (tl.arange(0, SIZE) + PLACES) & (SIZE - 1)
+    moved = tl.reshape(tl.gather(tl.reshape(values, [SIZE]), source, 0), values.shape)
+    lane = window.lane + PLACES
+    return tl.where((lane >= 0) & (lane < values.shape[1]), moved, 0.0)
 
 
 @triton.jit
