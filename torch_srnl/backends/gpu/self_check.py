@@ -20,6 +20,9 @@ _RATES = Rates(lr=1e-4, num_data=3.0, weight_decay=10.0, temperature=0.7)
 _SPREAD = 0.1
 """The sd of the starting points, before they are projected on a set that is a little smaller."""
 
+_INSIDE = 0.998
+"""The starts are then scaled by this. From the wall itself, a grazing flight magnifies rounding."""
+
 _SPARE_LANES = 5
 """A vector this much shorter than a window fits it, and its odd size varies the rows' alignment."""
 
@@ -36,14 +39,15 @@ _REPORT_TOLERANCE = 1e-3
 def disagreement(kernel: Langevin, like: Tensor) -> str | None:
     """How the binaries that would step vectors such as ``like`` go wrong, or None if they do not.
 
-    They take one step of a small problem, whose chains start at the wall. The first is held still.
+    They take one step of a small problem, whose chains start by the wall. The first is held still.
     """
     shape, noise = shape_for(kernel.geometry, like), Stream.of("self-check").at(3)
     packing = _small_packing(shape, like)
     host = torch.empty(packing.like.shape, dtype=like.dtype, device="cpu")
     kernel = type(kernel)(_like_geometry(kernel.geometry, host), _RATES)
     x, region = _SPREAD * noise.branch("start").normal(host), kernel.geometry.region
-    start = kernel.init(x if region is None else region.project(x), noise.branch("velocity"))
+    x = x if region is None else _INSIDE * region.project(x)
+    start = kernel.init(x, noise.branch("velocity"))
     gradient = noise.branch("gradient").normal(host) - x / _SPREAD
     moving = torch.arange(len(host), device="cpu").unsqueeze(-1) > 0
     end, info = kernel.step(start, gradient, noise)
