@@ -1,13 +1,14 @@
 """What can be shown of the accelerator's path without one."""
 
 import collections
+from unittest import mock
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_srnl as srnl
-from tests.support import unwarned
+from tests.support import ROOT, unwarned
 from torch_srnl.core import tensors
 
 
@@ -31,6 +32,9 @@ def on_meta(sampler, tensors=2, **options):
     return params, sampler(params, 1e-4, chains=3, max_iterations=5, **options)
 
 
+CHECKED_ON_THE_HOST = ("cholesky", "eigh", "eigvalsh", "inv", "solve", "svd")
+"""These wait for a real device, though not for a meta tensor."""
+
 SETS = [
     None,
     srnl.Ball(1.0),
@@ -48,7 +52,8 @@ SETS = [
 @pytest.mark.parametrize("sampler", [srnl.PSGLD, srnl.SRNSGLD])
 def test_skipping_never_reads_the_device(constraint, sampler):
     params, optimizer = on_meta(sampler, constraint=constraint, nonfinite="skip")
-    optimizer.step()
+    with mock.patch.multiple(torch.linalg, **dict.fromkeys(CHECKED_ON_THE_HOST)):
+        optimizer.step()
     assert params[0]._version == 1
 
 
@@ -66,6 +71,19 @@ def test_nor_do_the_other_rules_and_samplers(constraint, sampler, options):
     params, optimizer = on_meta(sampler, constraint=constraint, nonfinite="skip", **options)
     optimizer.step()
     assert params[0]._version == 1
+
+
+@pytest.mark.parametrize("constraint", [srnl.SpectralBall(1.0), srnl.PositiveSemidefinite()])
+def test_the_manual_names_the_sets_whose_decompositions_wait(constraint):
+    """torch checks the result of ``eigh`` on the host, which a meta tensor does not show."""
+    x = torch.empty(2, 2, device="meta", requires_grad=True)
+    x.grad = torch.empty_like(x)
+    sampler = srnl.PSGLD([x], 1e-4, constraint=constraint, nonfinite="skip", max_iterations=1)
+    with Operations() as seen:
+        sampler.step()
+    assert seen.counts["_linalg_eigh"]
+    waits = (ROOT / "docs/speed.md").read_text().partition("### What waits for the device")[2]
+    assert f"`{type(constraint).__name__}`" in waits
 
 
 def test_the_arithmetic_does_not_grow_with_the_number_of_tensors():

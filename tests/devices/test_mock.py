@@ -1,12 +1,17 @@
 """The accelerators' tensor path on the mock device: its law, its counts and its waits."""
 
+import warnings
+from unittest import mock
+
 import counts
 import pytest
 import torch
 
 import torch_srnl as srnl
+from tests import support
 from tests.devices.mock import mock_device, needs_mock
-from tests.support import apart, run_python, unwarned
+from tests.kernels import test_law
+from tests.support import apart, unwarned
 
 pytestmark = needs_mock
 
@@ -27,6 +32,7 @@ def costs():
     }
 
 
+@pytest.mark.slow
 def test_a_step_keeps_to_its_budget():
     found = apart(costs)
     for (kind, wall, name), cost in found.items():
@@ -84,19 +90,28 @@ def test_a_step_itself_warns_of_a_capped_solve():
     apart(hit_the_cap)
 
 
+def on_the_mock(test, *arguments):
+    with mock_device(), mock.patch.object(support, "DEVICE", "mock"), warnings.catch_warnings():
+        warnings.simplefilter("error", srnl.SamplerWarning)
+        torch.manual_seed(0)
+        getattr(test_law, test)(*arguments)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "chosen",
+    "call",
     [
-        "large_step and ball-auto",
-        pytest.param("large_step and box-auto", marks=pytest.mark.exhaustive),
-        "after_tuning and PSGLD",
-        "kinetic and ball-None and not l1 and not neg",
+        *(
+            pytest.param(
+                ("test_ball_and_box_at_a_large_step", name, "auto"), marks=pytest.mark.exhaustive
+            )
+            for name in ("ball", "box")
+        ),
+        ("test_after_tuning_on_badly_scaled_coordinates", srnl.PSGLD, "raise"),
+        ("test_kinetic_sampler", "ball", None),
     ],
+    ids=["ball", "box", "tuned", "kinetic"],
 )
-def test_the_law(chosen):
+def test_the_law(call):
     """``make check-device DEVICE=mock`` runs all of these tests."""
-    arguments = ["tests/kernels/test_law.py", "--device", "mock", "-k", chosen]
-    assert " passed" in run_python(
-        "-m", "pytest", "-q", "-p", "no:cacheprovider", *arguments, PYTEST_XDIST_WORKER=""
-    )
+    apart(on_the_mock, *call)

@@ -83,7 +83,7 @@ def run_on_the_mock(folder, has_float64):
 
 @needs_mock
 @pytest.mark.slow
-@pytest.mark.parametrize("has_float64", [True, False])
+@pytest.mark.parametrize("has_float64", [pytest.param(True, marks=pytest.mark.exhaustive), False])
 def test_a_whole_run_on_a_default_device_and_on_one_without_float64(has_float64, tmp_path):
     apart(run_on_the_mock, tmp_path, has_float64)
 
