@@ -52,8 +52,10 @@ SETS = [
 @pytest.mark.parametrize("sampler", [srnl.PSGLD, srnl.SRNSGLD])
 def test_skipping_never_reads_the_device(constraint, sampler):
     params, optimizer = on_meta(sampler, constraint=constraint, nonfinite="skip")
-    with mock.patch.multiple(torch.linalg, **dict.fromkeys(CHECKED_ON_THE_HOST)):
+    spies = {name: mock.Mock(wraps=getattr(torch.linalg, name)) for name in CHECKED_ON_THE_HOST}
+    with mock.patch.multiple(torch.linalg, **spies):
         optimizer.step()
+    assert all(call.args[0].is_cpu for spy in spies.values() for call in spy.call_args_list)
     assert params[0]._version == 1
 
 

@@ -6,8 +6,9 @@ Triton is optional and slow to import, so only this file is imported before a st
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -24,7 +25,9 @@ from torch_srnl.noise import StepNoise
 LEAST_TRITON = "3.4"
 """It comes with torch 2.8. Version 3.2 has no gather, and 3.3 compiles one to quadratic code."""
 
-_faults: dict[Hashable, str | None] = {}
+_Key: TypeAlias = tuple[object, ...]
+
+_faults: dict[_Key, str | None] = {}
 """What has gone wrong with each set of binaries on each device, or None if they are sound."""
 
 
@@ -105,7 +108,7 @@ class _Retried:
 def triton_step(kernel: Langevin, packing: Packing) -> Backend:
     """The same binaries must first agree with the CPU's tensor path on a small problem."""
     like = packing.like
-    key: Hashable = like.device  # until Triton has loaded, a fault concerns all of its kernels
+    key: _Key = (like.device,)  # until Triton has loaded, a fault concerns all of its kernels
     fault = _faults.get(key)
     if fault is None:
         try:
@@ -135,7 +138,7 @@ def _require_version() -> None:
         )
 
 
-def _binaries(kernel: Langevin, like: Tensor) -> Hashable:
+def _binaries(kernel: Langevin, like: Tensor) -> _Key:
     """Everything that decides which compiled kernels a step launches."""
     from torch_srnl.backends.gpu.layout import shape_for
 
@@ -152,7 +155,7 @@ def _first_cause(error: BaseException) -> str:
     return f"{type(error).__name__}: {getattr(error, 'error_message', None) or error}"
 
 
-def _record_fault(key: Hashable, device: torch.device, failed: str, fault: str) -> None:
+def _record_fault(key: _Key, device: torch.device, failed: str, fault: str) -> None:
     """Remember a fault, and warn if it is the first in this process."""
     is_first, _faults[key] = not any(_faults.values()), fault
     if is_first:
