@@ -60,6 +60,7 @@ def test_cpu_parameters_under_another_default_device(dense_limit, tmp_path):
         whole_run("cpu", tmp_path, srnl.Ball(0.8), dense_limit=dense_limit)
 
 
+@pytest.mark.slow
 def test_sets_and_estimators_under_another_default_device():
     z, X = torch.randn(3, SIZE), np.random.default_rng(0).normal(size=(30, 2))
     with torch.device("meta"):
@@ -118,6 +119,7 @@ def tune_with_a_change_of_variables(device, kind):
     assert srnl.Simplex().contains(x.detach().cpu()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedHMC])
 def test_a_change_of_variables_under_another_default_device(kind):
     with torch.device("meta"):
