@@ -60,6 +60,7 @@ def test_cpu_parameters_under_another_default_device(dense_limit, tmp_path):
         whole_run("cpu", tmp_path, srnl.Ball(0.8), dense_limit=dense_limit)
 
 
+@pytest.mark.slow
 def test_sets_and_estimators_under_another_default_device():
     z, X = torch.randn(3, SIZE), np.random.default_rng(0).normal(size=(30, 2))
     with torch.device("meta"):
@@ -75,14 +76,15 @@ def test_sets_and_estimators_under_another_default_device():
 
 
 def run_on_the_mock(folder, has_float64):
-    with mock_device(has_float64=has_float64) as device, device, unwarned():
+    lacks = {"has_float64": has_float64, "has_decompositions": has_float64}
+    with mock_device(**lacks) as device, device, unwarned():
         whole_run(device, folder / "dense", srnl.Ball(0.8))
         whole_run(device, folder / "low rank", srnl.Box(-1, [1.0] * SIZE), dense_limit=0)
 
 
 @needs_mock
 @pytest.mark.slow
-@pytest.mark.parametrize("has_float64", [True, False])
+@pytest.mark.parametrize("has_float64", [pytest.param(True, marks=pytest.mark.exhaustive), False])
 def test_a_whole_run_on_a_default_device_and_on_one_without_float64(has_float64, tmp_path):
     apart(run_on_the_mock, tmp_path, has_float64)
 
@@ -117,6 +119,7 @@ def tune_with_a_change_of_variables(device, kind):
     assert srnl.Simplex().contains(x.detach().cpu()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedHMC])
 def test_a_change_of_variables_under_another_default_device(kind):
     with torch.device("meta"):
