@@ -18,8 +18,6 @@ triton = pytest.importorskip(
     "triton", gpu.LEAST_TRITON, reason="Triton comes with torch's CUDA builds"
 )
 
-pytestmark = pytest.mark.xdist_group("triton")
-
 
 @pytest.fixture(scope="module")
 def interpret():

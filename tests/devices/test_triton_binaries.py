@@ -13,8 +13,6 @@ from torch_srnl.backends.gpu import LEAST_TRITON
 
 triton = pytest.importorskip("triton", LEAST_TRITON, reason="Triton comes with torch's CUDA builds")
 
-pytestmark = pytest.mark.xdist_group("triton's compiler")
-
 ARCHITECTURES = (75, 80, 90)
 DTYPES = (torch.float32, torch.float64)
 

@@ -272,7 +272,7 @@ def test_a_network_resumes_with_its_tuned_settings_and_the_collector_sees_no_war
 
 @pytest.fixture(scope="module")
 def large_target():
-    """The report, and standardised draws along the stiff directions and of every 500th coordinate."""
+    """The report, and standardised draws of the stiff directions and every 500th coordinate."""
     torch.manual_seed(0)
     size, chains = 3000, 24
     scales, stiff = torch.logspace(-1, 1, size), torch.linalg.qr(torch.randn(size, 3)).Q
