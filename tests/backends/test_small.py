@@ -9,6 +9,7 @@ import torch_srnl as srnl
 from tests.backends.paths import assert_paths_agree, only_fused
 from tests.constraints.catalogue import MATRIX, MOBILITIES, SETS, SIZE
 from tests.support import unwarned
+from torch_srnl.constraints.base import PIVOTING_SIZE
 from torch_srnl.kernels.hamiltonian import Leapfrog
 
 POLYHEDRA = [
@@ -58,6 +59,42 @@ def test_the_overdamped_kernel(name, mobility, force):
     } | far_enough(name)
     counts = assert_paths_agree(SHAPES, 1e-7, constraint=SETS[name][0], **options)
     assert counts["wall_contacts"]
+
+
+LONG = PIVOTING_SIZE + 8
+LONG_POLYHEDRA = {
+    "ordered": srnl.Ordered(),
+    "ordered box": srnl.Intersection(srnl.Ordered(), srnl.Box(0, 2 / LONG)),
+    "ordered simplex": srnl.Intersection(srnl.Simplex(), srnl.Ordered()),
+    "capped simplex": srnl.Intersection(srnl.Simplex(), srnl.Box(0, 2 / LONG)),
+    "product": srnl.Product((srnl.Ordered(), LONG - 5), (srnl.Box(0, 2 / LONG), 5)),
+    "each row": srnl.Product((srnl.EachRow(srnl.Ordered()), (2, LONG // 2))),
+}
+
+
+@pytest.mark.parametrize(
+    ("skew", "preconditioner"), [(0.0, None), (0.0, torch.linspace(0.5, 2, LONG)), (1.0, None)]
+)
+@pytest.mark.parametrize("name", LONG_POLYHEDRA)
+def test_corners_agree_where_the_tensor_path_stops_pivoting(name, skew, preconditioner):
+    start, noise = torch.rand(4, LONG, dtype=torch.float64).sort().values, 0.6 / LONG**2
+    start = 0.95 * start / start.sum(-1, keepdim=True) + 0.05 / LONG
+    options = {"skew": skew, "preconditioner": preconditioner, "chains": 4, "seed": 0}
+
+    def step(backend):
+        x = start.clone().requires_grad_()
+        with unwarned():
+            sampler = srnl.SRNSGLD(
+                [x], noise**2 / 2, constraint=LONG_POLYHEDRA[name], backend=backend, **options
+            )
+        x.grad = torch.zeros_like(x)
+        sampler.step()
+        assert sampler.diagnostics()["wall_contacts"]
+        return x.detach()
+
+    with only_fused():
+        compiled = step("auto")
+    torch.testing.assert_close(compiled, step("tensor"), atol=1e-6 * noise, rtol=0)
 
 
 @FORCES

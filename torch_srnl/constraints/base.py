@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.plain import Declared
-from torch_srnl.core.precision import full_precision
+from torch_srnl.core.precision import full_precision, narrowed, widened
 from torch_srnl.core.tensors import dot, epsilon, may_read, surely_all, working_dtype
 from torch_srnl.mobility import Covariance, Mobility, Plane
-from torch_srnl.solvers import Solution
+from torch_srnl.solvers import Solution, tolerance
 from torch_srnl.solvers.complementarity import push_inside
+from torch_srnl.solvers.conjugate import conjugate_gradients
 from torch_srnl.solvers.rays import exit_time
 from torch_srnl.solvers.splitting import split
 
@@ -34,6 +35,12 @@ PIVOTING_SIZE, _DENSE_PIVOTING_SIZE = 32, 1024
 
 _BARRIER_SIZE = 128
 """The same for the barrier method, which stands in for pivoting where a step may not wait."""
+
+_ACTIVE_TOLERANCES = 100
+"""A face may be pushing if a solve ended within this multiple of the solvers' tolerance of it."""
+
+_ACTIVE_ROUNDING = 64
+"""Or if it ended within these units of rounding of the point's largest coordinate."""
 
 Exponentials = Callable[[Tensor, int], Tensor]
 """Given a batch and a width, that many fresh draws from Exp(1) for each vector."""
@@ -115,6 +122,9 @@ class ConvexSet(Constraint):
     """
 
     capabilities = Capability.PROJECTION
+
+    is_polyhedron = False
+    """Whether every depth is an affine function."""
 
     corner_corrections = 0
     """How often the bridge rule corrects its margins for the pushes of neighbouring faces."""
@@ -291,6 +301,31 @@ class ConvexSet(Constraint):
         if normals is None:
             return None
         return push_inside(z, self.depth(z) - margin, normals, mobility, cap)
+
+    def pushes(
+        self, z: Tensor, y: Tensor, margin: Tensor, mobility: Mobility, cap: int
+    ) -> Tensor | None:
+        """`Solution.pushes` for the skew projection y of z, from a solver that did not keep them.
+
+        The normal ``M^-1 (y - z)`` is a weighted sum of the normals of the faces that y lies on.
+        Least squares finds the weights. The result is None unless the set is a polyhedron.
+        """
+        if not self.is_polyhedron or (normal := mobility.solve(y - z)) is None:
+            return None
+        moved, size = (each.abs().amax(-1, keepdim=True) for each in (y - z, z))
+        near = _ACTIVE_TOLERANCES * tolerance(z) * moved + _ACTIVE_ROUNDING * epsilon(z) * size
+        wide = widened(y)
+        active = (self.depth(y) - margin <= near).to(wide.device)
+
+        def on_active_faces(direction: Tensor) -> Tensor:
+            return self.slopes(wide, mobility.flatten(direction)).where(active, 0.0)
+
+        weights = conjugate_gradients(
+            lambda weights: on_active_faces(self.normal_sum(wide, weights)),
+            on_active_faces(widened(normal)),
+            cap,
+        )
+        return narrowed(weights, z).clamp_min(0) * self.normal_variance(z, mobility.covariance(z))
 
 
 def worth_writing_out(z: Tensor, mobility: Mobility) -> bool:

@@ -41,6 +41,7 @@ class Box(ConvexSet):
     """
 
     capabilities = Capability.FACES | Capability.RAY_EXIT
+    is_polyhedron = True
 
     def __init__(self, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
         low, high = aligned(low=low, high=high)

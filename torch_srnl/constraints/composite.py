@@ -47,6 +47,10 @@ class Composite(ConvexSet):
             found |= Capability.RAY_EXIT
         return found
 
+    @property
+    def is_polyhedron(self) -> bool:  # type: ignore[override]
+        return all(region.is_polyhedron for region in self.regions)
+
     def holds(self, x: Tensor, precision: float) -> Tensor:
         inside = torch.ones_like(x[:, 0], dtype=torch.bool)
         for region, layout in self.members(x.shape[-1]):

@@ -11,11 +11,7 @@ from torch.nn.functional import pad
 from torch_srnl.constraints.base import Capability, ConvexSet, axis_vectors, first_face_crossed
 from torch_srnl.core.precision import narrowed, widened
 from torch_srnl.mobility import Covariance, Mobility
-from torch_srnl.solvers import Solution
 from torch_srnl.solvers.isotonic import isotonic
-
-_NEARLY_INFINITE = 1e8
-"""At this multiple s of M's inverse size, ``s (I + s M)^-1`` is M's inverse to float32's digits."""
 
 
 class Ordered(ConvexSet):
@@ -30,6 +26,7 @@ class Ordered(ConvexSet):
     """
 
     capabilities = Capability.FACES | Capability.RAY_EXIT
+    is_polyhedron = True
     corner_corrections, kept_push = 2, 0.5
 
     def _arguments(self) -> dict[str, Any]:
@@ -67,11 +64,11 @@ class Ordered(ConvexSet):
     def face_normals(self, size: int) -> Tensor | None:
         return torch.eye(size, dtype=torch.float64, device="cpu").diff(dim=0) if size > 1 else None
 
-    def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
-        points, solved, pushes = super().skew_project(z, margin, mobility, cap)
-        if pushes is None:  # each face's multiplier is a partial sum of the normal M^-1 (y - z)
-            scale = z.new_full((1, 1), _NEARLY_INFINITE / mobility.bounds[0])
-            invert = mobility.cached("inverse", lambda: mobility.resolvent(scale, z))
-            multipliers = -(scale * invert(points - z)).cumsum(-1)[:, :-1]
-            pushes = multipliers.clamp_min(0) * self.normal_variance(z, mobility.covariance(z))
-        return Solution(points, solved, pushes)
+    def pushes(
+        self, z: Tensor, y: Tensor, margin: Tensor, mobility: Mobility, cap: int
+    ) -> Tensor | None:
+        """Each face's weight is a partial sum of the normal, so there is nothing to solve."""
+        if (normal := mobility.solve(y - z)) is None:
+            return None
+        weights = -normal.cumsum(-1)[:, :-1]
+        return weights.clamp_min(0) * self.normal_variance(z, mobility.covariance(z))

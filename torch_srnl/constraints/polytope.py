@@ -51,6 +51,7 @@ class Polytope(ConvexSet):
     """
 
     capabilities = Capability.FACES | Capability.RAY_EXIT
+    is_polyhedron = True
     corner_corrections = 2
 
     def __init__(

@@ -64,6 +64,7 @@ class Simplex(ConvexSet):
     """
 
     capabilities = Capability.FACES | Capability.RAY_EXIT
+    is_polyhedron = True
 
     def __init__(self, total: float = 1.0) -> None:
         self.total = checks.number("Simplex's total", total, above=0)

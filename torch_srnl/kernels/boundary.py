@@ -113,10 +113,13 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
         for corrections_left in reversed(range(corner_corrections(region, mobility) + 1)):
             margin = region.fit_margin(bridge_margin(before, push, threshold, farthest), z)
             found = region.skew_project(z, margin, frozen, cap)
-            if found.pushes is None or not corrections_left:
+            pushes = found.pushes
+            if pushes is None and corrections_left:
+                pushes = region.pushes(z, found.points, margin, frozen, cap)
+            if pushes is None or not corrections_left:
                 break
             # In a corner, the other faces' pushes are part of each face's path.
-            corrected = bridge_push(before, region.depth(found.points) - found.pushes, threshold)
+            corrected = bridge_push(before, region.depth(found.points) - pushes, threshold)
             push = corrected.maximum(region.kept_push * push)
         return Outcome.returned(found.points, found.solved)
 

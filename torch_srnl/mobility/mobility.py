@@ -30,6 +30,9 @@ _MOST_EQUATIONS = 1 << 22
 _VAST = 1e18
 """Its inverse is lost in the rounding of float64, and its square is finite in float32."""
 
+_NEARLY_INFINITE = 1e8
+"""At this multiple s of M's inverse size, ``s (I + s M)^-1`` is M's inverse to float32's digits."""
+
 
 class Mobility:
     """``M = P (D + J) P``, where P projects on the set's plane, or is the identity.
@@ -160,6 +163,17 @@ class Mobility:
         if self._frozen:
             return widened(self.matrix(like))
         return self.matrix(widened(like[:1]))
+
+    def solve(self, vectors: Tensor) -> Tensor | None:
+        """``M^-1 v`` within the plane, or None if that would not fit in memory."""
+        vectors = self.flatten(vectors)
+        if self.euclidean:
+            return vectors / self.preconditioner.low
+        if not self.has_resolvent(vectors.shape[-1]):
+            return None
+        scale = vectors.new_full((1, 1), _NEARLY_INFINITE / self.bounds[0])
+        resolve = self.cached("inverse", lambda: self.resolvent(scale, vectors))
+        return scale * self.flatten(resolve(vectors))
 
     def has_resolvent(self, size: int) -> bool:
         """Whether `resolvent` fits in memory. It does not for a plane of very many equations."""

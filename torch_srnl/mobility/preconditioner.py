@@ -39,6 +39,14 @@ class Preconditioner(Declared):
         """``D v``."""
         raise NotImplementedError
 
+    def solve(self, vectors: Tensor) -> Tensor:
+        """``D^-1 v``."""
+        raise NotImplementedError
+
+    def conditional_variances(self) -> Tensor:
+        """Under ``N(0, D)``, each coordinate's variance given the others; one number if shared."""
+        raise NotImplementedError
+
     def whiten(self, vectors: Tensor) -> Tensor:
         """Undo `colour`."""
         raise NotImplementedError
@@ -75,6 +83,12 @@ class DiagonalPreconditioner(Preconditioner):
     def apply(self, vectors: Tensor) -> Tensor:
         return vectors if self.low == self.high == 1 else self.diagonal.like(vectors) * vectors
 
+    def solve(self, vectors: Tensor) -> Tensor:
+        return vectors / self.diagonal.like(vectors)
+
+    def conditional_variances(self) -> Tensor:
+        return self.diagonal.value
+
     def whiten(self, vectors: Tensor) -> Tensor:
         return vectors / self.diagonal.like(vectors).sqrt()
 
@@ -104,6 +118,12 @@ class DensePreconditioner(Preconditioner):
 
     def apply(self, vectors: Tensor) -> Tensor:
         return matvec(self.matrix.like(vectors), vectors)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return torch.cholesky_solve(vectors.mT, self.root.like(vectors)).mT
+
+    def conditional_variances(self) -> Tensor:
+        return 1 / torch.cholesky_inverse(self.root.value).diagonal()
 
     def whiten(self, vectors: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root.like(vectors), vectors.mT, upper=False).mT
@@ -167,6 +187,14 @@ class LowRankPreconditioner(Preconditioner):
 
     def apply(self, vectors: Tensor) -> Tensor:
         return self.base.colour(self._stretch(self.base.colour(vectors), 1.0))
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self.base.whiten(self._stretch(self.base.whiten(vectors), -1.0))
+
+    def conditional_variances(self) -> Tensor:
+        shares, values = self._vectors.value.square(), self._values.value
+        precisions = (1 - shares.sum(-1)).clamp_min(0) + (shares / values).sum(-1)
+        return self.base.conditional_variances() / precisions
 
     def whiten(self, vectors: Tensor) -> Tensor:
         return self._stretch(self.base.whiten(vectors), -0.5)
