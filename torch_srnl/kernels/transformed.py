@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torch_srnl.core.tensors import surely_all
 from torch_srnl.kernels.base import Gradient, Info, Kernel, State, evaluate
 from torch_srnl.kernels.langevin import Langevin, Rates
 from torch_srnl.noise import Noise
@@ -41,6 +42,9 @@ class Transformed:
         x, variables = state.position, self._variables
         known = state.unconstrained
         u = variables.inverse(x) if known is None else variables.follow(known, x)
+        if u is not known and surely_all(x.isfinite()):  # x was set from outside, perhaps wrongly
+            x = variables.strictly_inside(x)
+            u = variables.follow(u, x)
         evaluation = evaluate(gradient, x)
         force = self._rates.force(x, evaluation.gradient)
         force = variables.pull_back(u, x, force, self._rates.temperature)

@@ -17,6 +17,9 @@ LOGARITHM = math.inf
 _RANGE = 0.8
 """The power of a dtype's extremes that values keep within, so that ``count / depth`` is finite."""
 
+CLEARANCE = 2
+"""In units of rounding, how near a point may come to a wall that is not at zero."""
+
 
 class Transform:
     """A map from free coordinates u to points x strictly inside a set.
@@ -39,6 +42,14 @@ class Transform:
 
     def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
         """Terms that add up to it, but for a constant, at x as it was rounded."""
+        raise NotImplementedError
+
+    def distances(self, x: Tensor) -> Tensor:
+        """For each changed coordinate, from the nearest wall that it measures."""
+        raise NotImplementedError
+
+    def least_distances(self, x: Tensor) -> Tensor:
+        """The least of `distances` that `forward` gives near x."""
         raise NotImplementedError
 
     def rounded(self, u: Tensor, x: Tensor) -> Tensor:

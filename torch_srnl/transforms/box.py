@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.tensors import Constant
-from torch_srnl.transforms.base import LOGARITHM, Positive, Transform, least_depth
+from torch_srnl.transforms.base import CLEARANCE, LOGARITHM, Positive, Transform, least_depth
 
 
 class BoxTransform(Transform):
@@ -29,6 +29,7 @@ class BoxTransform(Transform):
         self._far = Constant(low.where(from_high, high).where(two_sided, 0.0))
         self._sign = Constant(1.0 - 2.0 * from_high)
         self._width = Constant((high - low).where(two_sided, 1.0))
+        self._low, self._high = Constant(low), Constant(high)
         self._floor = Constant(low + _clearance(low, dtype))
         self._ceiling = Constant(high - _clearance(high, dtype))
         self._positive = Positive(knees.abs().where(changed, LOGARITHM))
@@ -60,6 +61,14 @@ class BoxTransform(Transform):
         slopes = self._positive.slopes(depth / (self._width.like(x) * share_left))
         return (depth * share_left * slopes.of_log).log().where(self._changed.on(x.device), 0.0)
 
+    def distances(self, x: Tensor) -> Tensor:
+        return torch.minimum(x - self._low.like(x), self._high.like(x) - x)
+
+    def least_distances(self, x: Tensor) -> Tensor:
+        low, high = self._low.like(x), self._high.like(x)
+        nearer_low = x - low <= high - x
+        return torch.where(nearer_low, self._floor.like(x) - low, high - self._ceiling.like(x))
+
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         return u.where(self.forward(u) == x, self.inverse(x))
 
@@ -77,5 +86,5 @@ class BoxTransform(Transform):
 
 
 def _clearance(bound: Tensor, dtype: torch.dtype) -> Tensor:
-    rounding = 2 * torch.finfo(dtype).eps * bound.abs()
+    rounding = CLEARANCE * torch.finfo(dtype).eps * bound.abs()
     return rounding.clamp_min(least_depth(dtype)).where(bound.isfinite(), 0.0)

@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_srnl.transforms.base import Positive, Transform, least_depth
+from torch_srnl.transforms.base import CLEARANCE, Positive, Transform, least_depth
 
 _LEAST_GAP = 256
 """In units of rounding. Losses subtract functions of neighbours, which takes digits too."""
 
 _LARGEST_LEAST_GAP = 2.0**-6
 """As a share of the elements' size. Half precision has no digits to spare."""
+
+_LINK_SCALE = 1.0
+"""The scale on which a logit or a probit changes, however close together its cutpoints lie."""
 
 
 class OrderedTransform(Transform):
@@ -21,6 +24,7 @@ class OrderedTransform(Transform):
     def __init__(self, knees: Tensor, dtype: torch.dtype) -> None:
         self._positive, self._least = Positive(knees[..., 1:]), least_depth(dtype)
         self._resolution = min(_LEAST_GAP * torch.finfo(dtype).eps, _LARGEST_LEAST_GAP)
+        self._clearance = CLEARANCE * torch.finfo(dtype).eps
 
     def forward(self, u: Tensor) -> Tensor:
         gaps = self._positive.forward(u[..., 1:])
@@ -41,9 +45,21 @@ class OrderedTransform(Transform):
         gaps = x.diff()
         return pad((gaps * self._positive.slopes(gaps).of_log).log(), (1, 0))
 
+    def distances(self, x: Tensor) -> Tensor:
+        return pad(x.diff(), (1, 0))
+
+    def least_distances(self, x: Tensor) -> Tensor:
+        return pad(self._least_gaps(x), (1, 0))
+
     def _least_gaps(self, x: Tensor) -> Tensor:
-        """Near zero, the neighbouring elements set the scale of the loss's rounding."""
-        sizes = x.detach().abs()
-        padded = torch.cat([sizes[..., :1], sizes, sizes[..., -1:]], -1)
+        """Enough to survive the rounding of the elements, and that of the loss.
+
+        Near zero, the neighbouring elements set the scale of the loss's rounding. Far from zero
+        the vector's span does, since a loss takes a common offset off before anything else.
+        """
+        x = x.detach()
+        padded = torch.cat([x[..., :1], x, x[..., -1:]], -1).abs()
         nearby = torch.maximum(padded[..., :-3], padded[..., 3:])
-        return (self._resolution * nearby).clamp_min(self._least)
+        span = (x[..., -1:] - x[..., :1]).clamp_min(_LINK_SCALE)
+        for_the_loss = self._resolution * nearby.minimum(span)
+        return for_the_loss.maximum(self._clearance * nearby).clamp_min(self._least)

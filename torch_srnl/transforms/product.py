@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_srnl.constraints import Box, ConvexSet, Ordered, Product, Simplex
 from torch_srnl.constraints.composite import Member
+from torch_srnl.constraints.interior import leave_wall, move_inside
 from torch_srnl.constraints.product import FactorSet, simplest_product
 from torch_srnl.core.tensors import Constant, surely_all
 from torch_srnl.mobility import Layout
@@ -36,6 +37,7 @@ class ChangeOfVariables:
     """
 
     def __init__(self, region: ConvexSet, knees: Tensor, dtype: torch.dtype) -> None:
+        self._region, self._precision = region, torch.finfo(dtype).eps
         self.knees = torch.zeros_like(knees, dtype=torch.float64)
         self.two_sided = self.knees != 0
         self._factors: list[tuple[Layout, Transform]] = []
@@ -76,7 +78,18 @@ class ChangeOfVariables:
         terms = self._each(lambda transform: transform.added_energy, u, x, force)
         return terms.where(self.changed(u), 0.0)
 
+    def distances(self, x: Tensor) -> Tensor:
+        return self._each(lambda transform: transform.distances, x)
+
+    def least_distances(self, x: Tensor) -> Tensor:
+        return self._each(lambda transform: transform.least_distances, x)
+
+    def strictly_inside(self, x: Tensor) -> Tensor:
+        """The points, with those on or beyond a wall moved to where u is of moderate size."""
+        return leave_wall(self._region, move_inside(self._region, x, self._precision))
+
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
+        """The very tensor u if it is seen to map to x, and else `Transform.follow`."""
         if surely_all(self.forward(u) == x):
             return u
         return self._each(lambda transform: transform.follow, u, x)

@@ -48,6 +48,12 @@ class SimplexTransform(Transform):
         of_the_sum = (rate - 1) * y.sum(-1, keepdim=True).log() - rate * y
         return (y * self._positive.slopes(y).of_log).log() + of_the_sum
 
+    def distances(self, x: Tensor) -> Tensor:
+        return x
+
+    def least_distances(self, x: Tensor) -> Tensor:
+        return torch.full_like(x, self._least)
+
     def rounded(self, u: Tensor, x: Tensor) -> Tensor:
         return self._positive.inverse(self._weights(u, x))
 
