@@ -48,13 +48,13 @@ class Overdamped(Langevin):
         """The Euler step z, and the size of its drift."""
         mobility, lr, heat = self.geometry.mobility, self.rates.lr, self.heat
         drift = lr * mobility.at(x).apply(force)
-        z = x - drift
+        move = -drift  # added to x last, or a drift below the spacing of x would be rounded away
         if heat:
-            z.add_(mobility.colour(noise.normal(x)), alpha=math.sqrt(2 * heat))
+            move.add_(mobility.colour(noise.normal(x)), alpha=math.sqrt(2 * heat))
             divergence = mobility.divergence(x)  # which keeps the law if J depends on the state
             if divergence is not None:
-                z.add_(divergence, alpha=heat)
-        return z, self.measure(force, drift)
+                move.add_(divergence, alpha=heat)
+        return move.add_(x), self.measure(force, drift)
 
     def confine(self, x: Tensor, z: Tensor, noise: Noise) -> Outcome:
         """Bring the steps from x to z back into the set."""
