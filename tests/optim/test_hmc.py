@@ -10,7 +10,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from zoo import POSTERIORS
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias
+from tests.controls import with_controls
+from tests.support import assert_within_bias, unwarned
 
 
 def problem(kind=srnl.ReflectedHMC, chains=4, **options):
@@ -151,6 +152,36 @@ def test_a_step_far_too_large_diverges_and_warns():
     with pytest.warns(srnl.SamplerWarning, match="diverged"):
         [sampler.step(lambda: x[:, 0] ** 2) for _ in range(5)]
     assert sampler.diagnostics()["divergences"] > 10
+
+
+@pytest.mark.parametrize(
+    ("constraint", "size"), [(srnl.Ordered(), 80), (srnl.Simplex(), 20), (srnl.L1Ball(2.0), 20)]
+)
+def test_a_trajectory_that_hits_the_cap_on_bounces_is_rejected_and_warned_of(constraint, size):
+    x = torch.rand(4, size).softmax(-1).sort().values.requires_grad_()
+    start = x.detach().clone()
+    sampler = srnl.ReflectedHMC([x], 0.1, constraint=constraint, chains=4, seed=0, max_iterations=2)
+    collector = srnl.SampleCollector({"x": x}, sampler)
+    with pytest.warns(srnl.SamplerWarning, match="4 of 4 .* cap on bounces.*max_iterations"):
+        sampler.step(lambda: x.square().sum(-1))
+    assert torch.equal(x, start)
+    assert (sampler.diagnostics()["accepted"], sampler.diagnostics()["capped_solves"]) == (0, 4)
+    assert not collector.samples.statistics["acceptance_rate"].any()
+
+
+@with_controls
+def test_rejecting_at_the_cap_keeps_the_law():
+    x = torch.full((400, 3), 1 / 3, requires_grad=True)
+    options = {"constraint": srnl.Simplex(), "leapfrog_steps": 2, "max_iterations": 1}
+    sampler = srnl.ReflectedHMC([x], 0.04, chains=len(x), seed=0, **options)
+    collector = srnl.SampleCollector({"x": x}, sampler, burn_in=30)
+    with unwarned():
+        for _ in range(60):
+            sampler.step(lambda: 0 * x.sum(-1))
+    assert_within_bias(collector.samples["x"], 1 / 3, 18**-0.5, bias=0)
+    counts = sampler.diagnostics()
+    assert counts["accepted"] + counts["capped_solves"] == counts["moves"]
+    assert counts["capped_solves"] >= counts["moves"] / 10
 
 
 def test_what_has_no_meaning_is_refused():

@@ -19,6 +19,8 @@ from torch_srnl.kernels.joint import Segment, by_vector, join
 from torch_srnl.kernels.langevin import Langevin
 from torch_srnl.kernels.taming import OVERDAMPED, tame
 from torch_srnl.noise import Noise
+from torch_srnl.solvers import MAX_ITERATIONS
+from torch_srnl.solvers.conjugate import conjugate_gradients
 
 DIVERGENT_ERROR = 1000.0
 """An error of the energy beyond this is a divergence, as in Stan and NumPyro."""
@@ -59,6 +61,8 @@ class Proposal(NamedTuple):
     is_divergent: Tensor
     events: Tensor
     """The flags of `Info.events`."""
+    energy_error: Tensor
+    """The change of the Hamiltonian since the start. It means nothing if the acceptance is zero."""
 
 
 class Transition(NamedTuple):
@@ -80,6 +84,19 @@ class Leapfrog(Langevin):
     @property
     def time(self) -> float:
         return math.sqrt(2 * self.heat)
+
+    def kinetic_energy(self, velocity: Tensor) -> Tensor:
+        """``v' D^-1 v / 2`` within the set's plane, shaped ``(B, 1)``, in float64 on the CPU."""
+        mobility, velocity = self.geometry.mobility, host_float64(velocity)
+        if mobility.plane is None:
+            return dot(velocity, mobility.preconditioner.solve(velocity)) / 2
+        momentum = conjugate_gradients(
+            mobility.diffuse,
+            mobility.flatten(velocity),
+            MAX_ITERATIONS,
+            lambda vectors: mobility.flatten(mobility.preconditioner.solve(vectors)),
+        )
+        return dot(velocity, momentum) / 2
 
     def half_kick(self, x: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
         """The change of the velocity, and the impulse that causes it.
@@ -114,6 +131,9 @@ class Hamiltonian:
 
     A leapfrog step is half a kick, a flight, and half a kick. Flights keep the kinetic energy, so
     its change is the work of the kicks, and needs no inverse of D.
+
+    A trajectory is rejected if one of its flights hits the cap on bounces. Its reverse would hit
+    the cap too, so this keeps the law.
 
     Attributes:
         leapfrog_steps: their mean number.
@@ -159,7 +179,7 @@ class Hamiltonian:
         for _ in range(steps):
             kinetic = kinetic + host_float64(dot(impulse, velocity + kick / 2))
             x, velocity, flags, inside = self._fly(point.position, velocity + kick)
-            events, alive = events | (flags & alive), alive & inside
+            events, alive = events | (flags & alive), alive & inside & ~flags[:, 2:]
             point = energy(x.where(alive.to(x.device), start.position))
             kick, impulse = self._half_kick(point, scale)
             kinetic = kinetic + host_float64(dot(impulse, velocity + kick / 2))
@@ -171,7 +191,21 @@ class Hamiltonian:
             if not alive.all():
                 point, moving = point.where(alive, start), alive.to(x.device)
                 velocity, kick = velocity.where(moving, 0.0), kick.where(moving, 0.0)
-            yield Proposal(point, (-error).exp().clamp_max(1).where(alive, 0.0), diverged, events)
+            acceptance = (-error).exp().clamp_max(1).where(alive, 0.0)
+            yield Proposal(point, acceptance, diverged, events, error)
+
+    def total_energy(self, start: Point, transition: Transition, noise: Noise) -> Tensor:
+        """The Hamiltonian of the state that `step` chose, given that step's start and noise.
+
+        A chain that was rejected is at its start, with the velocity that was drawn there.
+        """
+        total = start.energy + transition.proposal.energy_error.where(transition.is_accepted, 0.0)
+        velocity = self._draw_velocity(start.position, noise)
+        for segment, each in self._parts():
+            if each.time:  # a segment that stands still has no momentum
+                kinetic = each.kinetic_energy(segment.take(velocity))
+                total = total + kinetic.view(len(total), -1).sum(-1, keepdim=True)
+        return total
 
     def _draw_velocity(self, like: Tensor, noise: Noise) -> Tensor:
         pieces = [

@@ -66,11 +66,7 @@ def mark_tuned(sampler: Sampler) -> None:
 def redraw_velocities(sampler: Sampler) -> None:
     """For a new D, or new variables, in which the old velocities would have the wrong size."""
     for binding in bindings_of(sampler) if "momentum" in sampler.defaults else ():
-        block = binding.block
-        noise = binding.stream.at(binding.group["step"]).branch("new velocity")
-        velocity = binding.kernel.init(block.read(), noise).velocity
-        assert velocity is not None
-        block.packing.write(block.stored("velocity"), velocity)
+        binding.draw_velocities()
 
 
 class StepWatcher(Protocol):

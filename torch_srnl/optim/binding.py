@@ -19,6 +19,7 @@ from torch_srnl.optim.block import Block
 from torch_srnl.optim.divergence import DivergenceTest
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
+from torch_srnl.optim.rounding import RoundingWatch
 from torch_srnl.optim.shards import Shard, ShardedBall
 from torch_srnl.transforms import ChangeOfVariables
 
@@ -35,7 +36,9 @@ class Binding:
         variables: the change of variables, or None.
         geometry, dynamics: in the variables that are stepped.
         kernel: steps the parameters.
+        step_variance: that of a step's noise where D is 1.
         least_noise, noise_length: a step's noise in one direction at least, and in all at most.
+        never_waits: whether its steps may not look at the values on their device.
     """
 
     def __init__(self, block: Block, group: Group, index: int, make_kernel: KernelMaker) -> None:
@@ -56,11 +59,12 @@ class Binding:
         self._backend = choose_backend(group.get("backend", "auto"), self.kernel, block.packing)
         self.stream = self._stream()
         self.divergence_test = DivergenceTest(_sizes(block))
-        self._never_waits = group.get("nonfinite") == "skip" and not on_host(block.like)
+        self.rounding = RoundingWatch(block, self.geometry.mobility, self.variables)
+        self.never_waits = group.get("nonfinite") == "skip" and not on_host(block.like)
 
     def propose(self, rates: Rates) -> PendingStep:
         """Work out the step from the parameters' gradients, and change nothing."""
-        if self._never_waits:
+        if self.never_waits:
             with never_waiting():
                 return self._propose(rates)
         return self._propose(rates)
@@ -78,11 +82,19 @@ class Binding:
             raise
         return PendingStep(self, state, proposal)
 
+    def draw_velocities(self) -> None:
+        """Replace the stored ones by a draw from their law."""
+        block, noise = self.block, self.stream.at(self.group["step"]).branch("new velocity")
+        velocity = self.kernel.init(block.read(), noise).velocity
+        assert velocity is not None
+        block.packing.write(block.stored("velocity"), velocity)
+
     def _set_rates(self, rates: Rates) -> None:
         self.dynamics = self._make_kernel(self.geometry, rates, self.group)
         self.kernel = transformed(self.dynamics, self.variables)
         self._momentum = self.group.get("momentum")
-        preconditioner, variance = self.geometry.mobility.preconditioner, 2 * self.dynamics.heat
+        preconditioner = self.geometry.mobility.preconditioner
+        variance = self.step_variance = 2 * self.dynamics.heat
         self.least_noise = math.sqrt(variance * preconditioner.low)
         self.noise_length = math.sqrt(variance * preconditioner.high * self.block.like.shape[-1])
 

@@ -112,6 +112,12 @@ class Block:
                 knees.copy_(wanted)
         return joined
 
+    def split_coordinates(self, values: Tensor) -> Sequence[Tensor]:
+        """From one number, or one for each coordinate of a vector, to those of each parameter."""
+        if not values.ndim or isinstance(self.packing, RowPacking):
+            return [values] * len(self.params)
+        return values.split(self.packing.widths)
+
     def sets(self) -> Iterator[tuple[str, FactorSet, slice]]:
         """Each set as it was given, with the name of what it acts on, and those coordinates."""
         if not self._factors and self.constraint is not None:

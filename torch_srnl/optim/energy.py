@@ -32,22 +32,27 @@ def measure_point(
     parts: Sequence[Part], u: Tensor, points: Sequence[Tensor], loss: object
 ) -> Point:
     """From the closure's result and gradients at u, where the parameters hold ``points``."""
-    rates, losses = parts[0].kernel.rates, _per_chain(loss, len(u), parts[0].binding.group)
-    energy, forces = losses * (rates.num_data / rates.temperature), []
+    losses = _per_chain(loss, len(u), parts[0].binding.group)
+    energy, forces = -log_density(parts, points, losses), []
     for part, x in zip(parts, points, strict=True):
-        force, decay = (
-            part.force(x, part.block.gradients()).detach(),
-            part.kernel.rates.weight_decay,
-        )
-        if decay:
-            squares = host_float64(x).square().view(len(u), -1).sum(-1, keepdim=True)
-            energy = energy + squares * (decay / (2 * rates.temperature))
+        force = part.force(x, part.block.gradients()).detach()
         if part.variables is not None:
             force = part.variables.pull_back(part.take(u), x, force, 1.0)
             added = part.variables.added_energy(part.take(u), x, force)
             energy = energy + host_float64(added).view(len(u), -1).sum(-1, keepdim=True)
         forces.append(force)
     return Point(u, join([part.segment for part in parts], forces), energy, losses)
+
+
+def log_density(parts: Sequence[Part], points: Sequence[Tensor], losses: Tensor) -> Tensor:
+    """``-f / T`` for each chain. It is that of the parameters, so it has no Jacobian."""
+    rates = parts[0].kernel.rates
+    energy = losses * (rates.num_data / rates.temperature)
+    for part, x in zip(parts, points, strict=True):
+        if decay := part.kernel.rates.weight_decay:
+            squares = host_float64(x).square().view(len(losses), -1).sum(-1, keepdim=True)
+            energy = energy + squares * (decay / (2 * rates.temperature))
+    return -energy
 
 
 def energy_resolution(parts: Sequence[Part], point: Point) -> float:

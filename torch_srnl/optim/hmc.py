@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -20,10 +18,13 @@ from torch_srnl.kernels import Geometry, Langevin, Rates
 from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog, Point, Transition
 from torch_srnl.kernels.joint import join
 from torch_srnl.mobility import PreconditionerLike
+from torch_srnl.noise import Noise
 from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.cached_draw import CachedDraw
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.energy import (
     energy_resolution,
+    log_density,
     measure_point,
     require_finite,
     require_repeatable,
@@ -32,11 +33,21 @@ from torch_srnl.optim.hooks import outside_graphs
 from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked, read_rates
 from torch_srnl.optim.parts import Part, parts_of
-from torch_srnl.optim.sampler import Sampler, fixed_objects, steps_taken
+from torch_srnl.optim.sampler import Sampler, steps_taken
+from torch_srnl.optim.starts import enter_sets
 from torch_srnl.solvers import MAX_ITERATIONS
 
-STATISTICS = {"acceptance_rate": torch.float32, "diverging": torch.bool, "n_steps": torch.int64}
+STATISTICS = {
+    "acceptance_rate": torch.float32,
+    "diverging": torch.bool,
+    "n_steps": torch.int64,
+    "lp": torch.float64,
+    "energy": torch.float64,
+}
 """Of each chain's last step, under ArviZ's names."""
+
+_SHARED = ("num_data", "temperature", "leapfrog_steps")
+"""The options that all groups must agree on, since one trajectory and one test serve them all."""
 
 _FIRST_CHECKS, _CHECK_EVERY = 3, 64
 """The loss at the last draw is remembered, and is evaluated again at these steps."""
@@ -45,14 +56,14 @@ _COARSE_ENERGY = 0.02
 """Rounding of this size changes an acceptance probability by about as much."""
 
 
-class _Draw(NamedTuple):
-    """The last one, with what its energy depends on."""
+class _Trajectory(NamedTuple):
+    """The last step, from which its statistics are worked out if they are asked for."""
 
-    parts: list[Part]
-    point: Point
-    values: list[Tensor]
-    objects: list[Any]
-    traits: list[Any]
+    kernel: Hamiltonian
+    start: Point
+    noise: Noise
+    transition: Transition
+    end: CachedDraw
 
 
 class ReflectedHMC(Sampler):
@@ -67,7 +78,8 @@ class ReflectedHMC(Sampler):
     give the same loss whenever the parameters are the same. With ``chains``, it calls ``backward``
     on the sum of the chains' losses, and returns the losses themselves.
 
-    ``num_data``, ``temperature`` and ``leapfrog_steps`` must be the same in all groups.
+    ``num_data``, ``temperature`` and ``leapfrog_steps`` must be the same in all groups. A group
+    that is added later takes the values that the others have by then.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
@@ -84,7 +96,7 @@ class ReflectedHMC(Sampler):
             `LowRankPreconditioner`.
         chains: the number of independent chains on each parameter's first axis.
         seed: of the sampler's noise; None draws one from torch's global generator.
-        max_iterations: the cap on bounces in one flight.
+        max_iterations: the cap on bounces in one flight. A trajectory that hits it is rejected.
         processes: under torch.distributed, whether the ranks hold one ``"replicated"`` chain,
             whose loss is the mean of theirs, or ``"independent"`` ones.
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
@@ -106,8 +118,8 @@ class ReflectedHMC(Sampler):
 
     _kind = "ReflectedHMC"
     _may_scale = True
-    _draw: _Draw | None = None
-    _transition: Transition | None = None
+    _draw: CachedDraw | None = None
+    _trajectory: _Trajectory | None = None
 
     def __init__(
         self,
@@ -156,6 +168,12 @@ class ReflectedHMC(Sampler):
         super().add_param_group(param_group)
         self.param_groups[-1]["accepted"] = 0
 
+    def _joining_the_run(self, options: Group) -> Group:
+        first = self.param_groups[0]
+        options = {key: first[key] for key in _SHARED} | super()._joining_the_run(options)
+        _require_agreement([first, options])
+        return options
+
     def step(self, closure: LossClosure | None = None) -> Tensor:  # type: ignore[override]
         """Take one trajectory. An error or an interrupt leaves the parameters at the last draw.
 
@@ -177,12 +195,12 @@ class ReflectedHMC(Sampler):
     def _take_trajectory(self, closure: Closure) -> Tensor:
         groups, step = self.param_groups, steps_taken(self)
         check_groups(groups)
-        draw = self._present_draw(closure, step)
-        if not any(read_rates(group).lr for group in groups):
+        moves = any(read_rates(group).lr for group in groups)
+        draw = self._present_draw(closure, step, may_move=moves)
+        if not moves:
             return draw.point.loss
-        parts = draw.parts
-        integrators = [replace(p.kernel, rates=read_rates(groups[p.group])) for p in parts]
-        kernel = hamiltonian(parts, integrators, groups[0]["leapfrog_steps"])
+        parts = [part.at_present_rates() for part in draw.parts]
+        kernel = hamiltonian(parts, [part.kernel for part in parts], groups[0]["leapfrog_steps"])
         noise = parts[0].binding.stream.at(step)
         try:
             point, transition = kernel.step(draw.point, _energy(parts, closure, draw.point), noise)
@@ -191,38 +209,56 @@ class ReflectedHMC(Sampler):
             for part, x in zip(parts, draw.values, strict=True):
                 part.block.assign(x)
             raise
-        self._draw, self._transition = draw._replace(point=point, values=values), transition
+        self._draw = draw._replace(point=point, values=values)
+        self._trajectory = _Trajectory(kernel, draw.point, noise, transition, self._draw)
         for group in groups:
             group["step"] = step + 1
-        groups[0]["accepted"] += int(transition.is_accepted.sum())
+        accepted = int(transition.is_accepted.sum())
+        groups[0]["accepted"] += accepted
         self._monitor.record_transition(transition)
+        for part in parts if accepted else ():
+            if part.binding.rounding.count_step(2 * part.kernel.heat):
+                self._monitor.check_rounding(part.binding)
         return point.loss
 
-    def _present_draw(self, closure: Closure, step: int) -> _Draw:
-        """The last draw if nothing that it depends on has changed, and else a new one."""
-        groups, draw = self.param_groups, self._draw
-        objects = [each for group in groups for each in fixed_objects(group)]
-        traits: list[Any] = [read_rates(group)[1:] for group in groups]
-        traits += [
-            (p.requires_grad, p.dtype, p.device, p.shape) for g in groups for p in g["params"]
-        ]
-        same = draw and traits == draw.traits and all(map(operator.is_, objects, draw.objects))
-        if draw and same and all(map(torch.equal, _read(draw.parts), draw.values)):
-            if step >= _FIRST_CHECKS and step % _CHECK_EVERY:
-                return draw
-        else:
-            loss = closure()
-            parts = parts_of([b for k, group in enumerate(groups) for b in self._plan(k, group)])
-            values = _read(parts)
-            point = measure_point(parts, _coordinates(parts, values), values, loss)
-            require_finite(point)
-            objects = [each for group in groups for each in fixed_objects(group)]
-            draw = _Draw(parts, point, values, objects, traits)
+    def _present_draw(self, closure: Closure, step: int, *, may_move: bool) -> CachedDraw:
+        """The last draw if nothing that it depends on has changed, and else a new one.
+
+        A chain outside its set might reject every trajectory, so it is first moved inside.
+        """
+        draw = self._draw
+        if draw is not None and not draw.fits(self.param_groups):
+            draw = None
+        is_current = draw is not None and draw.is_current()
+        if draw is not None and is_current and not draw.is_inside():
+            self._plans.clear()  # they hold what was worked out from the sets
+            draw = None
+        if draw is None or not is_current:
+            if may_move:
+                enter_sets(self._possible_bindings() if draw is None else draw.bindings)
+            draw = self._new_draw(closure)
+        elif step >= _FIRST_CHECKS and step % _CHECK_EVERY:
+            return draw
         again = measure_point(draw.parts, draw.point.position, draw.values, closure())
         require_repeatable(draw.parts, draw.point, again)
         if step >= _CHECK_EVERY or self._monitor.tuned:  # a distant start has a larger loss
             self._check_resolution(energy_resolution(draw.parts, again))
         return draw
+
+    def _new_draw(self, closure: Closure) -> CachedDraw:
+        groups = self.param_groups
+        loss = closure()
+        bindings = [binding for k, group in enumerate(groups) for binding in self._plan(k, group)]
+        parts = [part.at_present_rates() for part in parts_of(bindings)]
+        values = [part.block.read() for part in parts]
+        point = measure_point(parts, _coordinates(parts, values), values, loss)
+        require_finite(point)
+        return CachedDraw.of(groups, parts, point, values)
+
+    def _possible_bindings(self) -> list[Binding]:
+        """Of all that may move. Only a call of the closure tells which parameters do."""
+        indices = range(len(self.param_groups))
+        return [binding for index in indices for binding in self._rebind(index, stepping=False)]
 
     def _check_resolution(self, resolution: float) -> None:
         if resolution > _COARSE_ENERGY:
@@ -257,11 +293,16 @@ def hamiltonian(parts: Sequence[Part], integrators: Sequence[Any], steps: float)
 
 def last_statistics(sampler: ReflectedHMC) -> dict[str, Tensor]:
     """`STATISTICS`, each shaped ``(chains,)``."""
-    transition = sampler._transition
-    assert transition is not None
+    assert sampler._trajectory is not None
+    kernel, start, noise, transition, end = sampler._trajectory
     proposal = transition.proposal
-    steps = torch.full_like(proposal.acceptance, transition.leapfrog_steps)
-    values = proposal.acceptance, proposal.is_divergent, steps
+    values = (
+        proposal.acceptance,
+        proposal.is_divergent,
+        torch.full_like(proposal.acceptance, transition.leapfrog_steps),
+        log_density(end.parts, end.values, end.point.loss),
+        kernel.total_energy(start, transition, noise),
+    )
     return {k: v[:, 0].to(STATISTICS[k]) for k, v in zip(STATISTICS, values, strict=True)}
 
 
@@ -271,15 +312,19 @@ def last_loss(sampler: ReflectedHMC) -> Tensor | None:
 
 
 def check_groups(groups: Sequence[Group]) -> None:
-    """One trajectory and one test serve all the groups."""
-    for key in ("num_data", "temperature", "leapfrog_steps"):
-        if any(group[key] != groups[0][key] for group in groups):
-            raise ValueError(f"ReflectedHMC needs the same {key} in all groups")
+    """Raise unless the groups' options define one trajectory and one law."""
+    _require_agreement(groups)
     checked({"leapfrog_steps": groups[0]["leapfrog_steps"]})
     if not groups[0]["temperature"]:
         raise ValueError(
             "ReflectedHMC needs a positive temperature: at 0 there is no law to sample"
         )
+
+
+def _require_agreement(groups: Sequence[Group]) -> None:
+    for key in _SHARED:
+        if any(group[key] != groups[0][key] for group in groups):
+            raise ValueError(f"ReflectedHMC needs the same {key} in all groups")
 
 
 def _energy(parts: Sequence[Part], closure: Closure, fallback: Point) -> Callable[[Tensor], Point]:
@@ -293,10 +338,6 @@ def _energy(parts: Sequence[Part], closure: Closure, fallback: Point) -> Callabl
             return fallback._replace(energy=fallback.energy + torch.inf)  # all the chains stay
 
     return energy
-
-
-def _read(parts: Sequence[Part]) -> list[Tensor]:
-    return [part.block.read() for part in parts]
 
 
 def _coordinates(parts: Sequence[Part], values: Sequence[Tensor]) -> Tensor:

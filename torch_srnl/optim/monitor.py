@@ -1,4 +1,4 @@
-"""Counts what happens at the wall, and warns once of each sign that the step is too large."""
+"""Counts what happens at the wall, and warns once of each sign that the step is unsound."""
 
 from __future__ import annotations
 
@@ -60,8 +60,8 @@ class Monitor:
     def counts(self, index: int) -> list[int]:
         """A group's totals, in the order of `COUNTS`."""
         totals = self._counts[index] = [int(count) for count in self._totals(index)]
-        self._check_cap(index, totals[_CAPPED])
         if index in self._diverged_on_device:
+            self._check_cap(index, totals[_CAPPED])
             self._check_divergences(index, self._diverged_on_device.pop(index))
         return list(totals)
 
@@ -93,6 +93,8 @@ class Monitor:
         elif divergences:
             advice = _advice_on_divergences(binding, self.tuned)
             self._check_divergences(binding.index, advice, binding.divergence_test.was_wild)
+        if binding.rounding.count_step(binding.step_variance) and not binding.never_waits:
+            self.check_rounding(binding)
 
     def record_transition(self, transition: Transition) -> None:
         """A step of the exact sampler, which is counted once, with the first group."""
@@ -100,16 +102,24 @@ class Monitor:
         contacts, _, capped = proposal.events.sum(0).tolist()
         totals[_MOVES] += len(proposal.events)
         totals[_CONTACTS] += contacts
-        totals[_CAPPED] += capped  # such a flight turns back, which keeps the law
+        totals[_CAPPED] += capped
         totals[_DIVERGENCES] += int(proposal.is_divergent.sum())
         call = "" if self.tuned is not False else ", or call tune()"
         if proposal.is_divergent.any():
             advice = f"Lower lr{call}. {reparametrise(walled=False)}"
             self._check_divergences(0, advice, tolerated=TOLERATED_REJECTIONS)
-        self._rejections = 0 if transition.is_accepted.any() else self._rejections + 1
+        if capped:
+            self._check_bounces(call)
+        unexplained = not (capped or transition.is_accepted.any())
+        self._rejections = self._rejections + 1 if unexplained else 0
         if self._rejections == _STUCK:
             advice = advise(f"Lower lr{call}, and check that the gradient is that of the loss.")
             self.warn_once("step", f"the last {_STUCK} trajectories were all rejected. {advice}")
+
+    def check_rounding(self, binding: Binding, *, may_be_last: bool = False) -> None:
+        """Look at the block's values, if that is due."""
+        if message := binding.rounding.look(may_be_last=may_be_last):
+            self.warn_once("rounding", message)
 
     def record_skips(self, index: int, moving: Tensor) -> None:
         totals = self._totals(index)
@@ -168,8 +178,7 @@ class Monitor:
     def _check_divergences(
         self, index: int, advice: str, wild: bool = False, tolerated: float = TOLERATED_DIVERGENCES
     ) -> None:
-        totals, earlier = self._totals(index), self._earlier.get(index, _padded([]))
-        count, moves = (int(totals[k] - earlier[k]) for k in (_DIVERGENCES, _MOVES))
+        count, moves = self._recent(index, _DIVERGENCES), self._recent(index, _MOVES)
         if wild or are_too_many(count, moves, tolerated):
             self.warn_once(
                 "step",
@@ -177,6 +186,22 @@ class Monitor:
                 f"for the step, so the draws may be wrong. {advise(advice)} "
                 "diagnostics() keeps the count.",
             )
+
+    def _check_bounces(self, call: str) -> None:
+        """A flight that grazes a curved wall may hit any cap, so a rare one is tolerated."""
+        count, moves = self._recent(0, _CAPPED), self._recent(0, _MOVES)
+        if count > TOLERATED_REJECTIONS * moves:
+            self.warn_once(
+                "cap",
+                f"{count} of {moves} trajectories were rejected because a flight stopped at its "
+                "cap on bounces, so the chains may hardly move. "
+                + advise(f"Raise max_iterations, or lower lr{call}.")
+                + " diagnostics() counts them as capped_solves.",
+            )
+
+    def _recent(self, index: int, column: int) -> int:
+        """One of a group's counts, since the settings were last tuned."""
+        return int(self._totals(index)[column] - self._earlier.get(index, _padded([]))[column])
 
     def _check_cap(self, index: int, capped: int) -> None:
         if capped:

@@ -13,6 +13,7 @@ from torch_srnl.kernels import Geometry, Langevin
 from torch_srnl.kernels.joint import Segment
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import Block
+from torch_srnl.optim.options import read_rates
 from torch_srnl.transforms import ChangeOfVariables
 
 
@@ -79,6 +80,10 @@ class Part(NamedTuple):
         rates, plane = self.kernel.rates, self.geometry.mobility.plane
         force = rates.force(x, self.block.packing.join(gradients)) / rates.temperature
         return force if plane is None else plane.without_fixed(force)
+
+    def at_present_rates(self) -> Part:
+        """The part with the numbers that its group has now."""
+        return self._replace(kernel=replace(self.kernel, rates=read_rates(self.binding.group)))
 
     def with_knees(self, knees: Tensor) -> Part:
         """The part in other variables. A rule at the wall that the user chose stays in force."""

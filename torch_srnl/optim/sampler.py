@@ -80,7 +80,8 @@ class Sampler(Optimizer):
         if not isinstance(param_group, dict):
             raise TypeError(f"a parameter group must be a dict, got {type(param_group).__name__}")
         check_keys(param_group, self.defaults, self._kind)
-        self._add_to_groups(checked(param_group) | {"step": 0})
+        options = checked(param_group) | {"step": 0}
+        self._add_to_groups(self._joining_the_run(options) if self._built else options)
         index, group = len(self.param_groups) - 1, self.param_groups[-1]
         try:
             check_parameters(group, index)
@@ -91,6 +92,13 @@ class Sampler(Optimizer):
             raise
         for param in group["params"]:
             self._create_state(param)
+        if group["step"] and "momentum" in group:  # a run's first step draws its own
+            for binding in self._bind(self.param_groups, index):
+                binding.draw_velocities()
+
+    def _joining_the_run(self, options: Group) -> Group:
+        """A late group's options, with what it takes from the run and not from the defaults."""
+        return options | {"step": steps_taken(self)}
 
     _add_to_groups = outside_graphs(Optimizer.add_param_group)
     zero_grad = outside_graphs(Optimizer.zero_grad)
@@ -166,14 +174,14 @@ class Sampler(Optimizer):
     def _for_stepping(self, bindings: list[Binding]) -> list[Binding]:
         return bundled(bindings, self._kernel)
 
-    def _rebind(self, index: int) -> list[Binding]:
-        """Check a group that the user may have edited, and bind the parameters that move."""
+    def _rebind(self, index: int, *, stepping: bool = True) -> list[Binding]:
+        """Check a group that the user may have edited, and bind it as `form_blocks` does."""
         group = self.param_groups[index]
         check_keys(group, self.defaults | {key: group[key] for key in SAMPLER_WIDE}, self._kind)
         group.update(checked({key: group[key] for key in _FIXED if key in group}))
         check_parameters(group, index)
         self._match_state_to_groups()
-        return self._bind(self.param_groups, index, stepping=True)
+        return self._bind(self.param_groups, index, stepping=stepping)
 
     profile_hook_step: Any = staticmethod(with_hooks)
 
@@ -233,6 +241,10 @@ class Sampler(Optimizer):
         ``capped_solves`` and ``divergences`` count those with that event. ``skipped`` counts steps
         of chains.
         """
+        for plan in self._plans.values():
+            for binding in plan.bindings:
+                if binding.never_waits:
+                    self._monitor.check_rounding(binding, may_be_last=True)
         counts = [self._monitor.counts(index) for index in range(len(self.param_groups))]
         totals = dict(zip(COUNTS, map(sum, zip(*counts, strict=True)), strict=True))
         totals["skipped"] = max(of_group[COUNTS.index("skipped")] for of_group in counts)

@@ -26,7 +26,7 @@ def enter_sets(bindings: Iterable[Binding]) -> None:
             points = inside = block.read()
             if not points.isfinite().all():
                 raise ValueError("it starts at a NaN or infinite value")
-            if not region.contains(points).all():
+            if not region.holds(points, block.precision).all():
                 inside = move_inside(region, points, block.precision)
                 outliers.append(block)
             if binding.variables is not None:  # the wall is infinitely far away in a logarithm
