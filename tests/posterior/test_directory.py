@@ -1,6 +1,8 @@
 import errno
 import json
 import os
+import pickle
+import shutil
 import signal
 import stat
 import subprocess
@@ -11,7 +13,7 @@ import pytest
 import torch
 
 import torch_srnl as srnl
-from tests.support import ROOT, regression, run_python
+from tests.support import FIXTURES, ROOT, regression, run_python
 from torch_srnl.posterior import store
 
 
@@ -215,6 +217,52 @@ def test_damage_is_reported_by_file(tmp_path, name, damage):
     damage(tmp_path / name)
     with pytest.raises(ValueError, match=f"damaged at .*{name}"):
         dict(srnl.load_samples(tmp_path))
+
+
+def resume_exact_run(saved):
+    x = saved["x"].clone().requires_grad_()
+    sampler = srnl.ReflectedHMC([x], 1.0, chains=2)
+    sampler.load_state_dict(saved["sampler"])
+    return x, sampler
+
+
+@pytest.mark.parametrize("stored_as", ["directory", "state", "pickle"])
+def test_a_run_that_stored_no_energy_goes_on_without_it(tmp_path, stored_as):
+    """The fixture has three draws of ``ReflectedHMC``, and ``after`` is two steps later."""
+    saved = torch.load(FIXTURES / "followers-v1-exact.pt", weights_only=True)
+    x, sampler = resume_exact_run(saved)
+    if stored_as == "directory":
+        directory = shutil.copytree(FIXTURES / "samples-v1-exact", tmp_path / "run")
+        collector = srnl.SampleCollector({"x": x}, sampler, directory=directory)
+    elif stored_as == "state":
+        collector = srnl.SampleCollector({"x": x}, sampler)
+        collector.load_state_dict(saved["collector"])
+    else:
+        collector = pickle.loads(saved["pickle"].numpy().tobytes())
+    for _ in range(0 if stored_as == "pickle" else 2):
+        sampler.step(lambda: x.square().sum(-1))
+    collector.close()
+    samples = srnl.load_samples(directory) if stored_as == "directory" else collector.samples
+    assert samples.draws == (3 if stored_as == "pickle" else 5)
+    torch.testing.assert_close(samples["x"], saved["after"][:, : samples.draws])
+    statistics = samples.to_arviz().sample_stats
+    assert set(statistics.data_vars) == {"acceptance_rate", "diverging", "n_steps"}
+
+
+def test_a_new_run_stores_its_energy_across_a_restart(tmp_path):
+    saved = torch.load(FIXTURES / "followers-v1-exact.pt", weights_only=True)
+
+    def run(saved, steps, directory):
+        x, sampler = resume_exact_run(saved)
+        with srnl.SampleCollector({"x": x}, sampler, directory=directory) as collector:
+            for _ in range(steps):
+                sampler.step(lambda: x.square().sum(-1))
+        return {"x": x.detach(), "sampler": sampler.state_dict()}, collector.samples
+
+    run(run(saved, 2, tmp_path)[0], 2, tmp_path)
+    stored, unbroken = srnl.load_samples(tmp_path).statistics, run(saved, 4, None)[1].statistics
+    assert {"lp", "energy"} <= set(stored)
+    torch.testing.assert_close(stored, unbroken, atol=0, rtol=0)
 
 
 def test_a_newer_format_and_a_wrong_folder(tmp_path):

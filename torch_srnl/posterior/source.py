@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import torch
@@ -21,6 +21,9 @@ Draw = dict[str, Tensor]
 
 STATISTIC = "sample_stats/"
 """Begins the names under which the sampler's statistics are stored beside each draw."""
+
+OPTIONAL_STATISTICS = frozenset({STATISTIC + "lp", STATISTIC + "energy"})
+"""Those that a stored run may lack. It then goes on without them."""
 
 
 class Field(NamedTuple):
@@ -42,6 +45,9 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
 class Source:
     """A model or named tensors, as a sampler moves them."""
 
+    _left_out = OPTIONAL_STATISTICS
+    """The statistics that are not stored. A pickle without this attribute has none of them."""
+
     def __init__(self, given: NamedTensors, sampler: Sampler) -> None:
         self.model = unwrap(given) if isinstance(given, nn.Module) else None
         try:
@@ -51,7 +57,7 @@ class Source:
         tensors = self.tensors()
         if not all(isinstance(k, str) and isinstance(v, Tensor) for k, v in tensors.items()):
             raise TypeError("expected a module, or tensors with names such as {'x': x}")
-        self._sampler = sampler
+        self._sampler, self._left_out = sampler, frozenset()
         self.batched = sampler.defaults["chains"] is not None
         self.chains: int = sampler.defaults["chains"] or 1
         if isinstance(self.model, Chains) and self.model.chains != sampler.defaults["chains"]:
@@ -102,14 +108,27 @@ class Source:
     @property
     def stored_fields(self) -> dict[str, Field]:
         """`fields`, and those of `statistics`."""
-        dtypes = STATISTICS if isinstance(self._sampler, ReflectedHMC) else {}
-        return self.fields | {STATISTIC + k: Field((), v, False, False) for k, v in dtypes.items()}
+        return {k: field for k, field in self._all_fields().items() if k not in self._left_out}
+
+    def fields_of_run(self, stored: Collection[str]) -> dict[str, Field]:
+        """The `stored_fields` with which a run that has stored these names would go on."""
+        left_out = OPTIONAL_STATISTICS.difference(stored)
+        return {k: field for k, field in self._all_fields().items() if k not in left_out}
+
+    def resume(self, stored: Collection[str]) -> None:
+        """From now on, give the statistics of a run that has stored these names."""
+        self._left_out = OPTIONAL_STATISTICS.difference(stored)
 
     def statistics(self) -> Draw:
         """Of the sampler's last step."""
         if not isinstance(self._sampler, ReflectedHMC):
             return {}
-        return {STATISTIC + name: v for name, v in last_statistics(self._sampler).items()}
+        named = {STATISTIC + k: v for k, v in last_statistics(self._sampler).items()}
+        return {name: values for name, values in named.items() if name not in self._left_out}
+
+    def _all_fields(self) -> dict[str, Field]:
+        dtypes = STATISTICS if isinstance(self._sampler, ReflectedHMC) else {}
+        return self.fields | {STATISTIC + k: Field((), v, False, False) for k, v in dtypes.items()}
 
     def _check_constants(self, live: Mapping[str, Tensor]) -> None:
         for name, (tensor, version) in list(self._constants.items()):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import torch
@@ -12,7 +12,7 @@ import torch
 from torch_srnl.core.messages import warn
 from torch_srnl.posterior.directory import Manifest, Run
 from torch_srnl.posterior.samples import Chunk, MemoryChunk
-from torch_srnl.posterior.source import Draw
+from torch_srnl.posterior.source import OPTIONAL_STATISTICS, Draw
 
 _CHUNK_BYTES, _CHUNK_DRAWS, _CHUNK_SECONDS = 32 << 20, 1000, 60.0
 
@@ -89,9 +89,9 @@ class DirectoryStore(MemoryStore):
         """Start the run or rejoin it, and return the step that its burn-in counts from."""
         manifest = Manifest.read(self._directory, self._rank)
         if manifest is not None and (
-            manifest.chunks or (manifest.run == run and step >= manifest.origin)
+            manifest.chunks or (_essence(manifest.run) == _essence(run) and step >= manifest.origin)
         ):
-            theirs, ours = asdict(manifest.run), asdict(run)
+            theirs, ours = asdict(_essence(manifest.run)), asdict(_essence(run))
             for key in ours:
                 if theirs[key] != ours[key] and not (key == "seed" and ignore_seed):
                     difference = (
@@ -107,6 +107,11 @@ class DirectoryStore(MemoryStore):
         self._manifest, self._chunks = manifest, list(manifest.chunks)
         self._restarted = step <= manifest.origin
         return manifest.origin
+
+    @property
+    def names(self) -> list[str]:
+        """Of the tensors and statistics in each of the open run's draws."""
+        return list(self._manifest.run.fields)
 
     def claim(self) -> bool:
         """Make this process the one that flushes, and say whether that is new.
@@ -163,3 +168,9 @@ class DirectoryStore(MemoryStore):
             "new directory or, to resume that run, load its checkpoint into the model and the "
             "sampler"
         )
+
+
+def _essence(run: Run) -> Run:
+    """The run without the statistics that it may or may not store."""
+    fields = {k: field for k, field in run.fields.items() if k not in OPTIONAL_STATISTICS}
+    return replace(run, fields=fields)
