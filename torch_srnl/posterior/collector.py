@@ -128,9 +128,9 @@ class SampleCollector(Recorder):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take up a saved `state_dict`."""
         checks.readable("SampleCollector", state)
-        chunks, fields = (
-            [MemoryChunk(**chunk) for chunk in state["chunks"]],
-            self._source.stored_fields,
+        chunks = [MemoryChunk(**chunk) for chunk in state["chunks"]]
+        fields = self._source.fields_of_run(
+            chunks[0].tensors if chunks else self._source.stored_fields
         )
         shapes = {
             name: (1 if f.shared else self._source.chains, *f.shape) for name, f in fields.items()
@@ -141,6 +141,7 @@ class SampleCollector(Recorder):
             )
         if not isinstance(self._store, DirectoryStore):
             self._store.restore(list(chunks))
+            self._source.resume(fields)
             self._origin = state["origin"]
         elif chunks:
             raise ValueError(
@@ -163,6 +164,7 @@ class SampleCollector(Recorder):
         self._origin = self._store.open(
             run, self._origin, steps_taken(self.sampler), ignore_seed=ignore_seed
         )
+        source.resume(self._store.names)
 
     def _loaded(self, _: Any) -> None:
         self.flush()

@@ -100,7 +100,10 @@ class Samples(Mapping[str, Tensor]):
 
     @property
     def statistics(self) -> dict[str, Tensor]:
-        """For `ReflectedHMC`: ``acceptance_rate``, ``diverging`` and ``n_steps`` of each draw."""
+        """What `ReflectedHMC` reports of each draw, under ArviZ's names, as ``(chain, draw)``.
+
+        These are ``acceptance_rate``, ``diverging``, ``n_steps``, ``lp`` and ``energy``.
+        """
         return {
             name.removeprefix(STATISTIC): self._gather(name, (), lambda values: values)
             for name in self._statistics
