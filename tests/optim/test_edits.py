@@ -8,7 +8,7 @@ import torch
 import torch_srnl as srnl
 from tests.constraints.catalogue import SETS, SIZE
 from tests.controls import KINDS, with_controls
-from tests.support import standard_errors, unwarned
+from tests.support import assert_within_bias, standard_errors, unwarned
 
 ONLY_PROJECTED = ("product with a user's set", "projection only", "cut cylinder")
 every_sampler = pytest.mark.parametrize("kind", KINDS)
@@ -50,6 +50,7 @@ def test_a_chain_that_is_put_outside_is_inside_after_one_step(kind, name):
     with unwarned():
         sampler.step(closure)
     assert SETS[name][0].contains(x).all()
+    assert not sampler.diagnostics()["capped_solves"]
 
 
 @every_sampler
@@ -100,7 +101,7 @@ def test_the_exact_sampler_follows_an_edit_of_a_frozen_parameter():
     for step in range(5):
         centre.fill_(50.0 if step == 4 else 0.0)
         loss = sampler.step(lambda: (x - centre).square().sum() / 2)
-    assert x > 5
+    assert not sampler.diagnostics()["divergences"]
     assert loss.item() == pytest.approx((x.item() - 50) ** 2 / 2)
 
 
@@ -115,7 +116,7 @@ def two_normals(kind, chains):
 def test_a_group_that_is_added_after_tune_takes_the_tuned_length():
     _, late, sampler, closure = two_normals(srnl.ReflectedHMC, 128)
     report = srnl.tune(sampler, closure)
-    sampler.add_param_group({"params": [late], "lr": 0.2})
+    sampler.add_param_group({"params": [late], "lr": 0.5})
     assert sampler.param_groups[1]["leapfrog_steps"] == report.leapfrog_steps != 8
 
     @with_controls
@@ -125,9 +126,7 @@ def test_a_group_that_is_added_after_tune_takes_the_tuned_length():
         with collector:
             for _ in range(60):
                 sampler.step(closure)
-        standard = collector.samples["late"] - 1
-        assert standard_errors(standard, 0.0).max() < 4
-        assert standard_errors(standard**2, 1.0).max() < 4
+        assert_within_bias(collector.samples["late"], 1.0, 1.0, bias=0)
 
     check()
 

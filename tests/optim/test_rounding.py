@@ -18,7 +18,9 @@ DATE = 2457000.25
 
 
 def make(kind, params, lr, **options):
+    """The default skew would be far too strong beside a small entry of D."""
     options |= {"leapfrog_steps": 2} if kind is srnl.ReflectedHMC else {}
+    options |= {"skew": 0.0} if kind is srnl.SRNSGLD and "preconditioner" in options else {}
     return kind(params, lr, seed=0, **options)
 
 
@@ -47,20 +49,37 @@ def run_normal(kind, centre, sd, dtype=torch.float32, steps=12, **options):
 
 @every_sampler
 @pytest.mark.parametrize(
-    ("centre", "sd", "dtype", "steps"),
-    [
-        (DATE, 0.05, torch.float32, 12),
-        (-DATE, 1.0, torch.float32, 12),
-        (1e17, 1.0, torch.float64, 12),
-        (256.0, 0.1, torch.bfloat16, 70),
-        (2048.0, 0.1, torch.float16, 70),
-    ],
+    ("centre", "sd", "dtype"),
+    [(DATE, 0.05, torch.float32), (-DATE, 1.0, torch.float32), (1e17, 1.0, torch.float64)],
 )
-def test_a_frozen_or_coarse_parameter_is_named_once(kind, centre, sd, dtype, steps):
+def test_a_frozen_or_coarse_parameter_is_named_once(kind, centre, sd, dtype):
     message = f"'date' needs more precision than {str(dtype).removeprefix('torch.')}"
     with pytest.warns(srnl.SamplerWarning, match=message) as caught:
-        run_normal(kind, centre, sd, dtype, steps)
+        run_normal(kind, centre, sd, dtype)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "steps"), [(srnl.PSGLD, 600), (srnl.ReflectedSGHMC, 100), (srnl.ReflectedHMC, 100)]
+)
+@pytest.mark.parametrize(("centre", "dtype"), [(100.0, torch.bfloat16), (1000.0, torch.float16)])
+def test_a_half_precision_law_of_a_few_values_is_named(kind, steps, centre, dtype):
+    """The values are 0.5 apart."""
+    x = torch.full((16, 1), centre, dtype=dtype, requires_grad=True)
+    sampler = make(kind, [("x", x)], 0.005, chains=len(x))
+    with pytest.warns(srnl.SamplerWarning, match="'x' needs more precision.*0.5 apart"):
+        run(sampler, lambda: ((x[:, 0].float() - centre) / 0.2) ** 2 / 2, steps)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(srnl.PSGLD, {}), (srnl.ReflectedHMC, {}), (srnl.ReflectedSGHMC, {"momentum": 0.999})],
+)
+@pytest.mark.parametrize("chains", [1, 25])
+def test_half_precision_that_is_only_slow_to_leave_its_start_is_not(kind, options, chains, recwarn):
+    x = torch.ones(chains, 1000, dtype=torch.bfloat16, requires_grad=True)
+    run(make(kind, [x], 1e-9, chains=chains, **options), lambda: x.float().square().sum(-1), 70)
+    assert not recwarn
 
 
 @every_sampler

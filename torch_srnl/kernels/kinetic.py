@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_srnl.constraints import Capability
+from torch_srnl.core.tensors import epsilon, may_read
 from torch_srnl.kernels.base import Gradient, Info, State, evaluate
 from torch_srnl.kernels.boundary import implicit
 from torch_srnl.kernels.flight import fly
@@ -67,7 +68,7 @@ class Kinetic(Langevin):
         if half_time:
             velocity = velocity - drift.where(size.is_finite, 0.0) / half_time
 
-        x, velocity, first_events = fly(geometry, x, velocity, half_time)
+        x, velocity, first_events = fly(geometry, self._take_off(x), velocity, half_time)
         fresh = self._thermal_velocity(x, noise)
         velocity = (self.momentum * velocity).add_(fresh, alpha=math.sqrt(1 - self.momentum**2))
         x, velocity, second_events = fly(geometry, x, velocity, half_time)
@@ -76,6 +77,13 @@ class Kinetic(Langevin):
             x = geometry.mobility.onto_plane(x)
             x = implicit(x, geometry.region, geometry.mobility, geometry.cap).points
         return State(x, velocity), size.info(first_events | second_events, evaluation.loss)
+
+    def _take_off(self, x: Tensor) -> Tensor:
+        """Where the flight starts. From a point that was put outside, it would bounce for ever."""
+        geometry, region = self.geometry, self.geometry.region
+        if region is None or not may_read(x) or region.holds(x, epsilon(x)).all():
+            return x
+        return implicit(x, region, geometry.mobility, geometry.cap).points
 
     def _thermal_velocity(self, like: Tensor, noise: Noise) -> Tensor:
         """A draw from ``N(0, T D)``."""

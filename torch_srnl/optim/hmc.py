@@ -213,13 +213,19 @@ class ReflectedHMC(Sampler):
         self._trajectory = _Trajectory(kernel, draw.point, noise, transition, self._draw)
         for group in groups:
             group["step"] = step + 1
-        accepted = int(transition.is_accepted.sum())
-        groups[0]["accepted"] += accepted
+        groups[0]["accepted"] += int(transition.is_accepted.sum())
         self._monitor.record_transition(transition)
-        for part in parts if accepted else ():
-            if part.binding.rounding.count_step(2 * part.kernel.heat):
-                self._monitor.check_rounding(part.binding)
+        self._watch_rounding(parts, transition)
         return point.loss
+
+    def _watch_rounding(self, parts: Sequence[Part], transition: Transition) -> None:
+        """A trajectory that no chain accepts says nothing of rounding."""
+        if accepted := float(transition.is_accepted.double().mean()):
+            # The half allows for the random cuts of each chain's step.
+            persistence = accepted * transition.leapfrog_steps**2 / 2
+            for part in parts:
+                if part.binding.rounding.count_step(2 * part.kernel.heat, persistence):
+                    self._monitor.check_rounding(part.binding)
 
     def _present_draw(self, closure: Closure, step: int, *, may_move: bool) -> CachedDraw:
         """The last draw if nothing that it depends on has changed, and else a new one.

@@ -1,7 +1,8 @@
 """Finding parameters whose dtype is too coarse for their steps or for their law.
 
-There are three such faults, and a class looks for each. They look at ever longer intervals, so
-that a run pays next to nothing for them.
+Rounding may swallow the steps, hold a changed variable away from its wall, or leave a narrow law a
+handful of values. A class looks for each, at ever longer intervals, so that a run pays next to
+nothing for them.
 """
 
 from __future__ import annotations
@@ -23,8 +24,11 @@ from torch_srnl.transforms import ChangeOfVariables
 _FIRST_LOOK = 4
 """The step after which the parameters are first looked at."""
 
+_SHORTEST_INTERVAL = 2
+"""In steps between looks."""
+
 _LONGEST_INTERVAL = 256
-"""In steps between looks. Until it is reached, an interval is half of the run so far."""
+"""Until this is reached, an interval is half of the run so far."""
 
 _LEAST_STEP = 3.0
 """In units of ``eps |x|``, which is one or two spacings. Rounding adds a twelfth of a squared
@@ -63,6 +67,15 @@ class Fault(NamedTuple):
     description: str
 
 
+def persistence_of(noise_gain: float) -> float:
+    """For `RoundingWatch.count_step`, from a Langevin kernel's gain in the long run.
+
+    Over n steps, a free coordinate has at least half of that gain or of n, whichever is less.
+    """
+    shortest_range = _SHORTEST_INTERVAL * (_LOOKS_A_RANGE - 1)
+    return max(min(noise_gain, shortest_range) / 2, 1.0)
+
+
 class RoundingWatch:
     """Follows one block's steps, and says when rounding freezes or distorts a parameter."""
 
@@ -81,13 +94,19 @@ class RoundingWatch:
         is_followed = block.coarsest_dtype in HALF and is_small and not block.packing.ragged
         self._narrow_law = _NarrowLaw(block) if is_followed else None
 
-    def count_step(self, variance: float) -> bool:
-        """Note a step whose noise has this variance where D is 1, and say if a look is due."""
+    def count_step(self, variance: float, persistence: float) -> bool:
+        """Note a step, and say whether a look is due.
+
+        Args:
+            variance: that of the noise in one move, where D is 1.
+            persistence: a free coordinate gains at least this multiple of that variance a step.
+                It exceeds one where a velocity keeps several moves in one direction.
+        """
         if variance != self._variance:
             self._variance, self._steps_at_last_change = variance, self._steps
             self._largest_variance = max(self._largest_variance, variance)
         self._steps += 1
-        self._total_variance += variance
+        self._total_variance += variance * persistence
         return self._steps >= self._next_look
 
     @torch.no_grad()
@@ -103,7 +122,7 @@ class RoundingWatch:
         if self._narrow_law is None:
             self._next_look = self._steps + min(self._steps // 2, _LONGEST_INTERVAL)
         else:
-            self._next_look = self._steps + max(self._steps // _LOOKS_A_RANGE, 2)
+            self._next_look = self._steps + max(self._steps // _LOOKS_A_RANGE, _SHORTEST_INTERVAL)
         variance = self._settled_variance()
         fault = next(self._faults(variance, may_be_last), None) if variance else None
         return None if fault is None else _explain(block, fault)
