@@ -47,6 +47,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_torch_takes_over_with_one_warning_and_the_same_draws(fault, capsys):
     exec(PROGRAM.format(sabotage="", later=""), {})

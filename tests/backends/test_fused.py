@@ -166,6 +166,7 @@ def test_fork_and_dataloader_workers(threads):
     assert [(theirs, large_step()) for theirs in loader] == [(expected, expected)] * 2
 
 
+@pytest.mark.slow
 def test_the_thread_pool_is_rebuilt_after_a_fork():
     code = """
 import os

@@ -13,6 +13,8 @@ import torch_srnl as srnl
 from tests.controls import with_controls
 from tests.support import assert_within_bias, unwarned
 
+FURTHER_CASE = [pytest.mark.slow, pytest.mark.exhaustive]
+
 
 def problem(kind=srnl.ReflectedHMC, chains=4, **options):
     x = torch.ones(chains, 2, requires_grad=True)
@@ -32,8 +34,8 @@ def closure_of(sampler, x):
 
 @pytest.mark.parametrize("kind", [srnl.ReflectedHMC, srnl.SRNSGLD, srnl.ReflectedSGHMC])
 def test_one_closure_serves_every_sampler_tune_and_the_logger(kind, tmp_path):
-    _, sampler, closure = problem(kind)
-    srnl.tune(sampler, closure)
+    _, sampler, closure = problem(kind, chains=32)
+    srnl.tune(sampler, closure, steps=60)
     with srnl.TensorBoardLogger(tmp_path, sampler, every=5):
         losses = [sampler.step(closure) for _ in range(5)][-1]
     events = EventAccumulator(str(tmp_path)).Reload()
@@ -199,11 +201,11 @@ def test_what_has_no_meaning_is_refused():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("Dirichlet(40.5, 10.5, 0.5, 0.5)", {}),
+        pytest.param("Dirichlet(40.5, 10.5, 0.5, 0.5)", {}, marks=pytest.mark.slow),
         ("normal, scales 1e8 apart", {"preconditioner": "diagonal"}),
-        ("Laplace, three scales", {"dense_limit": 0}),
-        ("Gamma(5)", {"lr": False}),
-        ("Gamma(1)", {"preconditioner": False}),
+        pytest.param("Laplace, three scales", {"dense_limit": 0}, marks=FURTHER_CASE),
+        pytest.param("Gamma(5)", {"lr": False}, marks=pytest.mark.slow),
+        pytest.param("Gamma(1)", {"preconditioner": False}, marks=FURTHER_CASE),
     ],
 )
 def test_after_tune_there_is_no_bias(name, options):

@@ -76,6 +76,7 @@ def pressed_fit(**options):
     return srnl.ConstrainedLinearRegression(srnl.Ball(0.5), random_state=0, **options).fit(X, y)
 
 
+@pytest.mark.slow
 def test_a_converged_fit_at_a_wall_is_quiet():
     assert pressed_fit().converged_
 

@@ -65,7 +65,9 @@ def test_each_tensor_keeps_to_its_set_and_the_rest_are_free(kind, scope):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedSGHMC])
+@pytest.mark.parametrize(
+    "kind", [pytest.param(srnl.SRNSGLD, marks=pytest.mark.exhaustive), srnl.ReflectedSGHMC]
+)
 def test_chains_and_tune_take_the_same_dict(kind):
     model = srnl.Chains(Model(), 4, constraint=SETS)
     assert_inside(model.module)
@@ -169,10 +171,10 @@ def test_each_row_of_a_transition_matrix_follows_its_dirichlet_law():
     assert standard_errors((matrix.unsqueeze(1) - law.mean) ** 2, law.variance).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", [srnl.SRNSGLD, pytest.param(srnl.ReflectedSGHMC, marks=pytest.mark.slow)]
+    "kind", [srnl.SRNSGLD, pytest.param(srnl.ReflectedSGHMC, marks=pytest.mark.exhaustive)]
 )
-@with_controls
 def test_tune_couples_a_scale_with_a_shift_beside_a_simplex(kind):
     """They are correlated at 0.99, and the wall cuts off a sixth of their Gaussian."""
     pair = torch.distributions.MultivariateNormal(
@@ -195,10 +197,15 @@ def test_tune_couples_a_scale_with_a_shift_beside_a_simplex(kind):
         (-log_density - (mix.log() * (weights.concentration - 1)).sum(1)).sum().backward()
 
     srnl.tune(sampler, closure)
-    with srnl.SampleCollector(tensors, sampler) as collector:
-        for _ in range(steps):
-            sampler.step(closure)
-    draws = torch.cat([each.view(chains, steps, -1) for each in collector.samples.values()], -1)
-    assert (draws.std(1) > 0).all()
-    assert_within_bias(draws, exact.mean(0), exact.std(0))
-    assert chains * steps / min(arviz.ess(each.numpy()) for each in draws.unbind(-1)) <= 40
+
+    @with_controls
+    def check():
+        with srnl.SampleCollector(tensors, sampler) as collector:
+            for _ in range(steps):
+                sampler.step(closure)
+        draws = torch.cat([each.view(chains, steps, -1) for each in collector.samples.values()], -1)
+        assert (draws.std(1) > 0).all()
+        assert_within_bias(draws, exact.mean(0), exact.std(0))
+        assert chains * steps / min(arviz.ess(each.numpy()) for each in draws.unbind(-1)) <= 40
+
+    check()

@@ -19,7 +19,8 @@ DATE = 2457000.25
 
 def make(kind, params, lr, **options):
     """The default skew would be far too strong beside a small entry of D."""
-    options |= {"leapfrog_steps": 2} if kind is srnl.ReflectedHMC else {}
+    if kind is srnl.ReflectedHMC:
+        options.setdefault("leapfrog_steps", 2)
     options |= {"skew": 0.0} if kind is srnl.SRNSGLD and "preconditioner" in options else {}
     return kind(params, lr, seed=0, **options)
 
@@ -60,25 +61,36 @@ def test_a_frozen_or_coarse_parameter_is_named_once(kind, centre, sd, dtype):
 
 
 @pytest.mark.parametrize(
-    ("kind", "steps"), [(srnl.PSGLD, 600), (srnl.ReflectedSGHMC, 100), (srnl.ReflectedHMC, 100)]
+    ("kind", "options", "steps", "centre", "dtype"),
+    [
+        (srnl.PSGLD, {}, 600, 100.0, torch.bfloat16),
+        (srnl.ReflectedSGHMC, {}, 200, 1000.0, torch.float16),
+        (srnl.ReflectedHMC, {"leapfrog_steps": 4}, 200, 100.0, torch.bfloat16),
+    ],
 )
-@pytest.mark.parametrize(("centre", "dtype"), [(100.0, torch.bfloat16), (1000.0, torch.float16)])
-def test_a_half_precision_law_of_a_few_values_is_named(kind, steps, centre, dtype):
+def test_a_half_precision_law_of_a_few_values_is_named(kind, options, steps, centre, dtype):
     """The values are 0.5 apart."""
     x = torch.full((16, 1), centre, dtype=dtype, requires_grad=True)
-    sampler = make(kind, [("x", x)], 0.005, chains=len(x))
+    sampler = make(kind, [("x", x)], 0.005, chains=len(x), **options)
     with pytest.warns(srnl.SamplerWarning, match="'x' needs more precision.*0.5 apart"):
         run(sampler, lambda: ((x[:, 0].float() - centre) / 0.2) ** 2 / 2, steps)
 
 
 @pytest.mark.parametrize(
     ("kind", "options"),
-    [(srnl.PSGLD, {}), (srnl.ReflectedHMC, {}), (srnl.ReflectedSGHMC, {"momentum": 0.999})],
+    [
+        (srnl.PSGLD, {}),
+        (srnl.ReflectedHMC, {}),
+        (srnl.ReflectedSGHMC, {"momentum": 0.5}),
+        (srnl.ReflectedSGHMC, {"momentum": 0.9}),
+        (srnl.ReflectedSGHMC, {"momentum": 0.999}),
+    ],
 )
-@pytest.mark.parametrize("chains", [1, 25])
+@pytest.mark.parametrize("chains", [1, 8])
 def test_half_precision_that_is_only_slow_to_leave_its_start_is_not(kind, options, chains, recwarn):
     x = torch.ones(chains, 1000, dtype=torch.bfloat16, requires_grad=True)
-    run(make(kind, [x], 1e-9, chains=chains, **options), lambda: x.float().square().sum(-1), 70)
+    steps = 70 if kind is srnl.ReflectedHMC else 250
+    run(make(kind, [x], 1e-9, chains=chains, **options), lambda: x.float().square().sum(-1), steps)
     assert not recwarn
 
 

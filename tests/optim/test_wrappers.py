@@ -106,9 +106,9 @@ def test_the_control_variate_removes_the_heat_of_minibatches():
     mean, sd = torch.linalg.solve(x.T @ x, x.T @ y), (x.T @ x).inverse().diagonal().sqrt()
     errors = []
     for corrected in (False, True):
-        model = srnl.Chains(nn.Linear(2, 1, bias=False), 64)
-        model.module.weight.data = (mean + sd * torch.randn(64, 2)).unsqueeze(1)
-        sampler = srnl.PSGLD(model.parameters(), 1e-5, num_data=2000, chains=64)
+        model = srnl.Chains(nn.Linear(2, 1, bias=False), 160)
+        model.module.weight.data = (mean + sd * torch.randn(160, 2)).unsqueeze(1)
+        sampler = srnl.PSGLD(model.parameters(), 1e-5, num_data=2000, chains=160)
         collector = srnl.SampleCollector(model, sampler, burn_in=150, thin=10)
         loss = srnl.ControlVariate(model, squared_error, [(x, y)], refresh=100)
         for rows in torch.randint(2000, (700, 20)):

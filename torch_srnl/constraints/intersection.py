@@ -206,6 +206,7 @@ class Intersection(Composite):
         margins = margins.unsqueeze(-1).expand(-1, self.face_count(size))
         projections, mobility = self._projections(margins, points), Mobility(plane=self.plane(size))
         for attempt in range(_SEARCH_ROUNDS):
+            earlier = points
             for project in projections * _PROJECTIONS_A_ROUND:
                 points = project(points)
             points = mobility.onto_plane(points)
@@ -214,6 +215,8 @@ class Intersection(Composite):
                 anchor = self._deepest(points[inside])
                 if (self.depth(anchor) > _LEAST_DEPTH * epsilon(anchor) * anchor.abs().max()).all():
                     return anchor
+            if attempt and torch.equal(points, earlier):  # and so would every later round be
+                break
         raise ValueError(f"{self} is empty or flat: no point lies strictly inside all of its sets")
 
     def _deepest(self, members: Tensor) -> Tensor:

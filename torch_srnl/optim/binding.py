@@ -19,7 +19,7 @@ from torch_srnl.optim.block import Block
 from torch_srnl.optim.divergence import DivergenceTest
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
-from torch_srnl.optim.rounding import RoundingWatch, persistence_of
+from torch_srnl.optim.rounding import RoundingWatch, Stride
 from torch_srnl.optim.shards import Shard, ShardedBall
 from torch_srnl.transforms import ChangeOfVariables
 
@@ -36,7 +36,7 @@ class Binding:
         variables: the change of variables, or None.
         geometry, dynamics: in the variables that are stepped.
         kernel: steps the parameters.
-        step_variance, persistence: as `RoundingWatch.count_step` takes them.
+        stride: the size of the kernel's step, for the watch on rounding.
         least_noise, noise_length: a step's noise in one direction at least, and in all at most.
         never_waits: whether its steps may not look at the values on their device.
     """
@@ -93,9 +93,8 @@ class Binding:
         self.dynamics = self._make_kernel(self.geometry, rates, self.group)
         self.kernel = transformed(self.dynamics, self.variables)
         self._momentum = self.group.get("momentum")
-        preconditioner = self.geometry.mobility.preconditioner
-        variance = self.step_variance = 2 * self.dynamics.heat
-        self.persistence = persistence_of(self.dynamics.noise_gain)
+        self.stride = Stride.of(self.dynamics)
+        preconditioner, variance = self.geometry.mobility.preconditioner, self.stride.variance
         self.least_noise = math.sqrt(variance * preconditioner.low)
         self.noise_length = math.sqrt(variance * preconditioner.high * self.block.like.shape[-1])
 

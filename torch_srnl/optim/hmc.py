@@ -33,6 +33,7 @@ from torch_srnl.optim.hooks import outside_graphs
 from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked, read_rates
 from torch_srnl.optim.parts import Part, parts_of
+from torch_srnl.optim.rounding import Stride
 from torch_srnl.optim.sampler import Sampler, steps_taken
 from torch_srnl.optim.starts import enter_sets
 from torch_srnl.solvers import MAX_ITERATIONS
@@ -222,9 +223,10 @@ class ReflectedHMC(Sampler):
         """A trajectory that no chain accepts says nothing of rounding."""
         if accepted := float(transition.is_accepted.double().mean()):
             # The half allows for the random cuts of each chain's step.
-            persistence = accepted * transition.leapfrog_steps**2 / 2
+            gain = accepted * transition.leapfrog_steps**2 / 2
             for part in parts:
-                if part.binding.rounding.count_step(2 * part.kernel.heat, persistence):
+                variance = 2 * part.kernel.heat
+                if part.binding.rounding.count_step(Stride(variance, gain * variance)):
                     self._monitor.check_rounding(part.binding)
 
     def _present_draw(self, closure: Closure, step: int, *, may_move: bool) -> CachedDraw:

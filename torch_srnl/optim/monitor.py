@@ -93,8 +93,7 @@ class Monitor:
         elif divergences:
             advice = _advice_on_divergences(binding, self.tuned)
             self._check_divergences(binding.index, advice, binding.divergence_test.was_wild)
-        is_due = binding.rounding.count_step(binding.step_variance, binding.persistence)
-        if is_due and not binding.never_waits:
+        if binding.rounding.count_step(binding.stride) and not binding.never_waits:
             self.check_rounding(binding)
 
     def record_transition(self, transition: Transition) -> None:

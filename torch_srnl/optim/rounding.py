@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_srnl.core.messages import advise
 from torch_srnl.core.precision import narrowed
 from torch_srnl.core.tensors import epsilon, holds_data
+from torch_srnl.kernels import Langevin
 from torch_srnl.mobility import Mobility
 from torch_srnl.optim.block import HALF, Block
 from torch_srnl.transforms import ChangeOfVariables
@@ -51,13 +52,17 @@ _LARGEST_FOLLOWED = 1024
 """The most half-precision coordinates of a chain whose ranges are followed."""
 
 _LOOKS_A_RANGE = 16
-"""The looks that make up one such range. They span nearly two thirds of the run so far."""
+"""The fewest looks that make up one such range. They span well over half of the run so far."""
+
+_LEAST_TURNS = 60
+"""The times that all chains' velocities must be renewed within a range. With fewer, a coordinate
+may stay put only because its velocity happens to be small."""
 
 _NARROW_RANGE = 2.0
 """In units of ``eps |x|``. Draws within such a range take a handful of values."""
 
 _CONFINED = 5.0
-"""One chain's range is this many times less than free diffusion's with odds of about 1e-10."""
+"""A free chain's range is this many times below its displacement's sd with odds under 1e-8."""
 
 
 class Fault(NamedTuple):
@@ -67,13 +72,20 @@ class Fault(NamedTuple):
     description: str
 
 
-def persistence_of(noise_gain: float) -> float:
-    """For `RoundingWatch.count_step`, from a Langevin kernel's gain in the long run.
+class Stride(NamedTuple):
+    """How a sampler's step moves a coordinate that feels no force, where D is 1."""
 
-    Over n steps, a free coordinate has at least half of that gain or of n, whichever is less.
-    """
-    shortest_range = _SHORTEST_INTERVAL * (_LOOKS_A_RANGE - 1)
-    return max(min(noise_gain, shortest_range) / 2, 1.0)
+    variance: float
+    """That of the shortest move that is rounded."""
+    spread: float
+    """The variance that the coordinate gains for each step, at least, over `memory` or more."""
+    memory: float = 1.0
+    """The steps for which its velocity keeps a direction."""
+
+    @classmethod
+    def of(cls, kernel: Langevin) -> Stride:
+        variance, gain = 2 * kernel.heat, kernel.noise_gain
+        return cls(variance, variance * max(gain / 2, 1.0), gain)
 
 
 class RoundingWatch:
@@ -85,7 +97,7 @@ class RoundingWatch:
         self._block, self._mobility, self._variables = block, mobility, variables
         self._steps = self._steps_at_last_change = 0
         self._next_look = _FIRST_LOOK
-        self._variance = self._largest_variance = self._total_variance = 0.0
+        self._stride, self._largest_variance, self._spread = Stride(0.0, 0.0), 0.0, 0.0
         self._lost_steps = _LostSteps(block)
         self._near_wall = None if variables is None else _NearWall(block, variables)
         is_small = (
@@ -94,19 +106,14 @@ class RoundingWatch:
         is_followed = block.coarsest_dtype in HALF and is_small and not block.packing.ragged
         self._narrow_law = _NarrowLaw(block) if is_followed else None
 
-    def count_step(self, variance: float, persistence: float) -> bool:
-        """Note a step, and say whether a look is due.
-
-        Args:
-            variance: that of the noise in one move, where D is 1.
-            persistence: a free coordinate gains at least this multiple of that variance a step.
-                It exceeds one where a velocity keeps several moves in one direction.
-        """
-        if variance != self._variance:
-            self._variance, self._steps_at_last_change = variance, self._steps
-            self._largest_variance = max(self._largest_variance, variance)
+    def count_step(self, stride: Stride) -> bool:
+        """Note a step, and say whether a look is due."""
+        if stride.variance != self._stride.variance:
+            self._steps_at_last_change = self._steps
+            self._largest_variance = max(self._largest_variance, stride.variance)
+        self._stride = stride
         self._steps += 1
-        self._total_variance += variance * persistence
+        self._spread += stride.spread
         return self._steps >= self._next_look
 
     @torch.no_grad()
@@ -132,9 +139,10 @@ class RoundingWatch:
 
         A schedule may take the step to zero on purpose, so it is judged by its peak, once past it.
         """
+        variance = self._stride.variance
         if self._steps >= 2 * self._steps_at_last_change:
-            return self._variance
-        return self._largest_variance if self._variance < self._largest_variance else 0.0
+            return variance
+        return self._largest_variance if variance < self._largest_variance else 0.0
 
     def _faults(self, variance: float, may_be_last: bool) -> Iterator[Fault]:
         block, variables, step = self._block, self._variables, math.sqrt(variance)
@@ -152,7 +160,9 @@ class RoundingWatch:
             x = block.read()
             if variables is not None:  # x moves by at least half of its distance for a unit of u
                 scales = scales * (variables.distances(x) / 2).where(variables.changed(x), 1.0)
-            yield from self._narrow_law.find(x, scales, self._total_variance)
+            now = _Moment(self._steps, self._spread)
+            self._narrow_law.follow(x, now, self._steps_at_last_change)
+            yield from self._narrow_law.find(scales.expand_as(x), now, self._stride.memory)
 
 
 class _LostSteps:
@@ -222,6 +232,13 @@ class _NearWall:
             yield Fault(place, f"a step is only {ratio:.2g} times the spacing of its values")
 
 
+class _Moment(NamedTuple):
+    """The steps of a run so far, and the sum of their `Stride.spread`."""
+
+    steps: int
+    spread: float
+
+
 class _NarrowLaw:
     """Finds half-precision coordinates that their law confines to a handful of values.
 
@@ -231,19 +248,27 @@ class _NarrowLaw:
 
     def __init__(self, block: Block) -> None:
         self._block = block
-        self._seen: list[Tensor] = []
-        self._variance_at_start = 0.0
+        self._looks, self._start = 0, _Moment(0, 0.0)
+        self._extremes = block.like
 
-    def find(self, x: Tensor, scales: Tensor, total_variance: float) -> Iterator[Fault]:
+    def follow(self, x: Tensor, now: _Moment, last_change: int) -> None:
+        """Widen each coordinate's range. A change of the step's size starts the range anew."""
+        seen = x.unflatten(0, (self._block.chains, -1))
+        if self._looks and last_change < self._start.steps:
+            seen = torch.cat([seen, self._extremes])
+        else:
+            self._looks, self._start = 0, now
+        self._looks, self._extremes = self._looks + 1, torch.stack(torch.aminmax(seen, dim=0))
+
+    def find(self, scales: Tensor, now: _Moment, memory: float) -> Iterator[Fault]:
+        """Judge the range once it is long enough, and then start another."""
         block = self._block
-        if not self._seen:
-            self._variance_at_start = total_variance
-        self._seen += torch.aminmax(x.unflatten(0, (block.chains, -1)), dim=0)
-        if len(self._seen) < 2 * _LOOKS_A_RANGE:
+        least_steps = memory * max(_LEAST_TURNS / block.chains, 1.0)
+        if self._looks < _LOOKS_A_RANGE or now.steps - self._start.steps < least_steps:
             return
-        (low, high), self._seen = torch.aminmax(torch.stack(self._seen), dim=0), []
-        scales = scales.expand_as(x).unflatten(0, (block.chains, -1)).amin(0)
-        diffusion = scales * math.sqrt(total_variance - self._variance_at_start)
+        (low, high), self._looks = self._extremes, 0
+        scales = scales.unflatten(0, (block.chains, -1)).amin(0)
+        diffusion = scales * math.sqrt(now.spread - self._start.spread)
         confined = high - low < diffusion * min(math.sqrt(block.chains) / _CONFINED, 1.0)
         size = torch.maximum(low.abs(), high.abs())
         narrow = high - low < _NARROW_RANGE * block.precision * size
