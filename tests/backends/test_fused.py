@@ -1,5 +1,6 @@
 """The fused step against the tensor path, on the same noise."""
 
+import itertools
 import math
 import multiprocessing
 
@@ -39,8 +40,20 @@ SETS = {
 }
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("name", SETS)
+def marks_of(layout, name):
+    """The tensor path is slow on the largest layout, so it takes only the plain sets at first."""
+    if layout != "large enough for threads":
+        return []
+    return [pytest.mark.slow] + [pytest.mark.exhaustive] * (name not in ("none", "ball", "box"))
+
+
+every_layout_and_set = pytest.mark.parametrize(
+    ("layout", "name"),
+    [pytest.param(*case, marks=marks_of(*case)) for case in itertools.product(LAYOUTS, SETS)],
+)
+
+
+@every_layout_and_set
 @pytest.mark.parametrize(
     ("skew", "diagonal"), [(0.0, False), (0.0, True), (2.0, False), (srnl.BlockSkew(1.0), True)]
 )
@@ -63,8 +76,7 @@ def test_float32(name, lr):
     )
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("name", SETS)
+@every_layout_and_set
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_the_kinetic_kernel(layout, name, diagonal):
     """A long vector's flight is kept short beside the ball, as any sound step's is."""

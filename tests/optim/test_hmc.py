@@ -32,7 +32,10 @@ def closure_of(sampler, x):
     return closure
 
 
-@pytest.mark.parametrize("kind", [srnl.ReflectedHMC, srnl.SRNSGLD, srnl.ReflectedSGHMC])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind", [srnl.ReflectedHMC, srnl.SRNSGLD, pytest.param(srnl.ReflectedSGHMC, marks=FURTHER_CASE)]
+)
 def test_one_closure_serves_every_sampler_tune_and_the_logger(kind, tmp_path):
     _, sampler, closure = problem(kind, chains=32)
     srnl.tune(sampler, closure, steps=60)

@@ -25,7 +25,7 @@ class Misshapen(Cylinder):
         ),
         ({"constraint": srnl.Box([0] * 6, 1), "scope": "tensor"}, "parameter 'bias': Box's low"),
         ({"constraint": srnl.Ellipsoid(torch.eye(3))}, "'weight' and 1 more.*size 8: Ellipsoid"),
-        ({"constraint": srnl.Intersection(srnl.Ball(1), srnl.Box(2))}, "'weight'.*empty or flat"),
+        ({"constraint": srnl.Intersection(srnl.Box(0, 1), srnl.Box(2))}, "'weight'.*empty or flat"),
         ({"constraint": Misshapen(), "scope": "tensor"}, r"'weight': Misshapen.\w+ must return"),
     ],
 )
@@ -81,6 +81,7 @@ def test_a_converged_fit_at_a_wall_is_quiet():
     assert pressed_fit().converged_
 
 
+@pytest.mark.slow
 def test_an_estimators_user_is_advised_of_its_own_parameters(monkeypatch):
     def overtune(sampler, *_):
         sampler.param_groups[0]["lr"] = 10.0

@@ -76,6 +76,7 @@ def test_a_half_precision_law_of_a_few_values_is_named(kind, options, steps, cen
         run(sampler, lambda: ((x[:, 0].float() - centre) / 0.2) ** 2 / 2, steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [

@@ -1,5 +1,6 @@
 """Where chains start: strictly inside their sets, and apart."""
 
+import itertools
 import math
 
 import pytest
@@ -14,8 +15,16 @@ def least_depth(name, points):
     return min(float(SETS[name][1](point.double()).min()) for point in points.detach())
 
 
-@pytest.mark.parametrize("name", SETS)
-@pytest.mark.parametrize("distance", [1.0, 100.0])
+def marks_of(name, distance):
+    """From far away, these intersections take thousands of projections."""
+    is_dear = distance > 1 and name in ("ball on a simplex", "cut cylinder")
+    return [pytest.mark.slow, pytest.mark.exhaustive] * is_dear
+
+
+@pytest.mark.parametrize(
+    ("name", "distance"),
+    [pytest.param(*case, marks=marks_of(*case)) for case in itertools.product(SETS, [1.0, 100.0])],
+)
 def test_a_start_outside_moves_strictly_inside(name, distance):
     constraint = SETS[name][0]
     x = distance * torch.randn(40, SIZE)

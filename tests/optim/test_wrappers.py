@@ -100,6 +100,7 @@ def test_the_control_variate_is_unbiased_and_exact_at_its_anchor():
     torch.testing.assert_close(gradient(resumed(*batches[0])), mean)  # refreshed
 
 
+@pytest.mark.slow
 def test_the_control_variate_removes_the_heat_of_minibatches():
     x = torch.randn(2000, 2)
     y = x.sum(1) + torch.randn(2000)
