@@ -10,7 +10,7 @@ from torch.distributions import Beta, Dirichlet, Gamma
 
 import torch_srnl as srnl
 from tests.controls import with_controls
-from tests.support import assert_within_bias
+from tests.support import assert_within_bias, unwarned
 from torch_srnl.transforms import ChangeOfVariables
 
 INF = math.inf
@@ -121,7 +121,7 @@ def test_the_same_with_a_skew():
 def test_without_the_jacobian_the_same_test_fails(monkeypatch):
     pull_back = ChangeOfVariables.pull_back
     monkeypatch.setattr(ChangeOfVariables, "pull_back", lambda *given: pull_back(*given[:-1], 0.0))
-    with pytest.raises(AssertionError):
+    with unwarned(), pytest.raises(AssertionError):  # the gaps collapse, which is warned of
         check_mixed_law(srnl.ReflectedSGHMC, transform=True)
 
 
