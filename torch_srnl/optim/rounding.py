@@ -207,7 +207,7 @@ class _NearWall:
     def __init__(self, block: Block, variables: ChangeOfVariables) -> None:
         self._block, self._variables = block, variables
         self._count, self._wanted = 0, _FIRST_SAMPLE
-        self._sums: Tensor | float = 0.0
+        self._sums = block.like.new_zeros(())
 
     def find(self, steps: Tensor) -> Iterator[Fault]:
         block, variables, x = self._block, self._variables, self._block.read()
@@ -219,7 +219,7 @@ class _NearWall:
         if self._count < self._wanted:
             return
         distances, least, at_limit, size = self._sums / self._count
-        self._count, self._wanted, self._sums = 0, 2 * self._wanted, 0.0
+        self._count, self._wanted, self._sums = 0, 2 * self._wanted, x.new_zeros(())
         changed = variables.changed(x)
         pinned = (at_limit > 0) & (distances < _LEAST_HEADROOM * least)
         for place, index in _flagged(block, changed & pinned):
