@@ -161,10 +161,10 @@ def test_a_long_run_looks_at_its_values_once_in_hundreds_of_steps():
 @pytest.mark.parametrize("backend", ["auto", "tensor"])
 @with_controls
 def test_a_drift_below_the_spacing_of_the_values_still_acts(backend):
-    """The noise is 10 spacings, and the drift at one sd is under half of one."""
-    x, sd = torch.full((2000, 1), DATE, requires_grad=True), 32.0
-    sampler = srnl.PSGLD([x], 3.2, chains=len(x), seed=0, backend=backend)
-    for _ in range(700):
+    """The noise is four spacings, and the drift within two sds is under half of one."""
+    x, sd = torch.full((2000, 1), DATE, requires_grad=True), 8.0
+    sampler = srnl.PSGLD([x], 0.5, chains=len(x), seed=0, backend=backend)
+    for _ in range(400):
         x.grad = (x.detach() - DATE) / sd**2
         sampler.step()
     assert standard_errors(((x.detach() - DATE) / sd) ** 2, 1.0) < 4
