@@ -10,7 +10,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from zoo import POSTERIORS
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias
+from tests.controls import with_controls
+from tests.support import assert_within_bias, unwarned
+
+FURTHER_CASE = [pytest.mark.slow, pytest.mark.exhaustive]
 
 
 def problem(kind=srnl.ReflectedHMC, chains=4, **options):
@@ -29,10 +32,13 @@ def closure_of(sampler, x):
     return closure
 
 
-@pytest.mark.parametrize("kind", [srnl.ReflectedHMC, srnl.SRNSGLD, srnl.ReflectedSGHMC])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind", [srnl.ReflectedHMC, srnl.SRNSGLD, pytest.param(srnl.ReflectedSGHMC, marks=FURTHER_CASE)]
+)
 def test_one_closure_serves_every_sampler_tune_and_the_logger(kind, tmp_path):
-    _, sampler, closure = problem(kind)
-    srnl.tune(sampler, closure)
+    _, sampler, closure = problem(kind, chains=32)
+    srnl.tune(sampler, closure, steps=60)
     with srnl.TensorBoardLogger(tmp_path, sampler, every=5):
         losses = [sampler.step(closure) for _ in range(5)][-1]
     events = EventAccumulator(str(tmp_path)).Reload()
@@ -153,6 +159,36 @@ def test_a_step_far_too_large_diverges_and_warns():
     assert sampler.diagnostics()["divergences"] > 10
 
 
+@pytest.mark.parametrize(
+    ("constraint", "size"), [(srnl.Ordered(), 80), (srnl.Simplex(), 20), (srnl.L1Ball(2.0), 20)]
+)
+def test_a_trajectory_that_hits_the_cap_on_bounces_is_rejected_and_warned_of(constraint, size):
+    x = torch.rand(4, size).softmax(-1).sort().values.requires_grad_()
+    start = x.detach().clone()
+    sampler = srnl.ReflectedHMC([x], 0.1, constraint=constraint, chains=4, seed=0, max_iterations=2)
+    collector = srnl.SampleCollector({"x": x}, sampler)
+    with pytest.warns(srnl.SamplerWarning, match="4 of 4 .* cap on bounces.*max_iterations"):
+        sampler.step(lambda: x.square().sum(-1))
+    assert torch.equal(x, start)
+    assert (sampler.diagnostics()["accepted"], sampler.diagnostics()["capped_solves"]) == (0, 4)
+    assert not collector.samples.statistics["acceptance_rate"].any()
+
+
+@with_controls
+def test_rejecting_at_the_cap_keeps_the_law():
+    x = torch.full((400, 3), 1 / 3, requires_grad=True)
+    options = {"constraint": srnl.Simplex(), "leapfrog_steps": 2, "max_iterations": 1}
+    sampler = srnl.ReflectedHMC([x], 0.04, chains=len(x), seed=0, **options)
+    collector = srnl.SampleCollector({"x": x}, sampler, burn_in=30)
+    with unwarned():
+        for _ in range(60):
+            sampler.step(lambda: 0 * x.sum(-1))
+    assert_within_bias(collector.samples["x"], 1 / 3, 18**-0.5, bias=0)
+    counts = sampler.diagnostics()
+    assert counts["accepted"] + counts["capped_solves"] == counts["moves"]
+    assert counts["capped_solves"] >= counts["moves"] / 10
+
+
 def test_what_has_no_meaning_is_refused():
     a, b = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
     with pytest.raises(ValueError, match="same num_data in all groups"):
@@ -168,11 +204,11 @@ def test_what_has_no_meaning_is_refused():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("Dirichlet(40.5, 10.5, 0.5, 0.5)", {}),
+        pytest.param("Dirichlet(40.5, 10.5, 0.5, 0.5)", {}, marks=pytest.mark.slow),
         ("normal, scales 1e8 apart", {"preconditioner": "diagonal"}),
-        ("Laplace, three scales", {"dense_limit": 0}),
-        ("Gamma(5)", {"lr": False}),
-        ("Gamma(1)", {"preconditioner": False}),
+        pytest.param("Laplace, three scales", {"dense_limit": 0}, marks=FURTHER_CASE),
+        pytest.param("Gamma(5)", {"lr": False}, marks=pytest.mark.slow),
+        pytest.param("Gamma(1)", {"preconditioner": False}, marks=FURTHER_CASE),
     ],
 )
 def test_after_tune_there_is_no_bias(name, options):
