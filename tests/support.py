@@ -76,7 +76,7 @@ def rejection_sample(inside, count, mean=MEAN, sd=SD, plane=None):
     mean, sd = torch.tensor(mean).double(), torch.tensor(sd).double()
     kept = []
     while sum(map(len, kept)) < count:
-        draws = mean + sd * torch.randn(200_000, len(mean), dtype=torch.float64)
+        draws = mean + sd * torch.randn(20_000, len(mean))  # float32 is several times as quick
         if plane:
             row, value = torch.tensor(plane[0]).double(), plane[1]
             draws -= ((draws @ row - value) / (row**2 @ sd**2)).unsqueeze(-1) * row * sd**2

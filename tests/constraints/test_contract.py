@@ -13,7 +13,7 @@ from scipy.optimize import minimize, nnls
 
 import torch_srnl as srnl
 from tests.constraints.catalogue import MOBILITIES, SETS, SIZE
-from tests.support import unwarned
+from tests.support import exhaustive, slow, unwarned
 from torch_srnl.constraints import as_convex_set
 from torch_srnl.mobility import Mobility
 
@@ -88,7 +88,7 @@ def test_no_skew_gives_the_euclidean_projection_of_an_independent_solver(name, z
 
 
 @every_set
-@pytest.mark.parametrize("kind", MOBILITIES)
+@pytest.mark.parametrize("kind", [k if k in ("band", "dense D") else slow(k) for k in MOBILITIES])
 @few_examples
 @given(z=points)
 def test_the_displacement_lies_in_m_times_the_normal_cone(name, kind, z):
@@ -118,12 +118,11 @@ def test_the_displacement_lies_in_m_times_the_normal_cone(name, kind, z):
 
 
 def steps_to_try():
-    """The third that is not exhaustive has each set, and each mobility, with both slow rules."""
+    """The fifth that is not exhaustive has each set, and each mobility, with both slow rules."""
     for (i, name), (j, kind) in itertools.product(enumerate(SETS), enumerate(MOBILITIES)):
-        yield name, kind, "auto"
+        yield (slow if (i + j) % 4 else pytest.param)(name, kind, "auto")
         for k, rule in enumerate(("project", "mirror")):
-            further = [pytest.mark.exhaustive] if (i + j + k) % 3 else []
-            yield pytest.param(name, kind, rule, marks=[pytest.mark.slow, *further])
+            yield (exhaustive if (i + j + k) % 5 else slow)(name, kind, rule)
 
 
 @pytest.mark.parametrize(("name", "kind", "rule"), list(steps_to_try()))

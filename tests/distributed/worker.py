@@ -50,8 +50,8 @@ def run(model, sampler, steps, tilt=0.0):
         sampler.step()
 
 
-def collector(model, sampler, directory):
-    return srnl.SampleCollector(model, sampler, burn_in=STEPS // 2, thin=THIN, directory=directory)
+def collector(model, sampler, directory, steps=STEPS):
+    return srnl.SampleCollector(model, sampler, burn_in=steps // 2, thin=THIN, directory=directory)
 
 
 def sharded(*copies, **options):
@@ -107,8 +107,9 @@ def shards(out, tilt):
     for name, constraint in SHARDED_SETS.items():
         diagonal = {"preconditioner": variances + 0.5} if name == "ball" else {}
         model, sampler = sharded(COPIES, constraint=constraint, **diagonal)
-        with collector(model, sampler, out / f"fsdp-{name}"):
-            run(model, sampler, STEPS, tilt)
+        steps = STEPS if constraint is None else STEPS // 2  # a wall narrows the widest coordinate
+        with collector(model, sampler, out / f"fsdp-{name}", steps):
+            run(model, sampler, steps, tilt)
     found = {}
 
     model, sampler = sharded(constraint=BALL)

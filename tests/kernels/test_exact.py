@@ -9,7 +9,7 @@ from torch.distributions import Beta, Dirichlet, Gamma
 import torch_srnl as srnl
 from tests.controls import with_controls
 from tests.kernels.test_law import BASIC, MATRIX, ON_SIMPLEX, SETS, exact_draws, non_negative
-from tests.support import MEAN, SD, standard_errors, unwarned
+from tests.support import MEAN, SD, exhaustive, slow, standard_errors, unwarned
 from torch_srnl.kernels.hamiltonian import Hamiltonian
 
 CHAINS, LARGE_STEP = 600, 0.16
@@ -51,7 +51,7 @@ def error_in(name, kind, **options):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in ALL]
+    "name", [n if n in QUICK else exhaustive(n) if n == "level set" else slow(n) for n in ALL]
 )
 def test_every_set_at_a_large_step(name, monkeypatch):
     options = {"leapfrog_steps": 1 if name == "projection only" else 2}
@@ -79,6 +79,7 @@ def test_a_dense_preconditioner(name):
     assert error_in(name, srnl.ReflectedHMC, leapfrog_steps=2, preconditioner=MATRIX / 2) < 4.5
 
 
+@pytest.mark.slow
 @with_controls
 def test_changes_of_variables_in_two_groups_with_every_factor():
     """Beta(5, 0.2) has a tenth of its mass within float32's rounding of one."""

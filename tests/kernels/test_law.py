@@ -19,9 +19,11 @@ from tests.controls import with_controls
 from tests.support import (
     SD,
     Cylinder,
+    exhaustive,
     quartic,
     rejection_sample,
     run_gaussian,
+    slow,
     standard_errors,
     worst_w1,
 )
@@ -75,7 +77,7 @@ def distance_from_law(inside, lr, time=1.0, target=None, **options):
 
 
 def slow_but(names, *quick):
-    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
+    return [name if name in quick else slow(name) for name in names]
 
 
 BASIC = {"ball": (srnl.Ball(1.0), in_ball), "box": (srnl.Box(-1, 1), in_cube)}
@@ -174,6 +176,7 @@ def test_a_fixed_coordinate_leaves_the_law_of_the_others(name):
     )
 
 
+@pytest.mark.slow
 @with_controls
 def test_the_set_that_the_contributing_page_writes():
     names = {"__name__": "page"}
@@ -195,6 +198,7 @@ class UndeclaredBall(ConvexSet):
         return 1 - x.norm(dim=-1, keepdim=True)
 
 
+@pytest.mark.slow
 @with_controls
 def test_nothing_is_assumed_of_a_set_that_declares_nothing():
     assert distance_from_law(in_ball, 0.004, constraint=UndeclaredBall(), skew=1.5) <= LIMIT
@@ -263,10 +267,9 @@ PRECONDITIONERS = {
     "low rank": srnl.LowRankPreconditioner([1.0, 1.5, 0.5], [[0.6], [0.0], [0.8]], [0.3]),
 }
 PRECONDITIONED = [(name, kind) for name in BASIC for kind in PRECONDITIONERS]
-PRECONDITIONED += [
-    (name, "dense") for name in ("l1 ball", "ellipsoid", "polytope", "ordered", "product")
-]
-PRECONDITIONED += [(name, "diagonal") for name in ("non-negative ball", "level set")]
+PRECONDITIONED += [(name, "dense") for name in ("l1 ball", "ellipsoid", "polytope", "ordered")]
+PRECONDITIONED += [("product", "dense"), ("level set", "diagonal")]
+PRECONDITIONED += [exhaustive("non-negative ball", "diagonal")]
 
 
 @pytest.mark.parametrize(("name", "kind"), PRECONDITIONED)
@@ -289,26 +292,24 @@ def test_other_rules_approach_the_law_as_the_step_shrinks(name, rule):
     assert fine < max(coarse / 2.5, LIMIT / 2)  # a bias of order sqrt(lr) would fall fourfold
 
 
-@pytest.mark.parametrize("preconditioner", [None, MATRIX / 1.5])
-@pytest.mark.parametrize(
-    "name",
-    slow_but(
-        [
-            *BASIC,
-            "half-open box",
-            "l1 ball",
-            "level set",
-            "ellipsoid",
-            "polytope",
-            "ordered",
-            "non-negative ball",
-            "product",
-        ],
-        *BASIC,
-    ),
-)
+FLIGHTS = [
+    "half-open box",
+    "l1 ball",
+    "ellipsoid",
+    "polytope",
+    "ordered",
+    "product",
+    "non-negative ball",
+]
+KINETIC = [(name, dense) for name in BASIC for dense in (False, True)]
+KINETIC += [slow(name, dense) for name in FLIGHTS for dense in (False, True)]
+KINETIC += [exhaustive("level set", False), slow("level set", True)]
+
+
+@pytest.mark.parametrize(("name", "dense"), KINETIC)
 @with_controls
-def test_kinetic_sampler(name, preconditioner):
+def test_kinetic_sampler(name, dense):
+    preconditioner = MATRIX / 1.5 if dense else None
     constraint, inside = (BASIC | SETS)[name]
     options = {"constraint": constraint, "preconditioner": preconditioner, "momentum": 0.8}
     assert distance_from_law(inside, 0.004, 0.8, sampler=srnl.ReflectedSGHMC, **options) <= LIMIT

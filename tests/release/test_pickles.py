@@ -42,6 +42,7 @@ def test_skews_and_preconditioners_version_1():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["linear", "binary", "three classes"])
+@pytest.mark.slow
 def test_fitted_estimators_version_1(name):
     saved = load("estimators-v1.pkl")
     X, expected = saved["X"], saved["fitted"][name]

@@ -8,27 +8,25 @@ from zoo import POSTERIORS
 
 import torch_srnl as srnl
 from tests.controls import explode, frozen_samplers
-from tests.support import assert_within_bias
+from tests.support import assert_within_bias, exhaustive, slow
 
-QUICK = [
+CASES = [
     ("Gamma(5)", srnl.SRNSGLD),
-    ("Gamma(0.5)", srnl.PSGLD),
-    ("Beta(1.5, 19.5)", srnl.SRNSGLD),
     ("Dirichlet(40.5, 10.5, 0.5, 0.5)", srnl.ReflectedSGHMC),
-    ("ordinal cutpoints", srnl.SRNSGLD),
     ("normal, scales 1e8 apart", srnl.SRNSGLD),
-]
-SLOW = [
-    ("Gamma(0.1)", srnl.ReflectedSGHMC),
-    ("Beta(50, 0.1)", srnl.ReflectedSGHMC),
-    ("inverse Gamma(10)", srnl.PSGLD),
-    ("Dirichlet(5, 5, 10, 10, 50)", srnl.SRNSGLD),
-    ("Laplace, three scales", srnl.SRNSGLD),
-    ("uniform, thin polytope", srnl.SRNSGLD),
-    ("vanishing in a ball", srnl.ReflectedSGHMC),
-    ("a hundred groups, centred", srnl.SRNSGLD),
-    ("regression, badly scaled", srnl.SRNSGLD),
-    ("Poisson rates, minibatches", srnl.SRNSGLD),
+    slow("Gamma(0.5)", srnl.PSGLD),
+    slow("Gamma(0.1)", srnl.ReflectedSGHMC),
+    slow("Beta(1.5, 19.5)", srnl.SRNSGLD),
+    slow("Beta(50, 0.1)", srnl.ReflectedSGHMC),
+    slow("inverse Gamma(10)", srnl.PSGLD),
+    slow("Dirichlet(5, 5, 10, 10, 50)", srnl.SRNSGLD),
+    slow("ordinal cutpoints", srnl.SRNSGLD),
+    slow("Laplace, three scales", srnl.SRNSGLD),
+    slow("uniform, thin polytope", srnl.SRNSGLD),
+    slow("vanishing in a ball", srnl.ReflectedSGHMC),
+    slow("a hundred groups, centred", srnl.SRNSGLD),
+    slow("regression, badly scaled", srnl.SRNSGLD),
+    exhaustive("Poisson rates, minibatches", srnl.SRNSGLD),
 ]
 CHAINS = {"Beta(50, 0.1)": 192}
 """Its long tail needs more than the usual 64 to measure its sd."""
@@ -44,9 +42,7 @@ def draw(posterior, sampler, params, closure, steps):
     return collector, posterior.compared(dict(collector.samples))
 
 
-@pytest.mark.parametrize(
-    ("name", "kind"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW]
-)
+@pytest.mark.parametrize(("name", "kind"), CASES)
 def test_the_law_is_right_and_quiet_and_mixes_as_predicted(name, kind):
     posterior = POSTERIORS[name]
     sampler, params, closure = posterior.sampler(kind, CHAINS.get(name, 64), 0)

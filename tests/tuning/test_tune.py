@@ -320,6 +320,7 @@ def test_a_failure_puts_everything_back():
         srnl.tune(sampler, lambda: quadratic(x) * math.nan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lr", "moved"), [(0.8, True), (0.02, False)])
 def test_check_bias_finds_a_step_that_is_too_large(lr, moved):
     x = torch.randn(16, 2).requires_grad_()

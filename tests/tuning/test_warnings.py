@@ -84,6 +84,7 @@ def test_a_fixed_element_does_not_disturb_a_summary():
     assert math.isnan(collector.summary()["r_hat"].iloc[1])
 
 
+@pytest.mark.slow
 def test_check_bias_finds_the_rare_far_throws_of_an_untamed_force():
     sampler, closure = gamma_sampler(5.0, 0.7, boundary="mirror")
     with pytest.warns(srnl.SamplerWarning, match="diverged"):
