@@ -150,6 +150,11 @@ def test_months_and_serial_numbers(tmp_path):
         ("salary", 44_000 + 7 * np.arange(ROWS), {}),
         ("sales to date", 44_000 + 7 * np.arange(ROWS), {}),
         ("votes for candidate", 44_000 + 7 * np.arange(ROWS), {}),
+        ("SalesToDate", 44_000 + 7 * np.arange(ROWS), {}),
+        ("date in R", 19_358 + 7 * np.arange(ROWS), {}),
+        ("date as MJD", 60_000 + 7 * np.arange(ROWS), {}),
+        ("timestamp", 7 + 1000 * np.arange(ROWS), {}),
+        ("period", 200_001 + np.arange(ROWS) // 4 * 100 + np.arange(ROWS) % 4, {}),
     ],
 )
 def test_numbers_that_only_resemble_dates(tmp_path, name, cells, options):
@@ -196,3 +201,22 @@ def test_a_part_that_the_table_gives_already_is_left_out(tmp_path, given, left):
 def test_a_part_that_is_asked_for_stays(tmp_path, options):
     design = design_of(tmp_path, text_of({"day": DAYS, "off": WEEKEND}), **options)
     assert "day (weekend)" in labels_of(design)
+
+
+def test_the_time_between_two_dates_is_kept(tmp_path):
+    stay = np.arange(ROWS) % 4
+    design = design_of(tmp_path, text_of({"came": DAYS, "left": DAYS + pd.to_timedelta(stay, "D")}))
+    came, left = (labels_of(design).index(f"{name} (years)") for name in ("came", "left"))
+    assert 365.2425 * (values_of(design, left) - values_of(design, came)) == pytest.approx(stay)
+    same = design_of(tmp_path, text_of({"came": DAYS, "left": DAYS + pd.Timedelta(days=7)}))
+    assert labels_of(same) == ["came (years)", "came (weekend)"]
+
+
+def test_a_bounded_date_stays_although_its_name_is_like_a_pattern(tmp_path):
+    text = text_of({"day [UTC]": DAYS, "age": np.arange(ROWS) / 2})
+    assert "day [UTC] (years)" in labels_of(design_of(tmp_path, text, bounds=[("day [UTC]", 0, 9)]))
+
+
+def test_dates_stored_as_categories_are_dates(tmp_path):
+    data = pd.DataFrame({"day": pd.Categorical(DAYS.astype(str)), "y": Y})
+    assert labels_of(design_of(tmp_path, data.to_parquet())) == ["day (years)", "day (weekend)"]

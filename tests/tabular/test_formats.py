@@ -177,3 +177,24 @@ def test_formulas_with_no_value_ask_to_be_recalculated(tmp_path, stored):
             design_of(tmp_path, None, target, drop=drop)
     design = design_of(tmp_path, saved(book, b"<v />", b"<v>7</v>"))
     assert design.dropped == {"twice": "constant in the training rows"}
+
+
+def test_a_column_that_is_merged_to_be_wider_stays_one(tmp_path):
+    book = book_of(["A report", None, None, "2024-01-31"], "uvxy", *zip(X, X, X, Y, strict=True))
+    for cells in ("A1:C1", *(f"D{line}:E{line}" for line in range(2, ROWS + 3))):
+        book.active.merge_cells(cells)
+    table = table_of(tmp_path, saved(book), "-1")
+    assert (table.names, len(table.lines)) == (list("uvxy"), ROWS)
+
+
+def test_the_hours_of_a_day_are_labels(tmp_path):
+    def design(hours):
+        return design_of(tmp_path, "at,y\n" + "".join(f"{h:02}:00:00,{h}.5\n" for h in hours))
+
+    assert len(labels_of(design([*range(24)] * 4))) == 23
+    assert labels_of(design([*range(12)] * 4)) == labels_of(design(range(24))) == ["at"]
+
+
+def test_a_percent_sign_in_an_attributes_name_starts_no_comment(tmp_path):
+    text = "@relation r\n@attribute %fat real % weighed\n@attribute rate% real\n@data\n1,2\n"
+    assert table_of(tmp_path, text).names == ["%fat", "rate%"]

@@ -193,3 +193,39 @@ def test_short_rows_of_labels_are_no_footnotes(tmp_path, full):
 def test_a_row_that_may_lack_another_cell_is_refused(tmp_path, text):
     with pytest.raises(InputError, match="line 14 is ragged"):
         table_of(tmp_path, text, "y")
+
+
+def test_a_wider_block_of_metadata_is_no_header(tmp_path):
+    text = "lat,lon,height,offset,zone\n52.5,13.4,38,0,GMT\n\n" + HEADER + BODY
+    assert cells_of(table_of(tmp_path, text, "y")) == CELLS
+
+
+def test_a_comment_does_not_displace_the_header_of_labels(tmp_path):
+    table = table_of(tmp_path, "# a small poll\na,b,y\n" + "u,p,no\nv,q,yes\n" * 6, "-1")
+    assert (table.names, len(table.lines)) == (["a", "b", "y"], 12)
+
+
+@pytest.mark.parametrize("y", [["1.5", "2.5"], ["no", "yes"]])
+def test_a_hash_can_be_a_label(tmp_path, y):
+    text = "sign,key,y\n" + f"b,C,{y[0]}\nn,D,{y[1]}\n#,C,{y[1]}\n# one, two, three\n" * 2
+    text += f"b,C,{y[0]}\nn,D,{y[1]}\n"
+    assert cells_of(table_of(tmp_path, text, "y"))["sign"] == list("bn#bn#bn")
+
+
+@pytest.mark.parametrize(
+    ("first", "form"),
+    [
+        ("<0.5,<0.1,w\n>99,3+,x\n", "{},{},u\n"),
+        ("n.d.,n.d.,u\n", "{},{},u\n"),
+        ("26 lb,3 m,w\n", "{} kg,{} m,u\n"),
+    ],
+    ids=["censored", "a code for gaps", "another unit"],
+)
+def test_first_rows_of_data_with_no_plain_number_are_no_headings(tmp_path, first, form):
+    text = HEADER + first + "".join(form.format(*row) for row in VALUES) + first
+    assert len(table_of(tmp_path, text, "y").lines) == text.count("\n") - 1
+
+
+def test_only_columns_named_by_a_comment_answer_to_their_numbered_names(tmp_path):
+    assert table_of(tmp_path, "# depth salt y\n" + SPACED, "-1").place("column_1") == 1
+    assert table_of(tmp_path, HEADER + BODY, "-1").place("column_1") is None

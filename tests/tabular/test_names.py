@@ -110,3 +110,8 @@ def test_a_unit_in_capitals_is_the_same_unit(tmp_path, units):
 def test_units_as_labels_stay_apart(tmp_path):
     text = GENES.assign(gene=np.resize(["mW", "mW", "MW"], ROWS)).to_csv(index=False)
     assert labels_of(design_of(tmp_path, text)) == ["gene=MW"]
+
+
+def test_a_title_is_no_unit(tmp_path):
+    text = GENES.assign(gene=np.resize(["Mr", "mr", "Ms", "ms", "Mr"], ROWS)).to_csv(index=False)
+    assert labels_of(design_of(tmp_path, text)) == ["gene=Ms"]

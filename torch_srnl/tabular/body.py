@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from torch_srnl.tabular import InputError, counted, skipping, some_lines
 from torch_srnl.tabular.header import SAMPLE_ROWS, comment_flags
-from torch_srnl.tabular.labels import DASHES, MISSING_NUMBER
-from torch_srnl.tabular.numbers import looks_numeric
+from torch_srnl.tabular.labels import DASHES, MISSING_NUMBER, canonical
+from torch_srnl.tabular.numbers import is_censored, looks_numeric
 from torch_srnl.tabular.profile import Profile, has_values, profiles
 from torch_srnl.tabular.rows import Row, Rows, as_numpy
 
@@ -34,7 +34,7 @@ _SEVERAL_CELLS = re.compile(r"[;|\t].*\d|\d[;|\t]|\d,[^ ]")
 """Such a cell is no title, but a row with another separator."""
 
 
-def only_data(body: Rows, header: Row | None, width: int, notes: list[str]) -> Rows:
+def only_data(body: Rows, header: Row | None, width: int, spaced: bool, notes: list[str]) -> Rows:
     """The rows without headings, titles, comments and footnotes."""
     repeated = body.equal(header.cells) if header else np.zeros(len(body), bool)
     titles = _titles_above(body, repeated, width)
@@ -42,7 +42,7 @@ def only_data(body: Rows, header: Row | None, width: int, notes: list[str]) -> R
     body = _skip(body, repeated[~titles], "repeated header", notes)
     if header:
         body = _skip(body, _headings(body, width), "further header row", notes)
-    body = _skip(body, _remarks(body, width), "remark", notes)
+    body = _skip(body, _remarks(body, width, spaced), "remark", notes)
     return _skip(body, _lone_titles(body, width), "section title", notes)
 
 
@@ -146,7 +146,8 @@ def _headings(body: Rows, width: int) -> np.ndarray:
     marked = [k for k, row in enumerate(top) if any(map(_SURVEY_HEADING.fullmatch, row.cells))]
     count = max(marked, default=-1) + 1
     leading = [*top[:count], *itertools.takewhile(lambda row: not has_values(row), top[count:])]
-    columns = profiles(rows[len(leading) :], width)
+    doubtful = [row.cells for row in leading]
+    columns = profiles([row for row in rows if row.cells not in doubtful], width)
     while count < len(leading) and len(rows) > 2 and _is_heading(leading[count], columns):
         count += 1
     flags = np.zeros(len(body), bool)
@@ -156,27 +157,36 @@ def _headings(body: Rows, width: int) -> np.ndarray:
 
 
 def _is_heading(row: Row, columns: list[Profile]) -> bool:
-    """One word above numbers could be a typing error, so it takes a second cell out of place."""
+    """Whether it has words above numbers, and is not otherwise like the rows below.
+
+    With one column of numbers, a word could be a typing error, so the labels must be new as well.
+    """
     pairs = [(cell, column) for cell, column in zip(row.cells, columns, strict=False) if cell]
     if len(pairs) > 1 and all(cell in DASHES and column.holds_values for cell, column in pairs):
         return True  # units, where there are none
-    words = sum(column.is_word_among_values(cell) for cell, column in pairs)
-    if sum(column.holds_values for column in columns) > 1:
-        return words > 0
-    labels = [column.admits(cell) for cell, column in pairs if column.recurs]
-    return words > 0 and bool(labels) and not any(labels)
+    pairs = [(cell, column) for cell, column in pairs if cell.casefold() not in MISSING_NUMBER]
+    words = [_is_new_word(cell, column) for cell, column in pairs if column.holds_values]
+    known = [column.admits(cell) for cell, column in pairs if column.recurs]
+    if not (words and all(words)) or (known and all(known)):
+        return False
+    return sum(column.holds_values for column in columns) > 1 or (bool(known) and not any(known))
 
 
-def _remarks(body: Rows, width: int) -> np.ndarray:
+def _is_new_word(cell: str, column: Profile) -> bool:
+    """A cell such as <0.5 is none, and nor is a code for a gap that other rows have too."""
+    is_data = is_censored(cell) or canonical(cell) in column.labels
+    return column.is_word_among_values(cell) and not is_data
+
+
+def _remarks(body: Rows, width: int, spaced: bool) -> np.ndarray:
     """Flags for comments between the rows, and for footnotes below them."""
     firsts = body.column(0)
     remarks = (body.widths != width) & as_numpy(pc.starts_with(firsts, "#"))
     comments = np.flatnonzero(comment_flags(body) & ~remarks).tolist()
-    if 2 * len(comments) < len(body):  # or else the first column's labels begin so
-        remarks[comments] = [
-            firsts[k].as_py() == "#" or not has_values(body.row(k)) for k in comments
-        ]
     sample = body.listed(slice(SAMPLE_ROWS))
+    if 2 * len(comments) < len(body):  # or else the first column's labels begin so
+        plain = [row for row in sample if not row.cells[0].startswith("#")]
+        remarks[comments] = [_is_remark(body.row(k), plain, spaced) for k in comments]
     numbers_first = all(looks_numeric(row.cells[0]) for row in sample[:2])
     for k in reversed(range(max(len(body) - _MOST_FOOTNOTES, 1), len(body))):
         row = body.row(k)
@@ -186,10 +196,21 @@ def _remarks(body: Rows, width: int) -> np.ndarray:
     return remarks
 
 
+def _is_remark(row: Row, sample: list[Row], spaced: bool) -> bool:
+    """Whether the # that begins a full row marks a comment, and is no label."""
+    is_like_data = has_values(row) or _has_known_label(row, sample)
+    return (spaced and row.cells[0] == "#") or not is_like_data
+
+
 def _is_short_data(row: Row, sample: list[Row], width: int) -> bool:
-    """Whether it lacks its last cells, but has a label that other rows have in the same place."""
+    """Whether it is a row of data that lacks its last cells."""
     if len(row.cells) >= width or _FOOTNOTE.match(row.cells[0]):
         return False
+    return _has_known_label(row, sample)
+
+
+def _has_known_label(row: Row, sample: list[Row]) -> bool:
+    """Whether it has a label that other rows have in the same place."""
     others = [other.cells for other in sample if other.line != row.line]
     return any(
         cell and sum(cells[k : k + 1] == [cell] for cells in others) > 1

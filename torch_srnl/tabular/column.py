@@ -21,6 +21,7 @@ from torch_srnl.tabular.numbers import (
     Quantity,
     are_times_of_day,
     decimal_evidence,
+    is_censored,
     looks_numeric,
     parse_quantity,
     unit_of,
@@ -58,7 +59,6 @@ _MOSTLY_DATES = 0.8
 _LARGEST_NUMBER = 1e100
 """Sums of squares of larger ones could overflow."""
 
-_CENSORED = re.compile(r"[<>≤≥~≈]=? ?[\d.,]+.*|[\d.,]+\+")
 _MULTIPLIER = re.compile(r"(. )?(k|m|b|t|mn|mm|bn|mio|thousand|million|billion|lakh|crore)")
 """Beside such a unit, a bare number is on another scale."""
 
@@ -141,9 +141,9 @@ class Column:
             return "dates"
         if words and len(sample) - len(words) <= _FEWEST_NUMBERS:
             return "labels"
-        if len(sample) <= _FEWEST_NUMBERS and are_times_of_day(sample):
-            return "labels"  # such as the starts of three shifts
-        kinds = len({"<" if _CENSORED.fullmatch(word) else word for word in words})
+        if are_times_of_day(sample):
+            return "labels"
+        kinds = len({"<" if is_censored(word) else word for word in words})
         few = kinds <= max(_FEW_WORDS, _STRAY_VALUES * len(sample))
         return "numbers" if few or self.share(words) <= _STRAY_CELLS else "labels"
 
@@ -161,6 +161,9 @@ class Column:
     def _mostly_dates_in_numbers(self) -> bool:
         """Whether most of its different cells are dates, counting 20240131 and serial numbers."""
         found = numeric_dates.dates_among(self.sample, self.name)
+        other_numbers = len(self.sample) - len(self.words) - len(found)
+        if other_numbers > max(_FEW_WORDS, _STRAY_VALUES * len(self.sample)):
+            return False  # too many for strays
         written = sum(map(dates.looks_like_date, self.words))
         return bool(found) and len(found) + written >= _MOSTLY_DATES * len(self.sample)
 

@@ -147,7 +147,8 @@ def _wanted_terms(
     table: Table, request: Request, features: list[tuple[int, Feature]], keep: set[int]
 ) -> set[str]:
     """The labels of the features that the user has kept, or has bounded by name."""
-    names = [name for name, _, _ in request.bounds if not is_pattern(name)]
+    exact = {*table.names, *(label for _, feature in features for label in feature.labels)}
+    names = [name for name, _, _ in request.bounds if name in exact or not is_pattern(name)]
     bounded = {label for name in names for label in chosen_terms(table, name, features, [])}
     return bounded | {label for k, feature in features if k in keep for label in feature.labels}
 

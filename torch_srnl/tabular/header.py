@@ -61,7 +61,9 @@ def table_width(rows: Rows) -> int:
     header = next((k for k, row in enumerate(first) if has_values(row)), 1) - 1
     widest = int(rows.extents[max(header, 0)])
     reached = header >= 0 and (rows.widths[header + 1 :] == widest).any()
-    return widest if widest > width and reached else width
+    usual = [has_values(row) for row in first[header + 1 :] if len(row.cells) == width]
+    has_own_header = usual[:2] == [False, True]  # so the wider rows are a block of metadata
+    return widest if widest > width and reached and not has_own_header else width
 
 
 def header_at(rows: list[Row], line: int, width: int, spaced: bool) -> Row:
@@ -145,7 +147,8 @@ def _in_comment(
     """The last comment that has a word for each column, if no header follows it."""
     if not all(map(looks_numeric, expected)):
         return None  # the names would have shown
-    if "name" in _votes(rows[top], rows[top + 1 :]):
+    first, below = rows[top], rows[top + 1 :]
+    if "name" in _votes(first, below) or _looks_named(first, below, expected):
         return None
     for k in reversed(range(top)):
         header = _is_comment(rows[k]) and _as_names(rows[k], rows[top:], width, spaced, expected)

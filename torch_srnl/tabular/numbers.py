@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -27,8 +27,16 @@ _DURATION = re.compile(
     r"(?:(?P<days>-?\d+) days?,? \+?)?(?P<minus>-?)"
     r"(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:(?P<mark>[.,])\d+)?)"
 )
+_CENSORED = re.compile(r"[<>≤≥~≈]=? ?[\d.,]+.*|[\d.,]+\+")
 _TIME_OF_DAY = re.compile(r"([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.0+)?")
 _MORNING = "06:00:00"
+_LATE_AFTERNOON = "16:00:00"
+
+_MOST_SHIFTS = 10
+"""Up to this many different times may be the starts of shifts."""
+
+_MOST_SLOTS = 96
+"""A day has this many quarters of an hour."""
 
 
 class Quantity(NamedTuple):
@@ -106,9 +114,19 @@ def looks_numeric(cell: str) -> bool:
     return unit_of(cell) in SIGNS
 
 
-def are_times_of_day(cells: Collection[str]) -> bool:
-    """Whether all are like 08:30:00. If none is past the night, they are more likely durations."""
-    return all(map(_TIME_OF_DAY.fullmatch, cells)) and max(cells) >= _MORNING
+def is_censored(cell: str) -> bool:
+    """Whether it gives a number only roughly, as <0.5 and 3+ do."""
+    return bool(_CENSORED.fullmatch(cell))
+
+
+def are_times_of_day(counts: Mapping[str, int]) -> bool:
+    """Whether cells like 08:30:00 are a few shifts or a day's recurring slots, and no durations."""
+    if not all(map(_TIME_OF_DAY.fullmatch, counts)):
+        return False
+    if len(counts) <= _MOST_SHIFTS:
+        return max(counts) >= _MORNING
+    recur = len(counts) <= min(_MOST_SLOTS, sum(counts.values()) / 2)
+    return recur and max(counts) >= _LATE_AFTERNOON
 
 
 def decimal_evidence(cell: str) -> str | None:

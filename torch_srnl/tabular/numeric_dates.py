@@ -30,10 +30,13 @@ _SERIALS = range(10_000, 73_051)
 _RECENT_SERIALS = range(32_874, 51_136)
 """Those of 1990 to 2039."""
 
+_TELLING_SERIALS = range(_SERIAL_OF_1970, _RECENT_SERIALS.stop)
+"""A column needs one of these. Today's dates are lower in R, SAS and Stata, and higher as MJDs."""
+
 _ABOUT_TIME = re.compile(r"(?i)date|day|month|time|period|yyyy")
 _A_DATE = re.compile(
-    r"(?i)(?<!to[ _-])(?<!candi)(?<!up)(?<!vali)(?<!man)dates?(?![a-z])|^date|datum|fecha|^dob$"
-    r"|^day$|timestamp|ed[ _](at|on)$"
+    r"(?i)(?<!to[ _-])(?<!to)(?<!candi)(?<!up)(?<!vali)(?<!man)dates?(?![a-z])|^date|datum|fecha"
+    r"|^dob$|^day$|timestamp|ed[ _](at|on)$"
 )
 """Only under such a name are numbers near 45,000 taken for serial numbers."""
 
@@ -44,10 +47,18 @@ def dates_among(cells: Collection[str], name: str) -> list[str]:
     months = all(len(cell.partition(".")[0]) == len("YYYYMM") for cell in compact)
     fewest = _FEWEST_COMPACT_MONTHS if months else _FEWEST_COMPACT_DAYS
     found = compact if len(compact) >= fewest or _ABOUT_TIME.search(name) else []
+    if months and _could_be_quarters(compact):
+        found = []
     if _A_DATE.search(name):
         numbers = (cell for cell in cells if re.fullmatch(r"\d{5}([.,]\d+)?", cell))
-        found += [cell for cell in numbers if int(cell[:5]) in _SERIALS]
+        serials = [cell for cell in numbers if int(cell[:5]) in _SERIALS]
+        found += serials if any(int(cell[:5]) in _TELLING_SERIALS for cell in serials) else []
     return found
+
+
+def _could_be_quarters(cells: Collection[str]) -> bool:
+    """Whether numbers like 202401 span several years, and none ends in more than 04."""
+    return len({cell[:4] for cell in cells}) > 1 and all(cell[4:6] <= "04" for cell in cells)
 
 
 def are_named_compact_days(cells: Collection[str], name: str) -> bool:

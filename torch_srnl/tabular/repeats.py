@@ -11,10 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_srnl.tabular.column import Column
+from torch_srnl.tabular.dates import TREND
 from torch_srnl.tabular.feature import Feature
 
 _UNEXPLAINED = 1e-3
 """A feature is a repeat if others leave less than this share of its variance."""
+
+_UNEXPLAINED_BY_A_DATE = 1e-20
+"""A trend repeats that of another date only exactly, as the time between the two may matter."""
 
 _SPARE_ROWS = 5
 """With fewer rows than this beyond the features, an exact fit shows nothing."""
@@ -46,40 +50,45 @@ def without_repeats(
         return features
     rows = np.random.default_rng(0).permutation(train)[:_ROWS_COMPARED]
     given: list[_Sample] = []
+    trends: list[_Sample] = []
     repeats = []
     for index, feature in sorted(features, key=lambda pair: bool(pair[1].part)):
         column, label = columns[index], feature.labels[0] if feature.part else feature.name
         sample = _Sample(label, feature.encode(column, [], rows).astype(float), column.filled[rows])
-        if feature.part and label not in wanted and (source := _source(sample, given)):
+        source = None
+        if feature.part and label not in wanted:
+            source = _source(sample, given, _UNEXPLAINED)
+            source = source or _source(sample, trends, _UNEXPLAINED_BY_A_DATE)
+        if source:
             repeats.append(feature)
             notes.append(
                 f"{label!r} is left out, as it repeats {source} (--keep with the date's column "
                 "keeps it)"
             )
         else:
-            given.append(sample)
+            (trends if feature.part == TREND else given).append(sample)
     return [(index, feature) for index, feature in features if feature not in repeats]
 
 
-def _source(part: _Sample, given: list[_Sample]) -> str | None:
+def _source(part: _Sample, given: list[_Sample], share: float) -> str | None:
     """The name of a column from which a part follows, or a phrase for several."""
     for other in given:
         both = part.filled & other.filled
         # An empty cell may mean "no" or, if there are few, may be a gap.
         choices = [part.filled, both] if 1 / 2 < both.mean() < 1 else [part.filled]
-        if any(_follows(part.values[rows], other.values[rows]) for rows in choices):
+        if any(_follows(part.values[rows], other.values[rows], share) for rows in choices):
             return repr(other.name)
     if len(given) > 1:
         block = np.hstack([other.values for other in given])
-        if _follows(part.values[part.filled], block[part.filled]):
+        if _follows(part.values[part.filled], block[part.filled], share):
             return "what several columns give together"
     return None
 
 
-def _follows(values: np.ndarray, block: np.ndarray) -> bool:
-    """Whether they are a linear function of the block's columns."""
+def _follows(values: np.ndarray, block: np.ndarray, share: float) -> bool:
+    """Whether they are linear in the block's columns, but for this share of their variance."""
     if len(values) < block.shape[1] + _SPARE_ROWS or not np.ptp(values):
         return False
     y, X = values - values.mean(), block - block.mean(0)
     residuals = y - X @ np.linalg.lstsq(X.T @ X, X.T @ y, rcond=None)[0]
-    return bool(residuals.var() < _UNEXPLAINED * y.var())
+    return bool(residuals.var() < share * y.var())

@@ -46,6 +46,7 @@ class Table:
         repeated: the places of each name that the file gives to several columns.
         uncalculated: the columns in which a workbook's formulas have no stored value.
         advice: for a user who does not find a column.
+        commented: whether the names come from a comment, so that column_0 and so on serve too.
     """
 
     names: list[str]
@@ -58,6 +59,7 @@ class Table:
     repeated: dict[str, list[int]] = field(init=False)
     uncalculated: set[int] = field(default_factory=set)
     advice: str = ""
+    commented: bool = False
 
     def __post_init__(self) -> None:
         self.names, self.repeated = distinct(self.names)
@@ -74,9 +76,7 @@ class Table:
         """The column with this name or, failing that, with this index, as Python counts."""
         if (found := named(word, self.names)) is not None:
             return found
-        # A header in a comment can name columns that a command knows as column_0 and so on.
-        unnamed = any(name.startswith("column_") for name in self.names)
-        index, count = word if unnamed else word.removeprefix("column_"), len(self.names)
+        index, count = word.removeprefix("column_") if self.commented else word, len(self.names)
         is_index = index.removeprefix("-").isdecimal() and -count <= int(index) < count
         return int(index) % count if is_index else None
 
@@ -200,7 +200,7 @@ def _find_table(
     if header and len(header.cells) != width:
         raise ragged(header.line, len(header.cells), width, "most rows have", advice)
     body = rows.select(slice(titles + bool(header), None))
-    body = only_data(body, header, width, notes)
+    body = only_data(body, header, width, spaced, notes)
     if not len(body):
         raise InputError(f"the file has a header but no rows{advice}")
     if header and not spaced:  # among spaces, an empty cell could have been anywhere
@@ -209,7 +209,9 @@ def _find_table(
     names = list(header.cells) if header else [""] * width
     while len(names) > max(body.extents.max(), len(expected)) and not names[-1]:
         del names[-1]  # trailing separators
-    return Table(names, _columns(body, names), body.lines, bool(header), notes, advice=advice)
+    table = Table(names, _columns(body, names), body.lines, bool(header), notes, advice=advice)
+    table.commented = bool(header) and first[titles].cells[0].startswith("#")
+    return table
 
 
 def _columns(rows: Rows, names: Sequence[str]) -> list[pa.Array]:

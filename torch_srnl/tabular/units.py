@@ -10,8 +10,8 @@ _BASES = "Wh|VA|Ah|Pa|Hz|Bq|Sv|Gy|eV|Da|[oO]hm|mol|[bB]ps|bit|[CWVAJNΩgLlmMsSTF
 _SYMBOL = re.compile(rf"[^A-Za-zμΩ]*(?:[eE][-+]?\d+ ?)?([{_PREFIXES}](?:{_BASES})|Nm)(?![A-Za-z])")
 """A number, and then a prefixed symbol. Nm is there as it differs from nm only in case."""
 
-_ONLY_CAPITALS = {"MM", "KM", "PM", "ML", "MS"}
-"""These are nearly always mm, km, pm, ml and ms, typed in capitals."""
+_ONLY_CAPITALS = {"MM", "KM", "PM", "Pm", "ML", "Ml", "MS", "Ms"}
+"""These are nearly always mm, km, pm, ml and ms, or words such as Ms, typed with capitals."""
 
 
 def symbol_of(cell: str) -> str:

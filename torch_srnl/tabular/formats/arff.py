@@ -70,8 +70,8 @@ def _declarations(lines: Iterator[tuple[int, str]], version: int) -> list[_Attri
         if re.match(r"(?i)@data\b", line):
             return attributes
         depth -= bool(re.match(r"(?i)@end\b", line))
-        if found := _ATTRIBUTE.match(_uncommented(line)):
-            name, kind, rest = _unquoted(found[1]), found[2].lower(), found[3]
+        if found := _ATTRIBUTE.match(line):
+            name, kind, rest = _unquoted(found[1]), found[2].lower(), _uncommented(found[3])
             if depth <= 0:
                 levels = _levels(rest.removesuffix("}")) if kind == "{" else []
                 omitted = levels[0] if levels else "" if kind in ("string", "date") else "0"

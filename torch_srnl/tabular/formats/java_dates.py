@@ -70,7 +70,7 @@ def _written_out(
     zone: str = "",
 ) -> str:
     number = int(month) if month.isdecimal() else MONTHS.index(month[:3].lower()) + 1
-    when = date(int(year.rjust(3, "0").rjust(4, "2")), number, int(day))
+    when = date(int(year if len(year) > 2 else f"20{year}"), number, int(day))
     when += timedelta(int(day_of_year) - 1)
     hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour) % 24
     time = f"{hours:02}:{minute:0>2}:{second:0>2} {zone.upper()}".rstrip()

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_srnl.tabular import InputError
+from torch_srnl.tabular.dates import looks_like_date
 from torch_srnl.tabular.memory import require_memory
 from torch_srnl.tabular.rows import PADDING, require_few_bytes, require_few_columns
 
@@ -52,8 +53,9 @@ def read_parquet(data: bytes, notes: list[str], version: int) -> Contents:
             notes.append(f"{field.name!r} skipped: it holds no numbers, dates or text")
             found.skipped.append(field.name)
         else:
-            if field.name in categorical:
-                found.levels[len(found.names)] = cells.drop_null().unique().to_pylist()
+            levels = cells.drop_null().unique().to_pylist() if field.name in categorical else []
+            if not all(map(looks_like_date, levels)):  # dates are stored so only to save room
+                found.levels[len(found.names)] = levels
             found.names.append(field.name)
             found.columns.append(cells.combine_chunks().fill_null(""))
     if not (found.columns and len(found.columns[0])):

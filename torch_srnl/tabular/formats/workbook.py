@@ -15,13 +15,12 @@ from typing import Any
 from xml.etree.ElementTree import iterparse
 
 from torch_srnl.tabular import InputError, counted
-from torch_srnl.tabular.header import LONGEST_TITLE
+from torch_srnl.tabular.header import LONGEST_TITLE, SAMPLE_ROWS
 from torch_srnl.tabular.names import name_key
 from torch_srnl.tabular.numbers import looks_numeric
 from torch_srnl.tabular.options import Reading
-from torch_srnl.tabular.profile import has_values
+from torch_srnl.tabular.profile import Profile, has_values
 from torch_srnl.tabular.rows import (
-    MAX_COLUMNS,
     Row,
     Rows,
     nothing_left,
@@ -139,23 +138,31 @@ def _cells(values: Sequence[Any], line: int) -> list[str]:
 def _fill_merged(rows: list[list[str]], xml: bytes) -> int:
     """Give each cell of a merged range the value that it shows, and count those cells.
 
-    A value spreads sideways only in a row of data, so that a title stays one cell.
+    A value spreads sideways only in a row of data, and only to columns that have such values of
+    their own. So a title stays one cell, and a column that is merged to be wider stays one column.
     """
     from openpyxl.utils import range_boundaries
 
-    count = 0
-    for reference in _MERGED.findall(xml):
+    count, references = 0, _MERGED.findall(xml)
+    stored = itertools.zip_longest(*rows) if references else ()
+    columns = [Profile(itertools.islice(filter(None, cells), SAMPLE_ROWS)) for cells in stored]
+    for reference in references:
         left, top, right, bottom = range_boundaries(reference.decode())
         if top > len(rows) or left > len(rows[top - 1]) or not rows[top - 1][left - 1]:
             continue
         value, cells = rows[top - 1][left - 1], rows[top - 1]
-        is_data = has_values(Row(top, cells[: left - 1] + cells[right:]))
-        right = min(right, MAX_COLUMNS) if is_data else left
+        places = [left - 1]
+        if has_values(Row(top, cells[: left - 1] + cells[right:])):
+            places += [
+                k
+                for k, column in enumerate(columns[left:right], left)
+                if len(column.cells) > 1 and not column.is_word_among_values(value)
+            ]
         covered = [row for row in rows[top - 1 : bottom] if row]
-        for row in covered:
-            row += [""] * (right - len(row))
-            row[left - 1 : right] = [value] * (right - left + 1)
-        count += len(covered) * (right - left + 1) - 1
+        for row, k in itertools.product(covered, places):
+            row += [""] * (k + 1 - len(row))
+            row[k] = value
+        count += len(covered) * len(places) - 1
     return count
 
 
