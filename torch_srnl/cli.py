@@ -219,8 +219,8 @@ def _parser() -> argparse.ArgumentParser:
             help="CSV or other delimited text, gzipped or not, .xlsx, ARFF or Parquet",
         )
         _add_reading_options(subparser)
-    for command, abbreviations in _ABBREVIATIONS.items():
-        commands.choices[command].abbreviations = abbreviations
+    for name, abbreviations in _ABBREVIATIONS.items():
+        commands.choices[name].abbreviations = abbreviations
     return parser
 
 
