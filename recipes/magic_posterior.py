@@ -37,15 +37,20 @@ FEATURES = (
 )
 REFERENCE = "ReflectedHMC"
 CHAINS = 32
+EXACT_CHAINS = 8
+"""Fewer, since each of them takes every row at every step."""
+
 BATCH_SIZE = 100
 ANCHOR_EVERY = 200
 """Steps between the control variate's passes over all the rows."""
 
-STEPS_PER_TRAJECTORY = 16
+STEPS_PER_TRAJECTORY = 8
 """The minibatch samplers take this many steps for each of ReflectedHMC's trajectories."""
 
 DRAWS = 250
-"""Kept from each chain, after a tenth of the steps has been dropped as burn-in."""
+"""A minibatch chain is thinned to this many, and the first tenth are dropped as burn-in."""
+
+LOGGED_POINTS = 200
 
 
 class Rows(NamedTuple):
@@ -73,16 +78,20 @@ def chances(model: nn.Module, rows: Rows) -> Tensor:
 
 
 def sample(
-    kind: type, start: nn.Module, train: Rows, test: Rows, options: argparse.Namespace
+    kind: type, train: Rows, test: Rows, options: argparse.Namespace
 ) -> tuple[Tensor, dict[str, float]]:
     """Tune and run one sampler. Returns its draws of the weights and the bias, and its scores."""
-    model, exact = copy.deepcopy(start), kind is srnl.ReflectedHMC
+    exact = kind is srnl.ReflectedHMC
+    chains, ball = EXACT_CHAINS if exact else CHAINS, srnl.Ball(options.radius)
+    torch.manual_seed(options.seed)  # so that PSGLD and SRNSGLD have the same starts
+    model = srnl.Chains(nn.Linear(len(FEATURES), 1), chains, constraint=ball)
+    start = copy.deepcopy(model.state_dict())
     sampler = kind(
         model.named_parameters(),
         lr=1e-6,  # tune replaces it
-        constraint=srnl.Ball(options.radius),
+        constraint=ball,
         num_data=len(train.labels),
-        chains=CHAINS,
+        chains=chains,
         seed=options.seed,
     )
     batch_loss = srnl.ControlVariate(
@@ -102,10 +111,10 @@ def sample(
     # Beside a full preconditioner a skew gains nothing, and tune would make SRNSGLD into PSGLD.
     print(f"\n{kind.__name__}: {srnl.tune(sampler, closure, preconditioner=exact)}", flush=True)
     if not exact:
-        model.load_state_dict(start.state_dict())  # so that the traces show the chains arrive
+        model.load_state_dict(start)  # so that the traces show the chains arrive
 
     steps = options.steps // STEPS_PER_TRAJECTORY if exact else options.steps
-    thin, every = max(steps // DRAWS, 1), max(steps // 200, 1)
+    thin, every = 1 if exact else steps // DRAWS, max(steps // LOGGED_POINTS, 1)
     collector = srnl.SampleCollector(model, sampler, burn_in=steps // 10, thin=thin)
     folder = options.out / kind.__name__
     with srnl.TensorBoardLogger(folder, sampler, collector=collector, every=every) as logger:
@@ -176,10 +185,9 @@ def main() -> None:
     begin(options)
 
     train, test = split()
-    start = srnl.Chains(nn.Linear(len(FEATURES), 1), CHAINS, constraint=srnl.Ball(options.radius))
     draws, scores = {}, {}
     for kind in (srnl.PSGLD, srnl.SRNSGLD, srnl.ReflectedHMC):
-        draws[kind.__name__], scores[kind.__name__] = sample(kind, start, train, test, options)
+        draws[kind.__name__], scores[kind.__name__] = sample(kind, train, test, options)
     for name in draws.keys() - {REFERENCE}:
         scores[name] |= distances(draws[name], draws[REFERENCE])
 
