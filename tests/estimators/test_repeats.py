@@ -10,10 +10,11 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from tests.controls import explode
 from tests.support import assert_within_bias
-from torch_srnl import ConstrainedLinearRegression, ConstrainedLogisticRegression
+from torch_srnl import Box, ConstrainedLinearRegression, ConstrainedLogisticRegression
 from torch_srnl.estimators.categorical import CategoricalModel
 from torch_srnl.estimators.data import Data
 from torch_srnl.estimators.gaussian import GaussianModel
+from torch_srnl.estimators.identification import unbounded_columns
 
 OPTIONS = {"chains": 128, "draws": 48, "random_state": 0}
 FEATURES = ["binary", "two binary", "one-hot", "counts", "twelve rows"]
@@ -173,6 +174,37 @@ def test_copies_in_a_wide_table_are_no_evidence_that_there_is_no_noise():
     torch.testing.assert_close(twice.evaluate(), once.evaluate())
     assert (once.notes, len(twice.notes)) == ([], 1)
     assert "taken for copies" in twice.notes[0]
+
+
+@pytest.mark.parametrize(("width", "is_doubtful"), [(63, True), (55, True), (20, False)])
+def test_copies_in_a_nearly_wide_table_get_a_warning(width, is_doubtful, recwarn):
+    random = np.random.default_rng(0)
+    weights = 1.0 + np.arange(66) % 2
+    data = Data(random.normal(size=(66, width)), random.normal(size=66), weights, True)
+    GaussianModel(data, 2, True, 2.5)
+    assert ["times too small" in str(each.message) for each in recwarn] == [True] * is_doubtful
+
+
+def test_true_replicates_in_a_saturated_table_get_none(recwarn):
+    X, y = np.eye(4)[[0, 0, 1, 2, 3]], np.array([0.0, 1.0, 1.0, 0.0, 1.0])
+    GaussianModel(Data(X, y, np.full(5, 100.0), True), 2, True, 2.5)
+    assert not recwarn
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "expected"),
+    [
+        ([0, -np.inf], [np.inf, np.inf], True),
+        ([0, -np.inf], [np.inf, 0], True),
+        ([0, 0], [np.inf, np.inf], False),
+        ([0, -np.inf], [1, np.inf], False),
+    ],
+)
+def test_bounds_hold_equal_columns_only_if_they_stop_every_trade(lower, upper, expected):
+    X = np.random.default_rng(0).normal(size=(30, 2))[:, [0, 0, 1]]
+    box = Box([*lower, 0], [*upper, np.inf])
+    found = unbounded_columns(Data(X, X[:, 0], np.ones(30), True), box)
+    assert found.tolist() == [expected, expected, False]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

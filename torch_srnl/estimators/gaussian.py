@@ -30,7 +30,8 @@ _LEAST_NOISE = 1e-4
 """In sds of y. The prior falls off below it, which keeps an exact fit's posterior proper."""
 
 _LARGEST_CONDITION = 1e12
-"""Of the posterior's precision. Far beyond it, a metric cannot be factorised in float64."""
+"""The bound on the condition number of the posterior's precision. Far beyond it, a metric cannot
+be factorised in float64."""
 
 _HIGHEST_FLOOR = 1e-2
 """In sds of y. A noise above this is never raised for the sake of the condition number."""
@@ -40,6 +41,10 @@ _CLEAR_OF_FLOOR = 50
 
 _TYPICAL_NOISE = 0.5
 """With few rows the noise's sd has an exponential prior. This is its mean, in sds of y."""
+
+_LEAST_FREEDOM = 0.5
+"""Repeats that cut the residuals' variance to less than this share of what the distinct rows give
+get a warning. The noise's sd is then 30% too small if they are copies."""
 
 _FIRST_MOVES = 10
 
@@ -68,8 +73,8 @@ class GaussianModel(Model):
         self.few_rows = data.count < self.size + FEWEST_SPARE_ROWS
         self.has_funnel = data.count < 2 * self.size + FEWEST_SPARE_ROWS
         self._floor, self._count = _LEAST_NOISE * self.unit, data.count
-        if data.count > data.rows and self._fits_any_targets():
-            self._weigh_repeats()
+        if data.rows < data.count and data.rows * (1 - _LEAST_FREEDOM) < self.size:
+            self._question_repeats()
         self._raise_floor()
 
     def evaluate(self) -> Tensor:
@@ -127,12 +132,25 @@ class GaussianModel(Model):
             self.log_noise_sd.copy_(log_sd)
             self.intercept.copy_(self.level + offset * log_sd.exp().unsqueeze(-1))
 
-    def _fits_any_targets(self) -> bool:
-        """Whether the coefficients could fit the distinct rows exactly, whatever their y."""
-        rows = self.data.rows
-        if rows > self.size:
-            return False
-        return int(torch.linalg.matrix_rank(self._design(), rtol=COLLINEAR)) == rows
+    def _question_repeats(self) -> None:
+        """Check repeats in a table with few distinct rows to spare.
+
+        A copied row counts as a new residual although the fit has already used it, so the noise
+        comes out too small. Rows with equal features and different y are true replicates.
+        """
+        rows, count = self.data.rows, self.data.count
+        rank = int(torch.linalg.matrix_rank(self._design(), rtol=COLLINEAR))
+        if rank == rows:
+            return self._weigh_repeats()
+        freedom = (1 - rank / rows) / (1 - rank / count)
+        if freedom < _LEAST_FREEDOM and len(self.data.take(slice(None)).unique(dim=0)) == rows:
+            warnings.warn(
+                f"the coefficients leave only {rows - rank} of the {rows} distinct rows to measure "
+                "the noise, and their repeats all agree. If those are copies, as in a bootstrap "
+                f"sample, the noise's sd and the intervals are about {freedom**-0.5:.2g} times too "
+                "small: give each row once, or scale the weights to a mean of 1",
+                stacklevel=4,
+            )
 
     def _design(self) -> Tensor:
         """The reduced features and the intercept's ones, for coefficients of a typical size."""
@@ -179,7 +197,7 @@ class GaussianModel(Model):
                 f"the coefficients can fit any {rows} distinct rows exactly, and their repeats all "
                 "agree, so the fit finds no noise. If the rows are copies or averages, give the "
                 "original observations instead, or scale the weights to a mean of 1",
-                stacklevel=4,
+                stacklevel=5,
             )
 
     def _loss_at(self, coef: Tensor, log_sd: Tensor, offset: Tensor) -> Tensor:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
+from scipy.linalg import null_space
+from scipy.optimize import linprog
 from torch import Tensor
 
 from torch_srnl.constraints import Box, Constraint
@@ -23,7 +26,34 @@ def unbounded_columns(data: Data, constraint: Constraint | None) -> Tensor:
     if not isinstance(box, Box):
         return found
     ends = box.project(torch.stack([data.sizes - torch.inf, data.sizes + torch.inf]))
-    free = ends.isinf().all(0) & (data.sizes > 0)
-    design = data.triangular()[:, : data.width][:, free] / data.sizes[free]
+    signs = ends[1].isinf().double() - ends[0].isinf().double()
+    free = ends.isinf().any(0) & (data.sizes > 0)
+    design = data.triangular()[:, : data.width] / data.sizes.where(free, 1.0)
+    if (signs[free] != 0).any():
+        free[free.clone()] = _can_recede(design[:, free], signs[free])
+    design = design[:, free]
     found[free] = 1 - (torch.linalg.pinv(design, rtol=COLLINEAR) * design.mT).sum(1) > _INVOLVED
     return found | (ends.isinf().any(0) & (data.sizes == 0))
+
+
+def _can_recede(design: Tensor, signs: Tensor) -> Tensor:
+    """False for each coefficient whose one bound holds it in every direction that the rows ignore.
+
+    Args:
+        design: the reduced features.
+        signs: the side, 1 or -1, on which each coefficient is unbounded, or 0 for both.
+    """
+    bounded, found = signs != 0, signs == 0
+    null = null_space(design.numpy(), rcond=COLLINEAR)
+    moves = (signs[:, None].numpy() * null * (null**2 > _INVOLVED))[bounded.numpy()]
+    if moves.any():
+        # Find a null direction that takes as many as possible a whole unit from their bounds.
+        count, rank = moves.shape
+        solution = linprog(
+            np.r_[np.zeros(rank), -np.ones(count)],
+            A_ub=np.c_[-moves, np.eye(count)],
+            b_ub=np.zeros(count),
+            bounds=[(None, None)] * rank + [(0, 1)] * count,
+        )
+        found[bounded] = torch.from_numpy(solution.x[rank:] > 0.5) if solution.success else True
+    return found
