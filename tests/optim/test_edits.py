@@ -161,3 +161,11 @@ def test_a_late_group_starts_with_thermal_velocities():
     sampler.step(closure)
     sampler.add_param_group({"params": [late], "temperature": 4.0})
     assert standard_errors(sampler.state[late]["velocity"] ** 2, 4.0) < 4
+
+
+def test_the_exact_sampler_reports_a_nan_in_a_set_as_it_does_outside_one():
+    x = torch.zeros(2, requires_grad=True)
+    sampler = srnl.ReflectedHMC([x], 0.01, constraint=srnl.Ball(1.0), seed=0)
+    x.data[0] = torch.nan
+    with pytest.raises(FloatingPointError, match="NaN or infinite"):
+        sampler.step(lambda: x.square().sum())

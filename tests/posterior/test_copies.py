@@ -188,3 +188,24 @@ def test_a_view_that_copying_has_parted_from_its_parameter_is_not_recorded():
     with pytest.warns(srnl.SamplerWarning, match=r"no more draws.*\['row'\]"):
         train(sampler, 2, model)
     assert len(collector) == 2
+
+
+def test_a_copy_goes_on_when_a_parameter_is_then_frozen():
+    model, sampler, train = started()
+    collector = srnl.SampleCollector(dict(model.named_parameters()), sampler)
+    model, sampler, collector = copy.deepcopy((model, sampler, collector))
+    model[0].bias.requires_grad_(False)
+    train(sampler, 3, model)
+    assert len(collector) == 3
+
+
+def test_a_copy_says_that_its_directory_is_gone(tmp_path):
+    model, sampler, train = started()
+    with srnl.SampleCollector(model, sampler, directory=tmp_path / "run") as collector:
+        train(sampler, 3)
+        collector.flush()
+        model, sampler, _ = copies = pickled((model, sampler, collector))
+    (tmp_path / "run").rename(tmp_path / "moved")
+    with pytest.warns(srnl.SamplerWarning, match="no longer holds the draws"):
+        train(sampler, 2, model)
+    assert len(copies[2]) == 2

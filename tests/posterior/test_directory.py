@@ -8,6 +8,7 @@ import stat
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -273,3 +274,16 @@ def test_a_newer_format_and_a_wrong_folder(tmp_path):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
     with pytest.raises(ValueError, match="upgrade torch_srnl"):
         srnl.load_samples(tmp_path)
+
+
+def test_a_draw_reaches_the_disk_once_it_has_waited_a_minute(tmp_path, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: seconds)
+    seconds = 0.0
+    monkeypatch.setattr("torch_srnl.posterior.store.time", clock)
+    x = torch.zeros(2, requires_grad=True)
+    sampler, x.grad = srnl.PSGLD([x], 0.1, seed=0), torch.zeros(2)
+    with srnl.SampleCollector({"x": x}, sampler, directory=tmp_path):
+        for seconds, files in ((59.0, 0), (61.0, 1), (62.0, 1)):  # noqa: B007
+            sampler.step()
+            assert len(list(tmp_path.glob("draws-*"))) == files
+        assert srnl.load_samples(tmp_path).draws == 2

@@ -51,6 +51,7 @@ def test_a_summary_passes_what_is_resolved_or_fixed_on_purpose():
         tiny=normal(0, 1e-30),
         half=normal(0.1, 0.05, torch.bfloat16),
         diagonal=normal(1, 0),
+        large=normal(100, 0),
         pinned=normal(0.3, 0, torch.float64),
         masked=normal(0, 0, torch.float16),
         count=normal(10**9, 0, torch.int64),

@@ -165,7 +165,7 @@ class Mobility:
         return self.matrix(widened(like[:1]))
 
     def solve(self, vectors: Tensor) -> Tensor | None:
-        """``M^-1 v`` within the plane, or None if that would not fit in memory."""
+        """``M^-1 v`` within the plane, to float32's digits; None if it would not fit in memory."""
         vectors = self.flatten(vectors)
         if self.euclidean:
             return vectors / self.preconditioner.low

@@ -18,7 +18,7 @@ from torch_srnl.optim.processes import world
 NOT_REPEATABLE = (
     "the closure gave two different losses at one point, as it does with minibatches, dropout or "
     "data that changes between steps. ReflectedHMC's Metropolis test needs one fixed loss: use all "
-    "the data and model.eval(), or use ReflectedSGHMC. Nothing was changed"
+    "the data and model.eval(), or use ReflectedSGHMC. No step was taken"
 )
 
 _REPEATABLE, _ROUNDING = 1e-3, 8
@@ -76,7 +76,7 @@ def require_finite(point: Point) -> None:
     if not finite.all():
         raise FloatingPointError(
             f"the loss or the gradient of chain {int(finite.int().argmin())} is NaN or infinite "
-            "where it starts; nothing was changed. Start it where the loss is defined"
+            "where it starts; no step was taken. Start it where the loss is defined"
         )
 
 

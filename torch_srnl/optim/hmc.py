@@ -243,7 +243,9 @@ class ReflectedHMC(Sampler):
             draw = None
         if draw is None or not is_current:
             if may_move:
-                enter_sets(self._possible_bindings() if draw is None else draw.bindings)
+                bindings = self._bind_every_parameter() if draw is None else draw.bindings
+                # A value that is not finite is left for `require_finite` to report.
+                enter_sets(each for each in bindings if each.block.read().isfinite().all())
             draw = self._new_draw(closure)
         elif step >= _FIRST_CHECKS and step % _CHECK_EVERY:
             return draw
@@ -263,8 +265,8 @@ class ReflectedHMC(Sampler):
         require_finite(point)
         return CachedDraw.of(groups, parts, point, values)
 
-    def _possible_bindings(self) -> list[Binding]:
-        """Of all that may move. Only a call of the closure tells which parameters do."""
+    def _bind_every_parameter(self) -> list[Binding]:
+        """Bind all that may move, since only a call of the closure tells which parameters do."""
         indices = range(len(self.param_groups))
         return [binding for index in indices for binding in self._rebind(index, stepping=False)]
 

@@ -190,7 +190,7 @@ class Monitor:
     def _check_bounces(self, call: str) -> None:
         """A flight that grazes a curved wall may hit any cap, so a rare one is tolerated."""
         count, moves = self._recent(0, _CAPPED), self._recent(0, _MOVES)
-        if count > TOLERATED_REJECTIONS * moves:
+        if are_too_many(count, moves, TOLERATED_REJECTIONS):
             self.warn_once(
                 "cap",
                 f"{count} of {moves} trajectories were rejected because a flight stopped at its "

@@ -76,7 +76,7 @@ class Stride(NamedTuple):
     """How a sampler's step moves a coordinate that feels no force, where D is 1."""
 
     variance: float
-    """That of the shortest move that is rounded."""
+    """The variance of the shortest move that is rounded."""
     spread: float
     """The variance that the coordinate gains for each step, at least, over `memory` or more."""
     memory: float = 1.0
@@ -135,7 +135,7 @@ class RoundingWatch:
         return None if fault is None else _explain(block, fault)
 
     def _settled_variance(self) -> float:
-        """That of the step to judge, or zero for none.
+        """The variance of the step that is to be judged, or zero if none is.
 
         A schedule may take the step to zero on purpose, so it is judged by its peak, once past it.
         """

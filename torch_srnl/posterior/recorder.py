@@ -33,7 +33,7 @@ class Follower:
         return vars(self) | {"_hooks": bool(self._hooks)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had the list of the hooks' handles, which is empty after `close`."""
+        """Older pickles have the list of the hooks' handles, which is empty after `close`."""
         vars(self).update(state, _hooks=[])
         if state["_hooks"]:
             make_hookable(self.sampler)

@@ -19,7 +19,7 @@ _FEWEST_GAPS = 4
 """An sd should span this many gaps between neighbouring floats. With fewer, a quantile can be off
 by an eighth of an sd, and a step, which is a fraction of an sd, is of the size of its rounding."""
 
-_NEGLIGIBLE_GAP = 1e-4
+_NEGLIGIBLE_GAP = 1e-2
 """In typical sds of the other elements. A constant with finer gaps than this is taken to be fixed
 on purpose, as the diagonal of a correlation matrix is."""
 
@@ -41,7 +41,8 @@ def flag_rounded(table: pd.DataFrame, values: Tensor, fields: Sequence[Field]) -
     resolved = sds > _FEWEST_GAPS * gaps
     # If nothing is resolved the median is NaN, and then no gap is negligible.
     fixed = (sds == 0) & ((gaps < _NEGLIGIBLE_GAP * sds[resolved].median()) | (pooled[0] == 0))
-    rounded = (sds < _FEWEST_GAPS * gaps) & ~fixed & (len(pooled) > 1)
+    # A run in which nothing has varied has other likely causes, and gets a warning of its own.
+    rounded = (sds < _FEWEST_GAPS * gaps) & ~fixed & (sds > 0).any()
     table.attrs["rounded"] = table.index[rounded.numpy()].tolist()
     if not rounded.any():
         return

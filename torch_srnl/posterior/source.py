@@ -88,7 +88,7 @@ class Source:
         return vars(self) | {"_given": given, "_former_views": views | self._former_views}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 did not list its views. A copied tensor counts its changes afresh."""
+        """Older pickles do not list their views. A copied tensor counts its changes afresh."""
         sampled = frozenset(name for name, field in state["fields"].items() if field.sampled)
         vars(self).update({"_former_views": sampled.intersection(state["_given"])} | state)
         self._constants = {name: _snapshot(t) for name, (t, _) in self._constants.items()}
@@ -101,8 +101,8 @@ class Source:
         return sorted(self._former_views)
 
     def _views(self) -> frozenset[str]:
-        """The names of the given tensors that share their memory with a sampled parameter."""
-        memories = set(map(_memory, sampled_parameters(self._sampler).values()))
+        """The names of the given tensors that share memory with a parameter of the sampler."""
+        memories = {_memory(p) for group in self._sampler.param_groups for p in group["params"]}
         dense = self._given.keys() & self.fields.keys()
         return frozenset(name for name in dense if _memory(self._given[name]) in memories)
 

@@ -93,6 +93,8 @@ class DirectoryStore(MemoryStore):
     def open(self, run: Run, origin: int, step: int, *, ignore_seed: bool = False) -> int:
         """Start the run or rejoin it, and return the step that its burn-in counts from."""
         manifest = Manifest.read(self._directory, self._rank)
+        if manifest is None and self._chunks:
+            warn(f"{self._directory} no longer holds the draws stored there, so a new run starts")
         if manifest is not None and (
             manifest.chunks or (_essence(manifest.run) == _essence(run) and step >= manifest.origin)
         ):
