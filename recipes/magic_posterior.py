@@ -44,13 +44,14 @@ BATCH_SIZE = 100
 ANCHOR_EVERY = 200
 """Steps between the control variate's passes over all the rows."""
 
-STEPS_PER_TRAJECTORY = 8
-"""The minibatch samplers take this many steps for each of ReflectedHMC's trajectories."""
+TRAJECTORIES = 400
+"""The steps of ReflectedHMC, each of which is a draw."""
 
 DRAWS = 250
 """A minibatch chain is thinned to this many, and the first tenth are dropped as burn-in."""
 
-LOGGED_POINTS = 200
+SCORE_EVERY = 20
+"""Steps between the scores that go to TensorBoard."""
 
 
 class Rows(NamedTuple):
@@ -77,59 +78,78 @@ def chances(model: nn.Module, rows: Rows) -> Tensor:
     return model(rows.features)[..., 0].sigmoid()
 
 
-def sample(
-    kind: type, train: Rows, test: Rows, options: argparse.Namespace
-) -> tuple[Tensor, dict[str, float]]:
-    """Tune and run one sampler. Returns its draws of the weights and the bias, and its scores."""
-    exact = kind is srnl.ReflectedHMC
-    chains, ball = EXACT_CHAINS if exact else CHAINS, srnl.Ball(options.radius)
-    torch.manual_seed(options.seed)  # so that PSGLD and SRNSGLD have the same starts
+def set_up(
+    kind: type, chains: int, rows: int, options: argparse.Namespace
+) -> tuple[nn.Module, srnl.PSGLD | srnl.SRNSGLD | srnl.ReflectedHMC]:
+    """A model with several chains, and its sampler. Each call gives the same starts."""
+    torch.manual_seed(options.seed)
+    ball = srnl.Ball(options.radius)
     model = srnl.Chains(nn.Linear(len(FEATURES), 1), chains, constraint=ball)
+    # tune replaces this lr.
+    return model, kind(model.parameters(), lr=1e-6, constraint=ball, num_data=rows, chains=chains)
+
+
+def sample_minibatches(
+    kind: type, train: Rows, test: Rows, options: argparse.Namespace
+) -> srnl.SampleCollector:
+    model, sampler = set_up(kind, CHAINS, len(train.labels), options)
     start = copy.deepcopy(model.state_dict())
-    sampler = kind(
-        model.named_parameters(),
-        lr=1e-6,  # tune replaces it
-        constraint=ball,
-        num_data=len(train.labels),
-        chains=chains,
-        seed=options.seed,
-    )
     batch_loss = srnl.ControlVariate(
         model, lambda *arguments: log_losses(*arguments).sum(), [train], refresh=ANCHOR_EVERY
     )
 
     def closure() -> Tensor:
         sampler.zero_grad()
-        if exact:
-            loss = log_losses(model, *train)
-        else:
-            rows = torch.randint(len(train.labels), (BATCH_SIZE,))
-            loss = batch_loss(train.features[rows], train.labels[rows])
-        loss.sum().backward()
+        rows = torch.randint(len(train.labels), (BATCH_SIZE,))
+        loss = batch_loss(train.features[rows], train.labels[rows])
+        loss.backward()
         return loss
 
     # Beside a full preconditioner a skew gains nothing, and tune would make SRNSGLD into PSGLD.
-    print(f"\n{kind.__name__}: {srnl.tune(sampler, closure, preconditioner=exact)}", flush=True)
-    if not exact:
-        model.load_state_dict(start)  # so that the traces show the chains arrive
+    print(f"\n{kind.__name__}: {srnl.tune(sampler, closure, preconditioner=False)}", flush=True)
+    model.load_state_dict(start)  # so that the traces show the chains arrive
 
-    steps = options.steps // STEPS_PER_TRAJECTORY if exact else options.steps
-    thin, every = 1 if exact else steps // DRAWS, max(steps // LOGGED_POINTS, 1)
-    collector = srnl.SampleCollector(model, sampler, burn_in=steps // 10, thin=thin)
-    folder = options.out / kind.__name__
-    with srnl.TensorBoardLogger(folder, sampler, collector=collector, every=every) as logger:
+    steps, folder = options.steps, options.out / kind.__name__
+    collector = srnl.SampleCollector(model, sampler, burn_in=steps // 10, thin=steps // DRAWS)
+    with srnl.TensorBoardLogger(folder, sampler, model=model, collector=collector) as logger:
         for step in trange(steps, desc=kind.__name__, disable=None):
-            if step % every == 0:
+            if step % SCORE_EVERY == 0:
                 with torch.no_grad():
                     errors = (chances(model, test) - test.labels).abs()
                 logger.log(accuracy=(errors < 0.5).float().mean(-1), mse=errors.square().mean(-1))
-            sampler.step(closure)
+            closure()
+            sampler.step()
+    return collector
 
-    mean_chances, _ = collector.predict_moments(lambda each: chances(each, test))
+
+def sample_exactly(train: Rows, options: argparse.Namespace) -> srnl.SampleCollector:
+    model, sampler = set_up(srnl.ReflectedHMC, EXACT_CHAINS, len(train.labels), options)
+
+    def closure() -> Tensor:
+        sampler.zero_grad()
+        losses = log_losses(model, *train)
+        losses.sum().backward()
+        return losses
+
+    print(f"\n{REFERENCE}: {srnl.tune(sampler, closure)}", flush=True)
+    collector = srnl.SampleCollector(model, sampler)
+    for _ in trange(TRAJECTORIES, desc=REFERENCE, disable=None):
+        sampler.step(closure)
+    return collector
+
+
+def pooled_draws(collector: srnl.SampleCollector) -> Tensor:
+    """The weights and the intercept, with a row for each draw of each chain."""
+    samples = collector.samples
+    return torch.cat([samples["weight"][:, :, 0], samples["bias"]], -1).flatten(0, 1).double()
+
+
+def score(collector: srnl.SampleCollector, test: Rows) -> dict[str, float]:
+    """The mean prediction's scores, and the run's diagnostics. It warns if those are poor."""
+    mean_chances, _ = collector.predict_moments(lambda model: chances(model, test))
     scores = srnl.classification_scores(mean_chances, test.labels)
-    summary, counts = collector.summary(), sampler.diagnostics()
-    draws = torch.cat([collector.samples["weight"][:, :, 0], collector.samples["bias"]], -1)
-    return draws.flatten(0, 1).double(), {
+    summary, counts = collector.summary(), collector.sampler.diagnostics()
+    return {
         "test accuracy": scores["accuracy"],
         "test MSE": scores["mse"],
         "moves at the wall": counts["wall_contacts"] / counts["moves"],
@@ -185,9 +205,13 @@ def main() -> None:
     begin(options)
 
     train, test = split()
-    draws, scores = {}, {}
-    for kind in (srnl.PSGLD, srnl.SRNSGLD, srnl.ReflectedHMC):
-        draws[kind.__name__], scores[kind.__name__] = sample(kind, train, test, options)
+    runs = {
+        "PSGLD": sample_minibatches(srnl.PSGLD, train, test, options),
+        "SRNSGLD": sample_minibatches(srnl.SRNSGLD, train, test, options),
+        REFERENCE: sample_exactly(train, options),
+    }
+    draws = {name: pooled_draws(collector) for name, collector in runs.items()}
+    scores = {name: score(collector, test) for name, collector in runs.items()}
     for name in draws.keys() - {REFERENCE}:
         scores[name] |= distances(draws[name], draws[REFERENCE])
 
