@@ -77,7 +77,7 @@ def check_convergence(table: pd.DataFrame) -> None:
     r_hat, ess = varying["r_hat"], varying["ess_bulk"].fillna(0)
     faults = []
     if (r_hat > LARGEST_RHAT).any():
-        faults.append(f"{r_hat.idxmax()} has R-hat {r_hat.max():.2f} (above {LARGEST_RHAT})")
+        faults.append(f"{r_hat.idxmax()} has R-hat {r_hat.max():.3f} (above {LARGEST_RHAT})")
     if (ess < LEAST_ESS).any():
         faults.append(f"{ess.idxmin()} has an ESS of {ess.min():.0f} (below {LEAST_ESS})")
     if len(table) and varying.empty:

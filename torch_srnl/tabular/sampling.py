@@ -53,6 +53,12 @@ def fit(design: Design, request: Request, folder: Path) -> dict[str, Any]:
         estimator.fit(design.X[design.train], (design.y[design.train] - target.mean) / target.scale)
         coefficients, draws = _coefficients(estimator, schema)
         report = _report(design, request, estimator, coefficients) | {"out": str(folder)}
+        if estimator.converged_ and not report["converged"]:
+            warnings.warn(
+                "the chains have converged for the standardised columns, but not quite for every "
+                "term in the table's own units; raise --draws",
+                stacklevel=1,
+            )
         report["warnings"] = [str(each.message) for each in caught]
         output.write_csv(coefficients, folder / "coefficients.csv")
         plots.write_plots(coefficients, draws, folder)
@@ -105,7 +111,7 @@ def _report(
         "coefficients": json.loads(coefficients.to_json(orient="records", double_precision=15)),
         "max_rhat": float(coefficients["r_hat"].max()),
         "min_ess": float(coefficients["ess_bulk"].min()),
-        "converged": estimator.converged_,
+        "converged": estimator.converged_ and have_converged(coefficients),
         "test": _scores(estimator, design.X[design.test], design.y[design.test], target),
     }
 
