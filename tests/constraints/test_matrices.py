@@ -163,9 +163,10 @@ LAWS = {
 )
 def test_the_law_after_tune(law, kind):
     constraint, exact, loss = LAWS[law]()
-    start = constraint.project(0.5 * exact.mean(0)).expand(64, -1, -1)
+    chains = 256 if law == "Wishart 4" else 64  # it has long tails, and mixes slowly
+    start = constraint.project(0.5 * exact.mean(0)).expand(chains, -1, -1)
     x = start.clone().requires_grad_()
-    sampler = kind([x], 1e-3, constraint=constraint, chains=64, seed=0)
+    sampler = kind([x], 1e-3, constraint=constraint, chains=chains, seed=0)
 
     def closure():
         sampler.zero_grad()
