@@ -20,7 +20,15 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from torch_srnl import __version__
 from torch_srnl.tabular import InputError, memory, output
-from torch_srnl.tabular.options import SAMPLERS, SEPARATORS, SETS, Reading, Request, parse_bound
+from torch_srnl.tabular.options import (
+    SAMPLERS,
+    SEPARATORS,
+    SETS,
+    Reading,
+    Request,
+    joined_lines,
+    parse_bound,
+)
 
 if TYPE_CHECKING:
     from torch_srnl.tabular.table import Table
@@ -157,7 +165,8 @@ def _predict(options: argparse.Namespace) -> None:
 
 
 def _reading(options: argparse.Namespace) -> Reading:
-    return _filled(Reading, options, decimal=_DECIMALS[options.decimal])
+    skip_lines = joined_lines(options.skip_lines or ())
+    return _filled(Reading, options, decimal=_DECIMALS[options.decimal], skip_lines=skip_lines)
 
 
 def _filled(kind: type, options: argparse.Namespace, **others: Any) -> Any:
@@ -244,8 +253,9 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
     reading.add_argument(
         "--skip-lines",
+        action="append",
         metavar="N_OR_LINES",
-        help="leave out the first N lines, or lines such as 2-3,40,100-",
+        help="leave out the first N lines, or lines such as 2-3,40,100-; it may be repeated",
     )
     reading.add_argument("--encoding", help="such as cp1251")
     reading.add_argument("--sheet", help="the name of a workbook's sheet")

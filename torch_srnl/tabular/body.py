@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow.compute as pc
@@ -30,20 +31,58 @@ _FOOTNOTE = re.compile(
 _SURVEY_HEADING = re.compile(r'\{"ImportId":.*|Open-Ended Response')
 """A cell of the last heading in an export from Qualtrics or SurveyMonkey."""
 
+_COLUMN_NUMBER = re.compile(r"\((\d{1,4})\)|\[(\d{1,4})\]|(\d{1,4})")
+_LIMIT = re.compile(r"l?lo[dq]|uloq|m?dl|rl|[lu]sl|.*\blimits?\b.*|units?", re.I)
+"""The label of a row that describes the columns in numbers, such as their limits of detection."""
+
 _SEVERAL_CELLS = re.compile(r"[;|\t].*\d|\d[;|\t]|\d,[^ ]")
 """Such a cell is no title, but a row with another separator."""
 
 
-def only_data(body: Rows, header: Row | None, width: int, spaced: bool, notes: list[str]) -> Rows:
-    """The rows without headings, titles, comments and footnotes."""
+def only_data(
+    body: Rows, header: Row | None, width: int, spaced: bool, notes: list[str], version: int
+) -> tuple[Rows, list[Row]]:
+    """The rows without headings, titles, comments and footnotes, and then those headings."""
     repeated = body.equal(header.cells) if header else np.zeros(len(body), bool)
     titles = _titles_above(body, repeated, width)
+    openers = body.lines[1:][repeated[:-1]]
     body = _skip(body, titles, "section title", notes)
     body = _skip(body, repeated[~titles], "repeated header", notes)
-    if header:
-        body = _skip(body, _headings(body, width), "further header row", notes)
+    headings = _headings(body, width, openers, version) if header else []
+    flags = np.zeros(len(body), bool)
+    for row in headings:
+        flags |= body.equal(row.cells)
+    body = _skip(body, flags, "further header row", notes)
     body = _skip(body, _remarks(body, width, spaced), "remark", notes)
-    return _skip(body, _lone_titles(body, width), "section title", notes)
+    return _skip(body, _lone_titles(body, width), "section title", notes), headings
+
+
+def doubts_about_first_rows(body: Rows, width: int, below_headings: bool) -> Iterator[str]:
+    """Notes on the first rows of data, if they may rather describe the columns."""
+    rows = body.listed(slice(_MOST_HEADINGS + SAMPLE_ROWS))
+    columns = profiles(rows[_MOST_HEADINGS:], width)
+    for row in rows[:_MOST_HEADINGS]:
+        pairs = [pair for pair in zip(row.cells, columns, strict=False) if pair[1].holds_values]
+        strange = sum(not column.admits(cell) for cell, column in pairs)
+        whole = all(cell.isdecimal() for _, column in pairs for cell in column.cells)
+        if numbers_the_columns(row) and (strange or not whole):
+            guess = "number the columns"
+        elif (_LIMIT.fullmatch(row.cells[0]) and not columns[0].recurs) or (
+            below_headings and 2 * strange > len(pairs) > 1
+        ):
+            guess = "describe the columns"
+        else:
+            return
+        yield f"line {row.line} is read as data, but may {guess}; if so, {skipping(row.line)}"
+
+
+def numbers_the_columns(row: Row) -> bool:
+    """Whether it is like 1,2,3 or (1),(2),(3), perhaps after a label or a gap."""
+    found = [_COLUMN_NUMBER.fullmatch(cell) for cell in row.cells]
+    found = found if found[0] else found[1:]
+    numbers = [int(each[0].strip("()[]")) if each else None for each in found]
+    firsts = range(len(row.cells) - len(found) + 2)
+    return len(found) > 1 and any(numbers == [*range(k, k + len(found))] for k in firsts)
 
 
 def require_width(rows: Rows, width: int, rule: str, advice: str = "") -> None:
@@ -139,21 +178,37 @@ def _lone_titles(body: Rows, width: int) -> np.ndarray:
     return titles
 
 
-def _headings(body: Rows, width: int) -> np.ndarray:
-    """Flags for the units or the questions below the header, and for their repeats."""
+def _headings(body: Rows, width: int, openers: np.ndarray, version: int) -> list[Row]:
+    """The units, the questions or the columns' numbers below the header.
+
+    Args:
+        openers: the lines that follow repeated headers, and so may be headings as well.
+    """
     rows = body.listed(slice(_MOST_HEADINGS + SAMPLE_ROWS))
     top = rows[:_MOST_HEADINGS]
     marked = [k for k, row in enumerate(top) if any(map(_SURVEY_HEADING.fullmatch, row.cells))]
     count = max(marked, default=-1) + 1
-    leading = [*top[:count], *itertools.takewhile(lambda row: not has_values(row), top[count:])]
+    numbering = [row for row in top if version > 2 and _is_surely_numbering(row, rows)]
+    wordy = itertools.takewhile(lambda row: row in numbering or not has_values(row), top[count:])
+    leading = [*top[:count], *wordy]
     doubtful = [row.cells for row in leading]
+    doubtful += [row.cells for row in rows if row.line in openers and not has_values(row)]
     columns = profiles([row for row in rows if row.cells not in doubtful], width)
-    while count < len(leading) and len(rows) > 2 and _is_heading(leading[count], columns):
+    for row in leading[count:]:
+        if not (row in numbering or (len(rows) > 2 and _is_heading(row, columns))):
+            break
         count += 1
-    flags = np.zeros(len(body), bool)
-    for row in leading[:count]:
-        flags |= body.equal(row.cells)
-    return flags
+    return leading[:count]
+
+
+def _is_surely_numbering(row: Row, rows: list[Row]) -> bool:
+    """Whether it numbers the columns in brackets, which in no other row stand for a minus."""
+    if not (numbers_the_columns(row) and all(cell[0] in "([" for cell in row.cells[1:])):
+        return False
+    others = [other.cells[1:] for other in rows if other.cells != row.cells and has_values(other)]
+    return bool(others) and not any(
+        cell.startswith("(") and _COLUMN_NUMBER.fullmatch(cell) for each in others for cell in each
+    )
 
 
 def _is_heading(row: Row, columns: list[Profile]) -> bool:

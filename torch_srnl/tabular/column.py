@@ -63,6 +63,12 @@ _MULTIPLIER = re.compile(r"(. )?(k|m|b|t|mn|mm|bn|mio|thousand|million|billion|l
 """Beside such a unit, a bare number is on another scale."""
 
 
+class StrayCell(InputError):
+    """A cell is not of its column's kind. ``row`` is the index of the first row that has it."""
+
+    row: int
+
+
 @dataclass(frozen=True)
 class Conventions:
     """How cells are written, where that is known.
@@ -89,6 +95,7 @@ class Column:
         cells: the distinct ones.
         codes: each row's index among those.
         conventions: `read_columns` settles them once it has seen the whole file.
+        droppable: whether ``--drop`` is a way out of a fault in it.
     """
 
     def __init__(
@@ -97,7 +104,7 @@ class Column:
         encoded = cells.dictionary_encode()
         self.name, self.lines, self.conventions = name, lines, conventions
         self.cells, self.codes = encoded.dictionary, as_numpy(encoded.indices)
-        self.counts = np.bincount(self.codes)
+        self.counts, self.droppable = np.bincount(self.codes), True
         codes = MISSING_NUMBER | {code.lower() for code in conventions.missing}
         absent = pc.is_in(pc.utf8_lower(self.cells), pa.array(codes, pa.large_string()))
         self._present = np.flatnonzero(~as_numpy(absent))
@@ -135,7 +142,8 @@ class Column:
         sample, words = self.sample, self.words
         if not sample:
             return "labels"
-        if self.share([*filter(dates.looks_like_date, words)]) >= _MOSTLY_DATES:
+        written = [word for word in words if dates.is_readable(word, self.conventions.version)]
+        if self.share(written) >= _MOSTLY_DATES:
             return "dates"
         if self._named_compact_dates or self._mostly_dates_in_numbers():
             return "dates"
@@ -269,11 +277,17 @@ class Column:
         self._refuse_stray(cell, fault)
 
     def _refuse_stray(self, cell: str, fault: str) -> NoReturn:
-        self.refuse(
-            cell,
-            f"{fault}; correct it, name it with --missing, --drop the column, or "
-            f"{skipping(self.line_of(cell))}",
-        )
+        drop, line = "--drop the column, " * self.droppable, self.line_of(cell)
+        advice = f"correct it, name it with --missing, {drop}or {skipping(line)}"
+        stray = StrayCell(self._about(cell, f"{fault}; {advice}"))
+        stray.row = int(np.argmax(self.lines == line))
+        raise stray
+
+    def is_word(self, row: int) -> bool:
+        """Whether this row's cell is neither missing nor a number, exact or censored."""
+        code = self.codes[row]
+        unread = code in self._present and np.isnan(self.distinct_numbers[code])
+        return bool(unread) and not (looks_numeric(self.cell(row)) or is_censored(self.cell(row)))
 
     @cached_property
     def unit(self) -> str:
@@ -327,8 +341,15 @@ class Column:
             days = np.where(np.isnan(days), serials, days)
         for index in self._present[np.isnan(days[self._present])][:1]:
             fault = f"is not a {order + ' ' if doubtful and order else ''}date"
+            if self._fits_year_first():
+                advice = "every cell fits --dates year-first, so pass that if the year comes first"
+                self.refuse(self.cells[index].as_py(), f"{fault}; {advice}, or else correct it")
             self._refuse_stray(self.cells[index].as_py(), fault)
         return days[self.codes]
+
+    def _fits_year_first(self) -> bool:
+        possible = self.date_orders.could_be_year_first
+        return possible and not np.isnan(self._dates.days(dates.YEAR_FIRST, None)).any()
 
     @cached_property
     def labels(self) -> list[str | None]:
@@ -376,8 +397,11 @@ class Column:
         return self.cells[self.codes[row]].as_py()
 
     def refuse(self, cell: str, fault: str) -> NoReturn:
+        raise InputError(self._about(cell, fault))
+
+    def _about(self, cell: str, fault: str) -> str:
         line = self.line_of(cell)
-        raise InputError(f"line {line}: {cell[:_LONGEST_QUOTE]!r} in column {self.name!r} {fault}")
+        return f"line {line}: {cell[:_LONGEST_QUOTE]!r} in column {self.name!r} {fault}"
 
     def line_of(self, cell: str) -> int:
         """The first line that has this cell."""

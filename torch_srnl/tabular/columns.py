@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
-from torch_srnl.tabular import counted, some_lines
-from torch_srnl.tabular.column import Column, Conventions
+from torch_srnl.tabular import InputError, counted, skipping, some_lines
+from torch_srnl.tabular.column import Column, Conventions, StrayCell
 from torch_srnl.tabular.dates import YEAR_FIRST
 from torch_srnl.tabular.options import Reading
 from torch_srnl.tabular.table import Table
-from torch_srnl.tabular.totals import find_totals
+from torch_srnl.tabular.totals import Totals, find_totals
 
 
 def read_columns(
@@ -22,7 +23,13 @@ def read_columns(
         run: the conventions of the training file, if this one holds rows to predict.
     """
     columns, conventions = _columns(table, reading, run or Conventions())
-    totals = [] if reading.all_rows else find_totals(columns, by_arithmetic=run is None)
+    totals, doubtful = Totals([], []) if reading.all_rows else find_totals(columns, run is None)
+    if doubtful:
+        lines = table.lines[doubtful]
+        table.doubts.append(
+            f"the data include {counted(len(lines), 'row')} at the end that may belong to a "
+            f"summary ({some_lines(lines)}); if so, pass --skip-lines {lines[0]}-"
+        )
     if totals:
         table.notes.append(
             f"{counted(len(totals), 'row')} of totals or averages skipped "
@@ -33,6 +40,38 @@ def read_columns(
     if any(column.kind == "dates" and column.date_orders.doubtful for column in columns):
         table.notes += [f"dates {conventions.dates}"] * bool(conventions.dates)
     return columns, conventions
+
+
+@contextmanager
+def blaming_headings(table: Table, columns: list[Column]) -> Iterator[None]:
+    """Refuse a stray cell's whole row, if that has words in most of the columns of numbers."""
+    try:
+        yield
+    except StrayCell as stray:
+        row, line = stray.row, int(columns[0].lines[stray.row])
+        numeric = [column for column in columns if column.kind == "numbers" and column.filled[row]]
+        words = [column for column in numeric if column.is_word(row)]
+        if len(words) < 2 or 2 * len(words) <= len(numeric):
+            raise
+        cells = [column.cell(row) for column in words]
+        if set(cells) <= set(table.names) and cells != [column.name for column in words]:
+            raise InputError(
+                f"line {line} names the columns in another order; give all rows one order, or "
+                f"leave out the rest with --skip-lines {line}-"
+            ) from stray
+        for column in words:
+            above = table.headings.get(column.name)
+            if above and column.cell(row) not in above and row:
+                raise InputError(
+                    f"line {line} looks like units or names, and has {column.cell(row)!r} for "
+                    f"{column.name!r}, which is headed {above[-1]!r}. Nothing is converted, so "
+                    f"leave out the rest with --skip-lines {line}- or, once the rows below it are "
+                    f"in the same units, only that line with --skip-lines {line}-{line}"
+                ) from stray
+        raise InputError(
+            f"line {line} looks like units or names, as {words[0].cell(row)!r} in column "
+            f"{words[0].name!r} is not a number; correct it, or {skipping(line)}"
+        ) from stray
 
 
 def _columns(table: Table, reading: Reading, run: Conventions) -> tuple[list[Column], Conventions]:

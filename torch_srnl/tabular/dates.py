@@ -40,6 +40,16 @@ _IN_DIGITS = re.compile(rf"{_YEAR_LAST}(.*)")
 _NAMED_MONTH = re.compile(rf"(\D*)([0-2]?\d|3[01])(\D*?{_MONTH}[-/, ]*)(\d\d)\b(.*)", re.IGNORECASE)
 """Such a date with a two-digit year, as in 5-Jan-24."""
 
+_CTIME = re.compile(
+    rf"(?:{_BEFORE})?({_MONTH}) +(\d\d?) (\d\d?:\d\d\S*(?: \S+){{0,2}}) ({_YEAR})", re.IGNORECASE
+)
+"""As Unix and Java write a time: Tue Feb 28 19:00:00 EST 2023."""
+
+_LOGGED = re.compile(rf"\[?(\d\d?)/({_MONTH})/({_YEAR}):(\d\d:[^\]]*)\]?", re.IGNORECASE)
+"""As web servers do: 01/Mar/2023:00:00:00 -0700."""
+
+_MONTH_AND_TWO_DIGITS = re.compile(rf"{_MONTH}[-/ ]\d\d", re.IGNORECASE)
+
 _PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ][\d:.]+)?"
 _ZONED = re.compile(
     r"(.*?\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?) ?(?![AP]M)"
@@ -72,6 +82,23 @@ _DAYS_A_WEEK = 7
 
 def looks_like_date(cell: str) -> bool:
     return bool(_DATE.fullmatch(cell))
+
+
+def is_readable(cell: str, version: int) -> bool:
+    """Whether a run of this version takes it for a date."""
+    return looks_like_date(_date_before_time(cell) if version > 2 else cell)
+
+
+def lacks_day_or_year(cell: str) -> bool:
+    """As Jan-15, which is a month of 2015 or a day of January."""
+    return bool(_MONTH_AND_TWO_DIGITS.fullmatch(cell))
+
+
+def _date_before_time(cell: str) -> str:
+    """The time of a log in the form 28 Feb 2023 19:00:00. Any other cell stays as it is."""
+    if found := _CTIME.fullmatch(cell):
+        return found.expand(r"\2 \1 \4 \3")
+    return found.expand(r"\1 \2 \3 \4") if (found := _LOGGED.fullmatch(cell)) else cell
 
 
 def has_weekday_before_digits(cell: str) -> bool:
@@ -146,7 +173,7 @@ class Dates:
         return days
 
     def _without_weekday_or_zone(self, cell: str) -> str:
-        cell = re.sub(r"(?<=\d)[Tt](?=\d\d?:)", " ", _WEEKDAYS.sub("", cell))
+        cell = re.sub(r"(?<=\d)[Tt](?=\d\d?:)", " ", _WEEKDAYS.sub("", _date_before_time(cell)))
         if not (zoned := _ZONED.fullmatch(cell)):
             return cell
         time, hours, minutes, name = zoned.groups()

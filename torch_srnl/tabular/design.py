@@ -12,7 +12,7 @@ from pandas.util import hash_array
 
 from torch_srnl.tabular import InputError
 from torch_srnl.tabular.column import Column
-from torch_srnl.tabular.columns import read_columns
+from torch_srnl.tabular.columns import blaming_headings, read_columns
 from torch_srnl.tabular.encoding import Encoder, encode
 from torch_srnl.tabular.feature import Feature
 from torch_srnl.tabular.formats.workbook import RECALCULATE
@@ -79,13 +79,15 @@ def prepare(table: Table, reading: Reading, request: Request) -> Design:
     columns, conventions = read_columns(table, reading)
     for k in verbatim | {k for k, levels in table.levels.items() if spelling_groups(levels)}:
         columns[k].follow(verbatim=True)
-    with _blaming_formulas(table, [index]):
+    notes += table.doubts
+    columns[index].droppable = False
+    with _blaming_formulas(table, [index]), blaming_headings(table, columns):
         task = request.task or _declared_task(table, index)
         classes, y = read_target(columns[index], task, notes)
     train, test = split_rows(y, len(classes), request.seed)
     unnamed = [0] if table.named and table.names[0] == "column_0" else []
     encoder = Encoder(train, keep, categorical, unnamed, table.nominal)
-    with _blaming_formulas(table, table.uncalculated - drop):
+    with _blaming_formulas(table, table.uncalculated - drop), blaming_headings(table, columns):
         encoder.learn(columns, (k for k in range(len(columns)) if k != index and k not in drop))
     notes += encoder.notes
     for k in sorted(table.uncalculated - drop):
@@ -104,7 +106,8 @@ def prepare(table: Table, reading: Reading, request: Request) -> Design:
             "so --drop some columns"
         )
     bounds = standardised_bounds(request, table, features, target.scale, notes)
-    schema = Schema(table.names, target, [feature for _, feature in features], conventions)
+    rules = [feature for _, feature in features]
+    schema = Schema(table.names, target, rules, conventions, headings=table.headings)
     dropped = {table.names[k]: "as asked" for k in sorted(drop - {index})} | encoder.dropped
     used = [columns[k] for k in {index, *(k for k, _ in features)}]
     memory = _memory_to_fit(schema, used, len(train), request)

@@ -136,6 +136,11 @@ class Encoder:
         if not filled:
             raise Unused("empty")
         if not asked and (reason := roles.not_categories(distinct, filled, rows)):
+            if column.sample and all(map(dates.lacks_day_or_year, column.sample)):
+                reason = (
+                    f"{next(iter(column.sample))!r} could end in a day or in a year; write dates "
+                    "with their whole year, as in Jan-2015 or 2015-01-15"
+                )
             raise Unused(reason)
         if distinct > MAX_CATEGORIES:
             raise InputError(

@@ -48,7 +48,15 @@ def is_pattern(word: str) -> bool:
 
 
 def matching(pattern: str, names: Sequence[str]) -> list[int]:
-    """The places of the names that fit a shell pattern. Case counts, unless none fits then."""
+    """The places of the names that fit a shell pattern.
+
+    If none does, its brackets are taken as plain text, as in ``* [mg]``.
+    """
+    return _fitting(pattern, names) or _fitting(pattern.replace("[", "[[]"), names)
+
+
+def _fitting(pattern: str, names: Sequence[str]) -> list[int]:
+    """Case counts, unless no name fits then."""
     exact = [k for k, name in enumerate(names) if fnmatchcase(name, pattern)]
     folded = pattern.casefold()
     return exact or [k for k, name in enumerate(names) if fnmatchcase(name.casefold(), folded)]

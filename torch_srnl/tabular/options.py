@@ -121,6 +121,14 @@ class Request:
         return None if self.prior_scale == math.inf else self.prior_scale
 
 
+def joined_lines(texts: Sequence[str]) -> str | None:
+    """One value of ``--skip-lines`` that leaves out what each of these does."""
+    if len(texts) < 2:
+        return next(iter(texts), None)
+    spans = (span for text in texts for span in Reading(skip_lines=text).skipped)
+    return ",".join(f"{s.start}-{s[-1] if s.stop < sys.maxsize else ''}" for s in spans) or None
+
+
 def parse_bound(text: str) -> tuple[str, float, float]:
     """``NAME=LOW:HIGH``, where either end may be left out."""
     name, _, ends = text.rpartition("=")

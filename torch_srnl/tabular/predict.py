@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from torch_srnl.tabular import InputError
+from torch_srnl.tabular import InputError, skipping, some
 from torch_srnl.tabular.column import Column
-from torch_srnl.tabular.columns import read_columns
+from torch_srnl.tabular.columns import blaming_headings, read_columns
 from torch_srnl.tabular.dates import has_weekday_before_digits
 from torch_srnl.tabular.encoding import century_notes, encode
 from torch_srnl.tabular.formats.workbook import RECALCULATE
@@ -17,6 +17,7 @@ from torch_srnl.tabular.names import named
 from torch_srnl.tabular.options import Reading
 from torch_srnl.tabular.run import Schema
 from torch_srnl.tabular.table import Table, read_table
+from torch_srnl.tabular.units import are_alike
 
 
 class Predictions(NamedTuple):
@@ -33,14 +34,20 @@ def predict_file(folder: Path, path: Path, reading: Reading) -> Predictions:
     needed = list(dict.fromkeys(feature.name for feature in schema.features))
     table = read_table(path, reading, schema.columns, needed, schema.conventions.version)
     features = list(zip(_places(schema, table), schema.features, strict=True))
+    places = {feature.name: k for k, feature in features}
+    warnings = [
+        text for name, k in places.items() for text in _check_headings(name, k, schema, table)
+    ]
     columns = read_columns(table, reading, schema.conventions)[0]
     for k, feature in features:
         feature.instruct(columns[k])
-    notes = [", ".join(table.notes)]
-    X = encode(features, columns, notes)
+        columns[k].droppable = False
+    notes = [", ".join(table.notes), *table.doubts]
+    with blaming_headings(table, columns):
+        X = encode(features, columns, notes)
     for k in dict.fromkeys(k for k, feature in features if feature.part):
         notes += century_notes(columns[k])
-    warnings = [text for k, feature in features for text in feature.surprises(columns[k])]
+    warnings += [text for k, feature in features for text in feature.surprises(columns[k])]
     warnings += dict.fromkeys(filter(None, (each.other_zone(columns[k]) for k, each in features)))
     if schema.conventions.version < 3:
         warnings += _swapped_dates({columns[k] for k, feature in features if feature.part})
@@ -56,6 +63,27 @@ def predict_file(folder: Path, path: Path, reading: Reading) -> Predictions:
             "fit again with a higher --max-draws or a lower --prior-scale"
         )
     return Predictions(pd.DataFrame({"line": columns[0].lines} | predictions), notes, warnings)
+
+
+def _check_headings(name: str, place: int, schema: Schema, table: Table) -> list[str]:
+    """Refuse a column whose units or further names are not those of training.
+
+    Either file may lack some of those rows. That is worth a warning if only they told columns of
+    one name apart.
+    """
+    known, given = schema.headings.get(name, []), table.headings.get(table.names[place], [])
+    new = [cell for cell in given if not any(are_alike(cell, each) for each in known)]
+    lost = [cell for cell in known if not any(are_alike(cell, each) for each in given)]
+    if new and lost:
+        line = table.heading_line(place, new[0])
+        raise InputError(
+            f"line {line}: {name!r} is headed {new[0]!r}, but the run was fitted with "
+            f"{some([*map(repr, lost)])}. Nothing is converted or reordered, so write the column "
+            f"as the training file does or, if they mean the same, {skipping(line)}"
+        )
+    if lost and any(place in places for places in table.repeated.values()):
+        return [f"{name!r} is taken to be the column headed {lost[0]!r}, only by its position"]
+    return []
 
 
 def _swapped_dates(columns: set[Column]) -> list[str]:

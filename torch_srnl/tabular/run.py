@@ -7,7 +7,7 @@ import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from torch_srnl.core.files import write_atomically
@@ -35,6 +35,7 @@ class Schema:
 
     Attributes:
         converged: whether the chains had. Version 1 does not say.
+        headings: each column's units or further names, if rows below the header gave any.
     """
 
     columns: list[str]
@@ -42,10 +43,13 @@ class Schema:
     features: list[Feature]
     conventions: Conventions
     converged: bool | None = None
+    headings: dict[str, list[str]] = field(default_factory=dict)
 
     def save(self, folder: Path) -> None:
         data = asdict(self)
         conventions = data.pop("conventions")
+        if not self.headings:
+            del data["headings"]
         shared = {key: conventions[key] for key in ("decimal", "dates", "missing", "not_missing")}
         data = {"format": FORMAT, "version": VERSION} | shared | data
         write_atomically(folder / "model.json", json.dumps(data, indent=1).encode())
@@ -71,6 +75,7 @@ class Schema:
                     data["decimal"], data.get("dates"), missing, not_missing, data["version"]
                 ),
                 data.get("converged"),
+                dict(data.get("headings", {})),
             )
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"cannot read {path}: {error}") from error

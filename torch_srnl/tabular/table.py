@@ -11,12 +11,19 @@ import numpy as np
 import pyarrow as pa
 
 from torch_srnl.tabular import InputError, counted, some
-from torch_srnl.tabular.body import only_data, padded, ragged, require_width
+from torch_srnl.tabular.body import (
+    doubts_about_first_rows,
+    numbers_the_columns,
+    only_data,
+    padded,
+    ragged,
+    require_width,
+)
 from torch_srnl.tabular.formats.arff import is_arff, read_arff
 from torch_srnl.tabular.formats.delimited import blanked, read_delimited
 from torch_srnl.tabular.formats.parquet import read_parquet
 from torch_srnl.tabular.formats.unpack import decode, read_bytes
-from torch_srnl.tabular.formats.workbook import RECALCULATE, read_workbook
+from torch_srnl.tabular.formats.workbook import RECALCULATE, Group, read_workbook
 from torch_srnl.tabular.header import (
     LONGEST_TITLE,
     SAMPLE_ROWS,
@@ -25,9 +32,10 @@ from torch_srnl.tabular.header import (
     header_at,
     table_width,
 )
+from torch_srnl.tabular.labels import DASHES
 from torch_srnl.tabular.names import distinct, named
 from torch_srnl.tabular.options import VERSION, Reading
-from torch_srnl.tabular.rows import Rows, nothing_left
+from torch_srnl.tabular.rows import Row, Rows, nothing_left
 
 _NAMES_SHOWN = 12
 _HEADER_ADVICE = ". If the header is on another line, point to it with --header-line"
@@ -47,6 +55,8 @@ class Table:
         uncalculated: the columns in which a workbook's formulas have no stored value.
         advice: for a user who does not find a column.
         commented: whether the names come from a comment, so that column_0 and so on serve too.
+        heading_rows: those of units or further names below the header.
+        doubts: about rows that are read as data.
     """
 
     names: list[str]
@@ -60,6 +70,8 @@ class Table:
     uncalculated: set[int] = field(default_factory=set)
     advice: str = ""
     commented: bool = False
+    heading_rows: list[Row] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.names, self.repeated = distinct(self.names)
@@ -71,6 +83,19 @@ class Table:
     def nominal(self) -> set[int]:
         """The columns that the file declares to be labels."""
         return set(self.levels)
+
+    @property
+    def headings(self) -> dict[str, list[str]]:
+        """The units or further names of each column that has any."""
+        found: dict[str, list[str]] = {}
+        for row in self.heading_rows:
+            for name, cell in zip(self.names, row.cells, strict=False):
+                if cell and cell not in DASHES:
+                    found.setdefault(name, []).append(cell)
+        return found
+
+    def heading_line(self, place: int, cell: str) -> int:
+        return next(row.line for row in self.heading_rows if row.cells[place : place + 1] == [cell])
 
     def place(self, word: str) -> int | None:
         """The column with this name or, failing that, with this index, as Python counts."""
@@ -124,7 +149,7 @@ def read_table(
     if is_arff(text):
         return _arff_table(text, reading, notes, version)
     rows, separator = read_delimited(text, notes, reading)
-    return _find_table(rows, reading, expected, notes, spaced=separator == " ")
+    return _find_table(rows, reading, expected, notes, version, spaced=separator == " ")
 
 
 def _parquet_table(data: bytes, reading: Reading, notes: list[str], version: int) -> Table:
@@ -159,9 +184,9 @@ def _workbook_table(
     notes: list[str],
     version: int,
 ) -> Table:
-    rows, formulas = read_workbook(data, notes, reading, needed, version)
+    rows, formulas, groups = read_workbook(data, notes, reading, needed, version)
     try:
-        table = _find_table(rows, reading, expected, notes)
+        table = _find_table(rows, reading, expected, notes, version, groups=groups)
     except InputError as error:
         raise InputError(f"{error}. The sheet has {RECALCULATE}" if formulas else error) from None
     table.decimal = "."
@@ -182,7 +207,13 @@ def _note_skipped(reading: Reading, notes: list[str]) -> None:
 
 
 def _find_table(
-    rows: Rows, reading: Reading, expected: Collection[str], notes: list[str], spaced: bool = False
+    rows: Rows,
+    reading: Reading,
+    expected: Collection[str],
+    notes: list[str],
+    version: int,
+    spaced: bool = False,
+    groups: Sequence[Group] = (),
 ) -> Table:
     _note_skipped(reading, notes)
     width = table_width(rows)
@@ -200,18 +231,37 @@ def _find_table(
     if header and len(header.cells) != width:
         raise ragged(header.line, len(header.cells), width, "most rows have", advice)
     body = rows.select(slice(titles + bool(header), None))
-    body = only_data(body, header, width, spaced, notes)
+    body, headings = only_data(body, header, width, spaced, notes, version)
     if not len(body):
         raise InputError(f"the file has a header but no rows{advice}")
     if header and not spaced:  # among spaces, an empty cell could have been anywhere
         body = padded(body, width, notes)
     require_width(body, width, "the header has" if header else "most rows have", advice)
-    names = list(header.cells) if header else [""] * width
+    doubts = [*doubts_about_first_rows(body, width, bool(headings))] if header else []
+    headings = [row for row in headings if not numbers_the_columns(row)]
+    names = _grouped_names(header, headings, groups) if header else [""] * width
     while len(names) > max(body.extents.max(), len(expected)) and not names[-1]:
         del names[-1]  # trailing separators
     table = Table(names, _columns(body, names), body.lines, bool(header), notes, advice=advice)
     table.commented = bool(header) and first[titles].cells[0].startswith("#")
+    table.heading_rows, table.doubts = headings, doubts
     return table
+
+
+def _grouped_names(header: Row, headings: list[Row], groups: Sequence[Group]) -> list[str]:
+    """The header's names, with both levels where a merged cell spans several, as in "Before a".
+
+    If the header is the lower level, the upper is added only to tell repeated names apart.
+    """
+    names, prefixed = list(header.cells), list(header.cells)
+    for line, places, name in groups:
+        if line == header.line and headings:
+            lower = headings[0].cells[places]
+            if len(set(lower) - {""}) == places.stop - places.start:
+                names[places] = [f"{name} {cell}" for cell in lower]
+        elif line == header.line - 1:
+            prefixed[places] = [cell and f"{name} {cell}" for cell in prefixed[places]]
+    return prefixed if len(set(prefixed)) > len(set(names)) else names
 
 
 def _columns(rows: Rows, names: Sequence[str]) -> list[pa.Array]:

@@ -11,7 +11,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime, time, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
 from torch_srnl.tabular import InputError, counted
@@ -38,10 +38,18 @@ _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 
 
+class Group(NamedTuple):
+    """A cell that is merged across several columns, and so may name them together."""
+
+    line: int
+    places: slice
+    name: str
+
+
 def read_workbook(
     data: bytes, notes: list[str], reading: Reading, expected: Collection[str], version: int
-) -> tuple[Rows, dict[int, list[int]]]:
-    """A sheet's rows, and for each column the lines whose formulas have no stored value."""
+) -> tuple[Rows, dict[int, list[int]], list[Group]]:
+    """A sheet's rows, each column's lines whose formulas have no stored value, and its groups."""
     from openpyxl.reader.excel import ExcelReader
 
     try:
@@ -62,6 +70,7 @@ def read_workbook(
         xml = reader.archive.read(paths[sheet.title])
         stale = b'fullCalcOnLoad="1"' in reader.archive.read(reader.parser.workbook_part_name)
         formulas = _uncalculated(xml, stale)
+        groups = list(_groups(rows, xml)) if version > 2 else []
         if version > 2 and (count := _fill_merged(rows, xml)):
             notes.append(f"{counted(count, 'merged cell')} filled in")
     except InputError:
@@ -75,7 +84,7 @@ def read_workbook(
     if not kept:
         raise nothing_left()
     width = max(len(row) for _, row in kept)
-    return Rows.of((k, row + [""] * (width - len(row))) for k, row in kept), formulas
+    return Rows.of((k, row + [""] * (width - len(row))) for k, row in kept), formulas, groups
 
 
 def _choose(sheets: list[Any], reading: Reading, expected: Collection[str]) -> Any:
@@ -133,6 +142,15 @@ def _cells(values: Sequence[Any], line: int) -> list[str]:
         cells.pop()
     require_few_columns(len(cells), f"line {line}" if line else "a row")
     return cells
+
+
+def _groups(rows: list[list[str]], xml: bytes) -> Iterator[Group]:
+    from openpyxl.utils import range_boundaries
+
+    for reference in _MERGED.findall(xml):
+        left, top, right, bottom = range_boundaries(reference.decode())
+        if top == bottom <= len(rows) and (name := "".join(rows[top - 1][left - 1 : left]).strip()):
+            yield Group(top, slice(left - 1, right), name)
 
 
 def _fill_merged(rows: list[list[str]], xml: bytes) -> int:
