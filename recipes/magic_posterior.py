@@ -37,14 +37,14 @@ FEATURES = (
 )
 REFERENCE = "ReflectedHMC"
 CHAINS = 32
-EXACT_CHAINS = 8
+EXACT_CHAINS = 16
 """Fewer, since each of them takes every row at every step."""
 
 BATCH_SIZE = 100
 ANCHOR_EVERY = 200
 """Steps between the control variate's passes over all the rows."""
 
-TRAJECTORIES = 400
+TRAJECTORIES = 300
 """The steps of ReflectedHMC, each of which is a draw."""
 
 DRAWS = 250
@@ -86,7 +86,9 @@ def set_up(
     ball = srnl.Ball(options.radius)
     model = srnl.Chains(nn.Linear(len(FEATURES), 1), chains, constraint=ball)
     # tune replaces this lr.
-    return model, kind(model.parameters(), lr=1e-6, constraint=ball, num_data=rows, chains=chains)
+    return model, kind(
+        model.named_parameters(), lr=1e-6, constraint=ball, num_data=rows, chains=chains
+    )
 
 
 def sample_minibatches(
