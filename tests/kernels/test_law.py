@@ -17,6 +17,7 @@ import torch_srnl as srnl
 from tests import support
 from tests.controls import with_controls
 from tests.support import (
+    MEAN,
     SD,
     Cylinder,
     exhaustive,
@@ -54,10 +55,31 @@ def non_negative(x):
     return (x >= 0).all(-1)
 
 
+def in_order(x):
+    return (x.diff() >= 0).all(-1)
+
+
+def ordered_draws(count):
+    """Fewer than one plain draw in 1,000 is in order, so these are proposed about the mode.
+
+    The means fall, so the mode pools them all. The target's density over the proposal's is then an
+    exponential that is largest there, and serves as the chance of acceptance.
+    """
+    mean, precision = torch.tensor(MEAN).double(), torch.tensor(SD).double() ** -2
+    mode = (mean @ precision / precision.sum()).expand(3)
+
+    def accepted(x):
+        return in_order(x) & (torch.rand(len(x)).log() < (x - mode) @ (precision * (mean - mode)))
+
+    return rejection_sample(accepted, count, mode.tolist())
+
+
 @functools.cache
 def exact_draws(inside, **target):
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
+        if inside is in_order and not target:
+            return ordered_draws(100_000)
         return rejection_sample(inside, 100_000, **target)
 
 
@@ -120,7 +142,7 @@ SETS = {
         ),
         in_polytope,
     ),
-    "ordered": (srnl.Ordered(), lambda x: (x.diff() >= 0).all(-1)),
+    "ordered": (srnl.Ordered(), in_order),
     "non-negative ball": (
         srnl.Intersection(srnl.Ball(1.0), srnl.Box(0, math.inf)),
         lambda x: in_ball(x) & non_negative(x),
