@@ -9,6 +9,7 @@ import pytest
 from sklearn.model_selection import GridSearchCV
 
 import torch_srnl as srnl
+from tests.support import exhaustive, slow
 from torch_srnl.estimators.folders import unused_folder
 from torch_srnl.estimators.run import Run
 
@@ -44,8 +45,8 @@ def test_a_second_fit_starts_afresh_and_leaves_the_first_as_it_was(kind, tmp_pat
     "backend",
     [
         "sequential",
-        pytest.param("multiprocessing", marks=pytest.mark.slow),
-        pytest.param("loky", marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        slow("multiprocessing"),
+        exhaustive("loky"),
     ],
 )
 def test_a_grid_search_keeps_the_draws_of_every_fit(backend, tmp_path, untuned, threads):

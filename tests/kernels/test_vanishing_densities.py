@@ -7,7 +7,7 @@ import torch
 
 import torch_srnl as srnl
 from tests.controls import with_controls
-from tests.support import assert_within_bias, quartic, rejection_sample, unwarned
+from tests.support import assert_within_bias, quartic, rejection_sample, slow, unwarned
 from torch_srnl.kernels import langevin
 
 MATRIX = torch.tensor([[1.5, 0.5, 0.0], [0.5, 1.0, -0.3], [0.0, -0.3, 2.0]])
@@ -88,7 +88,7 @@ SLOW += [(name, srnl.ReflectedSGHMC, {}) for name in ("ellipsoid", "ordered", "p
 
 @pytest.mark.parametrize(
     ("name", "kind", "options"),
-    CASES + [pytest.param(*case, marks=pytest.mark.slow) for case in SLOW],
+    CASES + [slow(*case) for case in SLOW],
 )
 def test_every_kind_of_wall(name, kind, options):
     """The Gaussian times those factors, against rejection sampling."""

@@ -11,7 +11,7 @@ from zoo import POSTERIORS
 
 import torch_srnl as srnl
 from tests.controls import with_controls
-from tests.support import assert_within_bias, unwarned
+from tests.support import assert_within_bias, slow, unwarned
 
 FURTHER_CASE = [pytest.mark.slow, pytest.mark.exhaustive]
 
@@ -204,10 +204,10 @@ def test_what_has_no_meaning_is_refused():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        pytest.param("Dirichlet(40.5, 10.5, 0.5, 0.5)", {}, marks=pytest.mark.slow),
+        slow("Dirichlet(40.5, 10.5, 0.5, 0.5)", {}),
         ("normal, scales 1e8 apart", {"preconditioner": "diagonal"}),
         pytest.param("Laplace, three scales", {"dense_limit": 0}, marks=FURTHER_CASE),
-        pytest.param("Gamma(5)", {"lr": False}, marks=pytest.mark.slow),
+        slow("Gamma(5)", {"lr": False}),
         pytest.param("Gamma(1)", {"preconditioner": False}, marks=FURTHER_CASE),
     ],
 )

@@ -10,7 +10,7 @@ from torch.distributions import Beta, Dirichlet, Gamma
 
 import torch_srnl as srnl
 from tests.controls import with_controls
-from tests.support import assert_within_bias, unwarned
+from tests.support import assert_within_bias, slow, unwarned
 from torch_srnl.transforms import ChangeOfVariables
 
 INF = math.inf
@@ -104,9 +104,7 @@ def check_mixed_law(kind, **options):
     assert_within_bias(draws["disk"], 0.0, 1.5)
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(srnl.PSGLD, marks=pytest.mark.slow), srnl.ReflectedSGHMC]
-)
+@pytest.mark.parametrize("kind", [slow(srnl.PSGLD), srnl.ReflectedSGHMC])
 @with_controls
 def test_densities_that_blow_up_in_a_product(kind):
     check_mixed_law(kind, transform=True)
