@@ -12,6 +12,8 @@ NAMES = (
     "scaling",
     "accuracy",
     "laws",
+    "generated",
+    "warm_up_time",
     "race",
     "efficiency",
     "networks",
