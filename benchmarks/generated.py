@@ -42,6 +42,9 @@ FIRST_GRADIENTS = 1000
 MOST_GRADIENTS = 20_000
 """The cap on sampling, which does not count the warm-up."""
 
+FEWEST_DRAWS = 24
+"""Each chain takes this many whatever they cost, so that the judge can cut it into batches."""
+
 THIN = 4
 """The steps from one draw to the next, for the Langevin samplers."""
 
@@ -114,12 +117,13 @@ def sample(
 
     Only the last summary's warnings are returned, since a user who is told to draw more does so.
     """
-    thin, goal = 1 if case.exact else THIN, FIRST_GRADIENTS
+    thin = 1 if case.exact else THIN
+    steps, goal = 0, FIRST_GRADIENTS
     with srnl.SampleCollector(case.watched(params), sampler, thin=thin) as collector:
         while True:
-            while closure.calls < goal:
-                for _ in range(50):  # at least a draw for each of the judge's batches
-                    sampler.step(closure)
+            while closure.calls < goal or steps < FEWEST_DRAWS * thin:
+                sampler.step(closure)
+                steps += 1
             judgement = judge(case.standardised(collector.samples), case.exact)
             capped = closure.calls >= MOST_GRADIENTS
             if capped or judgement.standard_error <= WANTED_ERROR:

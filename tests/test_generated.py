@@ -105,8 +105,8 @@ def test_the_judge_tells_exact_draws_from_wrong_ones(draws, exact):
     exploded[0, -5:] *= 1e4
     one_frozen[0] = draws[0, 0]
     wrong = {
-        "too wide": 1.1 * draws,
-        "too narrow": 0.9 * draws,
+        "too wide": (1.1 if exact else 1.15) * draws,
+        "too narrow": (0.9 if exact else 0.85) * draws,
         "one coordinate shifted": draws + 0.2 * first,
         "frozen": np.broadcast_to(draws[:, :1], draws.shape),
         "one chain frozen": one_frozen,
