@@ -39,8 +39,8 @@ REPORTED_SEEDS = range(10_000, 10_200)
 FIRST_GRADIENTS = 1000
 """The length of the first stretch of sampling."""
 
-MOST_GRADIENTS = 20_000
-"""The cap on sampling, which does not count the warm-up."""
+MOST_CHAIN_GRADIENTS = 160_000
+"""The cap on sampling, in calls of the closure times chains. It does not count the warm-up."""
 
 FEWEST_DRAWS = 24
 """Each chain takes this many whatever they cost, so that the judge can cut it into batches."""
@@ -118,21 +118,21 @@ def sample(
     Only the last summary's warnings are returned, since a user who is told to draw more does so.
     """
     thin = 1 if case.exact else THIN
-    steps, goal = 0, FIRST_GRADIENTS
+    steps, goal, cap = 0, FIRST_GRADIENTS, MOST_CHAIN_GRADIENTS / case.chains
     with srnl.SampleCollector(case.watched(params), sampler, thin=thin) as collector:
         while True:
             while closure.calls < goal or steps < FEWEST_DRAWS * thin:
                 sampler.step(closure)
                 steps += 1
             judgement = judge(case.standardised(collector.samples), case.exact)
-            capped = closure.calls >= MOST_GRADIENTS
+            capped = closure.calls >= cap
             if capped or judgement.standard_error <= WANTED_ERROR:
                 with sampler_warnings() as caught:
                     collector.summary()
                 if capped or not caught:
                     return judgement, caught
             growth = min(max(1.1 * (judgement.standard_error / WANTED_ERROR) ** 2, 1.4), 4)
-            goal = min(growth * closure.calls, MOST_GRADIENTS)
+            goal = min(growth * closure.calls, cap)
 
 
 def run(seed: int) -> Outcome:
