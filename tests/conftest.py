@@ -1,5 +1,4 @@
 import gc
-import itertools
 import os
 from contextlib import nullcontext
 from types import SimpleNamespace
@@ -48,12 +47,8 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session", autouse=True)
 def _without_a_clock():
-    """`tune` finds all steps equally quick, and no chunk of draws is ever overdue."""
-    ticking = SimpleNamespace(perf_counter=itertools.count().__next__)
-    with (
-        mock.patch("torch_srnl.tuning.cost.time", ticking),
-        mock.patch("torch_srnl.posterior.store.time", SimpleNamespace(monotonic=lambda: 0.0)),
-    ):
+    """No chunk of draws is ever overdue."""
+    with mock.patch("torch_srnl.posterior.store.time", SimpleNamespace(monotonic=lambda: 0.0)):
         yield
 
 

@@ -35,19 +35,21 @@ if TYPE_CHECKING:
         ControlVariate,
         ReflectedHMC,
         ReflectedSGHMC,
+        tune,
     )
     from torch_srnl.posterior import (
         RunningMoments,
         SampleCollector,
         Samples,
         TensorBoardLogger,
+        check_bias,
         classification_scores,
         interval,
         load_samples,
         regression_scores,
     )
     from torch_srnl.skew import BandSkew, BlockSkew, CrossSkew, DenseSkew, FieldSkew, LowRankSkew
-    from torch_srnl.tuning import TuningReport, check_bias, tune
+    from torch_srnl.tuning import TuningReport
 
 __version__ = "0.1.0"
 
@@ -105,9 +107,9 @@ _HOMES = (
     "skew",
     "mobility",
     "kernels.functions",
+    "tuning",
     "optim",
     "posterior",
-    "tuning",
     "estimators",
 )
 """The modules that define the public names. The last needs scikit-learn, which is slow to load."""

@@ -171,7 +171,7 @@ def test_the_exact_sampler(name):
 
     with mock.patch.object(Leapfrog, "fly", side_effect=AssertionError("not compiled")):
         compiled, counts = run()
-    with mock.patch("torch_srnl.optim.hmc.fastest_leapfrog", lambda integrator, _: integrator):
+    with mock.patch("torch_srnl.backends.fastest_leapfrog", lambda integrator, _: integrator):
         reference, reference_counts = run()
     torch.testing.assert_close(compiled, reference, atol=1e-7, rtol=0)
     assert counts == reference_counts

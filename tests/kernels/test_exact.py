@@ -10,7 +10,7 @@ import torch_srnl as srnl
 from tests.controls import with_controls
 from tests.kernels.test_law import BASIC, MATRIX, ON_SIMPLEX, SETS, exact_draws, non_negative
 from tests.support import MEAN, SD, exhaustive, slow, standard_errors, unwarned
-from torch_srnl.kernels.hamiltonian import Hamiltonian
+from torch_srnl.kernels.hamiltonian import Trajectory
 
 CHAINS, LARGE_STEP = 600, 0.16
 ALL = {name: (*pair, {}) for name, pair in (BASIC | SETS).items()}
@@ -61,12 +61,7 @@ def test_every_set_at_a_large_step(name, monkeypatch):
         assert error_in(name, srnl.ReflectedHMC, **options) < 4.5
 
     check()
-    test = Hamiltonian.test
-
-    def accept_all(self, state, proposal, *rest):
-        return test(self, state, proposal._replace(acceptance=proposal.acceptance.sign()), *rest)
-
-    monkeypatch.setattr(Hamiltonian, "test", accept_all)
+    monkeypatch.setattr(Trajectory, "acceptance", property(lambda self: self.is_alive.double()))
     with unwarned():
         assert error_in(name, srnl.ReflectedHMC, **options) > 4.5
         if name != "projection only":

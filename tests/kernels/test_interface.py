@@ -8,8 +8,9 @@ import torch
 import torch_srnl as srnl
 from tests.support import Cylinder, standard_errors
 from torch_srnl.constraints import Capability, ConvexSet
-from torch_srnl.kernels import Evaluation, Geometry, Kinetic, Overdamped, Rates, State
+from torch_srnl.kernels import Geometry, Kinetic, Overdamped, Rates, State
 from torch_srnl.noise import BEFORE_THE_START, Stream
+from torch_srnl.target import Evaluation
 
 CHAINS = 4000
 

@@ -6,6 +6,9 @@ tested against it on the same noise.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+from torch_srnl.backends.accelerated import Accelerated
 from torch_srnl.backends.band import is_banded
 from torch_srnl.backends.banded.backend import BandedBackend
 from torch_srnl.backends.base import Backend, Counts, Proposal, StoredState
@@ -13,12 +16,16 @@ from torch_srnl.backends.cpu.backend import FusedStep
 from torch_srnl.backends.fallback import WithFallback
 from torch_srnl.backends.gpu import TritonBackend, require_triton_kind
 from torch_srnl.backends.small.backend import SmallStep
+from torch_srnl.backends.small.leapfrog import fastest_leapfrog
 from torch_srnl.backends.tensor import TensorBackend
 from torch_srnl.backends.transformed import TransformedBackend
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.tensors import on_host
-from torch_srnl.kernels import Kernel
+from torch_srnl.kernels import Dynamics, Kernel, Langevin
+from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog
+from torch_srnl.kernels.joint import Joint
 from torch_srnl.kernels.transformed import Transformed
+from torch_srnl.target import Segment
 
 __all__ = [
     "BACKENDS",
@@ -27,6 +34,8 @@ __all__ = [
     "Proposal",
     "StoredState",
     "choose_backend",
+    "fastest_hamiltonian",
+    "fastest_joint",
     "is_banded",
 ]
 
@@ -52,6 +61,29 @@ def choose_backend(name: str, kernel: Kernel, packing: Packing) -> Backend:
         if kind.supports(kernel, packing):
             return WithFallback(kind, packing, plain)
     return plain
+
+
+def fastest_joint(
+    segments: Sequence[Segment], kernels: Sequence[Dynamics], names: Sequence[str], chains: int
+) -> Joint:
+    """One kernel for whole vectors, in which each segment has the back end of that name."""
+    accelerated = []
+    for segment, kernel, name in zip(segments, kernels, names, strict=True):
+        assert isinstance(kernel, Langevin)
+        packing = Packing(chains * segment.rows, [segment.size], segment.dtype, segment.device)
+        accelerated.append(Accelerated(kernel, choose_backend(name, kernel, packing)))
+    return Joint(segments, accelerated)
+
+
+def fastest_hamiltonian(
+    segments: Sequence[Segment], integrators: Sequence[Dynamics], leapfrog_steps: float
+) -> Hamiltonian:
+    """The exact kernel, with compiled kicks and flights in the segments that have them."""
+    fastest = []
+    for segment, integrator in zip(segments, integrators, strict=True):
+        assert isinstance(integrator, Leapfrog)
+        fastest.append(fastest_leapfrog(integrator, segment.like()))
+    return Hamiltonian(segments, fastest, leapfrog_steps)
 
 
 def _by_torch_operations(kernel: Kernel, packing: Packing) -> Backend:

@@ -24,8 +24,8 @@ class Accelerated:
         if not isinstance(noise, StepNoise):
             raise TypeError("a back end makes its own draws, so its noise must come from a Stream")
         evaluation = evaluate(gradient, state.position)
-        copy = State(*(None if field is None else _copied(field) for field in state))  # type: ignore[arg-type]
-        stored = StoredState(*(None if field is None else [field] for field in copy))  # type: ignore[arg-type]
+        copy = State(*(None if field is None else _copied(field) for field in state.vectors))  # type: ignore[arg-type]
+        stored = StoredState(*(None if field is None else [field] for field in copy.vectors))  # type: ignore[arg-type]
         proposal = self._backend.propose(self._kernel, stored, [evaluation.gradient], noise)
         squared_drift, energy = proposal.squared_drifts(), proposal.force_energies()
         proposal.commit(squared_drift < torch.inf)

@@ -50,7 +50,7 @@ class TensorProposal(InformedStep):
         if moving is not None:
             flags = moving.view(len(x), -1)[:, :1] if self._packing.ragged else moving
             end = end.where(flags.to(x.device), self._start)
-        for tensors, vectors in zip(self._stored, end, strict=True):
+        for tensors, vectors in zip(self._stored, end.vectors, strict=True):
             if tensors is not None and vectors is not None:
                 self._packing.write(tensors, vectors)
         return self._counts(moving)

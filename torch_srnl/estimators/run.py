@@ -20,9 +20,10 @@ from torch_srnl.estimators.categorical import CategoricalModel
 from torch_srnl.estimators.draws import Draws
 from torch_srnl.estimators.folders import EVENTS, SAMPLES
 from torch_srnl.estimators.model import LARGEST_DENSE, Model
-from torch_srnl.optim import PSGLD, SRNSGLD, ReflectedHMC, ReflectedSGHMC
+from torch_srnl.estimators.refit import refit_step
+from torch_srnl.optim import PSGLD, SRNSGLD, ReflectedHMC, ReflectedSGHMC, is_exact, tune_briefly
 from torch_srnl.posterior import SampleCollector, TensorBoardLogger
-from torch_srnl.tuning import TuningReport, refit_step, tune_briefly
+from torch_srnl.tuning import TuningReport
 
 SAMPLERS = {kind.__name__: kind for kind in (ReflectedHMC, ReflectedSGHMC, SRNSGLD, PSGLD)}
 
@@ -81,7 +82,7 @@ class Run:
     @contextmanager
     def running(self) -> Iterator[None]:
         """The threads, and the warnings, that suit this run."""
-        prior, exact = option("prior_scale"), self.name == "ReflectedHMC"
+        prior, exact = option("prior_scale"), is_exact(self._sampler)
         advice = f"Lower {option('bias')} or {prior}, or set {option('sampler')} to ReflectedHMC."
         with ExitStack() as stack:
             stack.enter_context(advising(f"Lower {prior}, or widen the set." if exact else advice))
@@ -97,12 +98,7 @@ class Run:
         """If gradients are dear, the exact sampler is first tuned on a Laplace approximation."""
         model, sampler = self._model, self._sampler
         dear = not self._small
-        if (
-            dear
-            and isinstance(sampler, ReflectedHMC)
-            and isinstance(model, CategoricalModel)
-            and model.laplace
-        ):
+        if dear and is_exact(sampler) and isinstance(model, CategoricalModel) and model.laplace:
             report = tune_briefly(sampler, model.evaluate_roughly, bias, LARGEST_DENSE, progress)
             if refitted := refit_step(sampler, self._closure, report):
                 return refitted
@@ -114,7 +110,7 @@ class Run:
     ) -> Generator[Draws, None, None]:
         """All the draws so far: ``first`` of them, and then twice as many, up to ``most``."""
         model, sampler = self._model, self._sampler
-        burn_in, thin = (0, 1) if self.name == "ReflectedHMC" else (_BURN_IN, _THIN)
+        burn_in, thin = (0, 1) if is_exact(self._sampler) else (_BURN_IN, _THIN)
         with ExitStack() as stack:
             bar = tqdm(
                 desc="sampling",

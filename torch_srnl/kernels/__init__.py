@@ -1,14 +1,14 @@
 """The samplers' steps as functions of tensors. Start reading at `base.py`, then `overdamped.py`."""
 
-from torch_srnl.kernels.base import Evaluation, Gradient, Info, Kernel, Potential, State
+from torch_srnl.kernels.base import Gradient, Info, Kernel, Potential, State
 from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.kernels.kinetic import Kinetic
-from torch_srnl.kernels.langevin import Langevin, Rates
+from torch_srnl.kernels.langevin import Dynamics, Langevin, Rates
 from torch_srnl.kernels.overdamped import Overdamped
 from torch_srnl.kernels.transformed import transformed
 
 __all__ = [
-    "Evaluation",
+    "Dynamics",
     "Geometry",
     "Gradient",
     "Info",

@@ -14,22 +14,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from torch import Tensor
 
 from torch_srnl.noise import Noise
-
-
-class Evaluation(NamedTuple):
-    """The loss at some positions."""
-
-    gradient: Tensor
-    """``(B, d)``."""
-
-    loss: Tensor | None = None
-    """``(B, 1)``, if it is known for each vector."""
-
+from torch_srnl.target import Evaluation
 
 Potential: TypeAlias = Callable[[Tensor], Evaluation]
 """Evaluates the loss at positions ``(B, d)``. It may use a fresh minibatch at each call."""
@@ -50,14 +40,38 @@ class State(NamedTuple):
     unconstrained: Tensor | None = None
     """``(B, d)``: under a change of variables, the position in the new ones."""
 
+    evaluation: Evaluation | None = None
+    """The potential at the position, which a kernel with a Metropolis test keeps."""
+
+    @property
+    def vectors(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The fields that are shaped as the position, which are those that an optimizer stores."""
+        return self.position, self.velocity, self.unconstrained
+
     def where(self, chosen: Tensor, other: State) -> State:
         """This state for the vectors that are flagged, ``(B, 1)``, and the other for the rest."""
-        position, *rest = (
-            None if ours is None or theirs is None else ours.where(chosen, theirs)
+        chosen = chosen.to(self.position.device)
+        fields: list[Any] = [
+            None if ours is None or theirs is None else ours.where(chosen, theirs)  # type: ignore[arg-type]
             for ours, theirs in zip(self, other, strict=True)
-        )
-        assert position is not None
-        return State(position, *rest)
+        ]
+        return State(*fields)
+
+
+class MetropolisTest(NamedTuple):
+    """How an exact kernel judged its proposals. The tensors are ``(B, 1)``, on the CPU."""
+
+    acceptance: Tensor
+    """The probability with which the proposal was to be accepted."""
+
+    is_accepted: Tensor
+    is_divergent: Tensor
+
+    energy_error: Tensor
+    """The change of the Hamiltonian. It means nothing where the acceptance is zero."""
+
+    gradients: int
+    """How many the proposal took."""
 
 
 class Info(NamedTuple):
@@ -76,6 +90,9 @@ class Info(NamedTuple):
 
     loss: Tensor | None = None
     """``(B, 1)``: at the start of the step, if the kernel was given a potential that tells it."""
+
+    test: MetropolisTest | None = None
+    """For an exact kernel. It has no drift to measure, and gives zeros for the sizes above."""
 
     @property
     def is_finite(self) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,14 +13,15 @@ from torch import Tensor
 from torch_srnl.constraints import Capability
 from torch_srnl.core.precision import host_float64, narrowed
 from torch_srnl.core.tensors import dot, epsilon
+from torch_srnl.kernels.base import Gradient, Info, MetropolisTest, Potential, State
 from torch_srnl.kernels.boundary import event_flags, implicit
 from torch_srnl.kernels.flight import Flight, fly
-from torch_srnl.kernels.joint import Segment, by_vector, join
-from torch_srnl.kernels.langevin import Langevin
-from torch_srnl.kernels.taming import OVERDAMPED, tame
+from torch_srnl.kernels.langevin import Dynamics
+from torch_srnl.kernels.taming import OVERDAMPED, Limit, tame
 from torch_srnl.noise import Noise
 from torch_srnl.solvers import MAX_ITERATIONS
 from torch_srnl.solvers.conjugate import conjugate_gradients
+from torch_srnl.target import Segment, by_vector, join
 
 DIVERGENT_ERROR = 1000.0
 """An error of the energy beyond this is a divergence, as in Stan and NumPyro."""
@@ -33,53 +34,53 @@ _STEP_JITTER = 0.2
 free a chain from a place that is too stiff for the usual step."""
 
 
-class Point(NamedTuple):
-    """Positions ``(B, d)``, with what is known there. It is the kernel's state."""
+class Trajectory(NamedTuple):
+    """Leapfrog steps so far. The flags and the energies are ``(B, k)``, on the CPU."""
 
-    position: Tensor
-    force: Tensor
-    """The gradient of the energy."""
-    energy: Tensor
-    """``(B, 1)``: minus the log density, in float64 on the CPU."""
-    loss: Tensor
-    """``(B, 1)``: the user's part of it, in the same form."""
+    start: State
+    end: State
+    """With its velocity. A chain that is lost waits at its start."""
 
-    def where(self, chosen: Tensor, other: Point) -> Point:
-        pairs = zip(self, other, strict=True)
-        return Point(*(ours.where(chosen.to(ours.device), theirs) for ours, theirs in pairs))
+    scale: Tensor
+    """``(B, 1)``: the factor on each chain's step, which its velocity carries."""
 
+    kick: tuple[Tensor, Tensor]
+    """The `Leapfrog.half_kick` at the end."""
 
-Energy = Callable[[Tensor], Point]
+    work: Tensor
+    """The change of the kinetic energy."""
 
-
-class Proposal(NamedTuple):
-    """A trajectory so far. All but the point are ``(B, k)`` on the CPU."""
-
-    point: Point
-    acceptance: Tensor
-    """The probability with which the point would be accepted."""
+    is_alive: Tensor
     is_divergent: Tensor
     events: Tensor
-    """The flags of `Info.events`."""
-    energy_error: Tensor
-    """The change of the Hamiltonian since the start. It means nothing if the acceptance is zero."""
+    steps: int = 0
+
+    @property
+    def energy_error(self) -> Tensor:
+        return energy_of(self.end) + self.work - energy_of(self.start)
+
+    @property
+    def acceptance(self) -> Tensor:
+        """The probability with which the end would be accepted."""
+        return (-self.energy_error).exp().clamp_max(1).where(self.is_alive, 0.0)
 
 
-class Transition(NamedTuple):
-    """What happened in one step of `Hamiltonian`."""
-
-    proposal: Proposal
-    is_accepted: Tensor
-    leapfrog_steps: int
+def energy_of(state: State) -> Tensor:
+    """The potential energy of a state that has been evaluated."""
+    if state.evaluation is None or state.evaluation.energy is None:
+        raise ValueError("a Metropolis test needs a potential that gives each chain's energy")
+    return state.evaluation.energy
 
 
 @dataclass(frozen=True)
-class Leapfrog(Langevin):
+class Leapfrog(Dynamics):
     """One segment's part of the integrator, over a time ``sqrt(2 lr T)`` for the energy f / T."""
 
+    is_exact = bounces = True
+
     @property
-    def bounces(self) -> bool:
-        return True
+    def taming(self) -> Limit | None:
+        return OVERDAMPED
 
     @property
     def time(self) -> float:
@@ -143,63 +144,70 @@ class Hamiltonian:
     integrators: Sequence[Leapfrog]
     leapfrog_steps: float
 
-    def init(self, position: Tensor, energy: Energy) -> Point:
-        return energy(position)
+    def init(self, position: Tensor, noise: Noise) -> State:
+        return State(position)
 
-    def step(self, state: Point, energy: Energy, noise: Noise) -> tuple[Point, Transition]:
+    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        if isinstance(gradient, Tensor):
+            raise TypeError("a trajectory takes several gradients, so it needs a potential")
         jitter, rounding = _uniforms(noise.branch("length"), 2)[:, 0].tolist()
         length = self.leapfrog_steps * (1 + LENGTH_JITTER * (2 * jitter - 1))
-        steps = max(math.floor(length + rounding), 1)
-        for proposal in self.trajectory(state, energy, noise, steps):  # noqa: B007
-            pass
-        return self.test(state, proposal, noise, steps)
+        trajectory = self.launch(state, gradient, noise)
+        for _ in range(max(math.floor(length + rounding), 1)):
+            trajectory = self.leapfrog(trajectory, gradient)
+        return self.test(trajectory, noise)
 
-    def test(
-        self, state: Point, proposal: Proposal, noise: Noise, steps: int
-    ) -> tuple[Point, Transition]:
-        """The Metropolis test."""
-        accepted = _uniforms(noise.branch("test"), len(state.position)) < proposal.acceptance
-        return proposal.point.where(accepted, state), Transition(proposal, accepted, steps)
-
-    def trajectory(
-        self, start: Point, energy: Energy, noise: Noise, steps: int, scale: Tensor | float = 1.0
-    ) -> Iterator[Proposal]:
-        """The proposal after each leapfrog step. A chain that is lost waits at its start.
-
-        Args:
-            scale: on each chain's step, ``(B, 1)``. Its velocity is scaled to the same effect.
-        """
-        x = start.position
+    def launch(
+        self, state: State, potential: Potential, noise: Noise, scale: Tensor | float = 1.0
+    ) -> Trajectory:
+        """A trajectory of no steps, with a fresh velocity. ``scale`` is on each chain's step."""
+        x = state.position
+        start = State(x, evaluation=state.evaluation or potential(x))
         scale = narrowed(scale * _uniforms(noise.branch("step"), len(x)) ** _STEP_JITTER, x)
-        velocity = scale * self._draw_velocity(x, noise)
-        point, kinetic = start, torch.zeros_like(start.energy)
-        alive = torch.ones_like(kinetic, dtype=torch.bool)
-        diverged, events = ~alive, (~alive).repeat(1, 3)
-        kick, impulse = self._half_kick(point, scale)
-        for _ in range(steps):
-            kinetic = kinetic + host_float64(dot(impulse, velocity + kick / 2))
-            x, velocity, flags, inside = self._fly(point.position, velocity + kick)
-            events, alive = events | (flags & alive), alive & inside & ~flags[:, 2:]
-            point = energy(x.where(alive.to(x.device), start.position))
-            kick, impulse = self._half_kick(point, scale)
-            kinetic = kinetic + host_float64(dot(impulse, velocity + kick / 2))
-            error = point.energy + kinetic - start.energy
-            defined = point.energy.isfinite()
-            diverged = diverged | (alive & defined & ~(error.abs() < DIVERGENT_ERROR))
-            alive = alive & defined & ~diverged
-            velocity = velocity + kick
-            if not alive.all():
-                point, moving = point.where(alive, start), alive.to(x.device)
-                velocity, kick = velocity.where(moving, 0.0), kick.where(moving, 0.0)
-            acceptance = (-error).exp().clamp_max(1).where(alive, 0.0)
-            yield Proposal(point, acceptance, diverged, events, error)
+        end = start._replace(velocity=scale * self._draw_velocity(x, noise))
+        work = torch.zeros_like(energy_of(start))
+        never, kick = work.bool(), self._half_kick(start, scale)
+        return Trajectory(start, end, scale, kick, work, ~never, never, never.repeat(1, 3))
 
-    def total_energy(self, start: Point, transition: Transition, noise: Noise) -> Tensor:
+    def leapfrog(self, trajectory: Trajectory, potential: Potential) -> Trajectory:
+        """The trajectory with one more step, for one gradient."""
+        start, end, scale, (kick, impulse), work, alive, diverged, events, steps = trajectory
+        assert end.velocity is not None
+        work = work + host_float64(dot(impulse, end.velocity + kick / 2))
+        x, velocity, flags, inside = self._fly(end.position, end.velocity + kick)
+        events, alive = events | (flags & alive), alive & inside & ~flags[:, 2:]
+        x = x.where(alive.to(x.device), start.position)
+        end = State(x, evaluation=potential(x))
+        kick, impulse = self._half_kick(end, scale)
+        work, velocity = work + host_float64(dot(impulse, velocity + kick / 2)), velocity + kick
+        alive = alive & energy_of(end).isfinite()
+        error = energy_of(end) + work - energy_of(start)
+        diverged = diverged | (alive & ~(error.abs() < DIVERGENT_ERROR))
+        alive = alive & ~diverged
+        if not alive.all():
+            end, moving = end.where(alive, start), alive.to(x.device)
+            velocity, kick = velocity.where(moving, 0.0), kick.where(moving, 0.0)
+        end = end._replace(velocity=velocity)
+        return Trajectory(
+            start, end, scale, (kick, impulse), work, alive, diverged, events, steps + 1
+        )
+
+    def test(self, trajectory: Trajectory, noise: Noise) -> tuple[State, Info]:
+        """The Metropolis test of the trajectory's end."""
+        acceptance, no_drift = trajectory.acceptance, torch.zeros_like(trajectory.work)
+        accepted = _uniforms(noise.branch("test"), len(acceptance)) < acceptance
+        test = MetropolisTest(
+            acceptance, accepted, trajectory.is_divergent, trajectory.energy_error, trajectory.steps
+        )
+        state = trajectory.end.where(accepted, trajectory.start)
+        return state, Info(no_drift, trajectory.events, no_drift, test=test)
+
+    def total_energy(self, start: State, test: MetropolisTest, noise: Noise) -> Tensor:
         """The Hamiltonian of the state that `step` chose, given that step's start and noise.
 
         A chain that was rejected is at its start, with the velocity that was drawn there.
         """
-        total = start.energy + transition.proposal.energy_error.where(transition.is_accepted, 0.0)
+        total = energy_of(start) + test.energy_error.where(test.is_accepted, 0.0)
         velocity = self._draw_velocity(start.position, noise)
         for segment, each in self._parts():
             if each.time:  # a segment that stands still has no momentum
@@ -214,8 +222,10 @@ class Hamiltonian:
         ]
         return join(self.segments, pieces)
 
-    def _half_kick(self, point: Point, scale: Tensor) -> tuple[Tensor, Tensor]:
-        pairs = (e.half_kick(s.take(point.position), s.take(point.force)) for s, e in self._parts())
+    def _half_kick(self, state: State, scale: Tensor) -> tuple[Tensor, Tensor]:
+        assert state.evaluation is not None
+        x, gradient = state.position, state.evaluation.gradient
+        pairs = (each.half_kick(s.take(x), s.take(gradient)) for s, each in self._parts())
         kicks, impulses = zip(*pairs, strict=True)
         return scale.square() * join(self.segments, kicks), join(self.segments, impulses)
 

@@ -27,11 +27,10 @@ class Kinetic(Langevin):
         x, v = fly(x, v, h / 2)
         v = momentum * v + sqrt((1 - momentum^2) T) xi,    xi ~ N(0, D)
         x, v = fly(x, v, h / 2)
-
-    With ``momentum=1`` this is the leapfrog integrator, which a Metropolis test can wrap.
     """
 
     momentum: float = 0.9
+    bounces = True
 
     def __post_init__(self) -> None:
         region = self.geometry.region
@@ -44,10 +43,6 @@ class Kinetic(Langevin):
     @property
     def noise_gain(self) -> float:
         return (1 + self.momentum) / (1 - self.momentum)
-
-    @property
-    def bounces(self) -> bool:
-        return True
 
     @property
     def taming(self) -> Limit | None:

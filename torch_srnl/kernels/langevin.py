@@ -1,10 +1,10 @@
-"""What the overdamped and the kinetic kernel share."""
+"""What the overdamped, the kinetic and the Hamiltonian dynamics share."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,11 @@ from torch_srnl.kernels.base import Gradient, Info, State
 from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.kernels.taming import Limit, tame
 from torch_srnl.noise import Noise
+from torch_srnl.target import Weights
+
+BOUNCE_GAIN = 2.5
+"""Bounces shift the mean of an exponential law this many times as much as the same step widens a
+Gaussian of the same sd."""
 
 
 class Rates(NamedTuple):
@@ -24,10 +29,9 @@ class Rates(NamedTuple):
     weight_decay: float = 0.0
     temperature: float = 1.0
 
-    def force(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The gradient of ``f = num_data * loss + weight_decay * |x|^2 / 2``."""
-        force = gradient if self.num_data == 1 else self.num_data * gradient
-        return force.add(x, alpha=self.weight_decay) if self.weight_decay else force
+    @property
+    def weights(self) -> Weights:
+        return Weights(self.num_data, self.weight_decay, self.temperature)
 
 
 class DriftSize(NamedTuple):
@@ -45,8 +49,8 @@ class DriftSize(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Langevin:
-    """A kernel that samples ``exp(-f / T)`` on a set, with a bias that vanishes with lr.
+class Dynamics:
+    """The settings of a motion that keeps ``exp(-f / T)`` on a set, and what a warm-up asks of it.
 
     Use ``dataclasses.replace`` to get one with other settings.
     """
@@ -54,21 +58,23 @@ class Langevin:
     geometry: Geometry
     rates: Rates
 
+    is_exact: ClassVar[bool] = False
+    """Whether a Metropolis test removes the step's bias."""
+
+    bounces: ClassVar[bool] = False
+    """Whether it meets the wall by bouncing, and not by a return to the set."""
+
     @property
     def noise_gain(self) -> float:
         """How many times as much as in an overdamped step the gradient's noise heats the chain."""
         return 1.0
 
-    @property
-    def bounces(self) -> bool:
-        """Whether it meets the wall by bouncing, so that its step must resolve the law's depth."""
-        return False
+    def wall_gain(self, bias: float) -> float:
+        """How many times as stiff as a Gaussian of its width a law that presses on a wall counts.
 
-    def init(self, position: Tensor, noise: Noise) -> State:
-        raise NotImplementedError
-
-    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
-        raise NotImplementedError
+        It is 1 for a rule that is exact at one flat face under a constant force.
+        """
+        return BOUNCE_GAIN
 
     @property
     def heat(self) -> float:
@@ -83,12 +89,23 @@ class Langevin:
     def force(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The gradient of f, tamed at the wall."""
         region, mobility = self.geometry.region, self.geometry.mobility
-        force, limit = self.rates.force(x, gradient), self.taming
+        force, limit = self.rates.weights.gradient(x, gradient), self.taming
         if mobility.plane is not None:
             force = mobility.plane.without_fixed(force)
         if region is None or limit is None or not self.heat:
             return force
         return tame(force, x, region, mobility, self.rates.lr, self.heat, limit)
+
+
+@dataclass(frozen=True)
+class Langevin(Dynamics):
+    """A kernel that takes one gradient a step, with a bias that vanishes with lr."""
+
+    def init(self, position: Tensor, noise: Noise) -> State:
+        raise NotImplementedError
+
+    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        raise NotImplementedError
 
     def measure(self, force: Tensor, drift: Tensor) -> DriftSize:
         """Of the drift ``lr M force``."""

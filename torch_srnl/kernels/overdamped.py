@@ -13,6 +13,9 @@ from torch_srnl.kernels.langevin import DriftSize, Langevin
 from torch_srnl.kernels.taming import OVERDAMPED, Limit
 from torch_srnl.noise import Noise
 
+_OVERSHOOT = 0.5826
+"""A projection acts as a wall that is this many noise lengths further out (Siegmund, 1979)."""
+
 
 @dataclass(frozen=True)
 class Overdamped(Langevin):
@@ -33,6 +36,11 @@ class Overdamped(Langevin):
     @property
     def taming(self) -> Limit | None:
         return OVERDAMPED if self.boundary == "bridge" else None
+
+    def wall_gain(self, bias: float) -> float:
+        if self.boundary == "project":  # its error goes as the square root of the step
+            return _OVERSHOOT**2 * 8 / bias
+        return 1.0 if self.boundary == "bridge" else super().wall_gain(bias)
 
     def init(self, position: Tensor, noise: Noise) -> State:
         return State(position)

@@ -24,7 +24,7 @@ class Transformed:
     """
 
     def __init__(self, kernel: Langevin, variables: ChangeOfVariables) -> None:
-        self._rates, self._variables = kernel.rates, variables
+        self._weights, self._variables = kernel.rates.weights, variables
         rates = Rates(kernel.rates.lr, temperature=kernel.rates.temperature)
         self.inner = replace(kernel, rates=rates)
 
@@ -46,8 +46,7 @@ class Transformed:
             x = variables.strictly_inside(x)
             u = variables.follow(u, x)
         evaluation = evaluate(gradient, x)
-        force = self._rates.force(x, evaluation.gradient)
-        force = variables.pull_back(u, x, force, self._rates.temperature)
+        force = self._weights.gradient_in(variables, u, x, evaluation.gradient)
         inner, info = kernel.step(State(u, state.velocity), force, noise)
         capped = inner.position.clamp(u - _LONGEST_MOVE, u + _LONGEST_MOVE)
         u = capped.where(variables.changed(u), inner.position)

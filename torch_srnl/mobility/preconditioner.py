@@ -51,6 +51,10 @@ class Preconditioner(Declared):
         """Undo `colour`."""
         raise NotImplementedError
 
+    def whiten_gradients(self, gradients: Tensor) -> Tensor:
+        """Gradients in the coordinates that `whiten` gives: the transpose of `colour`."""
+        raise NotImplementedError
+
     def colour(self, noise: Tensor) -> Tensor:
         """Turn white noise into noise with covariance D."""
         raise NotImplementedError
@@ -92,6 +96,9 @@ class DiagonalPreconditioner(Preconditioner):
     def whiten(self, vectors: Tensor) -> Tensor:
         return vectors / self.diagonal.like(vectors).sqrt()
 
+    def whiten_gradients(self, gradients: Tensor) -> Tensor:
+        return self.colour(gradients)
+
     def colour(self, noise: Tensor) -> Tensor:
         return noise if self.low == self.high == 1 else self.diagonal.like(noise).sqrt() * noise
 
@@ -127,6 +134,9 @@ class DensePreconditioner(Preconditioner):
 
     def whiten(self, vectors: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root.like(vectors), vectors.mT, upper=False).mT
+
+    def whiten_gradients(self, gradients: Tensor) -> Tensor:
+        return matmul(gradients, self.root.like(gradients))
 
     def colour(self, noise: Tensor) -> Tensor:
         return matvec(self.root.like(noise), noise)
@@ -170,6 +180,14 @@ class LowRankPreconditioner(Preconditioner):
         return {"diagonal": diagonal, "vectors": self._vectors.value, "values": self._values.value}
 
     @property
+    def vectors(self) -> Tensor:
+        return self._vectors.value
+
+    @property
+    def values(self) -> Tensor:
+        return self._values.value
+
+    @property
     def rank(self) -> int:
         return len(self._values.value)
 
@@ -198,6 +216,9 @@ class LowRankPreconditioner(Preconditioner):
 
     def whiten(self, vectors: Tensor) -> Tensor:
         return self._stretch(self.base.whiten(vectors), -0.5)
+
+    def whiten_gradients(self, gradients: Tensor) -> Tensor:
+        return self._stretch(self.base.colour(gradients), 0.5)
 
     def colour(self, noise: Tensor) -> Tensor:
         return self.base.colour(self._stretch(noise, 0.5))

@@ -3,10 +3,11 @@
 from torch_srnl.optim.access import (
     as_sampler,
     bindings_of,
+    is_exact,
     kind_of,
+    last_loss,
+    last_statistics,
     mark_tuned,
-    possible_bindings,
-    redraw_velocities,
     sampled_parameters,
     seed_was_given,
 )
@@ -14,13 +15,15 @@ from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.chains import Chains
 from torch_srnl.optim.control_variate import ControlVariate
 from torch_srnl.optim.hmc import ReflectedHMC
-from torch_srnl.optim.sampler import Sampler, steps_taken
+from torch_srnl.optim.sampler import STATISTICS, Sampler, steps_taken
 from torch_srnl.optim.sghmc import ReflectedSGHMC
 from torch_srnl.optim.sgld import PSGLD, SRNSGLD
+from torch_srnl.optim.tuner import tune, tune_briefly
 
 __all__ = [
     "PSGLD",
     "SRNSGLD",
+    "STATISTICS",
     "Binding",
     "Chains",
     "ControlVariate",
@@ -29,11 +32,14 @@ __all__ = [
     "Sampler",
     "as_sampler",
     "bindings_of",
+    "is_exact",
     "kind_of",
+    "last_loss",
+    "last_statistics",
     "mark_tuned",
-    "possible_bindings",
-    "redraw_velocities",
     "sampled_parameters",
     "seed_was_given",
     "steps_taken",
+    "tune",
+    "tune_briefly",
 ]

@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, Protocol, cast
-
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_srnl.noise import derive_key
-from torch_srnl.optim.binding import Binding, PendingStep
-from torch_srnl.optim.sampler import Sampler, steps_taken
+from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.sampler import Sampler
 
 
 def as_sampler(optimizer: Optimizer) -> Sampler:
@@ -29,6 +24,21 @@ def as_sampler(optimizer: Optimizer) -> Sampler:
 def kind_of(sampler: Sampler) -> str:
     """The name of the built-in class that the sampler is, or extends."""
     return sampler._kind
+
+
+def is_exact(sampler: Sampler) -> bool:
+    """Whether a Metropolis test judges its steps."""
+    return sampler._is_exact
+
+
+def last_statistics(sampler: Sampler) -> dict[str, Tensor]:
+    """The `STATISTICS` of an exact sampler's last step, each ``(chains,)``; none for another."""
+    return sampler._last_statistics()
+
+
+def last_loss(sampler: Sampler) -> Tensor | None:
+    """An exact sampler's loss at its last draw; the closure's last call may have been rejected."""
+    return sampler._last_loss()
 
 
 def sampled_parameters(sampler: Sampler) -> dict[str, Tensor]:
@@ -67,36 +77,3 @@ def redraw_velocities(sampler: Sampler) -> None:
     """For a new D, or new variables, in which the old velocities would have the wrong size."""
     for binding in bindings_of(sampler) if "momentum" in sampler.defaults else ():
         binding.draw_velocities()
-
-
-class StepWatcher(Protocol):
-    """Stands in for a sampler's monitor."""
-
-    def record(self, step: PendingStep) -> None: ...
-
-    def record_skips(self, index: int, moving: Tensor) -> None: ...
-
-
-@contextmanager
-def rehearsing(sampler: Sampler, watcher: StepWatcher) -> Iterator[Callable[[], None]]:
-    """A function that steps the sampler unseen: with other noise, and no hooks, counts or warnings.
-
-    Whatever is done to the groups' options and the velocities meanwhile is undone at the end.
-    """
-    sampler._agree()
-    monitor, saved = sampler._monitor, [dict(group) for group in sampler.param_groups]
-    # Before the first step there are no velocities to keep.
-    states = sampler.state.values() if steps_taken(sampler) else ()
-    velocities = [(state, state["velocity"].clone()) for state in states if "velocity" in state]
-    for group in sampler.param_groups:
-        group["seed"] = derive_key(group["seed"], "rehearsal", group["step"])
-    sampler._monitor = cast(Any, watcher)
-    try:
-        yield sampler._step
-    finally:
-        sampler._monitor = monitor
-        sampler._plans.clear()
-        for state, velocity in velocities:
-            state["velocity"].copy_(velocity)
-        for group, options in zip(sampler.param_groups, saved, strict=True):
-            group.update(options)

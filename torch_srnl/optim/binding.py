@@ -13,10 +13,10 @@ from torch_srnl.backends import Counts, Proposal, StoredState, choose_backend
 from torch_srnl.core.memory import overwrite
 from torch_srnl.core.messages import about
 from torch_srnl.core.tensors import may_wait, never_waiting, on_host
-from torch_srnl.kernels import Geometry, Langevin, Rates, transformed
+from torch_srnl.kernels import Dynamics, Geometry, Langevin, Rates, transformed
+from torch_srnl.kernels.divergence import DivergenceTest
 from torch_srnl.noise import BEFORE_THE_START, Stream
 from torch_srnl.optim.block import Block
-from torch_srnl.optim.divergence import DivergenceTest
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.rounding import RoundingWatch, Stride
@@ -25,7 +25,7 @@ from torch_srnl.transforms import ChangeOfVariables
 
 TRANSFORMABLE = "only a Box with a bound, a Simplex and Ordered have a change of variables"
 
-KernelMaker = Callable[[Geometry, Rates, Group], Langevin]
+KernelMaker = Callable[[Geometry, Rates, Group], Dynamics]
 
 
 class Binding:
@@ -35,7 +35,7 @@ class Binding:
         region: the parameters' set, or None.
         variables: the change of variables, or None.
         geometry, dynamics: in the variables that are stepped.
-        kernel: steps the parameters.
+        kernel: steps the parameters. Exact dynamics have none, as one trajectory moves all blocks.
         stride: the size of the kernel's step, for the watch on rounding.
         least_noise, noise_length: a step's noise in one direction at least, and in all at most.
         never_waits: whether its steps may not look at the values on their device.
@@ -56,7 +56,8 @@ class Binding:
             self.geometry = Geometry(block.like, self.variables.remaining, *matrices)
         self._make_kernel = make_kernel
         self._set_rates(read_rates(group))
-        self._backend = choose_backend(group.get("backend", "auto"), self.kernel, block.packing)
+        if not self.dynamics.is_exact:
+            self._backend = choose_backend(group.get("backend", "auto"), self.kernel, block.packing)
         self.stream = self._stream()
         self.divergence_test = DivergenceTest(_sizes(block))
         self.rounding = RoundingWatch(block, self.geometry.mobility, self.variables)
@@ -91,7 +92,8 @@ class Binding:
 
     def _set_rates(self, rates: Rates) -> None:
         self.dynamics = self._make_kernel(self.geometry, rates, self.group)
-        self.kernel = transformed(self.dynamics, self.variables)
+        if isinstance(self.dynamics, Langevin):
+            self.kernel = transformed(self.dynamics, self.variables)
         self._momentum = self.group.get("momentum")
         self.stride = Stride.of(self.dynamics)
         preconditioner, variance = self.geometry.mobility.preconditioner, self.stride.variance

@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_srnl.kernels.hamiltonian import Point
+from torch_srnl.kernels import State
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import Group, read_rates
-from torch_srnl.optim.parts import Part
 from torch_srnl.optim.sampler import fixed_objects
+from torch_srnl.target import Part
 
 
 class CachedDraw(NamedTuple):
-    """A draw with its energy and force, and everything that those depend on."""
+    """A draw with its energy and gradient, and everything that those depend on."""
 
+    bindings: list[Binding]
     parts: list[Part]
-    point: Point
+    state: State
     values: list[Tensor]
     """The vectors of each part."""
     unmoved: list[tuple[Tensor, Tensor]]
@@ -32,15 +33,16 @@ class CachedDraw(NamedTuple):
 
     @classmethod
     def of(
-        cls, groups: Sequence[Group], parts: list[Part], point: Point, values: list[Tensor]
+        cls,
+        groups: Sequence[Group],
+        bindings: list[Binding],
+        parts: list[Part],
+        state: State,
+        values: list[Tensor],
     ) -> CachedDraw:
-        moved = {param for part in parts for param in part.block.params}
+        moved = {param for binding in bindings for param in binding.block.params}
         unmoved = [(p, p.clone()) for group in groups for p in group["params"] if p not in moved]
-        return cls(parts, point, values, unmoved, _objects(groups), _traits(groups))
-
-    @property
-    def bindings(self) -> list[Binding]:
-        return [part.binding for part in self.parts]
+        return cls(bindings, parts, state, values, unmoved, _objects(groups), _traits(groups))
 
     def fits(self, groups: Sequence[Group]) -> bool:
         """Whether the groups would still be divided into these parts, with these sets."""
@@ -49,9 +51,9 @@ class CachedDraw(NamedTuple):
 
     def is_current(self) -> bool:
         """Whether the parameters still hold the draw, and the groups still define its law."""
-        for part, x in zip(self.parts, self.values, strict=True):
-            rates = read_rates(part.binding.group)._replace(lr=part.kernel.rates.lr)
-            if rates != part.kernel.rates or not torch.equal(part.block.read(), x):
+        for binding, part, x in zip(self.bindings, self.parts, self.values, strict=True):
+            weights = read_rates(binding.group).weights
+            if weights != part.weights or not torch.equal(binding.block.read(), x):
                 return False
         return all(torch.equal(param, copy) for param, copy in self.unmoved)
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -44,22 +42,6 @@ class Closure:
                 loss.sum().backward()
         self.may_scale = unscaled is not None and bool(unscaled.scalers)
         return loss
-
-
-@contextmanager
-def differentiable_gradients() -> Iterator[None]:
-    """Make an ordinary closure's ``backward()`` leave gradients that can be differentiated."""
-    with _KeepGraph(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Using backward.. with create_graph")
-        yield
-
-
-class _KeepGraph(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func in (Tensor.backward, torch.autograd.backward):
-            kwargs = kwargs | {"create_graph": True, "retain_graph": True}
-        return func(*args, **kwargs)
 
 
 class _WithoutLossScaling(TorchFunctionMode):

@@ -2,50 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_srnl.backends.small.leapfrog import fastest_leapfrog
+from torch_srnl.backends import fastest_hamiltonian
 from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.messages import advise
 from torch_srnl.core.precision import narrowed
 from torch_srnl.core.types import LossClosure, Processes, Scope
-from torch_srnl.kernels import Geometry, Langevin, Rates
-from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog, Point, Transition
-from torch_srnl.kernels.joint import join
+from torch_srnl.kernels import Dynamics, Geometry, Rates, State
+from torch_srnl.kernels.base import MetropolisTest
+from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog
 from torch_srnl.mobility import PreconditionerLike
 from torch_srnl.noise import Noise
+from torch_srnl.optim.adapter import ClosureLikelihood, parts_of, position_of, store_position
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.cached_draw import CachedDraw
 from torch_srnl.optim.closure import Closure
-from torch_srnl.optim.energy import (
-    energy_resolution,
-    log_density,
-    measure_point,
-    require_finite,
-    require_repeatable,
-)
 from torch_srnl.optim.hooks import outside_graphs
 from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked, read_rates
-from torch_srnl.optim.parts import Part, parts_of
 from torch_srnl.optim.rounding import Stride
-from torch_srnl.optim.sampler import Sampler, steps_taken
+from torch_srnl.optim.sampler import STATISTICS, Sampler, steps_taken
 from torch_srnl.optim.starts import enter_sets
 from torch_srnl.solvers import MAX_ITERATIONS
-
-STATISTICS = {
-    "acceptance_rate": torch.float32,
-    "diverging": torch.bool,
-    "n_steps": torch.int64,
-    "lp": torch.float64,
-    "energy": torch.float64,
-}
-"""Of each chain's last step, under ArviZ's names."""
+from torch_srnl.target import Target
+from torch_srnl.target.checks import energy_resolution, require_finite, require_repeatable
 
 _SHARED = ("num_data", "temperature", "leapfrog_steps")
 """The options that all groups must agree on, since one trajectory and one test serve them all."""
@@ -57,13 +44,14 @@ _COARSE_ENERGY = 0.02
 """Rounding of this size changes an acceptance probability by about as much."""
 
 
-class _Trajectory(NamedTuple):
+class _LastStep(NamedTuple):
     """The last step, from which its statistics are worked out if they are asked for."""
 
     kernel: Hamiltonian
-    start: Point
+    target: Target
+    start: State
     noise: Noise
-    transition: Transition
+    test: MetropolisTest
     end: CachedDraw
 
 
@@ -118,9 +106,9 @@ class ReflectedHMC(Sampler):
     """
 
     _kind = "ReflectedHMC"
-    _may_scale = True
+    _is_exact = _may_scale = True
     _draw: CachedDraw | None = None
-    _trajectory: _Trajectory | None = None
+    _last_step: _LastStep | None = None
 
     def __init__(
         self,
@@ -156,10 +144,10 @@ class ReflectedHMC(Sampler):
             "transform": transform,
         }
         super().__init__(params, defaults)
-        check_groups(self.param_groups)
+        self._check_groups()
 
     @staticmethod
-    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
+    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Dynamics:
         return Leapfrog(geometry, rates)
 
     def _for_stepping(self, bindings: list[Binding]) -> list[Binding]:
@@ -195,39 +183,39 @@ class ReflectedHMC(Sampler):
     @outside_graphs
     def _take_trajectory(self, closure: Closure) -> Tensor:
         groups, step = self.param_groups, steps_taken(self)
-        check_groups(groups)
+        self._check_groups()
         moves = any(read_rates(group).lr for group in groups)
         draw = self._present_draw(closure, step, may_move=moves)
-        if not moves:
-            return draw.point.loss
-        parts = [part.at_present_rates() for part in draw.parts]
-        kernel = hamiltonian(parts, [part.kernel for part in parts], groups[0]["leapfrog_steps"])
-        noise = parts[0].binding.stream.at(step)
+        if moves:
+            self._move(draw, closure, step)
+        return _loss_at(self._draw if moves and self._draw else draw)
+
+    def _move(self, draw: CachedDraw, closure: Closure, step: int) -> None:
+        groups, bindings, target = self.param_groups, draw.bindings, _target_of(draw, closure)
+        integrators = [replace(each.dynamics, rates=read_rates(each.group)) for each in bindings]
+        kernel = fastest_hamiltonian(target.segments, integrators, groups[0]["leapfrog_steps"])
+        noise = bindings[0].stream.at(step)
         try:
-            point, transition = kernel.step(draw.point, _energy(parts, closure, draw.point), noise)
-            values = _write(parts, point, transition.is_accepted, draw.values)
+            state, info = kernel.step(draw.state, target, noise)
+            assert info.test is not None
+            values = _write(draw, state.position, info.test.is_accepted)
         except BaseException:
-            for part, x in zip(parts, draw.values, strict=True):
-                part.block.assign(x)
+            for binding, x in zip(bindings, draw.values, strict=True):
+                binding.block.assign(x)
             raise
-        self._draw = draw._replace(point=point, values=values)
-        self._trajectory = _Trajectory(kernel, draw.point, noise, transition, self._draw)
+        self._draw = draw._replace(state=state, values=values)
+        self._last_step = _LastStep(kernel, target, draw.state, noise, info.test, self._draw)
         for group in groups:
             group["step"] = step + 1
-        groups[0]["accepted"] += int(transition.is_accepted.sum())
-        self._monitor.record_transition(transition)
-        self._watch_rounding(parts, transition)
-        return point.loss
-
-    def _watch_rounding(self, parts: Sequence[Part], transition: Transition) -> None:
-        """A trajectory that no chain accepts says nothing of rounding."""
-        if accepted := float(transition.is_accepted.double().mean()):
-            # The half allows for the random cuts of each chain's step.
-            gain = accepted * transition.leapfrog_steps**2 / 2
-            for part in parts:
-                variance = 2 * part.kernel.heat
-                if part.binding.rounding.count_step(Stride(variance, gain * variance)):
-                    self._monitor.check_rounding(part.binding)
+        groups[0]["accepted"] += int(info.test.is_accepted.sum())
+        self._monitor.record_transition(info, target.refusals.message)
+        # A trajectory that no chain accepts says nothing of rounding.
+        if accepted := float(info.test.is_accepted.double().mean()):
+            gain = accepted * info.test.gradients**2 / 2  # the half is for the steps' random cuts
+            for binding, integrator in zip(bindings, integrators, strict=True):
+                variance = 2 * integrator.heat
+                if binding.rounding.count_step(Stride(variance, gain * variance)):
+                    self._monitor.check_rounding(binding)
 
     def _present_draw(self, closure: Closure, step: int, *, may_move: bool) -> CachedDraw:
         """The last draw if nothing that it depends on has changed, and else a new one.
@@ -249,21 +237,26 @@ class ReflectedHMC(Sampler):
             draw = self._new_draw(closure)
         elif step >= _FIRST_CHECKS and step % _CHECK_EVERY:
             return draw
-        again = measure_point(draw.parts, draw.point.position, draw.values, closure())
-        require_repeatable(draw.parts, draw.point, again)
+        target, known = _target_of(draw, closure), draw.state.evaluation
+        assert known is not None
+        again = target.assemble(draw.state.position, draw.values, target.likelihood(draw.values))
+        require_repeatable(target, known, again)
         if step >= _CHECK_EVERY or self._monitor.tuned:  # a distant start has a larger loss
-            self._check_resolution(energy_resolution(draw.parts, again))
+            self._check_resolution(energy_resolution(target, again))
         return draw
 
     def _new_draw(self, closure: Closure) -> CachedDraw:
         groups = self.param_groups
         loss = closure()
         bindings = [binding for k, group in enumerate(groups) for binding in self._plan(k, group)]
-        parts = [part.at_present_rates() for part in parts_of(bindings)]
-        values = [part.block.read() for part in parts]
-        point = measure_point(parts, _coordinates(parts, values), values, loss)
-        require_finite(point)
-        return CachedDraw.of(groups, parts, point, values)
+        parts, values = parts_of(bindings), [binding.block.read() for binding in bindings]
+        likelihood = ClosureLikelihood(bindings, closure)
+        target = Target(parts, likelihood, with_energy=True)
+        position = position_of(bindings, target, values)
+        evaluation = target.assemble(position, values, likelihood.read(loss))
+        require_finite(target, evaluation, "no step was taken")
+        state = State(position, evaluation=evaluation)
+        return CachedDraw.of(groups, bindings, parts, state, values)
 
     def _bind_every_parameter(self) -> list[Binding]:
         """Bind all that may move, since only a call of the closure tells which parameters do."""
@@ -295,40 +288,28 @@ class ReflectedHMC(Sampler):
         self._draw = None
         super().load_state_dict(state_dict)
 
+    def _check_groups(self) -> None:
+        _require_agreement(self.param_groups)
+        checked({"leapfrog_steps": self.param_groups[0]["leapfrog_steps"]})
+        if not self.param_groups[0]["temperature"]:
+            raise ValueError(
+                "ReflectedHMC needs a positive temperature: at 0 there is no law to sample"
+            )
 
-def hamiltonian(parts: Sequence[Part], integrators: Sequence[Any], steps: float) -> Hamiltonian:
-    fastest = [fastest_leapfrog(e, p.block.like) for p, e in zip(parts, integrators, strict=True)]
-    return Hamiltonian([part.segment for part in parts], fastest, steps)
-
-
-def last_statistics(sampler: ReflectedHMC) -> dict[str, Tensor]:
-    """`STATISTICS`, each shaped ``(chains,)``."""
-    assert sampler._trajectory is not None
-    kernel, start, noise, transition, end = sampler._trajectory
-    proposal = transition.proposal
-    values = (
-        proposal.acceptance,
-        proposal.is_divergent,
-        torch.full_like(proposal.acceptance, transition.leapfrog_steps),
-        log_density(end.parts, end.values, end.point.loss),
-        kernel.total_energy(start, transition, noise),
-    )
-    return {k: v[:, 0].to(STATISTICS[k]) for k, v in zip(STATISTICS, values, strict=True)}
-
-
-def last_loss(sampler: ReflectedHMC) -> Tensor | None:
-    """At the last draw; the closure's last call may have been rejected."""
-    return None if sampler._draw is None else sampler._draw.point.loss
-
-
-def check_groups(groups: Sequence[Group]) -> None:
-    """Raise unless the groups' options define one trajectory and one law."""
-    _require_agreement(groups)
-    checked({"leapfrog_steps": groups[0]["leapfrog_steps"]})
-    if not groups[0]["temperature"]:
-        raise ValueError(
-            "ReflectedHMC needs a positive temperature: at 0 there is no law to sample"
+    def _last_statistics(self) -> dict[str, Tensor]:
+        assert self._last_step is not None
+        kernel, target, start, noise, test, end = self._last_step
+        values = (
+            test.acceptance,
+            test.is_divergent,
+            torch.full_like(test.acceptance, test.gradients),
+            target.log_density(end.values, _loss_at(end)),
+            kernel.total_energy(start, test, noise),
         )
+        return {k: v[:, 0].to(STATISTICS[k]) for k, v in zip(STATISTICS, values, strict=True)}
+
+    def _last_loss(self) -> Tensor | None:
+        return None if self._draw is None else _loss_at(self._draw)
 
 
 def _require_agreement(groups: Sequence[Group]) -> None:
@@ -337,42 +318,24 @@ def _require_agreement(groups: Sequence[Group]) -> None:
             raise ValueError(f"ReflectedHMC needs the same {key} in all groups")
 
 
-def _energy(parts: Sequence[Part], closure: Closure, fallback: Point) -> Callable[[Tensor], Point]:
-    def energy(u: Tensor) -> Point:
-        values = [part.to_parameters(part.take(u)) for part in parts]
-        for part, x in zip(parts, values, strict=True):
-            part.block.assign(x)
-        try:
-            return measure_point(parts, u, values, closure())
-        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
-            return fallback._replace(energy=fallback.energy + torch.inf)  # all the chains stay
-
-    return energy
+def _target_of(draw: CachedDraw, closure: Closure) -> Target:
+    target = Target(draw.parts, ClosureLikelihood(draw.bindings, closure), with_energy=True)
+    target.last_defined = draw.values
+    return target
 
 
-def _coordinates(parts: Sequence[Part], values: Sequence[Tensor]) -> Tensor:
-    pieces = []
-    for part, x in zip(parts, values, strict=True):
-        if part.variables is not None:
-            x = part.variables.follow(
-                part.block.packing.join(part.block.stored("unconstrained")), x
-            )
-        pieces.append(x)
-    return join([part.segment for part in parts], pieces)
+def _loss_at(draw: CachedDraw) -> Tensor:
+    assert draw.state.evaluation is not None
+    assert draw.state.evaluation.loss is not None
+    return draw.state.evaluation.loss
 
 
-def _write(
-    parts: Sequence[Part], point: Point, accepted: Tensor, earlier: Sequence[Tensor]
-) -> list[Tensor]:
+def _write(last: CachedDraw, position: Tensor, accepted: Tensor) -> list[Tensor]:
     """Set the parameters to a draw, and return them. A rejected chain keeps its very values."""
     values = []
-    for part, old in zip(parts, earlier, strict=True):
-        u, moved = (
-            part.take(point.position),
-            narrowed(accepted, old).repeat_interleave(part.rows, 0),
-        )
-        values.append(part.to_parameters(u).where(moved > 0, old))
-        part.block.assign(values[-1])
-        if part.variables is not None:
-            part.block.packing.write(part.block.stored("unconstrained"), u)
+    for binding, part, old in zip(last.bindings, last.parts, last.values, strict=True):
+        moved = narrowed(accepted, old).repeat_interleave(part.rows, 0) > 0
+        values.append(part.to_parameters(part.take(position)).where(moved, old))
+        binding.block.assign(values[-1])
+    store_position(last.bindings, last.parts, position)
     return values

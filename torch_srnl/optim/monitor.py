@@ -9,9 +9,16 @@ from typing import Any
 from torch import Tensor
 
 from torch_srnl.core.messages import advise, warn
-from torch_srnl.kernels.hamiltonian import Transition
+from torch_srnl.core.tensors import on_host
+from torch_srnl.kernels import Info
+from torch_srnl.kernels.divergence import TOLERATED_DIVERGENCES, TOLERATED_REJECTIONS, are_too_many
 from torch_srnl.optim.binding import Binding, PendingStep
-from torch_srnl.optim.divergence import TOLERATED_DIVERGENCES, TOLERATED_REJECTIONS, are_too_many
+from torch_srnl.target.faults import (
+    TOLERATED_REFUSALS,
+    explain_infinite_loss,
+    explain_refusals,
+    reparametrise,
+)
 
 COUNTS = ("moves", "wall_contacts", "missed_rays", "capped_solves", "skipped", "divergences")
 _MOVES, _CONTACTS, _MISSED, _CAPPED, _SKIPPED, _DIVERGENCES = range(len(COUNTS))
@@ -34,6 +41,9 @@ _NOISE_OF_WIDTH = 0.2
 _STUCK = 50
 """Trajectories in a row that no chain accepts. At a rate of one in five, that has odds of 1e-5."""
 
+_REFUSALS_BY_CHANCE = 2
+"""Trajectories that the closure may refuse before their share is judged."""
+
 _CHECK_SCALE = "check that num_data times your loss is the whole data's loss"
 
 
@@ -43,7 +53,7 @@ class Monitor:
     tuned: bool | None = False
     """Whether `tune` has set the step; None after a checkpoint, which does not say."""
 
-    _rejections = 0
+    _rejections = _refusals = 0
 
     def __init__(self) -> None:
         self._counts: dict[int, list[Any]] = {}
@@ -96,25 +106,42 @@ class Monitor:
         if binding.rounding.count_step(binding.stride) and not binding.never_waits:
             self.check_rounding(binding)
 
-    def record_transition(self, transition: Transition) -> None:
-        """A step of the exact sampler, which is counted once, with the first group."""
-        totals, proposal = self._totals(0), transition.proposal
-        contacts, _, capped = proposal.events.sum(0).tolist()
-        totals[_MOVES] += len(proposal.events)
+    def record_transition(self, info: Info, refusal: str | None) -> None:
+        """A step of the exact sampler, which is counted once, with the first group.
+
+        Args:
+            refusal: the error with which the closure refused a point of the trajectory, if it did.
+        """
+        totals, test = self._totals(0), info.test
+        assert test is not None
+        contacts, _, capped = info.events.sum(0).tolist()
+        totals[_MOVES] += len(info.events)
         totals[_CONTACTS] += contacts
         totals[_CAPPED] += capped
-        totals[_DIVERGENCES] += int(proposal.is_divergent.sum())
+        totals[_DIVERGENCES] += int(test.is_divergent.sum())
         call = "" if self.tuned is not False else ", or call tune()"
-        if proposal.is_divergent.any():
+        if test.is_divergent.any():
             advice = f"Lower lr{call}. {reparametrise(walled=False)}"
             self._check_divergences(0, advice, tolerated=TOLERATED_REJECTIONS)
         if capped:
             self._check_bounces(call)
-        unexplained = not (capped or transition.is_accepted.any())
+        if refusal:
+            self._refusals += len(info.events)
+            chance = _REFUSALS_BY_CHANCE * len(info.events)
+            if self._refusals > TOLERATED_REFUSALS * totals[_MOVES] + chance:
+                self.warn_once("refusal", explain_refusals(refusal))
+        unexplained = not (capped or refusal or test.is_accepted.any())
         self._rejections = self._rejections + 1 if unexplained else 0
         if self._rejections == _STUCK:
             advice = advise(f"Lower lr{call}, and check that the gradient is that of the loss.")
             self.warn_once("step", f"the last {_STUCK} trajectories were all rejected. {advice}")
+
+    def check_loss(self, loss: object) -> None:
+        """Warn of a loss that is not finite beside a gradient that is, which no step can see."""
+        if isinstance(loss, Tensor) and on_host(loss) and "loss" not in self._warned:
+            loss = loss.item() if loss.numel() == 1 else loss.detach().sum().item()
+        if type(loss) is float and not math.isfinite(loss) and not self._totals(0)[_SKIPPED]:
+            self.warn_once("loss", explain_infinite_loss())
 
     def check_rounding(self, binding: Binding, *, may_be_last: bool = False) -> None:
         """Look at the block's values, if that is due."""
@@ -228,14 +255,3 @@ def _advice_on_divergences(binding: Binding, tuned: bool | None) -> str:
     if binding.geometry.region is None:
         return "Lower lr, or call tune()."
     return "Call tune(), or lower lr; if the density blows up at a wall, pass transform=True."
-
-
-def reparametrise(walled: bool) -> str:
-    """Advice on divergences that a shorter step does not cure."""
-    advice = (
-        "If that does not help and the model is hierarchical, its posterior may be a funnel: "
-        "write it in its non-centred form, or give its scales a prior that keeps them from zero."
-    )
-    if walled:
-        advice += " A density that blows up at the wall needs a Box, a Simplex or Ordered."
-    return advice

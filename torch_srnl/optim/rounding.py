@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_srnl.core.messages import advise
 from torch_srnl.core.precision import narrowed
 from torch_srnl.core.tensors import epsilon, holds_data
-from torch_srnl.kernels import Langevin
+from torch_srnl.kernels import Dynamics
 from torch_srnl.mobility import Mobility
 from torch_srnl.optim.block import HALF, Block
 from torch_srnl.transforms import ChangeOfVariables
@@ -83,7 +83,7 @@ class Stride(NamedTuple):
     """The steps for which its velocity keeps a direction."""
 
     @classmethod
-    def of(cls, kernel: Langevin) -> Stride:
+    def of(cls, kernel: Dynamics) -> Stride:
         variance, gain = 2 * kernel.heat, kernel.noise_gain
         return cls(variance, variance * max(gain / 2, 1.0), gain)
 

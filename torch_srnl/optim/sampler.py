@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_srnl.core import checks
 from torch_srnl.core.messages import naming
-from torch_srnl.kernels import Geometry, Langevin, Rates
+from torch_srnl.kernels import Dynamics, Geometry, Rates
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.binding import TRANSFORMABLE, Binding
 from torch_srnl.optim.block import HALF, state_tensor
@@ -34,6 +34,15 @@ _FIXED = (*DECLARED, *SAMPLER_WIDE, "boundary", "scope", "nonfinite", "backend",
 
 _SEEDS = 2**62
 
+STATISTICS = {
+    "acceptance_rate": torch.float32,
+    "diverging": torch.bool,
+    "n_steps": torch.int64,
+    "lp": torch.float64,
+    "energy": torch.float64,
+}
+"""What an exact sampler tells of each chain's last step, under ArviZ's names."""
+
 
 class _Plan(NamedTuple):
     """A group's bindings, and what they were built from."""
@@ -52,8 +61,11 @@ class Sampler(Optimizer):
 
     _kind: ClassVar[str]
 
+    _is_exact: ClassVar[bool] = False
+    """Whether a Metropolis test judges each step. It then has the `STATISTICS` of each draw."""
+
     @staticmethod
-    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
+    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Dynamics:
         raise NotImplementedError
 
     def __init__(self, params: ParamsT, options: Group) -> None:
@@ -208,6 +220,8 @@ class Sampler(Optimizer):
             self._step_outside_graphs()
         else:
             self._step()
+            if loss is not None:
+                self._monitor.check_loss(loss)
         return loss
 
     def _step(self) -> None:
@@ -233,6 +247,17 @@ class Sampler(Optimizer):
             self._monitor.record(step)
 
     _step_outside_graphs = torch._disable_dynamo(_step)
+
+    def _check_groups(self) -> None:
+        """Raise unless the groups' options, taken together, define a law to sample."""
+
+    def _last_statistics(self) -> dict[str, Tensor]:
+        """The `STATISTICS` of each chain's last step, if the sampler has any."""
+        return {}
+
+    def _last_loss(self) -> Tensor | None:
+        """The loss at the last draw, if the sampler keeps it."""
+        return None
 
     def diagnostics(self) -> dict[str, int]:
         """Totals since the start of the run. On an accelerator, this waits for it.

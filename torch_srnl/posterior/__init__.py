@@ -1,5 +1,6 @@
 """What becomes of the draws: collecting, storing, predicting, diagnosing and logging."""
 
+from torch_srnl.posterior.bias import check_bias
 from torch_srnl.posterior.collector import SampleCollector
 from torch_srnl.posterior.directory import load_samples
 from torch_srnl.posterior.moments import RunningMoments
@@ -12,6 +13,7 @@ __all__ = [
     "SampleCollector",
     "Samples",
     "TensorBoardLogger",
+    "check_bias",
     "classification_scores",
     "interval",
     "load_samples",

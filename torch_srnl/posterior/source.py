@@ -12,8 +12,14 @@ from torch_srnl.core.messages import warn
 from torch_srnl.core.modules import call_with, evaluating, unwrap
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.core.types import ModelFunction, NamedTensors
-from torch_srnl.optim import Chains, ReflectedHMC, Sampler, sampled_parameters
-from torch_srnl.optim.hmc import STATISTICS, last_statistics
+from torch_srnl.optim import (
+    STATISTICS,
+    Chains,
+    Sampler,
+    is_exact,
+    last_statistics,
+    sampled_parameters,
+)
 from torch_srnl.optim.processes import is_sharded, whole
 
 Draw = dict[str, Tensor]
@@ -149,13 +155,11 @@ class Source:
 
     def statistics(self) -> Draw:
         """Of the sampler's last step."""
-        if not isinstance(self._sampler, ReflectedHMC):
-            return {}
         named = {STATISTIC + k: v for k, v in last_statistics(self._sampler).items()}
         return {name: values for name, values in named.items() if name not in self._left_out}
 
     def _all_fields(self) -> dict[str, Field]:
-        dtypes = STATISTICS if isinstance(self._sampler, ReflectedHMC) else {}
+        dtypes = STATISTICS if is_exact(self._sampler) else {}
         return self.fields | {STATISTIC + k: Field((), v, False, False) for k, v in dtypes.items()}
 
     def _check_constants(self, live: Mapping[str, Tensor]) -> None:

@@ -14,8 +14,7 @@ from torch.optim import Optimizer
 from torch_srnl.core import checks
 from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.core.types import Numbers
-from torch_srnl.optim import ReflectedHMC, sampled_parameters, steps_taken
-from torch_srnl.optim.hmc import last_loss
+from torch_srnl.optim import is_exact, last_loss, sampled_parameters, steps_taken
 from torch_srnl.optim.processes import local, world
 from torch_srnl.posterior import page
 from torch_srnl.posterior.collector import SampleCollector
@@ -192,7 +191,7 @@ class TensorBoardLogger(Follower):
             "divergences": self._counts["divergences"],
             "skipped": self._counts["skipped"],
         }
-        if isinstance(self.sampler, ReflectedHMC):
+        if is_exact(self.sampler):
             values["acceptance_rate"] = change["accepted"] / max(change["moves"], 1)
             self._loss = last_loss(self.sampler)
         for index, group in enumerate(self.sampler.param_groups[:_GROUPS_LOGGED]):
@@ -218,7 +217,7 @@ class TensorBoardLogger(Follower):
     def _lay_out(self) -> None:
         traces = [label for _, labels in self._traces.values() for label in labels]
         kinds = {
-            "exact": isinstance(self.sampler, ReflectedHMC),
+            "exact": is_exact(self.sampler),
             "diagnosed": self._collector is not None,
         }
         self._writer.add_layout(page.layout(self._scores, traces if self._chains else [], **kinds))

@@ -1,14 +1,24 @@
-"""Choosing a sampler's settings, and checking the bias that they leave.
+"""One warm-up for any kernel on any target. It knows no optimizer.
 
-`schedule` runs the rounds of the warm-up, in the `variables` that suit the walls. After each round,
-a model of the target chooses new settings: `dense` from full matrices, through `metric`, `skew` and
-`step_size`, or `low_rank` from products. For the exact sampler, `trajectories` takes over once the
-chains are in the bulk.
+`warm_up` is the loop, and `schedule` plans its windows: a `descent` to the bulk, windows that
+explore it, and a rehearsal. A `survey` of each window's draws fits the `metric`, with the `walls`
+as a force. The step follows the acceptance in `exact`, or the `stiffness` in `unadjusted`. A
+network has the plan in `average` instead.
 """
 
-from torch_srnl.tuning.bias import check_bias
-from torch_srnl.tuning.refit import refit_step
+from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.report import TuningReport
-from torch_srnl.tuning.warm_up import tune, tune_briefly
+from torch_srnl.tuning.schedule import Schedule
+from torch_srnl.tuning.settings import Setting, Settings, Slot, TuningOptions
+from torch_srnl.tuning.warm_up import WarmUp
 
-__all__ = ["TuningReport", "check_bias", "refit_step", "tune", "tune_briefly"]
+__all__ = [
+    "Findings",
+    "Schedule",
+    "Setting",
+    "Settings",
+    "Slot",
+    "TuningOptions",
+    "TuningReport",
+    "WarmUp",
+]

@@ -7,16 +7,15 @@ one window tries all lengths at once.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-
 import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64
-from torch_srnl.kernels.hamiltonian import LENGTH_JITTER, Point, Proposal
-from torch_srnl.tuning.target import Target
+from torch_srnl.kernels.hamiltonian import LENGTH_JITTER, Trajectory
 
 _MOST_COORDINATES = 256
+"""Of a larger target, this many are followed, spaced evenly."""
+
 _RESOLUTION = 1.1
 """The ratio of neighbouring candidates."""
 
@@ -24,27 +23,26 @@ _AS_GOOD = 0.95
 """The longest candidate with this share of the best is taken: slow tails hide from one jump."""
 
 
-class Jumps:
+class JumpDistances:
     """Gathers the expected squared jumps after each number of steps."""
 
-    def __init__(self, target: Target, start: Point) -> None:
-        self._stride = -(-target.size // _MOST_COORDINATES)
-        self._origin = self._picked(start).mean(0)
+    def __init__(self, start: Tensor) -> None:
+        self._stride = -(-start.shape[1] // _MOST_COORDINATES)
+        self._origin = host_float64(start[:, :: self._stride]).mean(0)
         self._starts: list[Tensor] = []
         self._sums: list[Tensor] = []
 
-    def watch(self, start: Point, trajectory: Iterable[Proposal]) -> Iterator[Proposal]:
-        before = self._picked(start) - self._origin
-        self._starts.append(before)
-        for number, proposal in enumerate(trajectory):
-            after = self._picked(proposal.point) - self._origin
-            jump, middle = (after - before).square() * proposal.acceptance, after + before
-            # The jump of a square about any centre follows from these three.
-            sums = torch.stack([jump, jump * middle, jump * middle.square()]).sum(1)
-            if number == len(self._sums):
-                self._sums.append(0 * sums)
-            self._sums[number] += sums
-            yield proposal
+    def add(self, trajectory: Trajectory) -> None:
+        """Call this after each leapfrog step."""
+        if trajectory.steps == 1:
+            self._starts.append(self._picked(trajectory.start.position))
+        before, after = self._starts[-1], self._picked(trajectory.end.position)
+        jump, middle = (after - before).square() * trajectory.acceptance, after + before
+        # The jump of a square about any centre follows from these three.
+        sums = torch.stack([jump, jump * middle, jump * middle.square()]).sum(1)
+        if trajectory.steps > len(self._sums):
+            self._sums.append(0 * sums)
+        self._sums[trajectory.steps - 1] += sums
 
     def longest_length(self) -> float:
         """The longest mean length that the trajectories have covered."""
@@ -71,8 +69,8 @@ class Jumps:
         lengths = _RESOLUTION ** torch.arange(100, dtype=torch.float64, device="cpu")
         return lengths[lengths <= max(len(self._sums) / (1 + LENGTH_JITTER), 1)]
 
-    def _picked(self, point: Point) -> Tensor:
-        return host_float64(point.position[:, :: self._stride])
+    def _picked(self, position: Tensor) -> Tensor:
+        return host_float64(position[:, :: self._stride]) - self._origin
 
 
 def _step_counts(length: float, most: int) -> Tensor:

@@ -1,65 +1,157 @@
-"""The preconditioner D for a known precision matrix."""
+"""The metric D from draws and their gradients, as in nutpie (Seyboldt, Carlson and Carpenter).
+
+It is the geometric mean of the draws' covariance and the inverse covariance of the gradients, the D
+with ``D Cov(gradient) D = Cov(x)``. For a Gaussian the two sampling errors cancel, whether or not
+the chains have mixed. That one formula is applied to each coordinate for a diagonal, to a few
+directions for a low rank, and to all directions for a dense D.
+
+Samples here are centred, ``(2, rows, size)``. The directions are found in one half and their
+variances in the other, so that chance makes none of them stiff or soft.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_srnl.optim.parts import Part
-from torch_srnl.tuning.diagonal import by_group, geometric_mean, inverse_curvatures
-from torch_srnl.tuning.quadratic import eye, inverse_within, plane_basis, plane_normals
-from torch_srnl.tuning.settings import Setting, Settings, TuningOptions, present_settings
-from torch_srnl.tuning.target import Target
+from torch_srnl.constraints import Ball, Box, ConvexSet
+from torch_srnl.constraints.base import PIVOTING_SIZE
+from torch_srnl.core.tensors import identity, positive
+from torch_srnl.mobility import LowRankPreconditioner, as_preconditioner
+from torch_srnl.target import Part
+from torch_srnl.transforms.product import factors_of
+from torch_srnl.tuning.settings import Matrix
+from torch_srnl.tuning.subspaces import leading_directions, plane_basis, plane_normals
+
+MOST_GROWTH = 100.0
+"""Of a variance in one fit. A direction in which the gradient never varies grows by this much."""
+
+_RIDGE = 1e-6
+"""As a share of the sample's variance. It keeps the old metric where the sample says nothing."""
+
+_RANK = 16
+"""The most directions of a low-rank D."""
+
+_WORTH_A_DIRECTION = 2.0
+"""The factor by which a direction must be stiffer or softer than the diagonal makes it."""
+
+_SLOW_RETURN = 10.0
+"""About how many times as long a return to a large set takes with a diagonal as with a number."""
 
 
-def fit_metric(target: Target, precision: Tensor, options: TuningOptions | None = None) -> Settings:
-    """Each group's D, and a step that makes its stiffest direction relax in one step.
+class Metric(NamedTuple):
+    """Estimates of the covariance of one part's vectors."""
 
-    What the options do not tune stays as the sampler has it. With no options, for exploring, the
-    sampler's settings play no part.
+    diagonal: Tensor
+    full: Matrix | None = None
+    """One with correlations, if they gain more than they cost."""
+
+    @property
+    def best(self) -> Matrix:
+        return self.diagonal if self.full is None else self.full
+
+
+def fit_diagonal(x: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
+    """For samples whose last axis holds several vectors. They share the least of their variances."""
+    axes = tuple(range(x.ndim - 1))
+    spread, steepness = (each.square().sum(axes).view(-1, len(previous)) for each in (x, gradients))
+    squared_precision = (steepness / spread).where(spread > 0, previous**-2)
+    return (squared_precision.amax(0) + (MOST_GROWTH * previous) ** -2).rsqrt()
+
+
+def fit_dense(part: Part, x: Tensor, gradients: Tensor, previous: Matrix) -> Tensor:
+    """Across the set's plane D has no effect, and gets a variance like those nearby."""
+    basis, normals = plane_basis(part), plane_normals(part)
+    before = basis.mT @ as_preconditioner(previous).apply(basis.mT).mT
+    matrix = basis @ _geometric_mean(x @ basis, gradients @ basis, before) @ basis.mT
+    nearby = normals.square() @ matrix.diagonal()
+    matrix = matrix + normals.mT * nearby.where(nearby > 0, matrix.diagonal().max()) @ normals
+    return (matrix + matrix.mT) / 2
+
+
+def fit_low_rank(
+    x: Tensor, gradients: Tensor, diagonal: Tensor, previous: Matrix | None
+) -> LowRankPreconditioner | None:
+    """None if no direction stands out from the diagonal."""
+    known = diagonal.new_zeros(0, len(diagonal))
+    if isinstance(previous, LowRankPreconditioner):  # its directions must not blur the diagonal
+        white = previous.whiten(x), previous.whiten_gradients(gradients)
+        diagonal = previous.base.diagonal.value * fit_diagonal(*white, torch.ones_like(diagonal))
+        known = previous.vectors.mT
+    x, gradients = x / diagonal.sqrt(), gradients * diagonal.sqrt()
+    # The Fisher divergence from a standard normal law is the mean square of this difference.
+    misfit = leading_directions(gradients[0] - x[0], _RANK)
+    basis = torch.linalg.qr(torch.cat([known, misfit]).mT).Q
+    before = identity(basis)
+    if isinstance(previous, LowRankPreconditioner):
+        before.diagonal()[: previous.rank] = previous.values
+    values, vectors = torch.linalg.eigh(_geometric_mean(x @ basis, gradients @ basis, before))
+    excess = values.log().abs().nan_to_num(0.0)
+    kept = excess.argsort(descending=True)[:_RANK]
+    kept = kept[excess[kept].exp() > _WORTH_A_DIRECTION]
+    if not len(kept):
+        return None
+    return LowRankPreconditioner(diagonal, basis @ vectors[:, kept], values[kept])
+
+
+def gain_over_diagonal(part: Part, full: Matrix, diagonal: Tensor) -> float:
+    """How many times as fast the slowest direction mixes, at a step that suits the stiffest."""
+    if isinstance(full, LowRankPreconditioner):
+        return max(float(full.values.max()), 1.0) / min(float(full.values.min()), 1.0)
+    basis = plane_basis(part)
+    root = torch.linalg.cholesky(basis.mT * diagonal @ basis)
+    whiten = torch.linalg.solve_triangular(root, basis.mT, upper=False)
+    spectrum = torch.linalg.eigvalsh(whiten @ full @ whiten.mT)
+    return float(spectrum[-1] / positive(spectrum[0]))
+
+
+def cost_over_diagonal(part: Part, active_faces: float) -> float:
+    """About how many times as long a step takes with a D or a J that couples the coordinates.
+
+    It is counted, not timed, so that a seed gives the same settings on every run. A product with
+    the matrix outweighs a small step's overhead beyond `PIVOTING_SIZE`, and each face that a step
+    meets takes another.
     """
-    present = present_settings(target) if options else {}
-    options = options or TuningOptions(0.0)
-    several = [p for p in target.parts if options.preconditioner and not target.is_whole_group(p)]
-    steps = [
-        inverse_curvatures(precision.diagonal()[part.columns]).view(part.rows, -1)
-        for part in several
-    ]
-    diagonals = by_group([part.binding for part in several], steps)
-    settings: Settings = {}
-    for part in target.parts:
-        block, kept = precision[part.columns, part.columns], present.get(part.group, Setting(0.0))
-        matrix = kept.preconditioner
-        if part.group in diagonals:
-            matrix = diagonals[part.group].preconditioner
-        elif options.preconditioner:
-            matrix = _full(part, block) if options.preconditioner == "full" else _diagonal(block)
-        setting = Setting(1.0, matrix, 0.0 if options.skew else kept.skew)
-        step = 1 / _largest_curvature(part, setting, block) if options.sizes_step else kept.step
-        if part.group in settings:  # a group's blocks share its lr
-            step = min(step, settings[part.group].step)
-        settings[part.group] = replace(setting, step=step)
-    return settings
+    if part.size <= PIVOTING_SIZE:
+        return 0.0
+    return _WORTH_A_DIRECTION * (2 + active_faces)
 
 
-def _full(part: Part, precision: Tensor) -> Tensor:
-    """The inverse within the plane. Across it D has no effect, and need only be positive."""
-    inverse, normals = inverse_within(plane_basis(part), precision), plane_normals(part)
-    variances = inverse.diagonal()
-    typical = geometric_mean(variances[variances > 0]) if variances.any() else 1.0
-    nearby = normals.square() @ variances  # so that D is no worse conditioned than it must be
-    inverse = inverse + normals.mT * nearby.where(nearby > 0, typical) @ normals
-    return inverse / geometric_mean(inverse.diagonal())
+def pooled_on_costly_sets(
+    region: ConvexSet | None, diagonal: Tensor, worth: float = _SLOW_RETURN
+) -> Tensor:
+    """One number, in place, on each large set whose return a diagonal would make far slower.
+
+    A set keeps its diagonal if the entries differ by the factor ``worth`` or more.
+    """
+    for _, _, member in factors_of(region, len(diagonal)) if region else ():
+        if member is not None and not isinstance(member.region, Ball | Box):
+            own = diagonal[member.layout.span]
+            if len(own) > PIVOTING_SIZE and own.max() < worth * own.min():
+                own.fill_(float(own.reciprocal().mean().reciprocal()))
+    return diagonal
 
 
-def _diagonal(precision: Tensor) -> Tensor:
-    variances = inverse_curvatures(precision.diagonal())
-    return variances / geometric_mean(variances)
+def _geometric_mean(x: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
+    """The work is done where ``previous`` is the identity, which keeps it well conditioned."""
+    root = torch.linalg.cholesky(previous)
+    x = torch.linalg.solve_triangular(root.mT, x, upper=True, left=False)
+    gradients = gradients @ root
+    ridge = positive(_RIDGE * x.square().sum(1).mean())
+    spread, steepness = (each[0].mT @ each[0] + ridge * identity(x) for each in (x, gradients))
+    width = _function(spread, torch.sqrt)
+    mean = width @ _function(width @ steepness @ width, torch.rsqrt) @ width
+    directions = torch.linalg.eigh(mean).eigenvectors
+    spread, steepness = ((each[1] @ directions).square().sum(0) + ridge for each in (x, gradients))
+    variances = (spread / steepness).sqrt().clamp(MOST_GROWTH**-2, MOST_GROWTH)
+    coloured = root @ directions
+    return coloured * variances @ coloured.mT
 
 
-def _largest_curvature(part: Part, setting: Setting, precision: Tensor) -> float:
-    root = part.geometry.mobility.flatten(setting.metric(part).colour(eye(part.size)))
-    roots = torch.block_diag(*[root] * part.rows)
-    return float(torch.linalg.eigvalsh(roots @ precision @ roots.mT)[-1]) or 1.0
+def _function(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """Of a symmetric matrix that is positive but for rounding, and but for a factor."""
+    values, vectors = torch.linalg.eigh(matrix / matrix.diagonal().max())
+    return vectors * function(values.clamp_min(torch.finfo(values.dtype).eps)) @ vectors.mT

@@ -1,78 +1,89 @@
-"""How well the chains of a rehearsal mixed, and whether they agree."""
+"""How well the chains of a window mixed, and whether they agree."""
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64
-from torch_srnl.posterior.diagnostics import diagnose
-from torch_srnl.tuning.record import Trace
-from torch_srnl.tuning.target import Target
+from torch_srnl.core.tensors import positive
+from torch_srnl.kernels.divergence import SLACK
+from torch_srnl.tuning.window import Draws
 
 _LARGEST_RHAT = 1.3
-"""A rehearsal is short, so it is held to less than a finished run."""
-
-_CLOSING = 0.7
-"""A run three times as long leaves a third of ``R-hat^2 - 1``, if it is heading for none."""
+"""A window is short, so it is held to less than a finished run."""
 
 _OUTLYING = 8.0
 """In sds of one chain, from the others. R-hat hardly notices one stray chain among many."""
 
-_TIMES_NEEDED, _LEAST_ESS = 8, 40
-"""A measured autocorrelation time is good to a factor of 2 if the chains span this many of it,
-and hold this many effective samples."""
+_WATCHED = 8
+"""The columns whose autocorrelation is measured: those that moved most slowly before."""
 
-_MOST_ELEMENTS, _MOST_CHAINS = 32, 64
+_MOST_CHAINS = 64
+"""Of those in which it is measured."""
+
+_TAIL = 0.05
+"""The share of the draws in each tail whose mixing counts, as in the tail ESS."""
 
 
-class Mixing(NamedTuple):
-    """Of the worst parameter. The autocorrelation time is in steps, and NaN if it is not known."""
+class Agreement(NamedTuple):
+    """For each column of a window's draws."""
 
-    r_hat: float
-    autocorrelation_time: float
-    has_stray_chain: bool
+    disagreement: Tensor
+    """The variance between half chains, over the most that R-hat and chance allow."""
+
+    is_stray: Tensor
+    is_travelling: Tensor
+    """Whether the chains went on losing energy along it."""
+
+    slowness: Tensor
+    """The autocorrelation time in draws, were it the same at all lags."""
 
     @property
-    def is_complete(self) -> bool:
-        """Whether a longer run would tell no more."""
-        known = not math.isnan(self.autocorrelation_time)
-        return known and self.r_hat <= _LARGEST_RHAT and not self.has_stray_chain
+    def is_apart(self) -> Tensor:
+        return (self.disagreement > 1) | self.is_stray
 
-    def disagrees(self, shorter: Mixing | None) -> bool:
-        """Chains that are only slow come closer in a longer run, unlike those in other modes."""
-        excess = self.r_hat**2 - 1
-        closing = shorter is not None and excess < _CLOSING * (shorter.r_hat**2 - 1)
-        return self.has_stray_chain or (self.r_hat > _LARGEST_RHAT and not closing)
+    def slowest(self) -> Tensor:
+        rank = self.slowness * (1 + self.disagreement)
+        return rank.topk(min(_WATCHED, len(rank))).indices
 
 
-def measure_mixing(target: Target, trace: Trace) -> Mixing:
-    u = trace.positions[:_MOST_CHAINS]
-    x = host_float64(target.to_parameters(u.flatten(0, 1)).view(u.shape))
-    x = x[..., x.std((0, 1)) > 0]
-    if not x.numel():
-        return Mixing(1.0, math.nan, False)
-    roughness = x.diff(dim=1).var((0, 1)) / x.var((0, 1))
-    draws = x[..., roughness.argsort()[:_MOST_ELEMENTS]].numpy()  # the slowest ones
-    ess = min(np.nanmin(diagnose(draws, "ess", method)) for method in ("bulk", "tail"))
-    time = float(x.shape[0] * x.shape[1] / ess)
-    known = x.shape[1] >= _TIMES_NEEDED * time and ess >= _LEAST_ESS
-    time = time * trace.thin if known else math.nan
-    return Mixing(_r_hat(trace.positions), time, bool(strays(trace.positions, _OUTLYING).any()))
+def compare_chains(draws: Draws) -> Agreement:
+    """Split R-hat in Gelman and Rubin's first form. The one on ranks would hide progress."""
+    x = draws.positions
+    means, variances = x.mean(2), x.var(2)
+    within = positive(variances.mean((0, 1)))
+    slowness = (4 * within / x.diff(dim=2).square().mean((0, 1, 2))).nan_to_num(0.0, 0.0)
+    # The largest of so many chi-squared draws, by the bound of Laurent and Massart (2000).
+    ratio = math.log(20 * x.shape[-1]) / (2 * x.shape[1] - 1)
+    by_chance = (1 + 2 * math.sqrt(ratio) + 2 * ratio) * slowness / x.shape[2]
+    allowed = by_chance.clamp_min(_LARGEST_RHAT**2 - 1)
+    offsets = (means[1] - means[1].median(0).values).square()
+    strays = offsets > _OUTLYING**2 * variances[1].maximum(within) * allowed.clamp_min(1)
+    falls = -draws.gradients.mean((0, 2)) * (x[1, :, -1] - x[0, :, 0])
+    return Agreement(
+        means.flatten(0, 1).var(0) / within / allowed,
+        strays.any(0),
+        falls.mean(0) > 2 * SLACK,
+        slowness,
+    )
 
 
-def _r_hat(draws: Tensor) -> float:
-    """Gelman and Rubin's first form. The one on ranks saturates, and so would hide progress."""
-    between, within = draws.mean(1).var(0, correction=0), draws.var(1).mean(0)
-    return math.sqrt(1 + float((between / within).nan_to_num(0.0).max()))
-
-
-def strays(draws: Tensor, sds_away: float) -> Tensor:
-    """Flags for the chains that lie this far from most others, in the sds of one chain."""
-    means, sds = draws.mean(1), draws.std(1)
-    distances = (means - means.median(0).values).abs()
-    return (distances > sds_away * torch.maximum(sds.median(0).values, sds)).any(-1)
+def autocorrelation_time(trace: list[Tensor]) -> float:
+    """Steps for an effective sample of the slowest column's bulk or tails, after Geyer (1992)."""
+    x = host_float64(torch.stack(trace, -1)[:_MOST_CHAINS]).transpose(0, 1)
+    pooled = x.flatten(1)
+    rank = math.ceil(_TAIL * pooled.shape[1])
+    low, high = (
+        pooled.kthvalue(k, 1).values[:, None, None] for k in (rank, pooled.shape[1] + 1 - rank)
+    )
+    series = torch.cat([x.clamp(low, high), (x <= low).double(), (x >= high).double()])
+    series, steps = series - series.mean((1, 2), keepdim=True), len(trace)
+    power = torch.fft.rfft(series, 2 * steps).abs().square().mean(1)
+    covariances = torch.fft.irfft(power)[:, : steps - steps % 2]
+    covariances = covariances / torch.arange(steps, steps % 2, -1, device="cpu")
+    pairs = (covariances / covariances[:, :1]).nan_to_num(0.0).unflatten(1, (-1, 2)).sum(-1)
+    return max(float((2 * pairs.cummin(1).values.clamp_min(0).sum(1) - 1).max()), 1.0)

@@ -1,204 +1,275 @@
-"""The rounds of the warm-up: find the bulk, cool down, choose the settings, and rehearse them."""
+"""The windows of a warm-up that holds every direction to the target: descend, explore, rehearse."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torch_srnl.optim.divergence import TOLERATED_DIVERGENCES
-from torch_srnl.tuning.mixing import Mixing, measure_mixing, strays
-from torch_srnl.tuning.record import Walk
-from torch_srnl.tuning.report import Measurements
-from torch_srnl.tuning.settings import (
-    Setting,
-    Settings,
-    TuningOptions,
-    present_settings,
-    scaled,
-    squared_length,
-)
-from torch_srnl.tuning.target import Target
-from torch_srnl.tuning.variables import WallProbe
-from torch_srnl.tuning.walk import explore, rehearse
+from torch_srnl.core.precision import host_float64
+from torch_srnl.noise import Stream
+from torch_srnl.target import Target
+from torch_srnl.target.checks import wrong_gradients
+from torch_srnl.target.faults import TOLERATED_REFUSALS
+from torch_srnl.tuning.descent import Descent
+from torch_srnl.tuning.exact import AcceptanceRule
+from torch_srnl.tuning.findings import Findings
+from torch_srnl.tuning.metric import MOST_GROWTH, Metric
+from torch_srnl.tuning.mixing import Agreement, autocorrelation_time, compare_chains
+from torch_srnl.tuning.settings import Settings, Slot, TuningOptions, scaled, settings_of
+from torch_srnl.tuning.survey import Survey
+from torch_srnl.tuning.unadjusted import BiasRule
+from torch_srnl.tuning.variables import choose_variables
+from torch_srnl.tuning.window import Setup, Window
 
-_MOST_ROUNDS, _MOST_CHANGES, _MOST_TRIALS = 20, 3, 8
-_HOT, _WARM, _COOL = 2.0, 0.7, 0.2
-"""The biases that the rounds allow. Gradient noise makes a small one slow to reach the bulk."""
+_FIRST_SD = 1e-2
+"""The first guess at each coordinate's sd, as a share of its size plus this much."""
 
-_MOST_GATHERINGS, _FAR_APART = 2, 30.0
-"""The second is in sds of one chain over one round."""
+_DESCENT_STEP = 0.5
+"""The step times the curvature on the way to the bulk. The chain diverges at 2."""
 
-_FIRST_STEP = 1e-6
-"""It only scales the first differences of gradients, if the sampler's lr is zero."""
+_MOST_DESCENTS = 40
+"""Windows of descent in a row, after which the chains explore wherever they are."""
 
-_RELAXATIONS_A_ROUND, _LONGEST_ROUND = 3, 10
-"""A round lasts a few relaxation times, up to this multiple of ``steps``."""
+_MOST_CHANGES = 3
+"""Of the variables. A wall that looks ordinary from a poor start may not look so from the bulk."""
 
-_SURVEYS = (2, 5)
-"""The further rounds, in multiples of ``steps``, that a target gets if it is not Gaussian."""
+_STABLE = 3.0
+"""The metric has settled if no variance changes by more than this factor."""
 
-_FIRST_REHEARSAL, _LONGEST_REHEARSAL = 6, 54
-"""In the same multiples, for such a target."""
+_FAST_CHANGE = math.sqrt(MOST_GROWTH)
+"""A metric that changes by this factor gains more from another fit than from a longer window."""
 
-_DIFFUSION = 4
-"""Noise alone takes a chain a squared distance of 2 a step. One that goes twice as far drifts."""
+_MOST_WIDENINGS = 10
+"""A coordinate that widens fast in so many windows in a row has no bound."""
 
-_STILL_FALLING = 3.0
-"""Energy lost in each step. In the bulk, the force at a step's end opposes that step."""
+_TIMES_NEEDED = 8
+"""An autocorrelation time is good to a factor of 2 if the chains span this many of it."""
 
-_MOSTLY_REFUSED, _FEW_REFUSED, _CALM_ROUNDS = 0.5, 0.1, 3
-"""Many refusals show a metric from elsewhere. If they outlast a few rounds, the law has a kink."""
+_LEAST_ESS = 100
+"""The effective draws, over all chains, from which the final settings are chosen."""
 
-_MOST_HALVINGS = 3
-_AIMED_DIVERGENCES = TOLERATED_DIVERGENCES / 4
-"""So that a sound run stays clear of the warning."""
-
-_TOLERATED_EXCESS = 1.3
-"""A trial's stiffness is noisy, so the step is cut only if it exceeds the aim by this factor."""
+_CLOSING = 0.7
+"""A window twice as long halves the chains' disagreement, if it is heading for none."""
 
 
-class Model(Protocol):
-    """What has been measured of the target near some points."""
+class StepRule(Protocol):
+    """Sizes the step by the statistic that a kind of kernel reports, and runs that kernel."""
 
-    def exploring(self, bias: float) -> tuple[Settings, float]:
-        """Fast settings that keep to this bias, and the steps that they need to relax."""
+    @property
+    def settings(self) -> Settings:
+        """Those that are to be kept, once `choose` has been called."""
 
-    def final(self, options: TuningOptions, walk: Walk) -> Settings:
-        """The settings that are to be kept."""
+    def lengths(self, chains: int, noisy: bool) -> tuple[int, int]:
+        """The shortest and the longest window."""
 
+    def explore(self, setup: Setup, survey: Survey, length: int, effective_draws: float) -> Window:
+        """A window that goes on from the survey's, with its metric."""
 
-Measure = Callable[[Target, Tensor | Walk, Settings, Measurements], Model]
-"""Makes a rough model at the chains' points, or a thorough one from a walk in the bulk. The
-settings tell it the target's scale."""
+    def learn(self, window: Window) -> None:
+        """Take note of a window that is over."""
+
+    def choose(self, survey: Survey, settings: Settings, effective_draws: float) -> None:
+        """Size the step for the metric that is to be kept."""
+
+    def rehearse(self, setup: Setup, last: Window, is_first: bool) -> Window | None:
+        """A window that tries the choice, or None if the last one has confirmed it."""
 
 
 class Schedule:
-    """One warm-up. What it learns on the way goes to ``measured``."""
+    """Each window's draws give the next window's metric, until it is stable and the chains mix.
+
+    Args:
+        may_probe: whether the target may be called between the steps, to probe its walls and to
+            check its gradient.
+
+    Attributes:
+        target: in the variables that have been chosen so far.
+    """
 
     def __init__(
-        self, target: Target, measure: Measure, options: TuningOptions, steps: int
+        self,
+        target: Target,
+        slots: Sequence[Slot],
+        options: TuningOptions,
+        start: Tensor,
+        stream: Stream,
+        *,
+        may_probe: bool = True,
     ) -> None:
-        self._target, self._measure, self._options, self._steps = target, measure, options, steps
-        self._stretches = 0
-        self.measured = Measurements()
+        self.target, self._slots, self._options, self._stream = target, slots, options, stream
+        self.findings, self.position = Findings(), start
+        self._rule: StepRule = BiasRule(options, self.findings)
+        if slots[0].dynamics.is_exact:
+            self._rule = AcceptanceRule(options, self.findings, target.size)
+        self._changes_left = _MOST_CHANGES if may_probe and options.transform else 0
+        self._checks_gradient = may_probe
+        self._next: Callable[[Window], Window | None] = self._after_descent
+        self._survey: Survey | None = None
+        self._agreement: Agreement | None = None
+        self._metrics: list[Metric] = []
+        self._windows = self._descents = self._widenings = 0
+        self._effective_draws, self._is_chosen = 1.0, False
 
-    def run(self, start: Tensor) -> tuple[Settings, Walk]:
-        """The chosen settings, and the last stretch that was run with them."""
-        model, settings, last = self.reach_bulk(start)
-        for bias in (_WARM, _COOL) if self._target.noisy else (_COOL,):
-            _, last, _ = self._explore(model, last.end, bias, self._steps, "cooling")
-        model = self._measure(self._target, last, settings, self.measured)
-        surveys = _SURVEYS if self._options.measures_mixing else _SURVEYS[:1]
-        for multiple in () if self.measured.gaussian else surveys:
-            steps = multiple * self._steps
-            settings, last, _ = self._explore(model, last.end, _COOL, steps, "surveying")
-            model = self._measure(self._target, last, settings, self.measured)
-        return self._rehearse(model.final(self._options, last), last.end)
+    def first(self) -> Window:
+        self._change_variables(in_the_bulk=False)
+        return self._start_descent(noisy=False)
 
-    def reach_bulk(self, start: Tensor) -> tuple[Model, Settings, Walk]:
-        """The first half of `run`, for a target that has been probed."""
-        return self._gather(*self._find_variables_and_bulk(start))
+    def after(self, window: Window) -> Window | None:
+        self.position = window.end
+        self._rule.learn(window)
+        return self._next(window)
 
-    def _find_variables_and_bulk(self, x: Tensor) -> tuple[Model, Settings, Walk]:
-        """A wall that looks ordinary from a poor start may not look so from the bulk."""
-        if not self._options.transform:
-            return self._find_bulk(x)
-        probe = WallProbe(self._target)
-        changed = probe.update(x, in_the_bulk=False)
-        model, settings, last = self._find_bulk(x if changed is None else changed)
-        for _ in range(_MOST_CHANGES):
-            changed = probe.update(last.end, in_the_bulk=self.measured.settled)
-            if changed is None:
-                break
-            model, settings, last = self._find_bulk(changed)
-        return model, settings, last
+    def conclude(self, window: Window | None) -> Settings | None:
+        """The best settings so far, or None if there are none. ``window`` was cut short."""
+        if window is not None and window.setup.target is self.target:
+            self.position = window.end
+        if self._survey is not None and not self._is_chosen:
+            self._choose(self._survey)
+        self.findings.has_walls = any(part.remaining is not None for part in self.target.parts)
+        return self._rule.settings if self._is_chosen else None
 
-    def _gather(self, model: Model, settings: Settings, last: Walk) -> tuple[Model, Settings, Walk]:
-        """Let chains that lie far apart find the bulk separately, each with a metric of its own.
+    def _start_descent(self, *, noisy: bool) -> Window:
+        self._survey, self._descents, self._metrics = None, 0, []
+        for part in self.target.parts:
+            size = host_float64(part.take(self.position)).abs().median(0).values
+            self._metrics.append(Metric((_FIRST_SD * (size + _FIRST_SD)).square()))
+        groups = [slot.group for slot in self._slots]
+        return self._descend(settings_of([each.best for each in self._metrics], groups), noisy)
 
-        The shared one suits the chains that have arrived, and leaves the others all but still.
-        """
-        for _ in range(_MOST_GATHERINGS):
-            if last.trace is None or len(last.trace.positions) < len(last.end):
-                break
-            apart, x = strays(last.trace.positions, _FAR_APART), last.end.clone()
-            if not apart.any():
-                break
-            for chains in (flags.nonzero()[:, 0] for flags in (apart, ~apart) if flags.any()):
-                copies = chains[torch.arange(len(x), device=x.device) % len(chains)]
-                x[chains] = self._find_bulk(x[copies])[2].end[: len(chains)]
-            model, settings, last = self._find_bulk(x)
-        return model, settings, last
+    def _descend(self, settings: Settings, noisy: bool) -> Window:
+        length = max(self._options.steps // (1 if noisy else 4), 8)
+        return Descent(self._setup(), scaled(settings, _DESCENT_STEP), self.position, length, noisy)
 
-    def _find_bulk(self, x: Tensor) -> tuple[Model, Settings, Walk]:
-        """Fast, hot rounds, until the chains go no further than noise would take them."""
-        target, present = self._target, present_settings(self._target)
-        settings = {index: Setting(each.step or _FIRST_STEP) for index, each in present.items()}
-        heat = (1 + _HOT) ** 2 if target.noisy else 1.0
-        calm_rounds = 0
-        for number in range(_MOST_ROUNDS):
-            model = self._measure(target, x, settings, self.measured)
-            settings, last, steps = self._explore(model, x, _HOT, self._steps, "finding the bulk")
-            travelled = float(squared_length(target, settings, last.end - x).mean()) / target.size
-            falling = not target.noisy and last.steepest_fall > _STILL_FALLING
-            diffused = travelled < _DIFFUSION * steps * heat and not falling
-            self.measured.settled, x = diffused and last.refused < _MOSTLY_REFUSED, last.end
-            calm_rounds = calm_rounds + 1 if self.measured.settled else 0
-            fits = last.refused < _FEW_REFUSED or calm_rounds >= _CALM_ROUNDS
-            if self.measured.settled and fits and number:
-                break
-        return model, settings, last
+    def _after_descent(self, window: Window) -> Window:
+        assert isinstance(window, Descent)
+        self._descents += 1
+        if window.refused >= window.moves - 2 * len(window.end):  # too few steps to fit anything to
+            shorter = float(window.scale.max()) / _DESCENT_STEP
+            return self._descend(scaled(window.settings, shorter), window.noisy)
+        survey = self._fit(window, by_step=True)
+        is_travelling = window.is_travelling
+        if (is_travelling or survey.change > _FAST_CHANGE) and self._descents < _MOST_DESCENTS:
+            # The batches' noise makes the metric small, and only long steps rise above it.
+            boost = _FAST_CHANGE if window.noisy and is_travelling else 1.0
+            return self._descend(scaled(survey.settings(), boost), window.noisy)
+        if self._change_variables(in_the_bulk=True):
+            return self._start_descent(noisy=window.noisy)
+        self._next, self.findings.unsettled = self._after_exploring, "the metric had not settled"
+        return self._explore(survey, 0)
 
-    def _explore(
-        self, model: Model, x: Tensor, bias: float, fewest_steps: int, stage: str
-    ) -> tuple[Settings, Walk, int]:
-        settings, relaxation = model.exploring(bias)
-        wanted = _RELAXATIONS_A_ROUND * relaxation
-        steps = int(min(max(wanted, fewest_steps), _LONGEST_ROUND * self._steps))
-        return settings, explore(self._target, x, settings, steps, self._begin(stage)), steps
+    def _change_variables(self, *, in_the_bulk: bool) -> bool:
+        if not self._changes_left:
+            return False
+        target, eligible = self.target, [slot.may_transform for slot in self._slots]
+        fits_knees = in_the_bulk and not any(
+            p.knees.isfinite().logical_and(p.knees != 0).any() for p in target.parts
+        )
+        changed = choose_variables(target, self.position, eligible, in_the_bulk=fits_knees)
+        if changed is target:
+            return False
+        self.target, self.position = changed, changed.position(target.points(self.position))
+        self._changes_left -= 1
+        return True
 
-    def _rehearse(self, settings: Settings, x: Tensor) -> tuple[Settings, Walk]:
-        """Shorten the step while the real target proves stiffer than the model of it.
+    def _explore(self, survey: Survey, length: float) -> Window:
+        shortest, longest = self._rule.lengths(len(self.position), survey.window.noisy)
+        if not self._options.measures_mixing:
+            longest = min(longest, 2 * shortest)
+        length = min(max(math.ceil(length), shortest), longest)
+        self._is_longest = length == longest
+        return self._watching(
+            self._rule.explore(self._setup(), survey, length, self._effective_draws)
+        )
 
-        Unless that is Gaussian, also lengthen the run until it shows how well the chains mix.
-        """
-        measured, halvings, longest = self.measured, 0, _LONGEST_REHEARSAL * self._steps
-        at_length = self._options.measures_mixing and not measured.gaussian
-        steps = self._steps * (_FIRST_REHEARSAL if at_length else 1)
-        if not measured.gaussian:  # the model's figure may be far off
-            measured.autocorrelation_time = math.nan
-        mixing: Mixing | None = None
-        for trials_left in reversed(range(_MOST_TRIALS)):
-            last = rehearse(self._target, x, settings, steps, self._begin("rehearsing"))
-            # A step widens a Gaussian by about a quarter of its stiffness.
-            excess, x = last.stiffness / (4 * self._options.bias), last.end
-            measured.wall_contact = last.wall_contact
-            measured.step_too_large = excess > _TOLERATED_EXCESS
-            measured.divergences = last.refused if last.refused > TOLERATED_DIVERGENCES else 0.0
-            halve = last.refused > _AIMED_DIVERGENCES and halvings < _MOST_HALVINGS
-            if (measured.step_too_large or halve) and self._options.sizes_step and trials_left:
-                factor = 1 / excess if measured.step_too_large else 0.5
-                settings, halvings = scaled(settings, factor), halvings + bool(halve)
-                if measured.autocorrelation_time is not None:
-                    measured.autocorrelation_time /= factor
-                continue
-            if not at_length or last.trace is None:
-                break
-            shorter, mixing = mixing, measure_mixing(self._target, last.trace)
-            measured.autocorrelation_time = mixing.autocorrelation_time
-            measured.too_slow_to_measure = math.isnan(mixing.autocorrelation_time)
-            measured.chains_agree = not mixing.disagrees(shorter)
-            if steps >= longest or mixing.is_complete:
-                break
-            steps = min(3 * steps, longest)
-        return settings, last
+    def _after_exploring(self, window: Window) -> Window | None:
+        target, findings, was_flat = self.target, self.findings, self.findings.flat
+        survey, shorter = self._fit(window), self._agreement
+        self._check_loss(window)
+        agreement = self._agreement = compare_chains(survey.draws)
+        time = autocorrelation_time(window.trace)
+        rows = survey.draws.positions[..., 0].numel()
+        self._effective_draws = min(window.moves / time, rows)
+        needed = time * max(_TIMES_NEEDED, _LEAST_ESS / len(window.end))
 
-    def _begin(self, stage: str) -> str:
-        """Show the stage, and return a label that gives its stretch noise of its own."""
-        self._target.progress.set_description_str(f"tune: {stage}", refresh=False)
-        self._stretches += 1
-        return f"stretch {self._stretches}"
+        widening = survey.growth > _FAST_CHANGE
+        self._widenings = self._widenings + 1 if widening.any() else 0
+        unbounded = self._widenings >= _MOST_WIDENINGS
+        findings.flat = target.describe(widening if unbounded else survey.flat_columns())
+        if travelling := target.describe(agreement.is_travelling):
+            findings.unsettled = f"the chains were still travelling in {travelling}"
+        elif survey.change > _STABLE:
+            findings.unsettled = (
+                f"the scale of {target.describe(survey.changed(_STABLE))} had not settled"
+            )
+        else:
+            findings.unsettled = "the chains had not yet mixed"
+        is_moving = bool(travelling) or survey.change > _FAST_CHANGE
+        has_mixed = window.length >= needed and not agreement.is_apart.any()
+        has_mixed |= not self._options.measures_mixing
+        is_settled = shorter is not None and survey.change <= _STABLE and has_mixed
+        if not (findings.flat and (was_flat or unbounded)):
+            findings.flat = findings.flat if is_moving or not self._is_longest else ""
+            if is_moving:
+                return self._explore(survey, 1.25 * window.length)
+            if not (is_settled or self._is_longest):
+                longer = min(max(1.25 * needed, 1.5 * window.length), 4 * window.length)
+                return self._explore(survey, longer if shorter else window.length)
+            findings.flat = ""
+
+        if self._options.measures_mixing:
+            findings.too_slow_to_measure = window.length < _TIMES_NEEDED * time
+            findings.autocorrelation_time = math.nan if findings.too_slow_to_measure else time
+            closing = shorter and agreement.disagreement < _CLOSING * shorter.disagreement
+            apart = agreement.is_apart if closing is None else agreement.is_apart & ~closing
+            findings.apart = (
+                target.describe(apart | agreement.is_stray) if len(window.end) > 1 else ""
+            )
+        self._choose(survey)
+        self._next, findings.unsettled = self._after_rehearsal, "the step had not been tried"
+        return self._watching(self._rule.rehearse(self._setup(), window, True))
+
+    def _after_rehearsal(self, window: Window) -> Window | None:
+        self._check_loss(window)
+        self.findings.wall_contact = window.contacts / window.moves
+        following = self._rule.rehearse(self._setup(), window, False)
+        if following is None:
+            self.findings.unsettled = ""
+            return None
+        return self._watching(following)
+
+    def _fit(self, window: Window, *, by_step: bool = False) -> Survey:
+        self._survey = Survey(window, self._metrics, self._options, by_step=by_step)
+        self._metrics = self._survey.metrics
+        return self._survey
+
+    def _choose(self, survey: Survey) -> None:
+        self.findings.condition_number = survey.condition_number()
+        self._rule.choose(survey, survey.allowed_settings(), self._effective_draws)
+        self._is_chosen = True
+
+    def _check_loss(self, window: Window) -> None:
+        """The loss is judged by the last window alone, as a far start may have strange values."""
+        refusals, findings = self.target.refusals, self.findings
+        is_frequent = refusals.count - self._refusals > TOLERATED_REFUSALS * window.steps + 1
+        findings.refusal = refusals.message if is_frequent else ""
+        findings.infinite_loss |= window.infinite > 0
+        if self._checks_gradient:
+            self._checks_gradient = False
+            wrong = wrong_gradients(self.target, window.end, window.start)
+            findings.wrong_gradient = self.target.describe(wrong)
+
+    def _watching(self, window: Window | None) -> Window:
+        assert window is not None
+        slowest = torch.zeros(1, dtype=torch.int64, device="cpu")
+        if self._agreement is not None:
+            slowest = self._agreement.slowest()
+        window.watched, self._refusals = slowest.to(window.end.device), self.target.refusals.count
+        return window
+
+    def _setup(self) -> Setup:
+        self._windows += 1
+        return Setup(self.target, self._slots, self._stream.at(0).branch(self._windows).stream)

@@ -1,33 +1,37 @@
-"""What the user asks to have tuned, and the values that a warm-up tries."""
+"""What a warm-up may change, and the values that it tries."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
-from torch_srnl.core.tensors import dot
-from torch_srnl.mobility import Preconditioner, PreconditionerLike, as_preconditioner
-from torch_srnl.optim import Sampler
-from torch_srnl.optim.diagonals import Diagonals
-from torch_srnl.optim.parts import Part
+from torch_srnl.kernels import Dynamics, Geometry, Rates
+from torch_srnl.mobility import LowRankPreconditioner, Preconditioner, as_preconditioner
 from torch_srnl.skew import SkewLike
-from torch_srnl.tuning.target import Target
+from torch_srnl.target import Part, Target
+
+Matrix: TypeAlias = Tensor | LowRankPreconditioner
+"""A fitted D: a diagonal or a full matrix in float64 on the CPU, or a diagonal plus low rank."""
 
 
 class TuningOptions(NamedTuple):
     """`tune`'s arguments. ``preconditioner`` is None to keep it, or the fullest form allowed."""
 
-    bias: float
+    bias: float = 0.05
     lr: bool = True
     skew: bool = False
     preconditioner: Literal["full", "diagonal"] | None = "full"
-    transform: bool = False
+    transform: bool = True
+    steps: int = 40
+    dense_limit: int = 256
     measures_mixing: bool = True
-    aim: str = "auto"
+    """False for a caller that goes on until its draws have converged."""
 
     @property
     def sizes_step(self) -> bool:
@@ -37,83 +41,120 @@ class TuningOptions(NamedTuple):
 
 @dataclass(frozen=True)
 class Setting:
-    """One group's dynamics for U; ``step`` is ``lr * temperature``."""
+    """One part's dynamics for the energy ``f / T``, so ``step`` is ``lr * temperature``."""
 
     step: float
-    preconditioner: PreconditionerLike | Diagonals = None
+    preconditioner: Any = None
     skew: SkewLike = 0.0
 
-    def metric(self, part: Part) -> Preconditioner:
-        """D for the vectors of one of the group's parts."""
-        places = part.block.places
-        if places not in self._metrics:
-            self._metrics[places] = as_preconditioner(
-                part.block.preconditioner(self.preconditioner)
-            )
-        return self._metrics[places]
-
     @cached_property
-    def _metrics(self) -> dict[tuple[int, ...], Preconditioner]:
-        return {}
+    def metric(self) -> Preconditioner:
+        return as_preconditioner(self.preconditioner)
+
+    def scaled(self, factor: float) -> Setting:
+        """The same with a longer or a shorter step."""
+        longer = replace(self, step=factor * self.step)
+        if "metric" in vars(self):  # a full one is costly to factorise again
+            vars(longer)["metric"] = self.metric
+        return longer
 
 
-Settings = dict[int, Setting]
-"""By the number of the group."""
+Settings: TypeAlias = Sequence[Setting]
+"""One for each part of a target."""
 
 
-def present_settings(target: Target) -> Settings:
-    """Those that the sampler has."""
-    groups = {part.group: target.sampler.param_groups[part.group] for part in target.parts}
-    return {
-        index: Setting(
-            float(group["lr"]) * group["temperature"],
-            group["preconditioner"],
-            group.get("skew", 0.0),
-        )
-        for index, group in groups.items()
-    }
+class Slot(NamedTuple):
+    """The kernel that is to step one part of a target."""
+
+    dynamics: Dynamics
+    """With the lr, the D and the J that it has before the warm-up."""
+
+    group: int = 0
+    """Parts of one group share a step. Only a group of one vector gets a full D, or a J."""
+
+    backend: str = "auto"
+    may_transform: bool = True
+
+    @property
+    def present(self) -> Setting:
+        mobility = self.dynamics.geometry.mobility
+        return Setting(self.dynamics.heat, mobility.preconditioner, mobility.skew)
+
+    def with_setting(self, part: Part, setting: Setting) -> Dynamics:
+        """The dynamics for the part's present variables, with these settings."""
+        cap, like = self.dynamics.geometry.cap, part.segment.like()
+        geometry = Geometry(like, part.remaining, setting.skew, setting.metric, cap)
+        return replace(self.dynamics, geometry=geometry, rates=Rates(setting.step))
+
+
+def is_whole_group(index: int, parts: Sequence[Part], slots: Sequence[Slot]) -> bool:
+    """Whether the part at this index is its group's only vector."""
+    return parts[index].rows == 1 and sum(each.group == slots[index].group for each in slots) == 1
 
 
 def scaled(settings: Settings, factor: float) -> Settings:
-    """The same with longer or shorter steps."""
-    return {index: replace(each, step=factor * each.step) for index, each in settings.items()}
+    return [setting.scaled(factor) for setting in settings]
 
 
-def at_present_lr(sampler: Sampler, settings: Settings, options: TuningOptions) -> Settings:
-    """The same dynamics at the sampler's lr, with D and a tuned J taking up the step's size."""
-    result = {}
-    for index, setting in settings.items():
-        group = sampler.param_groups[index]
-        step = float(group["lr"]) * group["temperature"]
-        factor: Any = setting.step / step
-        matrix = 1.0 if setting.preconditioner is None else setting.preconditioner
+def settings_of(covariances: Sequence[Matrix], groups: Sequence[int]) -> Settings:
+    """Those whose ``step * D`` are these matrices, and whose J is zero.
+
+    In each group, D's diagonal has a geometric mean of one, so lr has the size of a variance.
+    """
+    logs: dict[int, list[Tensor]] = {group: [] for group in groups}
+    for matrix, group in zip(covariances, groups, strict=True):
+        logs[group].append(diagonal_of(matrix).log())
+    steps = {
+        group: math.exp(sum(float(each.sum()) for each in own) / sum(map(len, own)))
+        for group, own in logs.items()
+    }
+    pairs = zip(covariances, groups, strict=True)
+    return [Setting(steps[group], 1 / steps[group] * matrix) for matrix, group in pairs]
+
+
+def at_present_lr(settings: Settings, slots: Sequence[Slot], options: TuningOptions) -> Settings:
+    """The same dynamics at the kernels' own lr, with D and a fitted J taking up the step's size.
+
+    That is needed only if lr is kept and D is not.
+    """
+    if options.lr or not options.preconditioner:
+        return settings
+    result = []
+    for setting, slot in zip(settings, slots, strict=True):
+        factor: Any = setting.step / slot.present.step
         skew = factor * setting.skew if options.skew else setting.skew
-        result[index] = Setting(step, factor * matrix, skew)
+        result.append(Setting(slot.present.step, factor * setting.preconditioner, skew))
     return result
 
 
-def colour(target: Target, settings: Settings, white: Tensor) -> Tensor:
-    """Vectors with the covariance ``step * D``, from white ones."""
-    return target.join(
-        [step**0.5 * D.colour(v) for step, D, v in _by_part(target, settings, white)]
-    )
+def diagonal_of(matrix: Tensor | Preconditioner, size: int | None = None) -> Tensor:
+    """``size`` is needed unless the matrix is a fitted one."""
+    if isinstance(matrix, Tensor):
+        return matrix if matrix.ndim == 1 else matrix.diagonal()
+    size = size or len(matrix.conditional_variances())
+    like = torch.zeros(1, size, dtype=torch.float64, device="cpu")
+    diagonal, left, right = matrix.terms(like)
+    return diagonal + (left * right).sum(0)
 
 
-def precondition(target: Target, settings: Settings, vectors: Tensor) -> Tensor:
-    """``step * D v``."""
-    return target.join([step * D.apply(v) for step, D, v in _by_part(target, settings, vectors)])
+def whitened_moves(target: Target, settings: Settings, moves: Tensor) -> Tensor:
+    """Displacements ``(..., size)`` in the coordinates where ``step * D`` is the identity."""
+    pieces = [
+        setting.metric.whiten(moves[..., part.columns].reshape(-1, part.size)) / setting.step**0.5
+        for part, setting in zip(target.parts, settings, strict=True)
+    ]
+    return _joined(pieces, moves)
 
 
-def squared_length(target: Target, settings: Settings, vectors: Tensor) -> Tensor:
-    """``v' (step D)^-1 v`` for each chain."""
-    white = target.join(
-        [D.whiten(v) / step**0.5 for step, D, v in _by_part(target, settings, vectors)]
-    )
-    return dot(white, white)
+def whitened_gradients(target: Target, settings: Settings, gradients: Tensor) -> Tensor:
+    """Gradients in the same coordinates."""
+    pieces = []
+    for part, setting in zip(target.parts, settings, strict=True):
+        rows = gradients[..., part.columns].reshape(-1, part.size)
+        pieces.append(setting.metric.whiten_gradients(rows) * setting.step**0.5)
+    return _joined(pieces, gradients)
 
 
-def _by_part(
-    target: Target, settings: Settings, vectors: Tensor
-) -> Iterator[tuple[float, Preconditioner, Tensor]]:
-    for part in target.parts:
-        yield settings[part.group].step, settings[part.group].metric(part), part.take(vectors)
+def _joined(pieces: Sequence[Tensor], like: Tensor) -> Tensor:
+    rows = [piece.reshape(*like.shape[:-1], -1) for piece in pieces]
+    return rows[0] if len(rows) == 1 else torch.cat(rows, -1)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_srnl.optim.parts import Part
-from torch_srnl.tuning.quadratic import complement, eye, plane_normals
-from torch_srnl.tuning.settings import Setting, Settings
-from torch_srnl.tuning.target import Target
+from torch_srnl.core.tensors import dot
+from torch_srnl.skew import as_skew
+from torch_srnl.tuning.linear_chain import LinearChain
+from torch_srnl.tuning.metric import cost_over_diagonal, fit_dense
+from torch_srnl.tuning.settings import Setting, Settings, TuningOptions, is_whole_group
+from torch_srnl.tuning.subspaces import complement, eye, plane_basis, plane_normals
+from torch_srnl.tuning.survey import Survey, within_runs
 
 _BUDGETS = (1.03, 1.1, 1.25, 1.6)
 """The factors by which a skew may shorten the step. Each is tried."""
@@ -22,36 +27,137 @@ _OVER_CRITICAL = 0.7
 _WORTH_COUPLING = 1.1
 """The least ratio of a pair's curvatures."""
 
+_WORTHWHILE = 1.1
+"""The least factor by which a stronger skew must cut the autocorrelation time."""
 
-def skew_candidates(
-    target: Target, settings: Settings, precision: Tensor, active_normals: Tensor
-) -> list[Settings]:
-    """The settings with no J, and then with the fitted J at rising strengths."""
-    parts = [part for part in target.parts if target.is_whole_group(part)]
-    candidates = [settings]
-    for budget in _BUDGETS:
-        turned = {}
-        for part in parts:
-            setting = settings[part.group]
-            skew = _along_the_wall(part, setting, precision, active_normals, budget)
-            if skew.any():
-                turned[part.group] = replace(setting, skew=skew)
-        if turned:
-            candidates.append(settings | turned)
-    return candidates
+_POWER_STEPS = 10
+"""For the norm of a J that is too large to write out."""
 
 
-def _along_the_wall(
-    part: Part, setting: Setting, precision: Tensor, active_normals: Tensor, budget: float
-) -> Tensor:
-    """Pairs of directions that no active face blocks, in coordinates where D is the identity."""
-    root = setting.metric(part).colour(eye(part.size)).mT
-    blocked = torch.cat([active_normals[:, part.columns], plane_normals(part)])
-    free = root @ complement(normalize(blocked @ root, dim=-1))
-    if free.shape[1] < 2:
-        return 0 * root
-    curvature = free.mT @ precision[part.columns, part.columns] @ free
-    return free @ paired_skew(curvature, budget) @ free.mT
+class SkewModel:
+    """Works out what a J does on the Gaussian that a survey has fitted to each small part.
+
+    Args:
+        noise: the variance of the batches' noise over the curvature.
+    """
+
+    def __init__(self, survey: Survey, options: TuningOptions, noise: float) -> None:
+        self._survey, self._options, self._noise = survey, options, noise
+
+    def share_of_step(self, settings: Settings) -> float:
+        """Of the step that these settings could take with no J, at the same bias."""
+        shares = [1.0]
+        for index, setting in enumerate(settings):
+            if as_skew(setting.skew).bound and index in self._precisions:
+                plain, turned = (
+                    self._chain(index, each) for each in (replace(setting, skew=0.0), setting)
+                )
+                shares.append(
+                    turned.largest_step(self._options.bias) / plain.largest_step(self._options.bias)
+                )
+            elif as_skew(setting.skew).bound:
+                shares.append(1 / (1 + self._squared_turning(index, setting)))
+        return min(shares)
+
+    def with_fitted_skews(self, settings: Settings, least_share: float) -> tuple[Settings, float]:
+        """The settings with the J that mixes best at equal bias, and its `share_of_step`.
+
+        A full D leaves nothing for a J to gain. A positive ``least_share`` means that the step is
+        kept as it is, which a J may not make too long.
+        """
+        if self._options.preconditioner == "full" or not self._precisions:
+            return settings, 1.0
+        survey = self._survey
+        cost = max(
+            cost_over_diagonal(survey.parts[index], survey.walls[index].active_faces)
+            for index in self._precisions
+        )
+        longest = min(
+            self._chain(k, settings[k]).largest_step(self._options.bias) for k in self._precisions
+        )
+        best, best_share = settings, 1.0
+        least_time = self._time(settings, longest * (least_share or 1.0)) / max(cost, 1.0)
+        for budget in _BUDGETS:
+            turned = [
+                replace(each, skew=self._paired(index, each, budget))
+                if index in self._precisions
+                else each
+                for index, each in enumerate(settings)
+            ]
+            share = self.share_of_step(turned)
+            time = self._time(turned, longest * (least_share or share))
+            if share >= least_share and _WORTHWHILE * time < least_time:
+                best, best_share, least_time = turned, share, time
+        return best, best_share
+
+    def autocorrelation_time(self, settings: Settings) -> float:
+        """In steps; NaN unless the target is one small part.
+
+        Momentum speeds a coordinate up by the noise's gain, but its square waits for friction.
+        """
+        if len(settings) > 1 or not self._precisions:
+            return math.nan
+        time, gain = self._time(settings, 1.0), self._survey.setup.slots[0].dynamics.noise_gain
+        return max(time / gain, (time / gain + gain) / 2)
+
+    @cached_property
+    def _precisions(self) -> dict[int, Tensor]:
+        """By the index of the part, along the columns of its `plane_basis`."""
+        survey, found = self._survey, {}
+        slots, settings = survey.setup.slots, survey.allowed_settings()
+        gains = [slot.dynamics.wall_gain(self._options.bias) for slot in slots]
+        x, gradients = map(within_runs, (survey.draws.positions, survey.felt_by(settings, gains)))
+        for index, part in enumerate(survey.parts):
+            if part.size <= self._options.dense_limit and is_whole_group(
+                index, survey.parts, slots
+            ):
+                samples = x[..., part.columns], gradients[..., part.columns]
+                covariance, basis = (
+                    fit_dense(part, *samples, survey.metrics[index].best),
+                    plane_basis(part),
+                )
+                found[index] = torch.linalg.inv(basis.mT @ covariance @ basis)
+        return found
+
+    def _chain(self, index: int, setting: Setting) -> LinearChain:
+        part, precision = self._survey.parts[index], self._precisions[index]
+        skew, axes, basis = as_skew(setting.skew), eye(part.size), plane_basis(part)
+        point = self._point(index)
+        turning = skew.matrix(axes) if skew.constant else skew.at(point).matrix(point)[0]
+        mobility = setting.step * basis.mT @ (setting.metric.apply(axes) + turning) @ basis
+        return LinearChain(precision, mobility, self._noise * precision)
+
+    def _time(self, settings: Settings, factor: float) -> float:
+        return max(
+            self._chain(k, settings[k]).autocorrelation_time(factor) for k in self._precisions
+        )
+
+    def _paired(self, index: int, setting: Setting, budget: float) -> Tensor | float:
+        """Pairs of directions that no active face blocks, in coordinates where D is the identity."""
+        part = self._survey.parts[index]
+        root = setting.metric.colour(eye(part.size)).mT
+        blocked = torch.cat([self._survey.walls[index].active_normals(), plane_normals(part)])
+        free = root @ complement(normalize(blocked @ root, dim=-1))
+        if free.shape[1] < 2:
+            return 0.0
+        within = plane_basis(part).mT @ free
+        skew = free @ paired_skew(within.mT @ self._precisions[index] @ within, budget) @ free.mT
+        return (skew - skew.mT) / 2 if skew.any() else 0.0
+
+    def _squared_turning(self, index: int, setting: Setting) -> float:
+        """The squared norm of J where D is the identity, by the power method."""
+        point, metric = self._point(index), setting.metric
+        skew = as_skew(setting.skew)
+        skew = skew if skew.constant else skew.at(point)
+        vector = torch.arange(point.numel(), dtype=point.dtype, device="cpu").square().cos()[None]
+        for _ in range(_POWER_STEPS):
+            vector = metric.whiten(skew.apply(metric.solve(metric.colour(normalize(vector)))))
+        return float(dot(vector, vector))
+
+    def _point(self, index: int) -> Tensor:
+        """One vector of the part, at which a J that depends on the state is taken."""
+        part = self._survey.parts[index]
+        return self._survey.draws.positions[1, :1, -1, part.columns][:, : part.size]
 
 
 def paired_skew(precision: Tensor, budget: float) -> Tensor:

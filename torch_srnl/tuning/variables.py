@@ -7,17 +7,18 @@ A few gradients near each wall find a. It is 1 at an ordinary wall, where reflec
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64, narrowed
-from torch_srnl.optim.parts import Part
+from torch_srnl.target import Part, Target
+from torch_srnl.target.checks import on_one_batch
 from torch_srnl.transforms import LOGARITHM
-from torch_srnl.tuning.target import Target
 
 _SHARES_OF_DEPTH = (1e-2, 1e-3, 1e-4)
-"""Where the force is taken. The last is only for targets so large that chance would mislead."""
+"""Where the force is taken. With only two, chance would mislead among many coordinates."""
 
 _SINGULAR = 0.01
 """The least ``|a - 1|`` that counts."""
@@ -25,66 +26,79 @@ _SINGULAR = 0.01
 _PERSISTS = 0.5
 """Of ``a - 1``, from one depth to the next. What an ordinary force adds to it falls to a tenth."""
 
-_MOST_CALLS, _MOST_CALLS_IF_LARGE = 16, 4
+_MOST_CALLS = 8
 """For each depth. Walls beyond this many for each chain are probed several at once."""
 
-_NEEDS_KNEE, _LEAST_EXPONENT = 1.2, 0.02
-"""Below the first of these, a makes the logarithm's law lopsided enough to gain from a knee."""
+_NEEDS_KNEE = 1.2
+"""Below this, a makes the logarithm's law lopsided enough to gain from a knee."""
+
+_LEAST_EXPONENT = 0.02
+"""A smaller a is that of an improper law, or of a poor measurement."""
 
 _SEARCH_STEPS = (4.0, 4.0, 2.0, 1.0, 0.5, 0.25)
 """The longest that each step of the search for a knee may be, in its logarithm."""
 
-_FARTHER, _STEEP = 10.0, 5.0
-"""A tail is steep if, so many times farther out than the knee, the force has risen this much."""
+_FARTHER = 10.0
+"""A tail is judged so many times farther out than the knee. It is steep if the force has risen by
+half of that factor."""
 
 
-class WallProbe:
-    """Chooses the target's change of variables. A coordinate that has one keeps it."""
+def choose_variables(
+    target: Target, u: Tensor, eligible: Sequence[bool], *, in_the_bulk: bool
+) -> Target:
+    """The target in variables that suit its walls, or the very same if it has them already.
+
+    A coordinate that has been changed stays so. Knees are fitted only in the bulk.
+
+    Args:
+        eligible: for each part, whether its variables may be changed.
+    """
+
+    def with_knees(knees: Tensor) -> Target:
+        pairs = zip(target.parts, eligible, strict=True)
+        return target.with_parts(
+            [p.with_knees(knees[p.columns]) if free else p for p, free in pairs]
+        )
+
+    before = _knees(target)
+    in_logs = with_knees(torch.full_like(before, LOGARITHM))
+    probe, candidates = _Probe(in_logs), _knees(in_logs) != 0
+    logs, two_sided = in_logs.position(target.points(u)), _per_column(in_logs, _two_sided)
+    near = probe.exponents(logs, candidates, two_sided, -1)
+    far = probe.exponents(logs, two_sided, two_sided, 1)
+    knees = before.masked_fill(((near != 1) | (far != 1)) & (before == 0), LOGARITHM)
+    if in_the_bulk and knees.any():
+        fitted = probe.fit_knees(logs, near, far, two_sided)
+        # A choice for one coordinate of a Simplex or of Ordered extends to all of them.
+        knees = fitted.where((_knees(with_knees(knees)) != 0) & (fitted != 0), knees)
+    changed = with_knees(knees)
+    return target if torch.equal(_knees(changed), before) else changed
+
+
+class _Probe:
+    """Takes gradients near the walls of a target that is in logarithms wherever it can be."""
 
     def __init__(self, target: Target) -> None:
-        self._target, self._large = target, target.large
-        self._fitted = False
+        self._target = target
 
-    def update(self, u: Tensor, *, in_the_bulk: bool) -> Tensor | None:
-        """Probe the walls about some points. If the variables change, return the points in them."""
-        target = self._target
-        before, x = self._knees(), target.to_parameters(u)
-        target.change_variables(torch.full_like(before, LOGARITHM))
-        candidates, two_sided = self._knees() != 0, target.per_column(_two_sided)
-        logs = target.from_parameters(x)
-        near = self._exponents(logs, candidates, two_sided, -1)
-        far = self._exponents(logs, two_sided, two_sided, 1)
-        singular = (near != 1) | (far != 1)
-        knees = before.masked_fill(singular & (before == 0), LOGARITHM)
-        if in_the_bulk and knees.any() and not self._fitted:
-            fitted, self._fitted = self._fit_knees(logs, near, far, two_sided), True
-            target.change_variables(knees)  # which extends a choice to the whole of its factor
-            knees = fitted.where((self._knees() != 0) & (fitted != 0), knees)
-        target.change_variables(knees)
-        return None if torch.equal(self._knees(), before) else target.from_parameters(x)
-
-    def _knees(self) -> Tensor:
-        return self._target.per_column(lambda part: part.knees)
-
-    def _exponents(self, u: Tensor, chosen: Tensor, two_sided: Tensor, side: int) -> Tensor:
+    def exponents(self, u: Tensor, chosen: Tensor, two_sided: Tensor, side: int) -> Tensor:
         """a at the chosen coordinates' walls on one side; infinite where the loss fails there."""
         exponents = torch.ones_like(chosen, dtype=torch.float64)
         if not chosen.any():
             return exponents
         start = torch.where(two_sided.to(u.device), side * (side * u).clamp_min(0), u)
-        shares = _SHARES_OF_DEPTH[: 3 if self._large else 2]
-        depths = [start - side * math.log(share) for share in shares]
+        depths = [start - side * math.log(share) for share in _SHARES_OF_DEPTH]
         excess = side * self._forces(u, chosen, depths) - 1
         persists = (excess[1:].abs() > _PERSISTS * excess[:-1].abs()).all(0)
         limit = excess[-1] + (excess[-1] - excess[-2]) / 9  # without the ordinary force's part
         exponents += limit.where(chosen & persists & (limit.abs() > _SINGULAR), 0.0)
         return exponents.where(~chosen | excess.isfinite().all(0), math.inf)
 
-    def _fit_knees(self, u: Tensor, near: Tensor, far: Tensor, two_sided: Tensor) -> Tensor:
+    def fit_knees(self, u: Tensor, near: Tensor, far: Tensor, two_sided: Tensor) -> Tensor:
         """Where the force, from -a at the wall, has risen by ``(1 + a) / 2``; zero for no knee."""
         side = torch.where(two_sided & (far < near), -1.0, 1.0).double()
         exponent = near.where(side > 0, far).clamp_min(_LEAST_EXPONENT)
-        unshared = self._target.per_column(lambda part: (part.knees != 0) & (part.rows == 1))
+        unshared = _per_column(self._target, lambda part: (part.knees != 0) & (part.rows == 1))
         chosen = unshared & (exponent < _NEEDS_KNEE)
         if not chosen.any():
             return torch.zeros_like(exponent)
@@ -96,7 +110,7 @@ class WallProbe:
         log_knee = (side * host_float64(u)).amax(0)
         for longest in _SEARCH_STEPS:  # one is enough for a Gamma law
             log_knee = log_knee - rise(log_knee).clamp_min(0).log().clamp(-longest, longest)
-        steep = rise(log_knee + math.log(_FARTHER)) > _STEEP
+        steep = rise(log_knee + math.log(_FARTHER)) > _FARTHER / 2
         return torch.where(chosen & steep, side * log_knee.exp(), 0.0)
 
     def _forces(self, u: Tensor, chosen: Tensor, values: list[Tensor]) -> Tensor:
@@ -104,16 +118,25 @@ class WallProbe:
 
         Each chain of each call is a slot for one coordinate. Spare slots repeat, for a median.
         """
-        count, most = int(chosen.sum()), _MOST_CALLS_IF_LARGE if self._large else _MOST_CALLS
-        calls = min(math.ceil(count / len(u)), most)
+        count = int(chosen.sum())
+        calls = min(math.ceil(count / len(u)), _MOST_CALLS)
         slots = torch.arange(calls * len(u), device="cpu").view(calls, -1, 1)
         period = min(count, slots.numel())
         moved = (chosen & (chosen.cumsum(0) % period == slots % period)).to(u.device)
         found = []
         for flags in moved:
-            forces = self._target.forces_on_one_batch([each.where(flags, u) for each in values])
+            points = on_one_batch(self._target, [each.where(flags, u) for each in values])
+            forces = torch.stack([self._target(point).gradient for point in points])
             found.append(forces.nan_to_num(math.inf, math.inf, -math.inf).where(flags, math.nan))
         return host_float64(torch.cat(found, 1)).nanmedian(1).values
+
+
+def _per_column(target: Target, values: Callable[[Part], Tensor]) -> Tensor:
+    return torch.cat([values(part).repeat(part.rows) for part in target.parts])
+
+
+def _knees(target: Target) -> Tensor:
+    return _per_column(target, lambda part: part.knees)
 
 
 def _two_sided(part: Part) -> Tensor:

@@ -1,69 +1,95 @@
-"""How a set's wall changes the precision that the metric is fitted to."""
+"""A set's wall as a force, so that a law is narrow for one reason only: its gradient.
+
+A face at a mean depth m confines the chains about as the barrier ``-log(depth)`` would. Expanded to
+second order about m, that has the precision ``1 / m^2`` across the face, which is exact for an
+exponential law. It is linear for a flat face, and so adds no sampling error to a fit.
+"""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_srnl.tuning.metric import fit_metric
-from torch_srnl.tuning.quadratic import Quadratic
-from torch_srnl.tuning.settings import scaled
-from torch_srnl.tuning.surrogate import Surrogate
+from torch_srnl.core.tensors import positive
+from torch_srnl.mobility import Mobility, Preconditioner
+from torch_srnl.target import Part
 
-_OPENING, _WIDENING, _CLOSING = (0.1, 20), (0.2, 30), ((0.15, 40), (0.05, 160))
-"""Rounds, as the step times the curvature and the number of steps. The last is the reference."""
-
-_MOST_WIDENINGS, _STILL_GROWING = 20, 3.0
-"""In a long thin set, each round finds the variance along it about ten times larger."""
-
-_MOST_SLOWNESS = 8
-"""Groups that the target couples mix more slowly, and get up to this many times the steps."""
-
-_RIDGE = 1e-6
+_PRESSED = 0.5
+"""A face with this `Wall.contact` or more is active. A half-normal law has 0.7."""
 
 
-class _Fit(NamedTuple):
-    precision: Tensor
-    draws: Tensor
-    growth: float
+class Wall:
+    """One part's wall, as some draws ``(..., rows * size)`` and their gradients have met it.
 
-
-def confined(model: Quadratic, surrogate: Surrogate) -> tuple[Tensor, Tensor]:
-    """The precision that the walls leave, from draws of the surrogate, and those draws."""
-
-    def refit(precision: Tensor, stiffness: float, steps: int, faithful: bool) -> _Fit:
-        settings = fit_metric(model.target, precision)
-        chain = model.chain(precision, settings)
-        step = stiffness * chain.stable / 2
-        slowness = min(max(chain.autocorrelation_time(step) * stiffness / 2, 1), _MOST_SLOWNESS)
-        draws = surrogate.sample(scaled(settings, step), round(steps * slowness), faithful=faithful)
-        covariance = torch.atleast_2d(draws.flatten(0, 1).mT.cov())
-        growth = float(torch.linalg.eigvals(covariance @ precision).real.max())
-        return _Fit(model.invert(covariance + _RIDGE * model.invert(precision)), draws, growth)
-
-    fit = refit(model.precision, *_OPENING, faithful=False)
-    for _ in range(_MOST_WIDENINGS):
-        fit = refit(fit.precision, *_WIDENING, faithful=False)
-        if fit.growth < _STILL_GROWING:
-            break
-    # Bounces are cheaper than returns in some sets, but are safe only once D has adapted.
-    for stiffness, steps in _CLOSING:
-        fit = refit(fit.precision, stiffness, steps, faithful=model.target.bounces)
-    return fit.precision, fit.draws
-
-
-def released(model: Quadratic, precision: Tensor, active_normals: Tensor, most: float) -> Tensor:
-    """The precision without the narrowness across active faces, which the bridge takes at any step.
-
-    The variance across each face grows by up to ``most`` times itself.
+    Attributes:
+        contact: for each face, how much of the law's narrowness across it is its own doing. It is
+            1 under an exponential law, and falls as a normal density does with its distance in sds.
     """
 
-    def across(matrix: Tensor) -> Tensor:
-        return (active_normals @ matrix * active_normals).sum(-1)
+    def __init__(self, part: Part, positions: Tensor, gradients: Tensor) -> None:
+        self._part, self._shape, region = part, positions.shape, part.remaining
+        self._x = x = positions.reshape(-1, part.size)
+        self._offset = self._weights = self.contact = x.new_zeros(0)
+        if region is None or not region.face_count(part.size):
+            return
+        if not region.has_depth:
+            self._offset = _by_steins_identity(positions, gradients)
+            return
+        depth = region.depth(x).clamp_min(0).view(-1, part.rows, region.face_count(part.size))
+        mean = positive(depth.mean(0)).clamp_min(torch.finfo(torch.float32).tiny)
+        relative = depth / mean - 1
+        variation = relative.square().mean(0).clamp_max(1)
+        # Faces that are alike would add up, yet together they can confine no more than every axis.
+        share = (part.size / positive(variation.sum(-1, keepdim=True))).clamp_max(1)
+        self.contact = share * ((1 - 1 / variation) / 2).exp()
+        self._pressure = share / mean
+        self._weights = relative
 
-    covariance = model.invert(precision)
-    widest = torch.linalg.eigvalsh(covariance)[-1]
-    widths = (1 / across(model.hessian)).clamp_max(widest).minimum(most * across(covariance))
-    return model.invert(covariance + active_normals.mT * widths @ active_normals)
+    @property
+    def active_faces(self) -> float:
+        """About how many faces one vector meets."""
+        return float(self.contact.sum()) / self._part.rows
+
+    def force(self, gain: float = 1.0, spared: Tensor | None = None) -> Tensor | float:
+        """What to add to each gradient.
+
+        Args:
+            gain: the `Dynamics.wall_gain`, by which a face in contact counts as stiffer.
+            spared: flags for the faces that count only by their bend.
+        """
+        region = self._part.remaining
+        if region is None or not self._weights.numel():
+            return gain**0.5 * self._offset if self._offset.numel() else 0.0
+        across = (1 + (gain - 1) * self.contact).sqrt()
+        if spared is not None:
+            across = across.masked_fill(spared, 0.0)
+        weights = self._pressure * (across * self._weights - 1)
+        return region.normal_sum(self._x, weights.flatten(0, 1)).nan_to_num(0.0).view(self._shape)
+
+    def stiffest(self, preconditioner: Preconditioner) -> Tensor | None:
+        """A flag on each vector's nearest face, measured in the noise that this D gives."""
+        part, region = self._part, self._part.remaining
+        if region is None or not self._weights.numel():
+            return None
+        x = self._x[-part.rows :]
+        variances = region.normal_variance(
+            x, Mobility(None, preconditioner, part.plane).covariance(x)
+        )
+        nearest = (self._pressure.square() * variances).argmax(-1, keepdim=True)
+        return torch.zeros_like(self.contact, dtype=torch.bool).scatter_(-1, nearest, True)
+
+    def active_normals(self) -> Tensor:
+        """A row for each active face of a part that is one vector."""
+        region, faces = self._part.remaining, (self.contact > _PRESSED).flatten().nonzero()
+        if region is None or not len(faces):
+            return self._x[:0]
+        chosen = self._x.new_zeros(len(faces), self.contact.numel()).scatter_(1, faces, 1.0)
+        return region.normal_sum(self._x.mean(0).repeat(len(faces), 1), chosen)
+
+
+def _by_steins_identity(positions: Tensor, gradients: Tensor) -> Tensor:
+    """For a set with no faces to ask. Without a wall, ``Cov(x, gradient)`` is 1 in each coordinate."""
+    axes = tuple(range(positions.ndim - 1))
+    offsets = positions - positions.mean(axes)
+    shortfall = (1 - (offsets * gradients).mean(axes)).clamp(0, 1)
+    return offsets * (shortfall / offsets.square().mean(axes)).nan_to_num(0.0, 0.0)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 import torch
 from torch import Tensor, nn
 
-from torch_srnl.tuning.target import UNDEFINED
+from torch_srnl.target import REFUSALS
 
 
 def has_hidden_layers(evaluate: Callable[[], object], sampled: Collection[Tensor]) -> bool:
@@ -25,7 +25,7 @@ def has_hidden_layers(evaluate: Callable[[], object], sampled: Collection[Tensor
             torch._foreach_zero_(weights)
         evaluate()
         return not all(map(_has_gradient, weights))
-    except UNDEFINED:
+    except REFUSALS:
         return False
     finally:
         with torch.no_grad():

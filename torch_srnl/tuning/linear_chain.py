@@ -7,8 +7,11 @@ import math
 import torch
 from torch import Tensor
 
-_SHORTEST_STEP, _RESOLUTION = 1e-12, 1.01
-"""The search for a step starts at this share of the stable one, and ends within this factor."""
+_SHORTEST_STEP = 1e-12
+"""The search for a step starts at this share of the stable one."""
+
+_RESOLUTION = 1.01
+"""It ends within this factor."""
 
 
 class LinearChain:

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.core.types import LossClosure
-from torch_srnl.optim import ReflectedHMC, mark_tuned
-from torch_srnl.optim.hmc import last_statistics
+from torch_srnl.optim import Sampler, last_statistics, mark_tuned
 from torch_srnl.tuning.report import TuningReport
 
 _STEPS, _ACCEPTANCE, _GAIN = 24, 0.8, 2.0
@@ -18,9 +17,7 @@ _MISFIT = 8.0
 """A step that has to shrink by this factor shows that the metric does not carry over."""
 
 
-def refit_step(
-    sampler: ReflectedHMC, closure: LossClosure, report: TuningReport
-) -> TuningReport | None:
+def refit_step(sampler: Sampler, closure: LossClosure, report: TuningReport) -> TuningReport | None:
     """Let one group's lr follow the acceptance, and keep the trajectories' duration.
 
     Returns:

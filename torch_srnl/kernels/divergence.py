@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_srnl.core.tensors import Constant, on_host
 
-_SLACK = 10.0
+SLACK = 10.0
 """A sound step's energy is about a tenth of the dimension. Divergence needs the dimension itself,
 and this much more."""
 
@@ -44,8 +44,8 @@ class DivergenceTest:
 
     def __init__(self, size: int | Tensor) -> None:
         """Vectors of several sizes, ``(B, 1)``, have their energies scaled to the smallest's."""
-        self._floor, self._unseen = _SLACK + (size if isinstance(size, int) else int(size.min())), 0
-        self._factors = None if isinstance(size, int) else Constant(self._floor / (_SLACK + size))
+        self._floor, self._unseen = SLACK + (size if isinstance(size, int) else int(size.min())), 0
+        self._factors = None if isinstance(size, int) else Constant(self._floor / (SLACK + size))
         self._log_usual: Tensor | None = None
         self.was_wild = False
 

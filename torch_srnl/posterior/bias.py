@@ -18,18 +18,11 @@ from torch_srnl.core.messages import warn
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.precision import host_float64
 from torch_srnl.core.types import LossClosure
-from torch_srnl.kernels import Kernel, State, transformed
+from torch_srnl.kernels import Kernel, Langevin, State, transformed
+from torch_srnl.kernels.divergence import DivergenceTest, are_too_many
 from torch_srnl.noise import BEFORE_THE_START, StepNoise
-from torch_srnl.optim import (
-    Binding,
-    ReflectedHMC,
-    Sampler,
-    as_sampler,
-    bindings_of,
-    sampled_parameters,
-)
+from torch_srnl.optim import Binding, Sampler, as_sampler, bindings_of, is_exact, sampled_parameters
 from torch_srnl.optim.closure import Closure
-from torch_srnl.optim.divergence import DivergenceTest, are_too_many
 from torch_srnl.optim.processes import whole
 from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise
 
@@ -73,7 +66,7 @@ def check_bias(
     import pandas as pd
 
     sampler = as_sampler(sampler)
-    if isinstance(sampler, ReflectedHMC):
+    if is_exact(sampler):
         raise ValueError("ReflectedHMC has no bias to check; see its divergences, and summary()")
     checks.integer("steps", steps, at_least=_FEWEST_STEPS)
     chain_axes = sampler.defaults["chains"] is not None
@@ -139,6 +132,7 @@ class _BlockRun:
         self._binding, self._divisor = binding, divisor
         self._start, rates = binding.block.read(), binding.dynamics.rates
         dynamics = replace(binding.dynamics, rates=rates._replace(lr=rates.lr / divisor))
+        assert isinstance(dynamics, Langevin)
         kernel = transformed(dynamics, binding.variables)
         count, size = self._start.shape
         packing = Packing(count, [size], self._start.dtype, self._start.device)

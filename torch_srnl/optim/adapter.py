@@ -1,0 +1,103 @@
+"""A sampler's parameters and a closure, seen as a `Target`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_srnl.core.precision import host_float64
+from torch_srnl.core.tensors import holds_data
+from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.options import read_rates
+from torch_srnl.optim.processes import whole, world
+from torch_srnl.target import Part, Segment, Target, Term
+
+
+def parts_of(bindings: Sequence[Binding]) -> list[Part]:
+    """A part for each binding, side by side."""
+    parts: list[Part] = []
+    for binding in bindings:
+        block, like = binding.block, binding.block.like
+        if block.sharded and binding.dynamics.is_exact:
+            raise ValueError("ReflectedHMC does not take sharded parameters; use an unsharded copy")
+        start, rows = parts[-1].columns.stop if parts else 0, block.count // block.chains
+        part = Part(
+            widths=dict(zip(block.names, block.packing.widths, strict=True)),
+            segment=Segment(start, rows, like.shape[-1], like.dtype, like.device),
+            region=binding.region,
+            weights=read_rates(binding.group).weights,
+            variables=binding.variables,
+            storage=block.coarsest_dtype,
+        )
+        parts.append(part)
+    if not parts:
+        raise ValueError("the closure gave none of the sampler's parameters a gradient")
+    return parts
+
+
+def position_of(bindings: Sequence[Binding], target: Target, values: Sequence[Tensor]) -> Tensor:
+    """The stepped variables at these values. Stored ones are kept, as they have more digits."""
+    pieces = []
+    for binding, part, x in zip(bindings, target.parts, values, strict=True):
+        block = binding.block
+        if part.variables is not None:
+            x = part.variables.follow(block.packing.join(block.stored("unconstrained")), x)
+        pieces.append(x)
+    return target.join(pieces)
+
+
+def store_position(bindings: Sequence[Binding], parts: Sequence[Part], position: Tensor) -> None:
+    """Keep the variables of the parts that have their own, for `position_of` and for steps."""
+    for binding, part in zip(bindings, parts, strict=True):
+        if part.variables is not None:
+            binding.block.packing.write(binding.block.stored("unconstrained"), part.take(position))
+
+
+class ClosureLikelihood:
+    """Writes points to the parameters, calls the closure, and reads its loss and gradients."""
+
+    def __init__(self, bindings: Sequence[Binding], closure: Callable[[], object]) -> None:
+        self._blocks, self._closure = [binding.block for binding in bindings], closure
+        self._group, self._needs_losses = bindings[0].group, bindings[0].dynamics.is_exact
+
+    def __call__(self, points: Sequence[Tensor]) -> Term:
+        for block, x in zip(self._blocks, points, strict=True):
+            block.assign(x)
+        return self.read(self._closure())
+
+    def read(self, loss: object) -> Term:
+        """From what the closure has just returned, and the gradients that it has left."""
+        gradients = [block.packing.join(block.gradients()).detach() for block in self._blocks]
+        return Term(gradients, self._value(loss))
+
+    def _value(self, loss: object) -> Tensor | None:
+        chains = self._blocks[0].chains
+        if isinstance(loss, float):
+            loss = torch.tensor(loss, dtype=torch.float64, device="cpu")
+        if self._needs_losses:
+            self._require_each_chains(loss)
+        if not isinstance(loss, Tensor) or not holds_data(loss):
+            return None
+        value = whole(loss.detach()).reshape(-1, 1)
+        if len(value) != chains:
+            value = value.sum(0, keepdim=True)
+        if self._group["processes"] == "replicated" and world()[1] > 1:
+            value = value.to(self._blocks[0].like.device) / world()[1]
+            dist.all_reduce(value)  # as DDP averages the gradients
+        return host_float64(value)
+
+    def _require_each_chains(self, loss: object) -> None:
+        chains = self._group["chains"]
+        if not isinstance(loss, Tensor):
+            kind = type(loss).__name__
+            raise TypeError(f"ReflectedHMC's closure must return the loss, got {kind}")
+        if loss.numel() != (chains or 1):
+            wanted = "one loss" if chains is None else f"each chain's loss, shaped ({chains},)"
+            raise ValueError(
+                "ReflectedHMC tests each chain by its own loss, so the closure must return "
+                f"{wanted}, but it returned shape {tuple(loss.shape)}. Call backward() on the sum, "
+                "and return the losses themselves"
+            )

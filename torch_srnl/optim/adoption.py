@@ -1,0 +1,168 @@
+"""Between a sampler's groups and a warm-up's settings: what is kept, written and reported."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints import Capability, Ordered
+from torch_srnl.mobility import LowRankPreconditioner
+from torch_srnl.optim.access import mark_tuned, possible_bindings, redraw_velocities
+from torch_srnl.optim.adapter import store_position
+from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.diagonals import Diagonals
+from torch_srnl.optim.knees import Knees
+from torch_srnl.optim.sampler import Sampler
+from torch_srnl.skew import BlockSkew, SkewLike, as_skew
+from torch_srnl.target import Target
+from torch_srnl.tuning import Findings, Settings, Slot, TuningOptions, TuningReport
+from torch_srnl.tuning.settings import at_present_lr
+
+
+def slots_of(bindings: Sequence[Binding]) -> list[Slot]:
+    """A rule at the wall that the user chose stays in force, and so does Triton's step."""
+    slots = []
+    for binding in bindings:
+        backend, rule = binding.group.get("backend", "auto"), binding.group.get("boundary")
+        may_transform = backend != "triton" and rule not in ("project", "mirror")
+        # Triton does not take every D that a warm-up tries.
+        slots.append(
+            Slot(binding.dynamics, binding.index, backend.replace("triton", "auto"), may_transform)
+        )
+    return slots
+
+
+def adopt_variables(bindings: Sequence[Binding], target: Target, position: Tensor) -> None:
+    """Move the parameters to a position, and give their groups the target's variables."""
+    knees: dict[int, list[Tensor | None]] = {}
+    changed = {}
+    for binding, part, x in zip(bindings, target.parts, target.points(position), strict=True):
+        block, group = binding.block, binding.group
+        block.assign(x)
+        values = knees.setdefault(binding.index, [None] * len(group["params"]))
+        for place, own in zip(block.places, part.knees.split(block.packing.widths), strict=True):
+            values[place] = own if own.any() else None
+        present = 0 * part.knees.isinf() if binding.variables is None else binding.variables.knees
+        if not torch.equal(part.knees, present.double()):
+            changed[binding.index] = group
+    store_position(bindings, target.parts, position)
+    for index, group in changed.items():
+        group["transform"] = Knees(knees[index])
+
+
+def write_settings(bindings: Sequence[Binding], settings: Settings, options: TuningOptions) -> None:
+    """Set each group's lr, D and J, as far as the options allow."""
+    settings = at_present_lr(settings, slots_of(bindings), options)
+    for index in dict.fromkeys(binding.index for binding in bindings):
+        own = [
+            (b, setting) for b, setting in zip(bindings, settings, strict=True) if b.index == index
+        ]
+        group, first = own[0][0].group, own[0][1]
+        if options.lr and isinstance(group["lr"], Tensor):
+            group["lr"].fill_(first.step / group["temperature"])
+        elif options.lr:
+            group["lr"] = first.step / group["temperature"]
+        if options.skew:
+            group["skew"] = first.skew
+        if options.preconditioner:
+            group["preconditioner"] = _of_group([(b, setting.preconditioner) for b, setting in own])
+
+
+def adopt(
+    sampler: Sampler,
+    bindings: Sequence[Binding],
+    settings: Settings,
+    options: TuningOptions,
+    leapfrog_steps: float | None,
+) -> None:
+    """Give the sampler its final settings."""
+    write_settings(bindings, settings, options)
+    for group in sampler.param_groups if leapfrog_steps else ():
+        group["leapfrog_steps"] = leapfrog_steps
+    redraw_velocities(sampler)
+    mark_tuned(sampler)
+
+
+def _of_group(matrices: Sequence[tuple[Binding, Any]]) -> Any:
+    """A group's ``preconditioner``, from the D of each of its blocks."""
+    binding, matrix = matrices[0]
+    count = len(binding.group["params"])
+    if len(binding.block.params) == count or not isinstance(matrix, Tensor) or matrix.ndim > 1:
+        return matrix
+    values: list[Tensor | float] = [1.0] * count
+    for binding, diagonal in matrices:
+        slices = diagonal.split(binding.block.whole_widths)
+        for place, own in zip(binding.block.places, slices, strict=True):
+            values[place] = own
+    return Diagonals(values)
+
+
+def report_of(
+    sampler: Sampler,
+    bindings: Sequence[Binding],
+    findings: Findings,
+    bias: float,
+    gradients: int,
+    on_average: bool,
+) -> TuningReport:
+    """The report on a sampler that has taken up its new settings."""
+    groups, notes = sampler.param_groups, [*findings.faults(), *findings.notes()]
+    vectors = sum(binding.block.count // binding.block.chains for binding in bindings)
+    if not on_average and vectors > len({binding.index for binding in bindings}):
+        notes.append("groups with several vectors get a diagonal D, and no J")
+    tuned = () if on_average else possible_bindings(sampler)
+    return TuningReport(
+        lr=tuple(float(group["lr"]) for group in groups),
+        skew=tuple(_describe_skew(group.get("skew")) for group in groups),
+        preconditioner=tuple(_describe_preconditioner(group["preconditioner"]) for group in groups),
+        bias=0.0 if sampler._is_exact else bias,
+        gradients=gradients,
+        hessian_products=0,
+        condition_number=findings.condition_number,
+        gradient_noise=findings.gradient_noise,
+        wall_contact=findings.wall_contact,
+        autocorrelation_time=findings.autocorrelation_time,
+        notes=tuple(notes),
+        treatments=tuple(line for binding in tuned for line in _treatments(binding)),
+        leapfrog_steps=groups[0].get("leapfrog_steps"),
+        acceptance_rate=findings.acceptance_rate,
+        aim="average" if on_average else "worst",
+    )
+
+
+def _treatments(binding: Binding) -> Iterator[str]:
+    rule, region = binding.group.get("boundary", "auto"), binding.geometry.region
+    for name, constraint, columns in binding.block.sets():
+        treatment = "reflection" if rule in ("auto", "bridge") else f"the {rule} rule"
+        if binding.dynamics.bounces and region and Capability.RAY_EXIT not in region.capabilities:
+            treatment = "rejection"
+        if (
+            binding.variables is not None
+            and (changed := binding.variables.knees[columns] != 0).any()
+        ):
+            some = f" for {int(changed.sum())} of {len(changed)} coordinates"
+            ordered = isinstance(getattr(constraint, "constraint", constraint), Ordered)
+            treatment = "change of variables" + ("" if ordered or changed.all() else some)
+        yield f"{name}, in {constraint}: {treatment}"
+
+
+def _describe_skew(value: SkewLike) -> str:
+    bound = as_skew(value).bound
+    if isinstance(value, Tensor):
+        return f"dense, of norm {bound:.3g}"
+    if isinstance(value, BlockSkew):
+        return "2x2 blocks"
+    return str(value) if bound else "none"
+
+
+def _describe_preconditioner(value: Any) -> str:
+    if isinstance(value, Diagonals):
+        return "diagonal"
+    if isinstance(value, LowRankPreconditioner):
+        return f"diagonal plus rank {value.rank}"
+    if isinstance(value, Tensor):
+        return "dense" if value.ndim == 2 else "diagonal"
+    return "none" if value is None else f"{value:.3g}"

@@ -1,0 +1,261 @@
+"""`tune`: checks its arguments, runs the warm-up, and writes the result into the sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import torch
+from torch.optim import Optimizer
+
+from torch_srnl.constraints.interior import leave_wall
+from torch_srnl.core import checks
+from torch_srnl.core.messages import warn
+from torch_srnl.core.types import LossClosure
+from torch_srnl.noise import Stream
+from torch_srnl.optim.access import as_sampler, bindings_of, possible_bindings
+from torch_srnl.optim.adapter import ClosureLikelihood, parts_of, position_of
+from torch_srnl.optim.adoption import adopt, adopt_variables, report_of, slots_of
+from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.budget import BudgetSpentError, CountedClosure, default_gradients
+from torch_srnl.optim.closure import Closure
+from torch_srnl.optim.layers import has_hidden_layers
+from torch_srnl.optim.network import rehearsed_network
+from torch_srnl.optim.processes import world
+from torch_srnl.optim.sampler import Sampler
+from torch_srnl.target import Target
+from torch_srnl.target.checks import require_finite, require_repeatable
+from torch_srnl.tuning import Findings, Schedule, Settings, TuningOptions, TuningReport, WarmUp
+from torch_srnl.tuning.average import AverageSchedule
+
+_LARGEST_BIAS = 0.5
+"""Beyond this, the first-order measure of the bias means little."""
+
+_FEWEST_STEPS = 8
+"""A shorter window could not be split in halves that each show a variance."""
+
+_FEWEST_GRADIENTS = 20
+"""The checks of the closure at the start take up to half as many."""
+
+
+def tune(
+    sampler: Optimizer,
+    closure: LossClosure,
+    *,
+    bias: float = 0.05,
+    lr: bool = True,
+    skew: bool = True,
+    preconditioner: bool | Literal["diagonal"] = True,
+    steps: int = 40,
+    dense_limit: int = 256,
+    transform: bool = True,
+    progress: bool | None = None,
+    aim: Literal["auto", "worst", "average"] = "auto",
+    max_gradients: int | None = None,
+    max_seconds: float | None = None,
+) -> TuningReport:
+    """Move the parameters to the bulk of the posterior, and choose the sampler's settings.
+
+    It writes lr, skew, preconditioner and transform to the sampler's groups, so they stay fixed and
+    travel in its checkpoint. Collectors see none of the warm-up. If it fails, the parameters are
+    put back. It warns if the chains have not settled, disagree or diverge, if the loss is flat or
+    has no value in places, and if the gradient is not that of the loss.
+
+    Args:
+        sampler: the sampler to tune.
+        closure: computes the loss on a fresh batch, calls ``backward`` on it and returns it.
+        bias: the target for the relative error of the sd in any direction, and of means in sds.
+            `ReflectedHMC` has none, and gets its ``leapfrog_steps`` too.
+        lr: False keeps the sampler's lr, and D then takes up the step's size.
+        skew: False keeps the sampler's J.
+        preconditioner: False keeps the sampler's D. ``"diagonal"`` allows only a diagonal, which
+            keeps a large model on the fused path.
+        steps: the unit of the windows' lengths, which grow from a quarter of it as needed.
+        dense_limit: the most parameters for which full matrices are used. Beyond it, D is a
+            diagonal plus low rank.
+        transform: False keeps the sampler's variables. Otherwise a `Box`, a `Simplex` or `Ordered`
+            is stepped in logarithms if the density vanishes or blows up at its wall.
+        progress: whether to show a progress line. None shows it on a terminal or in a notebook.
+        aim: ``"worst"`` holds every direction to the bias. ``"average"`` lets the step raise the
+            mean variance by ``bias / 2``, or the mean loss of a row by ``bias`` if that is less.
+            ``"auto"`` takes that for a network beyond ``dense_limit``, and for sharded models.
+        max_gradients: the most calls of the closure. The default is 8,000 for one parameter, and
+            4,000 more for each factor of ten, times ``steps / 40`` if that is more than 1.
+        max_seconds: the most time, or None. At either limit the best settings so far are kept,
+            and a warning says what had not settled.
+
+    Example:
+        >>> x = torch.zeros(16, 2, requires_grad=True)
+        >>> sampler = SRNSGLD([x], 1e-3, constraint=Ball(20.0), chains=16)
+        >>> def closure():
+        ...     sampler.zero_grad()
+        ...     loss = ((x - 5) / torch.tensor([0.01, 1.0])).square().sum() / 2
+        ...     loss.backward()
+        ...     return loss
+        >>> tune(sampler, closure).preconditioner
+        ('dense',)
+        >>> round(x[:, 0].mean().item(), 1)
+        5.0
+    """
+    sampler = as_sampler(sampler)
+    options = _options(bias, lr, skew, preconditioner, transform)._replace(
+        steps=checks.integer("steps", steps, at_least=_FEWEST_STEPS),
+        dense_limit=checks.integer("dense_limit", dense_limit),
+    )
+    checks.choice("aim", aim, ("auto", "worst", "average"))
+    if max_gradients is not None:
+        checks.integer("max_gradients", max_gradients, at_least=_FEWEST_GRADIENTS)
+    if max_seconds is not None:
+        checks.number("max_seconds", max_seconds, above=0)
+    with _off_the_walls(sampler):
+        return _tune(sampler, closure, options, aim, progress, max_gradients, max_seconds)
+
+
+def tune_briefly(
+    sampler: Sampler, closure: LossClosure, bias: float, dense_limit: int, progress: bool
+) -> TuningReport:
+    """`tune` for a density that is smooth up to the wall, with no long windows.
+
+    The starts are taken as they are, and the caller goes on until its draws have converged.
+    """
+    options = _options(bias, True, True, True, False)
+    options = options._replace(dense_limit=dense_limit, measures_mixing=False)
+    return _tune(sampler, closure, options, "worst", progress, None, None)
+
+
+def _tune(
+    sampler: Sampler,
+    closure: LossClosure,
+    options: TuningOptions,
+    aim: str,
+    progress: bool | None,
+    max_gradients: int | None,
+    max_seconds: float | None,
+) -> TuningReport:
+    options = options._replace(skew=options.skew and "skew" in sampler.defaults)
+    blocks = [binding.block for binding in possible_bindings(sampler)]
+    size = sum(param.numel() // block.chains for block in blocks for param in block.params)
+    limits = max_gradients or default_gradients(size, options.steps), max_seconds
+    with CountedClosure(Closure(closure, sampler), sampler, *limits, progress) as counted:
+        on_average = _aims_at_average(sampler, counted, options, aim, size)
+        counted()
+        _require_tunable(sampler, options)
+        bindings = bindings_of(sampler)
+        warm_up = _tune_network if on_average else _tune_target
+        findings = warm_up(sampler, bindings, counted, options)
+    for fault in findings.faults():
+        warn(f"tune: {fault}")
+    if options.lr and any("initial_lr" in group for group in sampler.param_groups):
+        warn(
+            "tune has set lr, but a scheduler made before it may go back to the old one; "
+            "remove each group's 'initial_lr', and make the scheduler after tune"
+        )
+    return report_of(sampler, bindings, findings, options.bias, counted.calls, on_average)
+
+
+def _tune_target(
+    sampler: Sampler, bindings: list[Binding], closure: CountedClosure, options: TuningOptions
+) -> Findings:
+    likelihood = ClosureLikelihood(bindings, closure)
+    target = Target(parts_of(bindings), likelihood, with_energy=sampler._is_exact)
+    start = position_of(bindings, target, [binding.block.read() for binding in bindings])
+    first = target(start)
+    require_finite(target, first, "tune cannot start")
+    if sampler._is_exact:
+        require_repeatable(target, first, target(start))
+    rank = world()[0] if sampler.defaults["processes"] == "independent" else 0
+    stream = Stream.of(sampler.defaults["seed"], "tune", rank)
+    schedule = Schedule(target, slots_of(bindings), options, start, stream)
+    settings = _run(WarmUp(schedule), closure)
+    if settings is None:  # so the variables stay as they are, with the D that acts on them
+        for binding, x in zip(bindings, schedule.target.points(schedule.position), strict=True):
+            binding.block.assign(x)
+    else:
+        adopt_variables(bindings, schedule.target, schedule.position)
+        adopt(sampler, bindings, settings, options, schedule.findings.leapfrog_steps)
+    return schedule.findings
+
+
+def _tune_network(
+    sampler: Sampler, bindings: list[Binding], closure: CountedClosure, options: TuningOptions
+) -> Findings:
+    if any(binding.variables is not None for binding in bindings):
+        options = options._replace(preconditioner=None)  # the gradients are not in the units of D
+    with rehearsed_network(sampler, bindings, closure, options) as network:
+        schedule = AverageSchedule(network, options)
+        settings = _run(WarmUp(schedule), closure)
+        schedule.findings.wall_contact = network.wall_contact
+    assert settings is not None
+    adopt(sampler, bindings, settings, options, None)
+    return schedule.findings
+
+
+@torch.no_grad()
+def _run(warm_up: WarmUp[Any], closure: CountedClosure) -> Settings | None:
+    closure.enforce_limits()
+    try:
+        while not warm_up.is_finished:
+            warm_up.advance()
+    except BudgetSpentError as error:
+        warm_up.plan.findings.spent = str(error)
+    return warm_up.conclude()
+
+
+def _aims_at_average(
+    sampler: Sampler, closure: CountedClosure, options: TuningOptions, aim: str, size: int
+) -> bool:
+    blocks = [binding.block for binding in possible_bindings(sampler)]
+    if aim == "average" or any(block.sharded for block in blocks):
+        if aim == "worst" or sampler._is_exact:
+            raise ValueError(
+                "sharded parameters are tuned with aim='average', and ReflectedHMC has no such aim"
+            )
+        return True
+    is_open = aim == "auto" and options.sizes_step and not sampler._is_exact
+    sampled = {param for block in blocks for param in block.params}
+    return is_open and size > options.dense_limit and has_hidden_layers(closure, sampled)
+
+
+def _require_tunable(sampler: Sampler, options: TuningOptions) -> None:
+    sampler._check_groups()
+    groups = [
+        group for group in sampler.param_groups if any(p.grad is not None for p in group["params"])
+    ]
+    if not all(group["temperature"] for group in groups):
+        raise ValueError("tune needs a positive temperature: at 0 there is no law to sample")
+    if not options.lr and not all(float(group["lr"]) for group in groups):
+        raise ValueError("lr=False keeps the sampler's lr, so that must be positive")
+
+
+def _options(
+    bias: float, lr: bool, skew: bool, preconditioner: bool | str, transform: bool
+) -> TuningOptions:
+    if not 0 < checks.number("bias", bias) <= _LARGEST_BIAS:
+        raise ValueError(f"bias must be above 0 and at most {_LARGEST_BIAS}, got {bias}")
+    switches = (lr, skew, transform, preconditioner == "diagonal" or preconditioner)
+    if any(switch not in (True, False) for switch in switches):
+        raise ValueError(
+            "lr, skew and transform must be True or False; preconditioner may also be 'diagonal'"
+        )
+    options = TuningOptions(bias, lr, skew, "full" if preconditioner else None)
+    if preconditioner == "diagonal":
+        options = options._replace(preconditioner="diagonal")
+    return options._replace(transform=transform and options.sizes_step)  # which it would change
+
+
+@contextmanager
+def _off_the_walls(sampler: Sampler) -> Iterator[None]:
+    """Move starts off the wall, where many losses are infinite. An error puts the starts back."""
+    starts = [(binding, binding.block.read()) for binding in possible_bindings(sampler)]
+    try:
+        for binding, x in starts:
+            if not binding.shard and binding.region is not None:
+                binding.block.assign(leave_wall(binding.region, x))
+        yield
+    except BaseException:
+        for binding, x in starts:
+            binding.block.assign(x)
+        raise
+    finally:
+        sampler.zero_grad()

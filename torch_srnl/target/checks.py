@@ -1,0 +1,139 @@
+"""Finding out whether a target can be sampled: at its start, and by its gradient."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.precision import host_float64
+from torch_srnl.core.tensors import epsilon, norm
+from torch_srnl.target.density import Evaluation, Target, Term
+
+NOT_REPEATABLE = (
+    "the closure gave two different losses at one point, as it does with minibatches, dropout or "
+    "data that changes between steps. ReflectedHMC's Metropolis test needs one fixed loss: use all "
+    "the data and model.eval(), or use ReflectedSGHMC. No step was taken"
+)
+
+_REPEATABLE_ENERGY = 1e-3
+"""Two energies at one point may differ by this much, as sums may change their order."""
+
+_REPEATABLE_GRADIENT = 1e-2
+"""The same, as a share of the gradient. At a plain start, all batches may have one loss."""
+
+_ROUNDING = 8
+"""The units of rounding by which a loss may be off."""
+
+_MOVE_SHARES = (0.03, 0.3, 1.0)
+"""A gradient is wrong only if it fails over all these shares of a move, short and long."""
+
+_AGREEMENT = 0.2
+"""The share of the loss's change that the trapezoid rule may miss."""
+
+_MOST_TENSOR_CHECKS = 16
+"""More tensors than this are checked several at a time."""
+
+
+def require_finite(target: Target, start: Evaluation, consequence: str) -> None:
+    """Raise, naming the parameters at fault, unless the gradient and any energy are finite."""
+    undefined = ~start.gradient.isfinite().cpu()
+    chains, cause = undefined.any(-1), f"the gradient of {target.describe(undefined.any(0))}"
+    if not chains.any() and start.energy is not None:
+        chains, cause = ~start.energy.isfinite()[:, 0], "the loss"
+    if chains.any():
+        raise FloatingPointError(
+            f"{consequence}: in chain {int(chains.int().argmax())}, {cause} is NaN or infinite "
+            "where it starts. Start it where the loss and its gradient are defined"
+        )
+
+
+def require_repeatable(target: Target, first: Evaluation, second: Evaluation) -> None:
+    """Raise unless two evaluations at one point agree well enough for a Metropolis test."""
+    assert first.energy is not None
+    assert second.energy is not None
+    allowed = _REPEATABLE_ENERGY + _ROUNDING * energy_resolution(target, first)
+    change, size = norm(first.gradient - second.gradient), norm(first.gradient)
+    same_gradient = not (change > _REPEATABLE_GRADIENT * size.max()).any()
+    if not (same_gradient and (first.energy - second.energy).abs().max() <= allowed):
+        raise ValueError(NOT_REPEATABLE)
+
+
+def energy_resolution(target: Target, evaluation: Evaluation) -> float:
+    """The rounding of the energy. A loss that was only cast to float64 still shows its digits."""
+    weights, loss = target.parts[0].weights, evaluation.loss
+    assert loss is not None
+    precision = epsilon(loss.float() if torch.equal(loss.float().double(), loss) else loss)
+    return precision * float(loss.abs().max()) * weights.num_data / weights.temperature
+
+
+def on_one_batch(target: Target, positions: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The positions in turn, with torch's generators put back so that each meets the same batch."""
+    devices = {segment.device for segment in target.segments if segment.device.type == "cuda"}
+    for number, position in enumerate(positions, 1):
+        with torch.random.fork_rng(devices, enabled=number < len(positions)):
+            yield position
+
+
+def wrong_gradients(target: Target, start: Tensor, end: Tensor) -> Tensor:
+    """Flags for the columns of the tensors whose gradient does not explain the loss's changes.
+
+    Each tensor in turn is moved part of the way from ``start`` to ``end``, which are positions in
+    the sets. The change of the loss is compared with the trapezoid rule on its gradient.
+    """
+    x, y = (target.join(target.points(u)) for u in (start, end))
+    wrong = torch.zeros(target.size, dtype=torch.bool, device="cpu")
+    first, replayed = (_term(target, each) for each in on_one_batch(target, [x, x]))
+    if first is None or first.value is None or replayed is None or replayed.value is None:
+        return wrong
+    if not torch.allclose(first.value, replayed.value, rtol=_ROUNDING * epsilon(x), atol=0):
+        return wrong  # the batches come from elsewhere, so no two losses can be compared
+    fresh = _term(target, x) or first
+    noise = target.join(fresh.gradients) - target.join(first.gradients)
+    tensors = [columns for _, columns in target.tensors()]
+    bundle = math.ceil(len(tensors) / _MOST_TENSOR_CHECKS)
+    for first_tensor in range(0, len(tensors), bundle):
+        chosen = tensors[first_tensor : first_tensor + bundle]
+        columns, move = slice(chosen[0].start, chosen[-1].stop), torch.zeros_like(x)
+        move[:, columns] = (y - x)[:, columns]
+        verdicts = (_agrees(target, x, share * move, noise) for share in _MOVE_SHARES)
+        judged = (verdict for verdict in verdicts if verdict is not None)
+        wrong[columns] = next(judged, True) is False and not any(judged)
+    return wrong
+
+
+def _agrees(target: Target, x: Tensor, move: Tensor, noise: Tensor) -> bool | None:
+    """None if the move leaves the sets, or changes the loss too little to tell."""
+    end = x + move
+    for part in target.parts:
+        if part.region is not None:
+            inside = part.region.contains(part.take(end)).view(len(x), -1).all(-1, keepdim=True)
+            end = end.where(inside.to(x.device), x)
+    before, after = (_term(target, each) for each in on_one_batch(target, [x, end]))
+    if before is None or before.value is None or after is None or after.value is None:
+        return None
+
+    def work(gradient: Tensor) -> Tensor:
+        assert before.value is not None
+        terms = host_float64(gradient).nan_to_num(0.0) * host_float64(end - x)
+        return terms.sum(-1).view(len(before.value), -1).sum(-1, keepdim=True)
+
+    early, late = (work(target.join(term.gradients)) for term in (before, after))
+    predicted, actual = (early + late) / 2, after.value - before.value
+    # The rule is within the first of these if the slope is monotone, even across a kink.
+    doubt = (late - early).abs() / 2 + _ROUNDING * work(noise).square().mean().sqrt()
+    coarsest = max(torch.finfo(part.storage).eps for part in target.parts)
+    doubt = doubt + _ROUNDING * coarsest * before.value.abs()
+    size = torch.maximum(predicted.abs(), actual.abs())
+    telling = (_AGREEMENT * size > doubt) & actual.isfinite()
+    if not telling.any():
+        return None
+    factors = (1, len(x) // len(actual))  # the chains' mean may be returned in place of their sum
+    close = [(factor * actual - predicted).abs() < 2 * _AGREEMENT * size for factor in factors]
+    return any(each[telling].double().mean() >= 1 / 2 for each in close)
+
+
+def _term(target: Target, x: Tensor) -> Term | None:
+    return target.likelihood_at([part.take(x) for part in target.parts])

@@ -1,0 +1,192 @@
+"""A target: a likelihood and a prior on named tensors, in their sets and their variables."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.precision import host_float64
+from torch_srnl.target.layout import Part, join
+
+REFUSALS = (ValueError, FloatingPointError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+"""What a loss raises at a point where it has no value. torch.distributions raises the first."""
+
+_NAMES_SHOWN = 4
+
+
+class Term(NamedTuple):
+    """A likelihood or a prior at some points, as minus its logarithm."""
+
+    gradients: Sequence[Tensor]
+    """For each part, shaped as its vectors."""
+
+    value: Tensor | None = None
+    """In float64 on the CPU: ``(B, 1)``, or ``(1, 1)`` if only the chains' total is known."""
+
+
+TermFunction: TypeAlias = Callable[[Sequence[Tensor]], Term]
+"""Takes the vectors of each part, ``(B * rows, size)``. It may use a fresh batch at each call."""
+
+
+class Evaluation(NamedTuple):
+    """What is known of a density at some positions."""
+
+    gradient: Tensor
+    """``(B, d)``."""
+
+    loss: Tensor | None = None
+    """The `Term.value` of the likelihood."""
+
+    energy: Tensor | None = None
+    """``(B, 1)``: minus the log density, in float64 on the CPU, for a Metropolis test."""
+
+    def where(self, chosen: Tensor, other: Evaluation) -> Evaluation:
+        """This one for the vectors that are flagged, ``(B, 1)``, and the other for the rest."""
+        gradient, *values = (
+            None if ours is None or theirs is None else ours.where(chosen.to(ours.device), theirs)
+            for ours, theirs in zip(self, other, strict=True)
+        )
+        assert gradient is not None
+        return Evaluation(gradient, *values)
+
+
+class Refusals:
+    """Counts the points at which the likelihood has raised, and keeps its last error's text."""
+
+    count, message = 0, ""
+
+
+class Target:
+    """The energy ``U = f / T`` on one vector ``(B, size)`` for each chain, with its Jacobian.
+
+    One rule covers a loss that is infinite, NaN or refused with one of `REFUSALS`: the density is
+    zero at that point. An error cannot say which chain caused it, so it counts for them all. If it
+    comes again at the last point that had a value, it is not about the point, and it is raised.
+
+    Args:
+        parts: the tensors and their sets.
+        likelihood: the loss, which the parts' ``num_data`` multiplies.
+        prior: it is added to the Gaussian prior of the parts' ``weight_decay``.
+        with_energy: whether to work out the energy too, which needs each chain's own loss.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        likelihood: TermFunction,
+        prior: TermFunction | None = None,
+        *,
+        with_energy: bool = False,
+    ) -> None:
+        self.parts, self.likelihood, self.prior = parts, likelihood, prior
+        self.with_energy, self.refusals = with_energy, Refusals()
+        self.segments = [part.segment for part in parts]
+        self.size = parts[-1].columns.stop
+        self.last_defined: Sequence[Tensor] | None = None
+
+    def __call__(self, u: Tensor) -> Evaluation:
+        points = self.points(u)
+        term = self.likelihood_at(points)
+        if term is not None:
+            return self.assemble(u, points, term)
+        infinite = torch.full((len(u), 1), math.inf, dtype=torch.float64, device="cpu")
+        return Evaluation(torch.full_like(u, math.nan), infinite, infinite)
+
+    def likelihood_at(self, points: Sequence[Tensor]) -> Term | None:
+        """None if it refuses the points."""
+        try:
+            term = self.likelihood(points)
+        except REFUSALS as error:
+            if self.last_defined is None:
+                raise
+            self.refusals.count += 1
+            self.refusals.message = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        else:
+            self.last_defined = points
+            return term
+        self.likelihood(self.last_defined)
+        return None
+
+    def assemble(self, u: Tensor, points: Sequence[Tensor], likelihood: Term) -> Evaluation:
+        """The gradient and the energy at u, from the likelihood at the points that u maps to."""
+        loss_gradients, prior = likelihood.gradients, self.prior and self.prior(points)
+        if prior:
+            triples = zip(self.parts, loss_gradients, prior.gradients, strict=True)
+            loss_gradients = [ours + its / part.weights.num_data for part, ours, its in triples]
+        gradients, energy = [], None
+        if self.with_energy:
+            assert likelihood.value is not None
+            energy = -self.log_density(points, likelihood.value, prior)
+        for part, x, loss_gradient in zip(self.parts, points, loss_gradients, strict=True):
+            own, temperature = part.take(u), part.weights.temperature
+            gradient = part.weights.gradient_in(part.variables, own, x, loss_gradient)
+            gradient = gradient if temperature == 1 else gradient / temperature
+            gradients.append(gradient if part.plane is None else part.plane.without_fixed(gradient))
+            if energy is not None and part.variables is not None:
+                energy = energy + _by_chain(part.variables.added_energy(own, x, gradient), len(u))
+        return Evaluation(self.join(gradients), likelihood.value, energy)
+
+    def log_density(
+        self, points: Sequence[Tensor], loss: Tensor, prior: Term | None = None
+    ) -> Tensor:
+        """``-f / T`` for each chain. It is that of the parameters, so it has no Jacobian."""
+        num_data, _, temperature = self.parts[0].weights
+        f = (
+            num_data * loss
+            if prior is None or prior.value is None
+            else num_data * loss + prior.value
+        )
+        for part, x in zip(self.parts, points, strict=True):
+            if decay := part.weights.weight_decay:
+                f = f + _by_chain(host_float64(x).square(), len(loss)) * (decay / 2)
+        return f / -temperature
+
+    def points(self, u: Tensor) -> list[Tensor]:
+        """Each part's vectors of the parameters."""
+        return [part.to_parameters(part.take(u)) for part in self.parts]
+
+    def position(self, points: Sequence[Tensor]) -> Tensor:
+        """Undo `points`."""
+        return self.join([p.from_parameters(x) for p, x in zip(self.parts, points, strict=True)])
+
+    def join(self, vectors: Sequence[Tensor]) -> Tensor:
+        """Undo `Part.take` for all the parts."""
+        return join(self.segments, vectors)
+
+    def with_parts(self, parts: Sequence[Part]) -> Target:
+        """The same density in the variables of these parts."""
+        changed = copy.copy(self)
+        changed.parts = parts
+        return changed
+
+    def tensors(self) -> Iterator[tuple[str, slice]]:
+        """Each tensor's name and its columns. A part with several rows has one tensor."""
+        for part in self.parts:
+            start = part.segment.start
+            for name, width in part.widths.items():
+                yield name, slice(start, start := start + part.rows * width)
+
+    def describe(self, flags: Tensor) -> str:
+        """For a message: the tensors, and the first elements, that the flagged columns are in."""
+        found = []
+        for name, columns in self.tensors():
+            own = flags[columns].nonzero()[:, 0].tolist()
+            if 0 < len(own) < columns.stop - columns.start:
+                found.append(f"{name} at flat index {_listed([str(index) for index in own])}")
+            elif own:
+                found.append(name)
+        return _listed(found)
+
+
+def _listed(items: Sequence[str]) -> str:
+    more = len(items) - _NAMES_SHOWN
+    return ", ".join(items[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+
+
+def _by_chain(values: Tensor, chains: int) -> Tensor:
+    return host_float64(values).reshape(chains, -1).sum(-1, keepdim=True)

@@ -1,0 +1,35 @@
+"""What to tell a user whose loss has no value in places, or whose steps diverge on it."""
+
+from __future__ import annotations
+
+from torch_srnl.core.messages import advise
+
+TOLERATED_REFUSALS = 0.01
+"""The share of moves at which a loss may raise, as a factorisation does now and then."""
+
+
+def explain_refusals(error: str) -> str:
+    advice = advise("If the loss has no value there, rule those points out by a set.")
+    return (
+        "the closure keeps raising at some points, and each time every chain stays where it was. "
+        f"{advice} The last error was {error}"
+    )
+
+
+def explain_infinite_loss() -> str:
+    advice = advise("Rule such points out by a set, or use ReflectedHMC, which rejects them.")
+    return (
+        "the loss is infinite or NaN at a point that a chain has reached. A Langevin step sees only "
+        f"the gradient, so the draws will not keep out of that region. {advice}"
+    )
+
+
+def reparametrise(walled: bool) -> str:
+    """Advice on divergences that a shorter step does not cure."""
+    advice = (
+        "If that does not help and the model is hierarchical, its posterior may be a funnel: "
+        "write it in its non-centred form, or give its scales a prior that keeps them from zero."
+    )
+    if walled:
+        advice += " A density that blows up at the wall needs a Box, a Simplex or Ordered."
+    return advice

@@ -1,0 +1,112 @@
+"""The way to the bulk: overdamped steps whose length each chain adapts for itself."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_srnl.backends import fastest_joint
+from torch_srnl.core.precision import host_float64
+from torch_srnl.core.tensors import dot
+from torch_srnl.kernels import Overdamped, State
+from torch_srnl.kernels.divergence import SLACK
+from torch_srnl.noise import Noise
+from torch_srnl.target import Evaluation
+from torch_srnl.tuning.settings import Settings, whitened_moves
+from torch_srnl.tuning.window import Draws, Setup, Window
+
+_STABILITY_LIMIT = 1.8
+"""An Euler step diverges where the step times the curvature exceeds 2."""
+
+_BACKTRACKING = 4.0
+"""A step that overshoots is cut by this factor, or by the curvature that it met if that is more."""
+
+_DEEPEST_CUT = 1e3
+"""The most by which one step is cut, since the curvature far beyond it may be any size."""
+
+_BOOST = 2.0
+"""The factor by which a step grows while its chain runs downhill, or recovers after a cut."""
+
+_PERSISTENCE = 2.0
+"""A random walk's squared distance is the sum of its squared steps. One that drifts has more."""
+
+
+class Descent(Window):
+    """Far from the bulk the drift outweighs the noise, so this is gradient descent.
+
+    A step that overshoots, or that ends where the loss has no value, is taken back. For an exact
+    kernel so is any step that raises the energy: no chain then leaves its mode, and the descent
+    stalls where the noise begins to tell.
+
+    Attributes:
+        scale: the factor on each chain's step.
+    """
+
+    def __init__(
+        self, setup: Setup, settings: Settings, start: Tensor, length: int, noisy: bool
+    ) -> None:
+        super().__init__(setup, settings, start, length + 1, noisy)
+        self.dynamics = [Overdamped(each.geometry, each.rates) for each in setup.dynamics(settings)]
+        # An exact kernel has no other use for the compiled steps, which take long to build.
+        backends = ["tensor" if slot.dynamics.is_exact else slot.backend for slot in setup.slots]
+        self._kernel = fastest_joint(setup.target.segments, self.dynamics, backends, len(start))
+        self._start, self._known = start, list[Evaluation]()
+        self.scale = torch.ones_like(start[:, :1])
+        self._fall = self._squared_steps = torch.zeros_like(self.scale)
+
+    @property
+    def is_travelling(self) -> bool:
+        """Whether some chain lost far more energy than it would vary by in the bulk."""
+        if not self.noisy:
+            return bool((self._fall > SLACK + 3 * math.sqrt(self.end.shape[1])).any())
+        distance = whitened_moves(self.setup.target, self.settings, self.end - self._start)
+        shares = dot(distance, distance) / self._squared_steps
+        return bool(shares.nan_to_num(0.0).mean() > _PERSISTENCE)
+
+    def draws(self) -> Draws:
+        """Each stable step is a run of two draws. The halves are the even and the odd steps."""
+        records = self._records[len(self._records) % 2 :]
+        positions, gradients = (
+            host_float64(torch.stack(each)).unflatten(0, (-1, 2)).transpose(0, 1).flatten(1, 2)
+            for each in zip(*records, strict=True)
+        )
+        return Draws(positions, gradients, self._noise_rows())
+
+    def _step(self, evaluation: Evaluation, noise: Noise) -> None:
+        known = self._judge(self._known.pop(), evaluation) if self._known else evaluation
+        self._known.append(known)
+        # A shorter step takes this share of the noise, and its square of the drift.
+        share = self.scale.clamp_max(1).sqrt()
+        moved, _ = self._kernel.step(State(self.end), self.scale / share * known.gradient, noise)
+        self.position = self.end.lerp(moved.position, share)
+
+    def _judge(self, old: Evaluation, new: Evaluation) -> Evaluation:
+        """Keep or undo the step from `end` to `position`, and return the evaluation there."""
+        move, scale = self.position - self.end, self.scale
+        slope, new_slope = dot(old.gradient, move), dot(new.gradient, move)
+        white = whitened_moves(self.setup.target, self.settings, move)
+        squared_step, curvature = dot(white, white), (new_slope - slope).abs()
+        stable = curvature <= _STABILITY_LIMIT * squared_step / scale + SLACK
+        stable &= squared_step.isfinite()
+        if new.loss is not None and old.loss is not None:
+            stable &= (new.loss.isfinite() | ~old.loss.isfinite()).to(stable.device)
+        kept = stable
+        if new.energy is not None and old.energy is not None:
+            kept = stable & (new.energy <= old.energy).to(stable.device)
+
+        falling = kept & (new_slope < -SLACK) & (new_slope < slope / 2)
+        toward_one = torch.ones_like(scale).clamp(scale / _BOOST, scale * _BOOST)
+        stiffness = (curvature * scale / squared_step).nan_to_num(0.0)
+        cut = scale / stiffness.clamp(_BACKTRACKING, _DEEPEST_CUT)
+        scale = torch.where(falling, _BOOST * scale, toward_one).where(stable, cut)
+        self.scale = scale.clamp_min(torch.finfo(scale.dtype).tiny)
+
+        pairs = (self.end, self.position), (old.gradient, new.gradient)
+        self._record(*(torch.stack([first, last.where(stable, first)], 1) for first, last in pairs))
+        self._fall = self._fall - ((slope + new_slope) / 2).where(kept, 0.0)
+        self._squared_steps = self._squared_steps + squared_step.where(kept, 0.0)
+        self.refused += int((~stable).sum())
+        self.end = self.position.where(kept, self.end)
+        return new.where(kept, old)

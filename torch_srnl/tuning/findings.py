@@ -1,0 +1,116 @@
+"""What a warm-up learns of its target, and what it has to tell the user."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch_srnl.core.messages import advise
+from torch_srnl.target.faults import explain_infinite_loss, explain_refusals, reparametrise
+
+_NOISE_THAT_LIMITS = 2.0
+"""Gradient noise of this many times the curvature cuts the step to a third."""
+
+
+@dataclass
+class Findings:
+    """A text field names the parameters that it concerns, and is empty if there are none."""
+
+    unsettled: str = "the chains had not reached the bulk"
+    """What the warm-up was still waiting for; empty once it has finished."""
+
+    spent: str = ""
+    """The limit that ended it early, if one did."""
+
+    flat: str = ""
+    apart: str = ""
+    wrong_gradient: str = ""
+    refusal: str = ""
+    """The error that the loss raises at many points."""
+
+    infinite_loss: bool = False
+    divergences: float = 0.0
+    """Their share of the moves, if it is too large."""
+
+    has_walls: bool = False
+    is_coupled: bool = False
+    """Whether one parameter sets the width of others, so that its shift limits the step."""
+
+    step_too_large: bool = False
+    too_slow_to_measure: bool = False
+    condition_number: float | None = None
+    gradient_noise: float = 0.0
+    wall_contact: float = 0.0
+    autocorrelation_time: float | None = None
+    acceptance_rate: float | None = None
+    leapfrog_steps: float | None = None
+    heating: float | None = None
+    """For the average aim: the share of the temperature that the step adds to a direction."""
+
+    def faults(self) -> Iterator[str]:
+        """The reasons, if any, not to trust the draws that will follow."""
+        if self.wrong_gradient:
+            advice = advise(
+                "Look for a detach(), a NumPy call, a comparison or rounding on its way to the "
+                "loss, and return the very loss that backward() was called on."
+            )
+            yield (
+                f"the gradient of {self.wrong_gradient} does not match the changes of the loss "
+                f"that the closure returns, and the steps follow the gradient. {advice}"
+            )
+        if self.refusal:
+            yield explain_refusals(self.refusal)
+        if self.infinite_loss:
+            yield explain_infinite_loss()
+        yield from self._on_mixing()
+        if self.divergences:
+            advice = advise(f"Lower lr. {reparametrise(self.has_walls)}")
+            share = f"{self.divergences:.2%}"
+            yield f"{share} of moves diverge at the step that was kept, so draws may be wrong. {advice}"
+
+    def notes(self) -> Iterator[str]:
+        """What else deserves attention."""
+        if self.too_slow_to_measure:
+            yield "mixing is too slow for the warm-up to measure it: run until summary() is quiet"
+        if self.is_coupled:
+            yield "one parameter sets the width of others, and its shift limits the step"
+        if self.gradient_noise > _NOISE_THAT_LIMITS:
+            yield "minibatch noise limits the step; larger batches or a ControlVariate would raise it"
+        if self.step_too_large:
+            yield "the step that was kept is too large for the bias target"
+        if self.heating is not None:
+            yield (
+                f"the step heats the average direction by {self.heating:.1%}, but a few stiff ones "
+                "by far more"
+            )
+            yield "a network goes on settling after the warm-up, so give the collector a burn_in"
+
+    def _on_mixing(self) -> Iterator[str]:
+        if self.flat:
+            advice = advise("Give it a prior or a set; if it has one, rescale it or use float64.")
+            yield (
+                f"the loss is flat in a direction of {self.flat}, so the posterior may be improper, "
+                f"and the chains will drift and disagree. {advice}"
+            )
+        elif self.unsettled:
+            advice = advise("Raise that limit, or call tune again to go on from here.")
+            yield (
+                f"stopped at {self.spent} while {self.unsettled}. The best settings so far were "
+                f"kept. {advice}"
+            )
+        elif self.apart:
+            advice = advise(
+                "Compare their traces. If they lie in different modes, start them all in the best "
+                "one, or rule the others out with a set such as Ordered; if they are only slow, "
+                "run until summary() is quiet."
+            )
+            yield f"the chains disagree after the warm-up, in {self.apart}. {advice}"
+        elif self.too_slow_to_measure and self.is_coupled:
+            advice = advise(
+                "Write a hierarchical model in its other form (centred or non-centred), or give its "
+                "scales a prior that keeps them from zero. ReflectedHMC may also do better."
+            )
+            yield (
+                "the posterior is a funnel that the warm-up could not cover: one parameter sets the "
+                f"width of others, so the draws may miss its narrow end. {advice}"
+            )

@@ -1,0 +1,137 @@
+"""How far a Langevin step is off, measured from draws and their gradients.
+
+Where ``step * D`` is the identity, an overdamped step raises the variance along a direction by the
+share ``Var(gradient) / 2``. That holds exactly for a Gaussian, and it takes in whatever makes the
+gradient vary: curvature, kinks, the noise of minibatches, and the wall as `walls` gives it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.tensors import positive
+from torch_srnl.kernels import Dynamics
+from torch_srnl.tuning.settings import Settings, whitened_gradients, whitened_moves
+from torch_srnl.tuning.subspaces import leading_directions
+from torch_srnl.tuning.survey import Survey, within_runs
+
+_CANDIDATES = 4
+"""Of each kind of direction that one half of the draws proposes as the stiffest."""
+
+_SHAPE_GAIN = 3.0
+"""The variance that a bend or a kink gives the gradient counts this many times. That makes the
+measure right for a Laplace law, in whose gradient half of the variance is of that kind."""
+
+
+class Stiffness(NamedTuple):
+    """What some settings meet, for a step of their own length."""
+
+    widening: float
+    """The share by which the stiffest direction's variance grows."""
+
+    shift: float
+    """The largest shift of a mean, in sds."""
+
+    curvature: float
+    """The largest that any one chain meets. Its steps diverge at 2."""
+
+    noise: float
+    """The variance of the batches' noise over the curvature, in the worst direction."""
+
+    def is_coupled(self, bias: float) -> bool:
+        """Whether a mean's shift allows only half of the step that the widening would."""
+        return self.shift / bias > 2 * self.widening / ((1 + bias) ** 2 - 1)
+
+    def largest_factor(self, bias: float) -> float:
+        """On the step, for this relative error of sds, and of means in sds."""
+        shares = self.widening / ((1 + bias) ** 2 - 1), self.shift / bias, self.curvature
+        return 1 / (max(shares) or 1.0)
+
+
+def measure_stiffness(
+    survey: Survey,
+    settings: Settings,
+    kinds: Sequence[Dynamics],
+    bias: float,
+    effective_draws: float,
+) -> Stiffness:
+    """For these kinds of kernel, one for each part, near the step that would give this bias."""
+    target, draws = survey.setup.target, survey.draws
+    gains, inflation = [kind.wall_gain(bias) for kind in kinds], (1 + bias) ** 2
+    x = whitened_moves(target, settings, _centred(draws.positions))
+    gradients = whitened_gradients(target, settings, _centred(survey.felt_by(settings, gains)))
+    noise = whitened_gradients(target, settings, draws.noise) if len(draws.noise) else draws.noise
+    noise_gain, found = max(kind.noise_gain for kind in kinds), []
+    for scout, judge in ((0, 1), (1, 0)):
+        axes, columns = _candidates(x[scout].flatten(0, 1), gradients[scout].flatten(0, 1))
+        samples = x[judge], gradients[judge], noise
+        along = (torch.cat([each @ axes.mT, each[..., columns]], -1) for each in samples)
+        found.append(_along_axes(*along, noise_gain, inflation))
+    widening, curvature, noise_share = torch.stack(found).mean(0).tolist()
+    if any(wall.active_faces for wall in survey.walls):
+        # However a wall was spared, the step must stay short beside the law's typical width.
+        widening = max(widening, inflation / (2 * survey.typical_variance(settings)))
+    shift = _largest_shift(x.flatten(0, -2), gradients.flatten(0, -2), effective_draws)
+    return Stiffness(widening, shift, curvature, noise_share)
+
+
+def _centred(values: Tensor) -> Tensor:
+    return values - values.mean((0, 1, 2))
+
+
+def _candidates(x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+    """Axes and columns along which the gradient varies most, in all or beyond the usual slope."""
+    slope = (x * gradients).sum() / positive(x.square().sum())
+    axes = [leading_directions(each, _CANDIDATES) for each in (gradients, gradients - slope * x)]
+    variances = gradients.square().mean(0)
+    return torch.cat(axes), variances.topk(min(_CANDIDATES, len(variances))).indices
+
+
+def _along_axes(
+    x: Tensor, gradients: Tensor, noise: Tensor, gain: float, inflation: float
+) -> Tensor:
+    """The largest widening, curvature of a chain and share of noise, for ``(runs, draws, axes)``.
+
+    A gradient's variance is split into what its slope on x explains and the rest. In the exact law
+    the first is the slope itself, which is known far better than a variance.
+    """
+    own_x, own_gradients = (within_runs(each[None])[0].view(x.shape) for each in (x, gradients))
+    by_chain = (own_x * own_gradients).sum(1) / positive(own_x.square().sum(1))
+    x, gradients = (each.flatten(0, 1) - each.mean((0, 1)) for each in (x, gradients))
+    slope = (x * gradients).sum(0) / positive(x.square().sum(0))
+    rest = gradients - slope * x
+    bend = _explained(rest, x)
+    batches = noise.square().mean(0) if len(noise) else 0 * slope
+    variance = inflation * slope.abs() + rest.square().mean(0)
+    variance = variance + (_SHAPE_GAIN - 1) * bend + (gain - 1) * batches
+    shares = (batches / slope.abs()).nan_to_num(0.0, 0.0)
+    return torch.stack([variance.max() / 2, by_chain.abs().max(), shares.max()])
+
+
+def _explained(values: Tensor, x: Tensor) -> Tensor:
+    """The variance of each column that a step function of the same column of x accounts for."""
+    bins = max(math.isqrt(len(x)) // 4, 2)
+    usable = len(x) - len(x) % bins
+    by_bin = values.gather(0, x.argsort(0)[:usable]).view(bins, -1, x.shape[1])
+    by_chance = by_bin.var(1, correction=0).mean(0) / by_bin.shape[1]
+    return (by_bin.mean(1).square().mean(0) - by_chance).clamp_min(0)
+
+
+def _largest_shift(x: Tensor, gradients: Tensor, effective_draws: float) -> float:
+    """A step widens all directions at once, and so shifts a parameter that sets their curvature.
+
+    To first order the shift is ``-Cov(x, |gradient|^2) / 4``. By Stein's identity ``x . gradient``
+    has no covariance with x, so it serves as a control variate. A shift counts if chance, which
+    has all the columns to choose from, does not explain it.
+    """
+    squares, virial = gradients.square().sum(-1), (x * gradients).sum(-1)
+    squares, virial = squares - squares.mean(), virial - virial.mean()
+    rest = squares - virial * (squares @ virial) / positive(virial @ virial)
+    covariances = (rest @ x).abs() / positive(len(x) * x.square().sum(0)).sqrt()
+    by_chance = math.sqrt(2 * math.log(20 * x.shape[1]) / effective_draws) * float(rest.std())
+    return float(covariances.max()) / 4 if covariances.max() > by_chance else 0.0

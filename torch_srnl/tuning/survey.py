@@ -1,0 +1,222 @@
+"""What one window's draws show of the target: its walls, its metric and its flat directions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torch_srnl.core.precision import host_float64, narrowed
+from torch_srnl.core.tensors import norm
+from torch_srnl.kernels import Dynamics
+from torch_srnl.mobility import as_preconditioner
+from torch_srnl.target import Part
+from torch_srnl.tuning import metric
+from torch_srnl.tuning.metric import Metric
+from torch_srnl.tuning.settings import (
+    Setting,
+    Settings,
+    TuningOptions,
+    diagonal_of,
+    is_whole_group,
+    settings_of,
+    whitened_moves,
+)
+from torch_srnl.tuning.subspaces import plane_basis
+from torch_srnl.tuning.walls import Wall
+from torch_srnl.tuning.window import Window
+
+_ROUNDING = 8
+"""In units of rounding: the least sd of a coordinate, and the least precision of a direction as a
+share of its coordinates' own. A softer direction counts as flat."""
+
+_LEAST_PRECISION_SHARE = 1e-12
+"""The same share in float64, in which the fit itself has to resolve it."""
+
+_POWER_STEPS = 4
+
+
+class Survey:
+    """Fits a metric to each part, for the gradient of the energy together with the wall's force.
+
+    Args:
+        by_step: whether each run is one step of a descent. All then get the same weight.
+
+    Attributes:
+        draws: the window's, with the gradients tamed and within the sets' planes.
+        growth: for each column, the factor by which its variance has changed.
+    """
+
+    def __init__(
+        self,
+        window: Window,
+        previous: Sequence[Metric],
+        options: TuningOptions,
+        *,
+        by_step: bool = False,
+    ) -> None:
+        self.window, self.setup, self._options = window, window.setup, options
+        self.parts, draws = self.setup.target.parts, window.draws()
+        x = draws.positions
+        tamed = [
+            _tamed(part, each, x[..., part.columns], draws.gradients[..., part.columns])
+            for part, each in zip(self.parts, window.dynamics, strict=True)
+        ]
+        self.draws = draws._replace(gradients=_joined(tamed))
+        pairs = zip(self.parts, tamed, strict=True)
+        self.walls = [Wall(part, x[..., part.columns], each) for part, each in pairs]
+        self.gradients = self._with_walls([wall.force() for wall in self.walls])
+        self._inert = ~self.gradients.flatten(0, -2).any(0) & (x != x[:1, :1, :1]).flatten(
+            0, -2
+        ).any(0)
+        moves, gradients = within_runs(x), within_runs(self.gradients)
+        if by_step:
+            lengths = norm(whitened_moves(self.setup.target, window.settings, moves))
+            weights = (1 / lengths).where(lengths > 0, 0.0)
+            moves, gradients = weights * moves, weights * gradients
+        self.metrics = [
+            self._fit(index, moves[..., part.columns], gradients[..., part.columns], old)
+            for index, (part, old) in enumerate(zip(self.parts, previous, strict=True))
+        ]
+        self.growth = _joined(
+            [
+                (diagonal_of(new.best) / diagonal_of(old.best)).repeat(part.rows)
+                for part, new, old in zip(self.parts, self.metrics, previous, strict=True)
+            ]
+        )
+
+    def settings(self, *, diagonal: bool = False) -> Settings:
+        """Those whose ``step * D`` is the target's covariance."""
+        matrices = [each.diagonal if diagonal else each.best for each in self.metrics]
+        return settings_of(matrices, [slot.group for slot in self.setup.slots])
+
+    def allowed_settings(self) -> Settings:
+        """The same with the D that the options allow. A kept D suits the stiffest coordinate."""
+        options, slots = self._options, self.setup.slots
+        if options.preconditioner:
+            return self.settings(diagonal=options.preconditioner == "diagonal")
+        kept, longest = [slot.present for slot in slots], dict[int, float]()
+        for slot, present, fitted in zip(slots, kept, self.metrics, strict=True):
+            variances = (as_preconditioner(fitted.best), present.metric)
+            step = float(torch.div(*(each.conditional_variances() for each in variances)).min())
+            longest[slot.group] = min(step, longest.get(slot.group, step))
+        pairs = zip(slots, kept, strict=True)
+        return [
+            Setting(longest[s.group] if options.lr else each.step, each.metric) for s, each in pairs
+        ]
+
+    def changed(self, factor: float) -> Tensor:
+        """Flags for the columns whose variance has grown or shrunk by more than this."""
+        return self.growth.maximum(1 / self.growth) > factor
+
+    @property
+    def change(self) -> float:
+        """The largest factor by which a variance has grown or shrunk."""
+        return float(self.growth.maximum(1 / self.growth).max())
+
+    def typical_variance(self, settings: Settings) -> float:
+        """The fitted variance of a coordinate over that of these settings, on average."""
+        ratios = [
+            diagonal_of(fitted.best) / (setting.step * diagonal_of(setting.metric, part.size))
+            for part, fitted, setting in zip(self.parts, self.metrics, settings, strict=True)
+        ]
+        return float(torch.cat(ratios).mean())
+
+    def condition_number(self) -> float | None:
+        """Of the fitted covariance within the planes; None for a large target."""
+        if self.setup.target.size > self._options.dense_limit:
+            return None
+        spectra = []
+        for part, fitted in zip(self.parts, self.metrics, strict=True):
+            basis = plane_basis(part)
+            spectra.append(
+                torch.linalg.eigvalsh(as_preconditioner(fitted.best).apply(basis.mT) @ basis)
+            )
+        return float(torch.cat(spectra).max() / torch.cat(spectra).min())
+
+    def felt_by(self, settings: Settings, gains: Sequence[float]) -> Tensor:
+        """The gradients, with each part's wall as stiff as a `Dynamics.wall_gain` makes it.
+
+        A gain of 1 stands for a rule that is exact at one face, so the nearest face is spared.
+        """
+        triples = zip(self.walls, settings, gains, strict=True)
+        return self._with_walls(
+            [w.force(gain, w.stiffest(s.metric) if gain == 1 else None) for w, s, gain in triples]
+        )
+
+    def _with_walls(self, forces: Sequence[Tensor | float]) -> Tensor:
+        """The draws' gradients with a force added in each part."""
+        pairs = zip(self.parts, forces, strict=True)
+        return _joined(
+            [_in_plane(p, self.draws.gradients[..., p.columns] + force) for p, force in pairs]
+        )
+
+    def flat_columns(self) -> Tensor:
+        """Flags for those that take part in a direction which neither loss nor wall bounds."""
+        flags = self._inert.clone()
+        for part, fitted in zip(self.parts, self.metrics, strict=True):
+            if fitted.full is None:
+                continue
+            matrix = as_preconditioner(fitted.full)
+            scale = matrix.conditional_variances().rsqrt()
+            widest = torch.linspace(1, 2, part.size, dtype=torch.float64, device="cpu")[None]
+            for _ in range(_POWER_STEPS):
+                widest = scale * matrix.apply(scale * normalize(widest))
+            if norm(widest) * _least_precision_share(part) > 1 / 2:
+                flags[part.columns] |= widest[0].abs() > widest.abs().max() / 3
+        return flags
+
+    def _fit(self, index: int, x: Tensor, gradients: Tensor, old: Metric) -> Metric:
+        part, options = self.parts[index], self._options
+        gradients = gradients + _in_plane(part, x * self._least_precision(part, old))
+        sizes = self.draws.positions[1, ..., part.columns].reshape(-1, part.size).abs().amin(0)
+        least = (_ROUNDING * torch.finfo(part.segment.dtype).eps * sizes).square()
+        diagonal = metric.fit_diagonal(x, gradients, old.diagonal).maximum(least)
+        full = None
+        if is_whole_group(index, self.parts, self.setup.slots):
+            if part.size <= options.dense_limit:
+                before = diagonal if old.full is None else old.full
+                full = metric.fit_dense(part, x, gradients, before)
+            else:
+                full = metric.fit_low_rank(x, gradients, diagonal, old.full)
+        cost = metric.cost_over_diagonal(part, self.walls[index].active_faces)
+        if full is not None and cost and metric.gain_over_diagonal(part, full, diagonal) < cost:
+            full = None
+        return Metric(metric.pooled_on_costly_sets(part.remaining, diagonal), full)
+
+    def _least_precision(self, part: Part, old: Metric) -> Tensor:
+        """A faint pull on each column, so that the metric stays finite along a flat direction."""
+        inert, variances = self._inert[part.columns], old.diagonal.repeat(part.rows)
+        conditional = as_preconditioner(old.best).conditional_variances().repeat(part.rows)
+        widest = max(float(variances.masked_fill(inert, 0.0).max()), 1.0)
+        faint = _least_precision_share(part) / conditional
+        return faint.masked_fill(inert, 1 / (metric.MOST_GROWTH * widest))
+
+
+def within_runs(values: Tensor) -> Tensor:
+    """Each draw less its run's mean, as ``(2, rows, size)``. Chains in other modes then agree."""
+    return (values - values.mean(2, keepdim=True)).flatten(1, 2)
+
+
+def _least_precision_share(part: Part) -> float:
+    return max(_ROUNDING * torch.finfo(part.segment.dtype).eps, _LEAST_PRECISION_SHARE)
+
+
+def _tamed(part: Part, dynamics: Dynamics, x: Tensor, gradients: Tensor) -> Tensor:
+    """Where a density vanishes the gradient has no variance, but the one that a step uses has."""
+    if part.remaining is None:
+        return gradients
+    rows = (narrowed(each.reshape(-1, part.size), part.segment.like()) for each in (x, gradients))
+    return host_float64(dynamics.force(*rows)).view(gradients.shape)
+
+
+def _in_plane(part: Part, vectors: Tensor) -> Tensor:
+    if part.plane is None:
+        return vectors
+    return part.plane.flatten(vectors.reshape(-1, part.size)).view(vectors.shape)
+
+
+def _joined(pieces: Sequence[Tensor]) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces), -1)

@@ -1,0 +1,182 @@
+"""The step of a kernel with no Metropolis test: the largest that keeps to the target for the bias."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from torch_srnl.backends import fastest_joint
+from torch_srnl.kernels import Dynamics, Overdamped
+from torch_srnl.kernels.divergence import TOLERATED_DIVERGENCES, DivergenceTest, are_too_many
+from torch_srnl.noise import BEFORE_THE_START, Noise
+from torch_srnl.target import Evaluation
+from torch_srnl.tuning.findings import Findings
+from torch_srnl.tuning.settings import Settings, TuningOptions, at_present_lr, scaled
+from torch_srnl.tuning.skew import SkewModel
+from torch_srnl.tuning.stiffness import measure_stiffness
+from torch_srnl.tuning.survey import Survey
+from torch_srnl.tuning.window import Setup, Window
+
+_EXPLORING_BIAS = 0.05
+"""The least bias while the metric is being fitted, however small the user's target."""
+
+_NOISY_EXPLORING_BIAS = 0.2
+"""The same with minibatches, whose noise makes a small bias slow to explore with."""
+
+_MANY_REFUSED = 0.01
+"""A window in which this share of the moves was taken back has not shown how stiff the law is."""
+
+_MOST_HALVINGS = 3
+"""Of a step at which moves diverge. If more are needed, the law is the cause, and the user is told."""
+
+_TOLERATED_EXCESS = 1.3
+"""The measure is noisy, so a step that is kept counts as too large only beyond this factor."""
+
+_RESCALINGS = 4
+"""At a kept lr, D takes up the step's size. That changes its weight against a kept J each time."""
+
+
+class LangevinWindow(Window):
+    """Steps as a sampler will. A chain that diverges goes back a step, so that it is not lost."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        settings: Settings,
+        start: Tensor,
+        length: int,
+        noisy: bool,
+        dynamics: list[Dynamics],
+    ) -> None:
+        super().__init__(setup, settings, start, length, noisy)
+        self.dynamics = dynamics
+        self._kernel = fastest_joint(setup.target.segments, dynamics, setup.backends, len(start))
+        self._state = self._before = self._kernel.init(start, setup.stream.at(BEFORE_THE_START))
+        self._gradient_before: Tensor | None = None
+        self._test = DivergenceTest(start.shape[1])
+
+    def _step(self, evaluation: Evaluation, noise: Noise) -> None:
+        state, gradient = self._state, evaluation.gradient
+        moved, info = self._kernel.step(state, gradient, noise)
+        largest = float(info.force_energy.max())
+        if self._test.is_due(largest) or not math.isfinite(largest):
+            sound = ~self._test.flags(info.force_energy, 1.0) & info.is_finite
+            before = self._before
+            if before.velocity is not None:  # or it would take the same way again
+                before = before._replace(velocity=-before.velocity)
+            moved, state = moved.where(sound, before), state.where(sound, before)
+            known = (
+                gradient.nan_to_num(0.0, 0.0, 0.0)
+                if self._gradient_before is None
+                else self._gradient_before
+            )
+            gradient = gradient.where(sound, known)
+            self.refused += int((~sound).sum())
+        if evaluation.loss is not None and math.isfinite(largest):
+            self.infinite += not evaluation.loss.isfinite().all()
+        self.contacts += int(info.touched_wall.sum())
+        self._record(state.position, gradient)
+        self._state, self._before, self._gradient_before = moved, state, gradient
+        self.position, self.end = moved.position, state.position
+
+
+class BiasRule:
+    """Sizes the step by `measure_stiffness`, and shortens it while moves diverge.
+
+    Attributes:
+        settings: those that are to be kept, once `choose` has been called.
+    """
+
+    def __init__(self, options: TuningOptions, findings: Findings) -> None:
+        self._options, self._findings = options, findings
+        self.settings: Settings = []
+        self._halvings, self._exploring_factor = 0, 1.0
+
+    def lengths(self, chains: int, noisy: bool) -> tuple[int, int]:
+        """The shortest and the longest window."""
+        steps = self._options.steps
+        return 2 * steps, (128 if noisy else 32) * steps
+
+    def explore(self, setup: Setup, survey: Survey, length: int, effective_draws: float) -> Window:
+        last, settings = survey.window, survey.settings()
+        bias = max(self._options.bias, _NOISY_EXPLORING_BIAS if last.noisy else _EXPLORING_BIAS)
+        kinds = [_for_exploring(slot.dynamics) for slot in setup.slots]
+        factor = measure_stiffness(survey, settings, kinds, bias, effective_draws).largest_factor(
+            bias
+        )
+        if last.refused > _MANY_REFUSED * last.moves:
+            factor /= 2
+        settings, self._exploring_factor = scaled(settings, factor), factor
+        dynamics = [_for_exploring(each) for each in setup.dynamics(settings)]
+        return LangevinWindow(setup, settings, last.end, length, last.noisy, dynamics)
+
+    def learn(self, window: Window) -> None:
+        """All that this rule needs is in the surveys."""
+
+    def choose(self, survey: Survey, settings: Settings, effective_draws: float) -> None:
+        options, findings, slots = self._options, self._findings, survey.setup.slots
+        measure = partial(
+            measure_stiffness,
+            survey,
+            kinds=[slot.dynamics for slot in slots],
+            bias=options.bias,
+            effective_draws=effective_draws,
+        )
+        best = measure(survey.settings())
+        own = best if options.preconditioner == "full" else measure(settings)
+        findings.gradient_noise, findings.is_coupled = best.noise, best.is_coupled(options.bias)
+        factor, model = own.largest_factor(options.bias), SkewModel(survey, options, best.noise)
+        if options.skew:
+            least_share = 0.0 if options.sizes_step else 1 / factor
+            settings, share = model.with_fitted_skews(settings, least_share)
+        else:
+            settings, share = self._with_kept_skews(survey, model, settings, factor)
+        if options.sizes_step:
+            settings = scaled(settings, factor * share)
+        else:
+            findings.step_too_large = factor * share < 1 / _TOLERATED_EXCESS
+        self.settings = self._as_kept(survey, settings)
+        if findings.autocorrelation_time is not None and options.preconditioner == "full":
+            findings.autocorrelation_time *= self._exploring_factor / (factor * share)
+        elif findings.autocorrelation_time is not None:
+            findings.autocorrelation_time = model.autocorrelation_time(self.settings)
+
+    def rehearse(self, setup: Setup, last: Window, is_first: bool) -> Window | None:
+        """Run the kernel as it will be run, and halve its step while moves diverge.
+
+        Rare divergences show only in a long window, so the last exploring one counts too.
+        """
+        findings, diverged = self._findings, last.refused / last.moves
+        halve = diverged > TOLERATED_DIVERGENCES / 4 and self._halvings < _MOST_HALVINGS
+        if halve and self._options.sizes_step:
+            self._halvings += 1
+            self.settings = scaled(self.settings, 1 / 2)
+            if findings.autocorrelation_time is not None:
+                findings.autocorrelation_time *= 2
+        elif not is_first:
+            findings.divergences = diverged if are_too_many(last.refused, last.moves) else 0.0
+            return None
+        length = last.length if self._halvings else self._options.steps
+        dynamics = setup.dynamics(self.settings)
+        return LangevinWindow(setup, self.settings, last.end, length, False, dynamics)
+
+    def _with_kept_skews(
+        self, survey: Survey, model: SkewModel, settings: Settings, factor: float
+    ) -> tuple[Settings, float]:
+        """The settings with the slots' own J, and the share of the step that it leaves."""
+        pairs = zip(settings, survey.setup.slots, strict=True)
+        settings, share = [replace(each, skew=slot.present.skew) for each, slot in pairs], 1.0
+        for _ in range(1 if self._options.lr else _RESCALINGS):
+            share = model.share_of_step(self._as_kept(survey, scaled(settings, factor * share)))
+        return settings, share
+
+    def _as_kept(self, survey: Survey, settings: Settings) -> Settings:
+        return at_present_lr(settings, survey.setup.slots, self._options)
+
+
+def _for_exploring(dynamics: Dynamics) -> Dynamics:
+    """An overdamped kernel explores with its best rule at the wall, whichever it is to keep."""
+    return dynamics if dynamics.bounces else Overdamped(dynamics.geometry, dynamics.rates)
