@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from torch_srnl.backends.band import is_banded
 from torch_srnl.backends.banded.backend import BandedBackend
-from torch_srnl.backends.base import Backend, Counts, Proposal, StoredState
+from torch_srnl.backends.base import Backend, Counts, PreparedStep, StoredState
 from torch_srnl.backends.cpu.backend import FusedStep
 from torch_srnl.backends.fallback import WithFallback
 from torch_srnl.backends.gpu import TritonBackend, require_triton_kind
@@ -24,7 +24,7 @@ __all__ = [
     "BACKENDS",
     "Backend",
     "Counts",
-    "Proposal",
+    "PreparedStep",
     "StoredState",
     "choose_backend",
     "is_banded",

@@ -31,7 +31,7 @@ class StoredState(NamedTuple):
     unconstrained: Sequence[Tensor] | None = None
 
 
-class Proposal(Protocol):
+class PreparedStep(Protocol):
     """A step that has been worked out, but not written. It lasts until the back end's next one."""
 
     largest_drift: float | Tensor
@@ -61,5 +61,5 @@ class Backend(Protocol):
 
     def propose(
         self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
-    ) -> Proposal:
+    ) -> PreparedStep:
         """Do all of the step that can fail, and change nothing."""

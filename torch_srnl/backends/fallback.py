@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_srnl.backends.base import Backend, Proposal, StoredState, UnfinishedError
+from torch_srnl.backends.base import Backend, PreparedStep, StoredState, UnfinishedError
 from torch_srnl.core.compiler import CannotCompileError
 from torch_srnl.core.packing import Packing
 from torch_srnl.kernels import Kernel
@@ -28,7 +28,7 @@ class WithFallback:
 
     def propose(
         self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
-    ) -> Proposal:
+    ) -> PreparedStep:
         try:
             if self._fast is None:
                 self._fast = self._kind(kernel, self._packing)

@@ -1,4 +1,4 @@
-"""The part of a `Proposal` that tells what happened, from records or from tensors."""
+"""The part of a `PreparedStep` that tells what happened, from records or from tensors."""
 
 from __future__ import annotations
 

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_srnl.backends import Counts, Proposal, StoredState, choose_backend
+from torch_srnl.backends import Counts, PreparedStep, StoredState, choose_backend
 from torch_srnl.core.memory import overwrite
 from torch_srnl.core.messages import about
 from torch_srnl.core.tensors import may_wait, never_waiting, on_host
@@ -155,7 +155,7 @@ class PendingStep:
 
     __slots__ = ("_proposal", "_state", "binding", "counts", "largest_drift")
 
-    def __init__(self, binding: Binding, state: StoredState, proposal: Proposal) -> None:
+    def __init__(self, binding: Binding, state: StoredState, proposal: PreparedStep) -> None:
         self.binding, self._state, self._proposal = binding, state, proposal
         self.largest_drift = proposal.largest_drift
         if binding.shard:

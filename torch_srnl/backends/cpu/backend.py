@@ -54,7 +54,7 @@ _STEP, _PHASE, _TAMED, _CONTACTS, _CAPPED, _LARGEST_DRIFT, _LARGEST_ENERGY, _UNF
 class FusedStep(ReportedStep):
     """The job that describes a block to the compiled passes, and the memory that they work in.
 
-    Between `propose` and `commit` it is the `Proposal`.
+    Between `propose` and `commit` it is the `PreparedStep`.
     """
 
     def __init__(self, kernel: Overdamped | Kinetic, packing: Packing) -> None:

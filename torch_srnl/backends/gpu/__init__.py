@@ -7,14 +7,13 @@ Triton is optional and slow to import, so only this file is imported before a st
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
-from torch_srnl.backends.base import Backend, Counts, LaunchError, Proposal, StoredState
+from torch_srnl.backends.base import Backend, Counts, LaunchError, PreparedStep, StoredState
 from torch_srnl.backends.fallback import WithFallback
 from torch_srnl.core.compiler import CannotCompileError
 from torch_srnl.core.messages import SamplerWarning, warn
@@ -49,30 +48,22 @@ class TritonBackend(WithFallback):
 
     def propose(
         self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
-    ) -> Proposal:
+    ) -> PreparedStep:
         if self._postponed is not None:
             postponed, self._postponed = self._postponed, None
             raise postponed
-        step = kernel, state, gradients, noise
+
+        def retry(error: LaunchError) -> PreparedStep:
+            try:
+                self._give_up(kernel, error)
+            except SamplerWarning as warning:  # other blocks may be written already, so it waits
+                self._postponed = warning
+            return self._fallback.propose(kernel, state, gradients, noise)
+
         try:
-            return _Retried(super().propose(*step), partial(self._after_failed_commit, *step))
+            return _Retried(super().propose(kernel, state, gradients, noise), retry)
         except LaunchError as error:
             self._give_up(kernel, error)
-        return self._fallback.propose(*step)
-
-    def _after_failed_commit(
-        self,
-        kernel: Kernel,
-        state: StoredState,
-        gradients: Sequence[Tensor],
-        noise: StepNoise,
-        error: LaunchError,
-    ) -> Proposal:
-        """Other blocks may be written already, so a warning that raises waits for the next step."""
-        try:
-            self._give_up(kernel, error)
-        except SamplerWarning as warning:
-            self._postponed = warning
         return self._fallback.propose(kernel, state, gradients, noise)
 
     def _give_up(self, kernel: Kernel, error: LaunchError) -> None:
@@ -82,27 +73,27 @@ class TritonBackend(WithFallback):
 
 
 class _Retried:
-    """A proposal that gives way to another if the launch that would write it fails."""
+    """A prepared step that gives way to another if the launch that would write it fails."""
 
-    def __init__(self, proposal: Proposal, retry: Callable[[LaunchError], Proposal]) -> None:
-        self._proposal, self._retry = proposal, retry
-        self.largest_drift, self.largest_energy = proposal.largest_drift, proposal.largest_energy
+    def __init__(self, step: PreparedStep, retry: Callable[[LaunchError], PreparedStep]) -> None:
+        self._step, self._retry = step, retry
+        self.largest_drift, self.largest_energy = step.largest_drift, step.largest_energy
 
     def squared_drifts(self) -> Tensor:
-        return self._proposal.squared_drifts()
+        return self._step.squared_drifts()
 
     def force_energies(self) -> Tensor:
-        return self._proposal.force_energies()
+        return self._step.force_energies()
 
     def events(self) -> Tensor:
-        return self._proposal.events()
+        return self._step.events()
 
     def commit(self, moving: Tensor | None = None) -> Counts:
         try:
-            return self._proposal.commit(moving)
+            return self._step.commit(moving)
         except LaunchError as error:
-            self._proposal = self._retry(error)
-        return self._proposal.commit(moving)
+            self._step = self._retry(error)
+        return self._step.commit(moving)
 
 
 def triton_step(kernel: Langevin, packing: Packing) -> Backend:

@@ -49,7 +49,7 @@ def _launching() -> Iterator[None]:
 
 
 class TritonStep(InformedStep):
-    """For a kernel that `is_banded`. Between `propose` and `commit` it is the `Proposal`.
+    """For a kernel that `is_banded`. Between `propose` and `commit` it is the `PreparedStep`.
 
     Both raise `LaunchError` if a kernel does not compile or launch. A single launch writes the
     whole step, so nothing has changed by then.

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_srnl.backends.base import Counts, StoredState, UnfinishedError
 from torch_srnl.backends.reports import ReportedStep
 from torch_srnl.backends.small import steps
-from torch_srnl.backends.small.model import Model, can_write_out
+from torch_srnl.backends.small.geometry import DenseGeometry, fits_dense_kernel
 from torch_srnl.backends.small.transfer import Field
 from torch_srnl.core.memory import Loan, as_array
 from torch_srnl.core.packing import Packing
@@ -23,7 +23,7 @@ from torch_srnl.noise import StepNoise, philox
 class SmallStep(ReportedStep):
     """The kinetic kernel, or the overdamped one by the bridge rule in a polyhedron.
 
-    It steps a copy of the state. Between `propose` and `commit` it is the `Proposal`.
+    It steps a copy of the state. Between `propose` and `commit` it is the `PreparedStep`.
     """
 
     def __init__(self, kernel: Overdamped | Kinetic, packing: Packing) -> None:
@@ -32,7 +32,7 @@ class SmallStep(ReportedStep):
         self._velocity = None if bridges else Field(packing)
         self._noise = np.zeros(like.numel() + -like.numel() % 4)
         limit = OVERDAMPED if bridges else KINETIC
-        self._model = Model(kernel.geometry, like, limit, bridges=bridges)
+        self._model = DenseGeometry(kernel.geometry, like, limit, bridges=bridges)
         self._reports, records = np.zeros(len(like), steps.REPORT), np.zeros(1, steps.STEP)
         step = self._step = records[0]
         step["vectors"], step["largest_finite"] = len(like), torch.finfo(like.dtype).max
@@ -52,9 +52,9 @@ class SmallStep(ReportedStep):
     @staticmethod
     def supports(kernel: Kernel, packing: Packing) -> bool:
         if type(kernel) is Overdamped and kernel.boundary == "bridge":
-            return can_write_out(kernel.geometry, packing.like, flat_only=True)
+            return fits_dense_kernel(kernel.geometry, packing.like, flat_only=True)
         if type(kernel) is Kinetic:
-            return can_write_out(kernel.geometry, packing.like, flat_only=False)
+            return fits_dense_kernel(kernel.geometry, packing.like, flat_only=False)
         return False
 
     def propose(

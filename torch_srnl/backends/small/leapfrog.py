@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_srnl.backends.small.model import Model, can_write_out
+from torch_srnl.backends.small.geometry import DenseGeometry, fits_dense_kernel
 from torch_srnl.backends.small.steps import fly_all, form_pulls
 from torch_srnl.constraints import Box
 from torch_srnl.core.compiler import CannotCompileError
@@ -23,12 +23,13 @@ def fastest_leapfrog(integrator: Leapfrog, like: Tensor) -> Leapfrog:
     """The integrator, or a compiled form of it for vectors such as ``like``."""
     geometry = integrator.geometry
 
-    def write_out() -> Model | None:
+    def write_out() -> DenseGeometry | None:
         # Such a box is folded into, which has no cap on the bounces.
         folds = isinstance(geometry.region, Box) and geometry.mobility.diagonal
-        if geometry.region is None or folds or not can_write_out(geometry, like, flat_only=False):
+        fits = fits_dense_kernel(geometry, like, flat_only=False)
+        if geometry.region is None or folds or not fits:
             return None
-        return Model(geometry, like, OVERDAMPED, bridges=False)
+        return DenseGeometry(geometry, like, OVERDAMPED, bridges=False)
 
     model = geometry.mobility.cached("leapfrog model", write_out)
     return integrator if model is None else CompiledLeapfrog(geometry, integrator.rates, model)
@@ -38,7 +39,7 @@ def fastest_leapfrog(integrator: Leapfrog, like: Tensor) -> Leapfrog:
 class CompiledLeapfrog(Leapfrog):
     """What the compiled code cannot finish goes to `Leapfrog`'s own methods."""
 
-    model: Model
+    model: DenseGeometry
 
     def half_kick(self, x: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
         if self.heat:

@@ -44,7 +44,7 @@ MODEL = record(
 are transposed, so that a product adds up whole rows."""
 
 
-def can_write_out(geometry: Geometry, like: Tensor, *, flat_only: bool) -> bool:
+def fits_dense_kernel(geometry: Geometry, like: Tensor, *, flat_only: bool) -> bool:
     """Whether the compiled steps take this geometry, for vectors such as ``like``."""
     region, mobility, size = geometry.region, geometry.mobility, like.shape[-1]
     unstructured = mobility.dense or type(region) is Polytope
@@ -57,7 +57,7 @@ def can_write_out(geometry: Geometry, like: Tensor, *, flat_only: bool) -> bool:
     return all(type(leaf) in known for leaf, _ in leaves(region, size))
 
 
-class Model:
+class DenseGeometry:
     """Fills a `MODEL`, and owns the memory that it points to. One thread may use it at a time.
 
     Args:
