@@ -37,7 +37,8 @@ def fingerprint(function: FunctionType) -> str:
             if value not in seen:
                 seen.add(value)
                 files.add(Path(inspect.getfile(value)))
-                pending += _read_by(value) if isinstance(value, FunctionType) else ()
+                members = getattr(value, "__members__", {}).values()  # of an enumeration
+                pending += _read_by(value) if isinstance(value, FunctionType) else members
         elif isinstance(value, tuple):
             pending += value
         elif isinstance(value, np.ndarray):

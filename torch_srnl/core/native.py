@@ -34,7 +34,7 @@ DOUBLE, INTEGER = np.zeros(1, np.float64), np.zeros(1, np.int64)
 """Element types for `pointer` and `real`."""
 
 
-def record(*others: tuple[str, str, int], **names_by_type: str) -> np.dtype:
+def record(*others: tuple[str, np.dtype], **names_by_type: str) -> np.dtype:
     """A C structure, as in ``record(i8="count address", f8="length")``."""
     fields = [(name, kind) for kind, names in names_by_type.items() for name in names.split()]
     return np.dtype([*fields, *others])
