@@ -11,7 +11,9 @@ from numba.core.caching import IndexDataCacheFile
 
 import torch_srnl as srnl
 from tests.support import apart
+from torch_srnl.backends import scalars
 from torch_srnl.backends.cpu import ball, job, overdamped
+from torch_srnl.backends.small import steps
 from torch_srnl.core import compiler
 from torch_srnl.core.code_cache import guarded
 from torch_srnl.core.fingerprint import fingerprint
@@ -95,6 +97,19 @@ def test_a_changed_constant_is_compiled_in(cache, monkeypatch):
 def test_the_constants_of_other_files_count(module, name, monkeypatch):
     before = fingerprint(overdamped.run._function)
     monkeypatch.setattr(module, name, 2 * getattr(module, name))
+    assert fingerprint(overdamped.run._function) != before
+
+
+@pytest.mark.parametrize("entry", [overdamped.run, steps.form_pulls], ids=["tiled", "dense"])
+def test_a_shared_rule_counts_for_each_back_end(entry, monkeypatch):
+    before = fingerprint(entry._function)
+    monkeypatch.setattr(scalars, "DRIFT_SAG", 2 * scalars.DRIFT_SAG)
+    assert fingerprint(entry._function) != before
+
+
+def test_the_members_of_an_enumeration_count(monkeypatch):
+    before = fingerprint(overdamped.run._function)
+    monkeypatch.setattr(job.Phase.WRITE, "_value_", 9)
     assert fingerprint(overdamped.run._function) != before
 
 

@@ -141,7 +141,7 @@ def check_a_spoilt_step(dynamics, spoilt):
 
         def _upload(self):
             if spoilt == "weight decay":
-                self._numbers[tables.WEIGHT_DECAY] = 0
+                self._numbers[tables.ON_POSITION] = 0
             super()._upload()
 
         def commit(self, moving=None):

@@ -38,13 +38,13 @@ class PreparedStep(Protocol):
     """The largest of `squared_drifts`. A step that never waits leaves it on its device."""
 
     def squared_drifts(self) -> Tensor:
-        """`Info.squared_drift`."""
+        """Each vector's `Info.squared_drift`."""
 
     largest_energy: float
-    """The same of `force_energies`, or infinity if that would take a wait to find out."""
+    """The largest of `force_energies`, or infinity if that would take a wait to find out."""
 
     def force_energies(self) -> Tensor:
-        """`Info.force_energy`."""
+        """Each vector's `Info.force_energy`."""
 
     def commit(self, moving: Tensor | None = None) -> Counts:
         """Write the step, for all vectors or for those flagged in ``(B, 1)``.
@@ -53,7 +53,7 @@ class PreparedStep(Protocol):
         """
 
     def events(self) -> Tensor:
-        """`Info.events`, once the step is written."""
+        """Each vector's `Info.events`, once the step is written."""
 
 
 class Backend(Protocol):

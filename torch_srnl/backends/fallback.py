@@ -15,9 +15,9 @@ from torch_srnl.noise import StepNoise
 
 
 class WithFallback:
-    """The fast one has buffers and code to compile, so it is made at the first step.
+    """Tries a fast back end, and gives a step that it cannot take to another, on the same noise.
 
-    A step that it cannot take goes to the other, on the same noise.
+    The fast one has buffers and code to compile, so it is made at the first step.
     """
 
     def __init__(

@@ -20,12 +20,13 @@ import numpy as np
 from torch_srnl.mobility import Preconditioner
 
 NODES = 6
+"""The number of nodes, if D is not a number."""
 
 TOLERANCE = 1e-5
-"""Of the estimate of the error, as a share of the radius. The error itself is far smaller."""
+"""The most that the estimate of the error may be, in radii. The error itself is far smaller."""
 
 PRODUCTS = 6
-"""Of x, v and the noise n, in the order xx, xv, xn, vv, vn, nn."""
+"""The number of products of x, v and the noise n. They are in the order xx, xv, xn, vv, vn, nn."""
 
 MOST_BOUNCES = 4096
 """A chord lasts at least this share of a flight. One that would be shorter leaves the ball by next

@@ -12,7 +12,7 @@ from torch_srnl.kernels import Info
 
 
 class ReportedStep:
-    """Has a record for each vector, with its ``drift``, ``energy``, ``touched`` and ``capped``."""
+    """A compiled step that reports each vector's drift, energy and events in a record."""
 
     _reports: np.ndarray
     largest_drift: float | Tensor
@@ -30,7 +30,7 @@ class ReportedStep:
 
 
 class InformedStep:
-    """Has an `Info`. A step that may wait for its device fetches it, in one transfer."""
+    """A step that holds an `Info`. If it may wait for its device, it fetches that in one go."""
 
     def __init__(self, info: Info) -> None:
         if may_wait() and not on_host(info.squared_drift):

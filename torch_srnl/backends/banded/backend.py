@@ -12,6 +12,7 @@ from torch_srnl.backends.banded.ball import BallRules
 from torch_srnl.backends.banded.box import BoxRules
 from torch_srnl.backends.banded.operator import Band
 from torch_srnl.backends.banded.rows import RaggedRows, Rows
+from torch_srnl.backends.coefficients import Coefficients
 from torch_srnl.backends.tensor import TensorBackend
 from torch_srnl.constraints import Ball, Box
 from torch_srnl.core.packing import Packing
@@ -42,46 +43,47 @@ class BandedBackend(TensorBackend):
         self, kernel: Kernel, state: State, gradient: Tensor, noise: Noise
     ) -> tuple[State, Info]:
         assert isinstance(kernel, Langevin)
-        rows, rates, heat, limit = self._rows, kernel.rates, kernel.heat, kernel.taming
+        rows, numbers, limit = self._rows, Coefficients.of(kernel), kernel.taming
+        noise_variance = 2 * numbers.half_noise_variance
         x, pull = rows.lay_out(state.position), rows.lay_out(gradient)
-        pull.mul_(rates.lr * rates.num_data)
-        if rates.weight_decay:
-            pull.add_(x, alpha=rates.lr * rates.weight_decay)
+        pull.mul_(numbers.on_gradient)
+        if numbers.on_position:
+            pull.add_(x, alpha=numbers.on_position)
         pull = rows.masked(pull)
-        if self._rules is not None and limit is not None and heat:
-            pull = self._rules.tame(pull, x, heat, limit)
+        if self._rules is not None and limit is not None and noise_variance:
+            pull = self._rules.tame(pull, x, noise_variance, limit)
         drift = self._band.apply(pull)
         squared = rows.rough_square(drift)
         work = squared if drift is pull else self._band.weighted(pull)
-        energy = work / (2 * heat) if heat else torch.zeros_like(work)
+        energy = work / noise_variance if noise_variance else torch.zeros_like(work)
         white = rows.masked(noise.normal(x))
         if isinstance(kernel, Kinetic):
-            end, touched, capped = *self._fly(kernel, x, state, drift, white), None
+            end, touched, capped = *self._fly(numbers, x, state, drift, white), None
         else:
-            move = white.mul_(math.sqrt(2 * heat) * self._band.root).sub_(drift)
-            end, touched, capped = self._confine(x, move, heat, noise)
+            move = white.mul_(math.sqrt(noise_variance) * self._band.root).sub_(drift)
+            end, touched, capped = self._confine(x, move, noise_variance, noise)
         if touched is None:
             touched = torch.zeros_like(squared, dtype=torch.bool)
         events = event_flags(touched, hit_cap=capped).to(x.device)
         return end, Info(squared.nan_to_num(math.inf, math.inf), events, energy)
 
     def _confine(
-        self, x: Tensor, move: Tensor, heat: float, noise: Noise
+        self, x: Tensor, move: Tensor, noise_variance: float, noise: Noise
     ) -> tuple[State, Tensor | None, Tensor | None]:
         if self._rules is None:
             return State(self._rows.join(move.add_(x))), None, None
-        y, touched, capped = self._rules.confine(x, move, heat, noise)
+        y, touched, capped = self._rules.confine(x, move, noise_variance, noise)
         return State(self._rows.join(y)), touched, capped
 
     def _fly(
-        self, kernel: Kinetic, x: Tensor, state: State, drift: Tensor, white: Tensor
+        self, numbers: Coefficients, x: Tensor, state: State, drift: Tensor, white: Tensor
     ) -> tuple[State, Tensor | None]:
         assert state.velocity is not None
-        rows, half_time = self._rows, math.sqrt(kernel.rates.lr / 2)
+        rows, half_time = self._rows, numbers.half_time
         velocity = rows.masked(rows.lay_out(state.velocity)).sub_(drift, alpha=1 / half_time)
         x, velocity, touched = self._half_flight(x, velocity, half_time)
-        fresh = math.sqrt((1 - kernel.momentum**2) * kernel.rates.temperature) * self._band.root
-        velocity = white.mul_(fresh).add_(velocity, alpha=kernel.momentum)
+        fresh = white.mul_(numbers.fresh_sd * self._band.root)
+        velocity = fresh.add_(velocity, alpha=numbers.momentum)
         x, velocity, again = self._half_flight(x, velocity, half_time)
         either = None if touched is None or again is None else touched | again
         return State(rows.join(x), rows.join(velocity)), either

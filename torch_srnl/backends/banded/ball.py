@@ -20,10 +20,14 @@ from torch_srnl.kernels.taming import DRIFT_SAG, Limit
 from torch_srnl.noise import Noise
 from torch_srnl.solvers.sphere import CLOSE, fly_in_ball
 
-_BLIND_TRIALS = 4, 8
-"""In a step that never waits: if its noise is short beside the radius, and otherwise."""
-
 _SHORT = 0.2
+"""A step is short if it is less than this share of the radius long."""
+
+_SHORT_TRIALS = 4
+"""The number of trials for the return of a short step that never waits."""
+
+_LONG_TRIALS = 8
+"""The number of trials for the return of any other step that never waits."""
 
 
 class BallRules:
@@ -38,27 +42,26 @@ class BallRules:
         slack = self._rows.by_size(lambda size: ball.slack(size, self._precision), wide)
         self._sizes, self._slack = Constant(sizes), Constant(slack)
 
-    def tame(self, pull: Tensor, x: Tensor, heat: float, limit: Limit) -> Tensor:
-        """As `torch_srnl.kernels.taming.tame`, on ``lr`` times the force."""
+    def tame(self, pull: Tensor, x: Tensor, noise_variance: float, limit: Limit) -> Tensor:
+        """Tame ``lr`` times the force, as `torch_srnl.kernels.taming.tame` does."""
         band, rows, radius, offset = self._band, self._rows, self._radius, self._offset(x)
         xx, conormal = rows.dot(offset, offset), band.diffuse(offset)
-        work = band.weighted(pull)
-        xx, weighted, gain, work = _read(
-            xx, band.weighted(offset, xx), rows.dot(conormal, pull), work
-        )
+        weighted, gain = band.weighted(offset, xx), rows.dot(conormal, pull)
+        xx, weighted, gain, work = _read(xx, weighted, gain, band.weighted(pull))
         gain, variance = gain / radius, weighted / xx
-        sag = heat * self._mean_diagonal / radius
+        sag = noise_variance / 2 * self._mean_diagonal / radius
         along_wall = (work - gain.square() / variance).clamp_min(0)
         gain = gain - sag * self._sizes.like(gain)
-        gain = gain - (along_wall * (sag / (2 * heat))).clamp_max(DRIFT_SAG * radius)
-        allowed = limit(gain, (radius - xx.sqrt()).clamp_min(0), (2 * heat * variance).sqrt())
+        gain = gain - (along_wall * (sag / noise_variance)).clamp_max(DRIFT_SAG * radius)
+        depth = (radius - xx.sqrt()).clamp_min(0)
+        allowed = limit(gain, depth, (noise_variance * variance).sqrt())
         multiple = ((gain - allowed).clamp_min(0) * radius / weighted).nan_to_num(0.0, 0.0)
         if may_wait() and not multiple.any():
             return pull
         return pull.addcmul_(self._spread(multiple), offset, value=-1)
 
     def confine(
-        self, x: Tensor, move: Tensor, heat: float, noise: Noise
+        self, x: Tensor, move: Tensor, noise_variance: float, noise: Noise
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The end of the step, and flags for a contact and for a solve that was cut short."""
         band, rows, radius, start = self._band, self._rows, self._radius, self._offset(x)
@@ -66,35 +69,35 @@ class BallRules:
         xx, zz = rows.dot(start, start), rows.dot(end, end)
         xx, zz, weighted, draws = _read(xx, zz, band.weighted(end, zz), noise.exponential(zz, 1))
         before, variance = (radius - xx.sqrt()).clamp_min(0), positive(weighted / positive(zz))
-        threshold = heat * variance * draws.clamp_min(LEAST_DRAW)
+        threshold = noise_variance / 2 * variance * draws.clamp_min(LEAST_DRAW)
         push = bridge_push(before, radius - zz.sqrt(), threshold)
         touched = push > 0
         if may_wait() and not touched.any():
             return self._placed(end), touched, None
-        margin = bridge_margin(before, push, threshold, radius / 2).clamp_max(
-            LARGEST_MARGIN * radius
-        )
+        margin = bridge_margin(before, push, threshold, radius / 2)
+        margin = margin.clamp_max(LARGEST_MARGIN * radius)
         target = (radius - margin.maximum(self._slack.like(margin))).where(touched, math.inf)
-        if heat:
+        if noise_variance:
             half_push = push.clamp_max(radius) / (2 * radius * variance)
             end.addcmul_(self._spread(half_push), band.apply(start), value=-1)
-        y, capped = self._shrink(end, target, heat)
+        y, capped = self._shrink(end, target, noise_variance)
         return self._placed(y), touched, capped
 
     def fly(self, x: Tensor, velocity: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
-        """If D is a number."""
+        """Follow a flight with its bounces. D must be a number."""
 
         def inner(left: Tensor, right: Tensor) -> Tensor:
             return self._rows.spread(self._rows.dot(left, right))
 
         end, velocity, bounces = fly_in_ball(self._offset(x), velocity, time, self._radius, inner)
         length = self._rows.dot(end, end).sqrt()  # rounding may leave it just outside
-        factor = ((self._radius - self._slack.like(length)) / length).where(
-            length > self._radius, 1
-        )
+        inside = self._radius - self._slack.like(length)
+        factor = (inside / length).where(length > self._radius, 1)
         return self._placed(end * self._rows.spread(factor)), velocity, self._rows.any(bounces)
 
-    def _shrink(self, w: Tensor, target: Tensor, heat: float) -> tuple[Tensor, Tensor | None]:
+    def _shrink(
+        self, w: Tensor, target: Tensor, noise_variance: float
+    ) -> tuple[Tensor, Tensor | None]:
         """``(I + scale M)^-1 w``, no longer than the target: secant steps within a bracket."""
         band, rows = self._band, self._rows
         if band.isotropic and band.links is None:
@@ -103,12 +106,11 @@ class BallRules:
         moved = band.apply(w)
         ww, weighted, moved = _read(rows.dot(w, w), rows.dot(w, moved), rows.rough_square(moved))
         outside, excess = ww.sqrt() > target, (ww / target.square() - 1).clamp_min(0) * ww
-        scale = (excess / (weighted + (weighted.square() + moved * excess).sqrt())).where(
-            outside, 0
-        )
+        root = (weighted.square() + moved * excess).sqrt()
+        scale = (excess / (weighted + root)).where(outside, 0)
         previous, earlier = torch.zeros_like(scale), target / ww.sqrt() - 1
         low, high, done = previous, previous + math.inf, ~outside
-        sound_scale, trials = self._blind_limits(heat)
+        sound_scale, trials = self._blind_limits(noise_variance)
         for trials_left in reversed(range(self._cap if may_wait() else min(self._cap, trials))):
             largest = float(scale.nan_to_num(0.0, 0.0).max()) if may_wait() else sound_scale
             y = band.solve_shifted(w, self._spread(scale), largest)
@@ -118,20 +120,19 @@ class BallRules:
             if not trials_left or (may_wait() and done.all()):
                 break
             guess = scale - misfit * (scale - previous) / (misfit - earlier)
-            guess = guess.where(
-                (low < guess) & (guess < high), ((low + high) / 2).minimum(4 * scale)
-            )
+            bisection = ((low + high) / 2).minimum(4 * scale)
+            guess = guess.where((low < guess) & (guess < high), bisection)
             previous, earlier, scale = scale, misfit, scale.where(done, guess)
         capped = ~done if may_wait() or band.links is None else ~done | (scale > 4 * sound_scale)
         return y.mul_(self._spread((1 + misfit).where(outside, 1))), capped
 
-    def _blind_limits(self, heat: float) -> tuple[float, int]:
+    def _blind_limits(self, noise_variance: float) -> tuple[float, int]:
         """The largest scale of a step whose drift is no longer than its noise, and its trials."""
-        length = 2 * (math.sqrt(self._size) + 3) * math.sqrt(2 * heat * self._mean_diagonal)
-        share = length / self._radius
+        noise_sd = math.sqrt(noise_variance * self._mean_diagonal)
+        share = 2 * (math.sqrt(self._size) + 3) * noise_sd / self._radius
         if not 0 < share < _SHORT:
-            return 1 / (self._precision * self._mean_diagonal), _BLIND_TRIALS[1]
-        return share / self._mean_diagonal, _BLIND_TRIALS[0]
+            return 1 / (self._precision * self._mean_diagonal), _LONG_TRIALS
+        return share / self._mean_diagonal, _SHORT_TRIALS
 
     def _offset(self, x: Tensor) -> Tensor:
         return self._rows.masked(x if self._center is None else x - self._center)

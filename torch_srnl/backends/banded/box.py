@@ -17,7 +17,7 @@ from torch_srnl.kernels.taming import Limit
 from torch_srnl.noise import Noise
 
 _LONGEST_ORDINARY = 30.0
-"""In noise lengths. Along a longer path, the shorter of its rise and fall is lost in rounding."""
+"""Along a path of more noise lengths, the shorter of its rise and fall is lost in rounding."""
 
 
 class BoxRules:
@@ -29,29 +29,29 @@ class BoxRules:
         self._farthest = self._rows.spread(farthest)
         self._sweeps = None if band.links is None else RedBlackSweeps(band, band.links)
 
-    def tame(self, pull: Tensor, x: Tensor, heat: float, limit: Limit) -> Tensor:
-        """As `torch_srnl.kernels.taming.tame`, on ``lr`` times the force. It may work in place."""
+    def tame(self, pull: Tensor, x: Tensor, noise_variance: float, limit: Limit) -> Tensor:
+        """Tame ``lr`` times the force, perhaps in place, as `torch_srnl.kernels.taming` does."""
         operands = pull, x, self._low, self._high, self._band.diagonal
         if not may_wait():
-            return _tamed(*operands, heat=heat, limit=limit)
+            return _tamed(*operands, noise_variance=noise_variance, limit=limit)
         whitened = pull if self._band.isotropic else self._band.root * pull
-        least = limit.noise_lengths * math.sqrt(2 * heat / (self._band.isotropic or 1))
+        least = limit.noise_lengths * math.sqrt(noise_variance / (self._band.isotropic or 1))
         if not torch.linalg.vector_norm(whitened, math.inf).nan_to_num(math.inf) > least:
             return pull
         chosen = (whitened.abs() > least).flatten().nonzero()[:, 0]  # they are few
         few = [each.flatten()[chosen] for each in operands[:2]]
         few += [each if each.numel() == 1 else each[chosen % len(each)] for each in operands[2:]]
-        pull.view(-1)[chosen] = _tamed(*few, heat=heat, limit=limit)
+        pull.view(-1)[chosen] = _tamed(*few, noise_variance=noise_variance, limit=limit)
         return pull
 
     def confine(
-        self, x: Tensor, move: Tensor, heat: float, noise: Noise
+        self, x: Tensor, move: Tensor, noise_variance: float, noise: Noise
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The end of the step, and flags for a contact and for a solve that was cut short."""
         band, rows, z = self._band, self._rows, x + move
         draws = noise.exponential(x.flatten(1), x[0].numel()).view_as(x).clamp_min_(LEAST_DRAW)
-        threshold = rows.masked(draws.mul_(heat * band.diagonal))
-        floor, ceiling = self._shrunk(x, move, threshold, heat)
+        threshold = rows.masked(draws.mul_(noise_variance / 2 * band.diagonal))
+        floor, ceiling = self._shrunk(x, move, threshold, noise_variance)
         y = z.clamp(floor, ceiling)
         touched = rows.any(y != z)
         if self._sweeps is None or (may_wait() and not touched.any()):
@@ -65,7 +65,7 @@ class BoxRules:
         return end, direction * velocity, self._rows.any(direction < 0)
 
     def _shrunk(
-        self, x: Tensor, move: Tensor, threshold: Tensor, heat: float
+        self, x: Tensor, move: Tensor, threshold: Tensor, noise_variance: float
     ) -> tuple[Tensor, Tensor]:
         """The floor and the ceiling of the bridge rule.
 
@@ -75,7 +75,7 @@ class BoxRules:
         span = move.square().add_(threshold, alpha=4).sqrt_()
         rise = span.lerp(move, 0.5)
         fall = rise - move
-        noise_length = math.sqrt(2 * heat * band.mobility.preconditioner.high)
+        noise_length = math.sqrt(noise_variance * band.mobility.preconditioner.high)
         longest = min(self._narrowest / 4, _LONGEST_ORDINARY * noise_length)
         if may_wait() and longest and not span.amax().nan_to_num(math.inf) >= longest:
             # No path is wild, and no two margins meet.
@@ -83,10 +83,8 @@ class BoxRules:
                 return rise.add_(low), high - fall
             floor = low.addcdiv(threshold, positive(fall.clamp_(min=x - low)))
             return floor, high.addcdiv(threshold, positive(rise.clamp_(min=high - x)), value=-1)
-        above, below = (
-            self._margin(x - low, fall, threshold),
-            self._margin(high - x, rise, threshold),
-        )
+        above = self._margin(x - low, fall, threshold)
+        below = self._margin(high - x, rise, threshold)
         share = (self._width / positive(above + below)).clamp_max_(1)
         return low.addcmul(share, above), high.addcmul(share, below, value=-1).clamp_(min=low)
 
@@ -95,8 +93,8 @@ class BoxRules:
         return bridge_margin(depth, (reach - depth).clamp_min_(0), threshold, self._farthest)
 
 
-def _tamed(*operands: Tensor, heat: float, limit: Limit) -> Tensor:
+def _tamed(*operands: Tensor, noise_variance: float, limit: Limit) -> Tensor:
     pull, x, low, high, variance = operands
     gain, depth = variance * pull.abs(), torch.where(pull < 0, x - low, high - x).clamp_(0, FAR)
-    allowed = limit(gain, depth, (2 * heat * variance).sqrt())
+    allowed = limit(gain, depth, (noise_variance * variance).sqrt())
     return torch.where((gain > allowed) & (gain < math.inf), pull * (allowed / gain), pull)

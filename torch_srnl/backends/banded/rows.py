@@ -27,15 +27,15 @@ class Rows:
         return vectors.squeeze(1)
 
     def masked(self, vectors: Tensor) -> Tensor:
-        """With zeros in any padding, which `lay_out` fills with its vector's last entry."""
+        """Put zeros in any padding, which `lay_out` fills with its vector's last entry."""
         return vectors
 
     def links(self, links: Tensor) -> Tensor:
-        """From those of the longest vector to those along a line."""
+        """Turn the links of the longest vector into those along a line."""
         return links
 
     def add_chunks(self, values: Tensor) -> Tensor:
-        """From a number for each chunk, ``(lines, chunks)``, to each vector's sum."""
+        """Turn a number for each chunk, ``(lines, chunks)``, into each vector's sum."""
         return values
 
     def spread(self, values: Tensor) -> Tensor:

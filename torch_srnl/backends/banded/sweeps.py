@@ -12,7 +12,7 @@ from torch_srnl.backends.banded.operator import Band
 from torch_srnl.core.tensors import may_wait
 
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-10}
-"""Relative to the pushes."""
+"""The error that is allowed in the pushes, as a share of their size."""
 
 _SPARE = 10
 """The pushes count as found if the last sweep leaves this many tolerances in doubt."""

@@ -4,15 +4,8 @@ from __future__ import annotations
 
 import math
 
-from torch_srnl.backends.cpu.job import (
-    DIAGONAL,
-    LINK,
-    PREFETCH_SPAN,
-    Window,
-    copy,
-    profile,
-    row,
-)
+from torch_srnl.backends.cpu.job import PREFETCH_SPAN, Window, profile, row
+from torch_srnl.backends.loops import combine_rows, copy
 from torch_srnl.core.native import (
     Pointer,
     Record,
@@ -22,53 +15,21 @@ from torch_srnl.core.native import (
     pointer,
     prefetch,
     real,
-    summing,
     use_widest_vectors,
 )
 
-_JACOBI_CONTRACTION, _JACOBI_LENGTH = 0.25, 64
-"""Sweeps beat elimination if each gains two bits, on a window long enough to vectorise."""
+_JACOBI_CONTRACTION = 0.25
+"""Jacobi sweeps beat elimination if each shrinks the error at least this much."""
 
-
-@summing
-def dot(left: Pointer, right: Pointer, length: int) -> float:
-    use_widest_vectors()
-    total = real(0, left)
-    for i in range(length):
-        total += left[i] * right[i]
-    return total
-
-
-@summing
-def products(left: Pointer, right: Pointer, length: int) -> tuple[float, float, float]:
-    """The three inner products of two vectors: left with left, left with right, and so on."""
-    use_widest_vectors()
-    ll = lr = rr = real(0, left)
-    for i in range(length):
-        ll, lr, rr = ll + left[i] * left[i], lr + left[i] * right[i], rr + right[i] * right[i]
-    return ll, lr, rr
-
-
-@compiled
-def combine(out: Pointer, a: float, x: Pointer, b: float, y: Pointer, length: int) -> None:
-    """``out = a x + b y``, where out is neither x nor y."""
-    use_widest_vectors()
-    a, b = real(a, out), real(b, out)
-    for i in range(length):
-        out[i] = a * x[i] + b * y[i]
+_JACOBI_LENGTH = 64
+"""The length of the shortest window on which the sweeps vectorise."""
 
 
 @compiled
 def multiply(out: Pointer, transposed: int, vectors: Pointer, size: int, count: int) -> None:
     """Multiply ``count`` vectors by the matrix whose transpose is at an address."""
     for k in range(count):
-        result, vector = advance(out, k * size), advance(vectors, k * size)
-        for i in range(size):
-            result[i] = 0
-        for j in range(size):
-            column, weight = advance(pointer(transposed, out), j * size), vector[j]
-            for i in range(size):
-                result[i] += weight * column[i]
+        combine_rows(advance(out, k * size), transposed, advance(vectors, k * size), size, size)
 
 
 @inlined
@@ -86,12 +47,12 @@ def apply_mobility(job: Record, window: Window, out: Pointer, vector: Pointer) -
     if job.matrix:
         multiply(out, job.matrix, vector, job.size, window.count)
         return
-    diagonal = profile(job, DIAGONAL, window.position, out)
+    diagonal = profile(job.diagonal, window.position, out)
     if not job.largest_link:
         for i in range(window.length):
             out[i] = diagonal[i] * vector[i]
         return
-    link = profile(job, LINK, window.position, out)
+    link = profile(job.link, window.position, out)
     vector[-1] = vector[window.length] = 0
     for i in range(window.length):
         out[i] = diagonal[i] * vector[i] + _skew(link, vector, i)
@@ -123,11 +84,11 @@ def eliminate(
 def solve_shifted(
     job: Record, window: Window, scale: float, rhs: Pointer, scratch: Pointer, wanted: Pointer
 ) -> Pointer:
-    """``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1. Prefetches ``wanted``."""
+    """Find ``(I + scale M)^-1 rhs`` for one piece, in scratch row 0 or 1. Prefetch ``wanted``."""
     use_widest_vectors()
     out, other, length = row(job, scratch, 0), row(job, scratch, 1), window.length
-    diagonal = profile(job, DIAGONAL, window.position, out)
-    link = profile(job, LINK, window.position, out)
+    diagonal = profile(job.diagonal, window.position, out)
+    link = profile(job.link, window.position, out)
     contraction = 2 * scale * job.largest_link / (1 + scale * job.floor)
     if job.matrix:
         copy(out, rhs, length)

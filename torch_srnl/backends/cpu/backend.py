@@ -13,8 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_srnl.backends.base import Counts, StoredState, UnfinishedError
+from torch_srnl.backends.coefficients import Coefficients
 from torch_srnl.backends.cpu import job as layout
 from torch_srnl.backends.cpu import kinetic, overdamped
+from torch_srnl.backends.cpu.job import Kind, Phase
 from torch_srnl.backends.cpu.threads import share_out
 from torch_srnl.backends.nodes import PRODUCTS, chebyshev_nodes
 from torch_srnl.backends.reports import ReportedStep
@@ -29,13 +31,13 @@ from torch_srnl.noise import StepNoise, Stream
 from torch_srnl.skew import BandSkew, BlockSkew
 
 _TILE = 1024
-"""Elements. The scratch rows of one tile then fit the first-level cache."""
+"""The number of elements in a tile, whose scratch rows then fit the first-level cache."""
 
 _HALOS_A_CHUNK = 16
 """A chunk is at least this many halos long, so that little work is done twice."""
 
 _ELEMENTS_PER_THREAD = 1 << 17
-"""Below this, waking a thread takes longer than its share."""
+"""With fewer elements than this, waking a thread takes longer than its share of the work."""
 
 _LARGEST_DENSE = 256
 """Beyond this size, torch's own matrix products are the faster."""
@@ -44,7 +46,9 @@ _LARGEST_BOUNCED = 64
 """Up to this size, a flight in a ball is better followed bounce by bounce, by `SmallStep`."""
 
 _CACHE_LINE = 64
-_KINDS = {type(None): layout.FREE, Box: layout.BOX, Ball: layout.BALL}
+"""The number of bytes in a cache line."""
+
+_KINDS = {type(None): Kind.FREE, Box: Kind.BOX, Ball: Kind.BALL}
 
 _STEP, _PHASE, _TAMED, _CONTACTS, _CAPPED, _LARGEST_DRIFT, _LARGEST_ENERGY, _UNFINISHED = (
     layout.places("step phase tamed contacts capped largest_drift largest_energy unfinished")
@@ -62,7 +66,8 @@ class FusedStep(ReportedStep):
         (count, size), self._like = like.shape, like
         self._jobs = np.zeros(1, layout.JOB)
         job = self._job = self._jobs[0]
-        job["kind"], job["cap"] = _KINDS[type(geometry.region)], geometry.cap
+        kind = _KINDS[type(geometry.region)]
+        job["kind"], job["cap"] = kind, geometry.cap
         job["vectors"], job["size"], job["tensors"] = count, size, len(widths)
         job["precision"], job["farthest"] = epsilon(like), geometry.scales.radius / 2
         job["line"] = _CACHE_LINE // like.element_size()
@@ -74,23 +79,24 @@ class FusedStep(ReportedStep):
         self._describe(geometry, like)
 
         # A large block whose tiles need nothing of each other is screened, then stepped in place.
-        separable = job["kind"] != layout.BALL and not job["halo"]
+        separable = kind != Kind.BALL and not job["halo"]
         in_place = separable and count * size > _ELEMENTS_PER_THREAD
-        self._opening = layout.SCREEN if in_place else layout.PROPOSE
+        self._opening = Phase.SCREEN if in_place else Phase.PROPOSE
         if isinstance(kernel, Kinetic):
-            in_place, self._opening = separable, layout.SCREEN
+            in_place, self._opening = separable, Phase.SCREEN
             self._make_room_for_billiards(geometry, like)
         self._buffer = _aligned(0 if in_place else count * size, like)
         self._table = np.zeros((4, len(widths) + 1), np.int64)
-        self._table[layout.STARTS] = [0, *itertools.accumulate(widths)]
+        self._table[-1] = [0, *itertools.accumulate(widths)]
+        for index, name in enumerate(("values", "gradients", "velocities", "starts")):
+            job[name] = self._table[index].ctypes.data
         job["buffer"] = 0 if in_place else self._buffer.ctypes.data
-        job["table"] = self._table.ctypes.data
         self._addresses: list[int] = []
         self._loans: list[Loan] = []
         # The job's fields again, as numpy's records are slow beside a small model's step.
-        self._integers, self._reals = (self._jobs.view(kind).data for kind in ("i8", "f8"))
-        self._reports = np.zeros(count, layout.marked(layout.VECTOR, job["kind"]))
-        pieces = np.zeros((count, job["chunks"]), layout.marked(layout.PIECE, job["kind"]))
+        self._integers, self._reals = self._jobs.view("i8").data, self._jobs.view("f8").data
+        self._reports = np.zeros(count, layout.marked(layout.VECTOR, kind))
+        pieces = np.zeros((count, job["chunks"]), layout.marked(layout.PIECE, kind))
         self._arrays = (self._jobs, self._reports, pieces)
         self._scratch = [_aligned(self._scratch_size, like)]
         self._most_threads = max(1, min(self._tiles, count * size // _ELEMENTS_PER_THREAD))
@@ -108,11 +114,11 @@ class FusedStep(ReportedStep):
         kind, mobility = _KINDS.get(type(kernel.geometry.region)), kernel.geometry.mobility
         if isinstance(kernel, Kinetic):
             long = like.shape[-1] > _LARGEST_BOUNCED
-            return kind is not None and mobility.diagonal and (long or kind != layout.BALL)
-        if kind is None or (kind != layout.FREE and kernel.boundary != "bridge"):
+            return kind is not None and mobility.diagonal and (long or kind != Kind.BALL)
+        if kind is None or (kind != Kind.FREE and kernel.boundary != "bridge"):
             return False
         small = like.shape[-1] <= _LARGEST_DENSE and mobility.skew.constant
-        return mobility.banded or (small and kind != layout.BOX)
+        return mobility.banded or (small and kind != Kind.BOX)
 
     def propose(
         self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
@@ -123,17 +129,18 @@ class FusedStep(ReportedStep):
             assert isinstance(kernel, Overdamped | Kinetic)
             if not kernel.rates.lr:
                 raise UnfinishedError
-            job["lr"], job["num_data"], job["weight_decay"], job["temperature"] = kernel.rates
-            job["momentum"], self._kernel = getattr(kernel, "momentum", 0.0), kernel
+            for name, value in Coefficients.of(kernel)._asdict().items():
+                job[name] = value
+            self._kernel = kernel
         if noise.stream is not self._stream:
             job["noise_key"], job["wall_key"] = self._stream = noise.stream
-        # In the order of the table's rows. The commit may read the gradients again.
-        loans = self._loans = [Loan(state.position, dtype, counts), Loan(gradients, dtype, counts)]
-        loans[layout.VALUES].require_writable()
-        addresses = loans[layout.VALUES].addresses + loans[layout.GRADIENTS].addresses
+        values, slopes = Loan(state.position, dtype, counts), Loan(gradients, dtype, counts)
+        values.require_writable()
+        loans = self._loans = [values, slopes]  # as the table's rows; the commit reads them again
+        addresses = values.addresses + slopes.addresses
         if state.velocity is not None:
             loans.append(Loan(state.velocity, dtype, counts))
-            addresses += loans[layout.VELOCITIES].addresses
+            addresses += loans[-1].addresses
         if addresses != self._addresses:
             self._table[: len(loans), :-1] = [loan.addresses for loan in loans]
             self._addresses = addresses
@@ -152,7 +159,7 @@ class FusedStep(ReportedStep):
         if moving is not None:
             self._reports[~as_array(moving, torch.bool, self._reports.shape)] = 0
         self._work(sys.maxsize)
-        for loan in self._loans[:: layout.VELOCITIES]:  # the values, and any velocities
+        for loan in self._loans[::2]:  # the values, and any velocities
             loan.write_back()
         self._loans = []
         return self._integers[_CONTACTS], 0, self._integers[_CAPPED]
@@ -220,40 +227,39 @@ class FusedStep(ReportedStep):
             entries = like.shape[-1] ** 2
             job["matrix"] = self._lend(mobility.matrix(like).mT, entries)
             job["preconditioner"] = self._lend(preconditioner.apply(identity(like)), entries)
-            job["root"] = self._lend(preconditioner.colour(identity(like)), entries)
+            job["dense_root"] = self._lend(preconditioner.colour(identity(like)), entries)
         if mobility.plane is not None:  # a Box's fixed coordinates have no row or column in M
             free = mobility.flatten(torch.ones_like(like[0]))
             diagonal, links = diagonal * free, links * free[1:] * free[:-1]
             job["has_fixed"] = True
         diagonal, common_link = _compact(diagonal), _compact(links)
-        self._profile(layout.DIAGONAL, diagonal)
-        self._profile(layout.ROOT, diagonal.sqrt())
+        self._profile("diagonal", diagonal)
+        self._profile("root", diagonal.sqrt())
         # Vectors that share a tile need a zero link between them, even if all others are equal.
         uniform = not links.ndim or (job["chunks"] > 1 and not common_link.ndim)
-        self._profile(layout.LINK, common_link if uniform else pad(links, (1, 0)))
+        self._profile("link", common_link if uniform else pad(links, (1, 0)))
         if isinstance(region, Box):
-            self._profile(layout.LOW, region.low.to(like.dtype))
-            self._profile(layout.HIGH, region.high.to(like.dtype))
+            self._profile("low", region.low.to(like.dtype))
+            self._profile("high", region.high.to(like.dtype))
         elif isinstance(region, Ball):
             job["radius"], job["slack"] = region.radius, region.slack(like.shape[-1], epsilon(like))
             job["probe_length"] = float(noise_probe(mobility, like).double().norm())
             center = 0 * one if region.center is None else region.center.to(one)
-            self._profile(layout.CENTER, center)
+            self._profile("center", center)
 
-    def _profile(self, which: int, values: Tensor) -> None:
+    def _profile(self, name: str, values: Tensor) -> None:
         """Lay out a number, or one for each coordinate, so that any tile reads it in a row."""
-        job = self._job
-        job["varies"][which] = values.ndim
+        job, stride = self._job, values.ndim
         size, per_tile = int(job["size"]), int(job["per_tile"])
-        if not values.ndim:
+        if not stride:
             count = int(job["width"])
             values = values.expand(count)
-        elif job["chunks"] == 1 or which == layout.LINK:
+        elif job["chunks"] == 1 or name == "link":
             count = size * per_tile + 1
             values = pad(values.repeat(per_tile), (0, 1))
         else:
             count = size
-        job["profiles"][which] = self._lend(values, count)
+        job[name] = self._lend(values, count), stride
 
     def _lend(self, tensor: Tensor, count: int) -> int:
         self._constants.append(Loan([tensor], self._like.dtype, [count]))
@@ -261,7 +267,7 @@ class FusedStep(ReportedStep):
 
 
 def _aligned(length: int, like: Tensor) -> np.ndarray:
-    """Zeros that start on a cache line; from numpy, which asks the system for huge pages."""
+    """Zeros that start on a cache line. They come from numpy, which asks for huge pages."""
     memory = np.zeros(length + _CACHE_LINE, f"f{like.element_size()}")
     return memory[-memory.ctypes.data % _CACHE_LINE // memory.itemsize :][:length]
 

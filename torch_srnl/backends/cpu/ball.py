@@ -11,23 +11,11 @@ import math
 
 import numpy as np
 
-from torch_srnl.backends.cpu.algebra import (
-    apply_mobility,
-    dot,
-    multiply,
-    products,
-    solve_shifted,
-)
+from torch_srnl.backends.cpu.algebra import apply_mobility, multiply, solve_shifted
 from torch_srnl.backends.cpu.job import (
-    BLEND,
-    CENTER,
-    DIAGONAL,
     PADDING,
     PREFETCH_SPAN,
-    RESCALE,
-    SEARCH,
-    STAY,
-    VALUES,
+    Action,
     Window,
     buffered,
     in_a_ball,
@@ -38,7 +26,14 @@ from torch_srnl.backends.cpu.job import (
     window_of,
     write,
 )
-from torch_srnl.backends.scalars import allowed_gain, bridge_margin, bridge_push
+from torch_srnl.backends.loops import combine, dot, products
+from torch_srnl.backends.scalars import (
+    allowed_gain,
+    bridge_margin,
+    bridge_push,
+    limit_of,
+    total_sag,
+)
 from torch_srnl.constraints.base import LARGEST_MARGIN
 from torch_srnl.core.native import (
     DOUBLE,
@@ -52,7 +47,6 @@ from torch_srnl.core.native import (
     use_widest_vectors,
 )
 from torch_srnl.kernels.boundary import LEAST_DRAW
-from torch_srnl.kernels.taming import DRIFT_SAG
 from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, exponential_at
 from torch_srnl.solvers.sphere import CLOSE
 
@@ -67,10 +61,10 @@ def measure(
     spare: Pointer,
     pieces: np.ndarray,
 ) -> None:
-    """The sums that decide each vector's taming and return; ``spare`` is two scratch rows."""
+    """Take the sums that decide each vector's taming and return; ``spare`` is two scratch rows."""
     use_widest_vectors()
-    center = profile(job, CENTER, window.position + window.lead, z)
-    diagonal = profile(job, DIAGONAL, window.position + window.lead, z)
+    center = profile(job.center, window.position + window.lead, z)
+    diagonal = profile(job.diagonal, window.position + window.lead, z)
     for k in range(window.count):
         offset = window.lead + k * window.extent
         start, end, pull = advance(x, offset), advance(z, offset), advance(force, offset)
@@ -83,10 +77,10 @@ def measure(
             start_weighted, gain = start_weighted + conormal * before, gain + conormal * pull[i]
         if job.matrix:
             moved = advance(spare, job.width)
-            _from_center(job, window.position, spare, end, window.extent)
+            combine(spare, 1.0, end, -1.0, center, job.size)
             multiply(moved, job.preconditioner, spare, job.size, 1)
             weighted = dot(spare, moved, job.size)
-            _from_center(job, window.position, spare, start, window.extent)
+            combine(spare, 1.0, start, -1.0, center, job.size)
             multiply(moved, job.preconditioner, spare, job.size, 1)
             start_weighted, gain = dot(spare, moved, job.size), dot(pull, moved, job.size)
         piece = pieces[window.vector + k, window.chunk]
@@ -95,32 +89,37 @@ def measure(
 
 
 @in_a_ball
-def plan_taming(job: Record, index: int, vector: Record, pieces: np.ndarray) -> bool:
-    """As `torch_srnl.kernels.taming.tame`: find the multiple of x that the force is to lose."""
+def plan_taming(job: Record, vectors: np.ndarray, pieces: np.ndarray) -> bool:
+    """Say whether the first pass has found a drift to tame, and so is to be made again."""
+    if job.tamed:
+        return False
+    for index in range(job.vectors):
+        vectors[index].taming = multiple = _taming(job, index, pieces)
+        job.tamed |= multiple > 0
+    return job.tamed != 0
+
+
+@inlined
+def _taming(job: Record, index: int, pieces: np.ndarray) -> float:
+    """The multiple of x that the force is to lose, as in `torch_srnl.kernels.taming.tame`."""
     xx = weighted = gain = work = 0.0
     for chunk in range(job.chunks):
         piece = pieces[index, chunk]
         xx, weighted = xx + piece.xx, weighted + piece.start_weighted
         gain, work = gain + piece.gain, work + piece.work
-    heat, vector.taming = job.lr * job.temperature, 0.0
-    if not (heat and gain > 0 and work > 2 * heat * job.noise_lengths**2):
-        return False
-    gain /= job.radius
-    variance, depth = weighted / xx, max(job.radius - math.sqrt(xx), 0.0)
-    sag = heat * job.probe_length**2 / job.radius
-    along_wall = work - gain * gain / variance
-    if along_wall > 0:
-        sag += min(sag * along_wall / (2 * heat * job.size), DRIFT_SAG * job.radius)
-    excess = gain - sag - allowed_gain(job, gain - sag, depth, 2 * heat * variance)
-    if not 0 < excess < math.inf:
-        return False
-    vector.taming = excess * job.radius / weighted
-    return True
+    radius, noise_variance = job.radius, 2 * job.half_noise_variance
+    if not (noise_variance and gain > 0 and work > noise_variance * job.noise_lengths**2):
+        return 0.0
+    gain, variance, depth = gain / radius, weighted / xx, max(radius - math.sqrt(xx), 0.0)
+    noise_sag = job.half_noise_variance * job.probe_length**2 / radius
+    gain -= total_sag(noise_sag, work - gain * gain / variance, noise_variance * job.size, radius)
+    excess = gain - allowed_gain(limit_of(job, DOUBLE), gain, depth, noise_variance * variance)
+    return excess * radius / weighted if 0 < excess < math.inf else 0.0
 
 
 @in_a_ball
 def tame(job: Record, window: Window, force: Pointer, x: Pointer, vectors: np.ndarray) -> None:
-    center, length = profile(job, CENTER, window.position, x), window.length // window.count
+    center, length = profile(job.center, window.position, x), window.length // window.count
     for k in range(window.count):
         multiple = real(vectors[window.vector + k].taming, x)
         for i in range(length if multiple else 0):
@@ -135,24 +134,25 @@ def plan(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
         piece = pieces[index, chunk]
         xx, xz, zz = xx + piece.xx, xz + piece.xz, zz + piece.zz
         weighted += piece.weighted
-    radius, heat = job.radius, job.lr * job.temperature
+    radius, half_noise_variance = job.radius, job.half_noise_variance
     before, after = radius - math.sqrt(xx), radius - math.sqrt(zz)
     normal_variance = weighted / zz if zz else job.floor
-    if after > 0 and before * after > LARGEST_EXPONENTIAL * heat * normal_variance:
+    if after > 0 and before * after > LARGEST_EXPONENTIAL * half_noise_variance * normal_variance:
         return
     draw = max(exponential_at(index, job.step, job.wall_key), LEAST_DRAW)
-    threshold = heat * normal_variance * draw
+    threshold = half_noise_variance * normal_variance * draw
     push = bridge_push(max(before, 0.0), after, threshold, DOUBLE)
     if not push > 0:
         return
     margin = bridge_margin(max(before, 0.0), push, threshold, job.farthest, DOUBLE)
     vector.target = radius - max(min(margin, LARGEST_MARGIN * radius), job.slack)
-    vector.half_push = min(push, radius) / (2 * normal_variance * radius) if heat else 0.0
-    vector.action, vector.touched, vector.tries = SEARCH, True, 0
+    half_push = min(push, radius) / (2 * normal_variance * radius) if half_noise_variance else 0.0
+    vector.action, vector.half_push = Action.SEARCH, half_push
+    vector.touched, vector.tries = True, 0
     if job.isotropic and not job.largest_link:  # the result is a blend of x and z
-        half_push = vector.half_push = vector.half_push * job.isotropic
+        half_push = vector.half_push = half_push * job.isotropic
         length = math.sqrt(max(zz - 2 * half_push * xz + half_push * half_push * xx, 0.0))
-        vector.action, vector.factor = BLEND, min(vector.target / length, 1.0)
+        vector.action, vector.factor = Action.BLEND, min(vector.target / length, 1.0)
 
 
 @in_a_ball
@@ -164,14 +164,15 @@ def take_half_push(
     window = window_of(job, index, 1, chunk, min(job.halo, PADDING))
     core = window_of(job, index, 1, chunk, 0)
     offset, moved = row(job, scratch, 0), row(job, scratch, 1)
-    x = read(job, VALUES, window, row(job, scratch, 2))
-    z, center = buffered(job, core, scratch), profile(job, CENTER, core.position, scratch)
+    x = read(job, job.values, window, row(job, scratch, 2))
+    z, center = buffered(job, core, scratch), profile(job.center, core.position, scratch)
     for first in range(0, window.length, PREFETCH_SPAN):
         for i in range(first, first + PREFETCH_SPAN, job.line):
             prefetch(advance(z, i))
             prefetch(advance(x, core.length + i))
         count = min(PREFETCH_SPAN, window.length - first)
-        _from_center(job, window.position + first, advance(offset, first), advance(x, first), count)
+        origin = profile(job.center, window.position + first, scratch)
+        combine(advance(offset, first), 1.0, advance(x, first), -1.0, origin, count)
     apply_mobility(job, window, moved, offset)
     half_push, pushed = real(half_push, z), advance(moved, window.lead)
     for i in range(core.length):
@@ -183,7 +184,7 @@ def take_half_push(
 
 @in_a_ball
 def first_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
-    """The scale at which ``|w + scale M w| / |w|`` is the ratio to shrink by."""
+    """Start from the scale at which ``|w + scale M w| / |w|`` is the ratio to shrink by."""
     ww = weighted = moved = 0.0
     for chunk in range(job.chunks):
         piece = pieces[index, chunk]
@@ -202,14 +203,14 @@ def next_trial(job: Record, index: int, vector: Record, pieces: np.ndarray) -> N
         squared += pieces[index, chunk].zz
     length, scale = math.sqrt(squared), vector.scale
     error, misfit = length - vector.target, vector.target / length - 1
-    if vector.action == RESCALE or abs(error) <= job.slack or not scale:
-        vector.action = STAY
+    if vector.action == Action.RESCALE or abs(error) <= job.slack or not scale:
+        vector.action = Action.STAY
         return
     vector.low, vector.high = (scale, vector.high) if error > 0 else (vector.low, scale)
     vector.tries += 1
     close = min(abs(misfit), vector.high / vector.low - 1) <= CLOSE * job.precision
     if close or vector.tries >= job.cap:
-        vector.action, vector.factor, vector.capped = RESCALE, 1 + misfit, not close
+        vector.action, vector.factor, vector.capped = Action.RESCALE, 1 + misfit, not close
         return
     guess = scale - misfit * (scale - vector.previous) / (misfit - vector.misfit)
     if not vector.low < guess < vector.high:
@@ -224,9 +225,9 @@ def write_return(
     """Write one piece of a vector that touched the wall."""
     use_widest_vectors()
     core = window_of(job, index, 1, chunk, 0)
-    center, factor = profile(job, CENTER, core.position, scratch), real(vector.factor, scratch)
-    y = read(job, VALUES, core, row(job, scratch, 3))  # the parameters themselves, if it can be
-    if vector.action == BLEND:
+    center, factor = profile(job.center, core.position, scratch), real(vector.factor, scratch)
+    y = read(job, job.values, core, row(job, scratch, 3))  # the parameters themselves, if it can be
+    if vector.action == Action.BLEND:
         z, half_push = buffered(job, core, scratch), real(vector.half_push, scratch)
         for i in range(core.length):
             y[i] = center[i] + factor * ((z[i] - center[i]) - half_push * (y[i] - center[i]))
@@ -240,11 +241,4 @@ def write_return(
         for i in range(core.length):
             y[i] = center[i] + factor * solved[i]
     if address_of(y) == address_of(row(job, scratch, 3)):
-        write(job, VALUES, core, y)
-
-
-@inlined
-def _from_center(job: Record, position: int, out: Pointer, points: Pointer, length: int) -> None:
-    center = profile(job, CENTER, position, out)
-    for i in range(length):
-        out[i] = points[i] - center[i]
+        write(job, job.values, core, y)

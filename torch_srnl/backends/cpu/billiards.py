@@ -13,6 +13,7 @@ import numpy as np
 
 from torch_srnl.backends.cpu.job import in_a_ball
 from torch_srnl.backends.nodes import MOST_BOUNCES, PRODUCTS, TOLERANCE
+from torch_srnl.backends.scalars import time_to_sphere
 from torch_srnl.core.native import (
     DOUBLE,
     Pointer,
@@ -61,7 +62,7 @@ def measure(
 @in_a_ball
 def plan(job: Record, index: int, vector: Record) -> bool:
     """Follow both flights, and store the polynomials. Says whether they are accurate enough."""
-    terms, half_time = job.terms, math.sqrt(job.lr / 2)
+    terms = job.terms
     interpolation = array_at(pointer(job.interpolation, DOUBLE), (terms, terms))
     work = np.zeros((3, terms, PRODUCTS))
     moments, grams, state = work[0], work[1], work[2]  # a node's state is as its polynomials
@@ -74,12 +75,12 @@ def plan(job: Record, index: int, vector: Record) -> bool:
             term, product = i // PRODUCTS, i % PRODUCTS
             grams[node, product] += interpolation[term, node] * moments[term, product]
 
-    touched = _fly(job, grams, state, half_time)
+    touched = _fly(job, grams, state)
     for node in range(terms):
         for i in range(3, 6):
             state[node, i] *= job.momentum
-        state[node, 5] = math.sqrt((1 - job.momentum**2) * job.temperature)
-    vector.touched = touched | _fly(job, grams, state, half_time)
+        state[node, 5] = job.fresh_sd
+    vector.touched = touched | _fly(job, grams, state)
 
     error = _relative_error(job, moments, state, interpolation) if vector.touched else 0.0
     length, farthest = math.sqrt(_inner(job, grams, state, 0, 0, False)), job.radius * (1 - error)
@@ -98,7 +99,7 @@ def plan(job: Record, index: int, vector: Record) -> bool:
 def _inner(
     job: Record, grams: np.ndarray, state: np.ndarray, left: int, right: int, weighted: bool
 ) -> float:
-    """Of the position (0) or the velocity (3) with either; ``weighted`` by u or not."""
+    """The inner product of the position (0) or the velocity (3) with either, perhaps times u."""
     total = 0.0
     for node in range(job.terms):
         a, b, c = state[node, left], state[node, left + 1], state[node, left + 2]
@@ -111,14 +112,13 @@ def _inner(
 
 
 @compiled
-def _fly(job: Record, grams: np.ndarray, state: np.ndarray, time: float) -> bool:
-    """Says whether it bounced."""
-    shortest, touched = time / MOST_BOUNCES, False
+def _fly(job: Record, grams: np.ndarray, state: np.ndarray) -> bool:
+    """Follow one flight on the nodes, and say whether it bounced."""
+    time, shortest, touched = job.half_time, job.half_time / MOST_BOUNCES, False
     while True:
         speed = _inner(job, grams, state, 3, 3, False)
         outward = _inner(job, grams, state, 0, 3, False)
-        room = max(job.radius**2 - _inner(job, grams, state, 0, 0, False), 0.0)
-        flown = (math.sqrt(outward * outward + speed * room) - outward) / speed
+        flown = time_to_sphere(_inner(job, grams, state, 0, 0, False), outward, speed, job.radius)
         flown = shortest if touched and flown < shortest else flown
         bounces = flown < time
         flown = flown if bounces else time
@@ -137,7 +137,7 @@ def _fly(job: Record, grams: np.ndarray, state: np.ndarray, time: float) -> bool
 def _relative_error(
     job: Record, moments: np.ndarray, state: np.ndarray, interpolation: np.ndarray
 ) -> float:
-    """Of the end's length: from the interpolation, and from the rounding of the moments."""
+    """The relative error of the end's length, from interpolation and the moments' rounding."""
     last = largest = 0.0
     for node in range(job.terms):
         size = state[node, 0] ** 2 * moments[0, 0] + state[node, 1] ** 2 * moments[0, 3]

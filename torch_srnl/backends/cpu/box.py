@@ -6,29 +6,26 @@ given the exact floor and ceiling of the shrunk box.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_srnl.backends.cpu.algebra import eliminate
 from torch_srnl.backends.cpu.job import (
-    DIAGONAL,
     FLAGS,
-    HIGH,
     INDICES,
-    LINK,
-    LOW,
     WORDS,
+    Action,
     Window,
     in_a_box,
     profile,
     row,
     row_of,
 )
-from torch_srnl.backends.scalars import bridge_margin, bridge_push
+from torch_srnl.backends.scalars import allowed_gain, bridge_margin, bridge_push, limit_of
 from torch_srnl.constraints import FAR
 from torch_srnl.core.native import (
+    INTEGER,
     Pointer,
     Record,
     address_of,
@@ -45,17 +42,17 @@ from torch_srnl.kernels.boundary import LEAST_DRAW
 from torch_srnl.noise.philox import LARGEST_EXPONENTIAL, draw_words, exponential, exponential_bound
 
 _GREEDY_ROUNDS = 3
-"""Rounds of the active-set method that flip every fault. Most tiles need no more."""
+"""The number of rounds of the active-set method that flip every fault. Most tiles need no more."""
 
 _LEAST_DRAW = np.float32(LEAST_DRAW)
 
 _SCAN_LENGTH = 256
-"""Elements that are tested at once, in vector registers, before a look at the result."""
+"""The number of elements that are tested at once, in vector registers."""
 
 
 class _Tile(NamedTuple):
     length: int
-    heat: float
+    half_noise_variance: float
     farthest: float
     x: Pointer
     z: Pointer
@@ -73,20 +70,20 @@ class _Tile(NamedTuple):
 
 @compiled
 def tame(job: Record, window: Window, force: Pointer, x: Pointer) -> None:
-    """As `torch_srnl.kernels.taming.tame`, in place, on ``lr`` times the force."""
+    """Tame ``lr`` times the force in place, as `torch_srnl.kernels.taming.tame` does."""
     use_widest_vectors()
-    diagonal, zero = profile(job, DIAGONAL, window.position, x), real(0, x)
-    least, any_long = real(2 * job.lr * job.temperature * job.noise_lengths**2, x), False
+    diagonal, limit = profile(job.diagonal, window.position, x), limit_of(job, x)
+    noise_variance, any_long = real(2 * job.half_noise_variance, x), False
+    least = noise_variance * limit.noise_lengths * limit.noise_lengths
     for i in range(window.length):
         any_long |= diagonal[i] * force[i] * force[i] > least
     if not (any_long and least):
         return
-    low, high = profile(job, LOW, window.position, x), profile(job, HIGH, window.position, x)
-    root, linear, far = real(job.root_factor, x), real(job.linear_factor, x), real(FAR, x)
-    for i in range(window.length):  # `allowed_gain`, kept in the element type so as to vectorise
-        depth = min(max(x[i] - low[i] if force[i] < 0 else high[i] - x[i], zero), far)
-        gain = diagonal[i] * abs(force[i])
-        allowed = max(math.sqrt(max(root * depth * gain, least * diagonal[i])), linear * depth)
+    low, high = profile(job.low, window.position, x), profile(job.high, window.position, x)
+    for i in range(window.length):
+        depth = x[i] - low[i] if force[i] < 0 else high[i] - x[i]
+        gain, depth = diagonal[i] * abs(force[i]), min(max(depth, real(0, x)), real(FAR, x))
+        allowed = allowed_gain(limit, gain, depth, noise_variance * diagonal[i])
         force[i] = force[i] * (allowed / gain) if gain > allowed else force[i]
 
 
@@ -98,14 +95,14 @@ def return_to_box(
     first, words = window.vector * job.size + window.position, row_of(WORDS, job, scratch, 2)
     tile = _Tile(
         window.length,
-        real(job.lr * job.temperature, z),
+        real(job.half_noise_variance, z),
         real(job.farthest, z),
         x,
         z,
-        profile(job, LOW, window.position, z),
-        profile(job, HIGH, window.position, z),
-        profile(job, DIAGONAL, window.position, z),
-        profile(job, LINK, window.position, z),
+        profile(job.low, window.position, z),
+        profile(job.high, window.position, z),
+        profile(job.diagonal, window.position, z),
+        profile(job.link, window.position, z),
         advance(words, first % 4),
         row_of(FLAGS, job, scratch, 3),
         row(job, scratch, 4),
@@ -143,10 +140,18 @@ def return_to_box(
         z[i] = min(max(z[i], tile.floor[i]), tile.ceiling[i])
 
 
+@in_a_box
+def gather_events(job: Record, index: int, vector: Record, pieces: np.ndarray) -> None:
+    """Give a vector that has moved the flags of its pieces."""
+    for chunk in range(job.chunks if vector.action == Action.COPY else 0):
+        vector.touched |= pieces[index, chunk].touched
+        vector.capped |= pieces[index, chunk].capped
+
+
 @inlined
 def _may_touch(tile: _Tile, i: int, end: float, draw: float) -> bool:
     """Whether the bridge to ``end`` reaches a face, given an exponential draw."""
-    threshold = tile.heat * tile.diagonal[i] * draw
+    threshold = tile.half_noise_variance * tile.diagonal[i] * draw
     start, low, high = tile.x[i], tile.low[i], tile.high[i]
     clear = ((start - low) * (end - low) > threshold) & ((high - start) * (high - end) > threshold)
     return (low < high) & (not (clear & (end > low) & (end < high)))
@@ -180,8 +185,8 @@ def _flag_candidates(tile: _Tile) -> None:
 
 @compiled
 def _list_known(tile: _Tile, indices: Pointer) -> int:
-    """Where the flags are set, found 64 at a time."""
-    count, eights = 0, pointer(address_of(tile.known), _EIGHT_FLAGS)
+    """List the places whose flags are set, 64 at a time, and return their number."""
+    count, eights = 0, pointer(address_of(tile.known), INTEGER)
     for group in range((tile.length + 63) // 64):
         mask = 0
         for k in range(8):  # the product gathers the low bits of eight bytes in its top byte
@@ -192,14 +197,11 @@ def _list_known(tile: _Tile, indices: Pointer) -> int:
     return count
 
 
-_EIGHT_FLAGS = np.zeros(1, np.int64)
-
-
 @inlined
 def _shrink(tile: _Tile, i: int) -> None:
     start, end, low, high = tile.x[i], tile.z[i], tile.low[i], tile.high[i]
     draw = max(exponential(tile.words[i]), _LEAST_DRAW)
-    threshold, far = tile.heat * tile.diagonal[i] * draw, real(FAR, tile.z)
+    threshold, far = tile.half_noise_variance * tile.diagonal[i] * draw, real(FAR, tile.z)
     above = _margin(tile, min(start - low, far), min(end - low, far), threshold)
     below = _margin(tile, min(high - start, far), min(high - end, far), threshold)
     if above + below > high - low:

@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
-from torch_srnl.backends.cpu.algebra import combine
-from torch_srnl.backends.cpu.job import DIAGONAL, WORDS, Window, profile, row, row_of
+import numpy as np
+
+from torch_srnl.backends.cpu import ball, box
+from torch_srnl.backends.cpu.job import WORDS, Kind, Window, profile, row, row_of
+from torch_srnl.backends.loops import combine
 from torch_srnl.core.native import Pointer, Record, advance, expanded, prefetch, real
 from torch_srnl.noise.philox import draw_normal
 
 _BATCH = 32
-"""Counters whose noise is drawn between two rounds of prefetching."""
+"""The number of counters whose noise is drawn between two rounds of prefetching."""
 
 
 @expanded
 def form_force(
-    job: Record, window: Window, scratch: Pointer, x: Pointer, gradient: Pointer
+    job: Record,
+    window: Window,
+    scratch: Pointer,
+    x: Pointer,
+    gradient: Pointer,
+    vectors: np.ndarray,
 ) -> Pointer:
-    """``lr grad f``, untamed, in scratch row 2."""
+    """Put ``lr grad f``, tamed, in scratch row 2."""
     force = row(job, scratch, 2)
-    decayed = x if job.weight_decay else gradient  # which spares a screening pass the values
-    combine(
-        force, job.lr * job.num_data, gradient, job.lr * job.weight_decay, decayed, window.length
-    )
+    decayed = x if job.on_position else gradient  # which spares a screening pass the values
+    combine(force, job.on_gradient, gradient, job.on_position, decayed, window.length)
     if job.has_fixed:  # their gradients may be NaN, as that of log(x) at a structural zero is
-        diagonal = profile(job, DIAGONAL, window.position, force)
+        diagonal = profile(job.diagonal, window.position, force)
         for i in range(window.length):
             force[i] = force[i] if diagonal[i] else real(0, force)
+    if job.kind == Kind.BOX:
+        box.tame(job, window, force, x)
+    elif job.tamed:
+        ball.tame(job, window, force, x, vectors)
     return force
 
 
@@ -41,8 +51,6 @@ def draw_noise(
             prefetch(advance(wanted[0], i))
             prefetch(advance(wanted[1], i))
             prefetch(advance(wanted[2], i))
-        count = min(_BATCH, counters - done)
-        draw_normal(
-            advance(out, 4 * done), words, first // 4 + done, count, job.step, job.noise_key
-        )
+        counter, count = first // 4 + done, min(_BATCH, counters - done)
+        draw_normal(advance(out, 4 * done), words, counter, count, job.step, job.noise_key)
     return advance(out, first % 4)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-import math
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from torch_srnl.backends.coefficients import Coefficients
+from torch_srnl.backends.loops import copy
+from torch_srnl.backends.scalars import open_report
 from torch_srnl.core.compiler import jit_only_with
 from torch_srnl.core.native import (
+    INTEGER,
     Pointer,
     Record,
     address_of,
@@ -17,51 +21,70 @@ from torch_srnl.core.native import (
     inlined,
     pointer,
     record,
-    use_widest_vectors,
 )
 
-FREE, BOX, BALL = range(3)
-"""Kinds of set."""
 
-IDLE, SCREEN, PROPOSE, HALF_PUSH, WRITE = range(5)
-"""Passes: PROPOSE, HALF_PUSH and WRITE through the buffer, or SCREEN and PROPOSE without one."""
+class Kind(IntEnum):
+    """The kind of set."""
 
-STAY, COPY, BLEND, SEARCH, RESCALE = range(5)
-"""What the next writing pass does with a vector."""
+    FREE = 0
+    BOX = 1
+    BALL = 2
 
-VALUES, GRADIENTS, VELOCITIES, STARTS = range(4)
-"""Rows of the table of tensors: three addresses, and each tensor's place in the vector."""
 
-LOW, HIGH, CENTER, DIAGONAL, ROOT, LINK = range(6)
-"""Profiles: numbers for each coordinate. ``LINK[i]`` is ``J[i - 1, i]``."""
+class Phase(IntEnum):
+    """What the next pass over the tiles does."""
+
+    IDLE = 0  # nothing, as the step is over
+    SCREEN = 1  # measures the drift, and writes nothing
+    PROPOSE = 2  # works the step out, into the buffer or, if there is none, into the parameters
+    HALF_PUSH = 3  # takes half of a ball's push off the buffer
+    WRITE = 4  # writes the parameters
+
+
+class Action(IntEnum):
+    """What the next writing pass does with a vector."""
+
+    STAY = 0  # nothing
+    COPY = 1  # stores its step as it is
+    BLEND = 2  # returns it to a ball in closed form, as M is a number
+    SEARCH = 3  # returns it to a ball with a trial scale
+    RESCALE = 4  # repeats the last trial, and scales the result to the target's length
+
 
 SCRATCH_ROWS = 12
+"""The number of rows in each thread's scratch space."""
 
 PADDING = 16
-"""Elements in a cache line of float32."""
+"""The number of float32 elements in a cache line."""
 
 PREFETCH_SPAN = 128
-"""Elements that are worked on between two rounds of prefetching."""
+"""The number of elements that are worked on between two rounds of prefetching."""
 
 INDICES, WORDS, FLAGS = (np.zeros(1, kind) for kind in (np.int32, np.uint32, np.uint8))
 """Element types for `row_of`."""
 
+PROFILE = record(i8="address stride")
+"""A number for each coordinate. The stride is 0 if they are all the same, and else 1."""
+
 JOB = record(
-    ("profiles", "i8", 6),
-    ("varies", "i8", 6),
+    *((name, PROFILE) for name in ("low", "high", "center", "diagonal", "root", "link")),
     i8="""kind phase tamed step noise_key wall_key cap
           vectors size tensors per_tile chunks span halo width line
-          table buffer matrix preconditioner root has_fixed
+          values gradients velocities starts buffer matrix preconditioner dense_root has_fixed
           terms moments polynomials nodes interpolation
           contacts capped unfinished""",
-    f8="""lr num_data weight_decay temperature largest_drift largest_energy
-          momentum noise_lengths root_factor linear_factor probe_length ceiling
+    f8=f"""{" ".join(Coefficients._fields)} largest_drift largest_energy
+          noise_lengths root_factor linear_factor probe_length ceiling
           radius slack farthest precision floor largest_link isotropic""",
 )
-"""One block. The dense matrices (M, D and D's root, transposed) have address 0 if M is a band;
-``isotropic`` is D's one eigenvalue, or 0 if it has several; ``probe_length`` is that of the noise
-probe that taming uses; ``floor`` and ``ceiling`` bound D's eigenvalues. `billiards` explains the
-line of ``terms``."""
+"""The description of one block.
+
+``values``, ``gradients`` and ``velocities`` point to tables with an address for each tensor, and
+``starts`` to each tensor's place in the vector. ``link[i]`` is ``J[i - 1, i]``. The dense matrices
+(M, D and D's root, transposed) have address 0 if M is a band. ``isotropic`` is D's one eigenvalue,
+or 0 if it has several, and ``floor`` and ``ceiling`` bound the eigenvalues. ``probe_length`` is the
+length of taming's noise probe. `billiards` explains the line of ``terms``."""
 
 PIECE = record(f8="drift work xx xz zz weighted moved gain start_weighted", i4="touched capped")
 """Sums over one chunk of one vector. Adding them up in order keeps threads out of the result."""
@@ -74,14 +97,14 @@ VECTOR = record(
 
 
 def places(names: str) -> list[int]:
-    """Of some of the job's fields, among its eight-byte words."""
+    """The places of some of the job's fields among its eight-byte words."""
     assert JOB.fields is not None
     return [JOB.fields[name][1] // 8 for name in names.split()]
 
 
-def marked(kind: np.dtype, set_kind: int) -> np.dtype:
+def marked(fields: np.dtype, kind: Kind) -> np.dtype:
     """A `PIECE` or a `VECTOR` whose type tells the kind of set, for `in_a_ball` and `in_a_box`."""
-    return np.dtype([*kind.descr, (("free", "box", "ball")[set_kind], "i8")])
+    return np.dtype([*fields.descr, (kind.name.lower(), "i8")])
 
 
 in_a_ball = jit_only_with("ball", fastmath={"contract"})
@@ -130,8 +153,9 @@ def row_of(kind: np.ndarray, job: Record, scratch: Pointer, index: int) -> Point
 
 
 @inlined
-def profile(job: Record, which: int, position: int, like: Pointer) -> Pointer:
-    return advance(pointer(job.profiles[which], like), position * job.varies[which])
+def profile(numbers: Record, position: int, like: Pointer) -> Pointer:
+    """The numbers of a `PROFILE`, from a coordinate on."""
+    return advance(pointer(numbers.address, like), position * numbers.stride)
 
 
 @inlined
@@ -140,21 +164,9 @@ def buffered(job: Record, window: Window, like: Pointer) -> Pointer:
     return advance(pointer(job.buffer, like), window.vector * job.size + window.position)
 
 
-@compiled
-def copy(target: Pointer, source: Pointer, length: int) -> None:
-    use_widest_vectors()
-    for i in range(length):
-        target[i] = source[i]
-
-
-@inlined
-def _table(job: Record, which: int) -> Pointer:
-    return advance(pointer(job.table, job.varies), which * (job.tensors + 1))
-
-
 @inlined
 def _tensor_at(job: Record, position: int) -> int:
-    starts, low, high = _table(job, STARTS), 0, job.tensors
+    starts, low, high = pointer(job.starts, INTEGER), 0, job.tensors
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if starts[middle] <= position else (low, middle)
@@ -163,43 +175,58 @@ def _tensor_at(job: Record, position: int) -> int:
 
 @inlined
 def _address(
-    job: Record, which: int, tensor: int, vector: int, position: int, like: Pointer
+    job: Record, table: int, tensor: int, vector: int, position: int, like: Pointer
 ) -> Pointer:
-    starts = _table(job, STARTS)
+    starts = pointer(job.starts, INTEGER)
     offset = vector * (starts[tensor + 1] - starts[tensor]) + position - starts[tensor]
-    return advance(pointer(_table(job, which)[tensor], like), offset)
+    return advance(pointer(pointer(table, INTEGER)[tensor], like), offset)
 
 
 @compiled
-def _transfer(job: Record, which: int, window: Window, joined: Pointer, writing: bool) -> None:
-    starts, length = _table(job, STARTS), window.length // window.count
+def _transfer(job: Record, table: int, window: Window, joined: Pointer, writing: bool) -> None:
+    starts, length = pointer(job.starts, INTEGER), window.length // window.count
     tensor, position = _tensor_at(job, window.position), window.position
     while position < window.position + length:
         run = min(starts[tensor + 1], window.position + length) - position
         for k in range(window.count):
-            theirs = _address(job, which, tensor, window.vector + k, position, joined)
+            theirs = _address(job, table, tensor, window.vector + k, position, joined)
             ours = advance(joined, k * length + position - window.position)
             copy(theirs if writing else ours, ours if writing else theirs, run)
         tensor, position = tensor + 1, position + run
 
 
 @compiled
-def read(job: Record, which: int, window: Window, spare: Pointer) -> Pointer:
-    """A window of a row of the table: in place, or joined in ``spare`` from several tensors."""
-    tensor = _tensor_at(job, window.position)
-    if job.tensors == 1 or window.position + window.length <= _table(job, STARTS)[tensor + 1]:
-        return _address(job, which, tensor, window.vector, window.position, spare)
-    _transfer(job, which, window, spare, False)
+def read(job: Record, table: int, window: Window, spare: Pointer) -> Pointer:
+    """A window of a table's tensors: in place, or joined in ``spare`` if it spans several."""
+    tensor, starts = _tensor_at(job, window.position), pointer(job.starts, INTEGER)
+    if job.tensors == 1 or window.position + window.length <= starts[tensor + 1]:
+        return _address(job, table, tensor, window.vector, window.position, spare)
+    _transfer(job, table, window, spare, False)
     return spare
 
 
 @compiled
-def write(job: Record, which: int, window: Window, source: Pointer) -> None:
+def write(job: Record, table: int, window: Window, source: Pointer) -> None:
     """Store a window without halo in the parameters, or in their velocities."""
     if job.tensors == 1:
-        copy(_address(job, which, 0, window.vector, window.position, source), source, window.length)
+        copy(_address(job, table, 0, window.vector, window.position, source), source, window.length)
     else:
-        _transfer(job, which, window, source, True)
+        _transfer(job, table, window, source, True)
+
+
+@compiled
+def write_copied(
+    job: Record, table: int, window: Window, source: Pointer, vectors: np.ndarray
+) -> None:
+    """Store those of a window's vectors that are to be copied, each run of them in one go."""
+    start, end = window.vector, window.vector + window.count
+    for index in range(window.vector, end + 1):
+        if index < end and vectors[index].action == Action.COPY:
+            continue
+        if index > start:
+            run = window_of(job, start, index - start, window.chunk, 0)
+            write(job, table, run, advance(source, (start - window.vector) * window.extent))
+        start = index + 1
 
 
 @inlined
@@ -208,9 +235,5 @@ def open_vector(job: Record, index: int, vector: Record, pieces: np.ndarray) -> 
     drift = work = 0.0
     for chunk in range(job.chunks):
         drift, work = drift + pieces[index, chunk].drift, work + pieces[index, chunk].work
-    heat = job.lr * job.temperature
-    vector.energy = work / (2 * heat) if heat else 0.0
-    vector.drift = drift if math.isfinite(drift) else math.inf
-    vector.action, vector.touched, vector.capped = COPY, False, False
-    job.largest_drift = max(job.largest_drift, vector.drift)
-    job.largest_energy = max(job.largest_energy, vector.energy)
+    open_report(job, vector, drift, work)
+    vector.action = Action.COPY

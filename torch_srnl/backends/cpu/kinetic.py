@@ -7,23 +7,10 @@ import math
 import numpy as np
 
 from torch_srnl.backends.cpu import ball, billiards, box
-from torch_srnl.backends.cpu.algebra import combine, dot, products
 from torch_srnl.backends.cpu.inputs import draw_noise, form_force
 from torch_srnl.backends.cpu.job import (
-    BALL,
-    BOX,
-    CENTER,
-    COPY,
-    DIAGONAL,
-    GRADIENTS,
-    HIGH,
-    IDLE,
-    LOW,
-    ROOT,
-    SCREEN,
-    VALUES,
-    VELOCITIES,
-    WRITE,
+    Kind,
+    Phase,
     Window,
     buffered,
     open_vector,
@@ -31,9 +18,9 @@ from torch_srnl.backends.cpu.job import (
     read,
     row,
     tile_of,
-    window_of,
-    write,
+    write_copied,
 )
+from torch_srnl.backends.loops import combine, dot, products
 from torch_srnl.core.compiler import EntryPoint
 from torch_srnl.core.native import (
     Pointer,
@@ -46,8 +33,15 @@ from torch_srnl.core.native import (
     use_widest_vectors,
 )
 
-_FORCE, _DRIFT, _POWER, _OFFSET, _KICKED, _POSITION, _VELOCITY, _NOISE = 2, 3, 5, *range(7, 12)
-"""Scratch rows. What `read` has to join goes to rows 0, 1 and 6, and white noise to row 4."""
+# Scratch rows. What `read` has to join goes to rows 0, 1 and 6, and white noise to row 4.
+_FORCE = 2  # lr grad f, where `form_force` puts it
+_DRIFT = 3  # lr D grad f
+_POWER = 5  # the powers of u, for the moments
+_OFFSET = 7  # the position from a ball's centre, or that between the flights in a box
+_KICKED = 8  # the velocity after the kick
+_POSITION = 9  # the new position
+_VELOCITY = 10  # the new velocity
+_NOISE = 11  # a draw from N(0, D)
 
 
 @EntryPoint
@@ -60,7 +54,7 @@ def run(
     last: int,
     passes: int,
 ) -> bool:
-    """As `overdamped.run`."""
+    """Work through a range of tiles and conclude, as `overdamped.run` does."""
     job, scratch = jobs[0], pointer(space.ctypes.data, space)
     for _ in range(max(passes, 1)):
         for tile in range(first, last):
@@ -74,40 +68,37 @@ def run(
 def _run_tile(
     job: Record, window: Window, scratch: Pointer, vectors: np.ndarray, pieces: np.ndarray
 ) -> None:
-    x = read(job, VALUES, window, row(job, scratch, 0))
-    gradient = read(job, GRADIENTS, window, row(job, scratch, 1))
+    x = read(job, job.values, window, row(job, scratch, 0))
+    gradient = read(job, job.gradients, window, row(job, scratch, 1))
     velocity = noise = gradient
-    moves = job.phase == WRITE or job.kind == BALL
+    moves = job.phase == Phase.WRITE or job.kind == Kind.BALL
     if moves:
-        velocity = read(job, VELOCITIES, window, row(job, scratch, 6))
+        velocity = read(job, job.velocities, window, row(job, scratch, 6))
         noise = _coloured_noise(job, window, scratch, (x, gradient, velocity))
-    force = form_force(job, window, scratch, x, gradient)
-    if job.kind == BOX:
-        box.tame(job, window, force, x)
-    elif job.tamed:
-        ball.tame(job, window, force, x, vectors)
+    force = form_force(job, window, scratch, x, gradient, vectors)
     _kick(job, window, scratch, x, velocity, moves)
     for k in range(window.count):
         index, start = window.vector + k, k * window.extent
         piece = pieces[index, window.chunk]
-        diagonal = advance(profile(job, DIAGONAL, window.position, x), start)
+        diagonal = advance(profile(job.diagonal, window.position, x), start)
         offset, drift = _at(job, scratch, _OFFSET, start), _at(job, scratch, _DRIFT, start)
         inputs = offset, _at(job, scratch, _KICKED, start), advance(noise, start)
-        if job.phase == SCREEN:
+        if job.phase == Phase.SCREEN:
             _, piece.work, piece.drift = products(advance(force, start), drift, window.extent)
-        if job.kind == BALL and job.phase == SCREEN:
+        if job.kind == Kind.BALL and job.phase == Phase.SCREEN:
             moments = billiards.moments_of(job, index, window.chunk)
             power = row(job, scratch, _POWER)
             billiards.measure(job, moments, inputs, diagonal, power, window.extent)
             piece.xx, piece.gain = moments[0], dot(offset, drift, window.extent)
             piece.start_weighted = job.ceiling * moments[6 if job.terms > 1 else 0]
-        elif job.kind == BALL:
+        elif job.kind == Kind.BALL:
             out = _at(job, scratch, _POSITION, start), _at(job, scratch, _VELOCITY, start)
             terms = job.terms if vectors[index].touched else 1
             billiards.apply(job, index, terms, inputs, diagonal, out, window.extent)
-    if job.phase == WRITE:
+    if job.phase == Phase.WRITE:
         _move(job, window, scratch, x, noise, pieces)
-        _write(job, window, scratch, vectors)
+        write_copied(job, job.values, window, row(job, scratch, _POSITION), vectors)
+        write_copied(job, job.velocities, window, row(job, scratch, _VELOCITY), vectors)
 
 
 @expanded
@@ -119,14 +110,12 @@ def _at(job: Record, scratch: Pointer, index: int, start: int) -> Pointer:
 def _coloured_noise(
     job: Record, window: Window, scratch: Pointer, wanted: tuple[Pointer, Pointer, Pointer]
 ) -> Pointer:
-    """A ball needs it in every pass, and keeps it in the buffer."""
+    """Draw from ``N(0, D)``. A ball needs the draw in every pass, and keeps it in the buffer."""
     use_widest_vectors()
     out = buffered(job, window, scratch) if job.buffer else row(job, scratch, _NOISE)
-    if not job.buffer or (job.phase == SCREEN and not job.tamed):
-        white, root = (
-            draw_noise(job, window, scratch, wanted),
-            profile(job, ROOT, window.position, out),
-        )
+    if not job.buffer or (job.phase == Phase.SCREEN and not job.tamed):
+        white = draw_noise(job, window, scratch, wanted)
+        root = profile(job.root, window.position, out)
         for i in range(window.length):
             out[i] = root[i] * white[i]
     return out
@@ -134,25 +123,19 @@ def _coloured_noise(
 
 @compiled
 def _kick(
-    job: Record,
-    window: Window,
-    scratch: Pointer,
-    x: Pointer,
-    velocity: Pointer,
-    moves: bool,
+    job: Record, window: Window, scratch: Pointer, x: Pointer, velocity: Pointer, moves: bool
 ) -> None:
-    """The drift and, if the pass ``moves``, the kicked velocity and the offset in a ball."""
+    """Find the drift and, if the pass ``moves``, the kicked velocity and the offset in a ball."""
     use_widest_vectors()
     force, drift = row(job, scratch, _FORCE), row(job, scratch, _DRIFT)
-    diagonal = profile(job, DIAGONAL, window.position, x)
+    diagonal = profile(job.diagonal, window.position, x)
     for i in range(window.length):
         drift[i] = diagonal[i] * force[i]
     if not moves:
         return
-    half_time = math.sqrt(job.lr / 2)
-    combine(row(job, scratch, _KICKED), 1.0, velocity, -1 / half_time, drift, window.length)
-    if job.kind == BALL:
-        center = profile(job, CENTER, window.position, x)
+    combine(row(job, scratch, _KICKED), 1.0, velocity, -1 / job.half_time, drift, window.length)
+    if job.kind == Kind.BALL:
+        center = profile(job.center, window.position, x)
         combine(row(job, scratch, _OFFSET), 1.0, x, -1.0, center, window.length)
 
 
@@ -160,25 +143,23 @@ def _kick(
 def _move(
     job: Record, window: Window, scratch: Pointer, x: Pointer, noise: Pointer, pieces: np.ndarray
 ) -> None:
-    """The new position and velocity. In a ball, their rows have all but the old position."""
+    """Find the new position and velocity. In a ball, their rows lack only the old position."""
     use_widest_vectors()
     position, velocity = row(job, scratch, _POSITION), row(job, scratch, _VELOCITY)
     kicked, length = row(job, scratch, _KICKED), window.length
-    if job.kind == BALL:
+    if job.kind == Kind.BALL:
         for i in range(length):
             position[i] += x[i]
         return
-    half_time, halfway = math.sqrt(job.lr / 2), row(job, scratch, _OFFSET)
-    combine(halfway, 1.0, x, half_time, kicked, length)
-    turns = row(job, scratch, _DRIFT)
-    if job.kind == BOX:
+    halfway, turns = row(job, scratch, _OFFSET), row(job, scratch, _DRIFT)
+    combine(halfway, 1.0, x, job.half_time, kicked, length)
+    if job.kind == Kind.BOX:
         for i in range(length):
             turns[i] = 0
         _fold(job, window, halfway, kicked, turns)
-    fresh = math.sqrt((1 - job.momentum**2) * job.temperature)
-    combine(velocity, job.momentum, kicked, fresh, noise, length)
-    combine(position, 1.0, halfway, half_time, velocity, length)
-    if job.kind == BOX:
+    combine(velocity, job.momentum, kicked, job.fresh_sd, noise, length)
+    combine(position, 1.0, halfway, job.half_time, velocity, length)
+    if job.kind == Kind.BOX:
         _fold(job, window, position, velocity, turns)
         for k in range(window.count):
             own = advance(turns, k * window.extent)
@@ -187,9 +168,9 @@ def _move(
 
 @compiled
 def _fold(job: Record, window: Window, z: Pointer, velocity: Pointer, turns: Pointer) -> None:
-    """As `Box.fold`, in place. Counts each coordinate's turns."""
+    """Fold z into the box in place, as `Box.fold` does, and count each coordinate's turns."""
     use_widest_vectors()
-    low, high = profile(job, LOW, window.position, z), profile(job, HIGH, window.position, z)
+    low, high = profile(job.low, window.position, z), profile(job.high, window.position, z)
     zero, one, outside = real(0, z), real(1, z), False
     for i in range(window.length):
         inside = min(max(z[i], low[i]), high[i])
@@ -207,40 +188,20 @@ def _fold(job: Record, window: Window, z: Pointer, velocity: Pointer, turns: Poi
 
 
 @expanded
-def _write(job: Record, window: Window, scratch: Pointer, vectors: np.ndarray) -> None:
-    """Each run of vectors that move is stored in one go."""
-    start, end = window.vector, window.vector + window.count
-    for index in range(window.vector, end + 1):
-        if index < end and vectors[index].action == COPY:
-            continue
-        if index > start:
-            moving = window_of(job, start, index - start, window.chunk, 0)
-            first = (start - window.vector) * window.extent
-            write(job, VALUES, moving, _at(job, scratch, _POSITION, first))
-            write(job, VELOCITIES, moving, _at(job, scratch, _VELOCITY, first))
-        start = index + 1
-
-
-@expanded
 def _conclude(job: Record, vectors: np.ndarray, pieces: np.ndarray) -> bool:
     """Add up a pass, choose the next, and say whether there is one."""
-    if job.phase == WRITE:
-        job.phase, job.contacts = IDLE, 0
+    if job.phase == Phase.WRITE:
+        job.phase, job.contacts = Phase.IDLE, 0
         for index in range(job.vectors):
-            vector = vectors[index]
-            for chunk in range(job.chunks if job.kind == BOX and vector.action == COPY else 0):
-                vector.touched |= pieces[index, chunk].touched
-            job.contacts += vector.touched
+            box.gather_events(job, index, vectors[index], pieces)
+            job.contacts += vectors[index].touched
         return False
-    if job.kind == BALL and not job.tamed:
-        for index in range(job.vectors):
-            job.tamed |= ball.plan_taming(job, index, vectors[index], pieces)
-        if job.tamed:
-            return True
-    job.phase, job.unfinished = WRITE, False
+    if ball.plan_taming(job, vectors, pieces):
+        return True
+    job.phase, job.unfinished = Phase.WRITE, False
     job.largest_drift = job.largest_energy = 0.0
     for index in range(job.vectors):
         open_vector(job, index, vectors[index], pieces)
-        if job.kind == BALL and vectors[index].drift < math.inf:
+        if job.kind == Kind.BALL and vectors[index].drift < math.inf:
             job.unfinished |= not billiards.plan(job, index, vectors[index])
     return True

@@ -14,6 +14,7 @@ from contextlib import suppress
 from functools import cache
 
 _RANGES_PER_WORKER = 12
+"""The work is cut this finely, so that a slow worker holds the others up little."""
 
 
 @cache

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from torch_srnl.backends.band import coupling, links
 from torch_srnl.backends.base import Counts, LaunchError, StoredState, UnfinishedError
+from torch_srnl.backends.coefficients import Coefficients
 from torch_srnl.backends.gpu import passes
 from torch_srnl.backends.gpu import tables as t
 from torch_srnl.backends.gpu.layout import Shape, cut, halo_for, shape_for
@@ -33,8 +34,11 @@ from torch_srnl.solvers import tolerance
 _KINDS = {type(None): t.FREE, Box: t.BOX, Ball: t.BALL}
 _DTYPES = {torch.float32: tl.float32, torch.float64: tl.float64}
 
-_USUAL_PASSES, _BLIND_PASSES = 2, 5
-"""In a ball: before the first look at the result, and in all in a step that never waits."""
+_USUAL_PASSES = 2
+"""The number of passes in a ball before the first look at the result."""
+
+_BLIND_PASSES = 5
+"""The number of passes in a ball of a step that never waits."""
 
 _TOUCHED, _PHASE = int(t.TOUCHED), int(t.PHASE)
 
@@ -49,7 +53,7 @@ def _launching() -> Iterator[None]:
 
 
 class TritonStep(InformedStep):
-    """For a kernel that `is_banded`. Between `propose` and `commit` it is the `PreparedStep`.
+    """Steps a kernel that `is_banded`. Between `propose` and `commit` it is the `PreparedStep`.
 
     Both raise `LaunchError` if a kernel does not compile or launch. A single launch writes the
     whole step, so nothing has changed by then.
@@ -77,12 +81,8 @@ class TritonStep(InformedStep):
         self._numbers = job.view(np.float64)
         self._tensors = job[t.TENSOR_TABLE :].reshape(-1, t.TENSOR_WORDS)
         self._tensors[:, t.START] = [0, *itertools.accumulate(packing.widths)]
-        job[t.PIECES], job[t.VECTORS], job[t.LINE] = (
-            len(layout.pieces),
-            len(like),
-            sum(packing.widths),
-        )
-        job[t.SPAN], job[t.CAP] = layout.span, geometry.cap
+        job[t.PIECES], job[t.VECTORS] = len(layout.pieces), len(like)
+        job[t.LINE], job[t.SPAN], job[t.CAP] = sum(packing.widths), layout.span, geometry.cap
         self._keep(t.PIECE_TABLE, torch.from_numpy(layout.pieces))
         self._keep(t.SUM_TABLE, like.new_zeros(len(layout.pieces), sums))
         self._keep(t.BUFFER, like.new_empty(sum(self._counts_a_tensor) if self._linked else 1))
@@ -107,7 +107,7 @@ class TritonStep(InformedStep):
         self._loans = [Loan(tensors, *lent) for tensors in fields if tensors is not None]
         self._loans[t.VALUES].require_writable()
         self._tensors[:-1, : len(self._loans)].T[:] = [loan.addresses for loan in self._loans]
-        self._numbers[t.LR : t.MOMENTUM + 1] = *kernel.rates, getattr(kernel, "momentum", 0.0)
+        self._numbers[t.ON_GRADIENT : t.FRESH_SD + 1] = Coefficients.of(kernel)
         job[t.STEP], (job[t.NOISE_KEY], job[t.WALL_KEY]) = noise.step, noise.stream
         most = max(int(job[t.CAP]), _BLIND_PASSES) if may_wait() else _BLIND_PASSES
         most = 1 if not self._in_ball else _USUAL_PASSES if self._kinetic else most

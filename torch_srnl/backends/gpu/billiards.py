@@ -27,7 +27,7 @@ class Gram(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """On the position, the velocity and the noise with which the step began."""
+    """The factors on the position, the velocity and the noise with which the step began."""
 
     x: tl.tensor
     v: tl.tensor
@@ -68,13 +68,11 @@ def _fly(
     job: tl.tensor, gram: Gram, position: Factors, velocity: Factors, flying: tl.tensor
 ) -> tuple[Factors, Factors, tl.tensor]:
     radius, nodes = t.number(job, t.RADIUS), _interpolation(job, t.NODE_LANES)
-    time = tl.where(flying, tl.sqrt(t.number(job, t.LR) / 2), 0.0)
+    time = tl.where(flying, t.number(job, t.HALF_TIME), 0.0)
     shortest, touched = time / _MOST_BOUNCES, time < 0
     while tl.max(time) > 0:
-        speed, outward = (
-            _inner(gram, velocity, velocity, 1.0),
-            _inner(gram, position, velocity, 1.0),
-        )
+        speed = _inner(gram, velocity, velocity, 1.0)
+        outward = _inner(gram, position, velocity, 1.0)
         room = tl.maximum(radius * radius - _inner(gram, position, position, 1.0), 0.0)
         flown = (tl.sqrt(outward * outward + speed * room) - outward) / speed
         flown = tl.where(touched & (flown < shortest), shortest, flown)
@@ -100,11 +98,10 @@ def plan_flights(
         _at_nodes(job, vectors, 4, TERMS),
         _at_nodes(job, vectors, 5, TERMS),
     )
-    zero, momentum = tl.zeros_like(gram.xx), t.number(job, t.MOMENTUM)
-    x, v, touched = _fly(
-        job, gram, Factors(zero + 1, zero, zero), Factors(zero, zero + 1, zero), ready
-    )
-    spread = tl.sqrt((1 - momentum * momentum) * t.number(job, t.TEMPERATURE))
+    momentum, spread = t.number(job, t.MOMENTUM), t.number(job, t.FRESH_SD)
+    zero = tl.zeros_like(gram.xx)
+    x, v = Factors(zero + 1, zero, zero), Factors(zero, zero + 1, zero)
+    x, v, touched = _fly(job, gram, x, v, ready)
     x, v, again = _fly(job, gram, x, _add(Factors(zero, zero, zero + spread), momentum, v), ready)
     touched = touched | again
 
@@ -112,9 +109,8 @@ def plan_flights(
     error = tl.where(touched, _relative_error(job, gram, x, TERMS), 0.0)
     resolved = (error <= _TOLERANCE) | (ready == 0)
     length, farthest = tl.sqrt(_inner(gram, x, x, 1.0)), radius * (1 - error)
-    factor = tl.where(
-        length > farthest, (farthest - tl.load(vectors.state + t.SLACK)) / length, 1.0
-    )
+    slack = tl.load(vectors.state + t.SLACK)
+    factor = tl.where(length > farthest, (farthest - slack) / length, 1.0)
     # A flight that is not resolved turns back, as one that hits the cap does.
     x = Factors(
         tl.where(resolved, factor * x.x - 1, 0.0),

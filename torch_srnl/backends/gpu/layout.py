@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_srnl.backends.band import coupling
 from torch_srnl.backends.gpu import tables as t
+from torch_srnl.core.linear import tridiagonal_reach
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.tensors import epsilon
 from torch_srnl.kernels import Geometry
@@ -68,11 +69,11 @@ class Layout(NamedTuple):
     lanes: int
     span: int
     pieces: np.ndarray
-    """The table of them."""
+    """The table of pieces."""
     sizes: np.ndarray
-    """Of each vector."""
+    """The size of each vector."""
     counts: np.ndarray
-    """Of each vector's pieces."""
+    """The number of each vector's pieces."""
 
 
 def shape_for(geometry: Geometry, like: Tensor) -> Shape:
@@ -126,4 +127,4 @@ def halo_for(geometry: Geometry, like: Tensor) -> int:
         return 0
     if geometry.region is None:
         return 1
-    return 2 + math.ceil(-math.log(epsilon(like) / 4) / math.asinh(1 / strength))
+    return 2 + tridiagonal_reach(strength / 2, 1.0, epsilon(like))

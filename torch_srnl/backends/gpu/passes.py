@@ -29,7 +29,7 @@ _LEAST_DRAW = tl.constexpr(LEAST_DRAW)
 
 @triton.jit
 def _planned(window: Window, fresh: tl.tensor, FIELD: tl.constexpr) -> tl.tensor:
-    """The first pass ignores what the last step left in the table."""
+    """A number of the plan, or 0 in the first pass, which ignores what the last step left."""
     return tl.where(fresh, 0.0, tl.load(window.state + FIELD))
 
 
@@ -44,15 +44,14 @@ def _pull(
     KIND: tl.constexpr,
 ) -> tl.tensor:
     """``lr`` times the force, tamed."""
-    lr, gradient = t.number(job, t.LR), read(job, window, t.GRADIENTS, x.dtype)
-    pull = (lr * t.number(job, t.NUM_DATA)).to(x.dtype) * gradient
-    pull += (lr * t.number(job, t.WEIGHT_DECAY)).to(x.dtype) * x
+    pull = t.number(job, t.ON_GRADIENT).to(x.dtype) * read(job, window, t.GRADIENTS, x.dtype)
+    pull += t.number(job, t.ON_POSITION).to(x.dtype) * x
     if KIND == t.BOX:
         low, high = profile(job, window, t.LOW, x.dtype), profile(job, window, t.HIGH, x.dtype)
-        heat, gain = (lr * t.number(job, t.TEMPERATURE)).to(x.dtype), diagonal * tl.abs(pull)
-        depth = tl.where(pull < 0, x - low, high - x)
-        allowed = rules.allowed_gain(job, gain, depth, 2 * heat * diagonal)
-        pull = tl.where((gain > allowed) & (heat > 0), pull * (allowed / gain), pull)
+        noise_variance = 2 * t.number(job, t.HALF_NOISE_VARIANCE).to(x.dtype)
+        gain, depth = diagonal * tl.abs(pull), tl.where(pull < 0, x - low, high - x)
+        allowed = rules.allowed_gain(job, gain, depth, noise_variance * diagonal)
+        pull = tl.where((gain > allowed) & (noise_variance > 0), pull * (allowed / gain), pull)
     if KIND == t.BALL:
         pull -= _planned(window, fresh, t.TAMING).to(x.dtype) * offset
     return pull
@@ -109,15 +108,15 @@ def overdamped(
     if LINKED:
         link = tl.where(window.has_next, profile(job, window, t.LINK, DTYPE), 0.0)
         drift += rules.skew(window, link, pull)
-    heat = (t.number(job, t.LR) * t.number(job, t.TEMPERATURE)).to(DTYPE)
-    z = start + (tl.sqrt(2 * heat * diagonal) * draws(job, window, True, LANES).to(DTYPE) - drift)
+    half_variance = t.number(job, t.HALF_NOISE_VARIANCE).to(DTYPE) * diagonal
+    z = start + (tl.sqrt(2 * half_variance) * draws(job, window, True, LANES).to(DTYPE) - drift)
     y = z
     if not COMMIT:
         _put_drift(job, window, pull, drift, start, diagonal, KIND, SUMS)
 
     if KIND == t.BOX:
         low, high = profile(job, window, t.LOW, DTYPE), profile(job, window, t.HIGH, DTYPE)
-        threshold = heat * diagonal * tl.maximum(draws(job, window, False, LANES), _LEAST_DRAW)
+        threshold = half_variance * tl.maximum(draws(job, window, False, LANES), _LEAST_DRAW)
         farthest = tl.load(window.state + t.FARTHEST).to(DTYPE)
         floor, ceiling = rules.shrunk_box(x, z, low, high, threshold, farthest)
         if LINKED:
@@ -187,7 +186,7 @@ def kinetic(
     pull = _pull(job, window, fresh, x, start, diagonal, KIND)
     if not COMMIT:
         _put_drift(job, window, pull, diagonal * pull, start, diagonal, KIND, SUMS)
-    half_time = tl.sqrt(t.number(job, t.LR) / 2).to(DTYPE)
+    half_time = t.number(job, t.HALF_TIME).to(DTYPE)
     v = read(job, window, t.VELOCITIES, DTYPE) - diagonal * pull / half_time
     n = tl.sqrt(diagonal) * draws(job, window, True, LANES).to(DTYPE)
 
@@ -199,13 +198,11 @@ def kinetic(
         else:
             _put_moments(job, window, u, start, v, n, TERMS, SUMS)
     else:
-        momentum = t.number(job, t.MOMENTUM)
-        spread = tl.sqrt((1 - momentum * momentum) * t.number(job, t.TEMPERATURE))
         x += half_time * v
         if KIND == t.BOX:
             low, high = profile(job, window, t.LOW, DTYPE), profile(job, window, t.HIGH, DTYPE)
             x, v, turned = rules.fold(x, v, low, high)
-        v = momentum.to(DTYPE) * v + spread.to(DTYPE) * n
+        v = t.number(job, t.MOMENTUM).to(DTYPE) * v + t.number(job, t.FRESH_SD).to(DTYPE) * n
         x += half_time * v
         if KIND == t.BOX:
             x, v, again = rules.fold(x, v, low, high)
@@ -227,7 +224,7 @@ def _put_moments(
     TERMS: tl.constexpr,
     SUMS: tl.constexpr,
 ) -> None:
-    """Those of `torch_srnl.backends.nodes`."""
+    """Store the moments that `torch_srnl.backends.nodes` describes."""
     power = tl.zeros_like(u) + 1
     for term in range(TERMS):
         first = 6 * term + t.MOMENTS
@@ -251,14 +248,10 @@ def _polynomial(
     n: tl.tensor,
     TERMS: tl.constexpr,
 ) -> tl.tensor:
-    """The table is that of `torch_srnl.backends.cpu.billiards`."""
-    total, own = (
-        tl.zeros_like(x),
-        t.address(job, t.POLYNOMIALS, x.dtype) + window.vector * TERMS * 6,
-    )
+    """Evaluate a polynomial, from a table like that of `torch_srnl.backends.cpu.billiards`."""
+    own = t.address(job, t.POLYNOMIALS, x.dtype) + window.vector * TERMS * 6
+    total = tl.zeros_like(x)
     for done in tl.static_range(TERMS):
-        factors = own + (TERMS - 1 - done) * 6 + FIRST
-        total = (
-            total * u + tl.load(factors) * x + tl.load(factors + 1) * v + tl.load(factors + 2) * n
-        )
+        place = own + (TERMS - 1 - done) * 6 + FIRST
+        total = total * u + tl.load(place) * x + tl.load(place + 1) * v + tl.load(place + 2) * n
     return total

@@ -36,14 +36,12 @@ def plan(
     vectors = find_vectors(job, fresh, DTYPE, SUMS, ROWS, LANES)
     if tl.max(vectors.pieces) == 0:
         return
-    measured, heat = (
-        vectors.phase == t.MEASURING,
-        t.number(job, t.LR) * t.number(job, t.TEMPERATURE),
-    )
+    measured = vectors.phase == t.MEASURING
+    noise_variance = 2 * t.number(job, t.HALF_NOISE_VARIANCE)
     drift, work = total(vectors, t.DRIFT_SQUARED), total(vectors, t.WORK)
     finite = drift.to(DTYPE) < float("inf")
     put(vectors, t.DRIFT, tl.where(finite, drift, float("inf")), measured)
-    put(vectors, t.ENERGY, tl.where(heat > 0, work / (2 * heat), 0.0), measured)
+    put(vectors, t.ENERGY, tl.where(noise_variance > 0, work / noise_variance, 0.0), measured)
     touched, capped = tl.zeros_like(drift), tl.zeros_like(drift)
     phase = tl.zeros_like(vectors.phase) + t.DONE
     if KIND == t.BOX:
@@ -51,7 +49,7 @@ def plan(
         if LINKED:
             capped = total(vectors, t.UNSOLVED)
     if KIND == t.BALL:
-        taming = _taming(job, vectors, work, heat)
+        taming = _taming(job, vectors, work)
         tamed = fresh & (taming > 0)
         put(vectors, t.TAMING, taming, measured & fresh)
         ready = measured & finite & (tamed == 0)
@@ -60,7 +58,7 @@ def plan(
             touched, phase = bounced.to(tl.float64), tl.where(resolved, t.DONE, t.UNRESOLVED)
         else:
             searched = _next_trial(job, vectors, number)
-            pushed, known = _first_trial(job, vectors, measured, ready, heat, LINKED)
+            pushed, known = _first_trial(job, vectors, measured, ready, LINKED)
             touched = pushed.to(tl.float64)
             phase = tl.where(tl.where(measured, known, searched), t.DONE, t.SEARCHING)
         phase = tl.where(tamed, t.MEASURING, phase)
@@ -72,27 +70,23 @@ def plan(
 
 
 @triton.jit
-def _taming(job: tl.tensor, vectors: Vectors, work: tl.tensor, heat: tl.tensor) -> tl.tensor:
+def _taming(job: tl.tensor, vectors: Vectors, work: tl.tensor) -> tl.tensor:
     """The multiple of x that the force is to lose, as in `torch_srnl.kernels.taming.tame`."""
     radius, xx, weighted = t.number(job, t.RADIUS), total(vectors, t.XX), total(vectors, t.XDX)
     gain, variance = total(vectors, t.XDF) / radius, weighted / xx
-    sag = heat * t.number(job, t.MEAN_DIAGONAL) / radius
+    noise_variance = 2 * t.number(job, t.HALF_NOISE_VARIANCE)
+    sag = t.number(job, t.HALF_NOISE_VARIANCE) * t.number(job, t.MEAN_DIAGONAL) / radius
     along_wall = tl.maximum(work - gain * gain / variance, 0.0)
     gain -= sag * tl.load(vectors.state + t.DIMENSION)
-    gain -= tl.minimum(along_wall * sag / (2 * heat), radius * _DRIFT_SAG)
-    excess = gain - rules.allowed_gain(job, gain, radius - tl.sqrt(xx), 2 * heat * variance)
-    wanted = (heat > 0) & (xx > 0) & (excess > 0) & (excess < float("inf"))
+    gain -= tl.minimum(along_wall * sag / noise_variance, radius * _DRIFT_SAG)
+    excess = gain - rules.allowed_gain(job, gain, radius - tl.sqrt(xx), noise_variance * variance)
+    wanted = (noise_variance > 0) & (xx > 0) & (excess > 0) & (excess < float("inf"))
     return tl.where(wanted, excess * radius / weighted, 0.0)
 
 
 @triton.jit
 def _first_trial(
-    job: tl.tensor,
-    vectors: Vectors,
-    measured: tl.tensor,
-    ready: tl.tensor,
-    heat: tl.tensor,
-    LINKED: tl.constexpr,
+    job: tl.tensor, vectors: Vectors, measured: tl.tensor, ready: tl.tensor, LINKED: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     """The bridge rule, as in `torch_srnl.backends.cpu.ball`. Flags a contact, and a known result.
 
@@ -104,21 +98,21 @@ def _first_trial(
     a, b, c, d = words_at(job, vectors.index >> 2, t.WALL_KEY)
     odd = (vectors.index & 1) == 1
     word = tl.where((vectors.index & 2) == 0, tl.where(odd, b, a), tl.where(odd, d, c))
-    threshold = heat * variance * tl.maximum(exponential(word), _LEAST_DRAW).to(tl.float64)
+    half_variance = t.number(job, t.HALF_NOISE_VARIANCE) * variance
+    threshold = half_variance * tl.maximum(exponential(word), _LEAST_DRAW).to(tl.float64)
     push = rules.bridge_push(before, radius - tl.sqrt(zz), threshold)
     touched = ready & (zz > 0) & (push > 0)
-    margin = tl.minimum(
-        rules.bridge_margin(before, push, threshold, radius / 2), radius * _LARGEST_MARGIN
-    )
+    margin = rules.bridge_margin(before, push, threshold, radius / 2)
+    margin = tl.minimum(margin, radius * _LARGEST_MARGIN)
     target = radius - tl.maximum(margin, tl.load(vectors.state + t.SLACK))
-    half = tl.where(touched & (heat > 0), tl.minimum(push, radius) / (2 * variance * radius), 0.0)
+    half = tl.minimum(push, radius) / (2 * variance * radius)
+    half = tl.where(touched & (half_variance > 0), half, 0.0)
 
     ww = zz + half * (half * total(vectors, t.MM) - 2 * total(vectors, t.ZM))
     mean = (zdz + half * (half * total(vectors, t.MDM) - 2 * total(vectors, t.ZDM))) / ww
     spread = t.number(job, t.CEILING) - t.number(job, t.FLOOR) + t.number(job, t.SKEW_BOUND)
-    curvature = tl.where(
-        spread > 0, total(vectors, t.CURVATURE) / zz - 3 * variance * variance, 0.0
-    )
+    curvature = total(vectors, t.CURVATURE) / zz - 3 * variance * variance
+    curvature = tl.where(spread > 0, curvature, 0.0)
     ratio = tl.sqrt(ww) / target
     plain = (ratio - 1) / mean
     s = plain / ratio
@@ -153,11 +147,8 @@ def _next_trial(job: tl.tensor, vectors: Vectors, number: tl.tensor) -> tl.tenso
     guess = scale - misfit * (scale - previous) / (misfit - tl.load(state + t.MISFIT))
     bisection = tl.minimum((below + above) / 2, 4 * scale)
     guess = tl.where((below < guess) & (guess < above), guess, bisection)
-    goes_on = (
-        searching
-        & (done == 0)
-        & (tl.zeros_like(vectors.index) + number < tl.load(job + t.LAST_PASS))
-    )
+    passes_remain = tl.zeros_like(vectors.index) + number < tl.load(job + t.LAST_PASS)
+    goes_on = searching & (done == 0) & passes_remain
     tl.debug_barrier()  # other threads have loaded the same numbers
     put(vectors, t.FACTOR, tl.where(scale == 0, 1.0, 1 + misfit), searching)
     put(vectors, t.SCALE, guess, goes_on)

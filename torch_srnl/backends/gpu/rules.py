@@ -16,7 +16,7 @@ _TINY = tl.constexpr(1e-37)
 
 @triton.jit
 def bridge_push(before: tl.tensor, after: tl.tensor, threshold: tl.tensor) -> tl.tensor:
-    """As in `torch_srnl.kernels.boundary`."""
+    """How far the bridge's minimum lies beyond the face. See `torch_srnl.kernels.boundary`."""
     root = tl.sqrt((before - after) * (before - after) + 4 * threshold)
     return tl.maximum(tl.maximum((root - before - after) * 0.5, -after), 0.0)
 
@@ -33,7 +33,7 @@ def bridge_margin(
 def allowed_gain(
     job: tl.tensor, gain: tl.tensor, depth: tl.tensor, noise_variance: tl.tensor
 ) -> tl.tensor:
-    """As `torch_srnl.kernels.taming.Limit`."""
+    """The depth that a drift may gain. See `torch_srnl.kernels.taming.Limit`."""
     depth, lengths = tl.minimum(tl.maximum(depth, 0.0), _FAR), t.number(job, t.NOISE_LENGTHS)
     by_root = t.number(job, t.ROOT_FACTOR).to(gain.dtype) * depth * gain
     squared = tl.maximum(by_root, (lengths * lengths).to(gain.dtype) * noise_variance)
@@ -48,7 +48,7 @@ def skew(window: Window, link: tl.tensor, values: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def relaxation(radius: tl.tensor) -> tl.tensor:
-    """As in `torch_srnl.backends.band`."""
+    """The best under-relaxation. See `torch_srnl.backends.band`."""
     return 2 / (1 + tl.sqrt(1 + radius * radius))
 
 

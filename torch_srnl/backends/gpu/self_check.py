@@ -33,7 +33,7 @@ _VELOCITY_TOLERANCE = 1e-3
 """About a thousandth of a thermal velocity."""
 
 _REPORT_TOLERANCE = 1e-3
-"""For the drifts and the energies, as a share of the largest."""
+"""The drifts and the energies may be off by this share of the largest."""
 
 
 def disagreement(kernel: Langevin, like: Tensor) -> str | None:

@@ -13,12 +13,12 @@ from torch_srnl.backends.gpu import tables as t
 class Vectors(NamedTuple):
     index: tl.tensor
     state: tl.tensor
-    """Its row of the table."""
+    """The vector's row of its table."""
     phase: tl.tensor
     sums: tl.tensor
-    """Those of its first piece."""
+    """The sums of the vector's first piece."""
     pieces: tl.tensor
-    """Their number, or zero if the last pass left the vector out."""
+    """The number of its pieces, or zero if the last pass left the vector out."""
     stride: tl.tensor
     lane: tl.tensor
     """``(1, LANES)``: so many pieces are added up at once."""
@@ -46,7 +46,7 @@ def find_vectors(
 
 @triton.jit
 def total(vectors: Vectors, place: tl.tensor) -> tl.tensor:
-    """In float64, and in an order that no race changes."""
+    """Add up a vector's pieces in float64, in an order that no race changes."""
     piece = vectors.lane + tl.zeros_like(vectors.pieces)
     partial, left = tl.zeros(piece.shape, tl.float64), tl.max(vectors.pieces)
     while left > 0:

@@ -24,11 +24,12 @@ PIECE_TABLE, VECTOR_TABLE, SUM_TABLE, POLYNOMIALS, NODE_TABLE, BUFFER, MOVING = 
 # Its profiles, each an address and then a mask on the position. A mask of 0 gives one number for
 # all coordinates, 1 a number for the even and one for the odd, and -1 a number for each.
 DIAGONAL, LINK, LOW, HIGH, CENTER = _places(16, 26)[::2]
-# Its floats. FLOOR and CEILING bound D's eigenvalues, and COUPLING is that of `band`.
-LR, NUM_DATA, WEIGHT_DECAY, TEMPERATURE, MOMENTUM, RADIUS = _places(26, 32)
-NOISE_LENGTHS, ROOT_FACTOR, LINEAR_FACTOR = _places(32, 35)
-FLOOR, CEILING, SKEW_BOUND, COUPLING, MEAN_DIAGONAL, PRECISION, TOLERANCE = _places(35, 42)
-TENSOR_TABLE = tl.constexpr(42)
+# Its floats start with the `Coefficients`. FLOOR and CEILING bound D's eigenvalues, and COUPLING is
+# that of `band`.
+ON_GRADIENT, ON_POSITION, HALF_NOISE_VARIANCE, HALF_TIME, MOMENTUM, FRESH_SD = _places(26, 32)
+NOISE_LENGTHS, ROOT_FACTOR, LINEAR_FACTOR, RADIUS = _places(32, 36)
+FLOOR, CEILING, SKEW_BOUND, COUPLING, MEAN_DIAGONAL, PRECISION, TOLERANCE = _places(36, 43)
+TENSOR_TABLE = tl.constexpr(43)
 """From here on the job has four words for each tensor, and one more start."""
 
 VALUES, GRADIENTS, VELOCITIES, START, TENSOR_WORDS = _places(0, 5)

@@ -32,9 +32,9 @@ class Window(NamedTuple):
     """The place of lane 0 in the vector."""
     lane: tl.tensor
     valid: tl.tensor
-    """Within the vector."""
+    """Whether the lane is within the vector."""
     core: tl.tensor
-    """Within the piece."""
+    """Whether the lane is within the piece."""
     has_next: tl.tensor
 
 
@@ -145,7 +145,7 @@ def shifted(window: Window, values: tl.tensor, PLACES: tl.constexpr) -> tl.tenso
 def put_sum(
     job: tl.tensor, window: Window, place: tl.tensor, values: tl.tensor, SUMS: tl.constexpr
 ) -> None:
-    """Of each piece's own lanes."""
+    """Store the sum over each piece's own lanes."""
     total = tl.sum(tl.where(window.core, values, 0.0), 1, keep_dims=True)
     places = t.address(job, t.SUM_TABLE, values.dtype) + window.piece * SUMS + place
     tl.store(places, total, window.active)
@@ -181,10 +181,6 @@ def draws(job: tl.tensor, window: Window, NORMAL: tl.constexpr, LANES: tl.conste
         c, d = _normal_pair(third, fourth)
     else:
         first, second, third, fourth = words_at(job, counter, t.WALL_KEY)
-        a, b, c, d = (
-            exponential(first),
-            exponential(second),
-            exponential(third),
-            exponential(fourth),
-        )
+        a, b = exponential(first), exponential(second)
+        c, d = exponential(third), exponential(fourth)
     return tl.where(window.valid, tl.interleave(tl.interleave(a, c), tl.interleave(b, d)), 0.0)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.backends.base import Counts, StoredState, UnfinishedError
+from torch_srnl.backends.coefficients import Coefficients
 from torch_srnl.backends.reports import ReportedStep
 from torch_srnl.backends.small import steps
 from torch_srnl.backends.small.geometry import DenseGeometry, fits_dense_kernel
@@ -32,7 +33,7 @@ class SmallStep(ReportedStep):
         self._velocity = None if bridges else Field(packing)
         self._noise = np.zeros(like.numel() + -like.numel() % 4)
         limit = OVERDAMPED if bridges else KINETIC
-        self._model = DenseGeometry(kernel.geometry, like, limit, bridges=bridges)
+        self._geometry = DenseGeometry(kernel.geometry, like, limit, bridges=bridges)
         self._reports, records = np.zeros(len(like), steps.REPORT), np.zeros(1, steps.STEP)
         step = self._step = records[0]
         step["vectors"], step["largest_finite"] = len(like), torch.finfo(like.dtype).max
@@ -40,9 +41,9 @@ class SmallStep(ReportedStep):
         step["pull"] = self._gradient.vectors.ctypes.data
         step["velocity"] = 0 if self._velocity is None else self._velocity.vectors.ctypes.data
         step["noise"] = self._noise.ctypes.data
-        self._arrays = self._model.records, records, self._reports
+        self._arrays = self._geometry.records, records, self._reports
         self._run = (steps.overdamped if bridges else steps.kinetic).compiled_for(*self._arrays)
-        self._inputs = self._model.records, self._gradient.vectors, self._position.vectors
+        self._inputs = self._geometry.records, self._gradient.vectors, self._position.vectors
         self._factors = 0.0, 0.0, 0.0
         self._form_pulls = steps.form_pulls.compiled_for(*self._inputs, *self._factors)
         self._draw = philox.fill.compiled_for(self._noise, True, 0, 0)
@@ -63,12 +64,13 @@ class SmallStep(ReportedStep):
         step = self._step
         if kernel is not self._kernel:
             assert isinstance(kernel, Overdamped | Kinetic)
-            if not (kernel.rates.lr if isinstance(kernel, Kinetic) else kernel.heat):
+            numbers = Coefficients.of(kernel)
+            if not (numbers.half_noise_variance if self._velocity is None else numbers.half_time):
                 raise UnfinishedError  # with no noise there is no bridge
-            lr, num_data, decay, temperature = kernel.rates
-            step["lr"], step["temperature"] = lr, temperature
-            self._factors = lr * num_data, lr * decay, kernel.heat
-            step["momentum"], self._kernel = getattr(kernel, "momentum", 0.0), kernel
+            for name, value in numbers._asdict().items():
+                step[name] = value
+            self._factors = numbers.on_gradient, numbers.on_position, numbers.half_noise_variance
+            self._kernel = kernel
         self._loans = [(self._position, self._position.read(state.position))]
         self._loans[0][1].require_writable()
         if self._velocity is not None and state.velocity is not None:
@@ -92,8 +94,5 @@ class SmallStep(ReportedStep):
         for field, loan in self._loans:
             field.write(loan, chosen)
         self._loans = []
-        return (
-            int(np.count_nonzero(reports["touched"])),
-            0,
-            int(np.count_nonzero(reports["capped"])),
-        )
+        touched, capped = np.count_nonzero(reports["touched"]), np.count_nonzero(reports["capped"])
+        return int(touched), 0, int(capped)

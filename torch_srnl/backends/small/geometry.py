@@ -25,21 +25,26 @@ from torch_srnl.kernels.taming import Limit, noise_probe
 from torch_srnl.solvers.complementarity import Coupling
 from torch_srnl.solvers.pivoting import workspace
 
-_LARGEST_SIZE, _LARGEST_STRUCTURED_SIZE = 256, 64
-"""Beyond these, torch's matrix products are the faster, or the structure of the set and of M."""
+_LARGEST_SIZE = 256
+"""Beyond this size, torch's own matrix products are the faster."""
+
+_LARGEST_STRUCTURED_SIZE = 64
+"""Beyond this size, it is faster to use any structure that the set and M have."""
 
 _MOST_FACES = 1024
+"""The couplings between the faces take memory that grows with the square of their number."""
 
 SCRATCH_ROWS = 20
+"""Taming needs this many rows of scratch space, with the step's own."""
 
-MODEL = record(
+GEOMETRY = record(
     i8="""size flat round rows width cap corrections has_plane right_angles
           normals by_coordinate offsets conormals couplings starts radii orders sags probe inradii
           mobility diffusion root projector origin free
           push_directions push_couplings push_scales groups room caps draws workspace scratch""",
     f8="kept_push farthest dimension noise_lengths root_factor linear_factor",
 )
-"""Counts and flags on the first line, and addresses on the others. With the `Walls`' rows A,
+"""The first line has counts and flags, and the next three addresses. With the `Walls`' rows A,
 ``normals`` is A, ``by_coordinate`` A', ``conormals`` A D and ``couplings`` A D A'. Square matrices
 are transposed, so that a product adds up whole rows."""
 
@@ -58,25 +63,25 @@ def fits_dense_kernel(geometry: Geometry, like: Tensor, *, flat_only: bool) -> b
 
 
 class DenseGeometry:
-    """Fills a `MODEL`, and owns the memory that it points to. One thread may use it at a time.
+    """A set and M as dense matrices, in a `GEOMETRY` record. One thread may use it at a time.
 
     Args:
-        limit: of the taming.
+        limit: on the depth that a tamed drift may gain.
         bridges: whether it is to serve the bridge rule, and not flights.
     """
 
     def __init__(self, geometry: Geometry, like: Tensor, limit: Limit, *, bridges: bool) -> None:
-        self.records, self._loans = np.zeros(1, MODEL), list[Loan]()
-        model, size = self.records[0], like.shape[-1]
+        self.records, self._loans = np.zeros(1, GEOMETRY), list[Loan]()
+        dense, size = self.records[0], like.shape[-1]
         wide = torch.zeros(1, size, dtype=torch.float64, device="cpu")
         region, mobility = geometry.region, geometry.mobility
         walls = write_out(region, size)
-        model["size"], model["rows"], model["cap"] = size, len(walls.rows), geometry.cap
-        model["flat"], model["round"] = len(walls.flat_faces), len(walls.round_faces)
-        model["noise_lengths"], model["root_factor"], model["linear_factor"] = limit
-        model["width"] = max(size, len(walls.rows), region.face_count(size) if region else 0)
-        model["has_plane"] = mobility.plane is not None
-        model["right_angles"] = type(region) is Box and mobility.has_diagonal_noise
+        dense["size"], dense["rows"], dense["cap"] = size, len(walls.rows), geometry.cap
+        dense["flat"], dense["round"] = len(walls.flat_faces), len(walls.round_faces)
+        dense["noise_lengths"], dense["root_factor"], dense["linear_factor"] = limit
+        dense["width"] = max(size, len(walls.rows), region.face_count(size) if region else 0)
+        dense["has_plane"] = mobility.plane is not None
+        dense["right_angles"] = type(region) is Box and mobility.has_diagonal_noise
         unit, conormals = identity(wide), mobility.diffuse(walls.rows)
         self.diffusion = mobility.diffuse(unit)
         free = wide + 1 if mobility.plane is None else mobility.plane.without_fixed(wide + 1)
@@ -95,23 +100,23 @@ class DenseGeometry:
             projector=mobility.flatten(unit),
             origin=mobility.onto_plane(wide),
             free=free,
-            scratch=wide.new_zeros(SCRATCH_ROWS * int(model["width"])),
+            scratch=wide.new_zeros(SCRATCH_ROWS * int(dense["width"])),
         )
-        if region is not None and model["round"]:
-            model["dimension"] = region.dimension(size)
+        if region is not None and dense["round"]:
+            dense["dimension"] = region.dimension(size)
             inradii = torch.zeros_like(region.no_margin(wide)) + region.inradius(wide)
             probe, faces = noise_probe(mobility, like).double(), walls.round_faces
             sags = region.sag(wide, probe)[0, faces]
             self._lend(sags=sags, probe=walls.rows @ probe[0], inradii=inradii[0, faces])
-        if region is not None and model["flat"] and bridges:
+        if region is not None and dense["flat"] and bridges:
             self._describe_bridge(geometry, region, walls, wide)
 
     def _describe_bridge(
         self, geometry: Geometry, region: ConvexSet, walls: Walls, wide: Tensor
     ) -> None:
-        model, size, faces = self.records[0], wide.shape[-1], walls.flat_faces
-        model["corrections"] = corner_corrections(region, geometry.mobility)
-        model["kept_push"], model["farthest"] = region.kept_push, geometry.scales.radius / 2
+        dense, size, faces = self.records[0], wide.shape[-1], walls.flat_faces
+        dense["corrections"] = corner_corrections(region, geometry.mobility)
+        dense["kept_push"], dense["farthest"] = region.kept_push, geometry.scales.radius / 2
         coupling = Coupling.of(geometry.mobility.matrix(wide), walls.rows)
         limits = margin_limits(region, size)
         self._lend(

@@ -10,7 +10,10 @@ import math
 
 import numpy as np
 
-from torch_srnl.backends.small.algebra import add, dot, doubles, multiply, row, scale, settle
+from torch_srnl.backends.coefficients import Coefficients
+from torch_srnl.backends.loops import add, copy, dot
+from torch_srnl.backends.scalars import open_report
+from torch_srnl.backends.small.algebra import doubles, multiply, row, settle
 from torch_srnl.backends.small.bridge import push_back, touches
 from torch_srnl.backends.small.flight import fly
 from torch_srnl.backends.small.taming import tame
@@ -19,7 +22,7 @@ from torch_srnl.core.native import Pointer, Record, advance, compiled, inlined, 
 
 STEP = record(
     i8="vectors position velocity pull noise step wall_key",
-    f8="lr temperature momentum largest_finite largest_drift largest_energy",
+    f8=f"{' '.join(Coefficients._fields)} largest_finite largest_drift largest_energy",
 )
 """``position`` to ``noise`` are the addresses of arrays ``(vectors, size)``. A squared drift counts
 as infinite from ``largest_finite`` on, as it would in the parameters' own dtype."""
@@ -27,97 +30,95 @@ as infinite from ``largest_finite`` on, as it would in the parameters' own dtype
 REPORT = record(f8="drift energy", i8="touched capped")
 """A vector's `Info`."""
 
-_DRIFT, _FRESH = range(2)
+_DRIFT = 0  # the scratch row of lr M grad f
+_FRESH = 1  # the scratch row of the coloured noise
 
 
 @EntryPoint
 def form_pulls(
-    models: np.ndarray,
+    records: np.ndarray,
     gradients: np.ndarray,
     positions: np.ndarray,
     on_gradient: float,
     on_position: float,
-    heat: float,
+    half_noise_variance: float,
 ) -> None:
     """Turn the gradients into ``lr`` times the force, tamed, which is what the steps take."""
-    model = models[0]
+    dense = records[0]
     for index in range(len(gradients)):
-        pull = _vector(model, gradients.ctypes.data, index)
-        x = _vector(model, positions.ctypes.data, index)
-        for i in range(model.size):  # the gradient of a fixed coordinate may be NaN
-            pull[i] = on_gradient * pull[i] + on_position * x[i] if doubles(model.free)[i] else 0.0
-        if heat:
-            tame(model, pull, x, heat)
+        pull = _vector(dense, gradients.ctypes.data, index)
+        x = _vector(dense, positions.ctypes.data, index)
+        for i in range(dense.size):  # the gradient of a fixed coordinate may be NaN
+            pull[i] = on_gradient * pull[i] + on_position * x[i] if doubles(dense.free)[i] else 0.0
+        if half_noise_variance:
+            tame(dense, pull, x, 2 * half_noise_variance)
 
 
 @EntryPoint
-def overdamped(models: np.ndarray, steps: np.ndarray, reports: np.ndarray) -> bool:
-    model, step, finished = models[0], steps[0], True
-    heat, z = step.lr * step.temperature, row(model, _FRESH)
+def overdamped(records: np.ndarray, steps: np.ndarray, reports: np.ndarray) -> bool:
+    dense, step, finished = records[0], steps[0], True
+    noise_sd, z = math.sqrt(2 * step.half_noise_variance), row(dense, _FRESH)
     for index in range(step.vectors):
-        x, report = _vector(model, step.position, index), reports[index]
-        if not _find_drift(model, step, index, report):
+        x, report = _vector(dense, step.position, index), reports[index]
+        if not _find_drift(dense, step, index, report):
             continue
-        multiply(model, z, model.root, _vector(model, step.noise, index))
-        for i in range(model.size):
-            z[i] = x[i] + (math.sqrt(2 * heat) * z[i] - row(model, _DRIFT)[i])
-        report.touched = touches(model, x, z, heat, (index, step.step, step.wall_key))
+        multiply(dense, z, dense.root, _vector(dense, step.noise, index))
+        for i in range(dense.size):
+            z[i] = x[i] + (noise_sd * z[i] - row(dense, _DRIFT)[i])
+        report.touched = touches(dense, step, index, x, z)
         if report.touched:
-            finished &= push_back(model, z)
-        scale(x, 1.0, z, model.size)
-        finished &= settle(model, x)
+            finished &= push_back(dense, z)
+        copy(x, z, dense.size)
+        finished &= settle(dense, x)
     return finished
 
 
 @EntryPoint
-def kinetic(models: np.ndarray, steps: np.ndarray, reports: np.ndarray) -> bool:
-    model, step, finished = models[0], steps[0], True
-    half_time, fresh = math.sqrt(step.lr / 2), row(model, _FRESH)
+def kinetic(records: np.ndarray, steps: np.ndarray, reports: np.ndarray) -> bool:
+    dense, step, finished = records[0], steps[0], True
+    half_time, fresh = step.half_time, row(dense, _FRESH)
     for index in range(step.vectors):
-        x, velocity = _vector(model, step.position, index), _vector(model, step.velocity, index)
+        x, velocity = _vector(dense, step.position, index), _vector(dense, step.velocity, index)
         report = reports[index]
-        if not _find_drift(model, step, index, report):
+        if not _find_drift(dense, step, index, report):
             continue
-        add(velocity, -1 / half_time, row(model, _DRIFT), model.size)
-        touched, capped = fly(model, x, velocity, half_time)
-        multiply(model, fresh, model.root, _vector(model, step.noise, index))
-        scale(velocity, step.momentum, velocity, model.size)
-        add(velocity, math.sqrt((1 - step.momentum**2) * step.temperature), fresh, model.size)
-        touched_again, capped_again = fly(model, x, velocity, half_time)
+        add(velocity, -1 / half_time, row(dense, _DRIFT), dense.size)
+        touched, capped = fly(dense, x, velocity, half_time)
+        multiply(dense, fresh, dense.root, _vector(dense, step.noise, index))
+        for i in range(dense.size):
+            velocity[i] = step.momentum * velocity[i] + step.fresh_sd * fresh[i]
+        touched_again, capped_again = fly(dense, x, velocity, half_time)
         report.touched, report.capped = touched | touched_again, capped | capped_again
-        finished &= settle(model, x)
+        finished &= settle(dense, x)
     return finished
 
 
 @EntryPoint
-def fly_all(models: np.ndarray, states: np.ndarray, time: float, events: np.ndarray) -> bool:
-    """``states`` has the positions, and then the velocities. Those not finite stay so."""
-    model, finished, count = models[0], True, len(events)
+def fly_all(records: np.ndarray, states: np.ndarray, time: float, events: np.ndarray) -> bool:
+    """Fly ``states``, the positions and then the velocities. Those not finite stay so."""
+    dense, finished, count = records[0], True, len(events)
     for index in range(count):
-        x = _vector(model, states.ctypes.data, index)
-        velocity = _vector(model, states.ctypes.data, count + index)
-        if math.isfinite(dot(velocity, velocity, model.size)):
-            events[index, 0], events[index, 2] = fly(model, x, velocity, time)
-            finished &= settle(model, x)
+        x = _vector(dense, states.ctypes.data, index)
+        velocity = _vector(dense, states.ctypes.data, count + index)
+        if math.isfinite(dot(velocity, velocity, dense.size)):
+            events[index, 0], events[index, 2] = fly(dense, x, velocity, time)
+            finished &= settle(dense, x)
         else:
             x[0] = math.nan
     return finished
 
 
 @inlined
-def _vector(model: Record, address: int, index: int) -> Pointer:
-    return advance(doubles(address), index * model.size)
+def _vector(dense: Record, address: int, index: int) -> Pointer:
+    return advance(doubles(address), index * dense.size)
 
 
 @compiled
-def _find_drift(model: Record, step: Record, index: int, report: Record) -> bool:
-    """``lr M grad f`` in its scratch row. Starts the report, and says whether that is finite."""
-    pull, drift = _vector(model, step.pull, index), row(model, _DRIFT)
-    multiply(model, drift, model.mobility, pull)
-    squared, heat = dot(drift, drift, model.size), step.lr * step.temperature
+def _find_drift(dense: Record, step: Record, index: int, report: Record) -> bool:
+    """Put ``lr M grad f`` in its scratch row, start the report, and say if it is finite."""
+    pull, drift = _vector(dense, step.pull, index), row(dense, _DRIFT)
+    multiply(dense, drift, dense.mobility, pull)
+    squared = dot(drift, drift, dense.size)
     finite = squared < step.largest_finite
-    report.drift, report.touched, report.capped = squared if finite else math.inf, False, False
-    report.energy = dot(pull, drift, model.size) / (2 * heat) if heat else 0.0
-    step.largest_drift = max(step.largest_drift, report.drift)
-    step.largest_energy = max(step.largest_energy, report.energy)
+    open_report(step, report, squared if finite else math.inf, dot(pull, drift, dense.size))
     return finite

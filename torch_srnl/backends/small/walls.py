@@ -22,8 +22,11 @@ from torch_srnl.constraints import (
     Simplex,
 )
 
-FLAT, ROUND = (Box, Simplex, Ordered, Polytope), (Ball, Ellipsoid, L1Ball)
-"""A subclass may behave in any way, so only these very types are written out."""
+FLAT = (Box, Simplex, Ordered, Polytope)
+"""The sets with flat faces. A subclass may behave in any way, so only these very types count."""
+
+ROUND = (Ball, Ellipsoid, L1Ball)
+"""The sets with one round face."""
 
 
 class Walls(NamedTuple):
@@ -36,13 +39,13 @@ class Walls(NamedTuple):
     rows: Tensor
     offsets: Tensor
     flat_faces: Tensor
-    """Their numbers among the set's faces."""
+    """The numbers of the flat faces among all those of the set."""
     round_faces: Tensor
     starts: Tensor
     """The first row of each round face, and the end of the last."""
     radii: Tensor
     orders: Tensor
-    """Of each round face's norm: 2, or 1 for an L1 ball."""
+    """The order of each round face's norm: 2, or 1 for an L1 ball."""
 
 
 def leaves(region: ConvexSet | None, size: int) -> Iterator[tuple[ConvexSet, Tensor]]:
@@ -60,7 +63,7 @@ def leaves(region: ConvexSet | None, size: int) -> Iterator[tuple[ConvexSet, Ten
 
 
 def write_out(region: ConvexSet | None, size: int) -> Walls:
-    """For a set whose leaves are all `FLAT` or `ROUND`."""
+    """The walls of a set whose leaves are all `FLAT` or `ROUND`."""
     origin = torch.zeros(1, size, dtype=torch.float64, device="cpu")
     depths = origin[0, :0] if region is None else region.depth(origin)[0]
     is_round = torch.zeros_like(depths, dtype=torch.bool)
@@ -116,7 +119,7 @@ def margin_limits(region: ConvexSet, size: int) -> MarginLimits:
 
 
 def _largest_margins(region: ConvexSet, size: int) -> Tensor:
-    """That each face may have while the others have none."""
+    """The largest margin that each face may have while the others have none."""
     alone = FAR * torch.eye(region.face_count(size), dtype=torch.float64, device="cpu")
     return region.fit_margin(alone, alone.new_zeros(len(alone), size)).diagonal()
 
