@@ -74,7 +74,7 @@ JOB = record(
           values gradients velocities starts buffer matrix preconditioner dense_root has_fixed
           terms moments polynomials nodes interpolation
           contacts capped unfinished""",
-    f8=f"""{" ".join(Coefficients._fields)} largest_drift largest_energy
+    f8=f"""{" ".join(Coefficients.__annotations__)} largest_drift largest_energy
           noise_lengths root_factor linear_factor probe_length ceiling
           radius slack farthest precision floor largest_link isotropic""",
 )

@@ -22,7 +22,7 @@ from torch_srnl.core.native import Pointer, Record, advance, compiled, inlined, 
 
 STEP = record(
     i8="vectors position velocity pull noise step wall_key",
-    f8=f"{' '.join(Coefficients._fields)} largest_finite largest_drift largest_energy",
+    f8=f"{' '.join(Coefficients.__annotations__)} largest_finite largest_drift largest_energy",
 )
 """``position`` to ``noise`` are the addresses of arrays ``(vectors, size)``. A squared drift counts
 as infinite from ``largest_finite`` on, as it would in the parameters' own dtype."""
