@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from torch_srnl.backends.accelerated import Accelerated
 from torch_srnl.backends.band import is_banded
 from torch_srnl.backends.banded.backend import BandedBackend
-from torch_srnl.backends.base import Backend, Counts, Proposal, StoredState
+from torch_srnl.backends.base import Backend, Counts, PreparedStep, StoredState
 from torch_srnl.backends.cpu.backend import FusedStep
 from torch_srnl.backends.fallback import WithFallback
 from torch_srnl.backends.gpu import TritonBackend, require_triton_kind
@@ -31,7 +31,7 @@ __all__ = [
     "BACKENDS",
     "Backend",
     "Counts",
-    "Proposal",
+    "PreparedStep",
     "StoredState",
     "choose_backend",
     "fastest_hamiltonian",

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_srnl.backends.base import Backend, Proposal, StoredState, UnfinishedError
+from torch_srnl.backends.base import Backend, PreparedStep, StoredState, UnfinishedError
 from torch_srnl.core.compiler import CannotCompileError
 from torch_srnl.core.packing import Packing
 from torch_srnl.kernels import Kernel
@@ -15,9 +15,9 @@ from torch_srnl.noise import StepNoise
 
 
 class WithFallback:
-    """The fast one has buffers and code to compile, so it is made at the first step.
+    """Tries a fast back end, and gives a step that it cannot take to another, on the same noise.
 
-    A step that it cannot take goes to the other, on the same noise.
+    The fast one has buffers and code to compile, so it is made at the first step.
     """
 
     def __init__(
@@ -28,7 +28,7 @@ class WithFallback:
 
     def propose(
         self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
-    ) -> Proposal:
+    ) -> PreparedStep:
         try:
             if self._fast is None:
                 self._fast = self._kind(kernel, self._packing)
