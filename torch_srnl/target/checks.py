@@ -27,7 +27,7 @@ _REPEATABLE_GRADIENT = 1e-2
 _ROUNDING = 8
 """The units of rounding by which a loss may be off."""
 
-_MOVE_SHARES = (0.03, 0.3, 1.0)
+_MOVE_SHARES = (0.01, 0.1, 1.0)
 """A gradient is wrong only if it fails over all these shares of a move, short and long."""
 
 _AGREEMENT = 0.2
@@ -115,15 +115,17 @@ def _agrees(target: Target, x: Tensor, move: Tensor, noise: Tensor) -> bool | No
     if before is None or before.value is None or after is None or after.value is None:
         return None
 
-    def work(gradient: Tensor) -> Tensor:
+    def by_loss(terms: Tensor) -> Tensor:
         assert before.value is not None
-        terms = host_float64(gradient).nan_to_num(0.0) * host_float64(end - x)
-        return terms.sum(-1).view(len(before.value), -1).sum(-1, keepdim=True)
+        return terms.view(len(before.value), -1).sum(-1, keepdim=True)
 
-    early, late = (work(target.join(term.gradients)) for term in (before, after))
-    predicted, actual = (early + late) / 2, after.value - before.value
-    # The rule is within the first of these if the slope is monotone, even across a kink.
-    doubt = (late - early).abs() / 2 + _ROUNDING * work(noise).square().mean().sqrt()
+    early, late, errors = (
+        host_float64(gradient).nan_to_num(0.0) * host_float64(end - x)
+        for gradient in (target.join(before.gradients), target.join(after.gradients), noise)
+    )
+    predicted, actual = by_loss(early + late) / 2, after.value - before.value
+    # The rule is within the first of these if each slope is monotone, even across a kink.
+    doubt = by_loss((late - early).abs()) / 2 + _ROUNDING * by_loss(errors.square()).sqrt()
     coarsest = max(torch.finfo(part.storage).eps for part in target.parts)
     doubt = doubt + _ROUNDING * coarsest * before.value.abs()
     size = torch.maximum(predicted.abs(), actual.abs())

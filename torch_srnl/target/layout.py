@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints import ConvexSet
+from torch_srnl.constraints import Box, ConvexSet
 from torch_srnl.mobility import Plane
 from torch_srnl.target.energy import Weights
 from torch_srnl.transforms import ChangeOfVariables
+from torch_srnl.transforms.product import factors_of
 
 
 class Segment(NamedTuple):
@@ -101,6 +102,16 @@ class Part:
         if self.variables is None:
             return torch.zeros(self.size, dtype=torch.float64, device="cpu")
         return self.variables.knees
+
+    def unbounded(self) -> Tensor:
+        """Flags for the coordinates of one vector that no wall and no equality involves."""
+        flags = torch.ones(self.size, dtype=torch.bool, device="cpu")
+        for _, _, member in factors_of(self.remaining, self.size) if self.remaining else ():
+            if member is not None:
+                box = member.region
+                free = isinstance(box, Box) and box.low.isinf() & box.high.isinf()
+                member.layout.blocks(flags).copy_(torch.as_tensor(free, device="cpu"))
+        return flags
 
     def take(self, x: Tensor) -> Tensor:
         return self.segment.take(x)

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
 from torch_srnl.backends import fastest_joint
-from torch_srnl.core.precision import host_float64
+from torch_srnl.core.precision import host_float64, narrowed
 from torch_srnl.core.tensors import dot
 from torch_srnl.kernels import Overdamped, State
 from torch_srnl.kernels.divergence import SLACK
 from torch_srnl.noise import Noise
 from torch_srnl.target import Evaluation
-from torch_srnl.tuning.settings import Settings, whitened_moves
+from torch_srnl.tuning.settings import Settings, diagonal_of, whitened_moves
 from torch_srnl.tuning.window import Draws, Setup, Window
 
-_STABILITY_LIMIT = 1.8
-"""An Euler step diverges where the step times the curvature exceeds 2."""
+_STABILITY_LIMIT = 0.9
+"""On the step times the curvature along it. A throw out to where the gradient fades shows as 1."""
 
 _BACKTRACKING = 4.0
 """A step that overshoots is cut by this factor, or by the curvature that it met if that is more."""
@@ -28,6 +26,15 @@ _DEEPEST_CUT = 1e3
 
 _BOOST = 2.0
 """The factor by which a step grows while its chain runs downhill, or recovers after a cut."""
+
+_SHORTEST_CLIMB = 2.0**-6
+"""A stable step that only raised the energy is not cut below this share."""
+
+_FIRST_STRIDE = 2.0**-6
+"""Of a `Gathering`, in noise lengths. A gradient in the bulk changes sign before it tells."""
+
+_RPROP_GROWTH = 1.2
+"""Of a stride that has once overshot, as in Rprop. Until then it doubles."""
 
 _PERSISTENCE = 2.0
 """A random walk's squared distance is the sum of its squared steps. One that drifts has more."""
@@ -52,16 +59,21 @@ class Descent(Window):
         # An exact kernel has no other use for the compiled steps, which take long to build.
         backends = ["tensor" if slot.dynamics.is_exact else slot.backend for slot in setup.slots]
         self._kernel = fastest_joint(setup.target.segments, self.dynamics, backends, len(start))
-        self._start, self._known = start, list[Evaluation]()
+        self._known, self._first_gradient = list[Evaluation](), start
         self.scale = torch.ones_like(start[:, :1])
-        self._fall = self._squared_steps = torch.zeros_like(self.scale)
+        self._squared_steps = torch.zeros_like(self.scale)
 
     @property
     def is_travelling(self) -> bool:
-        """Whether some chain lost far more energy than it would vary by in the bulk."""
+        """Whether some chain lost more energy than the whole of what it would have in the bulk.
+
+        Noisy gradients cannot tell that, but a drift outruns a random walk.
+        """
         if not self.noisy:
-            return bool((self._fall > SLACK + 3 * math.sqrt(self.end.shape[1])).any())
-        distance = whitened_moves(self.setup.target, self.settings, self.end - self._start)
+            gradient = (self._first_gradient + self._known[0].gradient) / 2
+            fall = dot(gradient, self.start - self.end)
+            return bool((fall > SLACK + self.end.shape[1] / 2).any())
+        distance = whitened_moves(self.setup.target, self.settings, self.end - self.start)
         shares = dot(distance, distance) / self._squared_steps
         return bool(shares.nan_to_num(0.0).mean() > _PERSISTENCE)
 
@@ -77,10 +89,12 @@ class Descent(Window):
     def _step(self, evaluation: Evaluation, noise: Noise) -> None:
         known = self._judge(self._known.pop(), evaluation) if self._known else evaluation
         self._known.append(known)
+        self._first_gradient = self._first_gradient if self.steps else known.gradient
         # A shorter step takes this share of the noise, and its square of the drift.
         share = self.scale.clamp_max(1).sqrt()
-        moved, _ = self._kernel.step(State(self.end), self.scale / share * known.gradient, noise)
+        moved, info = self._kernel.step(State(self.end), self.scale / share * known.gradient, noise)
         self.position = self.end.lerp(moved.position, share)
+        self.contacts += int(info.touched_wall.sum())
 
     def _judge(self, old: Evaluation, new: Evaluation) -> Evaluation:
         """Keep or undo the step from `end` to `position`, and return the evaluation there."""
@@ -101,12 +115,43 @@ class Descent(Window):
         stiffness = (curvature * scale / squared_step).nan_to_num(0.0)
         cut = scale / stiffness.clamp(_BACKTRACKING, _DEEPEST_CUT)
         scale = torch.where(falling, _BOOST * scale, toward_one).where(stable, cut)
+        scale = scale.where(kept | ~stable, (self.scale / _BOOST).clamp_min(_SHORTEST_CLIMB))
         self.scale = scale.clamp_min(torch.finfo(scale.dtype).tiny)
 
         pairs = (self.end, self.position), (old.gradient, new.gradient)
         self._record(*(torch.stack([first, last.where(stable, first)], 1) for first, last in pairs))
-        self._fall = self._fall - ((slope + new_slope) / 2).where(kept, 0.0)
         self._squared_steps = self._squared_steps + squared_step.where(kept, 0.0)
         self.refused += int((~stable).sum())
         self.end = self.position.where(kept, self.end)
         return new.where(kept, old)
+
+
+class Gathering(Descent):
+    """Brings in the chains that some coordinate has left far out, as in a heavy tail.
+
+    The metric suits the chains that have arrived, and hardly moves the others. So each unbounded
+    coordinate of each chain also takes a stride against its gradient's sign, which grows while
+    that sign stays and halves when it changes, as in Rprop (Riedmiller and Braun, 1993).
+    """
+
+    def __init__(
+        self, setup: Setup, settings: Settings, start: Tensor, length: int, noisy: bool
+    ) -> None:
+        super().__init__(setup, settings, start, length, noisy)
+        lengths = [
+            (part.unbounded() * setting.step * diagonal_of(setting.metric, part.size)).repeat(part.rows)
+            for part, setting in zip(setup.target.parts, settings, strict=True)
+        ]
+        self._least = narrowed(_FIRST_STRIDE * torch.cat(lengths).sqrt(), start)
+        self._strides, self._growth = self._least.expand_as(start), torch.full_like(start, _BOOST)
+
+    def _step(self, evaluation: Evaluation, noise: Noise) -> None:
+        before = self._known[0].gradient if self._known else evaluation.gradient
+        super()._step(evaluation, noise)
+        (known,) = self._known
+        is_steady = before * evaluation.gradient > 0
+        self._growth = self._growth.where(is_steady, _RPROP_GROWTH)
+        was_kept = known.gradient == evaluation.gradient
+        factors = self._growth.where(was_kept, 1.0).where(is_steady, 1 / _BOOST)
+        self._strides = (factors * self._strides).maximum(self._least)
+        self.position = self.position - self._strides * known.gradient.sign()

@@ -38,6 +38,9 @@ _RANK = 16
 _WORTH_A_DIRECTION = 2.0
 """The factor by which a direction must be stiffer or softer than the diagonal makes it."""
 
+_PRODUCT_COST = 4.0
+"""About how many times as long a step takes with products by a matrix as with a diagonal."""
+
 _SLOW_RETURN = 10.0
 """About how many times as long a return to a large set takes with a diagonal as with a number."""
 
@@ -108,16 +111,18 @@ def gain_over_diagonal(part: Part, full: Matrix, diagonal: Tensor) -> float:
     return float(spectrum[-1] / positive(spectrum[0]))
 
 
-def cost_over_diagonal(part: Part, active_faces: float) -> float:
+def cost_over_diagonal(part: Part, active_faces: float, dense: bool = True) -> float:
     """About how many times as long a step takes with a D or a J that couples the coordinates.
 
     It is counted, not timed, so that a seed gives the same settings on every run. A product with
-    the matrix outweighs a small step's overhead beyond `PIVOTING_SIZE`, and each face that a step
-    meets takes another.
+    the matrix outweighs a small step's overhead beyond `PIVOTING_SIZE`. A Box or a Ball loses its
+    fused return, which takes a product for each face instead. With a low rank any return iterates.
     """
     if part.size <= PIVOTING_SIZE:
         return 0.0
-    return _WORTH_A_DIRECTION * (2 + active_faces)
+    if not dense:
+        return _PRODUCT_COST * (1 + _SLOW_RETURN * active_faces)
+    return _PRODUCT_COST + active_faces * isinstance(part.remaining, Ball | Box)
 
 
 def pooled_on_costly_sets(

@@ -14,7 +14,7 @@ from torch_srnl.noise import Stream
 from torch_srnl.target import Target
 from torch_srnl.target.checks import wrong_gradients
 from torch_srnl.target.faults import TOLERATED_REFUSALS
-from torch_srnl.tuning.descent import Descent
+from torch_srnl.tuning.descent import Descent, Gathering
 from torch_srnl.tuning.exact import AcceptanceRule
 from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.metric import MOST_GROWTH, Metric
@@ -31,8 +31,11 @@ _FIRST_SD = 1e-2
 _DESCENT_STEP = 0.5
 """The step times the curvature on the way to the bulk. The chain diverges at 2."""
 
-_MOST_DESCENTS = 40
+_MOST_DESCENTS = 25
 """Windows of descent in a row, after which the chains explore wherever they are."""
+
+_MOST_GATHERINGS = 3
+"""Chains that are still far apart after so many lie in different modes."""
 
 _MOST_CHANGES = 3
 """Of the variables. A wall that looks ordinary from a poor start may not look so from the bulk."""
@@ -111,7 +114,7 @@ class Schedule:
         self._survey: Survey | None = None
         self._agreement: Agreement | None = None
         self._metrics: list[Metric] = []
-        self._windows = self._descents = self._widenings = 0
+        self._windows = self._descents = self._gatherings = self._widenings = 0
         self._effective_draws, self._is_chosen = 1.0, False
 
     def first(self) -> Window:
@@ -161,6 +164,17 @@ class Schedule:
         self._next, self.findings.unsettled = self._after_exploring, "the metric had not settled"
         return self._explore(survey, 0)
 
+    def _gather(self, survey: Survey) -> Window:
+        """Stray chains have spoilt the metric, so a descent fits another after their return."""
+        self._gatherings, self._next, self._agreement = self._gatherings + 1, self._after_gathering, None
+        settings = scaled(survey.settings(diagonal=True), _DESCENT_STEP / _FAST_CHANGE)
+        return Gathering(self._setup(), settings, self.position, 2 * self._options.steps, survey.window.noisy)
+
+    def _after_gathering(self, window: Window) -> Window:
+        self._next, self._descents = self._after_descent, 0
+        self._metrics = [Metric(each.diagonal) for each in self._metrics]
+        return self._descend(window.settings, window.noisy)
+
     def _change_variables(self, *, in_the_bulk: bool) -> bool:
         if not self._changes_left:
             return False
@@ -194,6 +208,9 @@ class Schedule:
         rows = survey.draws.positions[..., 0].numel()
         self._effective_draws = min(window.moves / time, rows)
         needed = time * max(_TIMES_NEEDED, _LEAST_ESS / len(window.end))
+
+        if agreement.is_stray.any() and self._gatherings < _MOST_GATHERINGS:
+            return self._gather(survey)
 
         widening = survey.growth > _FAST_CHANGE
         self._widenings = self._widenings + 1 if widening.any() else 0

@@ -23,6 +23,9 @@ from torch_srnl.tuning.survey import Survey, within_runs
 _CANDIDATES = 4
 """Of each kind of direction that one half of the draws proposes as the stiffest."""
 
+_LINEAR = 0.8
+"""One chain's own curvature is believed if it explains this share of its gradient's variance."""
+
 _SHAPE_GAIN = 3.0
 """The variance that a bend or a kink gives the gradient counts this many times. That makes the
 measure right for a Laplace law, in whose gradient half of the variance is of that kind."""
@@ -65,18 +68,23 @@ def measure_stiffness(
     gains, inflation = [kind.wall_gain(bias) for kind in kinds], (1 + bias) ** 2
     x = whitened_moves(target, settings, _centred(draws.positions))
     gradients = whitened_gradients(target, settings, _centred(survey.felt_by(settings, gains)))
+    excess = whitened_gradients(target, settings, _centred(survey.excess_at_walls(gains)))
     noise = whitened_gradients(target, settings, draws.noise) if len(draws.noise) else draws.noise
     noise_gain, found = max(kind.noise_gain for kind in kinds), []
     for scout, judge in ((0, 1), (1, 0)):
-        axes, columns = _candidates(x[scout].flatten(0, 1), gradients[scout].flatten(0, 1))
-        samples = x[judge], gradients[judge], noise
+        axes, columns = _candidates(x[scout].flatten(0, 1), (gradients + excess)[scout].flatten(0, 1))
+        samples = x[judge], gradients[judge], excess[judge], noise
         along = (torch.cat([each @ axes.mT, each[..., columns]], -1) for each in samples)
         found.append(_along_axes(*along, noise_gain, inflation))
     widening, curvature, noise_share = torch.stack(found).mean(0).tolist()
     if any(wall.active_faces for wall in survey.walls):
         # However a wall was spared, the step must stay short beside the law's typical width.
         widening = max(widening, inflation / (2 * survey.typical_variance(settings)))
-    shift = _largest_shift(x.flatten(0, -2), gradients.flatten(0, -2), effective_draws)
+    tilt = _tilt_by_widening(x.flatten(0, -2), gradients.flatten(0, -2))
+    for wall, setting, gain in zip(survey.walls, settings, gains, strict=True):
+        if gain > 1:  # the many small errors of its faces may all move one parameter
+            tilt = tilt + wall.strain(setting.metric) * (gain * setting.step / 4)
+    shift = _largest_shift(_centred(draws.positions).flatten(0, -2), tilt, effective_draws)
     return Stiffness(widening, shift, curvature, noise_share)
 
 
@@ -93,24 +101,35 @@ def _candidates(x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _along_axes(
-    x: Tensor, gradients: Tensor, noise: Tensor, gain: float, inflation: float
+    x: Tensor, gradients: Tensor, excess: Tensor, noise: Tensor, gain: float, inflation: float
 ) -> Tensor:
     """The largest widening, curvature of a chain and share of noise, for ``(runs, draws, axes)``.
 
     A gradient's variance is split into what its slope on x explains and the rest. In the exact law
     the first is the slope itself, which is known far better than a variance.
     """
-    own_x, own_gradients = (within_runs(each[None])[0].view(x.shape) for each in (x, gradients))
-    by_chain = (own_x * own_gradients).sum(1) / positive(own_x.square().sum(1))
+    own_x, own_gradients = (each - each.mean(1, keepdim=True) for each in (x, gradients))
+    by_chain, explained = _regression(own_x, own_gradients, 1)
+    by_chain = by_chain.where((explained > _LINEAR) & (x.shape[1] > 2), 0.0)
     x, gradients = (each.flatten(0, 1) - each.mean((0, 1)) for each in (x, gradients))
-    slope = (x * gradients).sum(0) / positive(x.square().sum(0))
+    slope, explained = _regression(x, gradients, 0)
+    # A slope within two standard errors of zero is only the gradient's noise.
+    slope = slope * (1 - 4 * (1 - explained) / positive(len(x) * explained)).clamp_min(0)
     rest = gradients - slope * x
     bend = _explained(rest, x)
     batches = noise.square().mean(0) if len(noise) else 0 * slope
     variance = inflation * slope.abs() + rest.square().mean(0)
     variance = variance + (_SHAPE_GAIN - 1) * bend + (gain - 1) * batches
+    variance = variance + (excess.flatten(0, 1) * gradients).mean(0).clamp_min(0)
     shares = (batches / slope.abs()).nan_to_num(0.0, 0.0)
-    return torch.stack([variance.max() / 2, by_chain.abs().max(), shares.max()])
+    return torch.stack([variance.max() / 2, by_chain.max(), shares.max()])
+
+
+def _regression(x: Tensor, y: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The slope of centred values, and the share of their variance that it explains."""
+    covariance = (x * y).sum(axis)
+    slope = covariance / positive(x.square().sum(axis))
+    return slope, slope * covariance / positive(y.square().sum(axis))
 
 
 def _explained(values: Tensor, x: Tensor) -> Tensor:
@@ -122,16 +141,19 @@ def _explained(values: Tensor, x: Tensor) -> Tensor:
     return (by_bin.mean(1).square().mean(0) - by_chance).clamp_min(0)
 
 
-def _largest_shift(x: Tensor, gradients: Tensor, effective_draws: float) -> float:
+def _tilt_by_widening(x: Tensor, gradients: Tensor) -> Tensor:
     """A step widens all directions at once, and so shifts a parameter that sets their curvature.
 
-    To first order the shift is ``-Cov(x, |gradient|^2) / 4``. By Stein's identity ``x . gradient``
-    has no covariance with x, so it serves as a control variate. A shift counts if chance, which
-    has all the columns to choose from, does not explain it.
+    To first order a mean moves as if ``-|gradient|^2 / 4`` were added to the log density. By
+    Stein's identity ``x . gradient`` has no covariance with x, so it serves as a control variate.
     """
     squares, virial = gradients.square().sum(-1), (x * gradients).sum(-1)
     squares, virial = squares - squares.mean(), virial - virial.mean()
-    rest = squares - virial * (squares @ virial) / positive(virial @ virial)
-    covariances = (rest @ x).abs() / positive(len(x) * x.square().sum(0)).sqrt()
-    by_chance = math.sqrt(2 * math.log(20 * x.shape[1]) / effective_draws) * float(rest.std())
-    return float(covariances.max()) / 4 if covariances.max() > by_chance else 0.0
+    return (virial * (squares @ virial) / positive(virial @ virial) - squares) / 4
+
+
+def _largest_shift(x: Tensor, tilt: Tensor, effective_draws: float) -> float:
+    """In sds, from a change of the log density at each draw. It is zero if chance explains it."""
+    largest = float(((tilt @ x).abs() / positive(len(x) * x.square().sum(0)).sqrt()).max())
+    by_chance = math.sqrt(2 * math.log(20 * x.shape[1]) / effective_draws) * float(tilt.std())
+    return largest if largest > by_chance else 0.0

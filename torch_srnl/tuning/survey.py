@@ -58,6 +58,7 @@ class Survey:
         by_step: bool = False,
     ) -> None:
         self.window, self.setup, self._options = window, window.setup, options
+        self._by_step = by_step
         self.parts, draws = self.setup.target.parts, window.draws()
         x = draws.positions
         tamed = [
@@ -137,14 +138,20 @@ class Survey:
         return float(torch.cat(spectra).max() / torch.cat(spectra).min())
 
     def felt_by(self, settings: Settings, gains: Sequence[float]) -> Tensor:
-        """The gradients, with each part's wall as stiff as a `Dynamics.wall_gain` makes it.
+        """The gradients, with the wall's force on kernels that have these `Dynamics.wall_gain`.
 
         A gain of 1 stands for a rule that is exact at one face, so the nearest face is spared.
         """
         triples = zip(self.walls, settings, gains, strict=True)
         return self._with_walls(
-            [w.force(gain, w.stiffest(s.metric) if gain == 1 else None) for w, s, gain in triples]
+            [w.force(w.stiffest(s.metric) if gain == 1 else None) for w, s, gain in triples]
         )
+
+    def excess_at_walls(self, gains: Sequence[float]) -> Tensor:
+        """The further force by which faces in contact are as stiff as these gains make them."""
+        pairs = zip(self.walls, gains, strict=True)
+        forces = [(gain - 1) * wall.contact_force() if gain > 1 else 0.0 for wall, gain in pairs]
+        return self._with_walls(forces) - self._with_walls([0.0] * len(forces))
 
     def _with_walls(self, forces: Sequence[Tensor | float]) -> Tensor:
         """The draws' gradients with a force added in each part."""
@@ -169,19 +176,21 @@ class Survey:
         return flags
 
     def _fit(self, index: int, x: Tensor, gradients: Tensor, old: Metric) -> Metric:
-        part, options = self.parts[index], self._options
+        part = self.parts[index]
+        dense = part.size <= self._options.dense_limit
         gradients = gradients + _in_plane(part, x * self._least_precision(part, old))
         sizes = self.draws.positions[1, ..., part.columns].reshape(-1, part.size).abs().amin(0)
         least = (_ROUNDING * torch.finfo(part.segment.dtype).eps * sizes).square()
         diagonal = metric.fit_diagonal(x, gradients, old.diagonal).maximum(least)
-        full = None
-        if is_whole_group(index, self.parts, self.setup.slots):
-            if part.size <= options.dense_limit:
+        full, cost = None, metric.cost_over_diagonal(part, self.walls[index].active_faces, dense)
+        # A descent's few steps overstate what correlations gain, so there they must be cheap.
+        is_affordable = not (self._by_step and cost and (self.window.contacts or not dense))
+        if is_affordable and is_whole_group(index, self.parts, self.setup.slots):
+            if dense:
                 before = diagonal if old.full is None else old.full
                 full = metric.fit_dense(part, x, gradients, before)
             else:
                 full = metric.fit_low_rank(x, gradients, diagonal, old.full)
-        cost = metric.cost_over_diagonal(part, self.walls[index].active_faces)
         if full is not None and cost and metric.gain_over_diagonal(part, full, diagonal) < cost:
             full = None
         return Metric(metric.pooled_on_costly_sets(part.remaining, diagonal), full)

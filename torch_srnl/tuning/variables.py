@@ -20,11 +20,11 @@ from torch_srnl.transforms import LOGARITHM
 _SHARES_OF_DEPTH = (1e-2, 1e-3, 1e-4)
 """Where the force is taken. With only two, chance would mislead among many coordinates."""
 
-_SINGULAR = 0.01
+_SINGULAR = 0.002
 """The least ``|a - 1|`` that counts."""
 
 _PERSISTS = 0.5
-"""Of ``a - 1``, from one depth to the next. What an ordinary force adds to it falls to a tenth."""
+"""The share by which two estimates of ``a - 1`` may differ. An ordinary force's would fall off."""
 
 _MOST_CALLS = 8
 """For each depth. Walls beyond this many for each chain are probed several at once."""
@@ -89,8 +89,8 @@ class _Probe:
         start = torch.where(two_sided.to(u.device), side * (side * u).clamp_min(0), u)
         depths = [start - side * math.log(share) for share in _SHARES_OF_DEPTH]
         excess = side * self._forces(u, chosen, depths) - 1
-        persists = (excess[1:].abs() > _PERSISTS * excess[:-1].abs()).all(0)
-        limit = excess[-1] + (excess[-1] - excess[-2]) / 9  # without the ordinary force's part
+        rough, limit = excess[1:] + excess.diff(dim=0) / 9  # without the ordinary force's part
+        persists = (limit - rough).abs() < _PERSISTS * limit.abs()
         exponents += limit.where(chosen & persists & (limit.abs() > _SINGULAR), 0.0)
         return exponents.where(~chosen | excess.isfinite().all(0), math.inf)
 

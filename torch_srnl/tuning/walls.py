@@ -29,11 +29,12 @@ class Wall:
     def __init__(self, part: Part, positions: Tensor, gradients: Tensor) -> None:
         self._part, self._shape, region = part, positions.shape, part.remaining
         self._x = x = positions.reshape(-1, part.size)
-        self._offset = self._weights = self.contact = x.new_zeros(0)
+        self._relative = self.contact = x.new_zeros(0)
+        self._fallback: Tensor | float = 0.0
         if region is None or not region.face_count(part.size):
             return
         if not region.has_depth:
-            self._offset = _by_steins_identity(positions, gradients)
+            self._fallback = _by_steins_identity(positions, gradients)
             return
         depth = region.depth(x).clamp_min(0).view(-1, part.rows, region.face_count(part.size))
         mean = positive(depth.mean(0)).clamp_min(torch.finfo(torch.float32).tiny)
@@ -43,39 +44,40 @@ class Wall:
         share = (part.size / positive(variation.sum(-1, keepdim=True))).clamp_max(1)
         self.contact = share * ((1 - 1 / variation) / 2).exp()
         self._pressure = share / mean
-        self._weights = relative
+        self._relative = relative
 
     @property
     def active_faces(self) -> float:
         """About how many faces one vector meets."""
         return float(self.contact.sum()) / self._part.rows
 
-    def force(self, gain: float = 1.0, spared: Tensor | None = None) -> Tensor | float:
-        """What to add to each gradient.
+    def force(self, spared: Tensor | None = None) -> Tensor | float:
+        """What to add to each gradient. Faces that are ``spared`` count only by their bend."""
+        if not self._relative.numel():
+            return self._fallback
+        across = self._relative if spared is None else self._relative.masked_fill(spared, 0.0)
+        return self._along_normals(across - 1)
 
-        Args:
-            gain: the `Dynamics.wall_gain`, by which a face in contact counts as stiffer.
-            spared: flags for the faces that count only by their bend.
+    def contact_force(self) -> Tensor | float:
+        """The part of `force` that acts across the faces, as far as the chains meet them."""
+        if not self._relative.numel():
+            return self._fallback
+        return self._along_normals(self.contact * self._relative)
+
+    def strain(self, preconditioner: Preconditioner) -> Tensor | float:
+        """For each draw, the log density's change if every face in contact pushed the law away.
+
+        Each does so by a share of its mean depth that is its `_nearness` under this D.
         """
-        region = self._part.remaining
-        if region is None or not self._weights.numel():
-            return gain**0.5 * self._offset if self._offset.numel() else 0.0
-        across = (1 + (gain - 1) * self.contact).sqrt()
-        if spared is not None:
-            across = across.masked_fill(spared, 0.0)
-        weights = self._pressure * (across * self._weights - 1)
-        return region.normal_sum(self._x, weights.flatten(0, 1)).nan_to_num(0.0).view(self._shape)
+        if not self._relative.numel():
+            return 0.0
+        return (self._relative * self.contact * self._nearness(preconditioner)).sum((1, 2))
 
     def stiffest(self, preconditioner: Preconditioner) -> Tensor | None:
-        """A flag on each vector's nearest face, measured in the noise that this D gives."""
-        part, region = self._part, self._part.remaining
-        if region is None or not self._weights.numel():
+        """A flag on each vector's nearest face."""
+        if not self._relative.numel():
             return None
-        x = self._x[-part.rows :]
-        variances = region.normal_variance(
-            x, Mobility(None, preconditioner, part.plane).covariance(x)
-        )
-        nearest = (self._pressure.square() * variances).argmax(-1, keepdim=True)
+        nearest = self._nearness(preconditioner).argmax(-1, keepdim=True)
         return torch.zeros_like(self.contact, dtype=torch.bool).scatter_(-1, nearest, True)
 
     def active_normals(self) -> Tensor:
@@ -85,6 +87,18 @@ class Wall:
             return self._x[:0]
         chosen = self._x.new_zeros(len(faces), self.contact.numel()).scatter_(1, faces, 1.0)
         return region.normal_sum(self._x.mean(0).repeat(len(faces), 1), chosen)
+
+    def _nearness(self, preconditioner: Preconditioner) -> Tensor:
+        """The variance of this D across each face, over the square of its mean depth."""
+        part, x = self._part, self._x[-self._part.rows :]
+        assert part.remaining is not None
+        covariance = Mobility(None, preconditioner, part.plane).covariance(x)
+        return self._pressure.square() * part.remaining.normal_variance(x, covariance)
+
+    def _along_normals(self, weights: Tensor) -> Tensor:
+        assert self._part.remaining is not None
+        total = self._part.remaining.normal_sum(self._x, (self._pressure * weights).flatten(0, 1))
+        return total.nan_to_num(0.0).view(self._shape)
 
 
 def _by_steins_identity(positions: Tensor, gradients: Tensor) -> Tensor:
