@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from torch import nn
+from torch_srnl.tuning.gaussian import LinearChain
 
 import torch_srnl as srnl
 from tests.controls import with_controls
@@ -17,7 +18,6 @@ from tests.support import (
     slow,
     unwarned,
 )
-from torch_srnl.tuning.gaussian import LinearChain
 
 _random = torch.Generator().manual_seed(0)
 ROTATION = torch.linalg.qr(torch.randn(6, 6, generator=_random)).Q

@@ -139,7 +139,9 @@ class Gathering(Descent):
     ) -> None:
         super().__init__(setup, settings, start, length, noisy)
         lengths = [
-            (part.unbounded() * setting.step * diagonal_of(setting.metric, part.size)).repeat(part.rows)
+            (part.unbounded() * setting.step * diagonal_of(setting.metric, part.size)).repeat(
+                part.rows
+            )
             for part, setting in zip(setup.target.parts, settings, strict=True)
         ]
         self._least = narrowed(_FIRST_STRIDE * torch.cat(lengths).sqrt(), start)

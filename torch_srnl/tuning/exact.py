@@ -102,7 +102,9 @@ class AdaptingWindow(HamiltonianWindow):
         for _ in range(self.leapfrog_steps):
             # A shorter step would not keep a trajectory from a place where the loss has no value.
             # So it counts against the step once, and one that diverges counts to the end.
-            counted += int((trajectory.is_alive | trajectory.is_divergent | trajectory.events[:, 2:]).sum())
+            counted += int(
+                (trajectory.is_alive | trajectory.is_divergent | trajectory.events[:, 2:]).sum()
+            )
             trajectory = kernel.leapfrog(trajectory, target)
             self.jumps.add(trajectory)
             accepted += float(trajectory.acceptance.sum())
@@ -113,7 +115,9 @@ class AdaptingWindow(HamiltonianWindow):
         assert info.test is not None
         if self._aim is not None:
             gain = min(math.sqrt(len(scale)), _LARGEST_GAIN) / math.sqrt(self.steps + 1)
-            self._logs.append(min(self._logs[-1] + gain * (accepted / counted - self._aim), self._log_room))
+            self._logs.append(
+                min(self._logs[-1] + gain * (accepted / counted - self._aim), self._log_room)
+            )
             own = torch.where(info.test.is_accepted, 2.0, 0.5**0.5) * self._own_scale
             self._own_scale = (
                 (own / own.max()).clamp_max(1.0) if own.max() < 1 else own.clamp_max(1.0)

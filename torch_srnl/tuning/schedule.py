@@ -166,9 +166,15 @@ class Schedule:
 
     def _gather(self, survey: Survey) -> Window:
         """Stray chains have spoilt the metric, so a descent fits another after their return."""
-        self._gatherings, self._next, self._agreement = self._gatherings + 1, self._after_gathering, None
+        self._gatherings, self._next, self._agreement = (
+            self._gatherings + 1,
+            self._after_gathering,
+            None,
+        )
         settings = scaled(survey.settings(diagonal=True), _DESCENT_STEP / _FAST_CHANGE)
-        return Gathering(self._setup(), settings, self.position, 2 * self._options.steps, survey.window.noisy)
+        return Gathering(
+            self._setup(), settings, self.position, 2 * self._options.steps, survey.window.noisy
+        )
 
     def _after_gathering(self, window: Window) -> Window:
         self._next, self._descents = self._after_descent, 0

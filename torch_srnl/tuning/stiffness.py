@@ -18,7 +18,7 @@ from torch_srnl.core.tensors import positive
 from torch_srnl.kernels import Dynamics
 from torch_srnl.tuning.settings import Settings, whitened_gradients, whitened_moves
 from torch_srnl.tuning.subspaces import leading_directions
-from torch_srnl.tuning.survey import Survey, within_runs
+from torch_srnl.tuning.survey import Survey
 
 _CANDIDATES = 4
 """Of each kind of direction that one half of the draws proposes as the stiffest."""
@@ -72,7 +72,9 @@ def measure_stiffness(
     noise = whitened_gradients(target, settings, draws.noise) if len(draws.noise) else draws.noise
     noise_gain, found = max(kind.noise_gain for kind in kinds), []
     for scout, judge in ((0, 1), (1, 0)):
-        axes, columns = _candidates(x[scout].flatten(0, 1), (gradients + excess)[scout].flatten(0, 1))
+        axes, columns = _candidates(
+            x[scout].flatten(0, 1), (gradients + excess)[scout].flatten(0, 1)
+        )
         samples = x[judge], gradients[judge], excess[judge], noise
         along = (torch.cat([each @ axes.mT, each[..., columns]], -1) for each in samples)
         found.append(_along_axes(*along, noise_gain, inflation))
