@@ -19,8 +19,8 @@ def explain_refusals(error: str) -> str:
 def explain_infinite_loss() -> str:
     advice = advise("Rule such points out by a set, or use ReflectedHMC, which rejects them.")
     return (
-        "the loss is infinite or NaN at a point that a chain has reached. A Langevin step sees only "
-        f"the gradient, so the draws will not keep out of that region. {advice}"
+        "the loss is infinite or NaN at a point that a chain has reached. A Langevin step sees "
+        f"only the gradient, so the draws will not keep out of that region. {advice}"
     )
 
 

@@ -66,7 +66,10 @@ class Findings:
         if self.divergences:
             advice = advise(f"Lower lr. {reparametrise(self.has_walls)}")
             share = f"{self.divergences:.2%}"
-            yield f"{share} of moves diverge at the step that was kept, so draws may be wrong. {advice}"
+            yield (
+                f"{share} of moves diverge at the step that was kept, so draws may be wrong. "
+                f"{advice}"
+            )
 
     def notes(self) -> Iterator[str]:
         """What else deserves attention."""
@@ -75,7 +78,7 @@ class Findings:
         if self.is_coupled:
             yield "one parameter sets the width of others, and its shift limits the step"
         if self.gradient_noise > _NOISE_THAT_LIMITS:
-            yield "minibatch noise limits the step; larger batches or a ControlVariate would raise it"
+            yield "minibatch noise limits the step; larger batches or a ControlVariate raise it"
         if self.step_too_large:
             yield "the step that was kept is too large for the bias target"
         if self.heating is not None:
@@ -89,8 +92,8 @@ class Findings:
         if self.flat:
             advice = advise("Give it a prior or a set; if it has one, rescale it or use float64.")
             yield (
-                f"the loss is flat in a direction of {self.flat}, so the posterior may be improper, "
-                f"and the chains will drift and disagree. {advice}"
+                f"the loss is flat in a direction of {self.flat}, so the posterior may be "
+                f"improper, and the chains will drift and disagree. {advice}"
             )
         elif self.unsettled:
             advice = advise("Raise that limit, or call tune again to go on from here.")
@@ -107,10 +110,10 @@ class Findings:
             yield f"the chains disagree after the warm-up, in {self.apart}. {advice}"
         elif self.too_slow_to_measure and self.is_coupled:
             advice = advise(
-                "Write a hierarchical model in its other form (centred or non-centred), or give its "
-                "scales a prior that keeps them from zero. ReflectedHMC may also do better."
+                "Write a hierarchical model in its other form (centred or non-centred), or give "
+                "its scales a prior that keeps them from zero. ReflectedHMC may also do better."
             )
             yield (
-                "the posterior is a funnel that the warm-up could not cover: one parameter sets the "
-                f"width of others, so the draws may miss its narrow end. {advice}"
+                "the posterior is a funnel that the warm-up could not cover: one parameter sets "
+                f"the width of others, so the draws may miss its narrow end. {advice}"
             )

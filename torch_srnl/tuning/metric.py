@@ -58,7 +58,7 @@ class Metric(NamedTuple):
 
 
 def fit_diagonal(x: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
-    """For samples whose last axis holds several vectors. They share the least of their variances."""
+    """If the samples' last axis holds several vectors, they share the least variances."""
     axes = tuple(range(x.ndim - 1))
     spread, steepness = (each.square().sum(axes).view(-1, len(previous)) for each in (x, gradients))
     squared_precision = (steepness / spread).where(spread > 0, previous**-2)

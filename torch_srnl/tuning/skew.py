@@ -133,7 +133,7 @@ class SkewModel:
         )
 
     def _paired(self, index: int, setting: Setting, budget: float) -> Tensor | float:
-        """Pairs of directions that no active face blocks, in coordinates where D is the identity."""
+        """Pair the directions that no active face blocks, where D is the identity."""
         part = self._survey.parts[index]
         root = setting.metric.colour(eye(part.size)).mT
         blocked = torch.cat([self._survey.walls[index].active_normals(), plane_normals(part)])

@@ -1,4 +1,4 @@
-"""The step of a kernel with no Metropolis test: the largest that keeps to the target for the bias."""
+"""The step of a kernel with no Metropolis test: the largest that meets the target for the bias."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _MANY_REFUSED = 0.01
 """A window in which this share of the moves was taken back has not shown how stiff the law is."""
 
 _MOST_HALVINGS = 3
-"""Of a step at which moves diverge. If more are needed, the law is the cause, and the user is told."""
+"""Of a step at which moves diverge. If more are needed the law is the cause, and we warn."""
 
 _TOLERATED_EXCESS = 1.3
 """The measure is noisy, so a step that is kept counts as too large only beyond this factor."""

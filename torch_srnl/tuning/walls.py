@@ -102,7 +102,7 @@ class Wall:
 
 
 def _by_steins_identity(positions: Tensor, gradients: Tensor) -> Tensor:
-    """For a set with no faces to ask. Without a wall, ``Cov(x, gradient)`` is 1 in each coordinate."""
+    """For a set with no faces. Without a wall, ``Cov(x, gradient)`` is 1 in each coordinate."""
     axes = tuple(range(positions.ndim - 1))
     offsets = positions - positions.mean(axes)
     shortfall = (1 - (offsets * gradients).mean(axes)).clamp(0, 1)
