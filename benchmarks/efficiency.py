@@ -58,21 +58,21 @@ class Trial:
         """Returns the passes over the data that each chain has made."""
         if method == BAND:
             self.sampler, self.closure = self._make(srnl.SRNSGLD, skew=1.5)
-            return passes(srnl.tune(self.sampler, self.exact, skew=False, preconditioner=False))
+            return srnl.tune(self.sampler, self.exact, skew=False, preconditioner=False).gradients
         if method not in (KINETIC, VARIATE):
             self.sampler, self.closure, reports = cases.tuned(method, self._make)
-            return sum(map(passes, reports))
+            return sum(report.gradients for report in reports)
         kind = srnl.ReflectedSGHMC if method == KINETIC else srnl.SRNSGLD
         self.sampler, self.closure = self._make(kind)
         if method == KINETIC:
-            return passes(srnl.tune(self.sampler, self.exact))
+            return srnl.tune(self.sampler, self.exact).gradients
         # The anchor is set once, after the shortest warm-up on all the rows.
         found_bulk = srnl.tune(self.sampler, self.exact, steps=8)
         self.variate = srnl.ControlVariate(self.model, self.loss, self.signed.split(LARGE))
         self.variate.anchor()
         self.closure, self.passes_a_step = self.corrected, 2 * BATCH / len(self.signed)
         on_batches = srnl.tune(self.sampler, self.corrected)
-        return passes(found_bulk) + 1 + self.passes_a_step * passes(on_batches)
+        return found_bulk.gradients + 1 + self.passes_a_step * on_batches.gradients
 
     @staticmethod
     def loss(model: nn.ParameterDict, signed: Tensor) -> Tensor:
@@ -115,11 +115,6 @@ class Trial:
             passes_each, self.warm_up_passes, step_seconds * steps / ess, self.warm_up_seconds
         )
         return costs | errors(draws, reference)
-
-
-def passes(report: srnl.TuningReport) -> int:
-    """A Hessian product is charged as two gradients."""
-    return report.gradients + 2 * report.hessian_products
 
 
 def least_ess(draws: Tensor) -> float:

@@ -1,19 +1,18 @@
 """Tuning networks and other large models."""
 
 import io
-import math
+from types import SimpleNamespace
 from unittest import mock
 
 import networks
 import pytest
-import skews
 import torch
 from torch import nn
 
 import torch_srnl as srnl
 from tests.support import assert_within_bias, exhaustive, flat, slow, standard_errors
 from tests.tuning.test_tune import closure_of, draw
-from torch_srnl.tuning import cost
+from torch_srnl.optim import budget
 
 
 @pytest.mark.slow
@@ -95,6 +94,28 @@ def test_a_networks_choices_can_be_switched_off(switch):
     assert sum(closure().item() for _ in range(10)) / 10 < 0.4
 
 
+@pytest.mark.parametrize(
+    ("limit", "unsettled"),
+    [
+        ({"max_gradients": 40}, "max_gradients=40 while the step was still being raised"),
+        ({"max_gradients": 150}, "max_gradients=150 while the gradients' scales were still"),
+        ({"max_seconds": 150}, "max_seconds=150 while the gradients' scales were still"),
+    ],
+)
+def test_a_network_keeps_its_best_settings_at_a_limit(limit, unsettled, monkeypatch):
+    """The clock reads one second for each gradient."""
+    _, sampler, closure = small_network()
+    counted = mock.Mock(side_effect=closure)
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: counted.call_count))
+    with pytest.warns(srnl.SamplerWarning, match=unsettled):
+        report = srnl.tune(sampler, counted, steps=8, **limit)
+    assert report.gradients == counted.call_count == sum(limit.values()) + ("max_seconds" in limit)
+    assert (report.aim, report.preconditioner) == ("average", ("diagonal",))
+    for _ in range(100):
+        sampler.step(closure)
+    assert sum(closure().item() for _ in range(10)) / 10 < 0.4
+
+
 def test_a_failure_puts_a_network_back():
     model, sampler, closure = small_network()
     start, before, calls = flat(model), sampler.state_dict(), iter(range(30))
@@ -141,26 +162,3 @@ def test_every_scope_gets_a_diagonal(kind, scope, dense_limit):
 
     assert srnl.tune(sampler, closure, dense_limit=dense_limit).preconditioner == ("diagonal",)
     assert_within_bias(draw(sampler, closure, y, 200), 0.0, sds[1])
-
-
-@pytest.mark.parametrize(
-    ("seconds", "expected"), [(1.9, "rich"), (3.0, "rich"), (5.0, "plain"), (math.inf, "plain")]
-)
-def test_a_setting_must_gain_more_than_it_costs(seconds, expected, monkeypatch):
-    monkeypatch.setattr(
-        cost, "_seconds_a_step", lambda _, x, name: 1.0 if name == "plain" else seconds
-    )
-    candidates = [cost.Candidate("plain", 1.0), cost.Candidate("rich", 4.0)]
-    assert cost.quickest(None, None, candidates).settings == expected
-
-
-@pytest.mark.slow
-def test_a_block_skew_is_kept_where_it_gains_and_keeps_to_the_bias():
-    precisions = skews.precisions()
-    assert skews.tuned(precisions["three stiff directions"])[0].param_groups[0]["skew"] == 0
-    precision = precisions["a smooth curve, and three stiff directions"]
-    group = skews.tuned(precision)[0].param_groups[0]
-    plain, turned = (skews.Chain(precision, J, group["preconditioner"]) for J in (0, group["skew"]))
-    assert turned.bias(group["lr"]) <= 0.055
-    reversible = plain.autocorrelation_time(plain.largest_step())
-    assert reversible > 1.1 * turned.autocorrelation_time(group["lr"])

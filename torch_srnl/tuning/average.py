@@ -136,6 +136,7 @@ class AverageSchedule:
         self._windows += [(1.0, _LONG * options.steps)] * _LONG_WINDOWS
         self._aim = options.bias / 4 * min(network.size, _DIRECTIONS_A_ROW * network.rows)
         self._limit, self._correction, self._blow_ups = _BLOW_UP * self._aim, 1.0, 0
+        self._is_predictable = False
 
     def first(self) -> HeatingWindow:
         share, length = self._windows[0]
@@ -160,10 +161,12 @@ class AverageSchedule:
             self._correction = max(window.energy / window.predicted, self._correction / 2)
         self.findings.heating = 2 * window.energy / self._network.size
         self._windows.pop(0)
-        if self._windows:
-            return self.first()
-        self.findings.unsettled = ""
-        return None
+        if not self._windows:
+            self.findings.unsettled = ""
+            return None
+        if len(self._windows) <= _LONG_WINDOWS:
+            self.findings.unsettled = "the gradients' scales were still being measured"
+        return self.first()
 
     def conclude(self, window: HeatingWindow | None) -> Settings:
         share = self._windows[0][0] if self._windows else 1.0
