@@ -29,10 +29,9 @@ class Accelerated:
         proposal = self._backend.propose(self._kernel, stored, [evaluation.gradient], noise)
         squared_drift, energy = proposal.squared_drifts(), proposal.force_energies()
         proposal.commit(squared_drift < torch.inf)
-        told = (
-            each.to(state.position.device) for each in (squared_drift, proposal.events(), energy)
-        )
-        return copy, Info(*told)._replace(loss=evaluation.loss)
+        device = state.position.device
+        events = proposal.events().to(device)
+        return copy, Info(squared_drift.to(device), events, energy.to(device), evaluation.loss)
 
 
 def _copied(vectors: Tensor) -> Tensor:

@@ -22,4 +22,11 @@ class Coefficients(NamedTuple):
     def of(cls, kernel: Langevin) -> Coefficients:
         (lr, num_data, decay, temperature), momentum = kernel.rates, getattr(kernel, "momentum", 0)
         fresh_sd = math.sqrt((1 - momentum**2) * temperature)
-        return cls(lr * num_data, lr * decay, kernel.heat, math.sqrt(lr / 2), momentum, fresh_sd)
+        return cls(
+            lr * num_data,
+            lr * decay,
+            kernel.half_noise_variance,
+            math.sqrt(lr / 2),
+            momentum,
+            fresh_sd,
+        )

@@ -15,11 +15,6 @@ from torch_srnl.core.tensors import epsilon, identity, matvec, surely_all
 Solver = Callable[[Tensor], Tensor]
 
 
-def orthonormal_rows(rows: Tensor) -> Tensor:
-    """An orthonormal basis of the rows' span. It is found on the CPU, as a device may lack QR."""
-    return torch.linalg.qr(rows.cpu().mT).Q.mT.to(rows.device)
-
-
 def _inverse(matrices: Tensor) -> Tensor:
     """The inverses, found on the CPU only if the device cannot, since a step must not wait."""
     try:

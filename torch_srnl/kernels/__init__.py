@@ -1,6 +1,6 @@
 """The samplers' steps as functions of tensors. Start reading at `base.py`, then `overdamped.py`."""
 
-from torch_srnl.kernels.base import Gradient, Info, Kernel, Potential, State
+from torch_srnl.kernels.base import Gradient, Info, Kernel, State
 from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.kernels.kinetic import Kinetic
 from torch_srnl.kernels.langevin import Dynamics, Langevin, Rates
@@ -16,7 +16,6 @@ __all__ = [
     "Kinetic",
     "Langevin",
     "Overdamped",
-    "Potential",
     "Rates",
     "State",
     "transformed",

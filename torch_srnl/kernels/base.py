@@ -82,7 +82,8 @@ class Info(NamedTuple):
     the gradient was not finite, and that vector's new state is then to be discarded."""
 
     events: Tensor
-    """``(B, 3)``: the flags of `touched_wall`, `missed_ray` and `hit_cap`."""
+    """``(B, 3)``: whether the step touched the wall, whether the paper's ray passed the set by,
+    and whether the return to the set stopped at ``max_iterations``, inside but not exact."""
 
     force_energy: Tensor
     """``(B, 1)``: ``lr F' D F / 2 T`` for the force F, which is the squared length of the drift
@@ -101,16 +102,6 @@ class Info(NamedTuple):
     @property
     def touched_wall(self) -> Tensor:
         return self.events[:, :1]
-
-    @property
-    def missed_ray(self) -> Tensor:
-        """The paper's ray passed the set by, and the skew projection was used instead."""
-        return self.events[:, 1:2]
-
-    @property
-    def hit_cap(self) -> Tensor:
-        """The return to the set stopped at ``max_iterations``: it is inside, but not exact."""
-        return self.events[:, 2:3]
 
 
 class Kernel(Protocol):

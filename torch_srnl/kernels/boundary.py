@@ -34,11 +34,11 @@ _REFLECTIONS = 8
 
 
 class Path(NamedTuple):
-    """A step before the set has acted; ``heat`` is ``lr * temperature``."""
+    """A step before the set has acted."""
 
     start: Tensor
     end: Tensor
-    heat: float
+    half_noise_variance: float
     noise: Noise
 
 
@@ -90,14 +90,14 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
     ``threshold / a``, the depth at which it would begin to push, so corners collect no atom.
     """
     x, z, size = path.start, path.end, path.end.shape[-1]
-    if not path.heat or not region.face_count(size):
+    if not path.half_noise_variance or not region.face_count(size):
         return implicit(z, region, mobility, cap)
     parts = itertools.count()
     draws = region.face_draws(z, lambda like, n: path.noise.exponential(like, n, next(parts)))
     draws = draws.clamp_min(LEAST_DRAW)
     before = region.depth(x).clamp_min(0)
     variance = positive(region.normal_variance(z, mobility.covariance(z))).expand_as(before)
-    threshold = path.heat * variance * draws
+    threshold = path.half_noise_variance * variance * draws
     push = bridge_push(before, region.depth(z), threshold)
     farthest = mobility.cached("farthest", lambda: region.length_scales(size).radius / 2)
 

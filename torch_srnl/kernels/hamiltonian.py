@@ -84,7 +84,7 @@ class Leapfrog(Dynamics):
 
     @property
     def time(self) -> float:
-        return math.sqrt(2 * self.heat)
+        return math.sqrt(2 * self.half_noise_variance)
 
     def kinetic_energy(self, velocity: Tensor) -> Tensor:
         """``v' D^-1 v / 2`` within the set's plane, shaped ``(B, 1)``, in float64 on the CPU."""
@@ -105,8 +105,8 @@ class Leapfrog(Dynamics):
         It is tamed at the wall: any function of the position keeps the law.
         """
         region, mobility = self.geometry.region, self.geometry.mobility
-        if region is not None and self.heat:
-            force = tame(force, x, region, mobility, self.heat, self.heat, OVERDAMPED)
+        if region is not None and (step := self.half_noise_variance):
+            force = tame(force, x, region, mobility, step, step, OVERDAMPED)
         impulse = force * (-self.time / 2)
         return mobility.apply(impulse), impulse
 

@@ -77,8 +77,8 @@ class Dynamics:
         return BOUNCE_GAIN
 
     @property
-    def heat(self) -> float:
-        """``lr T``: half the variance of an overdamped step's noise, where D is the identity."""
+    def half_noise_variance(self) -> float:
+        """``lr T``, for an overdamped step in which D is the identity."""
         return self.rates.lr * self.rates.temperature
 
     @property
@@ -92,9 +92,9 @@ class Dynamics:
         force, limit = self.rates.weights.gradient(x, gradient), self.taming
         if mobility.plane is not None:
             force = mobility.plane.without_fixed(force)
-        if region is None or limit is None or not self.heat:
+        if region is None or limit is None or not self.half_noise_variance:
             return force
-        return tame(force, x, region, mobility, self.rates.lr, self.heat, limit)
+        return tame(force, x, region, mobility, self.rates.lr, self.half_noise_variance, limit)
 
 
 @dataclass(frozen=True)

@@ -54,14 +54,14 @@ class Overdamped(Langevin):
 
     def propose(self, x: Tensor, force: Tensor, noise: Noise) -> tuple[Tensor, DriftSize]:
         """The Euler step z, and the size of its drift."""
-        mobility, lr, heat = self.geometry.mobility, self.rates.lr, self.heat
+        mobility, lr = self.geometry.mobility, self.rates.lr
         drift = lr * mobility.at(x).apply(force)
         move = -drift  # added to x last, or a drift below the spacing of x would be rounded away
-        if heat:
-            move.add_(mobility.colour(noise.normal(x)), alpha=math.sqrt(2 * heat))
+        if half_noise_variance := self.half_noise_variance:
+            move.add_(mobility.colour(noise.normal(x)), alpha=math.sqrt(2 * half_noise_variance))
             divergence = mobility.divergence(x)  # which keeps the law if J depends on the state
             if divergence is not None:
-                move.add_(divergence, alpha=heat)
+                move.add_(divergence, alpha=half_noise_variance)
         return move.add_(x), self.measure(force, drift)
 
     def confine(self, x: Tensor, z: Tensor, noise: Noise) -> Outcome:
@@ -70,5 +70,5 @@ class Overdamped(Langevin):
         if region is None:
             return Outcome.untouched(z)
         z = mobility.onto_plane(z)  # or rounding would add up over the steps
-        path = Path(x, z, self.heat, noise)
+        path = Path(x, z, self.half_noise_variance, noise)
         return BOUNDARY_RULES[self.boundary](path, region, mobility, self.geometry.cap)

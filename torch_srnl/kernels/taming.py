@@ -64,19 +64,21 @@ def tame(
     region: ConvexSet,
     mobility: Mobility,
     lr: float,
-    heat: float,
+    half_noise_variance: float,
     limit: Limit,
 ) -> Tensor:
     """The force at x, less the normal parts that would take ``x - lr D force`` too deep."""
     faces = region.face_count(x.shape[-1])
     if type(region) is Box and mobility.has_diagonal_noise:
-        return _tame_coordinates(force, x, region, mobility, lr, heat, limit)
+        return _tame_coordinates(force, x, region, mobility, lr, half_noise_variance, limit)
     for _ in range(PASSES if faces > 1 else faces):
         drift = -lr * mobility.diffuse(force)
         squared_length = -lr * region.inner(force, drift)  # in the metric of D
-        if surely_all(~(squared_length > 2 * heat * limit.noise_lengths**2)):
+        if surely_all(~(squared_length > 2 * half_noise_variance * limit.noise_lengths**2)):
             break
-        excess = _excess_normals(x, drift, squared_length, region, mobility, heat, limit)
+        excess = _excess_normals(
+            x, drift, squared_length, region, mobility, half_noise_variance, limit
+        )
         if excess is None:
             break
         force = force + excess / lr
@@ -95,11 +97,17 @@ def noise_probe(mobility: Mobility, like: Tensor) -> Tensor:
 
 
 def _tame_coordinates(
-    force: Tensor, x: Tensor, box: Box, mobility: Mobility, lr: float, heat: float, limit: Limit
+    force: Tensor,
+    x: Tensor,
+    box: Box,
+    mobility: Mobility,
+    lr: float,
+    half_noise_variance: float,
+    limit: Limit,
 ) -> Tensor:
     """Each coordinate drifts away from one of its two faces, and no other is concerned."""
     variance = positive(mobility.covariance(x).entries(x))
-    gain, noise_length = lr * variance * force.abs(), (2 * heat * variance).sqrt()
+    gain, noise_length = lr * variance * force.abs(), (2 * half_noise_variance * variance).sqrt()
     if surely_all(gain <= limit.noise_lengths * noise_length):
         return force
     above, below = box.depth(x).clamp_min(0).chunk(2, -1)
@@ -113,7 +121,7 @@ def _excess_normals(
     squared_length: Tensor,
     region: ConvexSet,
     mobility: Mobility,
-    heat: float,
+    half_noise_variance: float,
     limit: Limit,
 ) -> Tensor | None:
     """A sum of inward normals, for ``lr`` times the force to lose; None if surely none is needed.
@@ -123,14 +131,14 @@ def _excess_normals(
     """
     gain, depth = region.slopes(x, drift), region.depth(x).clamp_min(0)
     variance = positive(region.normal_variance(x, mobility.covariance(x)))
-    noise_length = (2 * heat * variance).sqrt()
+    noise_length = (2 * half_noise_variance * variance).sqrt()
     if surely_all(~(gain > limit(gain, depth, noise_length))):
         return None
 
     # At a curved wall, an inward drift also has to make up for the sag of moves along the wall.
-    sag = region.sag(x, math.sqrt(2 * heat) * noise_probe(mobility, x))
+    sag = region.sag(x, math.sqrt(2 * half_noise_variance) * noise_probe(mobility, x))
     along_wall = (squared_length - gain.square() / variance).clamp_min(0)
-    drift_sag = sag * along_wall / (2 * heat * region.dimension(x.shape[-1]))
+    drift_sag = sag * along_wall / (2 * half_noise_variance * region.dimension(x.shape[-1]))
     sag = sag + drift_sag.nan_to_num(0.0).clamp_max(DRIFT_SAG * region.inradius(x))
     suspect = gain - sag > limit(gain - sag, depth, noise_length)
     if surely_all(~suspect):

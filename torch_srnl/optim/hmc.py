@@ -213,7 +213,7 @@ class ReflectedHMC(Sampler):
         if accepted := float(info.test.is_accepted.double().mean()):
             gain = accepted * info.test.gradients**2 / 2  # the half is for the steps' random cuts
             for binding, integrator in zip(bindings, integrators, strict=True):
-                variance = 2 * integrator.heat
+                variance = 2 * integrator.half_noise_variance
                 if binding.rounding.count_step(Stride(variance, gain * variance)):
                     self._monitor.check_rounding(binding)
 

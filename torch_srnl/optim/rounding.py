@@ -84,7 +84,7 @@ class Stride(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Dynamics) -> Stride:
-        variance, gain = 2 * kernel.heat, kernel.noise_gain
+        variance, gain = 2 * kernel.half_noise_variance, kernel.noise_gain
         return cls(variance, variance * max(gain / 2, 1.0), gain)
 
 

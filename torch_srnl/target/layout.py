@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints import Box, ConvexSet
+from torch_srnl.constraints import Box, ConvexSet, as_convex_set
 from torch_srnl.mobility import Plane
 from torch_srnl.target.energy import Weights
 from torch_srnl.transforms import ChangeOfVariables
@@ -86,10 +86,11 @@ class Part:
     def columns(self) -> slice:
         return self.segment.columns
 
-    @property
+    @cached_property
     def remaining(self) -> ConvexSet | None:
         """The set that u is confined to."""
-        return self.region if self.variables is None else self.variables.remaining
+        left = self.region if self.variables is None else self.variables.remaining
+        return None if left is None else as_convex_set(left)
 
     @cached_property
     def plane(self) -> Plane | None:

@@ -78,7 +78,7 @@ class Slot(NamedTuple):
     @property
     def present(self) -> Setting:
         mobility = self.dynamics.geometry.mobility
-        return Setting(self.dynamics.heat, mobility.preconditioner, mobility.skew)
+        return Setting(self.dynamics.half_noise_variance, mobility.preconditioner, mobility.skew)
 
     def with_setting(self, part: Part, setting: Setting) -> Dynamics:
         """The dynamics for the part's present variables, with these settings."""

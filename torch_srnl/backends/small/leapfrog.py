@@ -42,11 +42,11 @@ class CompiledLeapfrog(Leapfrog):
     model: DenseGeometry
 
     def half_kick(self, x: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
-        if self.heat:
-            pulls, heat = as_array(force, torch.float64, force.shape).copy(), self.heat
+        if step := self.half_noise_variance:
+            pulls = as_array(force, torch.float64, force.shape).copy()
             with suppress(CannotCompileError):
                 form_pulls(
-                    self.model.records, pulls, as_array(x, torch.float64, x.shape), heat, 0.0, heat
+                    self.model.records, pulls, as_array(x, torch.float64, x.shape), step, 0.0, step
                 )
                 impulse = torch.from_numpy(pulls / -self.time)
                 return (impulse @ self.model.diffusion).to(x.dtype), impulse.to(x.dtype)
