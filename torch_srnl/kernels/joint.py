@@ -26,6 +26,8 @@ class Joint:
         return self._joined_state(states)
 
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+        if len(self.segments) == self.segments[0].rows == 1:
+            return self.kernels[0].step(state, gradient, noise.branch(0))
         evaluation = evaluate(gradient, state.position)
         states, infos = [], []
         for number, (segment, kernel) in enumerate(zip(self.segments, self.kernels, strict=True)):

@@ -137,7 +137,7 @@ class AcceptanceRule:
         self._unit: Settings = []
         # A leapfrog step on a Gaussian must shrink as the fourth root of the dimension.
         self._scale, self._length = 1 / (2 * math.sqrt(size)), 2.0
-        self._aims = list(_ACCEPTANCES)
+        self._aims, self._length_is_known = list(_ACCEPTANCES), False
 
     @property
     def settings(self) -> Settings:

@@ -32,8 +32,11 @@ MOST_GROWTH = 100.0
 _RIDGE = 1e-6
 """As a share of the sample's variance. It keeps the old metric where the sample says nothing."""
 
-_RANK = 16
-"""The most directions of a low-rank D."""
+_LOW_RANK_NUMBERS = 1 << 15
+"""A low-rank D holds at most this many, which is half of a dense one at the usual limit."""
+
+_LEAST_RANK = 16
+"""However large it is, a low-rank D may have this many directions."""
 
 _WORTH_A_DIRECTION = 2.0
 """The factor by which a direction must be stiffer or softer than the diagonal makes it."""
@@ -80,20 +83,21 @@ def fit_low_rank(
 ) -> LowRankPreconditioner | None:
     """None if no direction stands out from the diagonal."""
     known = diagonal.new_zeros(0, len(diagonal))
+    rank = max(_LOW_RANK_NUMBERS // len(diagonal), _LEAST_RANK)
     if isinstance(previous, LowRankPreconditioner):  # its directions must not blur the diagonal
         white = previous.whiten(x), previous.whiten_gradients(gradients)
         diagonal = previous.base.diagonal.value * fit_diagonal(*white, torch.ones_like(diagonal))
         known = previous.vectors.mT
     x, gradients = x / diagonal.sqrt(), gradients * diagonal.sqrt()
     # The Fisher divergence from a standard normal law is the mean square of this difference.
-    misfit = leading_directions(gradients[0] - x[0], _RANK)
+    misfit = leading_directions(gradients[0] - x[0], rank)
     basis = torch.linalg.qr(torch.cat([known, misfit]).mT).Q
     before = identity(basis)
     if isinstance(previous, LowRankPreconditioner):
         before.diagonal()[: previous.rank] = previous.values
     values, vectors = torch.linalg.eigh(_geometric_mean(x @ basis, gradients @ basis, before))
     excess = values.log().abs().nan_to_num(0.0)
-    kept = excess.argsort(descending=True)[:_RANK]
+    kept = excess.argsort(descending=True)[:rank]
     kept = kept[excess[kept].exp() > _WORTH_A_DIRECTION]
     if not len(kept):
         return None

@@ -19,6 +19,9 @@ _LARGEST_RHAT = 1.3
 _OUTLYING = 8.0
 """In sds of one chain, from the others. R-hat hardly notices one stray chain among many."""
 
+_STEADY = 0.9
+"""The share of its draws in which a gradient must have one sign. In a mode it is one half."""
+
 _WATCHED = 8
 """The columns whose autocorrelation is measured: those that moved most slowly before."""
 
@@ -36,6 +39,11 @@ class Agreement(NamedTuple):
     """The variance between half chains, over the most that R-hat and chance allow."""
 
     is_stray: Tensor
+    """Whether one chain lies far from the others."""
+
+    is_in_a_tail: Tensor
+    """Whether that chain's gradient points steadily back, so that it is in no mode of its own."""
+
     is_travelling: Tensor
     """Whether the chains went on losing energy along it."""
 
@@ -61,12 +69,14 @@ def compare_chains(draws: Draws) -> Agreement:
     ratio = math.log(20 * x.shape[-1]) / (2 * x.shape[1] - 1)
     by_chance = (1 + 2 * math.sqrt(ratio) + 2 * ratio) * slowness / x.shape[2]
     allowed = by_chance.clamp_min(_LARGEST_RHAT**2 - 1)
-    offsets = (means[1] - means[1].median(0).values).square()
-    strays = offsets > _OUTLYING**2 * variances[1].maximum(within) * allowed.clamp_min(1)
+    offsets = means[1] - means[1].median(0).values
+    strays = offsets.square() > _OUTLYING**2 * variances[1].maximum(within) * allowed.clamp_min(1)
+    is_pulled_back = (draws.gradients[1] * offsets[:, None] > 0).double().mean(1) > _STEADY
     falls = -draws.gradients.mean((0, 2)) * (x[1, :, -1] - x[0, :, 0])
     return Agreement(
         means.flatten(0, 1).var(0) / within / allowed,
         strays.any(0),
+        (strays & is_pulled_back).any(0),
         falls.mean(0) > 2 * SLACK,
         slowness,
     )

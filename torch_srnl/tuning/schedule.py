@@ -52,8 +52,17 @@ _MOST_WIDENINGS = 10
 _TIMES_NEEDED = 8
 """An autocorrelation time is good to a factor of 2 if the chains span this many of it."""
 
-_LEAST_ESS = 100
+_LEAST_ESS = 64
 """The effective draws, over all chains, from which the final settings are chosen."""
+
+_MARGIN = 1.75
+"""A window is planned this much longer than seems needed, so that it need not be run again."""
+
+_SLOW_GROWTH = 1.25
+"""Of the windows' length, while the chains or the metric are still on their way."""
+
+_FAST_GROWTH = 2.5
+"""The most, before the margin. A short window can only show that it was too short."""
 
 _CLOSING = 0.7
 """A window twice as long halves the chains' disagreement, if it is heading for none."""
@@ -115,7 +124,8 @@ class Schedule:
         self._agreement: Agreement | None = None
         self._metrics: list[Metric] = []
         self._windows = self._descents = self._gatherings = self._widenings = 0
-        self._effective_draws, self._is_chosen = 1.0, False
+        self._effective_draws, self._refusals = 1.0, 0
+        self._is_longest = self._is_chosen = False
 
     def first(self) -> Window:
         self._change_variables(in_the_bulk=False)
@@ -201,59 +211,63 @@ class Schedule:
             longest = min(longest, 2 * shortest)
         length = min(max(math.ceil(length), shortest), longest)
         self._is_longest = length == longest
-        return self._watching(
-            self._rule.explore(self._setup(), survey, length, self._effective_draws)
-        )
+        window = self._rule.explore(self._setup(), survey, length, self._effective_draws)
+        return self._watching(window)
 
-    def _after_exploring(self, window: Window) -> Window | None:
-        target, findings, was_flat = self.target, self.findings, self.findings.flat
-        survey, shorter = self._fit(window), self._agreement
+    def _after_exploring(self, window: Window) -> Window:
+        """Explore again, for longer if need be, until there is reason to stop."""
+        survey, earlier = self._fit(window), self._agreement
         self._check_loss(window)
         agreement = self._agreement = compare_chains(survey.draws)
         time = autocorrelation_time(window.trace)
-        rows = survey.draws.positions[..., 0].numel()
-        self._effective_draws = min(window.moves / time, rows)
-        needed = time * max(_TIMES_NEEDED, _LEAST_ESS / len(window.end))
-
-        if agreement.is_stray.any() and self._gatherings < _MOST_GATHERINGS:
+        self._effective_draws = min(window.moves / time, survey.draws.positions[..., 0].numel())
+        if agreement.is_in_a_tail.any() and self._gatherings < _MOST_GATHERINGS:
             return self._gather(survey)
 
-        widening = survey.growth > _FAST_CHANGE
-        self._widenings = self._widenings + 1 if widening.any() else 0
-        unbounded = self._widenings >= _MOST_WIDENINGS
-        findings.flat = target.describe(widening if unbounded else survey.flat_columns())
-        if travelling := target.describe(agreement.is_travelling):
-            findings.unsettled = f"the chains were still travelling in {travelling}"
-        elif survey.change > _STABLE:
-            findings.unsettled = (
-                f"the scale of {target.describe(survey.changed(_STABLE))} had not settled"
-            )
-        else:
-            findings.unsettled = "the chains had not yet mixed"
-        is_moving = bool(travelling) or survey.change > _FAST_CHANGE
-        has_mixed = window.length >= needed and not agreement.is_apart.any()
-        has_mixed |= not self._options.measures_mixing
-        is_settled = shorter is not None and survey.change <= _STABLE and has_mixed
-        if not (findings.flat and (was_flat or unbounded)):
-            findings.flat = findings.flat if is_moving or not self._is_longest else ""
-            if is_moving:
-                return self._explore(survey, 1.25 * window.length)
-            if not (is_settled or self._is_longest):
-                longer = min(max(1.25 * needed, 1.5 * window.length), 4 * window.length)
-                return self._explore(survey, longer if shorter else window.length)
-            findings.flat = ""
+        self.findings.unsettled = self._awaited(survey, agreement)
+        if not self._is_improper(survey):
+            if agreement.is_travelling.any() or survey.change > _FAST_CHANGE:
+                return self._explore(survey, _SLOW_GROWTH * window.length)
+            needed = time * max(_TIMES_NEEDED, _LEAST_ESS / len(window.end))
+            has_mixed = window.length >= needed and not agreement.is_apart.any()
+            has_mixed |= not self._options.measures_mixing
+            if not (self._is_longest or (earlier and survey.change <= _STABLE and has_mixed)):
+                longer = _MARGIN * min(max(needed, window.length), _FAST_GROWTH * window.length)
+                return self._explore(survey, longer if earlier else window.length)
+            self.findings.flat = ""
 
         if self._options.measures_mixing:
-            findings.too_slow_to_measure = window.length < _TIMES_NEEDED * time
-            findings.autocorrelation_time = math.nan if findings.too_slow_to_measure else time
-            closing = shorter and agreement.disagreement < _CLOSING * shorter.disagreement
-            apart = agreement.is_apart if closing is None else agreement.is_apart & ~closing
-            findings.apart = (
-                target.describe(apart | agreement.is_stray) if len(window.end) > 1 else ""
-            )
+            self._note_mixing(window, time, agreement, earlier)
         self._choose(survey)
-        self._next, findings.unsettled = self._after_rehearsal, "the step had not been tried"
+        self._next, self.findings.unsettled = self._after_rehearsal, "the step had not been tried"
         return self._watching(self._rule.rehearse(self._setup(), window, True))
+
+    def _awaited(self, survey: Survey, agreement: Agreement) -> str:
+        """What to say if the warm-up is stopped during the next window."""
+        if travelling := self.target.describe(agreement.is_travelling):
+            return f"the chains were still travelling in {travelling}"
+        if changing := self.target.describe(survey.changed(_STABLE)):
+            return f"the scale of {changing} had not settled"
+        return "the chains had not yet mixed"
+
+    def _is_improper(self, survey: Survey) -> bool:
+        """Whether two windows in a row have found a flat direction, or many a widening one."""
+        widening, was_flat = survey.growth > _FAST_CHANGE, self.findings.flat
+        self._widenings = self._widenings + 1 if widening.any() else 0
+        unbounded = self._widenings >= _MOST_WIDENINGS
+        self.findings.flat = self.target.describe(widening if unbounded else survey.flat_columns())
+        return unbounded or bool(self.findings.flat and was_flat)
+
+    def _note_mixing(
+        self, window: Window, time: float, agreement: Agreement, earlier: Agreement | None
+    ) -> None:
+        findings, apart = self.findings, agreement.is_apart
+        findings.too_slow_to_measure = window.length < _TIMES_NEEDED * time
+        findings.autocorrelation_time = math.nan if findings.too_slow_to_measure else time
+        if earlier is not None:
+            apart = apart & (agreement.disagreement >= _CLOSING * earlier.disagreement)
+        if len(window.end) > 1:
+            findings.apart = self.target.describe(apart | agreement.is_stray)
 
     def _after_rehearsal(self, window: Window) -> Window | None:
         self._check_loss(window)

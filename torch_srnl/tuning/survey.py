@@ -183,8 +183,10 @@ class Survey:
         least = (_ROUNDING * torch.finfo(part.segment.dtype).eps * sizes).square()
         diagonal = metric.fit_diagonal(x, gradients, old.diagonal).maximum(least)
         full, cost = None, metric.cost_over_diagonal(part, self.walls[index].active_faces, dense)
-        # A descent's few steps overstate what correlations gain, so there they must be cheap.
-        is_affordable = not (self._by_step and cost and (self.window.contacts or not dense))
+        # A descent has few steps, so it fits correlations only where it spans every direction.
+        # It overstates what they gain, too, so they must not slow the return from a wall.
+        is_spanned = dense and part.size <= x.shape[1] // 2
+        is_affordable = not self._by_step or (is_spanned and not (cost and self.window.contacts))
         if is_affordable and is_whole_group(index, self.parts, self.setup.slots):
             if dense:
                 before = diagonal if old.full is None else old.full
