@@ -30,8 +30,11 @@ LARGEST_MARGIN = 0.9
 FAR = 1e18
 """The depth of a face at infinity: finite, and so is its square in float32."""
 
-PIVOTING_SIZE, _DENSE_PIVOTING_SIZE = 32, 1024
-"""The sizes up to which exact methods beat iterating: for a structured M, and for a dense one."""
+PIVOTING_SIZE = 32
+"""The size up to which exact methods beat iterating, for a structured M."""
+
+_DENSE_PIVOTING_SIZE = 1024
+"""The same for a dense M, with which each iteration costs more."""
 
 _BARRIER_SIZE = 128
 """The same for the barrier method, which stands in for pivoting where a step may not wait."""

@@ -14,9 +14,11 @@ from torch_srnl.core.tensors import epsilon, norm
 _ROUNDING = 4
 """In units of rounding of the point's largest coordinate, a depth that counts as none."""
 
-_OF_DISTANCE, _OF_INRADIUS = 0.5, 0.1
-"""A point goes this share of its distance from the set beyond the wall, but no deeper than this
-share of the inradius. So the depth has the scale of the start, or of the set if that is less."""
+_OF_DISTANCE = 0.5
+"""A point goes beyond the wall by this share of its distance from the set."""
+
+_OF_INRADIUS = 0.1
+"""It goes no deeper than this share of the inradius, so a far start does not cross a small set."""
 
 _LEAST_SHARE = 0.25
 """Points that are scattered go between this share of that depth and all of it."""

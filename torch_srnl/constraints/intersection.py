@@ -26,7 +26,12 @@ _PROJECTION_CAP = 10 * MAX_ITERATIONS
 _MARGIN_POWERS = (8, -24)
 """The search for an interior point tries margins from 2^8 down to float32's resolution."""
 
-_SEARCH_ROUNDS, _PROJECTIONS_A_ROUND = 100, 10
+_SEARCH_ROUNDS = 100
+"""The most rounds of the search for a point that lies in all the sets."""
+
+_PROJECTIONS_A_ROUND = 10
+"""How often a round projects onto each set in turn."""
+
 _LARGEST_CENTRED = 256
 _LEAST_DEPTH = 64
 """In units of rounding: a point no deeper than this does not show that there is an interior."""

@@ -15,7 +15,12 @@ from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import MAX_ITERATIONS, Solution
 from torch_srnl.solvers.level import descend_to_level, differentiate
 
-_DESCENT_STEPS, _SHORTEST_STEP = 300, 1e-9
+_DESCENT_STEPS = 300
+"""The most steps down the level function, in the search for a point inside."""
+
+_SHORTEST_STEP = 1e-9
+"""The search ends when its step has shrunk to this length."""
+
 _FARTHEST_ANCHOR = 1e4
 """In an unbounded set the descent would never end, and a distant anchor costs accuracy."""
 

@@ -26,8 +26,11 @@ density vanishes there is infinite."""
 _RAY_STEPS = 30
 """Newton's method halves the distance even along a tangent, so this resolves float32."""
 
-_RAY_TOLERANCE, _RAY_ROUNDING = 0.1, 16
-"""A ray has entered within this share of the solvers' tolerance, or these units of rounding."""
+_RAY_TOLERANCE = 0.1
+"""A ray has entered the set if it is within this share of the solvers' tolerance."""
+
+_RAY_ROUNDING = 16
+"""It has also entered if it is within this many units of rounding."""
 
 _REFLECTIONS = 8
 """Enough for any corner of a box in which a few walls are met at once."""

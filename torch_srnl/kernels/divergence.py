@@ -18,13 +18,18 @@ _SURGE = 25.0
 _WILD_SURGE = 1e3
 """A drift thirty times the usual one, and some twenty noise lengths or more."""
 
-_MEMORY, _EVERY = 10, 64
-"""The usual energy is a geometric mean over about this many steps. A step is looked at if it may
-have diverged, and otherwise one in so many."""
+_MEMORY = 10
+"""The usual energy is a geometric mean over about this many steps."""
 
-TOLERATED_DIVERGENCES, _BY_CHANCE = 2e-4, 2
-"""As a share of the moves, and a few more. A sound run on a skewed law has one now and then, and
-recovers at once. A wild one throws the chain far off, and is never tolerated."""
+_EVERY = 64
+"""A step is looked at if it may have diverged, and otherwise one in this many."""
+
+TOLERATED_DIVERGENCES = 2e-4
+"""As a share of the moves. A sound run on a skewed law has one now and then, and recovers at once.
+A wild one throws the chain far off, and is never tolerated."""
+
+_BY_CHANCE = 2
+"""The divergences that are tolerated beyond that share, so that a short run is not blamed."""
 
 
 TOLERATED_REJECTIONS = 1e-3

@@ -99,15 +99,15 @@ class Leapfrog(Dynamics):
         )
         return dot(velocity, momentum) / 2
 
-    def half_kick(self, x: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
+    def half_kick(self, x: Tensor, energy_gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The change of the velocity, and the impulse that causes it.
 
         It is tamed at the wall: any function of the position keeps the law.
         """
         region, mobility = self.geometry.region, self.geometry.mobility
         if region is not None and (step := self.half_noise_variance):
-            force = tame(force, x, region, mobility, step, step, OVERDAMPED)
-        impulse = force * (-self.time / 2)
+            energy_gradient = tame(energy_gradient, x, region, mobility, step, step, OVERDAMPED)
+        impulse = energy_gradient * (-self.time / 2)
         return mobility.apply(impulse), impulse
 
     def fly(self, x: Tensor, velocity: Tensor) -> tuple[Flight, Tensor]:

@@ -57,9 +57,9 @@ class Kinetic(Langevin):
             raise ValueError("a kinetic kernel needs a state with a velocity, as its init makes")
         geometry, half_time = self.geometry, math.sqrt(self.rates.lr / 2)
         evaluation = evaluate(gradient, x)
-        force = self.force(x, evaluation.gradient)
-        drift = self.rates.lr * geometry.mobility.apply(force)
-        size = self.measure(force, drift)
+        energy_gradient = self.energy_gradient(x, evaluation.gradient)
+        drift = self.rates.lr * geometry.mobility.apply(energy_gradient)
+        size = self.measure(energy_gradient, drift)
         if half_time:
             velocity = velocity - drift.where(size.is_finite, 0.0) / half_time
 

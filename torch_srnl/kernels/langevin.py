@@ -86,15 +86,17 @@ class Dynamics:
         """On the depth that the drift may gain in one step; None for no limit."""
         return None
 
-    def force(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def energy_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The gradient of f, tamed at the wall."""
         region, mobility = self.geometry.region, self.geometry.mobility
-        force, limit = self.rates.weights.gradient(x, gradient), self.taming
+        energy_gradient, limit = self.rates.weights.gradient(x, gradient), self.taming
         if mobility.plane is not None:
-            force = mobility.plane.without_fixed(force)
+            energy_gradient = mobility.plane.without_fixed(energy_gradient)
         if region is None or limit is None or not self.half_noise_variance:
-            return force
-        return tame(force, x, region, mobility, self.rates.lr, self.half_noise_variance, limit)
+            return energy_gradient
+        return tame(
+            energy_gradient, x, region, mobility, self.rates.lr, self.half_noise_variance, limit
+        )
 
 
 @dataclass(frozen=True)
@@ -107,9 +109,9 @@ class Langevin(Dynamics):
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
         raise NotImplementedError
 
-    def measure(self, force: Tensor, drift: Tensor) -> DriftSize:
-        """Of the drift ``lr M force``."""
+    def measure(self, energy_gradient: Tensor, drift: Tensor) -> DriftSize:
+        """Of the drift ``lr M energy_gradient``."""
         squared = dot(drift, drift).nan_to_num(math.inf, math.inf)
         if not self.rates.temperature:
             return DriftSize(squared, torch.zeros_like(squared))
-        return DriftSize(squared, dot(force, drift) / (2 * self.rates.temperature))
+        return DriftSize(squared, dot(energy_gradient, drift) / (2 * self.rates.temperature))

@@ -48,21 +48,21 @@ class Overdamped(Langevin):
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
         x = state.position
         evaluation = evaluate(gradient, x)
-        z, size = self.propose(x, self.force(x, evaluation.gradient), noise)
+        z, size = self.propose(x, self.energy_gradient(x, evaluation.gradient), noise)
         position, events = self.confine(x, z.where(size.is_finite, x), noise)
         return State(position), size.info(events, evaluation.loss)
 
-    def propose(self, x: Tensor, force: Tensor, noise: Noise) -> tuple[Tensor, DriftSize]:
+    def propose(self, x: Tensor, energy_gradient: Tensor, noise: Noise) -> tuple[Tensor, DriftSize]:
         """The Euler step z, and the size of its drift."""
         mobility, lr = self.geometry.mobility, self.rates.lr
-        drift = lr * mobility.at(x).apply(force)
+        drift = lr * mobility.at(x).apply(energy_gradient)
         move = -drift  # added to x last, or a drift below the spacing of x would be rounded away
         if half_noise_variance := self.half_noise_variance:
             move.add_(mobility.colour(noise.normal(x)), alpha=math.sqrt(2 * half_noise_variance))
             divergence = mobility.divergence(x)  # which keeps the law if J depends on the state
             if divergence is not None:
                 move.add_(divergence, alpha=half_noise_variance)
-        return move.add_(x), self.measure(force, drift)
+        return move.add_(x), self.measure(energy_gradient, drift)
 
     def confine(self, x: Tensor, z: Tensor, noise: Noise) -> Outcome:
         """Bring the steps from x to z back into the set."""

@@ -59,7 +59,7 @@ KINETIC = Limit(noise_lengths=0.1, root=0.0, linear=0.75)
 
 
 def tame(
-    force: Tensor,
+    energy_gradient: Tensor,
     x: Tensor,
     region: ConvexSet,
     mobility: Mobility,
@@ -67,13 +67,15 @@ def tame(
     half_noise_variance: float,
     limit: Limit,
 ) -> Tensor:
-    """The force at x, less the normal parts that would take ``x - lr D force`` too deep."""
+    """The gradient g at x, less the normal parts that would take ``x - lr D g`` too deep."""
     faces = region.face_count(x.shape[-1])
     if type(region) is Box and mobility.has_diagonal_noise:
-        return _tame_coordinates(force, x, region, mobility, lr, half_noise_variance, limit)
+        return _tame_coordinates(
+            energy_gradient, x, region, mobility, lr, half_noise_variance, limit
+        )
     for _ in range(PASSES if faces > 1 else faces):
-        drift = -lr * mobility.diffuse(force)
-        squared_length = -lr * region.inner(force, drift)  # in the metric of D
+        drift = -lr * mobility.diffuse(energy_gradient)
+        squared_length = -lr * region.inner(energy_gradient, drift)  # in the metric of D
         if surely_all(~(squared_length > 2 * half_noise_variance * limit.noise_lengths**2)):
             break
         excess = _excess_normals(
@@ -81,8 +83,8 @@ def tame(
         )
         if excess is None:
             break
-        force = force + excess / lr
-    return force
+        energy_gradient = energy_gradient + excess / lr
+    return energy_gradient
 
 
 def noise_probe(mobility: Mobility, like: Tensor) -> Tensor:
@@ -97,7 +99,7 @@ def noise_probe(mobility: Mobility, like: Tensor) -> Tensor:
 
 
 def _tame_coordinates(
-    force: Tensor,
+    energy_gradient: Tensor,
     x: Tensor,
     box: Box,
     mobility: Mobility,
@@ -107,12 +109,14 @@ def _tame_coordinates(
 ) -> Tensor:
     """Each coordinate drifts away from one of its two faces, and no other is concerned."""
     variance = positive(mobility.covariance(x).entries(x))
-    gain, noise_length = lr * variance * force.abs(), (2 * half_noise_variance * variance).sqrt()
+    gain = lr * variance * energy_gradient.abs()
+    noise_length = (2 * half_noise_variance * variance).sqrt()
     if surely_all(gain <= limit.noise_lengths * noise_length):
-        return force
+        return energy_gradient
     above, below = box.depth(x).clamp_min(0).chunk(2, -1)
-    allowed = limit(gain, above.where(force < 0, below), noise_length)
-    return torch.where((gain > allowed) & (gain < math.inf), force * (allowed / gain), force)
+    allowed = limit(gain, above.where(energy_gradient < 0, below), noise_length)
+    is_excessive = (gain > allowed) & (gain < math.inf)
+    return torch.where(is_excessive, energy_gradient * (allowed / gain), energy_gradient)
 
 
 def _excess_normals(
@@ -124,7 +128,7 @@ def _excess_normals(
     half_noise_variance: float,
     limit: Limit,
 ) -> Tensor | None:
-    """A sum of inward normals, for ``lr`` times the force to lose; None if surely none is needed.
+    """A sum of inward normals, for ``lr`` times the gradient to lose; None if none is needed.
 
     D spreads one face's force over the others' depths. So a face is tamed only if the drift gains
     too much depth there, and the force along its own normal is the cause.

@@ -14,7 +14,7 @@ from torch_srnl.optim.access import mark_tuned, possible_bindings, redraw_veloci
 from torch_srnl.optim.adapter import store_position
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.diagonals import Diagonals
-from torch_srnl.optim.knees import Knees
+from torch_srnl.optim.knees import SoftplusScales
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.skew import BlockSkew, SkewLike, as_skew
 from torch_srnl.target import Target
@@ -50,7 +50,7 @@ def adopt_variables(bindings: Sequence[Binding], target: Target, position: Tenso
             changed[binding.index] = group
     store_position(bindings, target.parts, position)
     for index, group in changed.items():
-        group["transform"] = Knees(knees[index])
+        group["transform"] = SoftplusScales(knees[index])
 
 
 def write_settings(bindings: Sequence[Binding], settings: Settings, options: TuningOptions) -> None:

@@ -37,8 +37,11 @@ from torch_srnl.target.checks import energy_resolution, require_finite, require_
 _SHARED = ("num_data", "temperature", "leapfrog_steps")
 """The options that all groups must agree on, since one trajectory and one test serve them all."""
 
-_FIRST_CHECKS, _CHECK_EVERY = 3, 64
-"""The loss at the last draw is remembered, and is evaluated again at these steps."""
+_FIRST_CHECKS = 3
+"""The loss at the last draw is cached. In this many first steps it is evaluated again."""
+
+_CHECK_EVERY = 64
+"""After them, it is evaluated again at one step in this many."""
 
 _COARSE_ENERGY = 0.02
 """Rounding of this size changes an acceptance probability by about as much."""

@@ -14,12 +14,13 @@ from torch_srnl.core.plain import Declared
 from torch_srnl.transforms import LOGARITHM
 
 
-class Knees(Declared):
+class SoftplusScales(Declared):
     """The changes of variables that `tune` has chosen for a group.
 
     Attributes:
         values: for each parameter, the knees of `ChangeOfVariables` for its slice of one vector,
-            or None if it is left as it is.
+            or None if it is left as it is. A knee is the scale of a softplus: the map is a
+            logarithm nearer to the wall than that, and linear beyond.
     """
 
     def __init__(self, values: Sequence[Tensor | None]) -> None:
@@ -33,16 +34,19 @@ class Knees(Declared):
 
     def __repr__(self) -> str:
         count = sum(int(each.count_nonzero()) for each in self.values if each is not None)
-        return f"Knees(<{count} coordinates>)"
+        return f"SoftplusScales(<{count} coordinates>)"
 
 
-TransformLike: TypeAlias = bool | str | Sequence[str] | Knees
+# Checkpoints and pickles of earlier releases have it under this name.
+Knees = Declared.built_in["Knees"] = SoftplusScales
+
+TransformLike: TypeAlias = bool | str | Sequence[str] | SoftplusScales
 """What a sampler's ``transform=`` takes."""
 
 
-def checked_transform(value: TransformLike) -> bool | list[str] | Knees:
+def checked_transform(value: TransformLike) -> bool | list[str] | SoftplusScales:
     """A ``transform=`` argument as a group keeps it."""
-    if isinstance(value, bool | Knees):
+    if isinstance(value, bool | SoftplusScales):
         return value
     names = [value] if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
@@ -55,7 +59,7 @@ def knees_of_tensors(groups: Sequence[Mapping[str, Any]], index: int) -> list[Te
     group = groups[index]
     option, count = group.get("transform", False), len(group["params"])
     plain = torch.tensor(LOGARITHM, dtype=torch.float64, device="cpu")
-    if isinstance(option, Knees):
+    if isinstance(option, SoftplusScales):
         if len(option.values) != count:
             raise ValueError(f"transform was tuned for {len(option.values)} tensors, not {count}")
         return option.values

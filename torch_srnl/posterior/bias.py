@@ -30,8 +30,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FALSE_ALARM = 0.01
-_FEWEST_STEPS, _MOST_DRAWS = 20, 2000
-_BURN_IN, _NOTABLE_SHIFT = 0.2, 0.1
+"""The chance that some row of the table is flagged when the step has no bias."""
+
+_FEWEST_STEPS = 20
+
+_MOST_DRAWS = 2000
+"""A longer run is thinned to this many."""
+
+_BURN_IN = 0.2
+"""The share of each run that is discarded."""
+
+_NOTABLE_SHIFT = 0.1
+"""In sds. If a run diverges, a shift of this size is flagged whatever its standard error."""
 
 
 def check_bias(

@@ -20,8 +20,11 @@ from torch_srnl.core.messages import advise, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-LARGEST_RHAT, LEAST_ESS = 1.05, 100
-"""Beyond these, a mean may be off by a tenth of an sd or more."""
+LARGEST_RHAT = 1.05
+"""Above this, the chains' means differ by about a third of an sd."""
+
+LEAST_ESS = 100
+"""With fewer effective draws, a mean's standard error exceeds a tenth of an sd."""
 
 
 def evenly_spaced(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, Tensor]:

@@ -22,7 +22,8 @@ from torch_srnl.core.messages import warn
 from torch_srnl.posterior.samples import MemoryChunk, Samples
 from torch_srnl.posterior.source import Field
 
-FORMAT, VERSION = "torch_srnl.samples", 1
+FORMAT = "torch_srnl.samples"
+VERSION = 1
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-_CHAINS_SHOWN, _POINTS_SHOWN = 8, 2000
+_CHAINS_SHOWN = 8
+_POINTS_SHOWN = 2000
 
 
 def trace_figure(labels: Sequence[str], values: Tensor) -> Figure:

@@ -14,8 +14,11 @@ from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import working_dtype
 from torch_srnl.core.types import Numbers
 
-_ROUNDING, _HALF_PRECISION_ROUNDING = 1e-6, 0.02
-"""How far below zero a probability may lie, and how far from one their sum."""
+_ROUNDING = 1e-6
+"""How far below zero a probability may lie."""
+
+_HALF_PRECISION_ROUNDING = 0.02
+"""How far from one the sum of a row's probabilities may lie."""
 
 _LEAST_PROBABILITY = 1e-15
 """It keeps the log loss of a confident mistake finite."""

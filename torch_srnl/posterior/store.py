@@ -15,7 +15,10 @@ from torch_srnl.posterior.directory import Manifest, Run
 from torch_srnl.posterior.samples import Chunk, MemoryChunk
 from torch_srnl.posterior.source import OPTIONAL_STATISTICS, Draw
 
-_CHUNK_BYTES, _CHUNK_DRAWS, _CHUNK_SECONDS = 32 << 20, 1000, 60.0
+# Pending draws are written as a chunk when they reach any of these limits.
+_CHUNK_BYTES = 32 << 20
+_CHUNK_DRAWS = 1000
+_CHUNK_SECONDS = 60.0
 
 
 class MemoryStore:

@@ -23,7 +23,13 @@ from torch_srnl.posterior.events import EventFolder
 from torch_srnl.posterior.recorder import Follower
 from torch_srnl.posterior.source import named_tensors
 
-_DIAGNOSED_ELEMENTS, _FIRST_DIAGNOSIS, _GROUPS_LOGGED = 50, 64, 8
+_DIAGNOSED_ELEMENTS = 50
+"""The most elements for which R-hat and the ESS are worked out."""
+
+_FIRST_DIAGNOSIS = 64
+"""They are first worked out at this many draws, and again each time that the draws double."""
+
+_GROUPS_LOGGED = 8
 _OWN_TAGS = ("sampler/", "diagnostics/")
 
 

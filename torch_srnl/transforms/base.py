@@ -36,7 +36,9 @@ class Transform:
         """Coordinates for x."""
         raise NotImplementedError
 
-    def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
+    def pull_back(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
+    ) -> Tensor:
         """The gradient in u of ``f - T log(Jacobian)``, from the gradient of f at x."""
         raise NotImplementedError
 
@@ -56,9 +58,9 @@ class Transform:
         """The coordinates that x has, after u was mapped and rounded."""
         return self.inverse(x)
 
-    def added_energy(self, u: Tensor, x: Tensor, force: Tensor) -> Tensor:
-        """Terms that take the energy at x to that at u, given the force that was pulled back."""
-        return force * (u - self.rounded(u, x)) - self.log_jacobian(u, x)
+    def added_energy(self, u: Tensor, x: Tensor, energy_gradient: Tensor) -> Tensor:
+        """Terms that take the energy at x to that at u, given the gradient in u."""
+        return energy_gradient * (u - self.rounded(u, x)) - self.log_jacobian(u, x)
 
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         """u where it maps to x, and new coordinates where something else has moved x."""

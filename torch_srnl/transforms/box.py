@@ -48,13 +48,15 @@ class BoxTransform(Transform):
         u = self._positive.inverse(depth / (self._width.like(x) * share_left))
         return u.where(self._changed.on(x.device), x)
 
-    def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
+    def pull_back(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
+    ) -> Tensor:
         depth, share_left = self._depths(x)
         slopes = self._positive.slopes(depth / (self._width.like(x) * share_left))
-        per_log = force * depth * self._sign.like(x) * share_left
+        per_log = energy_gradient * depth * self._sign.like(x) * share_left
         per_log = per_log + 2 * temperature * (1 - share_left)
         pulled = per_log * slopes.of_log - temperature * slopes.of_log_jacobian
-        return pulled.where(self._changed.on(x.device), force)
+        return pulled.where(self._changed.on(x.device), energy_gradient)
 
     def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
         depth, share_left = self._depths(x)

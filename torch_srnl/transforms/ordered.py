@@ -35,8 +35,10 @@ class OrderedTransform(Transform):
         gaps = x.diff().maximum(self._least_gaps(x))
         return torch.cat([x[..., :1], self._positive.inverse(gaps)], -1)
 
-    def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
-        gaps, on_the_rest = x.diff(), force.flip(-1).cumsum(-1).flip(-1)
+    def pull_back(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
+    ) -> Tensor:
+        gaps, on_the_rest = x.diff(), energy_gradient.flip(-1).cumsum(-1).flip(-1)
         slopes = self._positive.slopes(gaps)
         pulled = on_the_rest[..., 1:] * gaps * slopes.of_log - temperature * slopes.of_log_jacobian
         return torch.cat([on_the_rest[..., :1], pulled], -1)

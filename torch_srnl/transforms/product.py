@@ -68,14 +68,16 @@ class ChangeOfVariables:
     def inverse(self, x: Tensor) -> Tensor:
         return self._each(lambda transform: transform.inverse, x)
 
-    def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
+    def pull_back(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
+    ) -> Tensor:
         def method(transform: Transform) -> Callable[..., Tensor]:
             return partial(transform.pull_back, temperature=temperature)
 
-        return self._each(method, u, x, force)
+        return self._each(method, u, x, energy_gradient)
 
-    def added_energy(self, u: Tensor, x: Tensor, force: Tensor) -> Tensor:
-        terms = self._each(lambda transform: transform.added_energy, u, x, force)
+    def added_energy(self, u: Tensor, x: Tensor, energy_gradient: Tensor) -> Tensor:
+        terms = self._each(lambda transform: transform.added_energy, u, x, energy_gradient)
         return terms.where(self.changed(u), 0.0)
 
     def distances(self, x: Tensor) -> Tensor:

@@ -33,8 +33,10 @@ class SimplexTransform(Transform):
         """The weights are given their mean sum."""
         return self._positive.inverse(x.clamp_min(self._least) * (x.shape[-1] / self._total))
 
-    def pull_back(self, u: Tensor, x: Tensor, force: Tensor, temperature: float) -> Tensor:
-        shares, work = x / self._total, x * force
+    def pull_back(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
+    ) -> Tensor:
+        shares, work = x / self._total, x * energy_gradient
         y = self._weights(u, x)
         slopes = self._positive.slopes(y)
         rate = self._rate.like(x)

@@ -220,7 +220,7 @@ def _tamed(part: Part, dynamics: Dynamics, x: Tensor, gradients: Tensor) -> Tens
     if part.remaining is None:
         return gradients
     rows = (narrowed(each.reshape(-1, part.size), part.segment.like()) for each in (x, gradients))
-    return host_float64(dynamics.force(*rows)).view(gradients.shape)
+    return host_float64(dynamics.energy_gradient(*rows)).view(gradients.shape)
 
 
 def _in_plane(part: Part, vectors: Tensor) -> Tensor:

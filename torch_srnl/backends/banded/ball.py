@@ -43,7 +43,7 @@ class BallRules:
         self._sizes, self._slack = Constant(sizes), Constant(slack)
 
     def tame(self, pull: Tensor, x: Tensor, noise_variance: float, limit: Limit) -> Tensor:
-        """Tame ``lr`` times the force, as `torch_srnl.kernels.taming.tame` does."""
+        """Tame ``lr`` times the gradient, as `torch_srnl.kernels.taming.tame` does."""
         band, rows, radius, offset = self._band, self._rows, self._radius, self._offset(x)
         xx, conormal = rows.dot(offset, offset), band.diffuse(offset)
         weighted, gain = band.weighted(offset, xx), rows.dot(conormal, pull)

@@ -30,7 +30,7 @@ class BoxRules:
         self._sweeps = None if band.links is None else RedBlackSweeps(band, band.links)
 
     def tame(self, pull: Tensor, x: Tensor, noise_variance: float, limit: Limit) -> Tensor:
-        """Tame ``lr`` times the force, perhaps in place, as `torch_srnl.kernels.taming` does."""
+        """Tame ``lr`` times the gradient, perhaps in place, as `torch_srnl.kernels.taming` does."""
         operands = pull, x, self._low, self._high, self._band.diagonal
         if not may_wait():
             return _tamed(*operands, noise_variance=noise_variance, limit=limit)

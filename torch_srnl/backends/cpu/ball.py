@@ -57,7 +57,7 @@ def measure(
     window: Window,
     x: Pointer,
     z: Pointer,
-    force: Pointer,
+    scaled_gradient: Pointer,
     spare: Pointer,
     pieces: np.ndarray,
 ) -> None:
@@ -67,7 +67,7 @@ def measure(
     diagonal = profile(job.diagonal, window.position + window.lead, z)
     for k in range(window.count):
         offset = window.lead + k * window.extent
-        start, end, pull = advance(x, offset), advance(z, offset), advance(force, offset)
+        start, end, pull = advance(x, offset), advance(z, offset), advance(scaled_gradient, offset)
         xx = xz = zz = weighted = start_weighted = gain = real(0, z)
         for i in range(window.extent):
             before, after = start[i] - center[i], end[i] - center[i]
@@ -101,7 +101,7 @@ def plan_taming(job: Record, vectors: np.ndarray, pieces: np.ndarray) -> bool:
 
 @inlined
 def _taming(job: Record, index: int, pieces: np.ndarray) -> float:
-    """The multiple of x that the force is to lose, as in `torch_srnl.kernels.taming.tame`."""
+    """The multiple of x that the gradient is to lose, as in `torch_srnl.kernels.taming.tame`."""
     xx = weighted = gain = work = 0.0
     for chunk in range(job.chunks):
         piece = pieces[index, chunk]
@@ -118,12 +118,14 @@ def _taming(job: Record, index: int, pieces: np.ndarray) -> float:
 
 
 @in_a_ball
-def tame(job: Record, window: Window, force: Pointer, x: Pointer, vectors: np.ndarray) -> None:
+def tame(
+    job: Record, window: Window, scaled_gradient: Pointer, x: Pointer, vectors: np.ndarray
+) -> None:
     center, length = profile(job.center, window.position, x), window.length // window.count
     for k in range(window.count):
         multiple = real(vectors[window.vector + k].taming, x)
         for i in range(length if multiple else 0):
-            force[k * length + i] -= multiple * (x[k * length + i] - center[i])
+            scaled_gradient[k * length + i] -= multiple * (x[k * length + i] - center[i])
 
 
 @in_a_ball

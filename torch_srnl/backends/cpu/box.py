@@ -69,22 +69,23 @@ class _Tile(NamedTuple):
 
 
 @compiled
-def tame(job: Record, window: Window, force: Pointer, x: Pointer) -> None:
-    """Tame ``lr`` times the force in place, as `torch_srnl.kernels.taming.tame` does."""
+def tame(job: Record, window: Window, scaled_gradient: Pointer, x: Pointer) -> None:
+    """Tame ``lr`` times the gradient in place, as `torch_srnl.kernels.taming.tame` does."""
     use_widest_vectors()
     diagonal, limit = profile(job.diagonal, window.position, x), limit_of(job, x)
     noise_variance, any_long = real(2 * job.half_noise_variance, x), False
     least = noise_variance * limit.noise_lengths * limit.noise_lengths
     for i in range(window.length):
-        any_long |= diagonal[i] * force[i] * force[i] > least
+        any_long |= diagonal[i] * scaled_gradient[i] * scaled_gradient[i] > least
     if not (any_long and least):
         return
     low, high = profile(job.low, window.position, x), profile(job.high, window.position, x)
     for i in range(window.length):
-        depth = x[i] - low[i] if force[i] < 0 else high[i] - x[i]
-        gain, depth = diagonal[i] * abs(force[i]), min(max(depth, real(0, x)), real(FAR, x))
+        depth = x[i] - low[i] if scaled_gradient[i] < 0 else high[i] - x[i]
+        depth = min(max(depth, real(0, x)), real(FAR, x))
+        gain = diagonal[i] * abs(scaled_gradient[i])
         allowed = allowed_gain(limit, gain, depth, noise_variance * diagonal[i])
-        force[i] = force[i] * (allowed / gain) if gain > allowed else force[i]
+        scaled_gradient[i] *= allowed / gain if gain > allowed else real(1, x)
 
 
 @in_a_box

@@ -1,4 +1,4 @@
-"""A window's force and noise, for both kernels."""
+"""A window's gradient, times lr, and its noise, for both kernels."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _BATCH = 32
 
 
 @expanded
-def form_force(
+def scale_gradient(
     job: Record,
     window: Window,
     scratch: Pointer,
@@ -24,18 +24,18 @@ def form_force(
     vectors: np.ndarray,
 ) -> Pointer:
     """Put ``lr grad f``, tamed, in scratch row 2."""
-    force = row(job, scratch, 2)
+    scaled_gradient = row(job, scratch, 2)
     decayed = x if job.on_position else gradient  # which spares a screening pass the values
-    combine(force, job.on_gradient, gradient, job.on_position, decayed, window.length)
+    combine(scaled_gradient, job.on_gradient, gradient, job.on_position, decayed, window.length)
     if job.has_fixed:  # their gradients may be NaN, as that of log(x) at a structural zero is
-        diagonal = profile(job.diagonal, window.position, force)
+        diagonal = profile(job.diagonal, window.position, scaled_gradient)
         for i in range(window.length):
-            force[i] = force[i] if diagonal[i] else real(0, force)
+            scaled_gradient[i] = scaled_gradient[i] if diagonal[i] else real(0, scaled_gradient)
     if job.kind == Kind.BOX:
-        box.tame(job, window, force, x)
+        box.tame(job, window, scaled_gradient, x)
     elif job.tamed:
-        ball.tame(job, window, force, x, vectors)
-    return force
+        ball.tame(job, window, scaled_gradient, x, vectors)
+    return scaled_gradient
 
 
 @expanded

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from torch_srnl.backends.cpu import ball, billiards, box
-from torch_srnl.backends.cpu.inputs import draw_noise, form_force
+from torch_srnl.backends.cpu.inputs import draw_noise, scale_gradient
 from torch_srnl.backends.cpu.job import (
     Kind,
     Phase,
@@ -34,7 +34,7 @@ from torch_srnl.core.native import (
 )
 
 # Scratch rows. What `read` has to join goes to rows 0, 1 and 6, and white noise to row 4.
-_FORCE = 2  # lr grad f, where `form_force` puts it
+_SCALED_GRADIENT = 2  # lr grad f, where `scale_gradient` puts it
 _DRIFT = 3  # lr D grad f
 _POWER = 5  # the powers of u, for the moments
 _OFFSET = 7  # the position from a ball's centre, or that between the flights in a box
@@ -75,7 +75,7 @@ def _run_tile(
     if moves:
         velocity = read(job, job.velocities, window, row(job, scratch, 6))
         noise = _coloured_noise(job, window, scratch, (x, gradient, velocity))
-    force = form_force(job, window, scratch, x, gradient, vectors)
+    scaled_gradient = scale_gradient(job, window, scratch, x, gradient, vectors)
     _kick(job, window, scratch, x, velocity, moves)
     for k in range(window.count):
         index, start = window.vector + k, k * window.extent
@@ -84,7 +84,9 @@ def _run_tile(
         offset, drift = _at(job, scratch, _OFFSET, start), _at(job, scratch, _DRIFT, start)
         inputs = offset, _at(job, scratch, _KICKED, start), advance(noise, start)
         if job.phase == Phase.SCREEN:
-            _, piece.work, piece.drift = products(advance(force, start), drift, window.extent)
+            _, piece.work, piece.drift = products(
+                advance(scaled_gradient, start), drift, window.extent
+            )
         if job.kind == Kind.BALL and job.phase == Phase.SCREEN:
             moments = billiards.moments_of(job, index, window.chunk)
             power = row(job, scratch, _POWER)
@@ -127,10 +129,10 @@ def _kick(
 ) -> None:
     """Find the drift and, if the pass ``moves``, the kicked velocity and the offset in a ball."""
     use_widest_vectors()
-    force, drift = row(job, scratch, _FORCE), row(job, scratch, _DRIFT)
+    scaled_gradient, drift = row(job, scratch, _SCALED_GRADIENT), row(job, scratch, _DRIFT)
     diagonal = profile(job.diagonal, window.position, x)
     for i in range(window.length):
-        drift[i] = diagonal[i] * force[i]
+        drift[i] = diagonal[i] * scaled_gradient[i]
     if not moves:
         return
     combine(row(job, scratch, _KICKED), 1.0, velocity, -1 / job.half_time, drift, window.length)

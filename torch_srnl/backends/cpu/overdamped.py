@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_srnl.backends.cpu import ball, box
 from torch_srnl.backends.cpu.algebra import apply_mobility, multiply
-from torch_srnl.backends.cpu.inputs import draw_noise, form_force
+from torch_srnl.backends.cpu.inputs import draw_noise, scale_gradient
 from torch_srnl.backends.cpu.job import (
     Action,
     Kind,
@@ -127,13 +127,14 @@ def _drift(
     pieces: np.ndarray,
 ) -> bool:
     """Put ``lr grad f`` and ``lr M grad f`` in scratch rows 2 and 3; say if all is finite."""
-    force, drift = form_force(job, window, scratch, x, gradient, vectors), row(job, scratch, 3)
-    apply_mobility(job, window, drift, force)
+    scaled_gradient = scale_gradient(job, window, scratch, x, gradient, vectors)
+    drift = row(job, scratch, 3)
+    apply_mobility(job, window, drift, scaled_gradient)
     total, measured = 0.0, job.phase == Phase.PROPOSE and not job.buffer  # by the screening pass
     for k in range(window.count):
         first, piece = window.lead + k * window.extent, pieces[window.vector + k, window.chunk]
         if not measured:
-            pull, move = advance(force, first), advance(drift, first)
+            pull, move = advance(scaled_gradient, first), advance(drift, first)
             _, piece.work, piece.drift = products(pull, move, window.extent)
         total += piece.drift
     return math.isfinite(total)
@@ -151,7 +152,7 @@ def _propose(
     z = row(job, scratch, 1) if job.halo else stored
     noise = draw_noise(job, window, scratch, (x, gradient, stored))
     finite = _drift(job, window, scratch, x, gradient, vectors, pieces)
-    force, drift, spare = row(job, scratch, 2), row(job, scratch, 3), row(job, scratch, 5)
+    scaled_gradient, drift, spare = row(job, scratch, 2), row(job, scratch, 3), row(job, scratch, 5)
     if job.matrix:
         multiply(spare, job.dense_root, noise, job.size, window.count)
         noise = spare
@@ -173,7 +174,7 @@ def _propose(
     if job.kind == Kind.BOX:
         box.return_to_box(job, window, x, z, scratch, pieces)
     elif job.kind == Kind.BALL:
-        ball.measure(job, window, x, z, force, spare, pieces)
+        ball.measure(job, window, x, z, scaled_gradient, spare, pieces)
     if job.halo:
         copy(advance(stored, window.lead), advance(z, window.lead), window.extent)
     return z

@@ -41,16 +41,16 @@ class CompiledLeapfrog(Leapfrog):
 
     model: DenseGeometry
 
-    def half_kick(self, x: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
+    def half_kick(self, x: Tensor, energy_gradient: Tensor) -> tuple[Tensor, Tensor]:
         if step := self.half_noise_variance:
-            pulls = as_array(force, torch.float64, force.shape).copy()
+            pulls = as_array(energy_gradient, torch.float64, energy_gradient.shape).copy()
             with suppress(CannotCompileError):
                 form_pulls(
                     self.model.records, pulls, as_array(x, torch.float64, x.shape), step, 0.0, step
                 )
                 impulse = torch.from_numpy(pulls / -self.time)
                 return (impulse @ self.model.diffusion).to(x.dtype), impulse.to(x.dtype)
-        return super().half_kick(x, force)
+        return super().half_kick(x, energy_gradient)
 
     def fly(self, x: Tensor, velocity: Tensor) -> tuple[Flight, Tensor]:
         states = as_array(torch.stack([x, velocity]), torch.float64, (2, *x.shape))

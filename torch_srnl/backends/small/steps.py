@@ -43,7 +43,7 @@ def form_pulls(
     on_position: float,
     half_noise_variance: float,
 ) -> None:
-    """Turn the gradients into ``lr`` times the force, tamed, which is what the steps take."""
+    """Turn the loss's gradients into ``lr grad f``, tamed, which is what the steps take."""
     dense = records[0]
     for index in range(len(gradients)):
         pull = _vector(dense, gradients.ctypes.data, index)

@@ -40,7 +40,7 @@ _SOLVER = 14  # the first of the six rows of `_keep_own_gains`
 
 @expanded
 def tame(dense: Record, pull: Pointer, x: Pointer, noise_variance: float) -> None:
-    """Tame ``lr`` times the force in place. ``noise_variance`` is ``2 lr T``."""
+    """Tame ``lr`` times the gradient in place. ``noise_variance`` is ``2 lr T``."""
     faces, moved, gain = dense.flat + dense.round, row(dense, _MOVED), row(dense, _GAIN)
     apart = faces == 1 or dense.right_angles
     for _ in range(min(faces, 1) if apart else PASSES):
