@@ -6,11 +6,13 @@ import pytest
 import torch
 
 import torch_srnl as srnl
-from tests.support import Cylinder, standard_errors
+from tests.controls import explode
+from tests.support import MEAN, SD, Cylinder, assert_within_bias, rejection_sample, standard_errors
 from torch_srnl.constraints import Capability, ConvexSet
 from torch_srnl.kernels import Geometry, Kinetic, Overdamped, Rates, State
+from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog
 from torch_srnl.noise import BEFORE_THE_START, Stream
-from torch_srnl.target import Evaluation
+from torch_srnl.target import Evaluation, target_of
 
 CHAINS = 4000
 
@@ -74,7 +76,7 @@ class Metropolis:
         return proposal.where(cost < noise.branch("test").exponential(x, 1), state), info
 
     def energy(self, potential, start, end):
-        (gradient, loss), lr = potential(start), self.kernel.rates.lr
+        (gradient, loss, _), lr = potential(start), self.kernel.rates.lr
         return loss + (end - start + lr * gradient).square().sum(-1, keepdim=True) / (4 * lr)
 
 
@@ -123,3 +125,40 @@ def test_a_kernel_refuses_a_set_that_lacks_what_it_needs():
     geometry = Geometry(x, srnl.Product((Cylinder(), 3)))
     with pytest.raises(ValueError, match="cannot reflect"):
         Kinetic(geometry, Rates(0.1))
+
+
+def hamiltonian(constraint, lr=0.05, chains=50):
+    """The exact kernel on a Gaussian that is off-centre and anisotropic, its target and a start."""
+    mean, sd = torch.tensor(MEAN).double(), torch.tensor(SD).double()
+    start = {"x": torch.rand(chains, 3).double().softmax(-1)}
+    target, x = target_of(lambda x: ((x - mean) / sd).square().sum(-1) / 2, start, constraint)
+    geometry = Geometry(x, target.parts[0].region, preconditioner=torch.tensor([1.0, 2.0, 0.5]))
+    return Hamiltonian(target.segments, [Leapfrog(geometry, Rates(lr))], 3), target, x
+
+
+@pytest.mark.parametrize("constraint", [None, srnl.Box(0, 0.6), srnl.Ball(0.7), srnl.Simplex()])
+def test_a_leapfrog_step_is_reversible(constraint):
+    kernel, target, x = hamiltonian({"x": constraint} if constraint else {})
+    launched = kernel.launch(State(x), target, Stream.of(0).at(0))
+    there = kernel.leapfrog(launched, target)
+    assert there.is_alive.all()
+    assert there.events[:, 0].any() == (constraint is not None)
+    assert (there.end.position != x).all()
+    turned = there._replace(end=there.end._replace(velocity=-there.end.velocity))
+    back = kernel.leapfrog(turned, target)
+    torch.testing.assert_close(back.end.position, x)
+    torch.testing.assert_close(back.end.velocity, -launched.end.velocity)
+    torch.testing.assert_close(back.energy_error, torch.zeros_like(back.energy_error))
+
+
+def test_the_exact_kernel_is_run_as_any_other_and_has_no_bias():
+    kernel, target, start = hamiltonian({"x": srnl.Box(0)}, chains=CHAINS)
+    exact = rejection_sample(srnl.Box(0).contains, 100_000)
+    mean, sd = exact.mean(0), exact.std(0)
+    draws = run(kernel, start, target, 30)[:, None]
+    assert_within_bias(draws, mean, sd, bias=0)
+    for broken in (start[:, None], explode(draws)):
+        with pytest.raises(AssertionError):
+            assert_within_bias(broken, mean, sd, bias=0)
+    with pytest.raises(TypeError, match="needs a potential"):
+        kernel.step(State(start), target(start).gradient, Stream.of(0).at(0))

@@ -1,0 +1,194 @@
+"""Losses that cannot be sampled as they stand, and starts that could mislead a warm-up."""
+
+import itertools
+import math
+
+import pytest
+import torch
+from scipy.integrate import quad
+
+import torch_srnl as srnl
+from tests.support import assert_within_bias, slow
+from tests.tuning.problems import sampler_of, standard_normal
+from tests.tuning.test_tune import draw
+
+BOTH = [srnl.SRNSGLD, srnl.ReflectedHMC]
+
+
+def said(recwarn):
+    return " ".join(str(each.message) for each in recwarn if each.category is srnl.SamplerWarning)
+
+
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, slow(srnl.ReflectedHMC)])
+def test_a_likelihood_that_autograd_cannot_see_is_named(kind, recwarn):
+    y = torch.linspace(0.5, 3.5, 30).numpy()
+
+    def loss(level, other):
+        misfit = ((level.detach().numpy()[:, None] - y) ** 2).sum(1) / 2
+        return torch.as_tensor(misfit) + level**2 / 18 + other**2
+
+    named = {"level": torch.zeros(16), "other": torch.zeros(16)}
+    srnl.tune(*sampler_of(kind, loss, **named), max_gradients=1500)
+    assert "the gradient of parameter 'level' does not match" in said(recwarn)
+
+
+def test_a_change_point_with_no_gradient_is_named(recwarn):
+    day = torch.arange(60.0)
+    y = torch.where(day < 22, 3.0, 0.0) + (7 * day).sin()
+
+    def loss(when, shift):
+        return standard_normal(y - shift - 3.0 * (day < when))
+
+    named = {"when": torch.full((16, 1), 30.0), "shift": torch.zeros(16, 1)}
+    srnl.tune(*sampler_of(srnl.SRNSGLD, loss, {"when": srnl.Box(0, 59)}, **named))
+    assert "the gradient of parameter 'when' does not match" in said(recwarn)
+
+
+@pytest.mark.parametrize("cause", ["kinks", "batches", "batches of another generator", "dropout"])
+def test_a_sound_gradient_of_a_rough_loss_is_not_blamed(cause):
+    inputs, generator = torch.randn(40, 2), torch.Generator().manual_seed(0)
+    y = inputs.sum(1) + torch.randn(40)
+
+    def loss(x):
+        if cause == "kinks":
+            return (x @ inputs.T - y).abs().sum(-1) + x.abs().sum(-1)
+        if cause == "dropout":
+            return standard_normal(x @ torch.nn.functional.dropout(inputs, 0.1).T - y)
+        rows = torch.randint(40, (30,), generator=None if cause == "batches" else generator)
+        return standard_normal(x @ inputs[rows].T - y[rows])
+
+    report = srnl.tune(*sampler_of(srnl.PSGLD, loss, x=torch.zeros(32, 2)))
+    assert "does not match" not in str(report)
+    assert (report.gradient_noise > 0) == (cause != "kinks")
+
+
+@pytest.mark.parametrize("kind", BOTH)
+def test_the_parameters_whose_gradient_is_nan_at_the_start_are_named(kind):
+    dose, y = torch.tensor([0.0, 0.5, 1.0, 4.0]), torch.tensor([0.0, 0.3, 0.5, 0.9])
+
+    def loss(ceiling, half_dose, steepness):
+        return 100 * standard_normal(ceiling / (1 + (dose / half_dose) ** -steepness) - y)
+
+    named = {name: torch.ones(4, 1) for name in ("ceiling", "half_dose", "steepness")}
+    with pytest.raises(
+        FloatingPointError, match="of parameter 'half_dose', parameter 'steepness' "
+    ):
+        srnl.tune(*sampler_of(kind, loss, {"*": srnl.Box(0)}, **named))
+
+
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [(srnl.SRNSGLD, 3), (srnl.ReflectedHMC, 3), (srnl.PSGLD, 300), slow(srnl.ReflectedHMC, 300)],
+)
+@pytest.mark.parametrize("direction", ["an axis", "a difference"])
+def test_a_flat_direction_is_named(kind, size, direction):
+    def loss(a, b, others):
+        proper = standard_normal(others)
+        return proper + 15 * ((0 if direction == "an axis" else a) + b - 2) ** 2 + 0 * a
+
+    named = {"a": torch.zeros(16), "b": torch.zeros(16), "others": torch.zeros(16, size - 2)}
+    names = "parameter 'a'" + ("" if direction == "an axis" else ", parameter 'b'")
+    with pytest.warns(srnl.SamplerWarning, match=f"flat in a direction of {names}, so"):
+        srnl.tune(*sampler_of(kind, loss, **named))
+
+
+@pytest.mark.parametrize("kind", BOTH)
+@pytest.mark.parametrize("sound_calls", [10, 150])
+def test_an_error_that_keeps_coming_is_raised_at_once(kind, sound_calls):
+    x, calls = torch.zeros(16, 2), itertools.count()
+
+    def loss(x):
+        if next(calls) >= sound_calls:
+            raise ValueError("I/O operation on closed file")
+        return standard_normal(x)
+
+    with pytest.raises(ValueError, match="closed file"):
+        srnl.tune(*sampler_of(kind, loss, srnl.Ball(2.0), x=x))
+    assert next(calls) == sound_calls + 2
+    assert not x.any()
+
+
+def test_tune_and_step_both_reject_the_points_that_a_loss_refuses():
+    def loss(rate):
+        return rate[:, 0] - torch.distributions.Poisson(rate).log_prob(counts).sum(-1)
+
+    counts, rate = torch.tensor([0.0, 1.0]), torch.ones(4, 1)
+    sampler, closure = sampler_of(srnl.ReflectedHMC, loss, rate=rate)
+    advice = "keeps raising.*by a set.*ValueError: Expected parameter rate"
+    with pytest.warns(srnl.SamplerWarning) as caught:
+        srnl.tune(sampler, closure)
+    assert "keeps raising" in said(caught)
+    with pytest.warns(srnl.SamplerWarning, match=advice):
+        draws = draw(sampler, closure, rate, 200)
+    assert draws.min() > 0
+    assert draws.std() > 0.1
+
+
+def beyond_three(top):
+    """The largest of some uniform values is 3, and the loss itself rules a lower top out."""
+    return 9 * top.log() + 2 * (top.log() - 1) ** 2 + torch.where(top < 3, math.inf, 0.0)
+
+
+def test_the_exact_sampler_keeps_out_of_an_infinite_loss():
+    def moment(power):
+        return quad(lambda t: t ** (power - 9) * math.exp(-2 * (math.log(t) - 1) ** 2), 3, 50)[0]
+
+    top, mean = torch.full((256,), 4.0), moment(1) / moment(0)
+    sampler, closure = sampler_of(srnl.ReflectedHMC, beyond_three, srnl.Box(0), top=top)
+    srnl.tune(sampler, closure)
+    assert top.min() >= 3
+    draws = draw(sampler, closure, top, 400)
+    assert draws.min() >= 3
+    assert_within_bias(draws, mean, math.sqrt(moment(2) / moment(0) - mean**2), bias=0)
+
+
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedSGHMC])
+@pytest.mark.parametrize("call", ["tune", "step"])
+def test_a_langevin_sampler_warns_of_an_infinite_loss(kind, call, recwarn):
+    sampler, closure = sampler_of(kind, beyond_three, srnl.Box(0), top=torch.full((16,), 3.1))
+    if call == "tune":
+        srnl.tune(sampler, closure)
+    for _ in range(50 * (call == "step")):
+        sampler.step(closure)
+    assert said(recwarn).count("the loss is infinite or NaN") == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [
+        (srnl.PSGLD, 2),
+        slow(srnl.ReflectedHMC, 2),
+        slow(srnl.PSGLD, 1000),
+        slow(srnl.ReflectedHMC, 1000),
+    ],
+)
+def test_chains_in_different_modes_are_noticed_at_every_size(kind, size):
+    def loss(x):
+        return (x[:, 0].abs() - 10).square() + standard_normal(x[:, 1:])
+
+    x = torch.zeros(8, size)
+    x[:4, 0], x[4:, 0] = -10, 10
+    with pytest.warns(srnl.SamplerWarning, match=r"disagree .* 'x' at flat index 0\. ") as caught:
+        srnl.tune(*sampler_of(kind, loss, x=x))
+    assert len(caught) == 1
+    assert (x[:, 0] > 0).tolist() == [False] * 4 + [True] * 4
+
+
+@pytest.mark.slow
+def test_a_narrow_mode_that_holds_most_of_the_mass_keeps_its_chains():
+    def loss(x):
+        narrow = math.log(0.8 / 0.2**2) - standard_normal((x - 3) / 0.2)
+        return -torch.logaddexp(narrow, math.log(0.2) - standard_normal(x + 3))
+
+    x = torch.cat([3 + 0.2 * torch.randn(4, 2), -3 + torch.randn(28, 2)])
+    with pytest.warns(srnl.SamplerWarning, match="disagree"):
+        srnl.tune(*sampler_of(srnl.ReflectedHMC, loss, srnl.Box(-8, 8), x=x))
+    assert (x[:4] > 2).all()
+
+
+@pytest.mark.filterwarnings("ignore::torch_srnl.SamplerWarning")  # its chains are slow to agree
+def test_a_start_with_no_curvature_does_not_throw_the_chains_along_a_heavy_tail():
+    """Half of a Cauchy law lies within 1 of zero."""
+    x = torch.ones(256)
+    srnl.tune(*sampler_of(srnl.SRNSGLD, lambda x: x.square().log1p(), x=x))
+    assert (x.abs() < 1).float().mean() == pytest.approx(0.5, abs=0.05 + 4 * 0.5 / 16)
