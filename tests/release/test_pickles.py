@@ -18,6 +18,13 @@ def load(name):
     return pickle.loads((FIXTURES / name).read_bytes())
 
 
+def assert_same_report(report, printed):
+    """A report's headline no longer names the source of the curvature, but its field is kept."""
+    products = report.hessian_products
+    source = f"{products} Hessian products" if products else "their differences"
+    assert str(report) == printed.replace(f" gradients and {source}.", " gradients.")
+
+
 def test_sets_version_1():
     saved = load("sets-v1.pkl")
     points = saved["points"]
@@ -50,7 +57,7 @@ def test_fitted_estimators_version_1(name):
     assert estimator.predict(X[:5]).tolist() == pytest.approx(expected["predict"].tolist())
     np.testing.assert_allclose(estimator.predict_interval(X[:5]), expected["interval"])
     np.testing.assert_allclose(estimator.predict_draws(X[:2]), expected["draws"])
-    assert str(estimator.tuning_) == expected["tuning"]
+    assert_same_report(estimator.tuning_, expected["tuning"])
     assert estimator.summary_["r_hat"].max() == estimator.max_rhat_
     assert set(expected["parameters"]) <= set(estimator.get_params())
     assert clone(estimator).fit(X, expected["y"]).score(X, expected["y"]) > 0.7
@@ -64,7 +71,8 @@ def test_estimators_with_bounds_by_name_version_2(name):
     X, expected = pd.DataFrame(saved["X"]), saved["fitted"][name]
     estimator = expected["estimator"]
     np.testing.assert_allclose(estimator.predict_interval(X[:5]), expected["interval"])
-    assert (estimator.sampler_, str(estimator.tuning_)) == ("ReflectedHMC", expected["tuning"])
+    assert estimator.sampler_ == "ReflectedHMC"
+    assert_same_report(estimator.tuning_, expected["tuning"])
     assert clone(estimator).fit(X.iloc[:, ::-1], saved["y"]).summary_.loc["dose", "q95"] <= -1
 
 

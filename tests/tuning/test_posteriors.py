@@ -31,6 +31,9 @@ CASES = [
 CHAINS = {"Beta(50, 0.1)": 192}
 """Its long tail needs more than the usual 64 to measure its sd."""
 
+TIMES_RUN = 60
+"""A run's length in autocorrelation times. At half of it, a sound run's R-hat is about 1.04."""
+
 
 def draw(posterior, sampler, params, closure, steps):
     """All the chains start where the first is: as `tune` leaves them, they would pass unmoved."""
@@ -47,7 +50,7 @@ def test_the_law_is_right_and_quiet_and_mixes_as_predicted(name, kind):
     posterior = POSTERIORS[name]
     sampler, params, closure = posterior.sampler(kind, CHAINS.get(name, 64), 0)
     predicted, (mean, sd) = srnl.tune(sampler, closure).autocorrelation_time, posterior.reference()
-    steps = max(500, math.ceil(30 * predicted))
+    steps = math.ceil(TIMES_RUN * predicted)
     collector, draws = draw(posterior, sampler, params, closure, steps)
     assert_within_bias(draws, mean, sd, bias=0.07)
     ess = collector.samples.summary(max_rows=20)[["ess_bulk", "ess_tail"]].min().min()
