@@ -45,6 +45,11 @@ class Kinetic(Langevin):
         return (1 + self.momentum) / (1 - self.momentum)
 
     @property
+    def kink_gain(self) -> float:
+        """The velocity keeps the error of each crossing, as it keeps the gradient's noise."""
+        return 2 * super().kink_gain
+
+    @property
     def taming(self) -> Limit | None:
         return KINETIC
 

@@ -16,7 +16,7 @@ from torch_srnl.kernels.taming import Limit, tame
 from torch_srnl.noise import Noise
 from torch_srnl.target import Weights
 
-BOUNCE_GAIN = 2.5
+BOUNCE_GAIN = 4.0
 """Bounces shift the mean of an exponential law this many times as much as the same step widens a
 Gaussian of the same sd."""
 
@@ -68,6 +68,14 @@ class Dynamics:
     def noise_gain(self) -> float:
         """How many times as much as in an overdamped step the gradient's noise heats the chain."""
         return 1.0
+
+    @property
+    def kink_gain(self) -> float:
+        """How many times the variance that a kink gives the gradient counts beside a curvature's.
+
+        It makes the bias right for a Laplace law, in whose gradient half of it is of that kind.
+        """
+        return 3.0
 
     def wall_gain(self, bias: float) -> float:
         """How many times as stiff as a Gaussian of its width a law that presses on a wall counts.

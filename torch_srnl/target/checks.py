@@ -33,6 +33,12 @@ _MOVE_SHARES = (0.01, 0.1, 1.0)
 _AGREEMENT = 0.2
 """The share of the loss's change that the trapezoid rule may miss."""
 
+_BATCHES = 8
+"""A disagreement with a noisy loss or gradient has to hold on average over so many."""
+
+_STANDARD_ERRORS = 3
+"""Of that average, by which it may be off."""
+
 _MOST_TENSOR_CHECKS = 16
 """More tensors than this are checked several at a time."""
 
@@ -91,48 +97,65 @@ def wrong_gradients(target: Target, start: Tensor, end: Tensor) -> Tensor:
     if not torch.allclose(first.value, replayed.value, rtol=_ROUNDING * epsilon(x), atol=0):
         return wrong  # the batches come from elsewhere, so no two losses can be compared
     fresh = _term(target, x) or first
-    noise = target.join(fresh.gradients) - target.join(first.gradients)
+    is_noisy = not all(map(torch.equal, fresh.gradients, first.gradients))
+    is_noisy |= fresh.value is not None and not torch.equal(fresh.value, first.value)
     tensors = [columns for _, columns in target.tensors()]
     bundle = math.ceil(len(tensors) / _MOST_TENSOR_CHECKS)
     for first_tensor in range(0, len(tensors), bundle):
         chosen = tensors[first_tensor : first_tensor + bundle]
         columns, move = slice(chosen[0].start, chosen[-1].stop), torch.zeros_like(x)
         move[:, columns] = (y - x)[:, columns]
-        verdicts = (_agrees(target, x, share * move, noise) for share in _MOVE_SHARES)
+        verdicts = (_agrees(target, x, share * move, is_noisy) for share in _MOVE_SHARES)
         judged = (verdict for verdict in verdicts if verdict is not None)
         wrong[columns] = next(judged, True) is False and not any(judged)
     return wrong
 
 
-def _agrees(target: Target, x: Tensor, move: Tensor, noise: Tensor) -> bool | None:
+def _agrees(target: Target, x: Tensor, move: Tensor, is_noisy: bool) -> bool | None:
     """None if the move leaves the sets, or changes the loss too little to tell."""
     end = x + move
     for part in target.parts:
         if part.region is not None:
             inside = part.region.contains(part.take(end)).view(len(x), -1).all(-1, keepdim=True)
             end = end.where(inside.to(x.device), x)
+    if (first := _changes(target, x, end)) is None:
+        return None
+    verdict = _verdict(first, len(x))
+    if verdict is not False or not is_noisy:
+        return verdict
+    others = (_changes(target, x, end) for _ in range(_BATCHES - 1))
+    batches = torch.stack([first, *(each for each in others if each is not None)])
+    mean, scatter = batches.mean(0), (batches[:, 0] - batches[:, 1]).std(0)
+    mean[2] += _STANDARD_ERRORS * scatter / math.sqrt(len(batches))
+    return _verdict(mean, len(x))
+
+
+def _changes(target: Target, x: Tensor, end: Tensor) -> Tensor | None:
+    """On one batch, three rows: each loss's change, the trapezoid rule's, and that rule's error."""
     before, after = (_term(target, each) for each in on_one_batch(target, [x, end]))
     if before is None or before.value is None or after is None or after.value is None:
         return None
-
-    def by_loss(terms: Tensor) -> Tensor:
-        assert before.value is not None
-        return terms.view(len(before.value), -1).sum(-1, keepdim=True)
-
-    early, late, errors = (
-        host_float64(gradient).nan_to_num(0.0) * host_float64(end - x)
-        for gradient in (target.join(before.gradients), target.join(after.gradients), noise)
+    early, late = (
+        (host_float64(target.join(each.gradients)).nan_to_num(0.0) * host_float64(end - x))
+        for each in (before, after)
     )
-    predicted, actual = by_loss(early + late) / 2, after.value - before.value
-    # The rule is within the first of these if each slope is monotone, even across a kink.
-    doubt = by_loss((late - early).abs()) / 2 + _ROUNDING * by_loss(errors.square()).sqrt()
+    # The rule is within the second of these if each slope is monotone, even across a kink.
+    predicted, doubt = (
+        terms.view(len(before.value), -1).sum(-1, keepdim=True) / 2
+        for terms in (early + late, (late - early).abs())
+    )
     coarsest = max(torch.finfo(part.storage).eps for part in target.parts)
-    doubt = doubt + _ROUNDING * coarsest * before.value.abs()
+    rounding = _ROUNDING * coarsest * before.value.abs()
+    return torch.stack([after.value - before.value, predicted, doubt + rounding])
+
+
+def _verdict(changes: Tensor, chains: int) -> bool | None:
+    actual, predicted, doubt = changes
     size = torch.maximum(predicted.abs(), actual.abs())
     telling = (_AGREEMENT * size > doubt) & actual.isfinite()
     if not telling.any():
         return None
-    factors = (1, len(x) // len(actual))  # the chains' mean may be returned in place of their sum
+    factors = (1, chains // len(actual))  # the chains' mean may be returned in place of their sum
     close = [(factor * actual - predicted).abs() < 2 * _AGREEMENT * size for factor in factors]
     return any(each[telling].double().mean() >= 1 / 2 for each in close)
 

@@ -132,28 +132,50 @@ class Gathering(Descent):
     The metric suits the chains that have arrived, and hardly moves the others. So each unbounded
     coordinate of each chain also takes a stride against its gradient's sign, which grows while
     that sign stays and halves when it changes, as in Rprop (Riedmiller and Braun, 1993).
+
+    Args:
+        strays: flags for each chain's bounded coordinates that stride too, while the set allows.
     """
 
     def __init__(
-        self, setup: Setup, settings: Settings, start: Tensor, length: int, noisy: bool
+        self,
+        setup: Setup,
+        settings: Settings,
+        start: Tensor,
+        length: int,
+        noisy: bool,
+        strays: Tensor,
     ) -> None:
         super().__init__(setup, settings, start, length, noisy)
-        lengths = [
-            (part.unbounded() * setting.step * diagonal_of(setting.metric, part.size)).repeat(
-                part.rows
-            )
-            for part, setting in zip(setup.target.parts, settings, strict=True)
+        parts = setup.target.parts
+        variances = [
+            setting.step * diagonal_of(setting.metric, part.size).repeat(part.rows)
+            for part, setting in zip(parts, settings, strict=True)
         ]
-        self._least = narrowed(_FIRST_STRIDE * torch.cat(lengths).sqrt(), start)
-        self._strides, self._growth = self._least.expand_as(start), torch.full_like(start, _BOOST)
+        unbounded = torch.cat([part.unbounded().repeat(part.rows) for part in parts])
+        least = _FIRST_STRIDE * torch.cat(variances).sqrt() * (unbounded | strays)
+        self._least = self._strides = narrowed(least, start)
+        self._unbounded, self._growth = unbounded.to(start.device), torch.full_like(start, _BOOST)
+        self._fits = torch.ones_like(start, dtype=torch.bool)
 
     def _step(self, evaluation: Evaluation, noise: Noise) -> None:
         before = self._known[0].gradient if self._known else evaluation.gradient
         super()._step(evaluation, noise)
         (known,) = self._known
-        is_steady = before * evaluation.gradient > 0
+        is_steady = (before * evaluation.gradient > 0) & self._fits
         self._growth = self._growth.where(is_steady, _RPROP_GROWTH)
         was_kept = known.gradient == evaluation.gradient
         factors = self._growth.where(was_kept, 1.0).where(is_steady, 1 / _BOOST)
         self._strides = (factors * self._strides).maximum(self._least)
-        self.position = self.position - self._strides * known.gradient.sign()
+        farther = self.position - self._strides * known.gradient.sign()
+        self._fits = self._unbounded | self._is_inside(farther)
+        self.position = farther.where(self._fits, self.position)
+
+    def _is_inside(self, position: Tensor) -> Tensor:
+        """For each chain, whether every part is in its set."""
+        inside = torch.ones_like(self.scale, dtype=torch.bool)
+        for part in self.setup.target.parts:
+            if part.remaining is not None:
+                own = part.remaining.contains(part.take(position)).view(len(position), -1)
+                inside &= own.all(-1, keepdim=True).to(inside.device)
+        return inside

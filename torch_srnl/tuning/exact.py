@@ -25,6 +25,12 @@ _ACCEPTANCES = (0.8, 0.9, 0.96)
 _DRAWS = 400
 """The fewest in a window, over all chains, if its length allows."""
 
+_FEWEST_TRAJECTORIES = 10
+"""In a window, whatever they cost."""
+
+_MOST_GRADIENTS = 64
+"""In the longest window, as a multiple of ``steps``. The shortest has a quarter of them at most."""
+
 _MOST_LEAPFROG_STEPS = 256
 """In one trajectory."""
 
@@ -146,10 +152,9 @@ class AcceptanceRule:
     def lengths(self, chains: int, noisy: bool) -> tuple[int, int]:
         """The shortest and the longest window, in trajectories."""
         steps = self._options.steps
-        longest = max(64 * steps // self._trial_length, 8)
-        return min(max(_DRAWS // chains, steps // 4, 8), 2 * steps, longest), min(
-            longest, 16 * steps
-        )
+        affordable = max(_MOST_GRADIENTS * steps // self._trial_length, _FEWEST_TRAJECTORIES)
+        wanted = min(max(_DRAWS // chains, steps // 4), 2 * steps, affordable // 4)
+        return max(wanted, _FEWEST_TRAJECTORIES), min(affordable, 16 * steps)
 
     def explore(self, setup: Setup, survey: Survey, length: int, effective_draws: float) -> Window:
         self._unit = survey.settings()

@@ -42,7 +42,7 @@ class Agreement(NamedTuple):
     """Whether one chain lies far from the others."""
 
     is_in_a_tail: Tensor
-    """Whether that chain's gradient points steadily back, so that it is in no mode of its own."""
+    """For each chain too: whether it strays with a gradient that points steadily back."""
 
     is_travelling: Tensor
     """Whether the chains went on losing energy along it."""
@@ -72,12 +72,13 @@ def compare_chains(draws: Draws) -> Agreement:
     offsets = means[1] - means[1].median(0).values
     strays = offsets.square() > _OUTLYING**2 * variances[1].maximum(within) * allowed.clamp_min(1)
     is_pulled_back = (draws.gradients[1] * offsets[:, None] > 0).double().mean(1) > _STEADY
-    falls = -draws.gradients.mean((0, 2)) * (x[1, :, -1] - x[0, :, 0])
+    # The falls along correlated columns may be large and yet cancel.
+    falls = (draws.gradients.mean((0, 2)) * (x[0, :, 0] - x[1, :, -1])).mean(0)
     return Agreement(
         means.flatten(0, 1).var(0) / within / allowed,
         strays.any(0),
-        (strays & is_pulled_back).any(0),
-        falls.mean(0) > 2 * SLACK,
+        strays & is_pulled_back,
+        falls.minimum(falls.sum()) > 2 * SLACK,
         slowness,
     )
 

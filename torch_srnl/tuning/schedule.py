@@ -67,6 +67,12 @@ _FAST_GROWTH = 2.5
 _CLOSING = 0.7
 """A window twice as long halves the chains' disagreement, if it is heading for none."""
 
+_GROSS_DISAGREEMENT = 4.0
+"""Beyond this the chains count as apart, whichever way their disagreement is heading."""
+
+_NEARLY_FLAT = 0.01
+"""Of the widest that a fit can resolve. So wide a direction is flat if the chains never meet."""
+
 
 class StepRule(Protocol):
     """Sizes the step by the statistic that a kind of kernel reports, and runs that kernel."""
@@ -174,17 +180,13 @@ class Schedule:
         self._next, self.findings.unsettled = self._after_exploring, "the metric had not settled"
         return self._explore(survey, 0)
 
-    def _gather(self, survey: Survey) -> Window:
+    def _gather(self, survey: Survey, strays: Tensor) -> Window:
         """Stray chains have spoilt the metric, so a descent fits another after their return."""
-        self._gatherings, self._next, self._agreement = (
-            self._gatherings + 1,
-            self._after_gathering,
-            None,
-        )
+        self._gatherings += 1
+        self._next, self._agreement = self._after_gathering, None
         settings = scaled(survey.settings(diagonal=True), _DESCENT_STEP / _FAST_CHANGE)
-        return Gathering(
-            self._setup(), settings, self.position, 2 * self._options.steps, survey.window.noisy
-        )
+        length, noisy = 2 * self._options.steps, survey.window.noisy
+        return Gathering(self._setup(), settings, self.position, length, noisy, strays)
 
     def _after_gathering(self, window: Window) -> Window:
         self._next, self._descents = self._after_descent, 0
@@ -222,7 +224,7 @@ class Schedule:
         time = autocorrelation_time(window.trace)
         self._effective_draws = min(window.moves / time, survey.draws.positions[..., 0].numel())
         if agreement.is_in_a_tail.any() and self._gatherings < _MOST_GATHERINGS:
-            return self._gather(survey)
+            return self._gather(survey, agreement.is_in_a_tail)
 
         self.findings.unsettled = self._awaited(survey, agreement)
         if not self._is_improper(survey):
@@ -237,7 +239,7 @@ class Schedule:
             self.findings.flat = ""
 
         if self._options.measures_mixing:
-            self._note_mixing(window, time, agreement, earlier)
+            self._note_mixing(survey, time, agreement, earlier)
         self._choose(survey)
         self._next, self.findings.unsettled = self._after_rehearsal, "the step had not been tried"
         return self._watching(self._rule.rehearse(self._setup(), window, True))
@@ -259,15 +261,19 @@ class Schedule:
         return unbounded or bool(self.findings.flat and was_flat)
 
     def _note_mixing(
-        self, window: Window, time: float, agreement: Agreement, earlier: Agreement | None
+        self, survey: Survey, time: float, agreement: Agreement, earlier: Agreement | None
     ) -> None:
-        findings, apart = self.findings, agreement.is_apart
+        findings, window, disagreement = self.findings, survey.window, agreement.disagreement
         findings.too_slow_to_measure = window.length < _TIMES_NEEDED * time
         findings.autocorrelation_time = math.nan if findings.too_slow_to_measure else time
+        apart = agreement.is_apart
         if earlier is not None:
-            apart = apart & (agreement.disagreement >= _CLOSING * earlier.disagreement)
+            apart &= earlier.is_apart & (disagreement >= _CLOSING * earlier.disagreement)
+        apart |= agreement.is_stray | (disagreement > _GROSS_DISAGREEMENT)
         if len(window.end) > 1:
-            findings.apart = self.target.describe(apart | agreement.is_stray)
+            findings.apart = self.target.describe(apart)
+        if findings.too_slow_to_measure and not findings.flat:
+            findings.flat = self.target.describe(survey.flat_columns(_NEARLY_FLAT) & apart)
 
     def _after_rehearsal(self, window: Window) -> Window | None:
         self._check_loss(window)

@@ -26,10 +26,6 @@ _CANDIDATES = 4
 _LINEAR = 0.8
 """One chain's own curvature is believed if it explains this share of its gradient's variance."""
 
-_SHAPE_GAIN = 3.0
-"""The variance that a bend or a kink gives the gradient counts this many times. That makes the
-measure right for a Laplace law, in whose gradient half of the variance is of that kind."""
-
 
 class Stiffness(NamedTuple):
     """What some settings meet, for a step of their own length."""
@@ -66,27 +62,27 @@ def measure_stiffness(
     """For these kinds of kernel, one for each part, near the step that would give this bias."""
     target, draws = survey.setup.target, survey.draws
     gains, inflation = [kind.wall_gain(bias) for kind in kinds], (1 + bias) ** 2
-    x = whitened_moves(target, settings, _centred(draws.positions))
+    positions = _centred(draws.positions)
+    x = whitened_moves(target, settings, positions)
     gradients = whitened_gradients(target, settings, _centred(survey.felt_by(settings, gains)))
     excess = whitened_gradients(target, settings, _centred(survey.excess_at_walls(gains)))
     noise = whitened_gradients(target, settings, draws.noise) if len(draws.noise) else draws.noise
-    noise_gain, found = max(kind.noise_gain for kind in kinds), []
+    noisiest, found = max(kinds, key=lambda kind: kind.noise_gain), []
     for scout, judge in ((0, 1), (1, 0)):
         axes, columns = _candidates(
             x[scout].flatten(0, 1), (gradients + excess)[scout].flatten(0, 1)
         )
         samples = x[judge], gradients[judge], excess[judge], noise
-        along = (torch.cat([each @ axes.mT, each[..., columns]], -1) for each in samples)
-        found.append(_along_axes(*along, noise_gain, inflation))
+        along = [torch.cat([each @ axes.mT, each[..., columns]], -1) for each in samples]
+        found.append(_along_axes(along, noisiest, inflation))
     widening, curvature, noise_share = torch.stack(found).mean(0).tolist()
     if any(wall.active_faces for wall in survey.walls):
         # However a wall was spared, the step must stay short beside the law's typical width.
         widening = max(widening, inflation / (2 * survey.typical_variance(settings)))
-    tilt = _tilt_by_widening(x.flatten(0, -2), gradients.flatten(0, -2))
-    for wall, setting, gain in zip(survey.walls, settings, gains, strict=True):
-        if gain > 1:  # the many small errors of its faces may all move one parameter
-            tilt = tilt + wall.strain(setting.metric) * (gain * setting.step / 4)
-    shift = _largest_shift(_centred(draws.positions).flatten(0, -2), tilt, effective_draws)
+    tilts = [_tilt_by_widening(x.flatten(0, -2), gradients.flatten(0, -2))]
+    if any(wall.active_faces for wall in survey.walls):
+        tilts.append(_tilt_by_walls(survey, settings, gains))
+    shift = _largest_shift(positions.flatten(0, -2), torch.stack(tilts), effective_draws)
     return Stiffness(widening, shift, curvature, noise_share)
 
 
@@ -102,14 +98,13 @@ def _candidates(x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(axes), variances.topk(min(_CANDIDATES, len(variances))).indices
 
 
-def _along_axes(
-    x: Tensor, gradients: Tensor, excess: Tensor, noise: Tensor, gain: float, inflation: float
-) -> Tensor:
+def _along_axes(samples: Sequence[Tensor], kind: Dynamics, inflation: float) -> Tensor:
     """The largest widening, curvature of a chain and share of noise, for ``(runs, draws, axes)``.
 
     A gradient's variance is split into what its slope on x explains and the rest. In the exact law
     the first is the slope itself, which is known far better than a variance.
     """
+    x, gradients, excess, noise = samples
     own_x, own_gradients = (each - each.mean(1, keepdim=True) for each in (x, gradients))
     by_chain, explained = _regression(own_x, own_gradients, 1)
     by_chain = by_chain.where((explained > _LINEAR) & (x.shape[1] > 2), 0.0)
@@ -121,7 +116,7 @@ def _along_axes(
     bend = _explained(rest, x)
     batches = noise.square().mean(0) if len(noise) else 0 * slope
     variance = inflation * slope.abs() + rest.square().mean(0)
-    variance = variance + (_SHAPE_GAIN - 1) * bend + (gain - 1) * batches
+    variance = variance + (kind.kink_gain - 1) * bend + (kind.noise_gain - 1) * batches
     variance = variance + (excess.flatten(0, 1) * gradients).mean(0).clamp_min(0)
     shares = (batches / slope.abs()).nan_to_num(0.0, 0.0)
     return torch.stack([variance.max() / 2, by_chain.max(), shares.max()])
@@ -154,8 +149,22 @@ def _tilt_by_widening(x: Tensor, gradients: Tensor) -> Tensor:
     return (virial * (squares @ virial) / positive(virial @ virial) - squares) / 4
 
 
-def _largest_shift(x: Tensor, tilt: Tensor, effective_draws: float) -> float:
-    """In sds, from a change of the log density at each draw. It is zero if chance explains it."""
-    largest = float(((tilt @ x).abs() / positive(len(x) * x.square().sum(0)).sqrt()).max())
-    by_chance = math.sqrt(2 * math.log(20 * x.shape[1]) / effective_draws) * float(tilt.std())
-    return largest if largest > by_chance else 0.0
+def _tilt_by_walls(survey: Survey, settings: Settings, gains: Sequence[float]) -> Tensor:
+    """The same for the walls, whose faces' many small errors may all move one parameter.
+
+    A wall holds the gradient's mean away from zero, which gives its square a linear part.
+    """
+    gradients = whitened_gradients(survey.setup.target, settings, survey.gradients_in_plane())
+    gradients = gradients.flatten(0, -2)
+    tilt = gradients @ gradients.mean(0) / 2
+    for wall, setting, gain in zip(survey.walls, settings, gains, strict=True):
+        if gain > 1:
+            tilt = tilt + wall.strain(setting.metric) * (gain * setting.step / 4)
+    return tilt - tilt.mean()
+
+
+def _largest_shift(x: Tensor, tilts: Tensor, effective_draws: float) -> float:
+    """In sds, from changes of the log density at each draw. One that chance explains is zero."""
+    largest = ((tilts @ x).abs() / positive(len(x) * x.square().sum(0)).sqrt()).amax(1)
+    by_chance = math.sqrt(2 * math.log(20 * x.shape[1]) / effective_draws) * tilts.std(1)
+    return float(largest.where(largest > by_chance, 0.0).max())

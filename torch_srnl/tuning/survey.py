@@ -151,7 +151,11 @@ class Survey:
         """The further force by which faces in contact are as stiff as these gains make them."""
         pairs = zip(self.walls, gains, strict=True)
         forces = [(gain - 1) * wall.contact_force() if gain > 1 else 0.0 for wall, gain in pairs]
-        return self._with_walls(forces) - self._with_walls([0.0] * len(forces))
+        return self._with_walls(forces) - self.gradients_in_plane()
+
+    def gradients_in_plane(self) -> Tensor:
+        """The draws' gradients within the sets' planes, with no force from the walls."""
+        return self._with_walls([0.0] * len(self.parts))
 
     def _with_walls(self, forces: Sequence[Tensor | float]) -> Tensor:
         """The draws' gradients with a force added in each part."""
@@ -160,8 +164,11 @@ class Survey:
             [_in_plane(p, self.draws.gradients[..., p.columns] + force) for p, force in pairs]
         )
 
-    def flat_columns(self) -> Tensor:
-        """Flags for those that take part in a direction which neither loss nor wall bounds."""
+    def flat_columns(self, share: float = 1 / 2) -> Tensor:
+        """Flags for those that take part in a direction which neither loss nor wall bounds.
+
+        Its variance is at least this share of the largest that a fit can resolve.
+        """
         flags = self._inert.clone()
         for part, fitted in zip(self.parts, self.metrics, strict=True):
             if fitted.full is None:
@@ -171,7 +178,7 @@ class Survey:
             widest = torch.linspace(1, 2, part.size, dtype=torch.float64, device="cpu")[None]
             for _ in range(_POWER_STEPS):
                 widest = scale * matrix.apply(scale * normalize(widest))
-            if norm(widest) * _least_precision_share(part) > 1 / 2:
+            if norm(widest) * _least_precision_share(part) > share:
                 flags[part.columns] |= widest[0].abs() > widest.abs().max() / 3
         return flags
 
