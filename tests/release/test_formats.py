@@ -35,6 +35,8 @@ def test_checkpoint_version_2(kind):
     sampler = getattr(srnl, kind)([{"params": list(each.items())} for each in named], 1.0, chains=2)
     sampler.load_state_dict(saved["sampler"])
     assert sampler.diagnostics() == saved["diagnostics"]
+    pairs = zip(sampler.state_dict()["param_groups"], saved["sampler"]["param_groups"], strict=True)
+    assert all(same_plain(now["transform"], then["transform"]) for now, then in pairs)
     for param in (param for each in named for param in each.values()):
         param.grad = torch.ones_like(param)
     sampler.step()

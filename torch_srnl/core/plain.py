@@ -15,13 +15,18 @@ from torch_srnl.core.messages import warn
 
 
 class Declared:
-    """A value that a checkpoint records by the arguments that build it."""
+    """A value that a checkpoint records by the arguments that build it.
+
+    A class that has been renamed gives its name in checkpoints as ``stored_as``.
+    """
 
     built_in: ClassVar[dict[str, type[Declared]]] = {}
+    _stored_name: ClassVar[str]
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        cls._stored_name = stored_as or cls.__name__
         if cls.__module__.startswith("torch_srnl."):
-            Declared.built_in[cls.__name__] = cls
+            Declared.built_in[cls._stored_name] = cls
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments; for a user's class, its simple public attributes."""
@@ -39,7 +44,7 @@ class Declared:
 def to_plain(value: Any) -> Any:
     """Plain data for a value. Of a user's code only the name can be kept."""
     if isinstance(value, Declared):
-        name = type(value).__name__
+        name = value._stored_name
         arguments = {key: to_plain(item) for key, item in value._arguments().items()}
         if Declared.built_in.get(name) is type(value):
             return name, arguments

@@ -14,7 +14,7 @@ from torch_srnl.core.plain import Declared
 from torch_srnl.transforms import LOGARITHM
 
 
-class SoftplusScales(Declared):
+class SoftplusScales(Declared, stored_as="Knees"):
     """The changes of variables that `tune` has chosen for a group.
 
     Attributes:
@@ -37,8 +37,8 @@ class SoftplusScales(Declared):
         return f"SoftplusScales(<{count} coordinates>)"
 
 
-# Checkpoints and pickles of earlier releases have it under this name.
-Knees = Declared.built_in["Knees"] = SoftplusScales
+Knees = SoftplusScales
+"""Its name in the pickles of earlier releases."""
 
 TransformLike: TypeAlias = bool | str | Sequence[str] | SoftplusScales
 """What a sampler's ``transform=`` takes."""
