@@ -1,4 +1,4 @@
-"""What a skew gains where a dense D is out of reach. In each pair only J differs.
+"""What a skew gains beside a diagonal D. In each pair only J differs.
 
 Both samplers get the same diagonal D, and the largest step at which the bias is 5%.
 """
@@ -18,7 +18,10 @@ from torch import Tensor
 import torch_srnl as srnl
 from torch_srnl.mobility import Mobility
 
-SIZE, BIAS = 400, 0.05
+SIZE = 200
+"""Within `tune`'s ``dense_limit``, beyond which it fits no J."""
+
+BIAS = 0.05
 
 
 def precisions() -> dict[str, Tensor]:
@@ -90,7 +93,7 @@ def gaussians() -> pd.DataFrame:
             steps[label] = partial(take_step, each, x, precision)
         seconds, gain = race(steps, 100, "cpu"), times["none"] / times["tune's"]
         in_time = gain * seconds["none"] / seconds["tune's"]
-        rows[name] = group["skew"] != 0.0, chain.bias(group["lr"]), gain, in_time
+        rows[name] = isinstance(group["skew"], Tensor), chain.bias(group["lr"]), gain, in_time
     return pd.DataFrame(rows, ["J kept", "bias at tune's step", "gain a step", "gain a second"]).T
 
 
