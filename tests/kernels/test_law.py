@@ -203,7 +203,7 @@ def test_a_fixed_coordinate_leaves_the_law_of_the_others(name):
 def test_the_set_that_the_contributing_page_writes():
     names = {"__name__": "page"}
     page = (support.ROOT / "docs/contributing.md").read_text()
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    exec(re.search(r"## Adding a set.*?```python\n(.*?)```", page, re.S)[1], names)
     assert distance_from_law(in_ball, 0.01, 2.0, constraint=names["UnitBall"](), skew=2.0) <= LIMIT
 
 

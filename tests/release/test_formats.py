@@ -7,6 +7,7 @@ import torch
 
 import torch_srnl as srnl
 from tests.support import FIXTURES, Cylinder
+from torch_srnl.core.plain import same_plain
 from torch_srnl.cli import main
 
 
@@ -36,7 +37,8 @@ def test_checkpoint_version_2(kind):
     sampler.load_state_dict(saved["sampler"])
     assert sampler.diagnostics() == saved["diagnostics"]
     pairs = zip(sampler.state_dict()["param_groups"], saved["sampler"]["param_groups"], strict=True)
-    assert all(same_plain(now["transform"], then["transform"]) for now, then in pairs)
+    for written, stored in pairs:  # the transform travels with D, under its stored name
+        assert same_plain(written["preconditioner"], stored["preconditioner"])
     for param in (param for each in named for param in each.values()):
         param.grad = torch.ones_like(param)
     sampler.step()
