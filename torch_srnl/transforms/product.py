@@ -86,6 +86,14 @@ class ChangeOfVariables:
     def least_distances(self, x: Tensor) -> Tensor:
         return self._each(lambda transform: transform.least_distances, x)
 
+    def sums_of_gaps(self, changes: Tensor) -> Tensor:
+        """What changes of the `distances` add up to in the elements of `Ordered`; else zero."""
+        sums = torch.zeros_like(changes)
+        for layout, transform in self._factors:
+            if isinstance(transform, OrderedTransform):
+                layout.blocks(sums).copy_(layout.blocks(changes).cumsum(-1))
+        return sums
+
     def strictly_inside(self, x: Tensor) -> Tensor:
         """The points, with those on or beyond a wall moved to where u is of moderate size."""
         return leave_wall(self._region, move_inside(self._region, x, self._precision))

@@ -16,15 +16,20 @@ from torch import Tensor
 
 from torch_srnl.core.tensors import positive
 from torch_srnl.kernels import Dynamics
-from torch_srnl.tuning.settings import Settings, whitened_gradients, whitened_moves
+from torch_srnl.target import Part
+from torch_srnl.tuning.settings import Setting, Settings, whitened_gradients, whitened_moves
 from torch_srnl.tuning.subspaces import leading_directions
 from torch_srnl.tuning.survey import Survey
+from torch_srnl.tuning.window import Draws
 
 _CANDIDATES = 4
 """Of each kind of direction that one half of the draws proposes as the stiffest."""
 
 _LINEAR = 0.8
 """One chain's own curvature is believed if it explains this share of its gradient's variance."""
+
+_NUDGE = 1e-4
+"""The share of a drift over which a derivative is taken."""
 
 
 class Stiffness(NamedTuple):
@@ -83,6 +88,8 @@ def measure_stiffness(
     if any(wall.active_faces for wall in survey.walls):
         tilts.append(_tilt_by_walls(survey, settings, gains))
     shift = _largest_shift(positions.flatten(0, -2), torch.stack(tilts), effective_draws)
+    for part, setting in zip(target.parts, settings, strict=True):
+        shift = max(shift, _shift_by_gaps(part, setting, draws))
     return Stiffness(widening, shift, curvature, noise_share)
 
 
@@ -161,6 +168,21 @@ def _tilt_by_walls(survey: Survey, settings: Settings, gains: Sequence[float]) -
         if gain > 1:
             tilt = tilt + wall.strain(setting.metric) * (gain * setting.step / 4)
     return tilt - tilt.mean()
+
+
+def _shift_by_gaps(part: Part, setting: Setting, draws: Draws) -> float:
+    """In sds. Where gaps are stepped in logarithms, their errors add up in the later elements.
+
+    To first order the mean of a gap y moves by ``E[y' gradient] / 2 - Cov(y, gradient^2) / 4``.
+    """
+    variables = part.variables
+    if variables is None or not variables.sums_of_gaps(part.knees[None]).any():
+        return 0.0
+    u, gradients = (each[..., part.columns].reshape(-1, part.size) for each in draws[:2])
+    x, drift = variables.forward(u), setting.step * setting.metric.apply(gradients)
+    gaps, moved = (variables.distances(each) for each in (x, variables.forward(u + _NUDGE * drift)))
+    changes = (moved - gaps) / (2 * _NUDGE) - (gaps - gaps.mean(0)) * gradients * drift / 4
+    return float((variables.sums_of_gaps(changes.mean(0)[None]).abs() / positive(x.std(0))).max())
 
 
 def _largest_shift(x: Tensor, tilts: Tensor, effective_draws: float) -> float:
