@@ -13,10 +13,10 @@ from torch.nn.functional import normalize
 from torch_srnl.core.tensors import dot
 from torch_srnl.skew import as_skew
 from torch_srnl.tuning.linear_chain import LinearChain
-from torch_srnl.tuning.metric import cost_over_diagonal, fit_dense
-from torch_srnl.tuning.settings import Setting, Settings, TuningOptions, is_whole_group
+from torch_srnl.tuning.metric import cost_over_diagonal
+from torch_srnl.tuning.settings import Setting, Settings, TuningOptions
 from torch_srnl.tuning.subspaces import complement, eye, plane_basis, plane_normals
-from torch_srnl.tuning.survey import Survey, within_runs
+from torch_srnl.tuning.survey import Survey
 
 _BUDGETS = (1.03, 1.1, 1.25, 1.6)
 """The factors by which a skew may shorten the step. Each is tried."""
@@ -103,20 +103,10 @@ class SkewModel:
     @cached_property
     def _precisions(self) -> dict[int, Tensor]:
         """By the index of the part, along the columns of its `plane_basis`."""
-        survey, found = self._survey, {}
-        slots, settings = survey.setup.slots, survey.allowed_settings()
-        gains = [slot.dynamics.wall_gain(self._options.bias) for slot in slots]
-        x, gradients = map(within_runs, (survey.draws.positions, survey.felt_by(settings, gains)))
-        for index, part in enumerate(survey.parts):
-            if part.size <= self._options.dense_limit and is_whole_group(
-                index, survey.parts, slots
-            ):
-                samples = x[..., part.columns], gradients[..., part.columns]
-                covariance, basis = (
-                    fit_dense(part, *samples, survey.metrics[index].best),
-                    plane_basis(part),
-                )
-                found[index] = torch.linalg.inv(basis.mT @ covariance @ basis)
+        found = {}
+        for index, covariance in self._survey.felt_covariances.items():
+            basis = plane_basis(self._survey.parts[index])
+            found[index] = torch.linalg.inv(basis.mT @ covariance @ basis)
         return found
 
     def _chain(self, index: int, setting: Setting) -> LinearChain:

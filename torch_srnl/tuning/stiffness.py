@@ -86,7 +86,7 @@ def measure_stiffness(
         widening = max(widening, inflation / (2 * survey.typical_variance(settings)))
     tilts = [_tilt_by_widening(x.flatten(0, -2), gradients.flatten(0, -2))]
     if any(wall.active_faces for wall in survey.walls):
-        tilts.append(_tilt_by_walls(survey, settings, gains))
+        tilts.append(_tilt_by_walls(survey, settings, gains, bias))
     shift = _largest_shift(positions.flatten(0, -2), torch.stack(tilts), effective_draws)
     for part, setting in zip(target.parts, settings, strict=True):
         shift = max(shift, _shift_by_gaps(part, setting, draws))
@@ -156,14 +156,21 @@ def _tilt_by_widening(x: Tensor, gradients: Tensor) -> Tensor:
     return (virial * (squares @ virial) / positive(virial @ virial) - squares) / 4
 
 
-def _tilt_by_walls(survey: Survey, settings: Settings, gains: Sequence[float]) -> Tensor:
+def _tilt_by_walls(
+    survey: Survey, settings: Settings, gains: Sequence[float], bias: float
+) -> Tensor:
     """The same for the walls, whose faces' many small errors may all move one parameter.
 
-    A wall holds the gradient's mean away from zero, which gives its square a linear part.
+    A wall holds the gradient's mean away from zero, which gives its square a linear part. At a lone
+    face where the rule is exact, that error stops growing once a step crosses the law. It is taken
+    here at a step of ``4 * bias``, which is about the one that will be chosen.
     """
     gradients = whitened_gradients(survey.setup.target, settings, survey.gradients_in_plane())
     gradients = gradients.flatten(0, -2)
-    tilt = gradients @ gradients.mean(0) / 2
+    pressure = gradients.mean(0)
+    tilt = gradients @ pressure / 2
+    if max(gains) == 1 and round(sum(wall.active_faces for wall in survey.walls)) == 1:
+        tilt = tilt / (1 + 2 * bias * pressure.square().sum())
     for wall, setting, gain in zip(survey.walls, settings, gains, strict=True):
         if gain > 1:
             tilt = tilt + wall.strain(setting.metric) * (gain * setting.step / 4)

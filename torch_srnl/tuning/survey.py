@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -146,6 +148,32 @@ class Survey:
         return self._with_walls(
             [w.force(w.stiffest(s.metric) if gain == 1 else None) for w, s, gain in triples]
         )
+
+    @cached_property
+    def felt_covariances(self) -> dict[int, Tensor]:
+        """Dense fits to the gradients as the kernels feel them, by the index of each small part."""
+        slots, found = self.setup.slots, {}
+        gains = [slot.dynamics.wall_gain(self._options.bias) for slot in slots]
+        felt = self.felt_by(self.allowed_settings(), gains)
+        x, gradients = within_runs(self.draws.positions), within_runs(felt)
+        for index, part in enumerate(self.parts):
+            if part.size <= self._options.dense_limit and is_whole_group(index, self.parts, slots):
+                samples = x[..., part.columns], gradients[..., part.columns]
+                found[index] = metric.fit_dense(part, *samples, self.metrics[index].best)
+        return found
+
+    def released(self) -> Survey:
+        """The same, with no dense metric narrowed by a lone face at which the kernel is exact.
+
+        The law is then crossed there in a step or two, and the step is sized by the other axes.
+        """
+        released = copy.copy(self)
+        released.metrics = list(self.metrics)
+        for index, (slot, wall) in enumerate(zip(self.setup.slots, self.walls, strict=True)):
+            fitted, is_exact = self.metrics[index], slot.dynamics.wall_gain(self._options.bias) == 1
+            if isinstance(fitted.full, Tensor) and is_exact and round(wall.active_faces) == 1:
+                released.metrics[index] = fitted._replace(full=self.felt_covariances[index])
+        return released
 
     def excess_at_walls(self, gains: Sequence[float]) -> Tensor:
         """The further force by which faces in contact are as stiff as these gains make them."""

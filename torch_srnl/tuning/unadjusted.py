@@ -118,6 +118,9 @@ class BiasRule:
 
     def choose(self, survey: Survey, settings: Settings, effective_draws: float) -> None:
         options, findings, slots = self._options, self._findings, survey.setup.slots
+        if options.preconditioner == "full":
+            survey = survey.released()
+            settings = survey.settings()
         measure = partial(
             measure_stiffness,
             survey,
