@@ -82,7 +82,7 @@ class _Probe:
         self._target = target
 
     def exponents(self, u: Tensor, chosen: Tensor, two_sided: Tensor, side: int) -> Tensor:
-        """a at the chosen coordinates' walls on one side; infinite where the loss fails there."""
+        """a at the chosen coordinates' walls on one side; infinite where no power fits there."""
         exponents = torch.ones_like(chosen, dtype=torch.float64)
         if not chosen.any():
             return exponents
@@ -92,7 +92,8 @@ class _Probe:
         rough, limit = excess[1:] + excess.diff(dim=0) / 9  # without the ordinary force's part
         persists = (limit - rough).abs() < _PERSISTS * limit.abs()
         exponents += limit.where(chosen & persists & (limit.abs() > _SINGULAR), 0.0)
-        return exponents.where(~chosen | excess.isfinite().all(0), math.inf)
+        is_steeper = (excess[0] > 1) & (excess[1:] > 2 * excess[:-1]).all(0)  # than any power
+        return exponents.masked_fill(chosen & (is_steeper | ~excess.isfinite().all(0)), math.inf)
 
     def fit_knees(self, u: Tensor, near: Tensor, far: Tensor, two_sided: Tensor) -> Tensor:
         """Where the force, from -a at the wall, has risen by ``(1 + a) / 2``; zero for no knee."""
