@@ -8,7 +8,7 @@ import torch
 from scipy.integrate import quad
 
 import torch_srnl as srnl
-from tests.support import assert_within_bias, slow
+from tests.support import assert_within_bias, exhaustive, slow
 from tests.tuning.problems import sampler_of, standard_normal
 from tests.tuning.test_tune import draw
 
@@ -77,10 +77,18 @@ def test_the_parameters_whose_gradient_is_nan_at_the_start_are_named(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "size"),
-    [(srnl.SRNSGLD, 3), (srnl.ReflectedHMC, 3), (srnl.PSGLD, 300), slow(srnl.ReflectedHMC, 300)],
+    ("kind", "size", "direction"),
+    [
+        (srnl.SRNSGLD, 3, "an axis"),
+        (srnl.SRNSGLD, 3, "a difference"),
+        (srnl.PSGLD, 300, "an axis"),
+        slow(srnl.PSGLD, 300, "a difference"),
+        slow(srnl.ReflectedHMC, 3, "a difference"),
+        exhaustive(srnl.ReflectedHMC, 3, "an axis"),
+        exhaustive(srnl.ReflectedHMC, 300, "an axis"),
+        exhaustive(srnl.ReflectedHMC, 300, "a difference"),
+    ],
 )
-@pytest.mark.parametrize("direction", ["an axis", "a difference"])
 def test_a_flat_direction_is_named(kind, size, direction):
     def loss(a, b, others):
         proper = standard_normal(others)
@@ -157,7 +165,7 @@ def test_a_langevin_sampler_warns_of_an_infinite_loss(kind, call, recwarn):
     ("kind", "size"),
     [
         (srnl.PSGLD, 2),
-        slow(srnl.ReflectedHMC, 2),
+        exhaustive(srnl.ReflectedHMC, 2),
         slow(srnl.PSGLD, 1000),
         slow(srnl.ReflectedHMC, 1000),
     ],

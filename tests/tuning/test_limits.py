@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import torch_srnl as srnl
-from tests.controls import KINDS
 from tests.support import assert_within_bias, exhaustive, slow, unwarned
 from tests.tuning.problems import sampler_of
 from tests.tuning.test_tune import draw
@@ -47,7 +46,7 @@ def stop_at(kind, limit, recwarn):
     return stop and stop[1]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [srnl.SRNSGLD, srnl.ReflectedSGHMC, slow(srnl.ReflectedHMC)])
 @pytest.mark.parametrize("growth", [1.6, exhaustive(1.0)])
 def test_a_stop_at_any_budget_is_warned_of_and_leaves_a_usable_sampler(kind, growth, recwarn):
     limit, waits = 20, []

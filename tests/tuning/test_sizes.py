@@ -29,7 +29,7 @@ def assert_marginals(draws, mean, sd):
         exhaustive(srnl.SRNSGLD, 256),
         exhaustive(srnl.SRNSGLD, 257),
         exhaustive(srnl.ReflectedHMC, 256),
-        slow(srnl.ReflectedHMC, 257),
+        exhaustive(srnl.ReflectedHMC, 257),
     ],
 )
 def test_normals_that_press_on_their_walls(kind, size):

@@ -150,7 +150,7 @@ def test_the_linear_model_against_a_closed_form():
         (srnl.Ball(0.6), None),
         exhaustive(srnl.Box(-0.2, 0.3), None),
         (srnl.Simplex(), ((1, 1, 1), 1.0)),
-        (srnl.L1Ball(0.8), None),
+        exhaustive(srnl.L1Ball(0.8), None),
     ],
 )
 @pytest.mark.parametrize("preconditioner", [True, False])

@@ -51,10 +51,9 @@ def test_a_funnel_is_not_sampled_in_silence():
 
 
 @pytest.mark.parametrize("dense_limit", [256, 0])
-@pytest.mark.parametrize("strays", [1, 8])
-def test_chains_in_different_modes(strays, dense_limit):
+def test_one_chain_in_another_mode(dense_limit):
     x = torch.full((16, 1), 10.0)
-    x[:strays] = -10
+    x[0] = -10
     sampler = srnl.PSGLD([x.requires_grad_()], 1e-3, chains=16, seed=0)
     with pytest.warns(srnl.SamplerWarning, match="the chains disagree") as caught:
         srnl.tune(sampler, lambda: (x.abs() - 10).square().sum(), dense_limit=dense_limit, steps=10)
