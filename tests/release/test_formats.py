@@ -7,8 +7,8 @@ import torch
 
 import torch_srnl as srnl
 from tests.support import FIXTURES, Cylinder
-from torch_srnl.core.plain import same_plain
 from torch_srnl.cli import main
+from torch_srnl.core.plain import same_plain
 
 
 @pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
