@@ -89,7 +89,7 @@ def run(posterior: Posterior, kind: type, seed: int) -> Outcome:
         float((draws.std((0, 1)) / sd - 1).abs().max()),
         str(caught[0].message) if caught else "",
         round(steps * (report.leapfrog_steps or 1)),
-        report.gradients + 2 * report.hessian_products,
+        report.gradients,
         report.autocorrelation_time,
         CHAINS * steps / summary[["ess_bulk", "ess_tail"]].min().min(),
         LIMIT if report.bias else EXACT_LIMIT,
