@@ -18,6 +18,7 @@ from torch_srnl.target import Part
 from torch_srnl.tuning import metric
 from torch_srnl.tuning.metric import Metric
 from torch_srnl.tuning.settings import (
+    Matrix,
     Setting,
     Settings,
     TuningOptions,
@@ -217,7 +218,8 @@ class Survey:
         sizes = self.draws.positions[1, ..., part.columns].reshape(-1, part.size).abs().amin(0)
         least = (_ROUNDING * torch.finfo(part.segment.dtype).eps * sizes).square()
         diagonal = metric.fit_diagonal(x, gradients, old.diagonal).maximum(least)
-        full, cost = None, metric.cost_over_diagonal(part, self.walls[index].active_faces, dense)
+        full: Matrix | None = None
+        cost = metric.cost_over_diagonal(part, self.walls[index].active_faces, dense)
         # A descent has few steps, so it fits correlations only where it spans every direction.
         # It overstates what they gain, too, so they must not slow the return from a wall.
         is_spanned = dense and part.size <= x.shape[1] // 2
