@@ -87,6 +87,13 @@ def test_the_exact_sampler(folder, processes, chains):
     assert_law_in_the_ball(samples, bias=0.01)  # the reference's own error
 
 
+def test_a_point_that_one_rank_refuses_is_rejected_by_all(ranks):
+    draws = ranks[0]["refused"]
+    assert draws == ranks[1]["refused"]
+    assert max(draws) <= 0
+    assert len(set(draws)) > 10
+
+
 def one_of_many_copies_in_a_ball():
     """Among thousands of coordinates, the wall acts as the prior that puts them on it."""
 

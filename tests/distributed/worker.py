@@ -93,6 +93,26 @@ def exact(out, tilt):
                 sampler.step(partial(wrapped, shift))
 
 
+def refused_by_one_rank():
+    """The first rank's own data rule out a positive ``b``."""
+    model = Gaussian()
+    wrapped = nn.parallel.DistributedDataParallel(model)
+    sampler = srnl.ReflectedHMC(model.parameters(), 0.05, leapfrog_steps=2, seed=0)
+
+    def closure():
+        if dist.get_rank() == 0 and model.b.item() > 0:
+            raise ValueError("these rows have no such likelihood")
+        return wrapped()
+
+    draws = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", srnl.SamplerWarning)
+        for _ in range(40):
+            sampler.step(closure)
+            draws.append(model.b.item())
+    return {"refused": draws}
+
+
 def independent(out):
     model = Gaussian(COPIES)
     sampler = srnl.SRNSGLD(
@@ -216,5 +236,5 @@ if __name__ == "__main__":
     tilt = 6.0 * rank - 3
     exact(folder, tilt)
     found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers() | tuned_networks()
-    torch.save(found, folder / f"{rank}.pt")
+    torch.save(found | refused_by_one_rank(), folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -200,3 +200,92 @@ def test_a_start_with_no_curvature_does_not_throw_the_chains_along_a_heavy_tail(
     x = torch.ones(256)
     srnl.tune(*sampler_of(srnl.SRNSGLD, lambda x: x.square().log1p(), x=x))
     assert (x.abs() < 1).float().mean() == pytest.approx(0.5, abs=0.05 + 4 * 0.5 / 16)
+
+
+def narrow_and_wide(sd):
+    """Four fifths of the mass lie in a narrow mode at the origin."""
+
+    def loss(x):
+        narrow = math.log(0.8 / sd**2) - standard_normal(x / sd)
+        return -torch.logaddexp(narrow, math.log(0.2) - standard_normal(x - 6))
+
+    return loss
+
+
+@pytest.mark.parametrize("kind", [srnl.PSGLD, slow(srnl.ReflectedSGHMC)])
+@pytest.mark.parametrize(("sd", "inside"), [(0.02, 1), (0.02, 2), (0.1, 1), (0.02, 0)])
+def test_no_chain_leaves_a_deeper_mode_without_a_word(kind, sd, inside, recwarn):
+    x = torch.full((16, 2), 6.0)
+    x[:inside] = 0
+    srnl.tune(*sampler_of(kind, narrow_and_wide(sd), x=x))
+    remain = bool((x.norm(dim=-1) < 6 * sd).any())
+    assert ("disagree" in said(recwarn)) == remain
+    assert ("out of a deeper mode, in parameter 'x'" in said(recwarn)) == (inside and not remain)
+
+
+@pytest.mark.parametrize("start", [(0.0, 0.0), (-6.0, 18.0)])
+def test_a_bent_ridge_is_not_taken_for_two_modes(start, recwarn):
+    def banana(x):
+        return x[:, 0] ** 2 / 2 + 2 * (x[:, 1] - x[:, 0] ** 2 / 2) ** 2
+
+    srnl.tune(*sampler_of(srnl.PSGLD, banana, x=torch.tensor(start).repeat(32, 1)))
+    assert "deeper mode" not in said(recwarn)
+
+
+@pytest.mark.parametrize("kind", BOTH)
+def test_an_error_at_every_point_but_the_start_is_raised(kind):
+    def loss(x):
+        if x.any():
+            raise ValueError("a slip in the model")
+        return standard_normal(x - 1)
+
+    with pytest.raises(ValueError, match=r"no step, however short.*a slip in the model"):
+        srnl.tune(*sampler_of(kind, loss, x=torch.zeros(4, 2)))
+
+
+@pytest.mark.parametrize("kind", [slow(srnl.PSGLD), srnl.ReflectedHMC])
+def test_a_gradient_that_is_nan_where_the_loss_is_finite_is_named(kind, recwarn):
+    def loss(x, y):
+        return (
+            standard_normal(x) + standard_normal(y) + torch.where(y > -1, (y + 1) ** 1.5, 0)[:, 0]
+        )
+
+    srnl.tune(*sampler_of(kind, loss, x=torch.zeros(16, 1), y=torch.zeros(16, 1)))
+    assert "the gradient of parameter 'y' is NaN or infinite at points" in said(recwarn)
+
+
+def test_noise_that_vanishes_at_the_start_is_refused_by_the_exact_sampler():
+    def loss(x):
+        return (x.square() * (1 + torch.rand(3))).sum(-1)
+
+    with pytest.raises(ValueError, match="two different losses"):
+        srnl.tune(*sampler_of(srnl.ReflectedHMC, loss, x=torch.zeros(4, 3)))
+
+
+def test_a_kept_step_at_which_every_trajectory_diverges_is_blamed():
+    sampler, closure = sampler_of(srnl.ReflectedHMC, standard_normal, x=torch.zeros(4, 3))
+    sampler.param_groups[0]["lr"] = 1e4
+    with pytest.warns(srnl.SamplerWarning, match="moves diverge at the step that was kept"):
+        srnl.tune(sampler, closure, lr=False, preconditioner=False)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (lambda x: 100 * standard_normal(x.detach()), "gradient of parameter 'x' does not match"),
+        (lambda x: torch.where(x[:, 0] < 0, math.inf, 0.0), "the loss is infinite or NaN"),
+    ],
+)
+def test_the_loss_is_checked_under_the_average_aim(extra, message):
+    pair = sampler_of(srnl.PSGLD, lambda x: standard_normal(x) + extra(x), x=torch.ones(4, 3))
+    with pytest.warns(srnl.SamplerWarning, match=message):
+        srnl.tune(*pair, aim="average", steps=8)
+
+
+def test_a_warning_that_is_made_an_error_leaves_the_chains_with_their_settings():
+    x = torch.full((4, 2), 50.0)
+    sampler, closure = sampler_of(srnl.PSGLD, standard_normal, x=x)
+    with pytest.raises(srnl.SamplerWarning, match="stopped at max_gradients"):
+        srnl.tune(sampler, closure, max_gradients=100)
+    assert sampler.param_groups[0]["preconditioner"] is not None
+    assert x.abs().max() < 10

@@ -34,7 +34,7 @@ def stop_at(kind, limit, recwarn):
     report = srnl.tune(sampler, closure, max_gradients=limit, steps=8)
     assert len(calls) == report.gradients <= limit
     said = [str(each.message) for each in recwarn]
-    stop = re.search(f"stopped at max_gradients={limit} while (.+?)\\. The best", " ".join(said))
+    stop = re.search(f"stopped at max_gradients={limit} while (.+?)\\. The ", " ".join(said))
     assert stop is None or len(calls) == limit
     with unwarned():
         for _ in range(4):
@@ -112,3 +112,14 @@ def test_a_limit_that_leaves_no_room_is_refused(limit):
     with pytest.raises(ValueError, match=next(iter(limit))):
         srnl.tune(sampler, closure, **limit)
     assert calls == []
+
+
+def test_settings_that_were_found_outlast_a_later_change_of_variables(recwarn):
+    found = []
+    for limit in range(21, 60, 4):
+        x = torch.full((4, 3), 2.0)
+        pair = sampler_of(srnl.PSGLD, lambda x: (x + x.log() / 2).sum(-1), srnl.Box(0), x=x)
+        found.append(srnl.tune(*pair, steps=8, max_gradients=limit).preconditioner != ("none",))
+        assert ("best settings so far" in str(recwarn.pop().message)) == found[-1]
+    assert found[-1]
+    assert found == sorted(found)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -62,11 +63,21 @@ class ClosureLikelihood:
     def __init__(self, bindings: Sequence[Binding], closure: Callable[[], object]) -> None:
         self._blocks, self._closure = [binding.block for binding in bindings], closure
         self._group, self._needs_losses = bindings[0].group, bindings[0].dynamics.is_exact
+        self._is_replicated = self._group["processes"] == "replicated" and world()[1] > 1
+        self._has_raised = False
 
     def __call__(self, points: Sequence[Tensor]) -> Term:
         for block, x in zip(self._blocks, points, strict=True):
             block.assign(x)
-        return self.read(self._closure())
+        is_retry, self._has_raised = self._has_raised, True
+        loss = self._closure()
+        self._has_raised = False
+        term = self.read(loss)
+        if self._is_replicated and self._on_any_rank(is_retry):
+            # A rank whose own data refused these points has gone back, so all must refuse them.
+            value = None if term.value is None else torch.full_like(term.value, math.inf)
+            return Term([torch.full_like(each, math.nan) for each in term.gradients], value)
+        return term
 
     def read(self, loss: object) -> Term:
         """From what the closure has just returned, and the gradients that it has left."""
@@ -84,10 +95,15 @@ class ClosureLikelihood:
         value = whole(loss.detach()).reshape(-1, 1)
         if len(value) != chains:
             value = value.sum(0, keepdim=True)
-        if self._group["processes"] == "replicated" and world()[1] > 1:
+        if self._is_replicated:
             value = value.to(self._blocks[0].like.device) / world()[1]
             dist.all_reduce(value)  # as DDP averages the gradients
         return host_float64(value)
+
+    def _on_any_rank(self, flag: bool) -> bool:
+        count = torch.tensor(int(flag), device=self._blocks[0].like.device)
+        dist.all_reduce(count)
+        return bool(count)
 
     def _require_each_chains(self, loss: object) -> None:
         chains = self._group["chains"]

@@ -45,7 +45,7 @@ def adopt_variables(bindings: Sequence[Binding], target: Target, position: Tenso
         values = knees.setdefault(binding.index, [None] * len(group["params"]))
         for place, own in zip(block.places, part.knees.split(block.packing.widths), strict=True):
             values[place] = own if own.any() else None
-        present = 0 * part.knees.isinf() if binding.variables is None else binding.variables.knees
+        present = binding.variables.knees if binding.variables else torch.zeros_like(part.knees)
         if not torch.equal(part.knees, present.double()):
             changed[binding.index] = group
     store_position(bindings, target.parts, position)

@@ -35,7 +35,6 @@ def rehearsed_network(
 
     Whatever is done to the groups' options and the velocities meanwhile is undone at the end.
     """
-    sampler._agree()
     network = SamplerNetwork(sampler, bindings, closure, options)
     monitor, saved = sampler._monitor, [dict(group) for group in sampler.param_groups]
     # Before the first step there are no velocities to keep.
@@ -69,7 +68,7 @@ class SamplerNetwork:
     ) -> None:
         self._sampler, self._bindings, self._closure = sampler, bindings, closure
         self._options, self._blocks = options, [binding.block for binding in bindings]
-        self._chains, groups = sampler.defaults["chains"] or 1, sampler.param_groups
+        self._chains, groups = sampler.defaults["chains"] or 1, [each.group for each in bindings]
         self.slots: Sequence[Any] = slots_of(bindings)
         self.size = sum(p.numel() for block in self._blocks for p in block.params) // self._chains
         self.rows = min(group["num_data"] / group["temperature"] for group in groups)
@@ -77,7 +76,7 @@ class SamplerNetwork:
         self._squares = [[torch.zeros_like(each) for each in b.gradients()] for b in self._blocks]
         self._starts: list[Tensor] = []
         self._energy, self._divergences, self._contacts, self._moves = 0.0, 0, 0, 0
-        self._gain = self._first_look()
+        self._gain, self.met_infinite_loss = self._first_look(), False
 
     @property
     def wall_contact(self) -> float:
@@ -90,7 +89,7 @@ class SamplerNetwork:
         self._starts += [block.read() for block in self._blocks]
 
     def step(self, weight: float, limit: float) -> tuple[float, int]:
-        self._closure()
+        loss = self._closure()
         self._energy, self._divergences = 0.0, 0
         try:
             self._sampler._step()
@@ -99,6 +98,8 @@ class SamplerNetwork:
         energy = self._gain * self._energy / self._chains
         if energy < limit:
             self._add_squares(weight)
+            if isinstance(loss, Tensor | float):
+                self.met_infinite_loss |= not torch.as_tensor(loss).isfinite().all()
         return energy, self._divergences
 
     def undo(self) -> None:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_srnl.constraints.interior import leave_wall
@@ -25,7 +26,7 @@ from torch_srnl.optim.network import rehearsed_network
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.target import Target
-from torch_srnl.target.checks import require_finite, require_repeatable
+from torch_srnl.target.checks import require_finite, require_repeatable, wrong_gradients
 from torch_srnl.tuning import Findings, Schedule, Settings, TuningOptions, TuningReport, WarmUp
 from torch_srnl.tuning.average import AverageSchedule
 
@@ -37,6 +38,9 @@ _FEWEST_STEPS = 8
 
 _FEWEST_GRADIENTS = 20
 """The checks of the closure at the start take up to half as many."""
+
+_LARGEST_CHECKED = 1 << 20
+"""The most parameters of a network whose gradient is checked, which takes a dozen more copies."""
 
 
 def tune(
@@ -109,7 +113,10 @@ def tune(
     if max_seconds is not None:
         checks.number("max_seconds", max_seconds, above=0)
     with _off_the_walls(sampler):
-        return _tune(sampler, closure, options, aim, progress, max_gradients, max_seconds)
+        report, faults = _tune(sampler, closure, options, aim, progress, max_gradients, max_seconds)
+    for fault in faults:
+        warn(fault)
+    return report
 
 
 def tune_briefly(
@@ -121,7 +128,10 @@ def tune_briefly(
     """
     options = _options(bias, True, True, True, False)
     options = options._replace(dense_limit=dense_limit, measures_mixing=False)
-    return _tune(sampler, closure, options, "worst", progress, None, None)
+    report, faults = _tune(sampler, closure, options, "worst", progress, None, None)
+    for fault in faults:
+        warn(fault)
+    return report
 
 
 def _tune(
@@ -132,7 +142,9 @@ def _tune(
     progress: bool | None,
     max_gradients: int | None,
     max_seconds: float | None,
-) -> TuningReport:
+) -> tuple[TuningReport, list[str]]:
+    """The report, and what to warn of. A warning may be an error, so it waits until all is set."""
+    sampler._agree()
     options = options._replace(skew=options.skew and "skew" in sampler.defaults)
     blocks = [binding.block for binding in possible_bindings(sampler)]
     size = sum(param.numel() // block.chains for block in blocks for param in block.params)
@@ -144,14 +156,13 @@ def _tune(
         bindings = bindings_of(sampler)
         warm_up = _tune_network if on_average else _tune_target
         findings = warm_up(sampler, bindings, counted, options)
-    for fault in findings.faults():
-        warn(f"tune: {fault}")
+    faults = [f"tune: {fault}" for fault in findings.faults()]
     if options.lr and any("initial_lr" in group for group in sampler.param_groups):
-        warn(
+        faults.append(
             "tune has set lr, but a scheduler made before it may go back to the old one; "
             "remove each group's 'initial_lr', and make the scheduler after tune"
         )
-    return report_of(sampler, bindings, findings, options.bias, counted.calls, on_average)
+    return report_of(sampler, bindings, findings, options.bias, counted.calls, on_average), faults
 
 
 def _tune_target(
@@ -182,13 +193,32 @@ def _tune_network(
 ) -> Findings:
     if any(binding.variables is not None for binding in bindings):
         options = options._replace(preconditioner=None)  # the gradients are not in the units of D
+    is_small = sum(p.numel() for each in bindings for p in each.block.params) <= _LARGEST_CHECKED
+    is_checked = is_small and not any(each.block.sharded for each in bindings)
+    starts = [each.block.read() for each in bindings if is_checked]
     with rehearsed_network(sampler, bindings, closure, options) as network:
         schedule = AverageSchedule(network, options)
         settings = _run(WarmUp(schedule), closure)
         schedule.findings.wall_contact = network.wall_contact
+        schedule.findings.infinite_loss = network.met_infinite_loss
+    if is_checked:
+        with suppress(BudgetSpentError):
+            schedule.findings.wrong_gradient = _wrong_gradients(bindings, closure, starts)
     assert settings is not None
     adopt(sampler, bindings, settings, options, None)
     return schedule.findings
+
+
+@torch.no_grad()
+def _wrong_gradients(bindings: list[Binding], closure: CountedClosure, starts: list[Tensor]) -> str:
+    """The tensors whose gradient is not that of the loss, on the way back to their starts."""
+    target = Target(parts_of(bindings), ClosureLikelihood(bindings, closure))
+    ends = [binding.block.read() for binding in bindings]
+    try:
+        return target.describe(wrong_gradients(target, *map(target.position, (ends, starts))))
+    finally:
+        for binding, x in zip(bindings, ends, strict=True):
+            binding.block.assign(x)
 
 
 @torch.no_grad()

@@ -7,6 +7,9 @@ from torch_srnl.core.messages import advise
 TOLERATED_REFUSALS = 0.01
 """The share of moves at which a loss may raise, as a factorisation does now and then."""
 
+TOLERATED_UNDEFINED = 0.001
+"""The share of moves at which a gradient may be NaN or infinite, as at a point on a wall."""
+
 
 def explain_refusals(error: str) -> str:
     advice = advise("If the loss has no value there, rule those points out by a set.")

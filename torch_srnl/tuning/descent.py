@@ -59,7 +59,8 @@ class Descent(Window):
         # An exact kernel has no other use for the compiled steps, which take long to build.
         backends = ["tensor" if slot.dynamics.is_exact else slot.backend for slot in setup.slots]
         self._kernel = fastest_joint(setup.target.segments, self.dynamics, backends, len(start))
-        self._known, self._first_gradient = list[Evaluation](), start
+        self._known = Evaluation(start)  # at `end`, from the first step on
+        self._first_gradient = start
         self.scale = torch.ones_like(start[:, :1])
         self._squared_steps = torch.zeros_like(self.scale)
 
@@ -70,7 +71,7 @@ class Descent(Window):
         Noisy gradients cannot tell that, but a drift outruns a random walk.
         """
         if not self.noisy:
-            gradient = (self._first_gradient + self._known[0].gradient) / 2
+            gradient = (self._first_gradient + self._known.gradient) / 2
             fall = dot(gradient, self.start - self.end)
             return bool((fall > SLACK + self.end.shape[1] / 2).any())
         distance = whitened_moves(self.setup.target, self.settings, self.end - self.start)
@@ -87,8 +88,7 @@ class Descent(Window):
         return Draws(positions, gradients, self._noise_rows())
 
     def _step(self, evaluation: Evaluation, noise: Noise) -> None:
-        known = self._judge(self._known.pop(), evaluation) if self._known else evaluation
-        self._known.append(known)
+        known = self._known = self._judge(self._known, evaluation) if self.steps else evaluation
         self._first_gradient = self._first_gradient if self.steps else known.gradient
         # A shorter step takes this share of the noise, and its square of the drift.
         share = self.scale.clamp_max(1).sqrt()
@@ -159,9 +159,9 @@ class Gathering(Descent):
         self._fits = torch.ones_like(start, dtype=torch.bool)
 
     def _step(self, evaluation: Evaluation, noise: Noise) -> None:
-        before = self._known[0].gradient if self._known else evaluation.gradient
+        before = self._known.gradient if self.steps else evaluation.gradient
         super()._step(evaluation, noise)
-        (known,) = self._known
+        known = self._known
         is_steady = (before * evaluation.gradient > 0) & self._fits
         self._growth = self._growth.where(is_steady, _RPROP_GROWTH)
         was_kept = known.gradient == evaluation.gradient

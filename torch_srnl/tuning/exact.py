@@ -65,7 +65,10 @@ class HamiltonianWindow(Window):
         self.steps, self.moves = self.steps + 1, self.moves + len(self.end)
 
     def _transition(self, noise: Noise) -> tuple[State, Info]:
-        return self._kernel.step(self._state, self.setup.target, noise)
+        return self._kernel.step(self._state, self._evaluate, noise)
+
+    def _evaluate(self, position: Tensor) -> Evaluation:
+        return self._note_undefined(self.setup.target(position))
 
 
 class AdaptingWindow(HamiltonianWindow):
@@ -100,7 +103,7 @@ class AdaptingWindow(HamiltonianWindow):
         return math.exp(sum(later) / len(later))
 
     def _transition(self, noise: Noise) -> tuple[State, Info]:
-        kernel, target, accepted, counted = self._kernel, self.setup.target, 0.0, 0
+        kernel, target, accepted, counted = self._kernel, self._evaluate, 0.0, 0
         scale = math.exp(self._logs[-1] / 2) * self._own_scale
         chosen = trajectory = kernel.launch(self._state, target, noise, scale)
         # The length that is tested cycles, since no one period suits all the directions.
@@ -125,9 +128,7 @@ class AdaptingWindow(HamiltonianWindow):
                 min(self._logs[-1] + gain * (accepted / counted - self._aim), self._log_room)
             )
             own = torch.where(info.test.is_accepted, 2.0, 0.5**0.5) * self._own_scale
-            self._own_scale = (
-                (own / own.max()).clamp_max(1.0) if own.max() < 1 else own.clamp_max(1.0)
-            )
+            self._own_scale = (own / own.max().clamp_max(1.0)).clamp_max(1.0)
         return state, info
 
 
@@ -169,7 +170,7 @@ class AcceptanceRule:
         if not self._length_is_known:  # a trajectory should last about as long as one sd takes
             reach = min(1 / math.sqrt(2 * self._scale), 2 * window.leapfrog_steps)
             self._length = min(max(self._length, reach), _MOST_LEAPFROG_STEPS * 3 / 4)
-        self._length_is_known |= window.leapfrog_steps == _MOST_LEAPFROG_STEPS
+            self._length_is_known = self._trial_length <= window.leapfrog_steps  # none is longer
         self._findings.leapfrog_steps = self._length
 
     def choose(self, survey: Survey, settings: Settings, effective_draws: float) -> None:

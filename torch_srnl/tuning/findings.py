@@ -22,7 +22,14 @@ class Findings:
     spent: str = ""
     """The limit that ended it early, if one did."""
 
+    has_settings: bool = True
+    """False if it ended before it had any."""
+
     flat: str = ""
+    deserted: str = ""
+    undefined: str = ""
+    """Those whose gradient is NaN or infinite in places where the loss is not."""
+
     apart: str = ""
     wrong_gradient: str = ""
     refusal: str = ""
@@ -58,12 +65,30 @@ class Findings:
                 f"the gradient of {self.wrong_gradient} does not match the changes of the loss "
                 f"that the closure returns, and the steps follow the gradient. {advice}"
             )
+        if self.undefined:
+            advice = advise(
+                "A common cause is a torch.where whose unused branch is undefined: clamp that "
+                "branch's input. If the loss has no value there, rule those points out by a set."
+            )
+            yield (
+                f"the gradient of {self.undefined} is NaN or infinite at points that the chains "
+                f"reach, so the draws will miss that region. {advice}"
+            )
         if self.refusal:
             yield explain_refusals(self.refusal)
         if self.infinite_loss:
             yield explain_infinite_loss()
         yield from self._on_mixing()
-        if self.divergences:
+        if self.deserted:
+            advice = advise(
+                "Start all the chains in that mode to sample it, or use ReflectedHMC, whose "
+                "warm-up keeps each chain in its own."
+            )
+            yield (
+                f"the warm-up has carried chains out of a deeper mode, in {self.deserted}. No "
+                f"chain is left there, so the draws may miss much of the mass. {advice}"
+            )
+        if self.divergences and not self.undefined:
             advice = advise(f"Lower lr. {reparametrise(self.has_walls)}")
             share = f"{self.divergences:.2%}"
             yield (
@@ -95,13 +120,14 @@ class Findings:
                 f"the loss is flat in a direction of {self.flat}, so the posterior may be "
                 f"improper, and the chains will drift and disagree. {advice}"
             )
-        elif self.unsettled:
-            advice = advise("Raise that limit, or call tune again to go on from here.")
-            yield (
-                f"stopped at {self.spent} while {self.unsettled}. The best settings so far were "
-                f"kept. {advice}"
-            )
-        elif self.apart:
+        if self.unsettled:
+            advice = advise("Raise that limit. Another call starts from where the chains are now.")
+            kept = "The best settings so far were kept"
+            kept = kept if self.has_settings else "The sampler's settings are as they were"
+            yield f"stopped at {self.spent} while {self.unsettled}. {kept}. {advice}"
+        if self.flat or self.unsettled:
+            return
+        if self.apart:
             advice = advise(
                 "Compare their traces. If they lie in different modes, start them all in the best "
                 "one, or rule the others out with a set such as Ordered; if they are only slow, "

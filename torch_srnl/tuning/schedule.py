@@ -12,13 +12,14 @@ from torch import Tensor
 from torch_srnl.core.precision import host_float64
 from torch_srnl.noise import Stream
 from torch_srnl.target import Target
-from torch_srnl.target.checks import wrong_gradients
-from torch_srnl.target.faults import TOLERATED_REFUSALS
+from torch_srnl.target.checks import require_repeatable, wrong_gradients
+from torch_srnl.target.faults import TOLERATED_REFUSALS, TOLERATED_UNDEFINED
 from torch_srnl.tuning.descent import Descent, Gathering
 from torch_srnl.tuning.exact import AcceptanceRule
 from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.metric import MOST_GROWTH, Metric
 from torch_srnl.tuning.mixing import Agreement, autocorrelation_time, compare_chains
+from torch_srnl.tuning.modes import deserted
 from torch_srnl.tuning.settings import Settings, Slot, TuningOptions, scaled, settings_of
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.unadjusted import BiasRule
@@ -33,6 +34,9 @@ _DESCENT_STEP = 0.5
 
 _MOST_DESCENTS = 25
 """Windows of descent in a row, after which the chains explore wherever they are."""
+
+_MOST_STALLS = 4
+"""Windows of descent in a row with hardly a step kept. Each has cut the step by 1e5 or more."""
 
 _MOST_GATHERINGS = 3
 """Chains that are still far apart after so many lie in different modes."""
@@ -102,7 +106,7 @@ class Schedule:
 
     Args:
         may_probe: whether the target may be called between the steps, to probe its walls and to
-            check its gradient.
+            check its gradient and its modes.
 
     Attributes:
         target: in the variables that have been chosen so far.
@@ -124,12 +128,13 @@ class Schedule:
         if slots[0].dynamics.is_exact:
             self._rule = AcceptanceRule(options, self.findings, target.size)
         self._changes_left = _MOST_CHANGES if may_probe and options.transform else 0
-        self._checks_gradient = may_probe
+        self._may_probe = self._checks_gradient = may_probe
+        self._origins = [target.points(start)]
         self._next: Callable[[Window], Window | None] = self._after_descent
         self._survey: Survey | None = None
         self._agreement: Agreement | None = None
         self._metrics: list[Metric] = []
-        self._windows = self._descents = self._gatherings = self._widenings = 0
+        self._windows = self._descents = self._gatherings = self._widenings = self._stalls = 0
         self._effective_draws, self._refusals = 1.0, 0
         self._is_longest = self._is_chosen = False
 
@@ -146,13 +151,20 @@ class Schedule:
         """The best settings so far, or None if there are none. ``window`` was cut short."""
         if window is not None and window.setup.target is self.target:
             self.position = window.end
+        if window is not None and self.findings.unsettled:
+            self._note_refusals(window)
         if self._survey is not None and not self._is_chosen:
+            surveyed = self._survey.setup.target
+            if surveyed is not self.target:  # the latest variables have no metric yet
+                self.position = surveyed.position(self.target.points(self.position))
+                self.target = surveyed
             self._choose(self._survey)
+        self.findings.has_settings = self._is_chosen
         self.findings.has_walls = any(part.remaining is not None for part in self.target.parts)
         return self._rule.settings if self._is_chosen else None
 
     def _start_descent(self, *, noisy: bool) -> Window:
-        self._survey, self._descents, self._metrics = None, 0, []
+        self._descents, self._metrics = 0, []
         for part in self.target.parts:
             size = host_float64(part.take(self.position)).abs().median(0).values
             self._metrics.append(Metric((_FIRST_SD * (size + _FIRST_SD)).square()))
@@ -161,15 +173,15 @@ class Schedule:
 
     def _descend(self, settings: Settings, noisy: bool) -> Window:
         length = max(self._options.steps // (1 if noisy else 4), 8)
+        self._refusals = self.target.refusals.count
         return Descent(self._setup(), scaled(settings, _DESCENT_STEP), self.position, length, noisy)
 
     def _after_descent(self, window: Window) -> Window:
         assert isinstance(window, Descent)
         self._descents += 1
         if window.refused >= window.moves - 2 * len(window.end):  # too few steps to fit anything to
-            shorter = float(window.scale.max()) / _DESCENT_STEP
-            return self._descend(scaled(window.settings, shorter), window.noisy)
-        survey = self._fit(window, by_step=True)
+            return self._after_stalling(window)
+        survey, self._stalls = self._fit(window, by_step=True), 0
         is_travelling = window.is_travelling
         if (is_travelling or survey.change > _FAST_CHANGE) and self._descents < _MOST_DESCENTS:
             # The batches' noise makes the metric small, and only long steps rise above it.
@@ -177,8 +189,22 @@ class Schedule:
             return self._descend(scaled(survey.settings(), boost), window.noisy)
         if self._change_variables(in_the_bulk=True):
             return self._start_descent(noisy=window.noisy)
+        if self._may_probe and self._slots[0].dynamics.is_exact:
+            require_repeatable(self.target, self.target(window.end), self.target(window.end))
+        if not self._gatherings:
+            self._origins.append(self.target.points(window.end))
         self._next, self.findings.unsettled = self._after_exploring, "the metric had not settled"
         return self._explore(survey, 0)
+
+    def _after_stalling(self, window: Descent) -> Window:
+        self._stalls += 1
+        if self._stalls < _MOST_STALLS:
+            shorter = float(window.scale.max()) / _DESCENT_STEP
+            return self._descend(scaled(window.settings, shorter), window.noisy)
+        refusals, problem = self.target.refusals, "tune found no step, however short, at which"
+        if refusals.count > self._refusals:
+            raise ValueError(f"{problem} the closure has a value. It raised {refusals.message}")
+        raise FloatingPointError(f"{problem} the loss and its gradient stay finite")
 
     def _gather(self, survey: Survey, strays: Tensor) -> Window:
         """Stray chains have spoilt the metric, so a descent fits another after their return."""
@@ -240,6 +266,7 @@ class Schedule:
 
         if self._options.measures_mixing:
             self._note_mixing(survey, time, agreement, earlier)
+            self._note_deserted_modes(survey)
         self._choose(survey)
         self._next, self.findings.unsettled = self._after_rehearsal, "the step had not been tried"
         return self._watching(self._rule.rehearse(self._setup(), window, True))
@@ -275,6 +302,16 @@ class Schedule:
         if findings.too_slow_to_measure and not findings.flat:
             findings.flat = self.target.describe(survey.flat_columns(_NEARLY_FLAT) & apart)
 
+    def _note_deserted_modes(self, survey: Survey) -> None:
+        """Exact steps leave a mode only as its mass warrants. Noisy slopes show no barrier."""
+        target, window = self.target, survey.window
+        if self._may_probe and not window.noisy and not self._slots[0].dynamics.is_exact:
+            flags = [
+                deserted(target, target.position(origin), window.end, survey.draws.positions)
+                for origin in self._origins
+            ]
+            self.findings.deserted = target.describe(torch.stack(flags).any(0))
+
     def _after_rehearsal(self, window: Window) -> Window | None:
         self._check_loss(window)
         self.findings.wall_contact = window.contacts / window.moves
@@ -296,14 +333,20 @@ class Schedule:
 
     def _check_loss(self, window: Window) -> None:
         """The loss is judged by the last window alone, as a far start may have strange values."""
-        refusals, findings = self.target.refusals, self.findings
-        is_frequent = refusals.count - self._refusals > TOLERATED_REFUSALS * window.steps + 1
-        findings.refusal = refusals.message if is_frequent else ""
+        findings = self.findings
+        self._note_refusals(window)
+        is_frequent = window.undefined > TOLERATED_UNDEFINED * window.moves + 1
+        findings.undefined = self.target.describe(is_frequent)
         findings.infinite_loss |= window.infinite > 0
         if self._checks_gradient:
             self._checks_gradient = False
             wrong = wrong_gradients(self.target, window.end, window.start)
             findings.wrong_gradient = self.target.describe(wrong)
+
+    def _note_refusals(self, window: Window) -> None:
+        refusals = self.target.refusals
+        is_frequent = refusals.count - self._refusals > TOLERATED_REFUSALS * window.steps + 1
+        self.findings.refusal = refusals.message if is_frequent else ""
 
     def _watching(self, window: Window | None) -> Window:
         assert window is not None

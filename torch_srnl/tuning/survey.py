@@ -171,8 +171,8 @@ class Survey:
         released = copy.copy(self)
         released.metrics = list(self.metrics)
         for index, (slot, wall) in enumerate(zip(self.setup.slots, self.walls, strict=True)):
-            fitted, is_exact = self.metrics[index], slot.dynamics.wall_gain(self._options.bias) == 1
-            if isinstance(fitted.full, Tensor) and is_exact and round(wall.active_faces) == 1:
+            fitted, gain = self.metrics[index], slot.dynamics.wall_gain(self._options.bias)
+            if isinstance(fitted.full, Tensor) and gain == 1 and round(wall.active_faces) == 1:
                 released.metrics[index] = fitted._replace(full=self.felt_covariances[index])
         return released
 

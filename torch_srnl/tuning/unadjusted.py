@@ -65,6 +65,7 @@ class LangevinWindow(Window):
         if self._test.is_due(largest) or not math.isfinite(largest):
             sound = ~self._test.flags(info.force_energy, 1.0) & info.is_finite
             before = self._before
+            self._note_undefined(evaluation)
             if before.velocity is not None:  # or it would take the same way again
                 before = before._replace(velocity=-before.velocity)
             moved, state = moved.where(sound, before), state.where(sound, before)

@@ -28,7 +28,7 @@ _FEWEST_DRAWS = 8
 _NOISE_EVERY = 4
 """With minibatches, the chains stand still after so many steps, to show the gradient's noise."""
 
-_ROUNDING = 64
+_NOISE_FLOOR = 64
 """The units of rounding by which two gradients at one point may differ without being noisy."""
 
 
@@ -71,6 +71,7 @@ class Window:
         end: the last position that is known to be sound.
         moves, contacts, refused: the chains' steps, those at a wall, and those taken back.
         infinite: the steps at which the loss was not finite, and the kernel took no notice.
+        undefined: for each column, how often its gradient was not finite where the loss might be.
         watched: some columns whose every step is kept, in ``trace``.
     """
 
@@ -81,13 +82,15 @@ class Window:
         self.start = self.position = self.end = start
         self.dynamics: Sequence[Dynamics] = []
         self.steps = self.moves = self.contacts = self.refused = self.infinite = 0
+        self.undefined = torch.zeros(start.shape[1], dtype=torch.int64, device="cpu")
         self.watched: Tensor | None = None
         self.trace: list[Tensor] = []
         rows = max(_RECORDED_NUMBERS // start.shape[1], _FEWEST_ROWS)
         self.spacing = max(length // max(math.ceil(rows / len(start)), _FEWEST_DRAWS), 1)
         self._records: list[tuple[Tensor, Tensor]] = []
         self._noise: list[Tensor] = []
-        self._noise_room, self._held = math.ceil(rows / len(start)), list[Tensor]()
+        self._noise_room = math.ceil(rows / len(start))
+        self._held: Tensor | None = None
 
     @property
     def is_over(self) -> bool:
@@ -96,10 +99,11 @@ class Window:
     def advance(self, evaluation: Evaluation | None) -> None:
         """Go on from the target's evaluation at `position`, or else call the target for it."""
         evaluation = evaluation or self.setup.target(self.position)
-        if self._held:
-            self._note_noise(self._held.pop(), evaluation.gradient)
+        if self._held is not None:
+            self._note_noise(self._held, evaluation.gradient)
+            self._held = None
         elif self._wants_noise():
-            self._held.append(evaluation.gradient)
+            self._held = evaluation.gradient
             return
         self._step(evaluation, self.setup.stream.at(self.steps))
         self.steps, self.moves = self.steps + 1, self.moves + len(self.position)
@@ -122,6 +126,15 @@ class Window:
         if (self.length - 1 - self.steps) % self.spacing == 0:
             self._records.append((position, gradient))
 
+    def _note_undefined(self, evaluation: Evaluation) -> Evaluation:
+        """Where the loss is finite, a gradient that is not keeps a chain from part of the law."""
+        if not evaluation.gradient.sum().isfinite():
+            undefined = ~evaluation.gradient.isfinite().cpu()
+            if evaluation.loss is not None:
+                undefined &= evaluation.loss.isfinite()
+            self.undefined += undefined.sum(0)
+        return evaluation
+
     def _wants_noise(self) -> bool:
         """Each window asks once, since at some points all batches give the same gradient."""
         interval = max(self.length // self._noise_room, _NOISE_EVERY)
@@ -129,7 +142,7 @@ class Window:
 
     def _note_noise(self, first: Tensor, second: Tensor) -> None:
         difference = (first - second).nan_to_num(0.0, 0.0, 0.0)
-        self.noisy |= bool((difference.abs() > _ROUNDING * epsilon(first) * first.abs()).any())
+        self.noisy |= bool((difference.abs() > _NOISE_FLOOR * epsilon(first) * first.abs()).any())
         if self.noisy:
             self._noise.append(difference / math.sqrt(2))
 

@@ -1,0 +1,50 @@
+"""Whether a warm-up has carried a chain out of its mode, as steps that suit a wider one can."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.precision import host_float64, narrowed
+from torch_srnl.target import Target
+
+_FIRST_SHARES = (0.0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1.0)
+"""Of the way from the origin, where the slope is first taken. A narrow mode ends early."""
+
+_BISECTIONS = 32
+"""The further slopes that a path with a barrier gets, each where the integral is least sure."""
+
+_BARRIER = 3.0
+"""The energy by which a path must fall again after its highest point."""
+
+
+def deserted(target: Target, origin: Tensor, end: Tensor, draws: Tensor) -> Tensor:
+    """Flags for the columns in which some chain came from a deeper mode that has no draw now.
+
+    Such an origin lies beyond all the draws. The straight path from it to the chain's end crosses
+    a barrier, and ends higher than chance allows. The energy is found by integrating the gradient,
+    since a closure need not return each chain's loss.
+    """
+    draws, start = draws.flatten(0, -2), host_float64(origin)
+    beyond = (draws.amin(0) - start).maximum(start - draws.amax(0)) > draws.std(0)
+    if not beyond.any():
+        return beyond.any(0)
+
+    def slopes_at(shares: Tensor) -> Tensor:
+        gradient = target(origin.lerp(end, narrowed(shares, end))).gradient
+        return (host_float64(gradient) * host_float64(end - origin)).sum(-1, keepdim=True)
+
+    shares = start.new_tensor(_FIRST_SHARES).repeat(len(start), 1)
+    slopes = torch.cat([slopes_at(each) for each in shares.split(1, -1)], -1)
+    falls_after_a_rise = (slopes.cummax(-1).values > 0) & (slopes < -_BARRIER)
+    for _ in range(_BISECTIONS if falls_after_a_rise[beyond.any(-1)].any() else 0):
+        worst = (slopes.diff().abs() * shares.diff()).argmax(-1, keepdim=True)
+        middle = (shares.gather(-1, worst) + shares.gather(-1, worst + 1)) / 2
+        shares, order = torch.cat([shares, middle], -1).sort(-1)
+        slopes = torch.cat([slopes, slopes_at(middle)], -1).gather(-1, order)
+    energies = torch.cumulative_trapezoid(slopes, shares)
+    rise, by_chance = energies[:, -1], 2 * math.sqrt(target.size)
+    has_left = falls_after_a_rise.any(-1) & (energies.amax(-1) - rise > _BARRIER)
+    return beyond[has_left & (rise > by_chance)].any(0)
