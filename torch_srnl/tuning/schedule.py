@@ -189,8 +189,6 @@ class Schedule:
             return self._descend(scaled(survey.settings(), boost), window.noisy)
         if self._change_variables(in_the_bulk=True):
             return self._start_descent(noisy=window.noisy)
-        if self._may_probe and self._slots[0].dynamics.is_exact:
-            require_repeatable(self.target, self.target(window.end), self.target(window.end))
         if not self._gatherings:
             self._origins.append(self.target.points(window.end))
         self._next, self.findings.unsettled = self._after_exploring, "the metric had not settled"
@@ -340,6 +338,8 @@ class Schedule:
         findings.infinite_loss |= window.infinite > 0
         if self._checks_gradient:
             self._checks_gradient = False
+            if self._slots[0].dynamics.is_exact:  # at the start, all batches may have had one loss
+                require_repeatable(self.target, self.target(window.end), self.target(window.end))
             wrong = wrong_gradients(self.target, window.end, window.start)
             findings.wrong_gradient = self.target.describe(wrong)
 
