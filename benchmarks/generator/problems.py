@@ -168,4 +168,4 @@ def problem(seed: int) -> Problem:
         starts = {name: _far_start(factor, distance) for name, factor in factors.items()}
     noisy = kind != "ReflectedHMC" and choose.chance(0.2)
     noise = float(choose.log_uniform(0.5, 4)) if noisy else 0.0
-    return Problem(seed, factors, starts, choose.dtype, noise, choose.among([4, 8, 12, 16]), kind)
+    return Problem(seed, factors, starts, choose.dtype, noise, choose.among([1, 4, 8, 16]), kind)

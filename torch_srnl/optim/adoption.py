@@ -28,10 +28,10 @@ def slots_of(bindings: Sequence[Binding]) -> list[Slot]:
     for binding in bindings:
         backend, rule = binding.group.get("backend", "auto"), binding.group.get("boundary")
         may_transform = backend != "triton" and rule not in ("project", "mirror")
-        # Triton does not take every D that a warm-up tries.
-        slots.append(
-            Slot(binding.dynamics, binding.index, backend.replace("triton", "auto"), may_transform)
-        )
+        backend = backend.replace("triton", "auto")  # which does not take every D that is tried
+        movable = sum(bool(p.numel()) and p.requires_grad for p in binding.group["params"])
+        fills_group = len(binding.block.params) >= movable
+        slots.append(Slot(binding.dynamics, binding.index, backend, may_transform, fills_group))
     return slots
 
 

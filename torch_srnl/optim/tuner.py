@@ -156,6 +156,8 @@ def _tune(
         bindings = bindings_of(sampler)
         warm_up = _tune_network if on_average else _tune_target
         findings = warm_up(sampler, bindings, counted, options)
+    moved = {name for binding in bindings for name in binding.block.names}
+    findings.unmoved = ", ".join(n for block in blocks for n in block.names if n not in moved)
     faults = [f"tune: {fault}" for fault in findings.faults()]
     if options.lr and any("initial_lr" in group for group in sampler.param_groups):
         faults.append(

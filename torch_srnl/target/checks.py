@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -32,6 +33,9 @@ _MOVE_SHARES = (0.01, 0.1, 1.0)
 
 _AGREEMENT = 0.2
 """The share of the loss's change that the trapezoid rule may miss."""
+
+_LEAST_ERROR = 0.02
+"""The same, where the miss grows in proportion to the move, as rounding and curvature do not."""
 
 _BATCHES = 8
 """A disagreement with a noisy loss or gradient has to hold on average over so many."""
@@ -105,20 +109,37 @@ def wrong_gradients(target: Target, start: Tensor, end: Tensor) -> Tensor:
         chosen = tensors[first_tensor : first_tensor + bundle]
         columns, move = slice(chosen[0].start, chosen[-1].stop), torch.zeros_like(x)
         move[:, columns] = (y - x)[:, columns]
-        verdicts = (_agrees(target, x, share * move, is_noisy) for share in _MOVE_SHARES)
-        judged = (verdict for verdict in verdicts if verdict is not None)
-        wrong[columns] = next(judged, True) is False and not any(judged)
+        wrong[columns] = _is_wrong(target, x, move, is_noisy)
     return wrong
 
 
-def _agrees(target: Target, x: Tensor, move: Tensor, is_noisy: bool) -> bool | None:
-    """None if the move leaves the sets, or changes the loss too little to tell."""
-    end = x + move
+def _is_wrong(target: Target, x: Tensor, move: Tensor, is_noisy: bool) -> bool:
+    ends = [_within_sets(target, x, x + share * move) for share in _MOVE_SHARES]
+    changes = cache(lambda index: _changes(target, x, ends[index]))
+    verdicts = (_agrees(target, x, end, changes(k), is_noisy) for k, end in enumerate(ends))
+    judged = (verdict for verdict in verdicts if verdict is not None)
+    if next(judged, True) is False and not any(judged):
+        return True
+    if is_noisy or not (short := _misses(changes(0), len(x))).any():
+        return False
+    growth = _misses(changes(1), len(x)) / short * _MOVE_SHARES[0] / _MOVE_SHARES[1]
+    return bool(((growth - 1).abs() < _AGREEMENT).sum() >= short.count_nonzero() / 2)
+
+
+def _within_sets(target: Target, x: Tensor, end: Tensor) -> Tensor:
+    """A chain that would end outside a set stays at x."""
     for part in target.parts:
         if part.region is not None:
             inside = part.region.contains(part.take(end)).view(len(x), -1).all(-1, keepdim=True)
             end = end.where(inside.to(x.device), x)
-    if (first := _changes(target, x, end)) is None:
+    return end
+
+
+def _agrees(
+    target: Target, x: Tensor, end: Tensor, first: Tensor | None, is_noisy: bool
+) -> bool | None:
+    """Given the `_changes` on one batch. None if the loss changes too little to tell."""
+    if first is None:
         return None
     verdict = _verdict(first, len(x))
     if verdict is not False or not is_noisy:
@@ -158,6 +179,16 @@ def _verdict(changes: Tensor, chains: int) -> bool | None:
     factors = (1, chains // len(actual))  # the chains' mean may be returned in place of their sum
     close = [(factor * actual - predicted).abs() < 2 * _AGREEMENT * size for factor in factors]
     return any(each[telling].double().mean() >= 1 / 2 for each in close)
+
+
+def _misses(changes: Tensor | None, chains: int) -> Tensor:
+    """By how much the trapezoid rule misses each loss's change; zero where it may."""
+    if changes is None:
+        return torch.zeros(1, 1, device="cpu")
+    actual, predicted, doubt = changes
+    of_sum, of_mean = (factor * actual - predicted for factor in (1, chains // len(actual)))
+    misses = of_sum.where(of_sum.abs() < of_mean.abs(), of_mean)
+    return misses.where(misses.abs() > _LEAST_ERROR * predicted.abs() + doubt, 0.0)
 
 
 def _term(target: Target, x: Tensor) -> Term | None:

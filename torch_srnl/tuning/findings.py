@@ -27,6 +27,7 @@ class Findings:
 
     flat: str = ""
     deserted: str = ""
+    unmoved: str = ""
     undefined: str = ""
     """Those whose gradient is NaN or infinite in places where the loss is not."""
 
@@ -65,6 +66,9 @@ class Findings:
                 f"the gradient of {self.wrong_gradient} does not match the changes of the loss "
                 f"that the closure returns, and the steps follow the gradient. {advice}"
             )
+        if self.unmoved:
+            advice = advise("Look for a detach(), or freeze what is not to be sampled.")
+            yield f"the closure gives {self.unmoved} no gradient, so it is not sampled. {advice}"
         if self.undefined:
             advice = advise(
                 "A common cause is a torch.where whose unused branch is undefined: clamp that "
@@ -78,6 +82,9 @@ class Findings:
             yield explain_refusals(self.refusal)
         if self.infinite_loss:
             yield explain_infinite_loss()
+        if self.step_too_large:
+            advice = advise("Lower lr, or let tune choose it.")
+            yield f"the step that was kept is too large for the bias target. {advice}"
         yield from self._on_mixing()
         if self.deserted:
             advice = advise(
@@ -104,8 +111,6 @@ class Findings:
             yield "one parameter sets the width of others, and its shift limits the step"
         if self.gradient_noise > _NOISE_THAT_LIMITS:
             yield "minibatch noise limits the step; larger batches or a ControlVariate raise it"
-        if self.step_too_large:
-            yield "the step that was kept is too large for the bias target"
         if self.heating is not None:
             yield (
                 f"the step heats the average direction by {self.heating:.1%}, but a few stiff ones "
@@ -115,7 +120,10 @@ class Findings:
 
     def _on_mixing(self) -> Iterator[str]:
         if self.flat:
-            advice = advise("Give it a prior or a set; if it has one, rescale it or use float64.")
+            advice = advise(
+                "Check the loss's sign, and give it a prior or a set; if it has one, rescale it or "
+                "use float64."
+            )
             yield (
                 f"the loss is flat in a direction of {self.flat}, so the posterior may be "
                 f"improper, and the chains will drift and disagree. {advice}"

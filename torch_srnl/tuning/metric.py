@@ -29,6 +29,10 @@ from torch_srnl.tuning.subspaces import leading_directions, plane_basis, plane_n
 MOST_GROWTH = 100.0
 """Of a variance in one fit. A direction in which the gradient never varies grows by this much."""
 
+FIRST_GROWTH = 4.0
+"""The same for a coordinate's variance that did not grow by half as much in the last fit. Among
+many coordinates some always lie in a tail, where a few draws make them look far wider."""
+
 _RIDGE = 1e-6
 """As a share of the sample's variance. It keeps the old metric where the sample says nothing."""
 
@@ -54,6 +58,9 @@ class Metric(NamedTuple):
     diagonal: Tensor
     full: Matrix | None = None
     """One with correlations, if they gain more than they cost."""
+
+    room: Tensor | float = MOST_GROWTH
+    """The factor by which each entry of the diagonal may grow in the next fit."""
 
     @property
     def best(self) -> Matrix:

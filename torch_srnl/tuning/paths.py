@@ -1,4 +1,4 @@
-"""Whether a warm-up has carried a chain out of its mode, as steps that suit a wider one can."""
+"""What the energy's slope along a straight path shows: a mode that was left, or no end at all."""
 
 from __future__ import annotations
 
@@ -18,6 +18,27 @@ _BISECTIONS = 32
 
 _BARRIER = 3.0
 """The energy by which a path must fall again after its highest point."""
+
+_FAR = (1e3, 1e5)
+"""The multiples of a chain's journey at which a ray is tested."""
+
+_LEAST_POWER = 0.5
+"""A tail must fall as more than the first power of the distance. Below this it surely does not."""
+
+
+def unbounded(target: Target, origin: Tensor, end: Tensor) -> Tensor:
+    """Flags for the columns along which some chain could go on for ever, as it has come.
+
+    Only those are followed that are in no set, so that the ray meets no wall.
+    """
+    free = torch.cat([(p.unbounded() & (p.knees == 0)).repeat(p.rows) for p in target.parts])
+    journey, is_endless = (end - origin) * free.to(end.device), free.any().repeat(len(end))
+    for multiple in _FAR:
+        if is_endless.any():
+            gradient = host_float64(target(end + multiple * journey).gradient)
+            is_endless &= multiple * (gradient * host_float64(journey)).sum(-1) < _LEAST_POWER
+    lengths = host_float64(journey).abs()
+    return (lengths > lengths.amax(-1, keepdim=True) / 3)[is_endless].any(0)
 
 
 def deserted(target: Target, origin: Tensor, end: Tensor, draws: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torch_srnl.tuning.exact import AcceptanceRule
 from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.metric import MOST_GROWTH, Metric
 from torch_srnl.tuning.mixing import Agreement, autocorrelation_time, compare_chains
-from torch_srnl.tuning.modes import deserted
+from torch_srnl.tuning.paths import deserted, unbounded
 from torch_srnl.tuning.settings import Settings, Slot, TuningOptions, scaled, settings_of
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.unadjusted import BiasRule
@@ -37,6 +37,9 @@ _MOST_DESCENTS = 25
 
 _MOST_STALLS = 4
 """Windows of descent in a row with hardly a step kept. Each has cut the step by 1e5 or more."""
+
+_MOSTLY_REFUSED = 0.25
+"""If this share of an exploring window's moves were taken back, its draws show next to nothing."""
 
 _MOST_GATHERINGS = 3
 """Chains that are still far apart after so many lie in different modes."""
@@ -135,8 +138,9 @@ class Schedule:
         self._agreement: Agreement | None = None
         self._metrics: list[Metric] = []
         self._windows = self._descents = self._gatherings = self._widenings = self._stalls = 0
+        self._retreats = 0
         self._effective_draws, self._refusals = 1.0, 0
-        self._is_longest = self._is_chosen = False
+        self._is_longest = self._is_chosen = self._has_run_away = False
 
     def first(self) -> Window:
         self._change_variables(in_the_bulk=False)
@@ -172,7 +176,8 @@ class Schedule:
         return self._descend(settings_of([each.best for each in self._metrics], groups), noisy)
 
     def _descend(self, settings: Settings, noisy: bool) -> Window:
-        length = max(self._options.steps // (1 if noisy else 4), 8)
+        unit = self._options.unit(len(self.position))
+        length = max(self._options.steps if noisy else unit // 4, 8)
         self._refusals = self.target.refusals.count
         return Descent(self._setup(), scaled(settings, _DESCENT_STEP), self.position, length, noisy)
 
@@ -187,6 +192,7 @@ class Schedule:
             # The batches' noise makes the metric small, and only long steps rise above it.
             boost = _FAST_CHANGE if window.noisy and is_travelling else 1.0
             return self._descend(scaled(survey.settings(), boost), window.noisy)
+        self._has_run_away |= is_travelling
         if self._change_variables(in_the_bulk=True):
             return self._start_descent(noisy=window.noisy)
         if not self._gatherings:
@@ -207,14 +213,21 @@ class Schedule:
     def _gather(self, survey: Survey, strays: Tensor) -> Window:
         """Stray chains have spoilt the metric, so a descent fits another after their return."""
         self._gatherings += 1
-        self._next, self._agreement = self._after_gathering, None
+        self._next, self._agreement = self._descend_again, None
         settings = scaled(survey.settings(diagonal=True), _DESCENT_STEP / _FAST_CHANGE)
         length, noisy = 2 * self._options.steps, survey.window.noisy
         return Gathering(self._setup(), settings, self.position, length, noisy, strays)
 
-    def _after_gathering(self, window: Window) -> Window:
+    def _is_stuck(self, window: Window) -> bool:
+        """An exact kernel shortens its step within the window, and a Langevin one cannot."""
+        if self._slots[0].dynamics.is_exact or window.refused <= _MOSTLY_REFUSED * window.moves:
+            return False
+        self._retreats += 1
+        return self._retreats <= _MOST_STALLS
+
+    def _descend_again(self, window: Window) -> Window:
         self._next, self._descents = self._after_descent, 0
-        self._metrics = [Metric(each.diagonal) for each in self._metrics]
+        self._metrics = [each._replace(full=None) for each in self._metrics]
         return self._descend(window.settings, window.noisy)
 
     def _change_variables(self, *, in_the_bulk: bool) -> bool:
@@ -242,8 +255,10 @@ class Schedule:
 
     def _after_exploring(self, window: Window) -> Window:
         """Explore again, for longer if need be, until there is reason to stop."""
-        survey, earlier = self._fit(window), self._agreement
         self._check_loss(window)
+        if self._is_stuck(window):
+            return self._descend_again(window)
+        survey, earlier = self._fit(window), self._agreement
         agreement = self._agreement = compare_chains(survey.draws)
         time = autocorrelation_time(window.trace)
         self._effective_draws = min(window.moves / time, survey.draws.positions[..., 0].numel())
@@ -264,7 +279,7 @@ class Schedule:
 
         if self._options.measures_mixing:
             self._note_mixing(survey, time, agreement, earlier)
-            self._note_deserted_modes(survey)
+            self._follow_paths(survey)
         self._choose(survey)
         self._next, self.findings.unsettled = self._after_rehearsal, "the step had not been tried"
         return self._watching(self._rule.rehearse(self._setup(), window, True))
@@ -300,15 +315,16 @@ class Schedule:
         if findings.too_slow_to_measure and not findings.flat:
             findings.flat = self.target.describe(survey.flat_columns(_NEARLY_FLAT) & apart)
 
-    def _note_deserted_modes(self, survey: Survey) -> None:
+    def _follow_paths(self, survey: Survey) -> None:
         """Exact steps leave a mode only as its mass warrants. Noisy slopes show no barrier."""
-        target, window = self.target, survey.window
-        if self._may_probe and not window.noisy and not self._slots[0].dynamics.is_exact:
-            flags = [
-                deserted(target, target.position(origin), window.end, survey.draws.positions)
-                for origin in self._origins
-            ]
-            self.findings.deserted = target.describe(torch.stack(flags).any(0))
+        target, window, findings = self.target, survey.window, self.findings
+        origins = [target.position(points) for points in self._origins if self._may_probe]
+        is_adrift = findings.too_slow_to_measure or self._has_run_away
+        if origins and is_adrift and not findings.flat:
+            findings.flat = target.describe(unbounded(target, origins[0], window.end))
+        if origins and not window.noisy and not self._slots[0].dynamics.is_exact:
+            flags = [deserted(target, each, window.end, survey.draws.positions) for each in origins]
+            findings.deserted = target.describe(torch.stack(flags).any(0))
 
     def _after_rehearsal(self, window: Window) -> Window | None:
         self._check_loss(window)

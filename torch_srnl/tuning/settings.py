@@ -16,6 +16,9 @@ from torch_srnl.mobility import LowRankPreconditioner, Preconditioner, as_precon
 from torch_srnl.skew import SkewLike
 from torch_srnl.target import Part, Target
 
+_USUAL_CHAINS = 4
+"""With fewer, the first windows are longer, so that no variance rests on a handful of draws."""
+
 Matrix: TypeAlias = Tensor | LowRankPreconditioner
 """A fitted D: a diagonal or a full matrix in float64 on the CPU, or a diagonal plus low rank."""
 
@@ -37,6 +40,10 @@ class TuningOptions(NamedTuple):
     def sizes_step(self) -> bool:
         """Whether the step's size is free, through lr or through the scale of D."""
         return self.lr or self.preconditioner is not None
+
+    def unit(self, chains: int) -> int:
+        """Of the shortest windows' lengths."""
+        return self.steps * max(_USUAL_CHAINS // chains, 1)
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,8 @@ class Slot(NamedTuple):
 
     backend: str = "auto"
     may_transform: bool = True
+    fills_group: bool = True
+    """False if its group has other tensors, even ones that are in no part."""
 
     @property
     def present(self) -> Setting:
@@ -89,7 +98,8 @@ class Slot(NamedTuple):
 
 def is_whole_group(index: int, parts: Sequence[Part], slots: Sequence[Slot]) -> bool:
     """Whether the part at this index is its group's only vector."""
-    return parts[index].rows == 1 and sum(each.group == slots[index].group for each in slots) == 1
+    is_alone = sum(each.group == slots[index].group for each in slots) == 1
+    return parts[index].rows == 1 and is_alone and slots[index].fills_group
 
 
 def scaled(settings: Settings, factor: float) -> Settings:

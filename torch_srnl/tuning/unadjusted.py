@@ -26,6 +26,9 @@ _EXPLORING_BIAS = 0.05
 _NOISY_EXPLORING_BIAS = 0.2
 """The same with minibatches, whose noise makes a small bias slow to explore with."""
 
+_LARGEST_FACTOR = 2.0
+"""On the step that the fitted variances suggest. Draws that allow more have not moved at all."""
+
 _MANY_REFUSED = 0.01
 """A window in which this share of the moves was taken back has not shown how stiff the law is."""
 
@@ -98,16 +101,14 @@ class BiasRule:
 
     def lengths(self, chains: int, noisy: bool) -> tuple[int, int]:
         """The shortest and the longest window."""
-        steps = self._options.steps
-        return 2 * steps, (128 if noisy else 32) * steps
+        return 2 * self._options.unit(chains), (128 if noisy else 32) * self._options.steps
 
     def explore(self, setup: Setup, survey: Survey, length: int, effective_draws: float) -> Window:
         last, settings = survey.window, survey.settings()
         bias = max(self._options.bias, _NOISY_EXPLORING_BIAS if last.noisy else _EXPLORING_BIAS)
         kinds = [_for_exploring(slot.dynamics) for slot in setup.slots]
-        factor = measure_stiffness(survey, settings, kinds, bias, effective_draws).largest_factor(
-            bias
-        )
+        stiffness = measure_stiffness(survey, settings, kinds, bias, effective_draws)
+        factor = min(stiffness.largest_factor(bias), _LARGEST_FACTOR)
         if last.refused > _MANY_REFUSED * last.moves:
             factor /= 2
         settings, self._exploring_factor = scaled(settings, factor), factor
@@ -133,6 +134,7 @@ class BiasRule:
         own = best if options.preconditioner == "full" else measure(settings)
         findings.gradient_noise, findings.is_coupled = best.noise, best.is_coupled(options.bias)
         factor, model = own.largest_factor(options.bias), SkewModel(survey, options, best.noise)
+        factor = min(factor, _LARGEST_FACTOR) if options.sizes_step else factor
         if options.skew:
             least_share = 0.0 if options.sizes_step else 1 / factor
             settings, share = model.with_fitted_skews(settings, least_share)
@@ -163,7 +165,7 @@ class BiasRule:
         elif not is_first:
             findings.divergences = diverged if are_too_many(last.refused, last.moves) else 0.0
             return None
-        length = last.length if self._halvings else self._options.steps
+        length = last.length if self._halvings else self._options.unit(len(last.end))
         dynamics = setup.dynamics(self.settings)
         return LangevinWindow(setup, self.settings, last.end, length, False, dynamics)
 

@@ -72,7 +72,7 @@ class Window:
         moves, contacts, refused: the chains' steps, those at a wall, and those taken back.
         infinite: the steps at which the loss was not finite, and the kernel took no notice.
         undefined: for each column, how often its gradient was not finite where the loss might be.
-        watched: some columns whose every step is kept, in ``trace``.
+        watched: some columns of the parameters whose every step is kept, in ``trace``.
     """
 
     def __init__(
@@ -122,7 +122,8 @@ class Window:
 
     def _record(self, position: Tensor, gradient: Tensor) -> None:
         if self.watched is not None:
-            self.trace.append(position.index_select(1, self.watched))
+            target = self.setup.target
+            self.trace.append(target.join(target.points(position)).index_select(1, self.watched))
         if (self.length - 1 - self.steps) % self.spacing == 0:
             self._records.append((position, gradient))
 
