@@ -289,3 +289,35 @@ def test_a_warning_that_is_made_an_error_leaves_the_chains_with_their_settings()
         srnl.tune(sampler, closure, max_gradients=100)
     assert sampler.param_groups[0]["preconditioner"] is not None
     assert x.abs().max() < 10
+
+
+@pytest.mark.parametrize("kind", BOTH)
+def test_a_tensor_that_gets_no_gradient_is_named_and_the_others_are_sampled(kind):
+    w, b = torch.zeros(64, 3), torch.zeros(64, 1)
+    sampler, closure = sampler_of(kind, lambda w, b: standard_normal(w - 2 + b.detach()), w=w, b=b)
+    with pytest.warns(srnl.SamplerWarning, match="gives parameter 'b' no gradient"):
+        srnl.tune(sampler, closure)
+    assert_within_bias(draw(sampler, closure, w, 200), 2.0, 1.0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gradient_that_lacks_only_a_weak_prior_is_named(seed, recwarn):
+    def loss(x):
+        return 200 * standard_normal(x - 1) + 4 * standard_normal(x.detach())
+
+    srnl.tune(*sampler_of(srnl.PSGLD, loss, seed=seed, x=torch.zeros(4, 3)))
+    assert "the gradient of parameter 'x' does not match" in said(recwarn)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slip", ["separable data", "a log likelihood for a loss"])
+def test_a_lone_chain_that_could_go_on_for_ever_is_warned_of(slip, recwarn):
+    inputs = torch.randn(50, 3)
+
+    def loss(x):
+        if slip == "separable data":
+            return torch.nn.functional.softplus(-inputs[:, 0].sign() * (x @ inputs.T)).sum(-1)
+        return -standard_normal(x - 1)
+
+    srnl.tune(*sampler_of(srnl.PSGLD, loss, x=torch.zeros(1, 3)))
+    assert "flat in a direction of parameter 'x'" in said(recwarn)

@@ -86,3 +86,15 @@ def test_a_stiff_direction_is_found_on_either_side_of_a_chosen_limit(kind, dense
     draws = draw(sampler, closure, x, 100 if kind is srnl.ReflectedHMC else 600)
     along = torch.stack([100 * draws @ stiff, (draws[..., 0] - draws[..., 1]) / math.sqrt(2)], -1)
     assert_within_bias(along, 0.0, 1.0)
+
+
+@pytest.mark.parametrize("kind", [srnl.PSGLD, slow(srnl.ReflectedSGHMC)])
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2), exhaustive(3)])
+def test_one_chain_on_many_lopsided_coordinates(kind, seed):
+    """Some of them always lie in the flat tail, where a few draws make them look far wider."""
+    x = torch.zeros(1, 300)
+    sampler, closure = sampler_of(kind, lambda x: (x.exp() - 2 * x).sum(-1), seed=seed, x=x)
+    srnl.tune(sampler, closure)
+    rates = draw(sampler, closure, x, 1500).exp()[0].T  # the coordinates serve as chains
+    assert_within_bias(rates, 2.0, 2**0.5)
+    assert rates.std(1).min() > 2**0.5 / 2

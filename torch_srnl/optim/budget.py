@@ -25,7 +25,7 @@ class BudgetSpentError(Exception):
 
 def default_gradients(size: int, steps: int) -> int:
     """A limit that grows with the logarithm of the number of parameters."""
-    return round(100 * max(steps, TuningOptions().steps) * (2 + math.log10(max(size, 1))))
+    return round(150 * max(steps, TuningOptions().steps) * (2 + math.log10(max(size, 1))))
 
 
 class CountedClosure:

@@ -26,7 +26,7 @@ from torch_srnl.optim.network import rehearsed_network
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.target import Target
-from torch_srnl.target.checks import require_finite, require_repeatable, wrong_gradients
+from torch_srnl.target.checks import require_finite, require_repeatable
 from torch_srnl.tuning import Findings, Schedule, Settings, TuningOptions, TuningReport, WarmUp
 from torch_srnl.tuning.average import AverageSchedule
 
@@ -69,13 +69,13 @@ def tune(
     Args:
         sampler: the sampler to tune.
         closure: computes the loss on a fresh batch, calls ``backward`` on it and returns it.
-        bias: the target for the relative error of the sd in any direction, and of means in sds.
-            `ReflectedHMC` has none, and gets its ``leapfrog_steps`` too.
+        bias: the target for the relative error of the sd in any direction, and of means in sds;
+            at most 0.5. `ReflectedHMC` has none, and gets its ``leapfrog_steps`` too.
         lr: False keeps the sampler's lr, and D then takes up the step's size.
         skew: False keeps the sampler's J.
         preconditioner: False keeps the sampler's D. ``"diagonal"`` allows only a diagonal, which
             keeps a large model on the fused path.
-        steps: the unit of the windows' lengths, which grow from a quarter of it as needed.
+        steps: the unit of the windows' lengths, at least 8. They grow from a quarter of it.
         dense_limit: the most parameters for which full matrices are used. Beyond it, D is a
             diagonal plus low rank.
         transform: False keeps the sampler's variables. Otherwise a `Box`, a `Simplex` or `Ordered`
@@ -84,8 +84,9 @@ def tune(
         aim: ``"worst"`` holds every direction to the bias. ``"average"`` lets the step raise the
             mean variance by ``bias / 2``, or the mean loss of a row by ``bias`` if that is less.
             ``"auto"`` takes that for a network beyond ``dense_limit``, and for sharded models.
-        max_gradients: the most calls of the closure. The default is 8,000 for one parameter, and
-            4,000 more for each factor of ten, times ``steps / 40`` if that is more than 1.
+        max_gradients: the most calls of the closure. At least 20; the default is 12,000 for one
+            parameter, and 6,000 more for each factor of ten, times ``steps / 40`` if that is
+            more than 1.
         max_seconds: the most time, or None. At either limit the best settings so far are kept,
             and a warning says what had not settled.
 
@@ -107,6 +108,8 @@ def tune(
         steps=checks.integer("steps", steps, at_least=_FEWEST_STEPS),
         dense_limit=checks.integer("dense_limit", dense_limit),
     )
+    if not callable(closure):
+        raise TypeError(f"closure must be a function that computes the loss, got {closure!r:.60}")
     checks.choice("aim", aim, ("auto", "worst", "average"))
     if max_gradients is not None:
         checks.integer("max_gradients", max_gradients, at_least=_FEWEST_GRADIENTS)
@@ -205,19 +208,21 @@ def _tune_network(
         schedule.findings.infinite_loss = network.met_infinite_loss
     if is_checked:
         with suppress(BudgetSpentError):
-            schedule.findings.wrong_gradient = _wrong_gradients(bindings, closure, starts)
+            _check_gradient(bindings, closure, starts, schedule.findings)
     assert settings is not None
     adopt(sampler, bindings, settings, options, None)
     return schedule.findings
 
 
 @torch.no_grad()
-def _wrong_gradients(bindings: list[Binding], closure: CountedClosure, starts: list[Tensor]) -> str:
-    """The tensors whose gradient is not that of the loss, on the way back to their starts."""
+def _check_gradient(
+    bindings: list[Binding], closure: CountedClosure, starts: list[Tensor], findings: Findings
+) -> None:
+    """On the way from the parameters' present values back to their starts."""
     target = Target(parts_of(bindings), ClosureLikelihood(bindings, closure))
     ends = [binding.block.read() for binding in bindings]
     try:
-        return target.describe(wrong_gradients(target, *map(target.position, (ends, starts))))
+        findings.check_gradient(target, target.position(ends), target.position(starts))
     finally:
         for binding, x in zip(bindings, ends, strict=True):
             binding.block.assign(x)
@@ -265,11 +270,11 @@ def _options(
 ) -> TuningOptions:
     if not 0 < checks.number("bias", bias) <= _LARGEST_BIAS:
         raise ValueError(f"bias must be above 0 and at most {_LARGEST_BIAS}, got {bias}")
-    switches = (lr, skew, transform, preconditioner == "diagonal" or preconditioner)
-    if any(switch not in (True, False) for switch in switches):
-        raise ValueError(
-            "lr, skew and transform must be True or False; preconditioner may also be 'diagonal'"
-        )
+    for name, switch in {"lr": lr, "skew": skew, "transform": transform}.items():
+        if switch not in (True, False):
+            raise ValueError(f"{name} must be True or False, to tune it or not, got {switch!r}")
+    if preconditioner not in (True, False, "diagonal"):
+        raise ValueError(f"preconditioner must be True or False, or 'diagonal': {preconditioner!r}")
     options = TuningOptions(bias, lr, skew, "full" if preconditioner else None)
     if preconditioner == "diagonal":
         options = options._replace(preconditioner="diagonal")

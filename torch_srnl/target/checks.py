@@ -87,11 +87,12 @@ def on_one_batch(target: Target, positions: Sequence[Tensor]) -> Iterator[Tensor
             yield position
 
 
-def wrong_gradients(target: Target, start: Tensor, end: Tensor) -> Tensor:
+def wrong_gradients(target: Target, start: Tensor, end: Tensor) -> Tensor | None:
     """Flags for the columns of the tensors whose gradient does not explain the loss's changes.
 
     Each tensor in turn is moved part of the way from ``start`` to ``end``, which are positions in
-    the sets. The change of the loss is compared with the trapezoid rule on its gradient.
+    the sets. The change of the loss is compared with the trapezoid rule on its gradient. The result
+    is None if the batches come from elsewhere than torch's generator, so no two losses compare.
     """
     x, y = (target.join(target.points(u)) for u in (start, end))
     wrong = torch.zeros(target.size, dtype=torch.bool, device="cpu")
@@ -99,7 +100,7 @@ def wrong_gradients(target: Target, start: Tensor, end: Tensor) -> Tensor:
     if first is None or first.value is None or replayed is None or replayed.value is None:
         return wrong
     if not torch.allclose(first.value, replayed.value, rtol=_ROUNDING * epsilon(x), atol=0):
-        return wrong  # the batches come from elsewhere, so no two losses can be compared
+        return None
     fresh = _term(target, x) or first
     is_noisy = not all(map(torch.equal, fresh.gradients, first.gradients))
     is_noisy |= fresh.value is not None and not torch.equal(fresh.value, first.value)

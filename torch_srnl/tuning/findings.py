@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from torch_srnl.core.messages import advise
+from torch_srnl.target import Target
+from torch_srnl.target.checks import wrong_gradients
 from torch_srnl.target.faults import explain_infinite_loss, explain_refusals, reparametrise
 
 _NOISE_THAT_LIMITS = 2.0
@@ -36,6 +40,9 @@ class Findings:
     refusal: str = ""
     """The error that the loss raises at many points."""
 
+    is_unchecked: bool = False
+    """Whether the loss comes from batches that could not be replayed to check its gradient."""
+
     infinite_loss: bool = False
     divergences: float = 0.0
     """Their share of the moves, if it is too large."""
@@ -54,6 +61,11 @@ class Findings:
     leapfrog_steps: float | None = None
     heating: float | None = None
     """For the average aim: the share of the temperature that the step adds to a direction."""
+
+    def check_gradient(self, target: Target, start: Tensor, end: Tensor) -> None:
+        wrong = wrong_gradients(target, start, end)
+        self.is_unchecked = wrong is None
+        self.wrong_gradient = "" if wrong is None else target.describe(wrong)
 
     def faults(self) -> Iterator[str]:
         """The reasons, if any, not to trust the draws that will follow."""
@@ -107,6 +119,8 @@ class Findings:
         """What else deserves attention."""
         if self.too_slow_to_measure:
             yield "mixing is too slow for the warm-up to measure it: run until summary() is quiet"
+        if self.is_unchecked:
+            yield "the gradient was not checked against the loss, as no batch could be drawn twice"
         if self.is_coupled:
             yield "one parameter sets the width of others, and its shift limits the step"
         if self.gradient_noise > _NOISE_THAT_LIMITS:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_srnl.core.precision import host_float64
 from torch_srnl.noise import Stream
 from torch_srnl.target import Target
-from torch_srnl.target.checks import require_repeatable, wrong_gradients
+from torch_srnl.target.checks import require_repeatable
 from torch_srnl.target.faults import TOLERATED_REFUSALS, TOLERATED_UNDEFINED
 from torch_srnl.tuning.descent import Descent, Gathering
 from torch_srnl.tuning.exact import AcceptanceRule
@@ -356,8 +356,7 @@ class Schedule:
             self._checks_gradient = False
             if self._slots[0].dynamics.is_exact:  # at the start, all batches may have had one loss
                 require_repeatable(self.target, self.target(window.end), self.target(window.end))
-            wrong = wrong_gradients(self.target, window.end, window.start)
-            findings.wrong_gradient = self.target.describe(wrong)
+            findings.check_gradient(self.target, window.end, window.start)
 
     def _note_refusals(self, window: Window) -> None:
         refusals = self.target.refusals
