@@ -217,10 +217,7 @@ class Survey:
         gradients = gradients + _in_plane(part, x * self._least_precision(part, old))
         sizes = self.draws.positions[1, ..., part.columns].reshape(-1, part.size).abs().amin(0)
         least = (_ROUNDING * torch.finfo(part.segment.dtype).eps * sizes).square()
-        diagonal = metric.fit_diagonal(x, gradients, old.diagonal)
-        diagonal = diagonal.minimum(old.room * old.diagonal).maximum(least)
-        is_growing = diagonal > metric.FIRST_GROWTH / 2 * old.diagonal
-        room = torch.where(is_growing, metric.MOST_GROWTH, metric.FIRST_GROWTH)
+        diagonal = metric.fit_diagonal(x, gradients, old.diagonal).maximum(least)
         full: Matrix | None = None
         cost = metric.cost_over_diagonal(part, self.walls[index].active_faces, dense)
         # A descent has few steps, so it fits correlations only where it spans every direction.
@@ -235,6 +232,9 @@ class Survey:
                 full = metric.fit_low_rank(x, gradients, diagonal, old.full)
         if full is not None and cost and metric.gain_over_diagonal(part, full, diagonal) < cost:
             full = None
+        diagonal = diagonal.minimum(old.room * old.diagonal).maximum(least)
+        is_growing = diagonal > metric.FIRST_GROWTH / 2 * old.diagonal
+        room = torch.where(is_growing, metric.MOST_GROWTH, metric.FIRST_GROWTH)
         return Metric(metric.pooled_on_costly_sets(part.remaining, diagonal), full, room)
 
     def _least_precision(self, part: Part, old: Metric) -> Tensor:
