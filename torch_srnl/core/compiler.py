@@ -5,8 +5,8 @@ from __future__ import annotations
 import hashlib
 import logging
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, cast
@@ -21,7 +21,7 @@ Decorator = Callable[[Function], Function]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _KEY_LENGTH = 16
-"""Hexadecimal digits of the digest in the name of a cached file."""
+"""Hexadecimal digits of the digest in the name of a cached file, or of a symbol."""
 
 
 class CannotCompileError(Exception):
@@ -105,7 +105,7 @@ class EntryPoint:
     def _compile(self, arguments: tuple[Any, ...]) -> Function:
         if _Status.failure is None:
             try:
-                with event.install_listener("numba:compile", _announcer()):
+                with event.install_listener("numba:compile", _announcer()), _records_by_fields():
                     return _load_or_compile(self._function, tuple(map(numba.typeof, arguments)))
             except Exception as error:
                 _Status.failure = f"{type(error).__name__}: {error}"
@@ -123,8 +123,7 @@ def _load_or_compile(function: FunctionType, signature: tuple[Any, ...]) -> Func
 
     A cache that cannot be read or written costs only the time to compile.
     """
-    contents = f"{fingerprint(function)} {signature} {sys.version} {numba.__version__}"
-    key = hashlib.sha256(contents.encode()).hexdigest()[:_KEY_LENGTH]
+    key = _digest(f"{fingerprint(function)} {signature} {sys.version} {numba.__version__}")
     renamed = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
@@ -138,6 +137,26 @@ def _load_or_compile(function: FunctionType, signature: tuple[Any, ...]) -> Func
         dispatcher = numba.njit(**_OPTIONS)(renamed)
         dispatcher.compile(signature)
     return dispatcher
+
+
+@contextmanager
+def _records_by_fields() -> Iterator[None]:
+    """Have the symbols in the machine code name each record type by its fields.
+
+    numba names it by a counter. Two runs that each cache the code for one kind of set would then
+    use the same symbols, and a run that loads both would step one set by the other's code.
+    """
+    record: Any = numba.types.Record
+    by_counter = record.mangling_args
+    record.mangling_args = property(lambda self: (f"Record_{_digest(self.name)}", ()))
+    try:
+        yield
+    finally:
+        record.mangling_args = by_counter
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:_KEY_LENGTH]
 
 
 def _announcer() -> Any:
