@@ -319,7 +319,7 @@ class Schedule:
         """Exact steps leave a mode only as its mass warrants. Noisy slopes show no barrier."""
         target, window, findings = self.target, survey.window, self.findings
         origins = [target.position(points) for points in self._origins if self._may_probe]
-        is_adrift = findings.too_slow_to_measure or self._has_run_away
+        is_adrift = findings.too_slow_to_measure or self._has_run_away or self._retreats
         if origins and is_adrift and not findings.flat:
             findings.flat = target.describe(unbounded(target, origins[0], window.end))
         if origins and not window.noisy and not self._slots[0].dynamics.is_exact:
