@@ -86,12 +86,12 @@ def compare_chains(draws: Draws) -> Agreement:
 def autocorrelation_time(trace: list[Tensor]) -> float:
     """Steps for an effective sample of the slowest column's bulk or tails, after Geyer (1992)."""
     x = host_float64(torch.stack(trace, -1)[:_MOST_CHAINS]).transpose(0, 1)
-    pooled = x.flatten(1)
-    rank = math.ceil(_TAIL * pooled.shape[1])
-    low, high = (
-        pooled.kthvalue(k, 1).values[:, None, None] for k in (rank, pooled.shape[1] + 1 - rank)
-    )
-    series = torch.cat([x.clamp(low, high), (x <= low).double(), (x >= high).double()])
+    pooled = x.flatten(1).contiguous()
+    ordered = pooled.sort().values
+    below, up_to = (torch.searchsorted(ordered, pooled, right=ties) for ties in (False, True))
+    below, up_to = (ranks.view(x.shape).double() / pooled.shape[1] for ranks in (below, up_to))
+    scores = torch.special.ndtri((below + up_to) / 2)  # the ranks' normal scores, as in `summary`
+    series = torch.cat([scores, (below < _TAIL).double(), (up_to > 1 - _TAIL).double()])
     series, steps = series - series.mean((1, 2), keepdim=True), len(trace)
     power = torch.fft.rfft(series, 2 * steps).abs().square().mean(1)
     covariances = torch.fft.irfft(power)[:, : steps - steps % 2]
