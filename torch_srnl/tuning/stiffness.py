@@ -88,8 +88,11 @@ def measure_stiffness(
     if any(wall.active_faces for wall in survey.walls):
         tilts.append(_tilt_by_walls(survey, settings, gains, bias))
     shift = _largest_shift(positions.flatten(0, -2), torch.stack(tilts), effective_draws)
-    for part, setting in zip(target.parts, settings, strict=True):
-        shift = max(shift, _shift_by_gaps(part, setting, draws))
+    for part, setting, kind in zip(target.parts, settings, kinds, strict=True):
+        own_widening, own_shift = _in_parameters(part, setting, draws)
+        # A kinetic step's positions are right to that order in a smooth tail.
+        widening = widening if kind.bounces else max(widening, inflation * own_widening)
+        shift = max(shift, own_shift)
     return Stiffness(widening, shift, curvature, noise_share)
 
 
@@ -177,19 +180,29 @@ def _tilt_by_walls(
     return tilt - tilt.mean()
 
 
-def _shift_by_gaps(part: Part, setting: Setting, draws: Draws) -> float:
-    """In sds. Where gaps are stepped in logarithms, their errors add up in the later elements.
+def _in_parameters(part: Part, setting: Setting, draws: Draws) -> tuple[float, float]:
+    """The widening and the shift of parameters that are stepped in other variables.
 
-    To first order the mean of a gap y moves by ``E[y' gradient] / 2 - Cov(y, gradient^2) / 4``.
+    To first order the mean of any y moves by ``E[y' gradient] / 2 - Cov(y, gradient^2) / 4``. A
+    parameter's variance may lie in a steep tail of its logarithm, and the errors of ordered gaps
+    add up in the later elements.
     """
-    variables = part.variables
-    if variables is None or not variables.sums_of_gaps(part.knees[None]).any():
-        return 0.0
+    if (variables := part.variables) is None:
+        return 0.0, 0.0
     u, gradients = (each[..., part.columns].reshape(-1, part.size) for each in draws[:2])
-    x, drift = variables.forward(u), setting.step * setting.metric.apply(gradients)
-    gaps, moved = (variables.distances(each) for each in (x, variables.forward(u + _NUDGE * drift)))
-    changes = (moved - gaps) / (2 * _NUDGE) - (gaps - gaps.mean(0)) * gradients * drift / 4
-    return float((variables.sums_of_gaps(changes.mean(0)[None]).abs() / positive(x.std(0))).max())
+    drift = setting.step * setting.metric.apply(gradients)
+    x, nudged = (variables.forward(each) for each in (u, u + _NUDGE * drift))
+
+    def changes(y: Tensor, moved: Tensor) -> Tensor:
+        return (moved - y) / (2 * _NUDGE) - (y - y.mean(0)) * gradients * drift / 4
+
+    squares = [(each - x.mean(0)).square() for each in (x, nudged)]
+    halves = [each.view(2, -1, part.size).mean(1) for each in (changes(*squares), squares[0])]
+    widenings = (halves[0] / positive(halves[1])).nan_to_num(0.0) * (part.knees != 0)
+    widening = widenings.gather(1, widenings.flip(0).argmax(1, keepdim=True)).mean()
+    by_gap = changes(variables.distances(x), variables.distances(nudged)).mean(0, keepdim=True)
+    shifts = variables.sums_of_gaps(by_gap).abs() / positive(x.std(0))
+    return float(widening), float(shifts.max())
 
 
 def _largest_shift(x: Tensor, tilts: Tensor, effective_draws: float) -> float:
