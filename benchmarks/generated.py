@@ -30,17 +30,20 @@ from torch import Tensor
 
 import torch_srnl as srnl
 
-DEVELOPMENT_SEEDS = range(1000)
+DEVELOPMENT_SEEDS = range(20_000)
 """The problems that may be looked at while the warm-up is worked on."""
 
-REPORTED_SEEDS = range(10_000, 10_200)
+REPORTED_SEEDS = range(20_000, 20_100)
 """The problems for published figures. No choice in the package may rest on them."""
 
 FIRST_GRADIENTS = 1000
 """The length of the first stretch of sampling."""
 
-MOST_CHAIN_GRADIENTS = 160_000
-"""The cap on sampling, in calls of the closure times chains. It does not count the warm-up."""
+MOST_GRADIENTS = 60_000
+"""The cap on sampling, in calls of the closure. It does not count the warm-up."""
+
+MOST_NUMBERS = 10**9
+"""A lower cap for large problems: on those calls, times the chains, times the dimension."""
 
 FEWEST_DRAWS = 24
 """Each chain takes this many whatever they cost, so that the judge can cut it into batches."""
@@ -118,7 +121,8 @@ def sample(
     Only the last summary's warnings are returned, since a user who is told to draw more does so.
     """
     thin = 1 if case.exact else THIN
-    steps, goal, cap = 0, FIRST_GRADIENTS, MOST_CHAIN_GRADIENTS / case.chains
+    steps, goal = 0, FIRST_GRADIENTS
+    cap = min(MOST_GRADIENTS, MOST_NUMBERS / (case.chains * case.size))
     with srnl.SampleCollector(case.watched(params), sampler, thin=thin) as collector:
         while True:
             while closure.calls < goal or steps < FEWEST_DRAWS * thin:

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from scipy.stats import truncnorm
+from scipy.stats import chi2, truncnorm
 
 import torch_srnl as srnl
 from tests.controls import explode
@@ -98,3 +98,13 @@ def test_one_chain_on_many_lopsided_coordinates(kind, seed):
     rates = draw(sampler, closure, x, 1500).exp()[0].T  # the coordinates serve as chains
     assert_within_bias(rates, 2.0, 2**0.5)
     assert rates.std(1).min() > 2**0.5 / 2
+
+
+@pytest.mark.parametrize("size", [200, slow(2000)])
+def test_momentum_does_not_keep_a_normal_off_the_wall_of_its_ball(size):
+    """The force points inward, and yet straight flights press the law on the wall."""
+    x, square = torch.zeros(8, size), 0.9 * size
+    pair = sampler_of(srnl.ReflectedSGHMC, standard_normal, srnl.Ball(square**0.5), x=x)
+    srnl.tune(*pair)
+    sd = math.sqrt(chi2.cdf(square, size + 2) / chi2.cdf(square, size))
+    assert_marginals(draw(*pair, x, 600), 0.0, sd)

@@ -17,7 +17,7 @@ from torch_srnl.skew import SkewLike
 from torch_srnl.target import Part, Target
 
 _USUAL_CHAINS = 4
-"""With fewer, the first windows are longer, so that no variance rests on a handful of draws."""
+"""With fewer, the windows are longer, so that no variance rests on a handful of draws."""
 
 Matrix: TypeAlias = Tensor | LowRankPreconditioner
 """A fitted D: a diagonal or a full matrix in float64 on the CPU, or a diagonal plus low rank."""
@@ -42,7 +42,7 @@ class TuningOptions(NamedTuple):
         return self.lr or self.preconditioner is not None
 
     def unit(self, chains: int) -> int:
-        """Of the shortest windows' lengths."""
+        """Of the windows' lengths."""
         return self.steps * max(_USUAL_CHAINS // chains, 1)
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -41,6 +42,9 @@ class Stiffness(NamedTuple):
     shift: float
     """The largest shift of a mean, in sds."""
 
+    coupling: float
+    """The same, of a parameter that sets the width of others."""
+
     curvature: float
     """The largest that any one chain meets. Its steps diverge at 2."""
 
@@ -48,8 +52,8 @@ class Stiffness(NamedTuple):
     """The variance of the batches' noise over the curvature, in the worst direction."""
 
     def is_coupled(self, bias: float) -> bool:
-        """Whether a mean's shift allows only half of the step that the widening would."""
-        return self.shift / bias > 2 * self.widening / ((1 + bias) ** 2 - 1)
+        """Whether that parameter's shift allows only half of the step that the widening would."""
+        return self.coupling / bias > 2 * self.widening / ((1 + bias) ** 2 - 1)
 
     def largest_factor(self, bias: float) -> float:
         """On the step, for this relative error of sds, and of means in sds."""
@@ -81,19 +85,19 @@ def measure_stiffness(
         along = [torch.cat([each @ axes.mT, each[..., columns]], -1) for each in samples]
         found.append(_along_axes(along, noisiest, inflation))
     widening, curvature, noise_share = torch.stack(found).mean(0).tolist()
+    shift_by = partial(_largest_shift, positions.flatten(0, -2), effective_draws=effective_draws)
+    shift = coupling = shift_by(_tilt_by_widening(x.flatten(0, -2), gradients.flatten(0, -2)))
     if any(wall.active_faces for wall in survey.walls):
         # However a wall was spared, the step must stay short beside the law's typical width.
         widening = max(widening, inflation / (2 * survey.typical_variance(settings)))
-    tilts = [_tilt_by_widening(x.flatten(0, -2), gradients.flatten(0, -2))]
-    if any(wall.active_faces for wall in survey.walls):
-        tilts.append(_tilt_by_walls(survey, settings, gains, bias))
-    shift = _largest_shift(positions.flatten(0, -2), torch.stack(tilts), effective_draws)
+        shift = max(shift, shift_by(_tilt_by_walls(survey, settings, gains, bias)))
+    widening, shift = map(max, (widening, shift), _retreat(survey, settings, gains))
     for part, setting, kind in zip(target.parts, settings, kinds, strict=True):
         own_widening, own_shift = _in_parameters(part, setting, draws)
         # A kinetic step's positions are right to that order in a smooth tail.
         widening = widening if kind.bounces else max(widening, inflation * own_widening)
         shift = max(shift, own_shift)
-    return Stiffness(widening, shift, curvature, noise_share)
+    return Stiffness(widening, shift, coupling, curvature, noise_share)
 
 
 def _centred(values: Tensor) -> Tensor:
@@ -180,6 +184,23 @@ def _tilt_by_walls(
     return tilt - tilt.mean()
 
 
+def _retreat(survey: Survey, settings: Settings, gains: Sequence[float]) -> tuple[float, float]:
+    """The narrowing and the shift by which a rule that is not exact moves the law off the walls.
+
+    A curved wall in many dimensions leaves no trace in the covariances of a few draws, so these are
+    worked out from the force across each face.
+    """
+    narrowing = shift = 0.0
+    for part, wall, setting, gain in zip(survey.parts, survey.walls, settings, gains, strict=True):
+        if gain > 1 and wall.active_faces:
+            x, gradients = (each[..., part.columns].flatten(0, -2) for each in survey.draws[:2])
+            moves = gain * setting.step / 4 * wall.retreat(setting.metric, gradients)
+            x, inverse = x - x.mean(0), (1 / x.var(0)).nan_to_num(0.0, 0.0)
+            narrowing = max(narrowing, float((2 * (x * moves).mean(0) * inverse).abs().max()))
+            shift = max(shift, float((moves.mean(0) * inverse.sqrt()).abs().max()))
+    return narrowing, shift
+
+
 def _in_parameters(part: Part, setting: Setting, draws: Draws) -> tuple[float, float]:
     """The widening and the shift of parameters that are stepped in other variables.
 
@@ -205,8 +226,8 @@ def _in_parameters(part: Part, setting: Setting, draws: Draws) -> tuple[float, f
     return float(widening), float(shifts.max())
 
 
-def _largest_shift(x: Tensor, tilts: Tensor, effective_draws: float) -> float:
-    """In sds, from changes of the log density at each draw. One that chance explains is zero."""
-    largest = ((tilts @ x).abs() / positive(len(x) * x.square().sum(0)).sqrt()).amax(1)
-    by_chance = math.sqrt(2 * math.log(20 * x.shape[1]) / effective_draws) * tilts.std(1)
-    return float(largest.where(largest > by_chance, 0.0).max())
+def _largest_shift(x: Tensor, tilt: Tensor, effective_draws: float) -> float:
+    """In sds, from a change of the log density at each draw. One that chance explains is zero."""
+    largest = ((tilt @ x).abs() / positive(len(x) * x.square().sum(0)).sqrt()).max()
+    by_chance = math.sqrt(2 * math.log(20 * x.shape[1]) / effective_draws) * tilt.std()
+    return float(largest.where(largest > by_chance, 0.0))

@@ -101,7 +101,8 @@ class BiasRule:
 
     def lengths(self, chains: int, noisy: bool) -> tuple[int, int]:
         """The shortest and the longest window."""
-        return 2 * self._options.unit(chains), (128 if noisy else 32) * self._options.steps
+        unit = self._options.unit(chains)
+        return 2 * unit, 128 * self._options.steps if noisy else 32 * unit
 
     def explore(self, setup: Setup, survey: Survey, length: int, effective_draws: float) -> Window:
         last, settings = survey.window, survey.settings()

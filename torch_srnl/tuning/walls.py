@@ -10,12 +10,22 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_srnl.core.tensors import positive
+from torch_srnl.core.tensors import norm, positive
 from torch_srnl.mobility import Mobility, Preconditioner
 from torch_srnl.target import Part
 
 _PRESSED = 0.5
 """A face with this `Wall.contact` or more is active. A half-normal law has 0.7."""
+
+_WITHIN_REACH = 0.05
+"""The contact of a face 2.6 sds away. A long step keeps the chains that far from an active one."""
+
+_INWARD_GAIN = 3.0
+"""Straight flights press a law on a curved wall even against an inward force. Each bounce then adds
+to the next kick, and the law retreats this many times as far, as measured on normals in balls."""
+
+_NUDGE = 1e-6
+"""The share of the draws' spread over which a depth's derivative is taken."""
 
 
 class Wall:
@@ -43,7 +53,7 @@ class Wall:
         # Faces that are alike would add up, yet together they can confine no more than every axis.
         share = (part.size / positive(variation.sum(-1, keepdim=True))).clamp_max(1)
         self.contact = share * ((1 - 1 / variation) / 2).exp()
-        self._pressure = share / mean
+        self._pressure, self._share = share / mean, share
         self._relative = relative
 
     @property
@@ -72,6 +82,21 @@ class Wall:
         if not self._relative.numel():
             return 0.0
         return (self._relative * self.contact * self._nearness(preconditioner)).sum((1, 2))
+
+    def retreat(self, preconditioner: Preconditioner, gradients: Tensor) -> Tensor:
+        """How each draw moves, if each face within reach moves by the mean drift across it."""
+        part, region, x = self._part, self._part.remaining, self._x
+        assert region is not None
+        mobility = Mobility(None, preconditioner, part.plane)
+        drift = mobility.apply(gradients.reshape(x.shape))
+        nudge = _NUDGE * norm(x.std(0)) / positive(norm(drift).mean())
+        gains = (region.depth(x + nudge * drift) - region.depth(x)) / nudge
+        reach = (self.contact / _WITHIN_REACH).minimum(self._share)
+        outward = gains.view(self._relative.shape).nanmean(0) * reach
+        across = outward.maximum(-_INWARD_GAIN * outward)
+        weights = across * self._pressure.square() / positive(self._nearness(preconditioner))
+        normals = region.normal_sum(x, weights.repeat(len(self._relative), 1)).nan_to_num(0.0)
+        return mobility.apply(normals).view(gradients.shape)
 
     def stiffest(self, preconditioner: Preconditioner) -> Tensor | None:
         """A flag on each vector's nearest face."""
