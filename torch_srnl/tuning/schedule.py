@@ -279,7 +279,7 @@ class Schedule:
 
         if self._options.measures_mixing:
             self._note_mixing(survey, time, agreement, earlier)
-            self._follow_paths(survey)
+            self._note_deserted_modes(survey)
         self._choose(survey)
         self._next, self.findings.unsettled = self._after_rehearsal, "the step had not been tried"
         return self._watching(self._rule.rehearse(self._setup(), window, True))
@@ -293,12 +293,18 @@ class Schedule:
         return "the chains had not yet mixed"
 
     def _is_improper(self, survey: Survey) -> bool:
-        """Whether two windows in a row have found a flat direction, or many a widening one."""
+        """Whether a ray has no end, or successive windows find a flat or widening direction."""
+        target, is_adrift = self.target, self._is_longest or self._has_run_away or self._retreats
+        if is_adrift and self._may_probe and self._options.measures_mixing:
+            endless = unbounded(target, target.position(self._origins[0]), survey.window.end)
+            if endless.any():
+                self.findings.flat = target.describe(endless)
+                return True
         widening, was_flat = survey.growth > _FAST_CHANGE, self.findings.flat
         self._widenings = self._widenings + 1 if widening.any() else 0
-        unbounded = self._widenings >= _MOST_WIDENINGS
-        self.findings.flat = self.target.describe(widening if unbounded else survey.flat_columns())
-        return unbounded or bool(self.findings.flat and was_flat)
+        has_no_bound = self._widenings >= _MOST_WIDENINGS
+        self.findings.flat = target.describe(widening if has_no_bound else survey.flat_columns())
+        return has_no_bound or bool(self.findings.flat and was_flat)
 
     def _note_mixing(
         self, survey: Survey, time: float, agreement: Agreement, earlier: Agreement | None
@@ -315,16 +321,15 @@ class Schedule:
         if findings.too_slow_to_measure and not findings.flat:
             findings.flat = self.target.describe(survey.flat_columns(_NEARLY_FLAT) & apart)
 
-    def _follow_paths(self, survey: Survey) -> None:
+    def _note_deserted_modes(self, survey: Survey) -> None:
         """Exact steps leave a mode only as its mass warrants. Noisy slopes show no barrier."""
-        target, window, findings = self.target, survey.window, self.findings
-        origins = [target.position(points) for points in self._origins if self._may_probe]
-        is_adrift = findings.too_slow_to_measure or self._has_run_away or self._retreats
-        if origins and is_adrift and not findings.flat:
-            findings.flat = target.describe(unbounded(target, origins[0], window.end))
-        if origins and not window.noisy and not self._slots[0].dynamics.is_exact:
-            flags = [deserted(target, each, window.end, survey.draws.positions) for each in origins]
-            findings.deserted = target.describe(torch.stack(flags).any(0))
+        target, window = self.target, survey.window
+        if self._may_probe and not window.noisy and not self._slots[0].dynamics.is_exact:
+            flags = [
+                deserted(target, target.position(origin), window.end, survey.draws.positions)
+                for origin in self._origins
+            ]
+            self.findings.deserted = target.describe(torch.stack(flags).any(0))
 
     def _after_rehearsal(self, window: Window) -> Window | None:
         self._check_loss(window)
