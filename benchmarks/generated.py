@@ -45,8 +45,8 @@ MOST_GRADIENTS = 60_000
 MOST_NUMBERS = 10**9
 """A lower cap for large problems: on those calls, times the chains, times the dimension."""
 
-FEWEST_DRAWS = 24
-"""Each chain takes this many whatever they cost, so that the judge can cut it into batches."""
+FEWEST_DRAWS = 96
+"""Over all chains, whatever they cost, so that the judge can cut them into batches."""
 
 THIN = 4
 """The steps from one draw to the next, for the Langevin samplers."""
@@ -125,7 +125,7 @@ def sample(
     cap = min(MOST_GRADIENTS, MOST_NUMBERS / (case.chains * case.size))
     with srnl.SampleCollector(case.watched(params), sampler, thin=thin) as collector:
         while True:
-            while closure.calls < goal or steps < FEWEST_DRAWS * thin:
+            while closure.calls < goal or steps * case.chains < FEWEST_DRAWS * thin:
                 sampler.step(closure)
                 steps += 1
             judgement = judge(case.standardised(collector.samples), case.exact)
