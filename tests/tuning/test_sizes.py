@@ -108,3 +108,11 @@ def test_momentum_does_not_keep_a_normal_off_the_wall_of_its_ball(size):
     srnl.tune(*pair)
     sd = math.sqrt(chi2.cdf(square, size + 2) / chi2.cdf(square, size))
     assert_marginals(draw(*pair, x, 600), 0.0, sd)
+
+
+def test_a_kept_preconditioner_is_not_held_to_the_width_across_one_pressed_face():
+    """The bridge is exact there, so the other axis sets the step: 0.2 of its variance at most."""
+    x, upper_half = torch.ones(16, 2), srnl.Box(torch.tensor([0.0, -math.inf]))
+    pair = sampler_of(srnl.PSGLD, lambda x: 100 * x[:, 0] + x[:, 1] ** 2 / 2, upper_half, x=x)
+    assert 0.02 < srnl.tune(*pair, preconditioner=False).lr[0] < 0.2
+    assert_within_bias(draw(*pair, x, 2000), torch.tensor([0.01, 0.0]), torch.tensor([0.01, 1.0]))

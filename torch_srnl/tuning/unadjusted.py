@@ -135,7 +135,8 @@ class BiasRule:
         own = best if options.preconditioner == "full" else measure(settings)
         findings.gradient_noise, findings.is_coupled = best.noise, best.is_coupled(options.bias)
         factor, model = own.largest_factor(options.bias), SkewModel(survey, options, best.noise)
-        factor = min(factor, _LARGEST_FACTOR) if options.sizes_step else factor
+        if options.sizes_step:
+            factor = min(factor, _LARGEST_FACTOR * survey.typical_variance(settings))
         if options.skew:
             least_share = 0.0 if options.sizes_step else 1 / factor
             settings, share = model.with_fitted_skews(settings, least_share)
