@@ -98,8 +98,9 @@ class SamplerNetwork:
         energy = self._gain * self._energy / self._chains
         if energy < limit:
             self._add_squares(weight)
-            if isinstance(loss, Tensor | float):
-                self.met_infinite_loss |= not torch.as_tensor(loss).isfinite().all()
+            total = loss.detach().sum() if isinstance(loss, Tensor) else loss
+            if isinstance(total, Tensor | float):
+                self.met_infinite_loss |= not math.isfinite(total)
         return energy, self._divergences
 
     def undo(self) -> None:
