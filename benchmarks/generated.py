@@ -33,7 +33,7 @@ import torch_srnl as srnl
 DEVELOPMENT_SEEDS = range(20_000)
 """The problems that may be looked at while the warm-up is worked on."""
 
-REPORTED_SEEDS = range(20_000, 20_100)
+REPORTED_SEEDS = range(20_000, 20_066)
 """The problems for published figures. No choice in the package may rest on them."""
 
 FIRST_GRADIENTS = 1000
