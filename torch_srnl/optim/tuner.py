@@ -117,9 +117,7 @@ def tune(
         checks.number("max_seconds", max_seconds, above=0)
     with _off_the_walls(sampler):
         report, faults = _tune(sampler, closure, options, aim, progress, max_gradients, max_seconds)
-    for fault in faults:
-        warn(fault)
-    return report
+    return _with_warnings(report, faults)
 
 
 def tune_briefly(
@@ -131,7 +129,10 @@ def tune_briefly(
     """
     options = _options(bias, True, True, True, False)
     options = options._replace(dense_limit=dense_limit, measures_mixing=False)
-    report, faults = _tune(sampler, closure, options, "worst", progress, None, None)
+    return _with_warnings(*_tune(sampler, closure, options, "worst", progress, None, None))
+
+
+def _with_warnings(report: TuningReport, faults: list[str]) -> TuningReport:
     for fault in faults:
         warn(fault)
     return report

@@ -131,8 +131,7 @@ def _within_sets(target: Target, x: Tensor, end: Tensor) -> Tensor:
     """A chain that would end outside a set stays at x."""
     for part in target.parts:
         if part.region is not None:
-            inside = part.region.contains(part.take(end)).view(len(x), -1).all(-1, keepdim=True)
-            end = end.where(inside.to(x.device), x)
+            end = end.where(part.is_in(part.region, end), x)
     return end
 
 

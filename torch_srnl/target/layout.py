@@ -117,6 +117,10 @@ class Part:
     def take(self, x: Tensor) -> Tensor:
         return self.segment.take(x)
 
+    def is_in(self, region: ConvexSet, x: Tensor) -> Tensor:
+        """For each chain, ``(B, 1)``: whether all this part's vectors lie in the set."""
+        return region.contains(self.take(x)).view(len(x), -1).all(-1, keepdim=True).to(x.device)
+
     def to_parameters(self, u: Tensor) -> Tensor:
         return u if self.variables is None else self.variables.forward(u)
 

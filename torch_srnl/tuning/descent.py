@@ -176,6 +176,5 @@ class Gathering(Descent):
         inside = torch.ones_like(self.scale, dtype=torch.bool)
         for part in self.setup.target.parts:
             if part.remaining is not None:
-                own = part.remaining.contains(part.take(position)).view(len(position), -1)
-                inside &= own.all(-1, keepdim=True).to(inside.device)
+                inside &= part.is_in(part.remaining, position)
         return inside
