@@ -9,12 +9,41 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_srnl.core.messages import about
 from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import holds_data
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import read_rates
 from torch_srnl.optim.processes import whole, world
-from torch_srnl.target import Part, Segment, Target, Term
+from torch_srnl.target import Part, Segment, Target, Term, TermFunction
+
+_NO_GRADIENTS = "the closure gave none of the sampler's parameters a gradient"
+
+
+def gradients_of(bindings: Sequence[Binding]) -> list[list[Tensor]]:
+    """For each binding, its tensors' gradients of ``loss - log(prior) / num_data``."""
+    gradients = []
+    for binding in bindings:
+        try:
+            gradients.append(binding.block.gradients())
+        except Exception as error:
+            about(binding.block.name, error)
+            raise
+    return gradients
+
+
+def target_for(
+    bindings: Sequence[Binding],
+    likelihood: TermFunction,
+    *,
+    with_energy: bool = False,
+    parts: Sequence[Part] | None = None,
+) -> Target:
+    """The density of the bindings' parameters, with their groups' priors.
+
+    Giving the ``parts`` of an earlier target for the same bindings saves making them again.
+    """
+    return Target(parts or parts_of(bindings), likelihood, with_energy=with_energy)
 
 
 def parts_of(bindings: Sequence[Binding]) -> list[Part]:
@@ -35,7 +64,7 @@ def parts_of(bindings: Sequence[Binding]) -> list[Part]:
         )
         parts.append(part)
     if not parts:
-        raise ValueError("the closure gave none of the sampler's parameters a gradient")
+        raise ValueError(_NO_GRADIENTS)
     return parts
 
 
@@ -61,6 +90,8 @@ class ClosureLikelihood:
     """Writes points to the parameters, calls the closure, and reads its loss and gradients."""
 
     def __init__(self, bindings: Sequence[Binding], closure: Callable[[], object]) -> None:
+        if not bindings:
+            raise ValueError(_NO_GRADIENTS)
         self._blocks, self._closure = [binding.block for binding in bindings], closure
         self._group, self._needs_losses = bindings[0].group, bindings[0].dynamics.is_exact
         self._is_replicated = self._group["processes"] == "replicated" and world()[1] > 1

@@ -63,21 +63,21 @@ class Binding:
         self.rounding = RoundingWatch(block, self.geometry.mobility, self.variables)
         self.never_waits = group.get("nonfinite") == "skip" and not on_host(block.like)
 
-    def propose(self, rates: Rates) -> PendingStep:
-        """Work out the step from the parameters' gradients, and change nothing."""
+    def propose(self, rates: Rates, gradients: list[Tensor]) -> PendingStep:
+        """Work out the step from these gradients of the block's tensors, and change nothing."""
         if self.never_waits:
             with never_waiting():
-                return self._propose(rates)
-        return self._propose(rates)
+                return self._propose(rates, gradients)
+        return self._propose(rates, gradients)
 
-    def _propose(self, rates: Rates) -> PendingStep:
+    def _propose(self, rates: Rates, gradients: list[Tensor]) -> PendingStep:
         block, group = self.block, self.group
         try:
             if rates != self.dynamics.rates or group.get("momentum") != self._momentum:
                 self._set_rates(rates)
             state = self._stored_state()
             noise = self.stream.at(group["step"])
-            proposal = self._backend.propose(self.kernel, state, block.gradients(), noise)
+            proposal = self._backend.propose(self.kernel, state, gradients, noise)
         except Exception as error:
             about(block.name, error)
             raise

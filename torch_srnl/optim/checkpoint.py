@@ -27,7 +27,10 @@ def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list
     # The transform travels with D, which acts on its variables. With a key of its own,
     # torch.distributed.checkpoint would refuse the checkpoints of version 1, which lack it.
     plain["preconditioner"] += plain.pop("transform")
-    if "momentum" in plain:  # for the same reason, the kinetic sampler's back end is left out
+    prior = plain.pop("prior")
+    if packed["prior"] is not None:  # for the same reason, it travels with the set
+        plain["constraint"] += prior
+    if "momentum" in plain:  # and the kinetic sampler's back end is left out
         del plain["backend"]
     shapes = tuple(tuple(param.shape) for param in params)
     return plain | dict(zip(_RECORDS, (FORMAT, sampler, shapes, tuple(counts)), strict=True))
@@ -55,6 +58,7 @@ def import_group(saved: Group, current: Group, index: int, sampler: str) -> Grou
         raise ValueError(f"the checkpoint has chains={saved['chains']}, not {current['chains']}")
     group = {key: value for key, value in saved.items() if key not in _RECORDS}
     group["transform"] = group["preconditioner"][1:] or (False,)
+    group["prior"] = group["constraint"][1:] or (None,)
     for key in DECLARED:
         if key in group:
             group[key] = from_plain(group[key][0], current[key], key)

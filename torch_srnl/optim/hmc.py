@@ -20,7 +20,7 @@ from torch_srnl.kernels.base import MetropolisTest
 from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog
 from torch_srnl.mobility import PreconditionerLike
 from torch_srnl.noise import Noise
-from torch_srnl.optim.adapter import ClosureLikelihood, parts_of, position_of, store_position
+from torch_srnl.optim.adapter import ClosureLikelihood, position_of, store_position, target_for
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.cached_draw import CachedDraw
 from torch_srnl.optim.closure import Closure
@@ -30,6 +30,7 @@ from torch_srnl.optim.options import Group, checked, read_rates
 from torch_srnl.optim.rounding import Stride
 from torch_srnl.optim.sampler import STATISTICS, Sampler, steps_taken
 from torch_srnl.optim.starts import enter_sets
+from torch_srnl.priors import PriorLike
 from torch_srnl.solvers import MAX_ITERATIONS
 from torch_srnl.target import Target
 from torch_srnl.target.checks import energy_resolution, require_finite, require_repeatable
@@ -81,6 +82,9 @@ class ReflectedHMC(Sampler):
         leapfrog_steps: the mean number in a trajectory, each of one gradient. `tune` chooses it.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
         weight_decay: the precision of a Gaussian prior.
+        prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
+            them by name or pattern, or a function from one chain's named parameters to their log
+            prior density. Minus its logarithm is added to f. Its support is the default set.
         temperature: T, above 0. At 1 the law is the posterior.
         scope: the vector that the set and D act on: the ``"group"``'s tensors joined in order,
             each ``"tensor"``, or each ``"row"``.
@@ -122,6 +126,7 @@ class ReflectedHMC(Sampler):
         leapfrog_steps: float = 8,
         num_data: float = 1,
         weight_decay: float = 0.0,
+        prior: PriorLike = None,
         temperature: float = 1.0,
         scope: Scope = "group",
         preconditioner: PreconditionerLike = None,
@@ -137,6 +142,7 @@ class ReflectedHMC(Sampler):
             "leapfrog_steps": leapfrog_steps,
             "num_data": num_data,
             "weight_decay": weight_decay,
+            "prior": prior,
             "temperature": temperature,
             "scope": scope,
             "preconditioner": preconditioner,
@@ -252,14 +258,14 @@ class ReflectedHMC(Sampler):
         groups = self.param_groups
         loss = closure()
         bindings = [binding for k, group in enumerate(groups) for binding in self._plan(k, group)]
-        parts, values = parts_of(bindings), [binding.block.read() for binding in bindings]
         likelihood = ClosureLikelihood(bindings, closure)
-        target = Target(parts, likelihood, with_energy=True)
+        target = target_for(bindings, likelihood, with_energy=True)
+        values = [binding.block.read() for binding in bindings]
         position = position_of(bindings, target, values)
         evaluation = target.assemble(position, values, likelihood.read(loss))
         require_finite(target, evaluation, "no step was taken")
         state = State(position, evaluation=evaluation)
-        return CachedDraw.of(groups, bindings, parts, state, values)
+        return CachedDraw.of(groups, bindings, list(target.parts), state, values)
 
     def _bind_every_parameter(self) -> list[Binding]:
         """Bind all that may move, since only a call of the closure tells which parameters do."""
@@ -322,7 +328,8 @@ def _require_agreement(groups: Sequence[Group]) -> None:
 
 
 def _target_of(draw: CachedDraw, closure: Closure) -> Target:
-    target = Target(draw.parts, ClosureLikelihood(draw.bindings, closure), with_energy=True)
+    likelihood = ClosureLikelihood(draw.bindings, closure)
+    target = target_for(draw.bindings, likelihood, with_energy=True, parts=draw.parts)
     target.last_defined = draw.values
     return target
 

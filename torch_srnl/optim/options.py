@@ -18,6 +18,7 @@ from torch_srnl.kernels.boundary import BOUNDARIES
 from torch_srnl.mobility import Preconditioner, as_preconditioner
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.knees import checked_transform
+from torch_srnl.priors import checked_prior
 from torch_srnl.skew import Skew, as_skew
 
 Group = dict[str, Any]
@@ -27,12 +28,16 @@ SAMPLER_WIDE = ("chains", "seed", "processes")
 
 SCOPES = ("group", "tensor", "row")
 
-DECLARED = ("constraint", "skew", "preconditioner", "transform")
+DECLARED = ("constraint", "prior", "skew", "preconditioner", "transform")
 """Options whose values may be objects."""
 
 
 def _constraint(name: str, value: Any) -> Any:
     return checked_constraint(value)
+
+
+def _prior(name: str, value: Any) -> Any:
+    return checked_prior(value)
 
 
 def _transform(name: str, value: Any) -> Any:
@@ -72,6 +77,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "momentum": _momentum,
     "leapfrog_steps": partial(checks.number, at_least=1),
     "constraint": _constraint,
+    "prior": _prior,
     "skew": partial(_operator, as_skew),
     "preconditioner": _preconditioner,
     "transform": _transform,

@@ -15,6 +15,7 @@ from torch_srnl.core import checks
 from torch_srnl.core.messages import naming
 from torch_srnl.kernels import Dynamics, Geometry, Rates
 from torch_srnl.optim import checkpoint
+from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.binding import TRANSFORMABLE, Binding
 from torch_srnl.optim.block import HALF, state_tensor
 from torch_srnl.optim.bundles import bundled
@@ -228,12 +229,14 @@ class Sampler(Optimizer):
         recording = torch.is_grad_enabled()
         torch._C._set_grad_enabled(False)  # no_grad() would add a tenth to a small model's step
         try:
-            steps, groups = [], {}
+            bindings, all_rates, groups = [], [], {}
             for index, group in enumerate(self.param_groups):
                 rates = read_rates(group)
                 for binding in self._plan(index, group) if rates.lr else ():
-                    steps.append(binding.propose(rates))
+                    bindings.append(binding)
+                    all_rates.append(rates)
                     groups[index] = group
+            steps = list(map(Binding.propose, bindings, all_rates, self._gradients(bindings)))
             moving = screen(steps)
             for step in steps:
                 step.commit(moving)
@@ -247,6 +250,13 @@ class Sampler(Optimizer):
             self._monitor.record(step)
 
     _step_outside_graphs = torch._disable_dynamo(_step)
+
+    def _gradients(self, bindings: Sequence[Binding]) -> list[list[Tensor]]:
+        """For each binding, its tensors' gradients of ``loss - log(prior) / num_data``.
+
+        They may be the parameters' own ``grad``, so they must not be written to.
+        """
+        return gradients_of(bindings)
 
     def _check_groups(self) -> None:
         """Raise unless the groups' options, taken together, define a law to sample."""
@@ -327,10 +337,11 @@ class Sampler(Optimizer):
         return super().__getstate__() | kept | {"_plans": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had no transform."""
+        """Version 1 had no transform, and version 2 no prior."""
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
             options.setdefault("transform", False)
+            options.setdefault("prior", None)
 
 
 def fixed_objects(group: Group) -> list[Any]:

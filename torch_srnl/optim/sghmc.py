@@ -15,6 +15,7 @@ from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.optim.shards import ShardedBall
+from torch_srnl.priors import PriorLike
 from torch_srnl.solvers import MAX_ITERATIONS
 
 
@@ -42,6 +43,9 @@ class ReflectedSGHMC(Sampler):
         momentum: the share of the velocity that survives a step, from 0 up to but not 1.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
         weight_decay: the precision of a Gaussian prior.
+        prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
+            them by name or pattern, or a function from one chain's named parameters to their log
+            prior density. Minus its logarithm is added to f. Its support is the default set.
         temperature: T. At 1 the law is the posterior; at 0 there is no noise.
         scope: the vector that the set and the matrices act on: the ``"group"``'s tensors joined
             in order, each ``"tensor"``, or each ``"row"``.
@@ -80,6 +84,7 @@ class ReflectedSGHMC(Sampler):
         momentum: float = 0.9,
         num_data: float = 1,
         weight_decay: float = 0.0,
+        prior: PriorLike = None,
         temperature: float = 1.0,
         scope: Scope = "group",
         preconditioner: PreconditionerLike = None,
@@ -97,6 +102,7 @@ class ReflectedSGHMC(Sampler):
             "momentum": momentum,
             "num_data": num_data,
             "weight_decay": weight_decay,
+            "prior": prior,
             "temperature": temperature,
             "scope": scope,
             "preconditioner": preconditioner,

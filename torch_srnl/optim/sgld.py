@@ -12,6 +12,7 @@ from torch_srnl.mobility import PreconditionerLike
 from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.sampler import Sampler
+from torch_srnl.priors import PriorLike
 from torch_srnl.skew import SkewLike
 from torch_srnl.solvers import MAX_ITERATIONS
 
@@ -38,6 +39,9 @@ class SRNSGLD(Sampler):
         skew: J, as a number (the band J_a), an antisymmetric matrix, a skew object or a function.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
         weight_decay: the precision of a Gaussian prior.
+        prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
+            them by name or pattern, or a function from one chain's named parameters to their log
+            prior density. Minus its logarithm is added to f. Its support is the default set.
         temperature: T. At 1 the law is the posterior; at 0 there is no noise.
         boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the paper's rule), or ``"auto"``
             for the bridge where the set supports it and otherwise the mirror.
@@ -80,6 +84,7 @@ class SRNSGLD(Sampler):
         skew: SkewLike = 1.0,
         num_data: float = 1,
         weight_decay: float = 0.0,
+        prior: PriorLike = None,
         temperature: float = 1.0,
         boundary: Boundary = "auto",
         scope: Scope = "group",
@@ -98,6 +103,7 @@ class SRNSGLD(Sampler):
             "skew": skew,
             "num_data": num_data,
             "weight_decay": weight_decay,
+            "prior": prior,
             "temperature": temperature,
             "boundary": boundary,
             "scope": scope,
@@ -138,6 +144,9 @@ class PSGLD(Sampler):
             dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
         weight_decay: the precision of a Gaussian prior.
+        prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
+            them by name or pattern, or a function from one chain's named parameters to their log
+            prior density. Minus its logarithm is added to f. Its support is the default set.
         temperature: T. At 1 the law is the posterior; at 0 there is no noise.
         boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the paper's rule), or ``"auto"``
             for the bridge where the set supports it and otherwise the mirror.
@@ -177,6 +186,7 @@ class PSGLD(Sampler):
         constraint: ConstraintLike = None,
         num_data: float = 1,
         weight_decay: float = 0.0,
+        prior: PriorLike = None,
         temperature: float = 1.0,
         boundary: Boundary = "auto",
         scope: Scope = "group",
@@ -194,6 +204,7 @@ class PSGLD(Sampler):
             "constraint": constraint,
             "num_data": num_data,
             "weight_decay": weight_decay,
+            "prior": prior,
             "temperature": temperature,
             "boundary": boundary,
             "scope": scope,

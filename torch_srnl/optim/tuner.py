@@ -16,7 +16,7 @@ from torch_srnl.core.messages import warn
 from torch_srnl.core.types import LossClosure
 from torch_srnl.noise import Stream
 from torch_srnl.optim.access import as_sampler, bindings_of, possible_bindings
-from torch_srnl.optim.adapter import ClosureLikelihood, parts_of, position_of
+from torch_srnl.optim.adapter import ClosureLikelihood, position_of, target_for
 from torch_srnl.optim.adoption import adopt, adopt_variables, report_of, slots_of
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.budget import BudgetSpentError, CountedClosure, default_gradients
@@ -25,7 +25,6 @@ from torch_srnl.optim.layers import has_hidden_layers
 from torch_srnl.optim.network import rehearsed_network
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.sampler import Sampler
-from torch_srnl.target import Target
 from torch_srnl.target.checks import require_finite, require_repeatable
 from torch_srnl.tuning import Findings, Schedule, Settings, TuningOptions, TuningReport, WarmUp
 from torch_srnl.tuning.average import AverageSchedule
@@ -175,7 +174,7 @@ def _tune_target(
     sampler: Sampler, bindings: list[Binding], closure: CountedClosure, options: TuningOptions
 ) -> Findings:
     likelihood = ClosureLikelihood(bindings, closure)
-    target = Target(parts_of(bindings), likelihood, with_energy=sampler._is_exact)
+    target = target_for(bindings, likelihood, with_energy=sampler._is_exact)
     start = position_of(bindings, target, [binding.block.read() for binding in bindings])
     first = target(start)
     require_finite(target, first, "tune cannot start")
@@ -220,7 +219,7 @@ def _check_gradient(
     bindings: list[Binding], closure: CountedClosure, starts: list[Tensor], findings: Findings
 ) -> None:
     """On the way from the parameters' present values back to their starts."""
-    target = Target(parts_of(bindings), ClosureLikelihood(bindings, closure))
+    target = target_for(bindings, ClosureLikelihood(bindings, closure))
     ends = [binding.block.read() for binding in bindings]
     try:
         findings.check_gradient(target, target.position(ends), target.position(starts))
