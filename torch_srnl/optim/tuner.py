@@ -250,8 +250,8 @@ def _aims_at_average(
             )
         return True
     is_open = aim == "auto" and options.sizes_step and not sampler._is_exact
-    sampled = {param for block in blocks for param in block.params}
-    return is_open and size > options.dense_limit and has_hidden_layers(closure, sampled)
+    is_large = size > options.dense_limit
+    return is_open and is_large and has_hidden_layers(closure, sampler.param_groups)
 
 
 def _require_tunable(sampler: Sampler, options: TuningOptions) -> None:
