@@ -101,7 +101,7 @@ def streaming(draws: int) -> dict[str, float]:
     from torchvision.models import resnet18
 
     model = resnet18()
-    sampler = srnl.PSGLD(model.parameters(), 1e-9)
+    sampler = srnl.PSGLD(model.parameters(), 1e-9, weight_decay=1.0)
     for param in model.parameters():
         param.grad = torch.zeros_like(param)
     sampler.step()

@@ -113,7 +113,7 @@ def test_tune_chooses_alike(dense_limit):
 
 def test_a_loop_inside_one_autocast_sees_the_new_weights():
     model, _ = regression()
-    sampler, outputs = srnl.PSGLD(model.parameters(), 0.1), []
+    sampler, outputs = srnl.PSGLD(model.parameters(), 0.1, weight_decay=1.0), []
     with torch.autocast("cpu", torch.bfloat16):
         for _ in range(2):
             outputs.append(model(torch.ones(4)))

@@ -51,14 +51,14 @@ def test_accelerate(tmp_path):
 @pytest.mark.parametrize("first", ["step", "state_dict"])
 def test_a_wrapper_may_swap_the_groups_tensors(kind, first):
     (old, train), new, twin = regression(), regression()[0], regression()[0]
-    sampler = kind(old.parameters(), 1e-3, seed=0)
+    sampler = kind(old.parameters(), 1e-3, weight_decay=1.0, seed=0)
     sampler.param_groups[0]["params"] = list(new.parameters())
     if first == "step":
         train(sampler, 1, new)
     sampler.load_state_dict(sampler.state_dict())
     train(sampler, 3 - (first == "step"), new)
     assert set(sampler.state) == set(new.parameters())
-    train(kind(twin.parameters(), 1e-3, seed=0), 3, twin)
+    train(kind(twin.parameters(), 1e-3, weight_decay=1.0, seed=0), 3, twin)
     assert torch.equal(flat(new), flat(twin))
 
 
@@ -66,10 +66,10 @@ def test_one_cycle_moves_the_kinetic_samplers_momentum_and_needs_telling_that_ot
     model, train = regression()
     with pytest.raises(ValueError, match="cycle_momentum"):
         OneCycleLR(make_sampler(model), 1e-3, total_steps=10)
-    sampler = srnl.ReflectedSGHMC(model.parameters(), 1.0, seed=0)
+    sampler = srnl.ReflectedSGHMC(model.parameters(), 1.0, weight_decay=1.0, seed=0)
     scheduler = OneCycleLR(sampler, 1e-3, total_steps=10)
     twin = regression()[0]
-    by_hand = srnl.ReflectedSGHMC(twin.parameters(), 1.0, seed=0)
+    by_hand = srnl.ReflectedSGHMC(twin.parameters(), 1.0, weight_decay=1.0, seed=0)
     for _ in range(9):
         by_hand.param_groups[0].update({k: sampler.param_groups[0][k] for k in ("lr", "momentum")})
         train(by_hand, 1, twin)

@@ -13,7 +13,7 @@ from tests.support import flat, regression
 
 A = torch.randn(19, 19, generator=torch.Generator().manual_seed(0))
 CASES = {
-    "plain": (srnl.PSGLD, {}, torch.float32),
+    "plain": (srnl.PSGLD, {"weight_decay": 1.0}, torch.float32),
     "numpy options": (
         srnl.SRNSGLD,
         {"skew": (A - A.T).numpy(), "num_data": np.int64(2), "temperature": np.float32(0.5)},
@@ -34,7 +34,7 @@ CASES = {
         torch.float32,
     ),
     "half": (srnl.SRNSGLD, {"constraint": srnl.Ball(1.6)}, torch.bfloat16),
-    "half kinetic": (srnl.ReflectedSGHMC, {}, torch.bfloat16),
+    "half kinetic": (srnl.ReflectedSGHMC, {"weight_decay": 1.0}, torch.bfloat16),
 }
 every_case = pytest.mark.parametrize("case", CASES)
 

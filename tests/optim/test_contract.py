@@ -139,7 +139,7 @@ def test_seeds(kind):
     def run(seed, global_seed):
         model, train = regression()
         torch.manual_seed(global_seed)
-        sampler = kind(model.parameters(), 1e-3, seed=seed)
+        sampler = kind(model.parameters(), 1e-3, weight_decay=1.0, seed=seed)
         before = torch.get_rng_state()
         train(sampler, 3)
         assert torch.equal(before, torch.get_rng_state())

@@ -13,7 +13,7 @@ from tests.support import flat, regression
 
 def collect(steps, **options):
     model, train = regression()
-    sampler = srnl.SRNSGLD(model.parameters(), 1e-3, seed=0)
+    sampler = srnl.SRNSGLD(model.parameters(), 1e-3, weight_decay=1.0, seed=0)
     collector, history = srnl.SampleCollector(model, sampler, **options), []
     for _ in range(steps):
         train(sampler)
@@ -63,7 +63,7 @@ def test_wrong_arguments():
 def test_predict_uses_each_draws_batchnorm_and_leaves_the_model_alone(chains, on_disk, tmp_path):
     plain = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.Dropout(), nn.Linear(3, 1))
     model, x, expected = srnl.Chains(plain, chains) if chains else plain, torch.randn(5, 2), []
-    sampler = srnl.PSGLD(model.parameters(), 1e-3, chains=chains)
+    sampler = srnl.PSGLD(model.parameters(), 1e-3, weight_decay=1.0, chains=chains)
     collector = srnl.SampleCollector(model, sampler, directory=tmp_path if on_disk else None)
     for step in range(4):
         sampler.zero_grad()
@@ -98,7 +98,7 @@ def test_named_tensors_with_chains_and_a_shared_constant():
 
 def test_running_moments_match_the_stored_draws_across_a_checkpoint():
     model, train = regression()
-    sampler = srnl.SRNSGLD(model.parameters(), 1e-3)
+    sampler = srnl.SRNSGLD(model.parameters(), 1e-3, weight_decay=1.0)
 
     def followers():
         schedule = {"burn_in": 3, "thin": 2}

@@ -28,7 +28,7 @@ each_way = pytest.mark.parametrize("duplicate", [copy.deepcopy, pickled, saved])
 
 def started():
     model, train = regression()
-    return model, srnl.PSGLD(model.parameters(), 1e-3, seed=0), train
+    return model, srnl.PSGLD(model.parameters(), 1e-3, weight_decay=1.0, seed=0), train
 
 
 @each_way

@@ -20,7 +20,7 @@ from torch_srnl.posterior import store
 
 def start(directory, seed=0, lr=1e-3, checkpoint=None, **options):
     model, train = regression()
-    sampler = srnl.SRNSGLD(model.parameters(), lr, seed=seed)
+    sampler = srnl.SRNSGLD(model.parameters(), lr, weight_decay=1.0, seed=seed)
     if checkpoint:
         model.load_state_dict(checkpoint[0])
         sampler.load_state_dict(checkpoint[1])

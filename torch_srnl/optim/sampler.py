@@ -19,6 +19,7 @@ from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.binding import TRANSFORMABLE, Binding
 from torch_srnl.optim.block import HALF, state_tensor
 from torch_srnl.optim.bundles import bundled
+from torch_srnl.optim.defaults import check_network_defaults
 from torch_srnl.optim.frameworks import check_trainer, refuse_zero
 from torch_srnl.optim.grouping import check_parameters, form_blocks
 from torch_srnl.optim.hooks import outside_graphs, with_hooks
@@ -178,6 +179,8 @@ class Sampler(Optimizer):
         self._agree()
         if plan is None and index == 0:
             check_trainer()
+        if plan is None:
+            check_network_defaults(self)
         plan = None  # so that its buffers are freed before the new ones are made
         self._plans.pop(index, None)
         bindings = self._for_stepping(self._rebind(index))
