@@ -48,6 +48,7 @@ if TYPE_CHECKING:
         load_samples,
         regression_scores,
     )
+    from torch_srnl.priors import CenteredNormal
     from torch_srnl.skew import BandSkew, BlockSkew, CrossSkew, DenseSkew, FieldSkew, LowRankSkew
     from torch_srnl.tuning import TuningReport
 
@@ -60,6 +61,7 @@ __all__ = [
     "BandSkew",
     "BlockSkew",
     "Box",
+    "CenteredNormal",
     "Chains",
     "ConstrainedLinearRegression",
     "ConstrainedLogisticRegression",
@@ -104,6 +106,7 @@ __all__ = [
 _HOMES = (
     "core.messages",
     "constraints",
+    "priors",
     "skew",
     "mobility",
     "kernels.functions",

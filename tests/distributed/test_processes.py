@@ -141,6 +141,15 @@ def test_wrappers_that_hide_their_shards_are_refused_by_name(ranks):
         assert "not replicas" in found["stages"]
 
 
+def test_priors_on_shards_and_on_replicas(ranks):
+    assert torch.equal(*(found["replica with a prior"] for found in ranks))
+    for found in ranks:
+        assert "needs whole tensors" in found["priors"].pop("function")
+        for sharded, in_one_piece, resumed in found["priors"].values():
+            torch.testing.assert_close(sharded, in_one_piece)
+            assert torch.equal(sharded, resumed)
+
+
 def test_shards_that_are_swapped_in_later(ranks):
     assert all(torch.equal(*found["swapped"]) for found in ranks)
 

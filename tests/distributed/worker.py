@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from torch import distributions as td
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -224,6 +225,47 @@ def other_wrappers():
     return found | {"swapped": (values(model), values(late))}
 
 
+def priors():
+    """Noiseless steps under priors and balls, on shards and on the same model in one piece."""
+    rows = torch.arange(1.0, 4.0)[:, None]
+    about_start = {"prior": srnl.CenteredNormal(0.5), "constraint": srnl.Ball(0.1, center="start")}
+    cases = {
+        "group": about_start,
+        "row": about_start | {"scope": "row"},
+        "by name": {"prior": {"a": td.Normal(rows, rows / 2), "b": td.Gamma(rows + 1, 2.0)}},
+    }
+
+    def pair(options, shift=0.0):
+        models = [Gaussian(3), Gaussian(3)]
+        for param in (param for model in models for param in model.parameters()):
+            param.data += rows / 4 + shift
+        fully_shard(models[0], mesh=init_device_mesh("cpu", (2,)))
+        options = options | {"temperature": 0, "num_data": 3, "seed": 0}
+        return [(each, srnl.PSGLD(each.named_parameters(), LR, **options)) for each in models]
+
+    found = {}
+    for name, options in cases.items():
+        runs, (other, _) = pair(options), pair(options, shift=1.0)
+        for each in runs:
+            run(*each, 10)
+        state = get_state_dict(*runs[0])
+        set_state_dict(*other, model_state_dict=state[0], optim_state_dict=state[1])
+        for each in (*runs, other):
+            run(*each, 10)
+        found[name] = [torch.cat([whole(m.a.data), whole(m.b.data)], 1) for m, _ in (*runs, other)]
+    try:
+        pair({"prior": lambda named: -named["a"].square().sum()})
+    except ValueError as error:
+        found["function"] = str(error)
+
+    model = nn.Linear(3, 2)  # each rank has other weights until DDP gives it those of the first
+    sampler = srnl.PSGLD(model.parameters(), LR, prior=srnl.CenteredNormal(0.5))
+    wrapped = nn.parallel.DistributedDataParallel(model)
+    wrapped(torch.randn(3)).sum().backward()
+    sampler.step()
+    return {"priors": found, "replica with a prior": model.weight.detach()}
+
+
 def fsdp1(**options):
     return FullyShardedDataParallel(Gaussian(), device_id=torch.device("cpu"), **options)
 
@@ -236,5 +278,5 @@ if __name__ == "__main__":
     tilt = 6.0 * rank - 3
     exact(folder, tilt)
     found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers() | tuned_networks()
-    torch.save(found | refused_by_one_rank(), folder / f"{rank}.pt")
+    torch.save(found | refused_by_one_rank() | priors(), folder / f"{rank}.pt")
     dist.destroy_process_group()

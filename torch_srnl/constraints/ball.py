@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -23,7 +23,8 @@ class Ball(ConvexSet):
 
     Args:
         radius: a positive number.
-        center: a vector, a number for every coordinate, or None for the origin.
+        center: a vector, a number for every coordinate, or None for the origin. In a sampler,
+            ``"start"`` stands for the values that the parameters hold when their group is added.
 
     Example:
         >>> Ball(1.0).project(torch.tensor([3.0, 4.0]))
@@ -32,17 +33,29 @@ class Ball(ConvexSet):
 
     capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
 
-    def __init__(self, radius: float, center: Numbers | None = None) -> None:
+    is_about_start = False
+    """Whether it has no centre yet. A sampler steps in a copy that has one."""
+
+    def __init__(self, radius: float, center: Numbers | Literal["start"] | None = None) -> None:
         self.radius = checks.number("Ball's radius", radius, above=0)
+        if isinstance(center, str):
+            if center != "start":
+                raise TypeError(f"Ball's center must hold numbers or be 'start', got {center!r}")
+            self.is_about_start, center = True, None
         self.center = None if center is None else checks.array("Ball's center", center, (0, 1))
         self._labels = labels_of(center=center)
         self._center = None if self.center is None else Constant(self.center)
         self._center_length = 0.0 if self.center is None else float(self.center.norm())
 
     def _arguments(self) -> dict[str, Any]:
-        return {"radius": self.radius, "center": self.center}
+        return {"radius": self.radius, "center": "start" if self.is_about_start else self.center}
 
     def check(self, size: int) -> None:
+        if self.is_about_start:
+            raise ValueError(
+                f"{self} gets its centre from a sampler, as its constraint, by name or in an "
+                "Intersection; for a ball about each row, use scope='row'"
+            )
         if self.center is not None:
             checks.fits("Ball's center", self.center, size)
 
@@ -96,11 +109,15 @@ class Ball(ConvexSet):
         slack = self.slack(z.shape[-1], epsilon(z))
         radius = (self.radius - margin.clamp_min(slack)).clamp_min(0.0)
         points, solved, _ = shrink_to_radius(self.offset(z), radius, mobility, cap, self.inner)
-        return Solution(points if self._center is None else points + self._center.like(z), solved)
+        return Solution(self.from_offset(points), solved)
 
     def offset(self, x: Tensor) -> Tensor:
         """Points as seen from the centre."""
         return x if self._center is None else x - self._center.like(x)
+
+    def from_offset(self, offset: Tensor) -> Tensor:
+        """Undo `offset`."""
+        return offset if self._center is None else offset + self._center.like(offset)
 
 
 _EUCLIDEAN = Mobility()

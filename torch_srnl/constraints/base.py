@@ -129,6 +129,9 @@ class ConvexSet(Constraint):
     is_polyhedron = False
     """Whether every depth is an affine function."""
 
+    needs_whole_batch = False
+    """Whether it tells a batch's vectors apart by their order, so that none may be left out."""
+
     corner_corrections = 0
     """How often the bridge rule corrects its margins for the pushes of neighbouring faces."""
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import FAR, Constraint, ConvexSet, LengthScales, pull_inside
 from torch_srnl.constraints.composite import Composite, Member
+from torch_srnl.constraints.from_torch import TorchConstraint, vector_set
 from torch_srnl.constraints.projected import as_convex_set
 from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import Constant, epsilon, may_read
@@ -54,12 +55,12 @@ class Intersection(Composite):
 
     corner_corrections = 2
 
-    def __init__(self, *sets: Constraint) -> None:
+    def __init__(self, *sets: Constraint | TorchConstraint) -> None:
         if not sets:
             raise ValueError("Intersection needs at least one set")
-        self.sets = list(sets)
+        self.sets: list[Constraint] = list(map(vector_set, sets))
         self._parts: list[ConvexSet] = []
-        for region in map(as_convex_set, sets):
+        for region in map(as_convex_set, self.sets):
             self._parts += region.regions if isinstance(region, Intersection) else [region]
         self._anchors: dict[int, Constant] = {}
 

@@ -5,16 +5,18 @@ from __future__ import annotations
 import difflib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 from torch_srnl.constraints.base import Constraint
+from torch_srnl.constraints.from_torch import TorchConstraint
 from torch_srnl.constraints.product import FactorSet, as_member, simplest_product
 from torch_srnl.constraints.projected import as_convex_set
 from torch_srnl.constraints.shaped import Shaped
+from torch_srnl.constraints.support import tensor_set
 from torch_srnl.core.messages import naming
 from torch_srnl.core.plain import Declared
 
-ConstraintLike: TypeAlias = FactorSet | Mapping[str, FactorSet]
+ConstraintLike: TypeAlias = FactorSet | TorchConstraint | Mapping[str, FactorSet | TorchConstraint]
 """What a sampler's ``constraint=`` takes."""
 
 _WRAPPERS = ("module.", "_orig_mod.")
@@ -22,62 +24,92 @@ _WRAPPERS = ("module.", "_orig_mod.")
 
 _NAMES_SHOWN = 8
 
+Value = TypeVar("Value")
 
-class SetsByName(Declared, Mapping[str, FactorSet]):
-    """A read-only copy of ``constraint={...}``. Its keys are names or ``fnmatch`` patterns."""
 
-    def __init__(self, sets: Mapping[str, FactorSet]) -> None:
-        for key, constraint in sets.items():
+class ByName(Declared, Mapping[str, Value]):
+    """A read-only copy of an option's dict. Its keys are names or ``fnmatch`` patterns.
+
+    Attributes:
+        option: the sampler's argument.
+        field: what the values are called, in messages and in checkpoints.
+        remedy: advice for a parameter that two keys match.
+    """
+
+    option: ClassVar[str]
+    field: ClassVar[str]
+    remedy: ClassVar[str]
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._entries: dict[str, Value] = {}
+        for key, value in entries.items():
             if not isinstance(key, str):
-                raise TypeError(f"constraint's keys must be names of parameters, got {key!r}")
-            if constraint is not None and not isinstance(constraint, Shaped):
-                with naming(f"constraint[{key!r}]"):
-                    as_convex_set(constraint)
-        self._sets = dict(sets)
+                raise TypeError(f"{self.option}'s keys must be names of parameters, got {key!r}")
+            with naming(f"{self.option}[{key!r}]"):
+                self._entries[key] = self.checked_value(value)
+
+    @staticmethod
+    def checked_value(value: Any) -> Value:
+        raise NotImplementedError
 
     def _arguments(self) -> dict[str, Any]:
-        return {"keys": list(self._sets), "sets": list(self._sets.values())}
+        return {"keys": list(self._entries), self.field: list(self._entries.values())}
 
     @classmethod
-    def _rebuild(cls, arguments: dict[str, Any]) -> SetsByName:
-        return cls(dict(zip(arguments["keys"], arguments["sets"], strict=True)))
+    def _rebuild(cls, arguments: dict[str, Any]) -> ByName[Value]:
+        return cls(dict(zip(arguments["keys"], arguments[cls.field], strict=True)))
 
-    def __getitem__(self, key: str) -> FactorSet:
-        return self._sets[key]
+    def __getitem__(self, key: str) -> Value:
+        return self._entries[key]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._sets)
+        return iter(self._entries)
 
     def __len__(self) -> int:
-        return len(self._sets)
+        return len(self._entries)
 
     def __repr__(self) -> str:
-        return repr(self._sets)
+        return repr(self._entries)
 
     def has_keys_of(self, other: object) -> bool:
-        return isinstance(other, SetsByName) and list(other) == list(self)
+        return isinstance(other, ByName) and list(other) == list(self)
 
-    def assign(self, names: Collection[str]) -> dict[str, FactorSet]:
-        """The set of each name that has one. Every key must match, and no two the same name."""
+    def assign(self, names: Collection[str]) -> dict[str, Value]:
+        """The value of each name that has one. Every key must match, and no two the same name."""
         keys: dict[str, str] = {}
-        for key in self._sets:
-            for name in matching("constraint's key", key, names):
+        for key in self._entries:
+            for name in matching(f"{self.option}'s key", key, names):
                 if name in keys:
                     raise ValueError(
                         f"parameter {name!r} matches both {keys[name]!r} and {key!r} in "
-                        "constraint; give it one set, which may be an Intersection"
+                        f"{self.option}; {self.remedy}"
                     )
                 keys[name] = key
-        return {name: self._sets[key] for name, key in keys.items()}
+        return {name: self._entries[key] for name, key in keys.items()}
+
+
+class SetsByName(ByName[FactorSet]):
+    """A read-only copy of ``constraint={...}``."""
+
+    option, field, remedy = "constraint", "sets", "give it one set, which may be an Intersection"
+
+    @staticmethod
+    def checked_value(value: Any) -> FactorSet:
+        constraint = tensor_set(value)
+        if constraint is not None and not isinstance(constraint, Shaped):
+            as_convex_set(constraint)
+        return constraint
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled the entries as ``_sets``."""
+        self._entries = state["_sets"] if "_sets" in state else state["_entries"]
 
 
 def checked_constraint(value: ConstraintLike) -> FactorSet | SetsByName:
     """A ``constraint=`` argument as a group keeps it."""
     if isinstance(value, Mapping):
         return value if isinstance(value, SetsByName) else SetsByName(value)
-    if value is not None and not isinstance(value, Shaped):
-        as_convex_set(value)
-    return value
+    return SetsByName.checked_value(value)
 
 
 def joined_set(tensors: Mapping[str, tuple[FactorSet, Sequence[int]]]) -> Constraint | None:
@@ -95,11 +127,11 @@ def joined_set(tensors: Mapping[str, tuple[FactorSet, Sequence[int]]]) -> Constr
 
 def matching(role: str, key: str, names: Collection[str]) -> list[str]:
     """A key is tried on the names that the model's author gave, and then on wrapped ones."""
-    for spelling in (_unwrapped, str, _wrapped):
+    for spelling in (unwrapped, str, _wrapped):
         found = [n for n in names if spelling(n) == key or fnmatchcase(spelling(n), key)]
         if found:
             return found
-    known = [_unwrapped(name) for name in names]
+    known = [unwrapped(name) for name in names]
     close = difflib.get_close_matches(key, known, 1)
     hint = f"did you mean {close[0]!r}?" if close else f"the first names are {known[:_NAMES_SHOWN]}"
     raise ValueError(f"{role} {key!r} matches no parameter; {hint}")
@@ -110,7 +142,8 @@ def _wrapped(name: str) -> str:
     return _WRAPPERS[0] + name
 
 
-def _unwrapped(name: str) -> str:
+def unwrapped(name: str) -> str:
+    """The name that the model's author gave."""
     while name.startswith(_WRAPPERS):
         name = name.split(".", 1)[1]
     return name

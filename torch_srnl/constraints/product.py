@@ -14,6 +14,7 @@ from torch_srnl.constraints.ball import Ball
 from torch_srnl.constraints.base import Constraint, ConvexSet, LengthScales, worth_writing_out
 from torch_srnl.constraints.box import Box
 from torch_srnl.constraints.composite import Composite, Member
+from torch_srnl.constraints.from_torch import TorchConstraint
 from torch_srnl.constraints.projected import as_convex_set
 from torch_srnl.constraints.shaped import (  # noqa: F401 (pickles look for the first two here)
     EachColumn,
@@ -21,6 +22,7 @@ from torch_srnl.constraints.shaped import (  # noqa: F401 (pickles look for the 
     MatrixSet,
     Shaped,
 )
+from torch_srnl.constraints.support import Support, tensor_set
 from torch_srnl.core import checks
 from torch_srnl.core.messages import naming
 from torch_srnl.core.tensors import may_read
@@ -54,12 +56,12 @@ class Product(Composite):
         tensor([ 0.5000,  0.5000,  0.0000, -1.0000])
     """
 
-    def __init__(self, *factors: tuple[FactorSet, int | Sequence[int]]) -> None:
+    def __init__(self, *factors: tuple[FactorSet | TorchConstraint, int | Sequence[int]]) -> None:
         if not factors or not all(isinstance(f, tuple | list) and len(f) == 2 for f in factors):
             raise TypeError(
                 "Product takes pairs (set, size), as in Product((Simplex(), 3), (None, 2))"
             )
-        self.factors = [(constraint, _as_shape(size)) for constraint, size in factors]
+        self.factors = [(tensor_set(constraint), _as_shape(size)) for constraint, size in factors]
         self.size = 0
         self._members = []
         for number, (constraint, shape) in enumerate(self.factors):
@@ -252,7 +254,8 @@ def simplest_product(factors: Sequence[tuple[FactorSet, Sequence[int]]]) -> Cons
     if len(factors) == 1 and isinstance(factors[0][0], Constraint):
         return factors[0][0]
     product = Product(*factors)
-    if len(factors) == 1 and isinstance(factors[0][0], MatrixSet):
+    is_lone = len(factors) == 1 and product.members(product.size)[0].layout.count == 1
+    if is_lone and isinstance(factors[0][0], MatrixSet | Support):
         return product.regions[0]
     return product.as_box() or product
 

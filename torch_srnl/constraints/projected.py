@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import Constraint, ConvexSet
 from torch_srnl.constraints.composite import Composite
+from torch_srnl.constraints.from_torch import vector_set
 from torch_srnl.core.precision import full_precision
 from torch_srnl.core.tensors import epsilon
 from torch_srnl.mobility import Covariance
@@ -62,6 +63,7 @@ class Projected(ConvexSet):
 
 def as_convex_set(constraint: object) -> ConvexSet:
     """The samplers' view of a ``constraint=`` argument."""
+    constraint = vector_set(constraint)
     if not isinstance(constraint, Constraint) and hasattr(constraint, "member"):
         raise TypeError(
             f"{constraint!r} needs a tensor's shape: give it to a sampler, by name, or in a Product"

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import Constraint, ConvexSet
 from torch_srnl.constraints.composite import Member
+from torch_srnl.constraints.from_torch import TorchConstraint, vector_set
 from torch_srnl.constraints.projected import as_convex_set
 from torch_srnl.core.plain import Declared
 from torch_srnl.mobility import Layout
@@ -26,9 +27,9 @@ class Shaped(Declared):
 class Repeated(Shaped):
     """One set for each of a tensor's rows or columns."""
 
-    def __init__(self, constraint: Constraint) -> None:
+    def __init__(self, constraint: Constraint | TorchConstraint) -> None:
         as_convex_set(constraint)
-        self.constraint = constraint
+        self.constraint: Constraint = vector_set(constraint)
 
     def _arguments(self) -> dict[str, Any]:
         return {"constraint": self.constraint}

@@ -38,7 +38,7 @@ class Declared:
         return cls(**arguments)
 
     def __repr__(self) -> str:
-        return _describe(type(self).__name__, self._arguments())
+        return describe(type(self).__name__, self._arguments())
 
 
 def to_plain(value: Any) -> Any:
@@ -49,7 +49,7 @@ def to_plain(value: Any) -> Any:
         if Declared.built_in.get(name) is type(value):
             return name, arguments
         return "user", {"name": name, "attributes": arguments}
-    if callable(value):
+    if callable(value) or isinstance(value, torch.distributions.Distribution):
         return "user", {"name": _name_of(value), "attributes": {}}
     if isinstance(value, list):
         return [to_plain(item) for item in value]
@@ -87,7 +87,7 @@ def same_plain(left: Any, right: Any) -> bool:
 
 
 def _user_object(name: str, attributes: dict[str, Any], current: Any, key: str) -> Any:
-    saved = _describe(name, attributes) if attributes else name
+    saved = describe(name, attributes) if attributes else name
     if current is None or _name_of(current) != name:
         raise ValueError(
             f"the checkpoint's {key} uses your own {saved}, and a checkpoint holds no code: "
@@ -103,7 +103,9 @@ def _name_of(code: Any) -> str:
     return getattr(code, "__name__", type(code).__name__)
 
 
-def _describe(name: str, arguments: dict[str, Any]) -> str:
+def describe(name: str, arguments: dict[str, Any]) -> str:
+    """A call with these arguments, in which long tensors show only their shapes."""
+
     def show(value: Any) -> str:
         if isinstance(value, Tensor):
             return repr(value.tolist()) if value.numel() <= 4 else f"<shape {tuple(value.shape)}>"

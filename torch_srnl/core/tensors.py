@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -119,3 +119,9 @@ class Constant:
 
     def __reduce__(self) -> tuple[type[Constant], tuple[Tensor]]:
         return Constant, (self.value,)
+
+
+def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether a tensor of this shape can be expanded to the target's."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(ours in (1, theirs) for ours, theirs in pairs)

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from torch_srnl.constraints import Box, Constraint, as_convex_set
+from torch_srnl.constraints.from_torch import vector_set
 from torch_srnl.constraints.labels import in_order
 
 Bound: TypeAlias = Box | tuple[float | None, float | None]
@@ -22,6 +23,7 @@ def for_columns(
     """With no names, a Series counts by position."""
     if isinstance(constraint, Mapping):
         return _box(constraint, names)
+    constraint = vector_set(constraint)
     if constraint is not None:
         as_convex_set(constraint)
     return in_order(constraint, names) if constraint is not None and names else constraint

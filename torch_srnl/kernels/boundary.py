@@ -126,7 +126,8 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
             push = corrected.maximum(region.kept_push * push)
         return Outcome.returned(found.points, found.solved)
 
-    return _for_rows(~(push <= 0).all(-1), push_back, z, x, before, variance, threshold, push)
+    pushed = ~(push <= 0).all(-1)
+    return _for_rows(region, pushed, push_back, z, x, before, variance, threshold, push)
 
 
 def corner_corrections(region: ConvexSet, mobility: Mobility) -> int:
@@ -158,11 +159,11 @@ def project(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outc
 
     def follow_ray(z: Tensor) -> Outcome:
         point, hit = _first_entry(z, region, mobility)
-        fallback = _for_rows(~hit[:, 0], lambda z: implicit(z, region, mobility, cap), z)
+        fallback = _for_rows(region, ~hit[:, 0], lambda z: implicit(z, region, mobility, cap), z)
         solved = ~fallback.events[:, 2:]
         return Outcome.returned(point.where(hit, fallback.points), solved, missed=~hit)
 
-    return _for_rows(_outside(path.end, region), follow_ray, path.end)
+    return _for_rows(region, _outside(path.end, region), follow_ray, path.end)
 
 
 def mirror(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:
@@ -191,7 +192,7 @@ def implicit(z: Tensor, region: ConvexSet, mobility: Mobility, cap: int) -> Outc
         points, solved, _ = region.skew_project(z, region.no_margin(z), frozen, cap)
         return Outcome.returned(points, solved)
 
-    return _for_rows(_outside(z, region), solve, z)
+    return _for_rows(region, _outside(z, region), solve, z)
 
 
 BOUNDARY_RULES = {"bridge": bridge, "project": project, "mirror": mirror}
@@ -228,9 +229,11 @@ def _first_entry(z: Tensor, region: ConvexSet, mobility: Mobility) -> tuple[Tens
     return wall, hit
 
 
-def _for_rows(chosen: Tensor, rule: Callable[..., Outcome], z: Tensor, *others: Tensor) -> Outcome:
-    """Apply a rule to the chosen rows. Where they may not be looked at, mask it instead."""
-    if not may_read(z):
+def _for_rows(
+    region: ConvexSet, chosen: Tensor, rule: Callable[..., Outcome], z: Tensor, *others: Tensor
+) -> Outcome:
+    """Apply a rule to the chosen rows. Where they cannot be picked out, mask it instead."""
+    if not may_read(z) or (region.needs_whole_batch and chosen.any()):
         points, events = rule(z, *others)
         return Outcome(points.where(chosen.unsqueeze(-1), z), events & chosen.unsqueeze(-1))
     rows = chosen.nonzero()[:, 0]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Constraint, as_convex_set
+from torch_srnl.constraints.from_torch import TorchConstraint
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import working_dtype
 from torch_srnl.core.types import Boundary
@@ -25,7 +26,7 @@ def langevin_step(
     gradient: Tensor,
     lr: float,
     *,
-    constraint: Constraint | None = None,
+    constraint: Constraint | TorchConstraint | None = None,
     skew: SkewLike = 1.0,
     temperature: float = 1.0,
     boundary: Boundary = "auto",
@@ -68,7 +69,7 @@ def langevin_step(
 
 def skew_project(
     z: Tensor,
-    constraint: Constraint,
+    constraint: Constraint | TorchConstraint,
     skew: SkewLike = 1.0,
     preconditioner: PreconditionerLike = None,
 ) -> Tensor:

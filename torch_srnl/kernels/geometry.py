@@ -5,6 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torch_srnl.constraints import Constraint, LengthScales, as_convex_set
+from torch_srnl.constraints.from_torch import TorchConstraint
 from torch_srnl.mobility import Mobility, PreconditionerLike
 from torch_srnl.skew import SkewLike
 from torch_srnl.solvers import MAX_ITERATIONS
@@ -23,7 +24,7 @@ class Geometry:
     def __init__(
         self,
         like: Tensor,
-        constraint: Constraint | None = None,
+        constraint: Constraint | TorchConstraint | None = None,
         skew: SkewLike = None,
         preconditioner: PreconditionerLike = None,
         max_iterations: int = MAX_ITERATIONS,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -14,6 +15,7 @@ from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import holds_data
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import read_rates
+from torch_srnl.optim.prior_terms import add_priors, prior_term
 from torch_srnl.optim.processes import whole, world
 from torch_srnl.target import Part, Segment, Target, Term, TermFunction
 
@@ -22,13 +24,18 @@ _NO_GRADIENTS = "the closure gave none of the sampler's parameters a gradient"
 
 def gradients_of(bindings: Sequence[Binding]) -> list[list[Tensor]]:
     """For each binding, its tensors' gradients of ``loss - log(prior) / num_data``."""
-    gradients = []
+    gradients, has_prior = [], False
     for binding in bindings:
+        has_prior |= binding.prior is not None
         try:
             gradients.append(binding.block.gradients())
         except Exception as error:
             about(binding.block.name, error)
             raise
+    if has_prior:
+        values = [binding.block.values() if binding.prior else [] for binding in bindings]
+        scales = [1 / float(binding.group["num_data"]) for binding in bindings]
+        add_priors(bindings, gradients, values, scales)
     return gradients
 
 
@@ -43,7 +50,8 @@ def target_for(
 
     Giving the ``parts`` of an earlier target for the same bindings saves making them again.
     """
-    return Target(parts or parts_of(bindings), likelihood, with_energy=with_energy)
+    prior = partial(prior_term, bindings) if any(each.prior for each in bindings) else None
+    return Target(parts or parts_of(bindings), likelihood, prior, with_energy=with_energy)
 
 
 def parts_of(bindings: Sequence[Binding]) -> list[Part]:

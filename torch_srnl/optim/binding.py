@@ -17,6 +17,8 @@ from torch_srnl.kernels import Dynamics, Geometry, Langevin, Rates, transformed
 from torch_srnl.kernels.divergence import DivergenceTest
 from torch_srnl.noise import BEFORE_THE_START, Stream
 from torch_srnl.optim.block import Block
+from torch_srnl.optim.block_prior import BlockPrior
+from torch_srnl.optim.joint_prior import function_of
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.rounding import RoundingWatch, Stride
@@ -34,6 +36,7 @@ class Binding:
     Attributes:
         region: the parameters' set, or None.
         variables: the change of variables, or None.
+        prior: that of the block's tensors apart from ``weight_decay``, or None.
         geometry, dynamics: in the variables that are stepped.
         kernel: steps the parameters. Exact dynamics have none, as one trajectory moves all blocks.
         stride: the size of the kernel's step, for the watch on rounding.
@@ -54,6 +57,8 @@ class Binding:
         self.variables = self._change_of_variables()
         if self.variables is not None:
             self.geometry = Geometry(block.like, self.variables.remaining, *matrices)
+        has_prior = any(block.priors) or function_of(group) is not None
+        self.prior = BlockPrior(block, group, self.shard) if has_prior else None
         self._make_kernel = make_kernel
         self._set_rates(read_rates(group))
         if not self.dynamics.is_exact:
@@ -82,6 +87,24 @@ class Binding:
             about(block.name, error)
             raise
         return PendingStep(self, state, proposal)
+
+    def prior_precision(self) -> Tensor:
+        """The curvature that ``weight_decay`` and Gaussian priors give f in each coordinate.
+
+        Other priors count as zero, and the temperature is left out. The result is on the CPU, in
+        the block's dtype. Its shape is ``(1, 1)`` if all coordinates agree, and otherwise
+        ``(vectors of a chain, size with all shards)``. It is not defined for a bundle.
+        """
+        block, decay = self.block, read_rates(self.group).weight_decay
+        precisions = [0.0 if prior is None else prior.precision() for prior in block.priors]
+        if all(isinstance(each, float) for each in precisions) and len(set(precisions)) == 1:
+            return torch.tensor([[precisions[0] + decay]], dtype=block.dtype, device="cpu")
+        pieces = []
+        for param, own, width in zip(block.params, precisions, block.whole_widths, strict=True):
+            shape = param.shape[self.group["chains"] is not None :]
+            values = torch.as_tensor(own, dtype=block.dtype, device="cpu").expand(shape)
+            pieces.append(values.reshape(-1, width))
+        return torch.cat(pieces, 1).add_(decay)
 
     def draw_velocities(self) -> None:
         """Replace the stored ones by a draw from their law."""

@@ -5,21 +5,25 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Constraint
 from torch_srnl.constraints.named import joined_set
+from torch_srnl.constraints.overlap import overlap
 from torch_srnl.constraints.product import FactorSet
 from torch_srnl.core import checks
 from torch_srnl.core.memory import overwrite, require_memory, require_writable
+from torch_srnl.core.messages import naming
 from torch_srnl.core.packing import Packing, RowPacking, Run
 from torch_srnl.core.tensors import epsilon, working_dtype
+from torch_srnl.optim.centers import about_starts
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import is_sharded, local
+from torch_srnl.priors import TensorPrior
 
 State = Mapping[Tensor, dict[str, Any]]
 HALF = (torch.float16, torch.bfloat16)
@@ -35,18 +39,22 @@ class Block:
         name: how errors refer to the block.
         whole_widths: the size of each parameter's slice, with all its shards.
         constraint: the set of each vector, or None.
+        priors: for each parameter, its distribution or None.
+        groups: all the sampler's groups, which a prior that is a function may span.
     """
 
     def __init__(
         self,
-        group: Group,
+        groups: Sequence[Group],
         index: int,
         places: Sequence[int],
         state: State,
         sets: Sequence[FactorSet] | None,
         knees: Sequence[Tensor | None],
+        priors: Sequence[TensorPrior | None],
     ) -> None:
-        """``sets`` and ``knees`` have one for each tensor; no sets if the tensors share one."""
+        """The last three have one for each of the group's tensors; no sets if they share one."""
+        self.groups, group = groups, groups[index]
         self.places, self.state = tuple(places), state
         self.params: list[Tensor] = [group["params"][place] for place in places]
         self.chains: int = group["chains"] or 1
@@ -64,12 +72,32 @@ class Block:
         self.names = [name_of(group, index, place) for place in places]
         self._knees = [knees[place] for place in places]
         self._direct = not self.sharded and all(p.dtype == self.dtype for p in self.params)
+        self.priors = [priors[place] for place in places]
         self._factors: dict[str, tuple[FactorSet, Sequence[int]]] = {}
-        self.constraint: Constraint | None = group["constraint"]
-        if sets is not None:
-            for name, place, param in zip(self.names, places, self.params, strict=True):
-                self._factors[name] = sets[place], param.shape[leading_axes:]
-            self.constraint = joined_set(self._factors)
+        shapes = [param.shape[leading_axes:] for param in self.params]
+        self.constraint = self._set_of_vectors(group, sets, shapes)
+
+    def _set_of_vectors(
+        self, group: Group, sets: Sequence[FactorSet] | None, shapes: Sequence[torch.Size]
+    ) -> Constraint | None:
+        """What the declared sets have in common with the priors' supports."""
+        supports = {
+            name: (prior.support if prior else None, shape)
+            for name, prior, shape in zip(self.names, self.priors, shapes, strict=True)
+        }
+        if sets is None and group["constraint"] is not None:
+            with naming(self.name):
+                declared = about_starts(group["constraint"], self.params, group, self.state)
+                common = overlap(declared, joined_set(supports), [sum(self.whole_widths)])
+            return cast(Constraint, common)
+        if sets is None and all(support is None for support, _ in supports.values()):
+            return None
+        for name, place, param in zip(self.names, self.places, self.params, strict=True):
+            support, shape = supports[name]
+            with naming(name):
+                declared = about_starts(sets[place] if sets else None, [param], group, self.state)
+                self._factors[name] = overlap(declared, support, shape), shape
+        return joined_set(self._factors)
 
     @staticmethod
     def bundle(blocks: Sequence[Block]) -> Block:
@@ -77,6 +105,7 @@ class Block:
         whole = copy.copy(blocks[0])
         whole.places = tuple(block.places[0] for block in blocks)
         whole.params = [block.params[0] for block in blocks]
+        whole.priors = [block.priors[0] for block in blocks]
         whole.names = [block.names[0] for block in blocks]
         runs = [Run(block.count // block.chains, block.like.shape[-1]) for block in blocks]
         whole.packing = RowPacking(whole.chains, runs, whole.dtype, whole.like.device)

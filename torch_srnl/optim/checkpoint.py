@@ -6,13 +6,17 @@ All that a sampler needs beyond per-parameter tensors lives in its groups, becau
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_srnl.core import checks
+from torch_srnl.core.messages import warn
 from torch_srnl.core.plain import from_plain, to_plain
+from torch_srnl.optim.block import State
+from torch_srnl.optim.centers import START
 from torch_srnl.optim.options import DECLARED, Group, checked
 
 FORMAT = 2
@@ -62,10 +66,21 @@ def import_group(saved: Group, current: Group, index: int, sampler: str) -> Grou
     for key in DECLARED:
         if key in group:
             group[key] = from_plain(group[key][0], current[key], key)
+    if group["prior"] is None and current["prior"] is not None:
+        warn(f"group {index} of the checkpoint has no prior, so the run goes on without one")
     if isinstance(group["lr"], Tensor):
         group["lr"] = group["lr"].clone()
     unsaved = {key: current[key] for key in ("param_names", "backend") if key in current}
     return unsaved | checked(group) | {"params": current["params"]}
+
+
+def require_starts(centered: Sequence[Tensor], saved: State, current: State) -> None:
+    """Raise if a centre was left behind: torch.distributed.checkpoint reads only what is asked."""
+    if any(START not in saved[p] and START not in current.get(p, ()) for p in centered):
+        raise ValueError(
+            "the checkpoint's prior or set is centred on starts that were not loaded: pass the "
+            "same prior= and constraint= to the sampler, then load"
+        )
 
 
 def import_state(saved: dict[str, Any], param: Tensor) -> dict[str, Any]:

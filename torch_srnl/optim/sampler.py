@@ -17,11 +17,12 @@ from torch_srnl.kernels import Dynamics, Geometry, Rates
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.binding import TRANSFORMABLE, Binding
-from torch_srnl.optim.block import HALF, state_tensor
+from torch_srnl.optim.block import HALF, State, state_tensor
 from torch_srnl.optim.bundles import bundled
+from torch_srnl.optim.centers import share_starts, start_of
 from torch_srnl.optim.defaults import check_network_defaults
 from torch_srnl.optim.frameworks import check_trainer, refuse_zero
-from torch_srnl.optim.grouping import check_parameters, form_blocks
+from torch_srnl.optim.grouping import centered_parameters, check_parameters, form_blocks
 from torch_srnl.optim.hooks import outside_graphs, with_hooks
 from torch_srnl.optim.monitor import COUNTS, Monitor
 from torch_srnl.optim.options import DECLARED, SAMPLER_WIDE, Group, check_keys, checked, read_rates
@@ -102,7 +103,8 @@ class Sampler(Optimizer):
             if self._built:
                 self._enter_sets([index])
         except Exception:
-            self.param_groups.pop()
+            for param in self.param_groups.pop()["params"]:
+                self.state.pop(param, None)
             raise
         for param in group["params"]:
             self._create_state(param)
@@ -132,6 +134,11 @@ class Sampler(Optimizer):
             del self.state[param]
         for param in params - self.state.keys():
             self._create_state(param)
+        self._starts()
+
+    def _starts(self) -> list[Tensor]:
+        """The centres that the groups' sets and priors need. A missing one is taken now."""
+        return [start_of(self.state, param) for param in centered_parameters(self.param_groups)]
 
     def _enter_sets(self, indices: Iterable[int]) -> None:
         enter_sets(
@@ -154,13 +161,20 @@ class Sampler(Optimizer):
         seed, processes = agree_on_seed(self.param_groups[0]["seed"], self._seed_chosen, shapes)
         for options in (self.defaults, *self.param_groups):
             options.update(seed=seed, processes=processes)
+        if processes == "replicated":
+            share_starts(self._starts())
         self._agreed = True
 
     def _bind(
-        self, groups: Sequence[Group], index: int, *, stepping: bool = False
+        self,
+        groups: Sequence[Group],
+        index: int,
+        *,
+        stepping: bool = False,
+        state: State | None = None,
     ) -> list[Binding]:
         bindings = []
-        for block in form_blocks(groups, index, self.state, stepping=stepping):
+        for block in form_blocks(groups, index, state or self.state, stepping=stepping):
             with naming(block.name):
                 bindings.append(Binding(block, groups[index], index, self._kernel))
         return bindings
@@ -318,8 +332,9 @@ class Sampler(Optimizer):
             groups.append(checkpoint.import_group(packed, current, index, self._kind))
             for key, param in zip(packed["params"], current["params"], strict=True):
                 state[param] = checkpoint.import_state(state_dict["state"].get(key, {}), param)
+        checkpoint.require_starts(centered_parameters(groups), state, self.state)
         for index in range(len(groups)):
-            self._bind(groups, index)  # which raises if the sets and matrices do not fit
+            self._bind(groups, index, state=state)  # which raises if the options do not fit
         for current, group in zip(self.param_groups, groups, strict=True):
             current.clear()  # in place, for those who hold a group
             current.update(group)

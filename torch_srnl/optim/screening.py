@@ -47,4 +47,6 @@ def _explain(binding: Binding) -> str:
                 name = name_of(binding.group, binding.index, place)
                 return f"the {kind} of {name} is NaN or infinite; nothing was changed. {advice}"
     elsewhere = ", or its gradient is not finite in another shard" if binding.shard else ""
+    if binding.prior is not None:
+        elsewhere += ", or its prior is zero or has no finite gradient there"
     return f"the step of {block.name} overflows{elsewhere}; nothing was changed. {advice}"

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_srnl.constraints import Ball, Box, LengthScales
+from torch_srnl.constraints.centered import RowBalls
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import dot, positive
 from torch_srnl.mobility import Covariance, DiagonalPreconditioner
@@ -67,7 +68,7 @@ class Shard:
     def localise(self, options: Group) -> Group:
         """The set, J and D as they act on this shard."""
         constraint, preconditioner = options["constraint"], options["preconditioner"]
-        if type(constraint) not in (type(None), Ball, Box):
+        if type(constraint) not in (type(None), Ball, RowBalls, Box):
             raise ValueError(
                 f"{constraint} cannot act on sharded parameters: its return needs the whole vector "
                 "in one process; Ball, Box and no constraint can"
@@ -106,9 +107,13 @@ class Shard:
         checks.fits(name, values, self.size)
         picked, parts = [], values.split([param.numel() for param in self._params])
         for param, part in zip(self._params, parts, strict=True):
-            rows = math.ceil(len(param) / self._ranks)
-            picked.append(part.view(param.shape)[self.rank * rows :][:rows].flatten())
+            picked.append(part.view(param.shape)[self.rows_of(param)].flatten())
         return torch.cat(picked)
+
+    def rows_of(self, param: Tensor) -> slice:
+        """The rows of the whole parameter that this process holds."""
+        rows = math.ceil(len(param) / self._ranks)
+        return slice(self.rank * rows, (self.rank + 1) * rows)
 
     def reduce(self, values: Tensor, operation: Any) -> Tensor:
         """Combine, in place, the shards' values."""

@@ -29,7 +29,9 @@ def enter_sets(bindings: Iterable[Binding]) -> None:
             if not region.holds(points, block.precision).all():
                 inside = move_inside(region, points, block.precision)
                 outliers.append(block)
-            if binding.variables is not None:  # the wall is infinitely far away in a logarithm
+            # The wall is infinitely far away in a logarithm, and many priors vanish on it.
+            may_vanish = binding.prior and binding.prior.needs_autograd and not binding.shard
+            if binding.variables is not None or may_vanish:
                 inside = leave_wall(region, inside)
             if inside is not points:
                 entering.append((block, inside))

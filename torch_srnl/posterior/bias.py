@@ -22,6 +22,7 @@ from torch_srnl.kernels import Kernel, Langevin, State, transformed
 from torch_srnl.kernels.divergence import DivergenceTest, are_too_many
 from torch_srnl.noise import BEFORE_THE_START, StepNoise
 from torch_srnl.optim import Binding, Sampler, as_sampler, bindings_of, is_exact, sampled_parameters
+from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.processes import whole
 from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise
@@ -119,11 +120,12 @@ def _run(
     params, chains = sampled_parameters(sampler), sampler.defaults["chains"] or 1
     thin, draws = divisor * math.ceil(steps / _MOST_DRAWS), []
     evaluate()
-    runs = [_BlockRun(binding, divisor) for binding in bindings_of(sampler)]
+    bindings = bindings_of(sampler)
+    runs = [_BlockRun(binding, divisor) for binding in bindings]
     try:
         for step in range(divisor * steps):
-            for run in runs:
-                run.advance(step)
+            for run, gradients in zip(runs, gradients_of(bindings), strict=True):
+                run.advance(step, gradients)
             if step >= _BURN_IN * divisor * steps and step % thin == 0:
                 flat = {name: whole(params[name].detach()).reshape(chains, -1) for name in picked}
                 draws.append(torch.cat([host_float64(flat[k][:, picked[k]]) for k in picked], 1))
@@ -156,10 +158,10 @@ class _BlockRun:
     def diverged(self) -> bool:
         return self._wild or are_too_many(self._divergences, self._moves)
 
-    def advance(self, step: int) -> None:
-        """Step from the parameters' gradients, and write the result to them."""
+    def advance(self, step: int, gradients: list[Tensor]) -> None:
+        """Step from these gradients of the parameters, and write the result to them."""
         block = self._binding.block
-        gradient = block.packing.join(block.gradients()).detach()
+        gradient = block.packing.join(gradients).detach()
         self._state, info = self._kernel.step(self._state, gradient, self._noise(step))
         if self._binding.group["nonfinite"] == "raise" and not info.is_finite.all():
             raise FloatingPointError(

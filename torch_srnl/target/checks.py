@@ -93,7 +93,18 @@ def wrong_gradients(target: Target, start: Tensor, end: Tensor) -> Tensor | None
     Each tensor in turn is moved part of the way from ``start`` to ``end``, which are positions in
     the sets. The change of the loss is compared with the trapezoid rule on its gradient. The result
     is None if the batches come from elsewhere than torch's generator, so no two losses compare.
+    The prior is checked apart, as the loss may be the chains' mean.
     """
+    wrong = _wrong_in_likelihood(target, start, end)
+    if target.prior is None:
+        return wrong
+    in_prior = _wrong_in_likelihood(Target(target.parts, target.prior), start, end)
+    if in_prior is None or not in_prior.any():
+        return wrong
+    return in_prior if wrong is None else wrong | in_prior
+
+
+def _wrong_in_likelihood(target: Target, start: Tensor, end: Tensor) -> Tensor | None:
     x, y = (target.join(target.points(u)) for u in (start, end))
     wrong = torch.zeros(target.size, dtype=torch.bool, device="cpu")
     first, replayed = (_term(target, each) for each in on_one_batch(target, [x, x]))

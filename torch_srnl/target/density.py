@@ -56,9 +56,13 @@ class Evaluation(NamedTuple):
 
 
 class Refusals:
-    """Counts the points at which the likelihood has raised, and keeps its last error's text."""
+    """Counts the points at which the density has raised, and keeps the last error's text."""
 
     count, message = 0, ""
+
+    def record(self, error: Exception) -> None:
+        self.count += 1
+        self.message = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
 
 
 class Target:
@@ -90,10 +94,15 @@ class Target:
         self.last_defined: Sequence[Tensor] | None = None
 
     def __call__(self, u: Tensor) -> Evaluation:
-        points = self.points(u)
+        points, is_first = self.points(u), self.last_defined is None
         term = self.likelihood_at(points)
         if term is not None:
-            return self.assemble(u, points, term)
+            try:
+                return self.assemble(u, points, term)
+            except REFUSALS as error:
+                if is_first or self.prior is None:
+                    raise
+                self.refusals.record(error)
         infinite = torch.full((len(u), 1), math.inf, dtype=torch.float64, device="cpu")
         return Evaluation(torch.full_like(u, math.nan), infinite, infinite)
 
@@ -104,8 +113,7 @@ class Target:
         except REFUSALS as error:
             if self.last_defined is None:
                 raise
-            self.refusals.count += 1
-            self.refusals.message = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            self.refusals.record(error)
         else:
             self.last_defined = points
             return term
@@ -136,6 +144,8 @@ class Target:
     ) -> Tensor:
         """``-f / T`` for each chain. It is that of the parameters, so it has no Jacobian."""
         num_data, _, temperature = self.parts[0].weights
+        if prior is None and self.prior is not None:
+            prior = self.prior(points)
         f = (
             num_data * loss
             if prior is None or prior.value is None
