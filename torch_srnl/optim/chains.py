@@ -21,6 +21,7 @@ from torch_srnl.core.tensors import is_dense
 from torch_srnl.core.types import Scope
 from torch_srnl.optim.grouping import form_blocks
 from torch_srnl.optim.options import SCOPES
+from torch_srnl.optim.trained import sign_of_training
 
 _RELATIVE_JITTER = 0.1
 """The sd of the default jitter, as a share of each weight's size."""
@@ -39,7 +40,9 @@ class Chains(nn.Module):
         scope: as for the sampler.
         jitter: the sd of noise to add to the present weights. With None, each copy's layers are
             initialised afresh, and any other parameter varies by a tenth of its size. Either
-            noise is scaled down where the set leaves no space for it.
+            noise is scaled down where the set leaves no space for it. Pass a number to keep
+            trained weights: with None, those that look trained are discarded with a warning.
+        fresh: True to initialise a trained module afresh on purpose, with no warning.
         vectorize: False to loop over the chains, for layers that vmap cannot batch. That also
             happens, with a warning, if vmap fails.
 
@@ -60,6 +63,7 @@ class Chains(nn.Module):
         constraint: ConstraintLike = None,
         scope: Scope = "group",
         jitter: float | None = None,
+        fresh: bool = False,
         vectorize: bool = True,
     ) -> None:
         super().__init__()
@@ -67,6 +71,10 @@ class Chains(nn.Module):
         checks.choice("scope", scope, SCOPES)
         if jitter is not None:
             checks.number("jitter", jitter, at_least=0)
+        if not isinstance(fresh, bool):
+            raise TypeError(f"fresh must be True or False, got {fresh!r}")
+        if fresh and jitter is not None:
+            raise ValueError("fresh=True discards the weights and jitter keeps them: pass only one")
         constraint = checked_constraint(constraint)
         self.module = copy_module(module)
         self._stacked = list(_varying(self.module))
@@ -75,12 +83,21 @@ class Chains(nn.Module):
         originals = _varying(module)
         with torch.no_grad():
             noises: dict[Tensor, Tensor] = {}
+            replaced: dict[str, Tensor] = {}
             for name, tensor in _varying(self.module).items():
                 tensor.grad, tensor.data = None, torch.stack([start[name] for start in starts])
                 if tensor.requires_grad and isinstance(tensor, nn.Parameter):
                     alike = torch.equal(tensor[0], originals[name])  # no initialiser made it differ
                     noises[tensor] = _jitter(tensor, jitter) if alike else torch.zeros_like(tensor)
+                    if not alike:
+                        replaced[name] = starts[0][name]
             self._disperse(noises, constraint, scope)
+        if jitter is None and not fresh and (sign := sign_of_training(module, replaced)):
+            warn(
+                f"Chains has initialised each copy afresh, but the module looks trained: {sign}. "
+                "Pass jitter=1e-3, or another sd, to start the chains around its weights, or "
+                "fresh=True to discard them on purpose"
+            )
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The module's output for each chain, stacked on a new first axis."""
