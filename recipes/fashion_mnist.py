@@ -15,14 +15,14 @@ import pandas as pd
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import CosineAnnealingLR, CosineAnnealingWarmRestarts
+from torch.optim.lr_scheduler import CosineAnnealingLR
 from torchvision.ops import Conv2dNormActivation
 from torchvision.transforms.functional import rotate
 from tqdm import trange
 
 import torch_srnl as srnl
 
-BATCH, RADIUS, MEMBERS, LOW_STEP, DRAWS_PER_CYCLE = 128, 2.0, 4, 0.15, 5
+BATCH, RADIUS, MEMBERS, DRAWS_PER_CYCLE = 128, 2.0, 4, 5
 PEAK_ROWS = 1500
 """tune's step shrinks with the temperature and with the number of rows, and would train too slowly.
 So a cycle starts at the pace of a posterior of this many rows at temperature 1."""
@@ -130,15 +130,9 @@ def by_sampling(
     srnl.tune(sampler, run.closure, skew=not skew, steps=8)
     cycle = max((steps - run.gradients) // options.cycles, 1)
     power = 1 if kind is srnl.ReflectedSGHMC else 0.5  # its lr is the square of the time step
-    for group in sampler.param_groups:
-        group["lr"] *= (run.rows / PEAK_ROWS) ** power / options.temperature
-    scheduler = CosineAnnealingWarmRestarts(sampler, cycle)
-    collector = srnl.SampleCollector(
-        run.model,
-        sampler,
-        thin=max(int(LOW_STEP * cycle / DRAWS_PER_CYCLE), 1),
-        when=lambda: scheduler.T_cur >= (1 - LOW_STEP) * cycle,
-    )
+    peak = (run.rows / PEAK_ROWS) ** power / options.temperature
+    scheduler = srnl.CyclicalSchedule(sampler, cycle, peak=peak, draws=min(DRAWS_PER_CYCLE, cycle))
+    collector = srnl.SampleCollector(run.model, sampler, when=scheduler.is_draw_due)
     with srnl.TensorBoardLogger(logs, sampler, model=run.model, every=50, histogram_every=cycle):
         for _ in trange(options.cycles * cycle, desc=kind.__name__, disable=None):
             sampler.step(run.closure)

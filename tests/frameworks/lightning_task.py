@@ -9,12 +9,17 @@ from tests.support import flat, regression
 
 
 class Task(lightning.LightningModule):
-    def __init__(self, directory):
+    def __init__(self, directory, cyclical):
         super().__init__()
         self.model, self.directory = regression()[0], directory
+        self.cyclical = cyclical
 
     def configure_optimizers(self):
-        return make_sampler(self.model)
+        sampler = make_sampler(self.model)
+        if not self.cyclical:
+            return sampler
+        schedule = srnl.CyclicalSchedule(sampler, 4, peak=2.0, draws=1)
+        return [sampler], [{"scheduler": schedule, "interval": "step"}]
 
     def train_dataloader(self):
         """The ranks share each batch of four rows."""
@@ -23,8 +28,9 @@ class Task(lightning.LightningModule):
         return DataLoader(rows, batch_size=4 // ranks, sampler=share)
 
     def on_train_start(self):
+        when = self.lr_schedulers().is_draw_due if self.cyclical else None
         self.collector = srnl.SampleCollector(
-            self.model, self.optimizers(), directory=self.directory
+            self.model, self.optimizers(), directory=self.directory, when=when
         )
 
     def on_train_end(self):
@@ -34,7 +40,7 @@ class Task(lightning.LightningModule):
         return (self.model(batch[0]) - batch[1]).square().mean()
 
 
-def fit(folder, epochs, checkpoint=None, **options):
+def fit(folder, epochs, checkpoint=None, cyclical=False, **options):
     trainer = lightning.Trainer(
         max_epochs=epochs,
         accelerator="cpu",
@@ -45,5 +51,5 @@ def fit(folder, epochs, checkpoint=None, **options):
         enable_model_summary=False,
         **options,
     )
-    trainer.fit(task := Task(folder / "samples"), ckpt_path=checkpoint)
+    trainer.fit(task := Task(folder / "samples", cyclical), ckpt_path=checkpoint)
     return flat(task.model)

@@ -31,6 +31,13 @@ def test_an_interrupted_run_resumes(fit, tmp_path):
     assert_same_draws(tmp_path / "whole" / "samples", tmp_path / "resumed" / "samples", 12)
 
 
+def test_a_cyclical_schedule_resumes_within_a_cycle(fit, tmp_path):
+    whole = fit(tmp_path / "whole", 4, cyclical=True)
+    fit(folder := tmp_path / "resumed", 2, cyclical=True)
+    assert torch.equal(fit(folder, 4, folder / "last.ckpt", cyclical=True), whole)
+    assert srnl.load_samples(folder / "samples").steps == [4, 8, 12]
+
+
 @pytest.mark.parametrize("precision", ["bf16-mixed", "16-mixed"])
 def test_mixed_precision_follows_the_run_in_float32(fit, precision, tmp_path):
     from lightning.pytorch.plugins import MixedPrecision

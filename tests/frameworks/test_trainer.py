@@ -37,7 +37,7 @@ def model_and_sampler():
     return model, srnl.SRNSGLD(model.named_parameters(), 1e-3, seed=0, **options)
 
 
-def train(folder, checkpoint=None, averaging=True, **arguments):
+def train(folder, checkpoint=None, averaging=True, cyclical=False, **arguments):
     """As docs/frameworks.md says. Two batches of four make one step on all the rows."""
     transformers = pytest.importorskip("transformers")
     model, sampler = model_and_sampler()
@@ -54,10 +54,14 @@ def train(folder, checkpoint=None, averaging=True, **arguments):
         **arguments,
     )
     rows = [{"input_ids": row, "labels": label} for row, label in zip(TOKENS, LABELS, strict=True)]
-    trainer = transformers.Trainer(model, arguments, train_dataset=rows, optimizers=(sampler, None))
+    schedule = srnl.CyclicalSchedule(sampler, 3, peak=2.0, draws=1) if cyclical else None
+    when = schedule.is_draw_due if cyclical else None
+    trainer = transformers.Trainer(
+        model, arguments, train_dataset=rows, optimizers=(sampler, schedule)
+    )
     if averaging:
         trainer.model_accepts_loss_kwargs = False
-    with srnl.SampleCollector(model, sampler, directory=folder / "samples"):
+    with srnl.SampleCollector(model, sampler, directory=folder / "samples", when=when):
         trainer.train(resume_from_checkpoint=checkpoint)
     assert sampler.diagnostics()["wall_contacts"]
     return flat(model)
@@ -73,6 +77,24 @@ def test_it_takes_the_steps_of_a_plain_loop_and_resumes(tmp_path):
     torch.testing.assert_close(whole, flat(model))
     assert torch.equal(train(tmp_path, tmp_path / "checkpoint-4", max_grad_norm=0), whole)
     assert srnl.load_samples(tmp_path / "samples").steps == list(range(1, 9))
+
+
+def test_a_cyclical_schedule_resumes_within_a_cycle(tmp_path):
+    options = {"max_grad_norm": 0, "cyclical": True}
+    whole = train(tmp_path, **options)
+    assert torch.equal(train(tmp_path, tmp_path / "checkpoint-4", **options), whole)
+    assert srnl.load_samples(tmp_path / "samples").steps == [3, 6]
+
+
+def test_chains_warn_only_of_the_weights_that_from_pretrained_loaded(tmp_path):
+    model = model_and_sampler()[0]
+    srnl.Chains(model, 2)
+    model.bert.save_pretrained(tmp_path)
+    model = type(model).from_pretrained(tmp_path)
+    with pytest.warns(srnl.SamplerWarning, match="from_pretrained"):
+        srnl.Chains(model, 2)
+    model.bert.requires_grad_(False)
+    srnl.Chains(model, 2)
 
 
 def test_its_default_clipping_is_warned_of(tmp_path):

@@ -14,6 +14,7 @@ from torch_srnl.optim.access import (
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.chains import Chains
 from torch_srnl.optim.control_variate import ControlVariate
+from torch_srnl.optim.cyclical import CyclicalSchedule
 from torch_srnl.optim.hmc import ReflectedHMC
 from torch_srnl.optim.sampler import STATISTICS, Sampler, steps_taken
 from torch_srnl.optim.sghmc import ReflectedSGHMC
@@ -27,6 +28,7 @@ __all__ = [
     "Binding",
     "Chains",
     "ControlVariate",
+    "CyclicalSchedule",
     "ReflectedHMC",
     "ReflectedSGHMC",
     "Sampler",
