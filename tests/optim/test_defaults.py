@@ -5,7 +5,6 @@ import torch
 from torch import nn
 
 import torch_srnl as srnl
-from torch_srnl.optim.defaults import check_network_defaults
 
 ADVICE = "Pass num_data=.*weight_decay="
 
@@ -60,6 +59,7 @@ def test_tune_and_the_run_after_it_share_one_warning():
     [
         {"num_data": 200},
         {"weight_decay": 1},
+        {"prior": torch.distributions.Normal(0.0, 1.0)},
         {"constraint": srnl.Ball(9.0)},
         {"temperature": 0},
     ],
@@ -70,15 +70,6 @@ def test_one_choice_is_enough_even_after_the_sampler_is_made(options):
     sampler = srnl.PSGLD(model.parameters(), 1e-5)
     sampler.param_groups[0].update(options)
     run(model, sampler)
-
-
-def test_a_groups_prior_counts():
-    sampler = srnl.PSGLD(network().parameters(), 1e-5)
-    sampler.param_groups[0]["prior"] = torch.distributions.Normal(0.0, 1.0)
-    check_network_defaults(sampler)
-    sampler.param_groups[0]["prior"] = None
-    with pytest.warns(srnl.SamplerWarning, match=ADVICE):
-        check_network_defaults(sampler)
 
 
 def test_a_linear_model_may_keep_the_defaults():
