@@ -14,6 +14,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributions import constraints
 
 import torch_srnl as srnl
+from tests.backends.paths import assert_paths_agree
 from tests.controls import KINDS
 from tests.support import flat, unwarned
 from torch_srnl.optim import bindings_of, last_statistics
@@ -95,6 +96,36 @@ def test_a_gaussian_needs_no_autograd_and_equals_weight_decay(monkeypatch):
         sampler.step()
         ends.append(x)
     torch.testing.assert_close(*ends)
+
+
+@pytest.mark.parametrize("constraint", [None, srnl.Ball(1.0, center="start")])
+def test_a_gaussian_stays_on_the_fused_path(constraint):
+    for prior in (td.Normal(0.3, 0.5), srnl.CenteredNormal(0.5)):
+        assert_paths_agree([(40, 50), (50,)], prior=prior, constraint=constraint, lr=1e-4)
+
+
+def test_the_modes_that_surround_a_step():
+    def stepped(mode):
+        x = torch.ones(3)
+        prior = td.LowRankMultivariateNormal(torch.zeros(3), torch.full((3, 1), 0.77), x + 0)
+        sampler = sampler_of(x, prior=prior, temperature=0)
+        with mode:
+            sampler.step()
+        return x
+
+    assert torch.equal(stepped(torch.autocast("cpu")), stepped(torch.no_grad()))
+    with pytest.raises(RuntimeError, match="needs autograd"):
+        stepped(torch.inference_mode())
+
+
+def test_a_chain_at_which_a_function_is_zero_is_skipped_alone():
+    def cut_off(named):
+        return torch.where(named["x"] > 0, -named["x"], -math.inf)
+
+    x = torch.tensor([-1.0, 2.0])
+    with unwarned():
+        sampler_of(x, prior=cut_off, chains=2, nonfinite="skip", temperature=0).step()
+    assert x.tolist() == pytest.approx([-1, 1.999])
 
 
 @pytest.mark.parametrize("prior", [{"a": td.Normal(0.0, 1.0)}, lambda p: -((p["a"] * p["c"]) ** 2)])
@@ -248,6 +279,8 @@ def test_faulty_functions_are_refused_with_nothing_changed():
         (lambda p: (x * p["x"]).sum(), "from elsewhere than its argument"),
         (lambda p: td.Exponential(1.0).log_prob(p["x"]).sum(), "declare a set"),
         (lambda p: p["x"].sum() - math.inf, "its prior is zero"),
+        (lambda p: torch.where(p["x"] > 0, -p["x"], -math.inf).sum(), "its prior is zero"),
+        (lambda p: torch.where(p["x"][0] > 0, -p["x"][0], -math.inf), "its prior is zero"),
     ]:
         with pytest.raises((TypeError, ValueError, KeyError, FloatingPointError), match=message):
             sampler_of(x, prior=prior).step()

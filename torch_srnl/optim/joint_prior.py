@@ -63,6 +63,8 @@ def differentiate(
     total: Tensor, leaves: Sequence[Tensor], groups: Sequence[Group]
 ) -> Sequence[Tensor | None]:
     """The gradients at the leaves, or None where there is none. No parameter's ``grad`` changes."""
+    if torch.is_inference_mode_enabled():
+        raise RuntimeError("this prior needs autograd: step outside torch.inference_mode()")
     if not total.requires_grad:
         return [None] * len(leaves)
     params = [param for group in groups for param in group["params"] if param.requires_grad]

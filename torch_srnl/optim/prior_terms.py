@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_srnl.constraints import Box
 from torch_srnl.constraints.interior import leave_wall
 from torch_srnl.core.messages import about
-from torch_srnl.core.precision import host_float64
+from torch_srnl.core.precision import host_float64, without_autocast
 from torch_srnl.core.tensors import may_read
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.joint_prior import differentiate, log_joint_prior
@@ -33,8 +33,8 @@ class _Differentiated(NamedTuple):
     """Of that sum, by the binding's index and the tensor's position in its block."""
 
     def is_finite(self) -> bool:
-        tensors = (*self.log_densities, *self.gradients.values())
-        return all(bool(each.sum().isfinite()) for each in tensors if may_read(each))
+        total = _total([*self.log_densities, *self.gradients.values()])
+        return not may_read(total) or bool(total.isfinite())
 
 
 @torch.no_grad()
@@ -53,7 +53,8 @@ def add_priors(
             needs_autograd |= binding.prior.needs_autograd
     if not needs_autograd:
         return []
-    found = _differentiated_off_walls(bindings, values)
+    with without_autocast(bindings[0].block.like.device):
+        found = _differentiated_off_walls(bindings, values)
     for (index, position), gradient in found.gradients.items():
         own = gradients[index]
         own[position] = own[position].sub(gradient, alpha=scales[index])
@@ -113,9 +114,25 @@ def _differentiated(bindings: Sequence[Binding], values: Tensors) -> _Differenti
         if prior.function is not None and prior.function not in functions:
             functions.append(prior.function)
     joint = [log_joint_prior(function, groups, arguments) for function in functions]
-    # Where a function is infinite its gradient may still be finite, and a step would not notice.
-    terms = log_densities + [value * (1 + 0 * value.detach()) for value in joint]
-    total = torch.stack([term.sum().to(terms[0].device) for term in terms]).sum()
-    found = zip(leaves, differentiate(total, list(leaves.values()), groups), strict=True)
-    gradients = {key: gradient.to_dense() for key, gradient in found if gradient is not None}
+    found = differentiate(_total(log_densities + joint), list(leaves.values()), groups)
+    pairs = zip(leaves, found, strict=True)
+    gradients = {key: gradient.to_dense() for key, gradient in pairs if gradient is not None}
+    key, leaf = next(iter(leaves.items()))
+    for value in joint:
+        gradients[key] = _marked(gradients.get(key, torch.zeros_like(leaf)), value.detach())
     return _Differentiated([term.detach() for term in log_densities + joint], gradients)
+
+
+def _marked(gradient: Tensor, log_density: Tensor) -> Tensor:
+    """The gradient, with NaN for each chain whose log density is not finite.
+
+    A function that cuts its density off, as with ``torch.where``, has a finite gradient beyond the
+    cut. A step looks only at gradients, and would otherwise go on there.
+    """
+    marks = (0 * log_density).to(gradient).unsqueeze(-1)
+    return (gradient.reshape(len(marks), -1) + marks).view_as(gradient)
+
+
+def _total(tensors: Sequence[Tensor]) -> Tensor:
+    """The sum of all their elements, on the device of the first."""
+    return torch.stack([each.sum().to(tensors[0].device) for each in tensors]).sum()

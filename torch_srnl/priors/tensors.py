@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, HalfNormal, Independent, MultivariateNormal, Normal
 
-from torch_srnl.core.precision import host_float64, narrowed
+from torch_srnl.core.precision import host_float64, narrowed, without_autocast
 from torch_srnl.core.tensors import broadcasts_to
 from torch_srnl.priors.distributions import CenteredNormal, Law, StoredDistribution
 from torch_srnl.priors.supports import support_of
@@ -82,7 +82,8 @@ class TensorPrior:
             return narrowed(tensor[rows] if has_rows else tensor, like)
 
         if type(whole) is not Normal:
-            return self._built(convert)
+            with without_autocast(like.device):  # some constructors multiply matrices
+                return self._built(convert)
         fields = _number_if_uniform(whole.loc), self.precision()
         return Gaussian(*(convert(each) if isinstance(each, Tensor) else each for each in fields))
 
