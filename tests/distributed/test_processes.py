@@ -143,6 +143,7 @@ def test_wrappers_that_hide_their_shards_are_refused_by_name(ranks):
 
 def test_priors_on_shards_and_on_replicas(ranks):
     assert torch.equal(*(found["replica with a prior"] for found in ranks))
+    assert ranks[0]["hyperparameter"] == ranks[1]["hyperparameter"] != 0
     for found in ranks:
         assert "needs whole tensors" in found["priors"].pop("function")
         for sharded, in_one_piece, resumed in found["priors"].values():

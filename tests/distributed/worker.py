@@ -263,7 +263,24 @@ def priors():
     wrapped = nn.parallel.DistributedDataParallel(model)
     wrapped(torch.randn(3)).sum().backward()
     sampler.step()
-    return {"priors": found, "replica with a prior": model.weight.detach()}
+    return {"priors": found, "replica with a prior": model.weight.detach()} | hyperparameter()
+
+
+def hyperparameter():
+    """Under DDP, a parameter that only the prior uses."""
+
+    def prior(named):
+        return td.Normal(named["mean"], 1.0).log_prob(named["weight"]).sum()
+
+    model = nn.Linear(3, 2)
+    model.mean = nn.Parameter(torch.zeros(()))
+    wrapped = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
+    sampler = srnl.PSGLD(wrapped.named_parameters(), LR, prior=prior)
+    for _ in range(3):
+        sampler.zero_grad()
+        wrapped(torch.randn(3)).sum().backward()
+        sampler.step()
+    return {"hyperparameter": model.mean.item()}
 
 
 def fsdp1(**options):

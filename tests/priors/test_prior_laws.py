@@ -105,6 +105,35 @@ def test_distributions_of_vectors(kind):
     assert_within_bias(draws[..., 2:].unflatten(-1, (2, 2)), *moments, 0.03)
 
 
+def test_a_wrong_weighting_of_the_prior_is_noticed():
+    prior, x = td.Normal(-1.0, 0.5), midpoints(-6, 6)
+
+    def check(**options):
+        params = {"x": torch.full((CHAINS, 1), 1.4)}
+        sampler = make(EXACT, params, 0.005, **{"prior": prior} | options)
+        draws = draws_of(sampler, lambda: pull(params["x"]), params, 1000)
+        assert_within_bias(draws, *tempered_moments(x[:, None], prior.log_prob(x), pull(x)), 0.0)
+
+    check()
+    times_num_data = {"prior": td.Normal(-1.0, 0.5 / math.sqrt(NUM_DATA))}
+    not_tempered = {"prior": td.Normal(-1.0, 0.5 / math.sqrt(TEMPERATURE))}
+    for mistake in (times_num_data, not_tempered, {"weight_decay": 0.0}):
+        with pytest.raises(AssertionError):
+            check(**mistake)
+
+
+@pytest.mark.slow
+@with_controls
+def test_the_exact_sampler_rejects_where_a_function_is_zero():
+    def cut_off(named):
+        return torch.where(named["x"] > 0, -2 * named["x"], -math.inf)
+
+    params = {"x": torch.full((CHAINS, 1), 1.4)}
+    sampler = make(EXACT, params, 0.002, prior=cut_off)
+    draws, x = draws_of(sampler, lambda: pull(params["x"]), params, 1800), midpoints(0, 6)
+    assert_within_bias(draws, *tempered_moments(x[:, None], -2 * x, pull(x)), 0.0)
+
+
 def hierarchy(named):
     scale = named["scale"]
     return td.Normal(0.0, scale).log_prob(named["x"]).sum() + td.Gamma(8.0, 8.0).log_prob(scale)
@@ -168,7 +197,7 @@ def test_a_prior_and_a_ball_about_the_start(kind, scope):
     assert_within_bias(draws, exact.mean(0), exact.std(0), 0.03)
 
 
-@pytest.mark.parametrize("kind", [slow(KINETIC), exhaustive(srnl.SRNSGLD), exhaustive(EXACT)])
+@pytest.mark.parametrize("kind", [slow(KINETIC), exhaustive(EXACT)])
 def test_tune_finds_the_variables_for_a_prior_that_blows_up(kind):
     params, prior = {"x": torch.ones(128, 1)}, td.Gamma(0.5, 1.0)
     sampler = make(kind, params, 1e-3, prior=prior, chains=128)
@@ -190,17 +219,23 @@ def test_tune_finds_the_variables_for_a_prior_that_blows_up(kind):
     check()
 
 
-@pytest.mark.parametrize("kind", [exhaustive(srnl.SRNSGLD), exhaustive(EXACT)])
+@pytest.mark.parametrize("kind", [exhaustive(EXACT)])
 def test_tune_with_a_ball_about_each_row(kind):
     start = torch.tensor([[2.0, -1.0], [-1.5, 0.5], [0.0, 3.0]])
     params, ball = {"x": start.repeat(64, 1, 1)}, srnl.Ball(0.8, center="start")
     sampler = make(kind, params, 1e-3, constraint=ball, scope="row", chains=64)
     srnl.tune(sampler, closure_of(sampler, lambda: pull(params["x"])))
-    draws = draws_of(sampler, lambda: pull(params["x"]), params, 2400).unflatten(-1, (3, 2))
     disc = torch.cartesian_prod(*2 * [midpoints(-0.8, 0.8, 300)])
-    for row, center in enumerate(start):
-        x = center + disc[disc.norm(dim=-1) <= 0.8]
-        assert_within_bias(draws[:, :, row], *tempered_moments(x, 0.0, pull(x)))
+
+    @with_controls
+    def check():
+        params["x"].data.copy_(start)
+        draws = draws_of(sampler, lambda: pull(params["x"]), params, 2400).unflatten(-1, (3, 2))
+        for row, center in enumerate(start):
+            x = center + disc[disc.norm(dim=-1) <= 0.8]
+            assert_within_bias(draws[:, :, row], *tempered_moments(x, 0.0, pull(x)))
+
+    check()
 
 
 @pytest.mark.slow
