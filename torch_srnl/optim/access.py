@@ -31,6 +31,11 @@ def is_exact(sampler: Sampler) -> bool:
     return sampler._is_exact
 
 
+def warm_up_end(sampler: Sampler) -> int | None:
+    """The last step of the warm-up of ``lr="auto"``: 0 if there is none, and None until it ends."""
+    return sampler._warm_up_end()
+
+
 def last_statistics(sampler: Sampler) -> dict[str, Tensor]:
     """The `STATISTICS` of an exact sampler's last step, each ``(chains,)``; none for another."""
     return sampler._last_statistics()

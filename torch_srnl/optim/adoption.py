@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Capability, Ordered
+from torch_srnl.constraints.interior import leave_wall
 from torch_srnl.mobility import LowRankPreconditioner
+from torch_srnl.noise import Stream
 from torch_srnl.optim.access import mark_tuned, possible_bindings, redraw_velocities
 from torch_srnl.optim.adapter import store_position
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.knees import SoftplusScales
+from torch_srnl.optim.options import Group, read_rates
+from torch_srnl.optim.processes import world
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.skew import BlockSkew, SkewLike, as_skew
 from torch_srnl.target import Target
@@ -22,7 +27,25 @@ from torch_srnl.tuning import Findings, Settings, Slot, TuningOptions, TuningRep
 from torch_srnl.tuning.settings import at_present_lr
 
 
-def slots_of(bindings: Sequence[Binding]) -> list[Slot]:
+def tuning_stream(group: Group) -> Stream:
+    """The noise of a warm-up that steps copies of the parameters."""
+    return Stream.of(
+        group["seed"], "tune", world()[0] if group["processes"] == "independent" else 0
+    )
+
+
+def off_the_wall(binding: Binding) -> Tensor:
+    """The block's vectors, moved inward if they are on the wall, where many losses are infinite."""
+    x = binding.block.read()
+    return x if binding.shard or binding.region is None else leave_wall(binding.region, x)
+
+
+def planned_lr(group: Group, follows_scheduler: bool) -> float:
+    """A group's lr, without a scheduler's present factor if the warm-up follows that."""
+    return float(group["initial_lr" if follows_scheduler and "initial_lr" in group else "lr"])
+
+
+def slots_of(bindings: Sequence[Binding], follows_scheduler: bool = False) -> list[Slot]:
     """A rule at the wall that the user chose stays in force, and so does Triton's step."""
     slots = []
     for binding in bindings:
@@ -31,7 +54,9 @@ def slots_of(bindings: Sequence[Binding]) -> list[Slot]:
         backend = backend.replace("triton", "auto")  # which does not take every D that is tried
         movable = sum(bool(p.numel()) and p.requires_grad for p in binding.group["params"])
         fills_group = len(binding.block.params) >= movable
-        slots.append(Slot(binding.dynamics, binding.index, backend, may_transform, fills_group))
+        rates = read_rates(binding.group)._replace(lr=planned_lr(binding.group, follows_scheduler))
+        dynamics = replace(binding.dynamics, rates=rates)
+        slots.append(Slot(dynamics, binding.index, backend, may_transform, fills_group))
     return slots
 
 
@@ -53,9 +78,20 @@ def adopt_variables(bindings: Sequence[Binding], target: Target, position: Tenso
         group["transform"] = SoftplusScales(knees[index])
 
 
-def write_settings(bindings: Sequence[Binding], settings: Settings, options: TuningOptions) -> None:
-    """Set each group's lr, D and J, as far as the options allow."""
-    settings = at_present_lr(settings, slots_of(bindings), options)
+def write_settings(
+    bindings: Sequence[Binding],
+    settings: Settings,
+    options: TuningOptions,
+    follows_scheduler: bool = False,
+) -> None:
+    """Set each group's lr, D and J, as far as the options allow.
+
+    A scheduler would overwrite lr. To follow one, lr is left to it, and D takes up the step's size.
+    """
+    if follows_scheduler and any("initial_lr" in binding.group for binding in bindings):
+        options = options._replace(lr=False)
+    if not options.lr:
+        settings = at_present_lr(settings, slots_of(bindings, follows_scheduler), options)
     for index in dict.fromkeys(binding.index for binding in bindings):
         own = [
             (b, setting) for b, setting in zip(bindings, settings, strict=True) if b.index == index
@@ -71,19 +107,12 @@ def write_settings(bindings: Sequence[Binding], settings: Settings, options: Tun
             group["preconditioner"] = _of_group([(b, setting.preconditioner) for b, setting in own])
 
 
-def adopt(
-    sampler: Sampler,
-    bindings: Sequence[Binding],
-    settings: Settings,
-    options: TuningOptions,
-    leapfrog_steps: float | None,
-) -> None:
-    """Give the sampler its final settings."""
-    write_settings(bindings, settings, options)
-    for group in sampler.param_groups if leapfrog_steps else ():
-        group["leapfrog_steps"] = leapfrog_steps
+def take_up(sampler: Sampler) -> None:
+    """Start sampling with the settings that a warm-up has written to the groups."""
+    sampler._plans.clear()
     redraw_velocities(sampler)
     mark_tuned(sampler)
+    sampler._end_warm_up()
 
 
 def _of_group(matrices: Sequence[tuple[Binding, Any]]) -> Any:

@@ -57,12 +57,21 @@ class CountedClosure:
     def __exit__(self, *error: object) -> None:
         self._line.close()
 
+    @property
+    def calls_left(self) -> int:
+        return self._max_gradients - self.calls
+
+    @property
+    def limit(self) -> str:
+        """How a message names the limit on the calls."""
+        return f"max_gradients={self._max_gradients}"
+
     def enforce_limits(self) -> None:
         self._is_enforced = True
 
     def __call__(self) -> object:
         if self._is_enforced and self.calls >= self._max_gradients:
-            raise BudgetSpentError(f"max_gradients={self._max_gradients}")
+            raise BudgetSpentError(self.limit)
         if self._is_enforced and self._is_late():
             raise BudgetSpentError(f"max_seconds={self._max_seconds:g}")
         self.calls += 1

@@ -36,8 +36,20 @@ def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list
         plain["constraint"] += prior
     if "momentum" in plain:  # and the kinetic sampler's back end is left out
         del plain["backend"]
+    if thermostat := plain.pop("thermostat", None):
+        attach(plain, thermostat=thermostat)
     shapes = tuple(tuple(param.shape) for param in params)
     return plain | dict(zip(_RECORDS, (FORMAT, sampler, shapes, tuple(counts)), strict=True))
+
+
+def attach(exported: Group, **extras: Any) -> None:
+    """Add plain data to an exported group. Like the transform, it travels with D."""
+    exported["preconditioner"] = (*exported["preconditioner"][:2], attached(exported) | extras)
+
+
+def attached(exported: Group) -> dict[str, Any]:
+    """What `attach` has added."""
+    return next(iter(exported["preconditioner"][2:]), {})
 
 
 def _plain(key: str, value: Any) -> Any:
@@ -62,6 +74,8 @@ def import_group(saved: Group, current: Group, index: int, sampler: str) -> Grou
         raise ValueError(f"the checkpoint has chains={saved['chains']}, not {current['chains']}")
     group = {key: value for key, value in saved.items() if key not in _RECORDS}
     group["transform"] = group["preconditioner"][1:] or (False,)
+    if "momentum" in group:
+        group["thermostat"] = attached(saved).get("thermostat")
     group["prior"] = group["constraint"][1:] or (None,)
     for key in DECLARED:
         if key in group:

@@ -11,7 +11,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
-from torch_srnl.optim.access import as_sampler
+from torch_srnl.optim.access import as_sampler, warm_up_end
 from torch_srnl.optim.sampler import steps_taken
 
 _FORMAT = 1
@@ -134,7 +134,7 @@ class CyclicalSchedule(LRScheduler):
             group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
 
     def _is_warming_up(self) -> bool:
-        return bool(getattr(self._sampler, "warming_up", False))
+        return warm_up_end(self._sampler) is None
 
     def _check_pace(self) -> None:
         steps = steps_taken(self._sampler) - self._last_step

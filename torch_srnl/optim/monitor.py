@@ -84,14 +84,19 @@ class Monitor:
         self._counts, self._stretches = dict(enumerate(map(_padded, counts))), {}
         self.tuned, self._earlier = self.tuned or None, {}
 
-    def record(self, step: PendingStep) -> None:
-        binding, drift = step.binding, step.largest_drift
-        totals, (contacts, missed, capped) = self._totals(binding.index), step.counts
-        divergences = step.count_divergences()
-        totals[_MOVES] += binding.block.count
+    def count(self, step: PendingStep) -> list[Any]:
+        """Add a step's moves and events at the wall to its group's totals, and return those."""
+        totals, (contacts, missed, capped) = self._totals(step.binding.index), step.counts
+        totals[_MOVES] += step.binding.block.count
         totals[_CONTACTS] = totals[_CONTACTS] + contacts
         totals[_MISSED] = totals[_MISSED] + missed
         totals[_CAPPED] = totals[_CAPPED] + capped
+        return totals
+
+    def record(self, step: PendingStep) -> None:
+        """`count` a step, and judge it."""
+        binding, drift, (contacts, _, capped) = step.binding, step.largest_drift, step.counts
+        totals, divergences = self.count(step), step.count_divergences()
         totals[_DIVERGENCES] = totals[_DIVERGENCES] + divergences
         on_host = type(contacts) is int
         if on_host and capped:

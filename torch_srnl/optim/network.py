@@ -1,184 +1,275 @@
-"""A sampler as the `Network` of a warm-up: its own steps, in place and unseen."""
+"""A network's warm-up on the sampler's own steps, in place. It may be too large for copies."""
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, cast
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_srnl.constraints import ConvexSet, as_convex_set
+from torch_srnl.constraints import as_convex_set
 from torch_srnl.core.precision import narrowed
-from torch_srnl.noise import derive_key
-from torch_srnl.optim.access import redraw_velocities
-from torch_srnl.optim.adoption import slots_of, write_settings
-from torch_srnl.optim.binding import Binding, PendingStep
+from torch_srnl.kernels import Rates
+from torch_srnl.mobility import Preconditioner, as_preconditioner
+from torch_srnl.optim.adoption import planned_lr, slots_of, write_settings
+from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.options import read_rates
 from torch_srnl.optim.processes import is_sharded, local
-from torch_srnl.optim.sampler import Sampler, steps_taken
-from torch_srnl.tuning import Settings, TuningOptions
-from torch_srnl.tuning.average import Curvatures
+from torch_srnl.optim.sampler import Sampler
+from torch_srnl.optim.thermostat import LAST_GRADIENT, remember
+from torch_srnl.skew import as_skew
+from torch_srnl.tuning import Findings, Setting, Settings, TuningOptions
+from torch_srnl.tuning.average import (
+    DESCENT_MOMENTUM,
+    AveragePlan,
+    Curvatures,
+    Reading,
+    Window,
+    diagonals_for,
+    measure,
+)
 from torch_srnl.tuning.metric import pooled_on_costly_sets
+from torch_srnl.tuning.settings import diagonal_of, scaled, settings_of
 
-_FIRST_CALLS = 4
-"""The gradients from which the mean squares start."""
+MEAN_SQUARE = "mean_square"
+"""The key of the gradient's running mean square in a parameter's state."""
+
+_STANDSTILL = 1e-12
+"""The factor on a step that is taken only for the sampler's checks of the gradients."""
+
+_TINY = 1e-300
+"""It stands in for a zero whose logarithm is needed."""
 
 
-@contextmanager
-def rehearsed_network(
-    sampler: Sampler, bindings: list[Binding], closure: Callable[[], object], options: TuningOptions
-) -> Iterator[SamplerNetwork]:
-    """Its steps have other noise, and no hooks, counts or warnings.
+class NetworkWarmUp:
+    """Reads each gradient, renews the groups' settings when the plan says so, and steps.
 
-    Whatever is done to the groups' options and the velocities meanwhile is undone at the end.
+    Args:
+        follows_scheduler: whether a group that has a scheduler keeps that scheduler's lr.
     """
-    network = SamplerNetwork(sampler, bindings, closure, options)
-    monitor, saved = sampler._monitor, [dict(group) for group in sampler.param_groups]
-    # Before the first step there are no velocities to keep.
-    states = sampler.state.values() if steps_taken(sampler) else ()
-    velocities = [(state, state["velocity"].clone()) for state in states if "velocity" in state]
-    for group in sampler.param_groups:
-        group.update(
-            seed=derive_key(group["seed"], "rehearsal", group["step"]), lr=float(group["lr"])
+
+    def __init__(self, plan: AveragePlan, options: TuningOptions, follows_scheduler: bool) -> None:
+        self.plan, self._options, self._follows_scheduler = plan, options, follows_scheduler
+
+    @classmethod
+    def start(
+        cls, bindings: Sequence[Binding], options: TuningOptions, budget: int, *, in_step: bool
+    ) -> NetworkWarmUp:
+        groups = [binding.group for binding in bindings]
+        params = [param for binding in bindings for param in binding.block.params]
+        count, is_mean = sum(map(torch.numel, params)), all(g["num_data"] > 1 for g in groups)
+        squares = sum(
+            float(_summed(each, _squares(each.block.values()).sum())) for each in bindings
         )
-    sampler._monitor = cast(Any, network)
-    try:
-        yield network
-    finally:
-        sampler._monitor = monitor
-        sampler._plans.clear()
-        for state, velocity in velocities:
-            state["velocity"].copy_(velocity)
-        for group, before in zip(sampler.param_groups, saved, strict=True):
-            group.update(before)
+        momentum = max(group.get("momentum", 0.0) for group in groups)
+        is_open = all(g.get("momentum") == DESCENT_MOMENTUM or g.get("thermostat") for g in groups)
+        plan = AveragePlan(
+            size=count // bindings[0].block.chains,
+            rows=min(g["num_data"] / g["temperature"] for g in groups) if is_mean else math.inf,
+            scale=math.sqrt(squares / count),
+            bias=options.bias,
+            unit=max(min(options.steps, budget // 20), 2),
+            budget=budget,
+            momentum=momentum,
+            chooses_momentum=is_open and options.sizes_step,
+        )
+        return cls(plan, options, in_step)
 
+    @classmethod
+    def resume(cls, saved: dict[str, Any], options: TuningOptions) -> NetworkWarmUp:
+        plan = AveragePlan(**copy.deepcopy(saved))
+        plan.windows = [Window(**window) for window in saved["windows"]]
+        return cls(plan, options, follows_scheduler=True)
 
-class SamplerNetwork:
-    """It stands in for the sampler's monitor too, and so sees the energy of each block's step."""
-
-    def __init__(
-        self,
-        sampler: Sampler,
-        bindings: list[Binding],
-        closure: Callable[[], object],
-        options: TuningOptions,
-    ) -> None:
-        self._sampler, self._bindings, self._closure = sampler, bindings, closure
-        self._options, self._blocks = options, [binding.block for binding in bindings]
-        self._chains, groups = sampler.defaults["chains"] or 1, [each.group for each in bindings]
-        self.slots: Sequence[Any] = slots_of(bindings)
-        self.size = sum(p.numel() for block in self._blocks for p in block.params) // self._chains
-        self.rows = min(group["num_data"] / group["temperature"] for group in groups)
-        self.rows = self.rows if all(group["num_data"] > 1 for group in groups) else math.inf
-        self._squares = [[torch.zeros_like(each) for each in b.gradients()] for b in self._blocks]
-        self._starts: list[Tensor] = []
-        self._energy, self._divergences, self._contacts, self._moves = 0.0, 0, 0, 0
-        self._gain, self.met_infinite_loss = self._first_look(), False
+    def saved(self) -> dict[str, Any]:
+        """Plain data for `resume`. The mean squares and the last gradient are in the state."""
+        return asdict(self.plan)
 
     @property
-    def wall_contact(self) -> float:
-        return self._contacts / max(self._moves, 1)
+    def is_finished(self) -> bool:
+        return self.plan.is_finished
 
-    def begin(self, settings: Settings) -> None:
-        write_settings(self._bindings, settings, self._options)
-        redraw_velocities(self._sampler)
-        self._starts.clear()
-        self._starts += [block.read() for block in self._blocks]
+    def fits(self, bindings: Sequence[Binding]) -> bool:
+        """It follows whatever the user does to the parameters between the steps."""
+        return True
 
-    def step(self, weight: float, limit: float) -> tuple[float, int]:
-        loss = self._closure()
-        self._energy, self._divergences = 0.0, 0
-        try:
-            self._sampler._step()
-        except FloatingPointError:
-            return math.inf, 0
-        energy = self._gain * self._energy / self._chains
-        if energy < limit:
-            self._add_squares(weight)
-            total = loss.detach().sum() if isinstance(loss, Tensor) else loss
-            if isinstance(total, Tensor | float):
-                self.met_infinite_loss |= not math.isfinite(total)
-        return energy, self._divergences
+    def step(self, sampler: Sampler) -> None:
+        """Take one step from the parameters' gradients."""
+        plan, (bindings, rates) = self.plan, sampler._due()
+        given = sampler._gradients(bindings)
+        gradients = list(map(_in_stepped_variables, bindings, given))
+        reading = self._read(bindings, gradients)
+        if reading is None:  # the sampler raises, or skips the chains that are concerned
+            sampler._take_step(bindings, [_shortened(each, _STANDSTILL) for each in rates], given)
+            plan.observe(None)
+            return
+        shortening = plan.shortening(reading)
+        for binding, own in zip(bindings, gradients, strict=True):
+            squares = binding.block.stored(MEAN_SQUARE)
+            torch._foreach_mul_(squares, 1 - plan.weight)
+            torch._foreach_addcmul_(squares, own, own, shortening * plan.weight)
+        plan.observe(reading)
+        if plan.is_due and not plan.is_finished:
+            self._renew(bindings)
+            earlier, (bindings, rates) = bindings, sampler._due()
+            for pair in zip(earlier, bindings, strict=True):
+                _carry_velocities(*pair)
+        if plan.pauses or plan.is_finished:
+            sampler._count_step(bindings)
+        else:
+            sampler._take_step(bindings, [_shortened(each, shortening) for each in rates], given)
+        for binding, own in zip(bindings, gradients, strict=True):
+            remember(binding, own)
 
-    def undo(self) -> None:
-        for block, x in zip(self._blocks, self._starts, strict=True):
-            block.assign(x)
+    def conclude(self, bindings: Sequence[Binding]) -> Findings:
+        """Give the groups their last settings, however far the plan has come."""
+        self.plan.stop()
+        self._renew(bindings)
+        plan = self.plan
+        return Findings(unsettled=plan.unsettled, gradient_noise=math.nan, heating=plan.heating)
 
-    def curvatures(self) -> list[Curvatures]:
-        self._starts.clear()  # to make room
-        return list(map(self._curvatures, self._bindings, self._squares))
+    def _read(self, bindings: Sequence[Binding], gradients: list[list[Tensor]]) -> Reading | None:
+        """None if a gradient is not finite."""
+        products, norms, weights = [], [], 0.0
+        for binding, own in zip(bindings, gradients, strict=True):
+            block, metric = binding.block, binding.geometry.mobility.preconditioner
+            new, old = (
+                metric.whiten_gradients(block.packing.join(each)).view(block.chains, -1)
+                for each in (own, block.stored(LAST_GRADIENT))
+            )
+            pairs = (new, new), (new, old), (old, old)
+            sums = torch.stack([torch.linalg.vecdot(*pair) for pair in pairs])
+            change = torch.linalg.vector_norm(old.sub_(new), dim=1).square()
+            sums = _summed(binding, torch.cat([sums, change[None]])).cpu().double()
+            products.append(sums * self._load_factor(binding))
+            both = _summed(binding, _squares([*own, *block.values()])).tolist()
+            norms += both[: len(own)]
+            weights += sum(both[len(own) :])
+        new, cross, old, change = sum(products[1:], products[0])
+        load = float(new.mean())
+        if not math.isfinite(load):
+            return None
+        cosines = (cross / (new * old).sqrt()).nan_to_num(0.0, 0.0, 0.0).tolist()
+        levels = [math.log(each + _TINY) for each in (*norms, weights)]
+        return Reading(load, float(change.mean()) / 2, cosines, levels)
 
-    def pooled(self, index: int, steps: Tensor) -> Tensor:
-        return pooled_on_costly_sets(_region(self._bindings[index]), steps, math.inf)
+    def _load_factor(self, binding: Binding) -> float:
+        """From the loss's squared whitened gradient to its load, at the lr that was planned."""
+        group, mobility = binding.group, binding.geometry.mobility
+        factor = (
+            planned_lr(group, self._follows_scheduler)
+            * group["num_data"] ** 2
+            / group["temperature"]
+        )
+        return factor * _turning(mobility.skew, mobility.preconditioner)
 
-    def record(self, step: PendingStep) -> None:
-        binding, energy = step.binding, step.force_energy()
-        if binding.shard:
-            energy = binding.shard.reduce(energy.to(binding.block.like.device), dist.ReduceOp.SUM)
-        else:  # the shards would not agree on it
-            self._divergences += int(step.count_divergences())
-        skew, metric = binding.geometry.mobility.skew, binding.geometry.mobility.preconditioner
-        turning = skew.bound**2 / (metric.low * metric.high)  # a kept J moves the chain too
-        self._energy += float(energy) / 2 * (1 + turning / 2)
-        self._contacts += int(step.counts[0])
-        self._moves += binding.block.count
-
-    def record_skips(self, index: int, moving: Tensor) -> None:
-        self._energy += 0.0 if moving.all() else math.inf
-
-    def _first_look(self) -> float:
-        """Start the mean squares, and return the kernels' gain on the batches' noise, if any."""
-        named = [
-            pair for block in self._blocks for pair in zip(block.names, block.params, strict=True)
-        ]
-        totals = set()
-        for call in range(_FIRST_CALLS):
-            self._closure()
-            self._add_squares(1 / (call + 1))
-            lengths = {
-                k: float(_whole(p.grad, p).float().norm()) for k, p in named if p.grad is not None
-            }
-            if faulty := [name for name, length in lengths.items() if not math.isfinite(length)]:
-                raise FloatingPointError(
-                    f"tune cannot start: the gradient of {faulty[0]} is NaN or infinite"
-                )
-            totals.add(sum(lengths.values()))
-        return max(b.dynamics.noise_gain for b in self._bindings) if len(totals) > 1 else 1.0
-
-    @torch.no_grad()
-    def _add_squares(self, weight: float) -> None:
-        for block, squares in zip(self._blocks, self._squares, strict=True):
-            gradients = block.gradients()
-            torch._foreach_mul_(squares, 1 - weight)
-            torch._foreach_addcmul_(squares, gradients, gradients, weight)
-
-    def _curvatures(self, binding: Binding, squares: list[Tensor]) -> Curvatures:
-        block, rates = binding.block, binding.dynamics.rates
-        pieces = [
-            _whole(square, param).view(self._chains, -1, width).mean(0).cpu()
-            for square, param, width in zip(squares, block.params, block.whole_widths, strict=True)
-        ]
-        measured = torch.cat(pieces, 1).mul_(self._gain * (rates.num_data / rates.temperature) ** 2)
-        known = measured.new_full((1,), rates.weight_decay / rates.temperature)
-        if block.constraint is not None:
-            half_widths = as_convex_set(block.constraint).coordinate_scales(measured.shape[1])[0]
-            half_widths = half_widths[:1] if half_widths.stride(0) == 0 else half_widths
-            known = known + narrowed(half_widths, known) ** -2
-        return Curvatures(measured, known, block.whole_widths)
+    def _renew(self, bindings: Sequence[Binding]) -> None:
+        options, slots = self._options, slots_of(bindings, self._follows_scheduler)
+        parts = list(map(_curvatures, bindings))
+        if options.preconditioner:
+            diagonals = [
+                each if b.shard else pooled_on_costly_sets(b.geometry.region, each, math.inf)
+                for b, each in zip(bindings, diagonals_for(parts, self.plan.power), strict=True)
+            ]
+            settings = settings_of(diagonals, [slot.group for slot in slots])
+        else:
+            diagonals = list(map(_kept_diagonal, bindings, parts))
+            settings = [replace(slot.present, step=1.0) for slot in slots]
+        unit = measure(parts, diagonals)
+        del parts, diagonals
+        if not options.skew and "skew" in bindings[0].group:
+            settings = _with_kept_skews(settings, bindings)
+            unit = unit._replace(load=unit.load * max(_turning(s.skew, s.metric) for s in settings))
+        choice = self.plan.choose(unit)
+        if options.skew:
+            settings = [replace(each, skew=0.0) for each in settings]
+        write_settings(bindings, scaled(settings, choice.step), options, self._follows_scheduler)
+        for binding in bindings if self.plan.chooses_momentum else ():
+            binding.group.update(momentum=choice.momentum, thermostat=choice.thermostat)
 
 
-def _region(binding: Binding) -> ConvexSet | None:
-    """A sharded block's set is a Ball or a Box, whose return is quick with any diagonal."""
-    return None if binding.shard else binding.geometry.region
+def _with_kept_skews(settings: Settings, bindings: Sequence[Binding]) -> list[Setting]:
+    pairs = zip(settings, bindings, strict=True)
+    return [replace(each, skew=binding.geometry.mobility.skew) for each, binding in pairs]
+
+
+def _turning(skew: Any, metric: Preconditioner) -> float:
+    """The factor by which a J that is kept raises the load, since it moves the chain too."""
+    bound = as_skew(skew).bound
+    return 1 + bound**2 / (2 * metric.low * metric.high) if bound else 1.0
+
+
+def _kept_diagonal(binding: Binding, part: Curvatures) -> Tensor:
+    """That of the D that the group has, for the whole vector."""
+    metric = as_preconditioner(binding.block.preconditioner(binding.group["preconditioner"]))
+    return narrowed(diagonal_of(metric, part.measured.shape[1]), part.measured)
+
+
+def _in_stepped_variables(binding: Binding, gradients: list[Tensor]) -> list[Tensor]:
+    """Those of the loss, as D sees them under a change of variables."""
+    block, variables = binding.block, binding.variables
+    if variables is None:
+        return gradients
+    join, x, weights = block.packing.join, block.read(), read_rates(binding.group).weights
+    u = variables.follow(join(block.stored("unconstrained")), x)
+    gradient = weights.gradient_in(variables, u, x, join(gradients)) / weights.num_data
+    return block.packing.split(gradient, gradients)
+
+
+def _shortened(rates: Rates, factor: float) -> Rates:
+    return rates if factor == 1 else rates._replace(lr=factor * rates.lr)
+
+
+def _carry_velocities(old: Binding, new: Binding) -> None:
+    """Into a new D, so that they stay the same when whitened. In a plane they are drawn anew."""
+    block, before, after = new.block, old.geometry.mobility, new.geometry.mobility
+    if block.has_velocity and after.plane is not None:
+        new.draw_velocities()
+    elif block.has_velocity:
+        stored = block.stored("velocity")
+        white = before.preconditioner.whiten(block.packing.join(stored))
+        block.packing.write(stored, after.preconditioner.colour(white))
+
+
+def _squares(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.stack(torch._foreach_norm(list(tensors))).square()
+
+
+def _summed(binding: Binding, values: Tensor) -> Tensor:
+    """Over the block's shards."""
+    return binding.shard.reduce(values, dist.ReduceOp.SUM) if binding.shard else values
+
+
+def _curvatures(binding: Binding) -> Curvatures:
+    block, group = binding.block, binding.group
+    triples = zip(block.stored(MEAN_SQUARE), block.params, block.whole_widths, strict=True)
+    pieces = [
+        _whole(square, param).reshape(block.chains, -1, width).mean(0).cpu()
+        for square, param, width in triples
+    ]
+    measured = torch.cat(pieces, 1).mul_((group["num_data"] / group["temperature"]) ** 2)
+    precision = torch.as_tensor(binding.prior_precision(), dtype=measured.dtype, device="cpu")
+    precision = precision.amax(0) if precision.ndim else precision.reshape(1)
+    measured.sub_(precision / group["temperature"]).clamp_min_(0)  # the prior's share is known
+    known = (precision + group["weight_decay"]) / group["temperature"]
+    if block.constraint is not None:
+        half_widths = as_convex_set(block.constraint).coordinate_scales(measured.shape[1])[0]
+        half_widths = half_widths[:1] if half_widths.stride(0) == 0 else half_widths
+        known = known + narrowed(half_widths, known) ** -2
+    if binding.variables is not None:  # a logarithm's curvature is about 1, whatever the set's size
+        known = known.where(binding.variables.knees == 0, 1.0)
+    return Curvatures(measured, known, block.whole_widths)
 
 
 def _whole(tensor: Any, param: Any) -> Tensor:
     """From this process's part of something that is laid out as the parameter."""
     if not is_sharded(param):
-        return tensor.to_dense()
+        return tensor
     spread: Any = torch.zeros_like(param, dtype=tensor.dtype)
-    local(spread).copy_(local(tensor, like=param))
+    local(spread).copy_(tensor)
     return spread.full_tensor()

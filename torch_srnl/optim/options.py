@@ -26,6 +26,9 @@ Group = dict[str, Any]
 SAMPLER_WIDE = ("chains", "seed", "processes")
 """Options that every group carries, for the checkpoint, but that none may set for itself."""
 
+AUTO = "auto"
+"""The lr that asks for a warm-up inside ``step()``."""
+
 SCOPES = ("group", "tensor", "row")
 
 DECLARED = ("constraint", "prior", "skew", "preconditioner", "transform")
@@ -58,6 +61,11 @@ def _preconditioner(name: str, value: Any) -> Any:
 
 
 def _lr(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value == AUTO:
+        raise ValueError(
+            "lr='auto' is for a whole SRNSGLD, PSGLD or ReflectedSGHMC, so pass it to the "
+            "constructor and not in a group. ReflectedHMC gets its step from tune(sampler, closure)"
+        )
     number = checks.number(name, value, at_least=0)
     return value if isinstance(value, Tensor) else number  # schedulers fill a tensor in place
 
@@ -69,12 +77,17 @@ def _momentum(name: str, value: Any) -> float:
     return momentum
 
 
+def _thermostat(name: str, value: Any) -> Any:
+    return value if value is None else checks.choice(name, value, ("speed", "minibatch"))
+
+
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "lr": _lr,
     "num_data": partial(checks.number, above=0),
     "weight_decay": partial(checks.number, at_least=0),
     "temperature": partial(checks.number, at_least=0),
     "momentum": _momentum,
+    "thermostat": _thermostat,
     "leapfrog_steps": partial(checks.number, at_least=1),
     "constraint": _constraint,
     "prior": _prior,

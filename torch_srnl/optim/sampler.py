@@ -16,7 +16,7 @@ from torch_srnl.core.messages import naming
 from torch_srnl.kernels import Dynamics, Geometry, Rates
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.adapter import gradients_of
-from torch_srnl.optim.binding import TRANSFORMABLE, Binding
+from torch_srnl.optim.binding import TRANSFORMABLE, Binding, PendingStep
 from torch_srnl.optim.block import HALF, State, state_tensor
 from torch_srnl.optim.bundles import bundled
 from torch_srnl.optim.centers import share_starts, start_of
@@ -32,7 +32,11 @@ from torch_srnl.optim.starts import enter_sets
 
 Loss = TypeVar("Loss")
 
-_FIXED = (*DECLARED, *SAMPLER_WIDE, "boundary", "scope", "nonfinite", "backend", "max_iterations")
+_FIXED = (
+    *DECLARED,
+    *SAMPLER_WIDE,
+    *("boundary", "scope", "nonfinite", "backend", "max_iterations", "thermostat"),
+)
 """The options that bindings are built from; they are rebuilt if one is replaced."""
 
 _SEEDS = 2**62
@@ -66,6 +70,9 @@ class Sampler(Optimizer):
 
     _is_exact: ClassVar[bool] = False
     """Whether a Metropolis test judges each step. It then has the `STATISTICS` of each draw."""
+
+    _is_warming_up = False
+    """True during a warm-up's own steps, which are hot by design and so are not judged."""
 
     @staticmethod
     def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Dynamics:
@@ -202,7 +209,7 @@ class Sampler(Optimizer):
         return bindings
 
     def _for_stepping(self, bindings: list[Binding]) -> list[Binding]:
-        return bundled(bindings, self._kernel)
+        return bindings if self._is_warming_up else bundled(bindings, self._kernel)
 
     def _rebind(self, index: int, *, stepping: bool = True) -> list[Binding]:
         """Check a group that the user may have edited, and bind it as `form_blocks` does."""
@@ -246,27 +253,53 @@ class Sampler(Optimizer):
         recording = torch.is_grad_enabled()
         torch._C._set_grad_enabled(False)  # no_grad() would add a tenth to a small model's step
         try:
-            bindings, all_rates, groups = [], [], {}
-            for index, group in enumerate(self.param_groups):
-                rates = read_rates(group)
-                for binding in self._plan(index, group) if rates.lr else ():
-                    bindings.append(binding)
-                    all_rates.append(rates)
-                    groups[index] = group
-            steps = list(map(Binding.propose, bindings, all_rates, self._gradients(bindings)))
-            moving = screen(steps)
-            for step in steps:
-                step.commit(moving)
+            self._advance()
         finally:
             torch._C._set_grad_enabled(recording)
-        for index, group in groups.items():
-            group["step"] += 1
-            if moving is not None:
-                self._monitor.record_skips(index, moving)
-        for step in steps:
-            self._monitor.record(step)
 
     _step_outside_graphs = torch._disable_dynamo(_step)
+
+    def _advance(self) -> None:
+        bindings, rates = self._due()
+        self._take_step(bindings, rates, self._gradients(bindings))
+
+    def _due(self) -> tuple[list[Binding], list[Rates]]:
+        """The bindings that a step moves, and the rates of each."""
+        bindings, all_rates = [], []
+        for index, group in enumerate(self.param_groups):
+            rates = read_rates(group)
+            for binding in self._plan(index, group) if rates.lr else ():
+                bindings.append(binding)
+                all_rates.append(rates)
+        return bindings, all_rates
+
+    def _prepare(
+        self, bindings: list[Binding], rates: list[Rates], gradients: list[list[Tensor]]
+    ) -> tuple[list[PendingStep], Tensor | None]:
+        """The steps, and the flags of `screen`. If it raises, nothing has changed."""
+        steps = list(map(Binding.propose, bindings, rates, gradients))
+        return steps, screen(steps)
+
+    def _take_step(
+        self, bindings: list[Binding], rates: list[Rates], gradients: list[list[Tensor]]
+    ) -> None:
+        steps, moving = self._prepare(bindings, rates, gradients)
+        for step in steps:
+            step.commit(moving)
+        self._count_step(bindings, moving)
+        record = self._monitor.count if self._is_warming_up else self._monitor.record
+        for step in steps:
+            record(step)
+
+    def _count_step(self, bindings: Sequence[Binding], moving: Tensor | None = None) -> None:
+        """Advance the clock of these bindings' groups, which are in order."""
+        last = None
+        for binding in bindings:
+            if binding.index != last:
+                last = binding.index
+                binding.group["step"] += 1
+                if moving is not None:
+                    self._monitor.record_skips(last, moving)
 
     def _gradients(self, bindings: Sequence[Binding]) -> list[list[Tensor]]:
         """For each binding, its tensors' gradients of ``loss - log(prior) / num_data``.
@@ -277,6 +310,20 @@ class Sampler(Optimizer):
 
     def _check_groups(self) -> None:
         """Raise unless the groups' options, taken together, define a law to sample."""
+
+    def _warm_up_end(self) -> int | None:
+        """The last step of the warm-up inside `step`; 0 if it has none, and None until it ends."""
+        return 0
+
+    def _end_warm_up(self) -> None:
+        """End the warm-up inside `step`, as `tune` has done its work."""
+
+    def _saved_warm_up(self) -> dict[str, Any] | None:
+        """That warm-up as plain data, if there is one."""
+        return None
+
+    def _load_warm_up(self, saved: dict[str, Any] | None) -> None:
+        """Undo `_saved_warm_up`."""
 
     def _last_statistics(self) -> dict[str, Tensor]:
         """The `STATISTICS` of each chain's last step, if the sampler has any."""
@@ -316,6 +363,8 @@ class Sampler(Optimizer):
                 zip(packed["param_groups"], self.param_groups, strict=True)
             )
         ]
+        if (warm_up := self._saved_warm_up()) is not None:
+            checkpoint.attach(packed["param_groups"][0], warm_up=warm_up)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from a checkpoint. One that does not fit is refused, with nothing changed."""
@@ -338,6 +387,7 @@ class Sampler(Optimizer):
         for current, group in zip(self.param_groups, groups, strict=True):
             current.clear()  # in place, for those who hold a group
             current.update(group)
+        self._load_warm_up(checkpoint.attached(saved[0]).get("warm_up"))
         self.state.clear()
         self.state.update(state)
         for param in state:
@@ -352,11 +402,13 @@ class Sampler(Optimizer):
         kept = {
             key: getattr(self, key) for key in ("_monitor", "_seed_chosen", "_agreed", "_built")
         }
-        return super().__getstate__() | kept | {"_plans": {}}
+        return super().__getstate__() | kept | {"_plans": {}, "warm_up": self._saved_warm_up()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had no transform, and version 2 no prior."""
-        super().__setstate__(state)
+        """Version 1 had no transform, and version 2 no prior and no warm-up."""
+        super().__setstate__({key: value for key, value in state.items() if key != "warm_up"})
+        if "warm_up" in state:
+            self._load_warm_up(state["warm_up"])
         for options in (self.defaults, *self.param_groups):
             options.setdefault("transform", False)
             options.setdefault("prior", None)

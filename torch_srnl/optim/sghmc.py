@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -11,15 +11,17 @@ from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.types import BackendName, NonFinite, Processes, Scope
 from torch_srnl.kernels import Geometry, Kinetic, Langevin, Rates
 from torch_srnl.mobility import PreconditionerLike
+from torch_srnl.optim.automatic import LangevinSampler
+from torch_srnl.optim.binding import Binding, PendingStep
 from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked
-from torch_srnl.optim.sampler import Sampler
 from torch_srnl.optim.shards import ShardedBall
+from torch_srnl.optim.thermostat import thermostat
 from torch_srnl.priors import PriorLike
 from torch_srnl.solvers import MAX_ITERATIONS
 
 
-class ReflectedSGHMC(Sampler):
+class ReflectedSGHMC(LangevinSampler):
     """SGHMC in a convex set: kinetic Langevin dynamics that bounces off the wall.
 
     Samples ``exp(-f / T)`` on the set, for ``f = num_data * loss + weight_decay * |x|^2 / 2``.
@@ -33,14 +35,20 @@ class ReflectedSGHMC(Sampler):
     At ``momentum=0`` it diffuses as fast as `PSGLD` with the same ``lr``. It takes every set but
     those that have only a projection.
 
-    All but ``chains``, ``seed`` and ``processes`` can be set for each group.
+    All but ``warmup``, ``chains``, ``seed`` and ``processes`` can be set for each group.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
-        lr: the step size. `tune` chooses it.
+        lr: the step size, which `tune` can choose. With ``"auto"`` the first steps are a warm-up
+            that chooses it, and D, from the gradients that it is given.
+        warmup: the most steps of that warm-up; None for `tune`'s ``max_gradients``.
         constraint: a convex set for the group's vector, or None. With named parameters it may be a
             dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
         momentum: the share of the velocity that survives a step, from 0 up to but not 1.
+        thermostat: how a step's heat is taken away, so that the momentum can be near 1. Before each
+            step ``"speed"`` redraws the length of a chain's velocity. ``"minibatch"`` also redraws
+            its component along the last change of the gradient, which must be mostly noise.
+            A network's warm-up chooses this and the momentum, unless you set only the momentum.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
         weight_decay: the precision of a Gaussian prior.
         prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
@@ -78,10 +86,12 @@ class ReflectedSGHMC(Sampler):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor,
+        lr: float | Tensor | Literal["auto"],
         *,
+        warmup: int | None = None,
         constraint: ConstraintLike = None,
         momentum: float = 0.9,
+        thermostat: Literal["speed", "minibatch"] | None = None,
         num_data: float = 1,
         weight_decay: float = 0.0,
         prior: PriorLike = None,
@@ -100,6 +110,7 @@ class ReflectedSGHMC(Sampler):
             "lr": lr,
             "constraint": constraint,
             "momentum": momentum,
+            "thermostat": thermostat,
             "num_data": num_data,
             "weight_decay": weight_decay,
             "prior": prior,
@@ -114,13 +125,22 @@ class ReflectedSGHMC(Sampler):
             "transform": transform,
             "backend": backend,
         }
-        super().__init__(params, defaults)
+        super().__init__(params, defaults, warmup)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had no choice of back end."""
+        """Version 1 had no choice of back end, and version 2 no thermostat."""
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
             options.setdefault("backend", "auto")
+            options.setdefault("thermostat", None)
+
+    def _prepare(
+        self, bindings: list[Binding], rates: list[Rates], gradients: list[list[Tensor]]
+    ) -> tuple[list[PendingStep], Tensor | None]:
+        if not any(group["thermostat"] for group in self.param_groups):
+            return super()._prepare(bindings, rates, gradients)
+        with thermostat(bindings, rates, gradients):
+            return super()._prepare(bindings, rates, gradients)
 
     @staticmethod
     def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:

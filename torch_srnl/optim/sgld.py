@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -9,15 +11,15 @@ from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.types import BackendName, Boundary, NonFinite, Processes, Scope
 from torch_srnl.kernels import Geometry, Langevin, Overdamped, Rates
 from torch_srnl.mobility import PreconditionerLike
+from torch_srnl.optim.automatic import LangevinSampler
 from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group
-from torch_srnl.optim.sampler import Sampler
 from torch_srnl.priors import PriorLike
 from torch_srnl.skew import SkewLike
 from torch_srnl.solvers import MAX_ITERATIONS
 
 
-class SRNSGLD(Sampler):
+class SRNSGLD(LangevinSampler):
     """Skew-reflected non-reversible stochastic-gradient Langevin dynamics.
 
     Samples ``exp(-f / T)`` on a convex set, for ``f = num_data * loss + weight_decay * |x|^2 / 2``.
@@ -29,11 +31,13 @@ class SRNSGLD(Sampler):
     With ``boundary="project"`` and no D, this is the scheme of Du, Feng, Tu, Wang and Zhu
     (arXiv:2501.11743), which they call SRNLMC if the gradients are exact.
 
-    All but ``chains``, ``seed`` and ``processes`` can be set for each group.
+    All but ``warmup``, ``chains``, ``seed`` and ``processes`` can be set for each group.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
-        lr: the step size. `tune` chooses it.
+        lr: the step size, which `tune` can choose. With ``"auto"`` the first steps are a warm-up
+            that chooses it, and D, from the gradients that it is given.
+        warmup: the most steps of that warm-up; None for `tune`'s ``max_gradients``.
         constraint: a convex set for the group's vector, or None. With named parameters it may be a
             dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
         skew: J, as a number (the band J_a), an antisymmetric matrix, a skew object or a function.
@@ -78,8 +82,9 @@ class SRNSGLD(Sampler):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor,
+        lr: float | Tensor | Literal["auto"],
         *,
+        warmup: int | None = None,
         constraint: ConstraintLike = None,
         skew: SkewLike = 1.0,
         num_data: float = 1,
@@ -116,14 +121,14 @@ class SRNSGLD(Sampler):
             "processes": processes,
             "transform": transform,
         }
-        super().__init__(params, defaults)
+        super().__init__(params, defaults, warmup)
 
     @staticmethod
     def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
         return Overdamped(geometry, rates, group["boundary"])
 
 
-class PSGLD(Sampler):
+class PSGLD(LangevinSampler):
     """Projected stochastic-gradient Langevin dynamics: `SRNSGLD` with no skew.
 
     Samples ``exp(-f / T)`` on a convex set, for ``f = num_data * loss + weight_decay * |x|^2 / 2``.
@@ -135,11 +140,13 @@ class PSGLD(Sampler):
     The P stands for projected, not for preconditioned. With ``boundary="project"``, no D and
     exact gradients, this is projected Langevin Monte Carlo (Bubeck, Eldan and Lehec, 2018).
 
-    All but ``chains``, ``seed`` and ``processes`` can be set for each group.
+    All but ``warmup``, ``chains``, ``seed`` and ``processes`` can be set for each group.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
-        lr: the step size. `tune` chooses it.
+        lr: the step size, which `tune` can choose. With ``"auto"`` the first steps are a warm-up
+            that chooses it, and D, from the gradients that it is given.
+        warmup: the most steps of that warm-up; None for `tune`'s ``max_gradients``.
         constraint: a convex set for the group's vector, or None. With named parameters it may be a
             dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
@@ -181,8 +188,9 @@ class PSGLD(Sampler):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor,
+        lr: float | Tensor | Literal["auto"],
         *,
+        warmup: int | None = None,
         constraint: ConstraintLike = None,
         num_data: float = 1,
         weight_decay: float = 0.0,
@@ -217,7 +225,7 @@ class PSGLD(Sampler):
             "processes": processes,
             "transform": transform,
         }
-        super().__init__(params, defaults)
+        super().__init__(params, defaults, warmup)
 
     @staticmethod
     def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:

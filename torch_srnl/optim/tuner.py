@@ -10,24 +10,28 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_srnl.constraints.interior import leave_wall
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.types import LossClosure
-from torch_srnl.noise import Stream
 from torch_srnl.optim.access import as_sampler, bindings_of, possible_bindings
 from torch_srnl.optim.adapter import ClosureLikelihood, position_of, target_for
-from torch_srnl.optim.adoption import adopt, adopt_variables, report_of, slots_of
+from torch_srnl.optim.adoption import (
+    adopt_variables,
+    off_the_wall,
+    report_of,
+    slots_of,
+    take_up,
+    tuning_stream,
+    write_settings,
+)
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.budget import BudgetSpentError, CountedClosure, default_gradients
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.layers import has_hidden_layers
-from torch_srnl.optim.network import rehearsed_network
-from torch_srnl.optim.processes import world
+from torch_srnl.optim.rehearsal import rehearse
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.target.checks import require_finite, require_repeatable
 from torch_srnl.tuning import Findings, Schedule, Settings, TuningOptions, TuningReport, WarmUp
-from torch_srnl.tuning.average import AverageSchedule
 
 _LARGEST_BIAS = 0.5
 """Beyond this, the first-order measure of the bias means little."""
@@ -180,8 +184,7 @@ def _tune_target(
     require_finite(target, first, "tune cannot start")
     if sampler._is_exact:
         require_repeatable(target, first, target(start))
-    rank = world()[0] if sampler.defaults["processes"] == "independent" else 0
-    stream = Stream.of(sampler.defaults["seed"], "tune", rank)
+    stream = tuning_stream(sampler.defaults)
     schedule = Schedule(target, slots_of(bindings), options, start, stream)
     settings = _run(WarmUp(schedule), closure)
     if settings is None:  # so the variables stay as they are, with the D that acts on them
@@ -189,29 +192,25 @@ def _tune_target(
             binding.block.assign(x)
     else:
         adopt_variables(bindings, schedule.target, schedule.position)
-        adopt(sampler, bindings, settings, options, schedule.findings.leapfrog_steps)
+        write_settings(bindings, settings, options)
+        for group in sampler.param_groups if schedule.findings.leapfrog_steps else ():
+            group["leapfrog_steps"] = schedule.findings.leapfrog_steps
+        take_up(sampler)
     return schedule.findings
 
 
 def _tune_network(
     sampler: Sampler, bindings: list[Binding], closure: CountedClosure, options: TuningOptions
 ) -> Findings:
-    if any(binding.variables is not None for binding in bindings):
-        options = options._replace(preconditioner=None)  # the gradients are not in the units of D
     is_small = sum(p.numel() for each in bindings for p in each.block.params) <= _LARGEST_CHECKED
     is_checked = is_small and not any(each.block.sharded for each in bindings)
     starts = [each.block.read() for each in bindings if is_checked]
-    with rehearsed_network(sampler, bindings, closure, options) as network:
-        schedule = AverageSchedule(network, options)
-        settings = _run(WarmUp(schedule), closure)
-        schedule.findings.wall_contact = network.wall_contact
-        schedule.findings.infinite_loss = network.met_infinite_loss
+    findings = rehearse(sampler, bindings, closure, options)
     if is_checked:
         with suppress(BudgetSpentError):
-            _check_gradient(bindings, closure, starts, schedule.findings)
-    assert settings is not None
-    adopt(sampler, bindings, settings, options, None)
-    return schedule.findings
+            _check_gradient(bindings, closure, starts, findings)
+    take_up(sampler)
+    return findings
 
 
 @torch.no_grad()
@@ -286,9 +285,9 @@ def _off_the_walls(sampler: Sampler) -> Iterator[None]:
     """Move starts off the wall, where many losses are infinite. An error puts the starts back."""
     starts = [(binding, binding.block.read()) for binding in possible_bindings(sampler)]
     try:
-        for binding, x in starts:
-            if not binding.shard and binding.region is not None:
-                binding.block.assign(leave_wall(binding.region, x))
+        for binding, _ in starts:
+            if binding.region is not None:
+                binding.block.assign(off_the_wall(binding))
         yield
     except BaseException:
         for binding, x in starts:

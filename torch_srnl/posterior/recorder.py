@@ -11,6 +11,7 @@ from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.types import NamedTensors
 from torch_srnl.optim import as_sampler, steps_taken
+from torch_srnl.optim.access import warm_up_end
 from torch_srnl.optim.hooks import make_hookable
 from torch_srnl.posterior.source import Source
 
@@ -98,9 +99,14 @@ class Recorder(Follower):
                 "give it this one's state_dict()"
             )
             return
-        past = step - self._origin - self.burn_in
+        past = step - self._start(step) - self.burn_in
         if past > 0 and past % self.thin == 0 and (self._when is None or self._when()):
             self._record(step)
+
+    def _start(self, step: int) -> int:
+        """The step from which ``burn_in`` counts. The sampler's own warm-up comes before that."""
+        end = warm_up_end(self.sampler)
+        return step if end is None else max(self._origin, end)
 
     def _record(self, step: int) -> None:
         raise NotImplementedError

@@ -1,68 +1,135 @@
-"""The windows of a network's warm-up, which needs only a few copies of the parameters.
+"""The plan of a network's warm-up, which needs only the gradients and two copies of them.
 
-A step heats each direction by ``lr E[F^2] / 2`` of the temperature, for the force F along it,
-whether that comes from curvature or from the batches' noise. A network has a few directions so
-stiff that holding them to 5% stops all the others, and its predictions hardly depend on them. So
-the aim here is the total, which is known from the gradients alone. It is the energy by which the
-step raises the chain above the posterior, ``lr E[F' D F] / 4``. D is ``1 / sqrt(E[F^2])``, as in
-RMSprop. Of all diagonals with that energy it has the least sum of the relaxation times ``1 / D``.
+A step of size h heats a direction by ``h E[F^2] / 2`` of the temperature, for the whitened
+gradient F of the energy along it, whether that comes from curvature or from the batches' noise.
+The plan chooses the *load*, which is ``h E[F^2]`` summed over all directions.
+Three things limit it.
+
+- The average: the load is at most ``bias`` times the number of directions.
+- The batches' noise. It lies in the few directions that the data determine, which are those that
+  the predictions depend on, so the heat that it adds there is held to the bias.
+- Stability: the curvature that the gradient meets from one step to the next.
+
+The chains first descend as RMSprop would. They then cool in stages, since a hot chain settles far
+sooner than a cold one. Each stage lasts until the sizes of the gradients and of the weights have
+stopped changing.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
-
-from torch_srnl.skew import as_skew
-from torch_srnl.target import Evaluation
-from torch_srnl.tuning.findings import Findings
-from torch_srnl.tuning.settings import (
-    Setting,
-    Settings,
-    Slot,
-    TuningOptions,
-    at_present_lr,
-    scaled,
-    settings_of,
-)
 
 _NEIGHBOURS = 0.1
 """Each coordinate also gets this share of its tensor's mean curvature. A unit that seems dead, or
 an input that is rare, may be needed at any step."""
 
-_DIRECTIONS_A_ROW = 4
-"""Most directions of a far larger model are the prior's alone, and must not dilute the average."""
-
-_RAMP = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
-"""The shares of the aim in the first windows, each of ``steps`` steps."""
-
-_LONG_WINDOWS = 6
-"""So many follow at the full aim."""
-
-_LONG = 5
-"""They are this many times as long."""
-
 _INERT = 1e-9
 """Below this share of the largest, a tensor's gradient is rounding. That of a bias before a batch
 norm is, and the running statistics could not follow long steps of it. So it gets the shortest."""
 
-_BLOW_UP = 25.0
-"""A step that heats by this multiple of the aim ends its window, which is taken back."""
+_DIRECTIONS_A_ROW = 4
+"""Most directions of a far larger model are the prior's alone, and must not dilute the average."""
 
-_MOST_BLOW_UPS = 12
-"""Each halves the aim, as does a window with a divergence."""
+_STRIDE = 0.02
+"""A step of the descent moves a weight by this share of the weights' root mean square. At torch's
+initial weights that is about Adam's default lr."""
+
+_LEAST_SCALE = 0.01
+"""The root mean square that is assumed of weights that start smaller."""
+
+_RAMP = 3
+"""The descent takes up the average aim over this many units of steps."""
+
+_MEMORY = 1 / 8
+"""The running means span this share of the steps so far, and the settings are renewed as often."""
+
+_PAUSE_EVERY = 16
+"""The chains stand still at one step in this many, so two gradients show the batches' noise."""
+
+_MOSTLY_NOISE = 0.3
+"""The gradient changes mostly by noise if it changes by this share as much when standing still."""
+
+_SPREAD = 3.0
+"""The noise's effective rank counts its strongest directions. The predictions depend on about this
+many times as many, and it is their mean heat that widens them."""
+
+_STABLE_CURVATURE = 0.5
+"""The most for the step times the curvature along the gradient. A chain diverges at 2."""
+
+_SURGE = 10.0
+"""A step whose load would be more than this multiple of the planned one is shortened to it."""
+
+_DIVERGENCE = 25.0
+"""A load of this multiple of the plan, and above the number of directions, is a divergence."""
+
+_RETREAT = 0.6
+"""The factor by which a divergence in the last stage, or a blow-up in any, lowers the load."""
+
+_LEAST_CAUTION = 1e-4
+"""Retreats to this share of the load have shown that no step is safe."""
+
+DESCENT_MOMENTUM = 0.9
+"""Adam's, and ReflectedSGHMC's default. No stage has less."""
+
+_LEAST_FRICTION = {"minibatch": 1e-3, "speed": 5e-3}
+"""For each thermostat. The first has a friction of its own in the stiff directions."""
+
+_GRADIENT_TOLERANCE = 0.2
+"""The change of the gradients' squares, as a logarithm, that still counts as none."""
+
+_WEIGHT_TOLERANCE = 0.1
+"""The same for the weights' squares, which vary less. The descent does not wait for them."""
+
+_STANDARD_ERRORS = 2.0
+"""So much more of a change is put down to chance."""
+
+
+class _Stage(NamedTuple):
+    heat: float
+    """The multiple of the bias at which it runs."""
+
+    window: float
+    """The length of its windows, as a share of the steps so far."""
+
+    deadline: float
+    """The share of the whole budget by which it must be over."""
+
+    awaited: str
+
+
+_STAGES = (
+    _Stage(math.inf, 1 / 2, 0.4, "the chains were still descending"),
+    _Stage(100.0, 1 / 5, 0.7, "the gradients' scales were still changing"),
+    _Stage(10.0, 1 / 8, 0.85, "the gradients' scales were still changing"),
+    _Stage(1.0, 1 / 8, 1.0, "the gradients' scales were still changing"),
+)
+
+
+class Reading(NamedTuple):
+    """What one step's gradient shows. Loads are means over the chains."""
+
+    load: float
+    change: float
+    """Half the load of the difference from the last gradient."""
+
+    cosines: list[float]
+    """For each chain, of the whitened gradient with the last one."""
+
+    levels: list[float]
+    """The logarithm of each tensor's squared gradient, and last that of all the squared weights."""
 
 
 class Curvatures(NamedTuple):
     """Of one part's whole vectors, on the CPU."""
 
     measured: Tensor
-    """``(rows, size)``: the mean square of the energy's gradient, times the gain on its noise."""
+    """``(rows, size)``: the mean square of the energy's gradient."""
 
     known: Tensor
     """What the prior and the set add: one number, or one for each coordinate."""
@@ -71,135 +138,288 @@ class Curvatures(NamedTuple):
     """Of each tensor's slice."""
 
 
-class Network(Protocol):
-    """Chains that step in place, since a model may be too large for copies, or sharded."""
+class Diagonal(NamedTuple):
+    """What a choice of D comes to, at a step of 1."""
 
-    slots: Sequence[Slot]
+    load: float
+    stride: float
+    """The root mean square of a weight's drift."""
+
+    stiffest: float
+    """The largest curvature that is known, from the priors and the sets."""
+
+    typical: float
+    """The median one."""
+
+
+class Choice(NamedTuple):
+    step: float
+    momentum: float
+    thermostat: Literal["speed", "minibatch"] | None
+
+
+def diagonals_for(parts: Sequence[Curvatures], power: float) -> list[Tensor]:
+    """Each part's mean curvatures to the power ``-power``."""
+    means = [[float(each.mean()) for each in p.measured.split(list(p.widths), 1)] for p in parts]
+    largest, diagonals = max(map(max, means)), []
+    for (measured, known, widths), typical in zip(parts, means, strict=True):
+        curvature = measured.mean(0)
+        for piece, mean in zip(curvature.split(list(widths)), typical, strict=True):
+            piece += largest if mean < _INERT * largest else _NEIGHBOURS * mean
+        diagonals.append(curvature.add_(known).clamp_min_(_INERT * largest or 1.0).pow_(-power))
+    return diagonals
+
+
+def measure(parts: Sequence[Curvatures], diagonals: Sequence[Tensor]) -> Diagonal:
+    """It overwrites the parts' measured curvatures, as a large model has no room for more."""
+    load = drift = stiffest = 0.0
+    medians, sizes = [], [part.measured.numel() for part in parts]
+    for (measured, known, _), diagonal in zip(parts, diagonals, strict=True):
+        load += float(measured.add_(known).mul_(diagonal).sum())
+        drift += float(measured.mul_(diagonal).sum())
+        curvature = torch.mul(diagonal, known, out=measured[0])
+        stiffest = max(stiffest, float(curvature.max()))
+        medians.append(float(curvature[:: len(curvature) // 1000 + 1].median()))
+    typical = medians[sizes.index(max(sizes))]
+    return Diagonal(load, math.sqrt(drift / sum(sizes)), stiffest, typical)
+
+
+@dataclass
+class Window:
+    """Running sums of the `Reading.levels` over some steps."""
+
+    length: int
+    count: int = 0
+    sums: list[float] = field(default_factory=list)
+    squares: list[float] = field(default_factory=list)
+
+    def add(self, levels: list[float]) -> None:
+        if len(levels) != len(self.sums):  # other tensors have gradients now
+            self.sums, self.squares = [0.0] * len(levels), [0.0] * len(levels)
+            self.length, self.count = self.length - self.count, 0
+        self.count += 1
+        self.sums = [total + level for total, level in zip(self.sums, levels, strict=True)]
+        self.squares = [old + new**2 for old, new in zip(self.squares, levels, strict=True)]
+
+    def drift_from(self, earlier: Window) -> tuple[float, float]:
+        """The root mean square of the changes in the gradients' levels, and that of the weights'."""
+        if len(earlier.sums) != len(self.sums):
+            return 0.0, 0.0
+        pairs = zip(self._moments(), earlier._moments(), strict=True)
+        *gradients, weights = (
+            max(abs(mean - other) - _STANDARD_ERRORS * math.sqrt(error + its_error), 0.0)
+            for (mean, error), (other, its_error) in pairs
+        )
+        return math.hypot(*gradients) / math.sqrt(len(gradients)), weights
+
+    def _moments(self) -> list[tuple[float, float]]:
+        """Each level's mean, and the variance of that mean if the steps were independent."""
+        count, pairs = self.count, zip(self.sums, self.squares, strict=True)
+        return [(s / count, max(q / count - (s / count) ** 2, 0.0) / count) for s, q in pairs]
+
+
+@dataclass
+class AveragePlan:
+    """Is told of each step's gradient, and says how long the steps should be.
+
+    All its state is plain data, so that a checkpoint can hold it.
+
+    Attributes:
+        size: the number of one chain's parameters.
+        rows: of the data, over the temperature; infinite if the loss is not a mean over rows.
+        scale: the root mean square of the weights at the start.
+        unit: the length of the shortest window.
+        budget: the most steps.
+        momentum: the kernel's; 0 for an overdamped one.
+        chooses_momentum: whether the plan may change it, and turn on a thermostat.
+        unsettled: what a stage was still waiting for when its time ran out, if any was.
+    """
+
     size: int
-    """Of one chain."""
-
     rows: float
-    """Of the data, over the temperature; infinite if the loss is not a mean over rows."""
+    scale: float
+    bias: float
+    unit: int
+    budget: int
+    momentum: float
+    chooses_momentum: bool
 
-    def begin(self, settings: Settings) -> None:
-        """Step with these from now on, and remember where the chains are."""
-
-    def step(self, weight: float, limit: float) -> tuple[float, int]:
-        """Take a gradient, which gets this weight in the mean squares, and a step.
-
-        Returns the energy that the step adds to a chain, and the number of divergences. The
-        gradient is left out if that energy reaches the limit.
-        """
-
-    def undo(self) -> None:
-        """Go back to where `begin` was called."""
-
-    def curvatures(self) -> list[Curvatures]:
-        """From the mean squares as they stand. The caller may overwrite them."""
-
-    def pooled(self, index: int, steps: Tensor) -> Tensor:
-        """A part's diagonal, with one number on each set that would be slow with more."""
-
-
-class HeatingWindow:
-    """Steps with fixed settings, and measures the energy that they add."""
-
-    def __init__(self, network: Network, length: int, predicted: float, limit: float) -> None:
-        self._network, self._length, self._limit = network, length, limit
-        self.predicted, self.energy = predicted, 0.0
-        self.steps = self.divergences = 0
+    steps: int = 0
+    stage: int = 0
+    renewal: int = 0
+    load: float = 0.0
+    caution: float = 1.0
+    diverged: bool = False
+    unsettled: str = ""
+    windows: list[Window] = field(default_factory=list)
+    cosines: list[float] = field(default_factory=list)
+    means: dict[str, float] = field(default_factory=dict)
 
     @property
-    def blew_up(self) -> bool:
-        return self.energy == math.inf
+    def is_finished(self) -> bool:
+        return self.stage == len(_STAGES)
 
     @property
-    def is_over(self) -> bool:
-        return self.blew_up or self.steps >= self._length
+    def is_due(self) -> bool:
+        """Whether the settings are to be renewed before the next step."""
+        return self.steps >= self.renewal
 
-    def advance(self, evaluation: Evaluation | None) -> None:
-        # Each window halves the weight of the earlier ones in the gradients' mean squares.
-        energy, divergences = self._network.step(1 - 0.5 ** (1 / self._length), self._limit)
-        self.energy += energy / self._length if energy < self._limit else math.inf
-        self.steps, self.divergences = self.steps + 1, self.divergences + divergences
+    @property
+    def pauses(self) -> bool:
+        """Whether the chains stand still at the step that has just been observed."""
+        return self.steps % _PAUSE_EVERY == 2
 
+    @property
+    def weight(self) -> float:
+        """Of the next gradient in the running means."""
+        return 1 / min(self.steps + 1, 4 + _MEMORY * self.steps)
 
-class AverageSchedule:
-    """Windows of rising heat, each with the D and the step that the earlier ones call for."""
+    @property
+    def power(self) -> float:
+        """The one for `diagonals_for`.
 
-    def __init__(self, network: Network, options: TuningOptions) -> None:
-        self._network, self._options = network, options
-        self.findings = Findings(
-            unsettled="the step was still being raised", gradient_noise=math.nan
-        )
-        self._windows = [(share, options.steps) for share in _RAMP]
-        self._windows += [(1.0, _LONG * options.steps)] * _LONG_WINDOWS
-        self._aim = options.bias / 4 * min(network.size, _DIRECTIONS_A_ROW * network.rows)
-        self._limit, self._correction, self._blow_ups = _BLOW_UP * self._aim, 1.0, 0
-        self._is_predictable = False
-
-    def first(self) -> HeatingWindow:
-        share, length = self._windows[0]
-        settings, predicted = self._settings(share * self._aim / self._correction)
-        self._network.begin(settings)
-        self._is_predictable = bool(self._options.preconditioner) and not any(
-            as_skew(each.skew).bound for each in settings
-        )
-        return HeatingWindow(self._network, length, predicted, self._limit)
-
-    def after(self, window: HeatingWindow) -> HeatingWindow | None:
-        if window.blew_up or window.divergences:
-            reached = window.predicted * self._correction / self._windows[0][0]
-            self._aim = min(self._aim, reached) * (0.5 if window.blew_up else 0.6)
-        if window.blew_up:
-            self._network.undo()
-            self._blow_ups += 1
-            if self._blow_ups > _MOST_BLOW_UPS:
-                raise FloatingPointError("tune found no step at which the loss stays finite")
-            return self.first()
-        if not self._is_predictable:  # a kept D or J heats in ways that the prediction leaves out
-            self._correction = max(window.energy / window.predicted, self._correction / 2)
-        self.findings.heating = 2 * window.energy / self._network.size
-        self._windows.pop(0)
-        if not self._windows:
-            self.findings.unsettled = ""
-            return None
-        if len(self._windows) <= _LONG_WINDOWS:
-            self.findings.unsettled = "the gradients' scales were still being measured"
-        return self.first()
-
-    def conclude(self, window: HeatingWindow | None) -> Settings:
-        share = self._windows[0][0] if self._windows else 1.0
-        return self._settings(share * self._aim / self._correction)[0]
-
-    def _settings(self, energy: float) -> tuple[Settings, float]:
-        """Those that are predicted to add this energy, and the prediction.
-
-        It is less if the curvature of the prior and the sets, which is known, allows only less.
+        A descent needs moves of one length in all weights, as in RMSprop. Once the chains sample,
+        a direction's mean square is its curvature, whose inverse has the posterior's own widths.
         """
-        options, network = self._options, self._network
-        parts, diagonals, total, stiffest = network.curvatures(), [], 0.0, 0.0
-        means = [
-            [float(each.mean()) for each in p.measured.split(list(p.widths), 1)] for p in parts
-        ]
-        largest = max(map(max, means))
-        for index, typical in enumerate(means):
-            measured, known, widths = parts.pop(0)
-            steps = measured.mean(0)
-            for piece, mean in zip(steps.split(list(widths)), typical, strict=True):
-                piece += largest if mean < _INERT * largest else _NEIGHBOURS * mean
-            steps.add_(known).clamp_min_(_INERT * largest or 1.0).rsqrt_()
-            steps = steps if options.preconditioner else steps.fill_(1.0)
-            total += float(measured.add_(known).mul_(steps).sum()) / 4
-            stiffest = max(stiffest, float(torch.mul(steps, known, out=measured[0]).max()))
-            diagonals.append(network.pooled(index, steps))
-            del measured
-        limits = (energy, total), (2 * (1 - (1 + options.bias) ** -2), stiffest)
-        factor = min((allowed / used for allowed, used in limits if used), default=1.0)
-        settings: Settings = [Setting(1.0) for slot in network.slots]
-        if options.preconditioner:
-            settings = settings_of(diagonals, [slot.group for slot in network.slots])
-        if not options.skew:
-            pairs = zip(settings, network.slots, strict=True)
-            settings = [replace(each, skew=slot.present.skew) for each, slot in pairs]
-        return at_present_lr(scaled(settings, factor), network.slots, options), factor * total
+        return 1.0 if self.stage else 0.5
+
+    @property
+    def heating(self) -> float:
+        """The share of the temperature that the step adds to the average direction."""
+        return self.load / 2 / self.size
+
+    def shortening(self, reading: Reading) -> float:
+        """The factor on the step that keeps a surge of this gradient from throwing the chains."""
+        return min(_SURGE * self.load / reading.load, 1.0) if self.load and reading.load else 1.0
+
+    def observe(self, reading: Reading | None) -> None:
+        """Take note of a step's gradient, which is None if it was not finite."""
+        if reading is not None and self.load:
+            self._update_means(reading)
+            self.diverged |= reading.load > max(_DIVERGENCE * self.load, 2 * self.size)
+        self.steps += 1
+        if not self.windows:
+            self.windows.append(self._new_window())
+        if reading is not None:
+            self.windows[-1].add(reading.levels)
+        self._check_progress()
+
+    def retreat(self) -> None:
+        """The loss had no value where the steps led, so they must be shorter."""
+        self.caution, self.renewal = _RETREAT * self.caution, 0
+        if self.caution < _LEAST_CAUTION:
+            raise FloatingPointError("tune found no step at which the loss stays finite")
+
+    def stop(self) -> None:
+        """End now, with the settings of the last stage."""
+        if not self.is_finished:
+            self.unsettled = self.unsettled or _STAGES[self.stage].awaited
+            self.stage = len(_STAGES)
+
+    def choose(self, diagonal: Diagonal) -> Choice:
+        """The settings for a new D."""
+        self.renewal = self.steps + max(round(_MEMORY * self.steps), 2)
+        if self.diverged and self.stage >= len(_STAGES) - 1:
+            self.caution *= _RETREAT
+        known_limit = 2 * (1 - (1 + self.bias) ** -2)
+        longest = known_limit / diagonal.stiffest if diagonal.stiffest else math.inf
+        per_load = 1 / diagonal.load if diagonal.load else 1.0
+        thermostat: Literal["speed", "minibatch"] | None = None
+        if self.chooses_momentum:
+            self.momentum = DESCENT_MOMENTUM
+        if not self.stage:
+            step = min(self.caution * self._descent_step(diagonal, per_load), longest)
+        else:
+            if self.chooses_momentum:
+                thermostat = "minibatch" if self._is_noisy else "speed"
+            for _ in range(3):  # the step and the friction depend on each other, but weakly
+                step = min(self.caution * self._sampling_load(thermostat) * per_load, longest)
+                if thermostat:  # the prior's own directions are then damped nearly critically
+                    friction = max(
+                        math.sqrt(2 * step * diagonal.typical), _LEAST_FRICTION[thermostat]
+                    )
+                    self.momentum = max(1 - friction, DESCENT_MOMENTUM)
+        self.load, self.diverged = step / per_load, False
+        return Choice(step, self.momentum, thermostat)
+
+    @property
+    def _gain(self) -> float:
+        """How many times as much as in an overdamped step a steady force or its noise counts."""
+        return (1 + self.momentum) / (1 - self.momentum)
+
+    @property
+    def _average_load(self) -> float:
+        return self.bias * min(self.size, _DIRECTIONS_A_ROW * self.rows)
+
+    @property
+    def _is_noisy(self) -> bool:
+        return self.means.get("noise", 0.0) > _MOSTLY_NOISE * self.means.get("change", 0.0)
+
+    def _descent_step(self, diagonal: Diagonal, per_load: float) -> float:
+        """Adam's stride, unless that would raise the mean loss of a row by more than the bias."""
+        stride = _STRIDE * max(self.scale, _LEAST_SCALE) / (diagonal.stride or 1.0)
+        stride = min(stride, self.bias * _DIRECTIONS_A_ROW * self.rows * per_load)
+        ramp = min(self.steps / (_RAMP * self.unit), 1.0)
+        gain = 1 + (self._gain - 1) * (1 - self.momentum**self.steps)  # it takes time to build up
+        return max(stride, ramp * self._average_load * per_load) / gain
+
+    def _sampling_load(self, thermostat: str | None) -> float:
+        means, limits = self.means, [self._average_load]
+        if not means.get("load") or "change" not in means:  # the budget allowed no measurement
+            return self._average_load / self._gain
+        noise = means["change"] if self._is_noisy else means.get("noise", 0.0)
+        if noise:
+            heat = 2 * self.bias * _STAGES[min(self.stage, len(_STAGES) - 1)].heat
+            rank = min(_SPREAD / max(means.get("overlap", 1.0), 1 / self.size), self.size)
+            cooling = 2 * rank / self._gain + (0.5 if thermostat == "minibatch" else 0.0)
+            limits.append(heat * cooling / noise)
+        if not self._is_noisy and means["curvature"]:
+            limits.append(_STABLE_CURVATURE * means["load"] / means["curvature"])
+        return min(limits)
+
+    def _update_means(self, reading: Reading) -> None:
+        """Loads count as multiples of the planned one, so that a new step does not change them.
+
+        Two draws of a noise whose effective rank is k have a cosine of variance ``1 / k``. The
+        differences of successive cosines leave out what a steady gradient adds to it.
+        """
+        per_load, weight = self.shortening(reading) / self.load, self.weight
+        self._update("load", reading.load * per_load, weight)
+        if self.pauses:  # as they did at the last step
+            self._update("noise", reading.change * per_load, min(_PAUSE_EVERY * weight, 0.5))
+        else:
+            self._update("change", reading.change * per_load, weight)
+            self._update("curvature", reading.change * per_load / self.load, weight)
+        if len(self.cosines) == len(reading.cosines):
+            overlap = math.dist(self.cosines, reading.cosines) ** 2 / (2 * len(self.cosines))
+            self._update("overlap", overlap, weight)
+        self.cosines = reading.cosines
+
+    def _update(self, name: str, value: float, weight: float) -> None:
+        self.means[name] = (1 - weight) * self.means.get(name, value) + weight * value
+
+    def _new_window(self) -> Window:
+        return Window(max(self.unit, round(_STAGES[self.stage].window * self.steps)))
+
+    def _is_settled(self, window: Window) -> bool:
+        if len(self.windows) == 1 or window.count < self.unit // 2:
+            return False
+        gradients, weights = window.drift_from(self.windows[0])
+        if not self.stage:
+            return gradients <= _GRADIENT_TOLERANCE and self.steps > _RAMP * self.unit
+        return gradients <= _GRADIENT_TOLERANCE and weights <= _WEIGHT_TOLERANCE
+
+    def _check_progress(self) -> None:
+        stage, window = _STAGES[self.stage], self.windows[-1]
+        is_late = self.steps >= stage.deadline * self.budget
+        if window.count < window.length and not is_late:
+            return
+        is_settled = self._is_settled(window)
+        if not (is_settled or is_late):
+            self.windows = [window, self._new_window()]
+            return
+        if not is_settled:
+            self.unsettled = stage.awaited
+        elif self.stage == 1:  # it moves as fast as the descent, so it shows that to be over too
+            self.unsettled = ""
+        self.stage, self.windows, self.renewal = self.stage + 1, [], 0

@@ -143,7 +143,7 @@ class Findings:
                 f"improper, and the chains will drift and disagree. {advice}"
             )
         if self.unsettled:
-            advice = advise("Raise that limit. Another call starts from where the chains are now.")
+            advice = advise("Raise that limit, or call tune to go on from where the chains are.")
             kept = "The best settings so far were kept"
             kept = kept if self.has_settings else "The sampler's settings are as they were"
             yield f"stopped at {self.spent} while {self.unsettled}. {kept}. {advice}"

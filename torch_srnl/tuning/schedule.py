@@ -23,7 +23,7 @@ from torch_srnl.tuning.paths import deserted, unbounded
 from torch_srnl.tuning.settings import Settings, Slot, TuningOptions, scaled, settings_of
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.unadjusted import BiasRule
-from torch_srnl.tuning.variables import choose_variables
+from torch_srnl.tuning.variables import choose_variables, has_knees
 from torch_srnl.tuning.window import Setup, Window
 
 _FIRST_SD = 1e-2
@@ -44,7 +44,7 @@ _MOSTLY_REFUSED = 0.25
 _MOST_GATHERINGS = 3
 """Chains that are still far apart after so many lie in different modes."""
 
-_MOST_CHANGES = 3
+MOST_CHANGES = 3
 """Of the variables. A wall that looks ordinary from a poor start may not look so from the bulk."""
 
 _STABLE = 3.0
@@ -130,7 +130,7 @@ class Schedule:
         self._rule: StepRule = BiasRule(options, self.findings)
         if slots[0].dynamics.is_exact:
             self._rule = AcceptanceRule(options, self.findings, target.size)
-        self._changes_left = _MOST_CHANGES if may_probe and options.transform else 0
+        self._changes_left = MOST_CHANGES if may_probe and options.transform else 0
         self._may_probe = self._checks_gradient = may_probe
         self._origins = [target.points(start)]
         self._next: Callable[[Window], Window | None] = self._after_descent
@@ -234,9 +234,7 @@ class Schedule:
         if not self._changes_left:
             return False
         target, eligible = self.target, [slot.may_transform for slot in self._slots]
-        fits_knees = in_the_bulk and not any(
-            p.knees.isfinite().logical_and(p.knees != 0).any() for p in target.parts
-        )
+        fits_knees = in_the_bulk and not has_knees(target)
         changed = choose_variables(target, self.position, eligible, in_the_bulk=fits_knees)
         if changed is target:
             return False

@@ -75,6 +75,11 @@ def choose_variables(
     return target if torch.equal(_knees(changed), before) else changed
 
 
+def has_knees(target: Target) -> bool:
+    """Whether any coordinate has been given a knee, as opposed to a plain logarithm."""
+    return any(p.knees.isfinite().logical_and(p.knees != 0).any() for p in target.parts)
+
+
 class _Probe:
     """Takes gradients near the walls of a target that is in logarithms wherever it can be."""
 

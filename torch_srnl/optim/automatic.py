@@ -1,0 +1,190 @@
+"""The samplers that step from given gradients, and their warm-up inside ``step()``."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_srnl.core import checks
+from torch_srnl.core.messages import warn
+from torch_srnl.optim.adoption import report_of, take_up
+from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.block import state_tensor
+from torch_srnl.optim.budget import default_gradients
+from torch_srnl.optim.layers import is_network
+from torch_srnl.optim.network import MEAN_SQUARE, NetworkWarmUp
+from torch_srnl.optim.options import AUTO, Group
+from torch_srnl.optim.replay import ReplayableWarmUp
+from torch_srnl.optim.sampler import Sampler, steps_taken
+from torch_srnl.optim.thermostat import LAST_GRADIENT
+from torch_srnl.tuning import TuningOptions, TuningReport
+
+_FIRST_LR = 1e-3
+"""What the groups hold until the first step, and what a scheduler then takes for its base."""
+
+_FEWEST_STEPS = 20
+"""A shorter warm-up could not measure the gradients' noise."""
+
+_DEFAULT_SKEW = 1.0
+
+
+@dataclass
+class _Progress:
+    """Of an automatic warm-up, apart from the method that runs it."""
+
+    limit: int | None
+    """The ``warmup`` that was passed."""
+
+    steps: int = 0
+    end: int | None = None
+    """The sampler's step at which it ended."""
+
+    report: TuningReport | None = None
+    saved: dict[str, Any] = field(default_factory=dict)
+    """What a checkpoint held of the method, under its name, until the next step takes it up."""
+
+
+class LangevinSampler(Sampler):
+    """A sampler that takes ``lr="auto"``."""
+
+    _progress: _Progress | None = None
+    _method: NetworkWarmUp | ReplayableWarmUp | None = None
+
+    def __init__(self, params: ParamsT, options: Group, warmup: int | None) -> None:
+        if isinstance(options["lr"], str) and options["lr"] == AUTO:
+            if warmup is not None:
+                warmup = checks.integer("warmup", warmup, at_least=_FEWEST_STEPS)
+            self._progress, options = _Progress(warmup), options | {"lr": _FIRST_LR}
+        elif warmup is not None:
+            raise ValueError(f"warmup={warmup!r} bounds the warm-up of lr='auto', so it needs that")
+        super().__init__(params, options)
+
+    @property
+    def warming_up(self) -> bool:
+        """Whether the steps still belong to the warm-up of ``lr="auto"``, and so are no draws."""
+        return self._progress is not None and self._progress.end is None
+
+    @property
+    def warmup_report(self) -> TuningReport | None:
+        """What the warm-up of ``lr="auto"`` found and chose, once it has ended."""
+        return self._progress.report if self._progress else None
+
+    def _warm_up_end(self) -> int | None:
+        return 0 if self._progress is None else self._progress.end
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, moving its parameters into its set. With ``lr="auto"``, warm up again."""
+        if self._progress is None or not isinstance(param_group, dict):
+            super().add_param_group(param_group)
+            return
+        options = {key: value for key, value in param_group.items() if key != "lr"}
+        _check_automatic(self.defaults | options, param_group.get("lr", AUTO))
+        super().add_param_group(options)
+        self._progress, self._method = _Progress(self._progress.limit), None
+
+    def _create_state(self, param: Tensor) -> None:
+        super()._create_state(param)
+        if self._progress is not None:
+            state_tensor(self.state[param], MEAN_SQUARE, param, None)
+        if self._progress is not None or self.defaults.get("thermostat"):
+            state_tensor(self.state[param], LAST_GRADIENT, param, None)
+
+    def _advance(self) -> None:
+        progress = self._progress
+        if progress is None or progress.end is not None:
+            super()._advance()
+            return
+        self._is_warming_up = True
+        try:
+            faults = self._warm_up_step(progress)
+        finally:
+            self._is_warming_up = False
+        for fault in faults:  # a warning may be an error, so it waits until all is set
+            warn(f"the warm-up of lr='auto': {fault}")
+
+    def _warm_up_step(self, progress: _Progress) -> list[str]:
+        """Returns what there is to warn of."""
+        bindings, _ = self._due()
+        if not bindings:
+            return []
+        size = sum(p.numel() // b.block.chains for b in bindings for p in b.block.params)
+        limit = progress.limit or default_gradients(size, TuningOptions().steps)
+        if self._method is None or not self._method.fits(bindings):
+            self._method = self._choose_method(progress, bindings, size, limit - progress.steps)
+        method, before = self._method, steps_taken(self)
+        method.step(self)
+        progress.steps += steps_taken(self) - before
+        if not method.is_finished and progress.steps < limit:
+            return []
+
+        findings = method.conclude(self._due()[0])
+        findings.spent = f"warmup={limit}"
+        take_up(self)
+        on_average, bias = isinstance(method, NetworkWarmUp), TuningOptions().bias
+        progress.report = report_of(self, bindings, findings, bias, progress.steps, on_average)
+        return list(findings.faults())
+
+    def _choose_method(
+        self, progress: _Progress, bindings: list[Binding], size: int, budget: int
+    ) -> NetworkWarmUp | ReplayableWarmUp:
+        _require_temperature(*(binding.group for binding in bindings))
+        skews = [group.get("skew") for group in self.param_groups]
+        options = TuningOptions(skew=any(each is not None and not _is(each, 0) for each in skews))
+        saved, progress.saved = progress.saved, {}
+        if "network" in saved:
+            return NetworkWarmUp.resume(saved["network"], options)
+        if "replay" in saved and (
+            resumed := ReplayableWarmUp.resume(saved["replay"], bindings, options)
+        ):
+            return resumed
+        is_large_network = size > options.dense_limit and is_network(self.param_groups)
+        if is_large_network or any(binding.shard for binding in bindings):
+            return NetworkWarmUp.start(bindings, options, budget, in_step=True)
+        return ReplayableWarmUp(bindings, options)
+
+    def _end_warm_up(self) -> None:
+        if self._progress is not None:
+            self._progress.end, self._progress.saved, self._method = steps_taken(self), {}, None
+
+    def _saved_warm_up(self) -> dict[str, Any] | None:
+        if self._progress is None:
+            return None
+        saved = asdict(self._progress)
+        if self._method is not None:
+            name = "network" if isinstance(self._method, NetworkWarmUp) else "replay"
+            saved["saved"] = {name: self._method.saved()}
+        return saved
+
+    def _load_warm_up(self, saved: dict[str, Any] | None) -> None:
+        self._progress = self._method = None
+        if saved is not None:
+            self._progress = _Progress(**saved)
+            self._progress.report = saved["report"] and TuningReport(**saved["report"])
+
+
+def _is(value: Any, number: float) -> bool:
+    return isinstance(value, int | float) and value == number
+
+
+def _check_automatic(options: Group, lr: Any) -> None:
+    """Refuse what the warm-up would overwrite, since it would then have been passed in vain."""
+    given = {
+        "lr": not (isinstance(lr, str) and lr == AUTO),
+        "preconditioner": options["preconditioner"] is not None,
+        "skew": options.get("skew") is not None
+        and not any(_is(options["skew"], each) for each in (0, _DEFAULT_SKEW)),
+    }
+    for name in filter(given.get, given):
+        raise ValueError(
+            f"lr='auto' chooses each group's {name}, so leave it out. To keep your own, pass a "
+            f"number for lr, and call tune(sampler, closure, {name}=False)"
+        )
+    _require_temperature(options)
+
+
+def _require_temperature(*groups: Group) -> None:
+    if not all(group["temperature"] for group in groups):
+        raise ValueError("lr='auto' needs a positive temperature: at 0 there is no law to sample")

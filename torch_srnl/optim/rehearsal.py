@@ -1,0 +1,110 @@
+"""A network's warm-up for `tune`: the sampler's own steps, with a closure and unseen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torch_srnl.noise import derive_key
+from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.budget import BudgetSpentError, CountedClosure
+from torch_srnl.optim.monitor import Monitor
+from torch_srnl.optim.network import MEAN_SQUARE, NetworkWarmUp
+from torch_srnl.optim.processes import whole
+from torch_srnl.optim.sampler import Sampler, steps_taken
+from torch_srnl.optim.thermostat import LAST_GRADIENT
+from torch_srnl.tuning import Findings, TuningOptions
+
+_KEEP_EVERY = 32
+"""The chains' place is kept at one step in this many, to go back to."""
+
+
+@torch.no_grad()
+def rehearse(
+    sampler: Sampler, bindings: list[Binding], closure: CountedClosure, options: TuningOptions
+) -> Findings:
+    """Warm up from the present gradients, and write the settings to the groups."""
+    _require_finite(bindings)
+    warm_up = NetworkWarmUp.start(bindings, options, closure.calls_left + 1, in_step=False)
+    closure.enforce_limits()
+    spent, is_finite = closure.limit, True
+    with _unseen(sampler):
+        try:
+            for loss in _steps(sampler, bindings, closure, warm_up):
+                total = loss.detach().sum() if isinstance(loss, Tensor) else loss
+                is_finite &= not isinstance(total, Tensor | float) or math.isfinite(total)
+        except BudgetSpentError as error:
+            spent = str(error)
+        findings, counts = warm_up.conclude(sampler._due()[0]), sampler.diagnostics()
+    findings.spent, findings.infinite_loss = spent, not is_finite
+    findings.wall_contact = counts["wall_contacts"] / max(counts["moves"], 1)
+    return findings
+
+
+def _steps(
+    sampler: Sampler, bindings: list[Binding], closure: CountedClosure, warm_up: NetworkWarmUp
+) -> Iterator[object]:
+    """Yields each loss that gave a step. A gradient that is not finite sends the chains back."""
+    blocks, plan, loss = [binding.block for binding in bindings], warm_up.plan, None
+    sound: list[Tensor] = []
+    while True:
+        here = [block.read() for block in blocks if plan.steps % _KEEP_EVERY == 0]
+        try:
+            warm_up.step(sampler)
+        except FloatingPointError:
+            plan.retreat()
+            for block, x in zip(blocks, sound, strict=False):
+                block.assign(x)
+        else:
+            sound = here or sound
+            yield loss
+        if warm_up.is_finished:
+            return
+        loss = closure()
+
+
+@contextmanager
+def _unseen(sampler: Sampler) -> Iterator[None]:
+    """The steps have other noise, and no hooks, counts or warnings. An error undoes all."""
+    monitor, saved = sampler._monitor, [dict(group) for group in sampler.param_groups]
+    keys = {param: set(state) for param, state in sampler.state.items()}
+    # Before the first step there are no velocities to keep.
+    states = sampler.state.values() if steps_taken(sampler) else ()
+    velocities = [(state, state["velocity"].clone()) for state in states if "velocity" in state]
+    for group in sampler.param_groups:
+        seed = derive_key(group["seed"], "rehearsal", group["step"])
+        group.update(seed=seed, lr=float(group["lr"]) or 1.0, nonfinite="raise")
+    sampler._monitor, sampler._is_warming_up = Monitor(), True
+    sampler._plans.clear()
+    try:
+        yield
+    except BaseException:
+        for state, velocity in velocities:
+            state["velocity"].copy_(velocity)
+        for group, before in zip(sampler.param_groups, saved, strict=True):
+            group.update(before)
+        raise
+    else:
+        for group, before in zip(sampler.param_groups, saved, strict=True):
+            if isinstance(before["lr"], Tensor):
+                group["lr"] = before["lr"].fill_(group["lr"])
+            group.update({key: before[key] for key in ("seed", "step", "nonfinite")})
+    finally:
+        sampler._monitor, sampler._is_warming_up = monitor, False
+        sampler._plans.clear()
+        for param, state in sampler.state.items():
+            for key in {MEAN_SQUARE, LAST_GRADIENT} - keys[param]:
+                state.pop(key, None)
+
+
+def _require_finite(bindings: list[Binding]) -> None:
+    for binding in bindings:
+        for name, param in zip(binding.block.names, binding.block.params, strict=True):
+            if param.grad is not None and not whole(param.grad).to_dense().isfinite().all():
+                raise FloatingPointError(
+                    f"tune cannot start: the gradient of {name} is NaN or infinite"
+                )
