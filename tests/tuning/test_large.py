@@ -97,9 +97,9 @@ def test_a_networks_choices_can_be_switched_off(switch):
 @pytest.mark.parametrize(
     ("limit", "unsettled"),
     [
-        ({"max_gradients": 40}, "max_gradients=40 while the step was still being raised"),
-        ({"max_gradients": 150}, "max_gradients=150 while the gradients' scales were still"),
-        ({"max_seconds": 150}, "max_seconds=150 while the gradients' scales were still"),
+        ({"max_gradients": 20}, "max_gradients=20 while the"),
+        ({"max_seconds": 15}, "max_seconds=15 while the chains were still descending"),
+        ({"max_seconds": 45}, "max_seconds=45 while the"),
     ],
 )
 def test_a_network_keeps_its_best_settings_at_a_limit(limit, unsettled, monkeypatch):

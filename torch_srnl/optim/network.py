@@ -253,10 +253,9 @@ def _curvatures(binding: Binding) -> Curvatures:
         for square, param, width in triples
     ]
     measured = torch.cat(pieces, 1).mul_((group["num_data"] / group["temperature"]) ** 2)
-    precision = torch.as_tensor(binding.prior_precision(), dtype=measured.dtype, device="cpu")
-    precision = precision.amax(0) if precision.ndim else precision.reshape(1)
-    measured.sub_(precision / group["temperature"]).clamp_min_(0)  # the prior's share is known
-    known = (precision + group["weight_decay"]) / group["temperature"]
+    known = narrowed(binding.prior_precision().amax(0), measured) / group["temperature"]
+    in_the_gradient = known - group["weight_decay"] / group["temperature"]  # that of ``prior``
+    measured.sub_(in_the_gradient).clamp_min_(0)
     if block.constraint is not None:
         half_widths = as_convex_set(block.constraint).coordinate_scales(measured.shape[1])[0]
         half_widths = half_widths[:1] if half_widths.stride(0) == 0 else half_widths

@@ -31,40 +31,42 @@ def rehearse(
     _require_finite(bindings)
     warm_up = NetworkWarmUp.start(bindings, options, closure.calls_left + 1, in_step=False)
     closure.enforce_limits()
-    spent, is_finite = closure.limit, True
+    spent, walk = closure.limit, _Walk(sampler, bindings, warm_up)
     with _unseen(sampler):
         try:
-            for loss in _steps(sampler, bindings, closure, warm_up):
-                total = loss.detach().sum() if isinstance(loss, Tensor) else loss
-                is_finite &= not isinstance(total, Tensor | float) or math.isfinite(total)
+            walk.step(None)
+            while not warm_up.is_finished:
+                walk.step(closure())
         except BudgetSpentError as error:
             spent = str(error)
         findings, counts = warm_up.conclude(sampler._due()[0]), sampler.diagnostics()
-    findings.spent, findings.infinite_loss = spent, not is_finite
+    findings.spent, findings.infinite_loss = spent, walk.met_infinite_loss
     findings.wall_contact = counts["wall_contacts"] / max(counts["moves"], 1)
     return findings
 
 
-def _steps(
-    sampler: Sampler, bindings: list[Binding], closure: CountedClosure, warm_up: NetworkWarmUp
-) -> Iterator[object]:
-    """Yields each loss that gave a step. A gradient that is not finite sends the chains back."""
-    blocks, plan, loss = [binding.block for binding in bindings], warm_up.plan, None
-    sound: list[Tensor] = []
-    while True:
-        here = [block.read() for block in blocks if plan.steps % _KEEP_EVERY == 0]
+class _Walk:
+    """The warm-up's steps. A gradient that is not finite sends the chains back a little way."""
+
+    def __init__(self, sampler: Sampler, bindings: list[Binding], warm_up: NetworkWarmUp) -> None:
+        self._sampler, self._warm_up = sampler, warm_up
+        self._blocks = [binding.block for binding in bindings]
+        self._sound: list[Tensor] = []
+        self.met_infinite_loss = False
+
+    def step(self, loss: object) -> None:
+        plan = self._warm_up.plan
+        here = [block.read() for block in self._blocks if plan.steps % _KEEP_EVERY == 0]
         try:
-            warm_up.step(sampler)
+            self._warm_up.step(self._sampler)
         except FloatingPointError:
             plan.retreat()
-            for block, x in zip(blocks, sound, strict=False):
+            for block, x in zip(self._blocks, self._sound, strict=False):
                 block.assign(x)
-        else:
-            sound = here or sound
-            yield loss
-        if warm_up.is_finished:
             return
-        loss = closure()
+        self._sound = here or self._sound
+        total = loss.detach().sum() if isinstance(loss, Tensor) else loss
+        self.met_infinite_loss |= isinstance(total, Tensor | float) and not math.isfinite(total)
 
 
 @contextmanager

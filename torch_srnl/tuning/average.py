@@ -7,7 +7,7 @@ Three things limit it.
 
 - The average: the load is at most ``bias`` times the number of directions.
 - The batches' noise. It lies in the few directions that the data determine, which are those that
-  the predictions depend on, so the heat that it adds there is held to the bias.
+  the predictions depend on, so the heat that it adds there is held to ``bias``.
 - Stability: the curvature that the gradient meets from one step to the next.
 
 The chains first descend as RMSprop would. They then cool in stages, since a hot chain settles far
@@ -202,7 +202,7 @@ class Window:
         self.squares = [old + new**2 for old, new in zip(self.squares, levels, strict=True)]
 
     def drift_from(self, earlier: Window) -> tuple[float, float]:
-        """The root mean square of the changes in the gradients' levels, and that of the weights'."""
+        """The root mean square of the gradients' changes of level, and the weights' change."""
         if len(earlier.sums) != len(self.sums):
             return 0.0, 0.0
         pairs = zip(self._moments(), earlier._moments(), strict=True)
@@ -369,7 +369,7 @@ class AveragePlan:
             return self._average_load / self._gain
         noise = means["change"] if self._is_noisy else means.get("noise", 0.0)
         if noise:
-            heat = 2 * self.bias * _STAGES[min(self.stage, len(_STAGES) - 1)].heat
+            heat = self.bias * _STAGES[min(self.stage, len(_STAGES) - 1)].heat
             rank = min(_SPREAD / max(means.get("overlap", 1.0), 1 / self.size), self.size)
             cooling = 2 * rank / self._gain + (0.5 if thermostat == "minibatch" else 0.0)
             limits.append(heat * cooling / noise)
