@@ -1,22 +1,16 @@
 """CyclicalSchedule."""
 
 import io
+from functools import partial
 
 import pytest
 import torch
 from torch.optim.lr_scheduler import CosineAnnealingWarmRestarts
 
 import torch_srnl as srnl
+from tests.optim.automatic import cut_short
 
 CYCLE, PEAK, LR = 10, 4.0, 0.01
-
-
-class WarmingUp(srnl.PSGLD):
-    """A sampler whose first three steps are a warm-up."""
-
-    @property
-    def warming_up(self):
-        return self.param_groups[0]["step"] < 3
 
 
 class Run:
@@ -69,12 +63,17 @@ def test_every_cycle_gives_its_draws(steps, draws):
     assert len(run.collector) == 2 * draws
 
 
-def test_it_waits_for_a_warm_up():
-    run = Run(WarmingUp, draws=CYCLE)
-    assert run.sampler.param_groups[0]["initial_lr"] == LR  # by which a warm-up knows of it
-    assert run.advance(3) == [LR] * 3
-    assert run.advance(12) == torchs_cycles(LR, 12)
-    assert run.collector.samples.steps == list(range(4, 16))
+def test_it_waits_for_each_warm_up():
+    run = Run(partial(srnl.PSGLD, warmup=20), "auto", draws=CYCLE)
+    lr = run.sampler.param_groups[0]["initial_lr"]
+    for _ in range(2):
+        with cut_short():
+            assert run.advance(20) == [lr] * 20
+        assert run.advance(12) == torchs_cycles(lr, 12)
+        late = torch.zeros(8, requires_grad=True)
+        run.sampler.add_param_group({"params": [late], "prior": srnl.CenteredNormal(1.0)})
+        run.schedule.step()
+    assert run.collector.samples.steps == [*range(21, 33), *range(53, 65)]
 
 
 def test_a_later_tune_warns_and_its_advice_works():
@@ -98,9 +97,8 @@ def test_a_second_schedule_and_a_late_group_start_from_the_groups_own_lr():
 
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("stop", [2, 3, 12])
-@pytest.mark.parametrize("kind", [srnl.ReflectedSGHMC, WarmingUp])
-def test_it_resumes_bit_for_bit(kind, stop, order):
-    first, second = Run(kind), Run(kind, lr=1.0)
+def test_it_resumes_bit_for_bit(stop, order):
+    first, second = Run(srnl.ReflectedSGHMC), Run(srnl.ReflectedSGHMC, lr=1.0)
     first.advance(stop)
     torch.save([first.sampler.state_dict(), first.schedule.state_dict()], file := io.BytesIO())
     states = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
@@ -121,10 +119,11 @@ def test_a_state_of_format_1_keeps_loading():
     assert run.collector.samples.steps == [CYCLE]
 
 
-@pytest.mark.parametrize("kind", [srnl.PSGLD, WarmingUp])
-def test_a_schedule_that_is_not_stepped_warns_once(kind):
-    with pytest.warns(srnl.SamplerWarning, match="after every step") as caught:
-        Run(kind).advance(5, calls=0)
+@pytest.mark.parametrize("warmup", [None, 20])
+def test_a_schedule_that_is_not_stepped_warns_once(warmup):
+    run = Run(partial(srnl.PSGLD, warmup=warmup), "auto" if warmup else LR)
+    with pytest.warns(srnl.SamplerWarning, match="after every step") as caught, cut_short():
+        run.advance(25, calls=0)
     assert len(caught) == 1
 
 

@@ -10,6 +10,7 @@ from torch_srnl.optim.access import (
     mark_tuned,
     sampled_parameters,
     seed_was_given,
+    warm_up_end,
 )
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.chains import Chains
@@ -44,4 +45,5 @@ __all__ = [
     "steps_taken",
     "tune",
     "tune_briefly",
+    "warm_up_end",
 ]

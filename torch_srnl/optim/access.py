@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -65,6 +68,18 @@ def possible_bindings(sampler: Sampler) -> list[Binding]:
     """The same for the blocks that it would move if they had gradients."""
     groups = sampler.param_groups
     return [binding for index in range(len(groups)) for binding in sampler._bind(groups, index)]
+
+
+def due_with(sampler: Sampler, params: Iterable[Tensor]) -> list[Binding]:
+    """The bindings that a step would move if these parameters had gradients too."""
+    idle = [param for param in params if param.requires_grad and param.grad is None]
+    try:
+        for param in idle:
+            param.grad = torch.zeros_like(param)
+        return sampler._due()[0]
+    finally:
+        for param in idle:
+            param.grad = None
 
 
 def seed_was_given(sampler: Sampler) -> bool:

@@ -41,8 +41,13 @@ def off_the_wall(binding: Binding) -> Tensor:
 
 
 def planned_lr(group: Group, follows_scheduler: bool) -> float:
-    """A group's lr, without a scheduler's present factor if the warm-up follows that."""
-    return float(group["initial_lr" if follows_scheduler and "initial_lr" in group else "lr"])
+    """A group's lr, without a scheduler's present factor if the warm-up follows that.
+
+    ``OneCycleLR`` starts far below its peak, and it is the peak that must be a sound step.
+    """
+    if follows_scheduler and "initial_lr" in group:
+        return float(group["max_lr" if "max_lr" in group else "initial_lr"])
+    return float(group["lr"])
 
 
 def slots_of(bindings: Sequence[Binding], follows_scheduler: bool = False) -> list[Slot]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
+from torch_srnl.optim.access import due_with, possible_bindings
 from torch_srnl.optim.adoption import report_of, take_up
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import state_tensor
@@ -17,6 +19,7 @@ from torch_srnl.optim.budget import default_gradients
 from torch_srnl.optim.layers import is_network
 from torch_srnl.optim.network import MEAN_SQUARE, NetworkWarmUp
 from torch_srnl.optim.options import AUTO, Group
+from torch_srnl.optim.processes import whole
 from torch_srnl.optim.replay import ReplayableWarmUp
 from torch_srnl.optim.sampler import Sampler, steps_taken
 from torch_srnl.optim.thermostat import LAST_GRADIENT
@@ -29,6 +32,17 @@ _FEWEST_STEPS = 20
 """A shorter warm-up could not measure the gradients' noise."""
 
 _DEFAULT_SKEW = 1.0
+
+_DISTURBED = (
+    "the parameters or their groups' options were changed between two steps, so it starts again "
+    "from here. It cannot settle while that goes on, so wait until sampler.warming_up is false"
+)
+_NOT_REPLAYED = (
+    "it could not be replayed from the checkpoint, so it starts again from here. Either the "
+    "model's weights are not those of that checkpoint, or the gradients were too many to keep"
+)
+
+_Method: TypeAlias = NetworkWarmUp | ReplayableWarmUp
 
 
 @dataclass
@@ -50,10 +64,12 @@ class _Progress:
 class LangevinSampler(Sampler):
     """A sampler that takes ``lr="auto"``."""
 
-    _progress: _Progress | None = None
-    _method: NetworkWarmUp | ReplayableWarmUp | None = None
+    # They have no defaults here, which would hide the sampler's own from Lightning's wrapper.
+    _progress: _Progress | None
+    _method: _Method | None
 
     def __init__(self, params: ParamsT, options: Group, warmup: int | None) -> None:
+        self._progress = self._method = None
         if isinstance(options["lr"], str) and options["lr"] == AUTO:
             if warmup is not None:
                 warmup = checks.integer("warmup", warmup, at_least=_FEWEST_STEPS)
@@ -110,43 +126,72 @@ class LangevinSampler(Sampler):
         bindings, _ = self._due()
         if not bindings:
             return []
+        _require_temperature(*(binding.group for binding in bindings))
         size = sum(p.numel() // b.block.chains for b in bindings for p in b.block.params)
         limit = progress.limit or default_gradients(size, TuningOptions().steps)
-        if self._method is None or not self._method.fits(bindings):
-            self._method = self._choose_method(progress, bindings, size, limit - progress.steps)
-        method, before = self._method, steps_taken(self)
-        method.step(self)
+        method, faults = self._continued(progress, bindings)
+        method = self._method = method or self._started(bindings, size, limit - progress.steps)
+        before = steps_taken(self)
+        try:
+            method.step(self)
+        except BaseException:
+            if isinstance(method, ReplayableWarmUp):  # the next step starts another
+                self._method = None
+            raise
         progress.steps += steps_taken(self) - before
         if not method.is_finished and progress.steps < limit:
-            return []
+            return faults
+        return [*faults, *self._conclude(progress, method, limit)]
 
-        findings = method.conclude(self._due()[0])
+    def _conclude(self, progress: _Progress, method: _Method, limit: int) -> list[str]:
+        """Freeze the settings, and return what there is to warn of."""
+        bindings = self._moved_by(method)
+        findings = method.conclude(bindings)
         findings.spent = f"warmup={limit}"
+        moved = {name for binding in bindings for name in binding.block.names}
+        names = [name for binding in possible_bindings(self) for name in binding.block.names]
+        findings.unmoved = ", ".join(name for name in names if name not in moved)
         take_up(self)
         on_average, bias = isinstance(method, NetworkWarmUp), TuningOptions().bias
         progress.report = report_of(self, bindings, findings, bias, progress.steps, on_average)
         return list(findings.faults())
 
-    def _choose_method(
-        self, progress: _Progress, bindings: list[Binding], size: int, budget: int
-    ) -> NetworkWarmUp | ReplayableWarmUp:
-        _require_temperature(*(binding.group for binding in bindings))
-        skews = [group.get("skew") for group in self.param_groups]
-        options = TuningOptions(skew=any(each is not None and not _is(each, 0) for each in skews))
-        saved, progress.saved = progress.saved, {}
+    def _moved_by(self, method: _Method) -> Sequence[Binding]:
+        """The bindings of all that has had a gradient, even if it has none at this step."""
+        if isinstance(method, ReplayableWarmUp):
+            return method.bindings
+        idle = [p for group in self.param_groups for p in group["params"] if p.grad is None]
+        squares = {param: self.state[param].get(MEAN_SQUARE) for param in idle}
+        return due_with(self, [p for p, s in squares.items() if s is not None and whole(s).any()])
+
+    def _continued(
+        self, progress: _Progress, bindings: list[Binding]
+    ) -> tuple[_Method | None, list[str]]:
+        """The method of the last step or of a checkpoint, or else why it cannot go on."""
+        method, saved, progress.saved = self._method, progress.saved, {}
         if "network" in saved:
-            return NetworkWarmUp.resume(saved["network"], options)
-        if "replay" in saved and (
-            resumed := ReplayableWarmUp.resume(saved["replay"], bindings, options)
-        ):
-            return resumed
+            method = NetworkWarmUp.resume(saved["network"], self._tuning_options())
+        elif "replay" in saved:
+            method = ReplayableWarmUp.resume(saved["replay"], self, self._tuning_options())
+            if method is None:
+                return None, [_NOT_REPLAYED]
+        if not isinstance(method, ReplayableWarmUp):
+            return method, []
+        return (method.covering(self, bindings), []) if method.is_intact else (None, [_DISTURBED])
+
+    def _started(self, bindings: list[Binding], size: int, budget: int) -> _Method:
+        options = self._tuning_options()
         is_large_network = size > options.dense_limit and is_network(self.param_groups)
         if is_large_network or any(binding.shard for binding in bindings):
             return NetworkWarmUp.start(bindings, options, budget, in_step=True)
         return ReplayableWarmUp(bindings, options)
 
+    def _tuning_options(self) -> TuningOptions:
+        skews = [group.get("skew") for group in self.param_groups]
+        return TuningOptions(skew=any(each is not None and not _is(each, 0) for each in skews))
+
     def _end_warm_up(self) -> None:
-        if self._progress is not None:
+        if self._progress is not None and self._progress.end is None:
             self._progress.end, self._progress.saved, self._method = steps_taken(self), {}, None
 
     def _saved_warm_up(self) -> dict[str, Any] | None:

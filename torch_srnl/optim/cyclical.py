@@ -28,8 +28,8 @@ class CyclicalSchedule(LRScheduler):
     where ``lr`` is the group's own. That never reaches zero. The long steps move between modes,
     and the short ones sample. Call ``step()`` after each step of the sampler.
 
-    Make it after `tune`. While the sampler is ``warming_up``, the schedule leaves lr alone and
-    gives no draws. The first cycle starts when the warm-up ends.
+    Make it after `tune`. While the sampler is ``warming_up``, each group has its own lr and
+    there are no draws. The first cycle starts when the warm-up ends.
 
     Args:
         sampler: the sampler whose lr is scheduled.
@@ -110,7 +110,7 @@ class CyclicalSchedule(LRScheduler):
         """Each group's lr at the present place in the cycle."""
         groups = self._sampler.param_groups
         if self._origin is None:
-            return [group["lr"] for group in groups]
+            return [float(group["initial_lr"]) for group in groups]
         place = (self._last_step - self._origin) % self.cycle_steps
         wave = math.cos(math.pi * place / (2 * self.cycle_steps)) ** 2  # (1 + cos) / 2, never 0
         return [self.peak * float(group["initial_lr"]) * wave for group in groups]

@@ -244,8 +244,9 @@ class Sampler(Optimizer):
         if torch.compiler.is_compiling():
             self._step_outside_graphs()
         else:
+            is_trial = self._warm_up_end() is None  # a warm-up may try points with no density
             self._step()
-            if loss is not None:
+            if loss is not None and not is_trial:
                 self._monitor.check_loss(loss)
         return loss
 
@@ -407,8 +408,7 @@ class Sampler(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Version 1 had no transform, and version 2 no prior and no warm-up."""
         super().__setstate__({key: value for key, value in state.items() if key != "warm_up"})
-        if "warm_up" in state:
-            self._load_warm_up(state["warm_up"])
+        self._load_warm_up(state.get("warm_up"))
         for options in (self.defaults, *self.param_groups):
             options.setdefault("transform", False)
             options.setdefault("prior", None)

@@ -21,7 +21,15 @@ from torch_srnl.core.types import LossClosure
 from torch_srnl.kernels import Kernel, Langevin, State, transformed
 from torch_srnl.kernels.divergence import DivergenceTest, are_too_many
 from torch_srnl.noise import BEFORE_THE_START, StepNoise
-from torch_srnl.optim import Binding, Sampler, as_sampler, bindings_of, is_exact, sampled_parameters
+from torch_srnl.optim import (
+    Binding,
+    Sampler,
+    as_sampler,
+    bindings_of,
+    is_exact,
+    sampled_parameters,
+    warm_up_end,
+)
 from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.processes import whole
@@ -79,6 +87,11 @@ def check_bias(
     sampler = as_sampler(sampler)
     if is_exact(sampler):
         raise ValueError("ReflectedHMC has no bias to check; see its divergences, and summary()")
+    if warm_up_end(sampler) is None:
+        raise ValueError(
+            "the warm-up of lr='auto' has not chosen the step yet, so there is no bias to check. "
+            "Go on until sampler.warming_up is false, or call tune(sampler, closure)"
+        )
     checks.integer("steps", steps, at_least=_FEWEST_STEPS)
     chain_axes = sampler.defaults["chains"] is not None
     shapes = {name: param.shape[chain_axes:] for name, param in sampled_parameters(sampler).items()}

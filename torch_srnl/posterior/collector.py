@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from torch_srnl.core import checks
 from torch_srnl.core.lifetime import finalize
 from torch_srnl.core.types import ModelFunction, NamedTensors
-from torch_srnl.optim import kind_of, seed_was_given, steps_taken
+from torch_srnl.optim import kind_of, seed_was_given, steps_taken, warm_up_end
 from torch_srnl.optim.processes import world
 from torch_srnl.posterior.directory import Run
 from torch_srnl.posterior.moments import Moments
@@ -32,7 +32,8 @@ class SampleCollector(Recorder):
     Args:
         model_or_named_tensors: a module, a mapping from names to tensors, or such pairs.
         sampler: the sampler to follow.
-        burn_in: steps to let pass first, counted from now.
+        burn_in: steps to let pass first, counted from now or from the end of the warm-up of
+            ``lr="auto"``.
         thin: steps from one draw to the next.
         directory: where to stream the draws, so that memory stays flat; None keeps them in memory.
             A directory that holds this same run is resumed.
@@ -86,7 +87,8 @@ class SampleCollector(Recorder):
     @property
     def samples(self) -> Samples:
         """This process's draws so far: each name maps to a tensor ``(chain, draw, ...)``."""
-        return Samples(self._source.stored_fields, self._source.chains, [self._store.chunks()])
+        source, parts = self._source, [self._store.chunks()]
+        return Samples(source.stored_fields, source.chains, parts, warm_up_end(self.sampler))
 
     def predict(self, fn: ModelFunction) -> Tensor:
         """``fn(model)`` for each draw, shaped ``(chain, draw, ...)``.
@@ -100,7 +102,7 @@ class SampleCollector(Recorder):
     def predict_moments(self, fn: ModelFunction) -> tuple[Tensor, Tensor]:
         """The mean and variance of `predict` over chains and draws, in constant memory."""
         samples, moments = self.samples, Moments()
-        require_draws(samples.draws)
+        require_draws(samples.draws, warm_up_end(self.sampler))
         for draw in samples._stream():
             moments.add(self._source.call(fn, draw))
         return moments.mean, moments.variance

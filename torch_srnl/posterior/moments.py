@@ -14,6 +14,7 @@ from torch_srnl.core import checks
 from torch_srnl.core.precision import widened
 from torch_srnl.core.tensors import working_dtype
 from torch_srnl.core.types import ModelFunction, NamedTensors
+from torch_srnl.optim import warm_up_end
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import require_draws
 
@@ -59,7 +60,8 @@ class RunningMoments(Recorder):
     Args:
         model_or_named_tensors: a module, a mapping from names to tensors, or such pairs.
         sampler: the sampler to follow.
-        burn_in: steps to let pass first, counted from now.
+        burn_in: steps to let pass first, counted from now or from the end of the warm-up of
+            ``lr="auto"``.
         thin: steps from one draw to the next.
         when: a function of no arguments; a draw is taken only if it returns true.
         functions: names for functions of the model, such as predictions, to follow in place of
@@ -95,13 +97,13 @@ class RunningMoments(Recorder):
     @property
     def mean(self) -> dict[str, Tensor]:
         """For each name, over all chains and draws so far."""
-        require_draws(self.draws)
+        require_draws(self.draws, warm_up_end(self.sampler))
         return {name: moments.mean for name, moments in self._moments.items()}
 
     @property
     def variance(self) -> dict[str, Tensor]:
         """For each name, over all chains and draws so far."""
-        require_draws(self.draws)
+        require_draws(self.draws, warm_up_end(self.sampler))
         return {name: moments.variance for name, moments in self._moments.items()}
 
     def state_dict(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ _HEALTH = {
     "share of moves at the wall": "sampler/wall_contact_rate",
     "divergences, capped solves and skipped steps": "sampler/(divergences|capped_solves|skipped)",
 }
+_IF_AUTOMATIC = {"warming up (1) or sampling (0)": "sampler/warming_up"}
 _IF_EXACT = {"acceptance rate": "sampler/acceptance_rate"}
 _IF_DIAGNOSED = {"least ESS": "diagnostics/min_ess", "largest R-hat": "diagnostics/max_r_hat"}
 
@@ -25,11 +26,17 @@ def band_tags(name: str) -> tuple[str, str]:
 
 
 def layout(
-    scores: Mapping[str, bool], traces: Iterable[str], *, exact: bool, diagnosed: bool
+    scores: Mapping[str, bool],
+    traces: Iterable[str],
+    *,
+    exact: bool,
+    automatic: bool,
+    diagnosed: bool,
 ) -> dict[str, Charts]:
     """``scores`` says for each name whether it has a band."""
     names = sorted(scores, key=lambda name: [not name.startswith(first) for first in _FIRST])
-    health = _HEALTH | (_IF_EXACT if exact else {}) | (_IF_DIAGNOSED if diagnosed else {})
+    health = (_IF_AUTOMATIC if automatic else {}) | _HEALTH
+    health |= (_IF_EXACT if exact else {}) | (_IF_DIAGNOSED if diagnosed else {})
     sections = {
         "Scores: the mean over chains, within one sd": {
             name: ["Margin", [name, *band_tags(name)]]

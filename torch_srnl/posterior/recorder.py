@@ -10,8 +10,7 @@ from torch.optim import Optimizer
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.types import NamedTensors
-from torch_srnl.optim import as_sampler, steps_taken
-from torch_srnl.optim.access import warm_up_end
+from torch_srnl.optim import as_sampler, steps_taken, warm_up_end
 from torch_srnl.optim.hooks import make_hookable
 from torch_srnl.posterior.source import Source
 

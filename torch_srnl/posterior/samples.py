@@ -67,11 +67,17 @@ class Samples(Mapping[str, Tensor]):
     """
 
     _statistics: Mapping[str, Field] = {}
+    _warm_up_end: int | None = 0
 
     def __init__(
-        self, fields: Mapping[str, Field], chains: int, parts: Sequence[Sequence[Chunk]]
+        self,
+        fields: Mapping[str, Field],
+        chains: int,
+        parts: Sequence[Sequence[Chunk]],
+        warm_up_end: int | None = 0,
     ) -> None:
         """``parts`` has the chunks of each process, which ran ``chains`` chains."""
+        self._warm_up_end = warm_up_end
         self._fields = {k: field for k, field in fields.items() if not k.startswith(STATISTIC)}
         self._statistics = {k: field for k, field in fields.items() if k.startswith(STATISTIC)}
         self._parts = [list(part) for part in parts]
@@ -120,7 +126,7 @@ class Samples(Mapping[str, Tensor]):
                 raise ValueError(
                     f"the model has no tensor {name!r} of shape {field.shape}, as the draws do"
                 )
-        require_draws(self.draws)
+        require_draws(self.draws, self._warm_up_end)
 
         def each_chain(draw: Draw) -> Tensor:
             chains = (
@@ -191,7 +197,7 @@ class Samples(Mapping[str, Tensor]):
 
     def _elements(self, names: Sequence[str] | None, most: int) -> tuple[list[str], Tensor]:
         """Labels, and values ``(chain, draw, element)``, of at most so many elements."""
-        require_draws(self.draws)
+        require_draws(self.draws, self._warm_up_end)
         labels, columns = [], []
         for name, picked in self._picked(names, most).items():
             labels += diagnostics.label_elements(name, self._fields[name].shape, picked)
@@ -223,7 +229,7 @@ class Samples(Mapping[str, Tensor]):
 
     def _map(self, function: Callable[[Draw], Tensor], part: int = 0) -> Tensor:
         """Results ``(chain, ...)`` of each draw, stacked as ``(chain, draw, ...)``."""
-        require_draws(self.draws)
+        require_draws(self.draws, self._warm_up_end)
         for index, result in enumerate(map(function, self._stream(part))):
             if index == 0:
                 results = result.new_empty(len(result), self.draws, *result.shape[1:])
@@ -235,8 +241,16 @@ def _select(values: Tensor, picked: Tensor) -> Tensor:
     return values.unsqueeze(-1).flatten(2)[..., picked]
 
 
-def require_draws(count: int) -> None:
-    if not count:
-        raise ValueError(
-            "there are no draws yet: the sampler must take burn_in + thin steps for the first"
+def require_draws(count: int, warm_up_end: int | None) -> None:
+    """Raise if there are none. The sampler's warm-up, if it has one, ended at the given step."""
+    if count:
+        return
+    cause = "the sampler must take burn_in + thin steps for the first"
+    if warm_up_end is None:
+        cause = (
+            "the sampler is still in the warm-up of lr='auto', whose steps are not draws. Go on "
+            "until sampler.warming_up is false, or bound the warm-up with warmup="
         )
+    elif warm_up_end:
+        cause += f", after the warm-up of lr='auto', which ended at step {warm_up_end}"
+    raise ValueError(f"there are no draws yet: {cause}")

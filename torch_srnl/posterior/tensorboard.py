@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from torch_srnl.core import checks
 from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.core.types import Numbers
-from torch_srnl.optim import is_exact, last_loss, sampled_parameters, steps_taken
+from torch_srnl.optim import is_exact, last_loss, sampled_parameters, steps_taken, warm_up_end
 from torch_srnl.optim.processes import local, world
 from torch_srnl.posterior import page
 from torch_srnl.posterior.collector import SampleCollector
@@ -200,6 +200,8 @@ class TensorBoardLogger(Follower):
         if is_exact(self.sampler):
             values["acceptance_rate"] = change["accepted"] / max(change["moves"], 1)
             self._loss = last_loss(self.sampler)
+        if (end := warm_up_end(self.sampler)) != 0:
+            values["warming_up"] = end is None or step <= end
         for index, group in enumerate(self.sampler.param_groups[:_GROUPS_LOGGED]):
             values[f"lr/group {index}" if index else "lr"] = group["lr"]
         self._add_scalars(step, {f"sampler/{name}": value for name, value in values.items()})
@@ -224,6 +226,7 @@ class TensorBoardLogger(Follower):
         traces = [label for _, labels in self._traces.values() for label in labels]
         kinds = {
             "exact": is_exact(self.sampler),
+            "automatic": warm_up_end(self.sampler) != 0,
             "diagnosed": self._collector is not None,
         }
         self._writer.add_layout(page.layout(self._scores, traces if self._chains else [], **kinds))

@@ -87,6 +87,17 @@ class Descent(Window):
         )
         return Draws(positions, gradients, self._noise_rows())
 
+    def stay_near(self) -> None:
+        """Shorten the step being tried, so that no coordinate moves by more than its size plus 1.
+
+        This is for a caller whose loss may raise far out, where a step would be taken back.
+        """
+        move = self.position - self.end
+        excess = (move.abs() / (1 + self.end.abs())).amax(-1, keepdim=True)
+        is_far = excess > 1
+        self.position = (self.end + move / excess).where(is_far, self.position)
+        self.scale = (self.scale / excess).where(is_far & excess.isfinite(), self.scale)
+
     def _step(self, evaluation: Evaluation, noise: Noise) -> None:
         known = self._known = self._judge(self._known, evaluation) if self.steps else evaluation
         self._first_gradient = self._first_gradient if self.steps else known.gradient

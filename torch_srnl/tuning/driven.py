@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator, Sequence
 from typing import TypeAlias, TypeVar
 
+import torch
 from torch import Tensor
 
 from torch_srnl.noise import Stream
@@ -58,8 +60,12 @@ class DrivenWarmUp:
         return self._warm_up.window.settings
 
     def advance(self, likelihood: Term) -> None:
+        """Go on to the next points. Any that are not finite are refused without asking."""
         try:
-            self.points = self._course.send(likelihood)
+            points = self._course.send(likelihood)
+            while not all(x.isfinite().all() for x in points):
+                points = self._course.send(Term([torch.full_like(x, math.nan) for x in points]))
+            self.points = points
         except StopIteration:
             self.is_finished = True
 
@@ -91,7 +97,10 @@ class DrivenWarmUp:
         self._warm_up: WarmUp[Window] = WarmUp(self._schedule)
 
     def _step(self) -> _Asking[None]:
-        self._answers = [(yield self._schedule.target.points(self._warm_up.window.position))]
+        window = self._warm_up.window
+        if isinstance(window, Descent):
+            window.stay_near()
+        self._answers = [(yield self._schedule.target.points(window.position))]
         self._warm_up.advance()
 
     def _change_variables(self, *, in_the_bulk: bool) -> _Asking[None]:

@@ -80,7 +80,7 @@ class Findings:
             )
         if self.unmoved:
             advice = advise("Look for a detach(), or freeze what is not to be sampled.")
-            yield f"the closure gives {self.unmoved} no gradient, so it is not sampled. {advice}"
+            yield f"the loss gives {self.unmoved} no gradient, so it is not sampled. {advice}"
         if self.undefined:
             advice = advise(
                 "A common cause is a torch.where whose unused branch is undefined: clamp that "

@@ -205,7 +205,8 @@ class Schedule:
         if self._stalls < _MOST_STALLS:
             shorter = float(window.scale.max()) / _DESCENT_STEP
             return self._descend(scaled(window.settings, shorter), window.noisy)
-        refusals, problem = self.target.refusals, "tune found no step, however short, at which"
+        refusals = self.target.refusals
+        problem = "the warm-up found no step, however short, at which"
         if refusals.count > self._refusals:
             raise ValueError(f"{problem} the closure has a value. It raised {refusals.message}")
         raise FloatingPointError(f"{problem} the loss and its gradient stay finite")
