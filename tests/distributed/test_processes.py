@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import torch_srnl as srnl
 from tests.controls import explode
-from tests.distributed.worker import BALL, COPIES, MEAN, SD, SHARDED_SETS, UPPER
+from tests.distributed.worker import AUTOMATIC, BALL, COPIES, MEAN, SD, SHARDED_SETS, UPPER
 from tests.support import assert_within_bias, rejection_sample, torchrun
 
 pytestmark = [
@@ -162,3 +162,13 @@ def test_tune_on_a_network(name, ranks):
     assert torch.equal(weights, other[2])
     assert "rows" in name or srnl.Ball(9.0).contains(weights)
     assert max(loss, other[3]) < 0.3  # chance has 0.69
+
+
+@pytest.mark.parametrize("name", AUTOMATIC)
+def test_the_ranks_warm_up_as_one_and_resume_within_the_warm_up(name, ranks):
+    results = [found["automatic"][name] for found in ranks]
+    weights = [each for result in results for each in result["weights"]]
+    assert all(torch.equal(each, weights[0]) for each in weights)
+    assert len({report for result in results for report in result["reports"]}) == 1
+    before, after = torch.tensor([result["errors"] for result in results]).sum(0)
+    assert after < before

@@ -16,6 +16,7 @@ from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import torch_srnl as srnl
+from tests.optim.automatic import Run, make_sampler
 from torch_srnl.optim.processes import whole
 
 MEAN, SD = torch.tensor([1.0, 0.5, -0.5, 0.3, -0.2]), torch.tensor([0.5, 1.0, 0.4, 0.6, 0.5])
@@ -29,6 +30,13 @@ SHARDED_SETS = {
     "box": srnl.Box(-1, torch.cat([UPPER[:4].repeat(COPIES), UPPER[4:].repeat(COPIES)])),
 }
 """A sharded model is one chain, so these hold all the copies at once."""
+
+AUTOMATIC = {
+    "small DDP": srnl.SRNSGLD,
+    "network DDP": srnl.PSGLD,
+    "small FSDP2": srnl.SRNSGLD,
+    "network FSDP2": srnl.ReflectedSGHMC,
+}
 
 
 class Gaussian(nn.Module):
@@ -197,6 +205,42 @@ def tuned_networks():
     return {"networks": found}
 
 
+def automatic(out):
+    """``lr="auto"``, with a checkpoint from within the warm-up. Each rank has half of the rows."""
+
+    def begin(path, wrapper, kind):
+        run = Run(path)
+        run.inputs, run.targets = (each.chunk(2)[rank] for each in (run.inputs, run.targets))
+        run.loss = lambda: run.error(slice(run.steps % 3, None, 3))
+        if wrapper == "DDP":
+            run.model = nn.parallel.DistributedDataParallel(run.model)
+        else:
+            fully_shard(run.model, mesh=init_device_mesh("cpu", (2,)))
+        run.sampler = make_sampler(run.model.parameters(), kind, constraint=srnl.Box(-3, 3))
+        return run
+
+    found, rank = {}, dist.get_rank()
+    for name, kind in AUTOMATIC.items():
+        first, second = (begin(*name.split(), kind) for _ in range(2))
+        before = first.error().item()
+        saved = get_state_dict(first.advance(15).model, first.sampler)
+        dcp.save(dict(zip("ms", saved, strict=True)), checkpoint_id=out / name)
+        state = dict(zip("ms", get_state_dict(second.model, second.sampler), strict=True))
+        dcp.load(state, checkpoint_id=out / name)
+        model, sampler = second.model, second.sampler
+        set_state_dict(model, sampler, model_state_dict=state["m"], optim_state_dict=state["s"])
+        runs = [run.finish().advance(3) for run in (first, second)]
+        found[name] = {
+            "weights": [
+                torch.cat([whole(p.detach()).flatten() for p in run.model.parameters()])
+                for run in runs
+            ],
+            "reports": [str(run.sampler.warmup_report) for run in runs],
+            "errors": (before, first.error().item()),
+        }
+    return {"automatic": found}
+
+
 def other_wrappers():
     """What each wrapper says, and whether swapped-in shards give the run of ones passed at once."""
     found = {}
@@ -295,5 +339,5 @@ if __name__ == "__main__":
     tilt = 6.0 * rank - 3
     exact(folder, tilt)
     found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers() | tuned_networks()
-    torch.save(found | refused_by_one_rank() | priors(), folder / f"{rank}.pt")
+    torch.save(found | refused_by_one_rank() | priors() | automatic(folder), folder / f"{rank}.pt")
     dist.destroy_process_group()
