@@ -153,6 +153,17 @@ def test_a_whole_warm_up_resumes_among_its_probes_and_in_each_kind_of_window(kin
     assert_same(run.advance(10), whole.advance(5))
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_whole_warm_up_on_minibatches_resumes(path, kind):
+    whole, run = Run(path, kind, warmup=None).finish(), Run(path, kind, warmup=None)
+    for stop in (whole.steps // 3, whole.steps - 5):
+        run = by_state_dict(run.advance(stop - run.steps), Run(path, kind))
+    assert_same(run.advance(10), whole.advance(5))
+
+
 @pytest.mark.parametrize("path", PATHS)
 def test_a_checkpoint_is_a_snapshot_and_can_be_loaded_twice(path):
     run = Run(path, srnl.ReflectedSGHMC).advance(20)
