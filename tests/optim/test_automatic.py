@@ -1,6 +1,7 @@
 """The warm-up of ``lr="auto"`` keeps the optimizer's contract, whatever the loop does around it."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch.distributions import Normal
 from torch.optim import lr_scheduler
 
 import torch_srnl as srnl
+from tests.devices.mock import mock_device, needs_mock
 from tests.optim.automatic import AIMS, KINDS, PATHS, WARMUP, Run, cut_short, is_same, make_sampler
 from tests.support import exhaustive, unwarned
 
@@ -186,9 +188,8 @@ def test_a_group_whose_lr_is_set_to_zero_stays_put(path):
         lambda run: run.model.bias.data.fill_(3.0),
         lambda run: run.sampler.param_groups[0].update(temperature=0.5),
         lambda run: run.sampler.param_groups[0].update(constraint=srnl.Ball(11.0)),
-        lambda run: run.model.bias.requires_grad_(False),
     ],
-    ids=["values", "temperature", "set", "frozen"],
+    ids=["values", "temperature", "set"],
 )
 def test_a_small_models_warm_up_starts_again_after_an_edit(change):
     run = Run("small").advance(10)
@@ -198,6 +199,42 @@ def test_a_small_models_warm_up_starts_again_after_an_edit(change):
         run.step()
     assert torch.equal(run.weights, edited)  # it first measures the noise there
     assert run.finish().steps == WARMUP
+
+
+@each_path
+@pytest.mark.parametrize("trainable", [False, True])
+def test_it_starts_again_when_a_parameter_is_frozen_or_thawed(path, trainable):
+    run = Run(path, srnl.ReflectedSGHMC)
+    param = next(run.model.parameters()).requires_grad_(not trainable)
+    run.advance(10)
+    before = param.requires_grad_(trainable).clone()
+    with pytest.warns(srnl.SamplerWarning, match="changed between two steps"):
+        run.step()
+    assert run.finish().advance(3).steps <= WARMUP + 3
+    assert torch.equal(param, before) != trainable
+
+
+@each_path
+@pytest.mark.parametrize("context", [partial(torch.autocast, "cpu"), torch.inference_mode])
+def test_the_mode_in_which_it_steps_changes_nothing(path, context):
+    run, usual = (Run(path, srnl.ReflectedSGHMC) for _ in range(2))
+    for _ in range(WARMUP + 3):
+        run.backward()
+        with context(), cut_short():
+            run.sampler.step()
+    assert torch.equal(run.weights, usual.advance(WARMUP + 3).weights)
+
+
+@needs_mock
+@each_path
+def test_it_warms_up_and_resumes_on_an_accelerator(path):
+    run = Run(path)
+    before, run.loss = run.error(), run.error
+    with mock_device() as device:
+        run.inputs, run.targets = run.inputs.to(device), run.targets.to(device)
+        run.sampler = make_sampler(run.model.to(device).parameters())
+        run.sampler.load_state_dict(run.advance(10).sampler.state_dict())
+        assert run.finish().advance(2).error().cpu() < before
 
 
 @each_path

@@ -54,7 +54,7 @@ def test_a_gaussian_in_a_ball(kind):
     assert_law(sampler, lambda x: -law.log_prob(x), exact.mean(0), exact.std(0))
 
 
-@pytest.mark.parametrize("kind", [srnl.ReflectedSGHMC, exhaustive(srnl.SRNSGLD)])
+@pytest.mark.parametrize("kind", [srnl.PSGLD, exhaustive(srnl.ReflectedSGHMC)])
 def test_a_regression_on_minibatches_with_scales_far_apart(kind):
     rows, batch = 200, 100
     inputs = (torch.randn(rows, 3) + torch.randn(rows, 1)) * torch.tensor([0.05, 1.0, 30.0])
@@ -71,7 +71,7 @@ def test_a_regression_on_minibatches_with_scales_far_apart(kind):
     assert_law(sampler, loss, mean, covariance.diagonal().sqrt(), steps=600)
 
 
-@pytest.mark.parametrize("kind", [srnl.PSGLD, exhaustive(srnl.ReflectedSGHMC)])
+@pytest.mark.parametrize("kind", [srnl.ReflectedSGHMC, exhaustive(srnl.PSGLD)])
 def test_conjugate_priors_that_blow_up_at_the_wall_where_the_chains_start(kind):
     """Poisson and multinomial counts, some of them zero. Each has a group of its own."""
     counts, shares = torch.tensor([0.0, 7.0]), torch.tensor([0.0, 2.0, 9.0])

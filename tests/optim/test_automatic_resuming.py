@@ -106,7 +106,7 @@ def by_tensor(model):
     [
         {"dtype": torch.bfloat16},
         {"groups": by_tensor, "prior": StudentT(3.0)},
-        {"scope": "row", "prior": srnl.CenteredNormal(1.0), "constraint": None},
+        exhaustive({"scope": "row", "prior": srnl.CenteredNormal(1.0), "constraint": None}),
     ],
     ids=["bfloat16", "groups", "rows"],
 )

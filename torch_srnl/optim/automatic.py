@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
+from torch_srnl.core.precision import without_autocast
 from torch_srnl.optim.access import due_with, possible_bindings
 from torch_srnl.optim.adoption import report_of, take_up
 from torch_srnl.optim.binding import Binding
@@ -32,6 +33,9 @@ _FEWEST_STEPS = 20
 """A shorter warm-up could not measure the gradients' noise."""
 
 _DEFAULT_SKEW = 1.0
+
+_FITTED = ("preconditioner", "skew")
+"""The options whose fitted values have the size of a group's vector."""
 
 _DISTURBED = (
     "the parameters or their groups' options were changed between two steps, so it starts again "
@@ -67,9 +71,11 @@ class LangevinSampler(Sampler):
     # They have no defaults here, which would hide the sampler's own from Lightning's wrapper.
     _progress: _Progress | None
     _method: _Method | None
+    _trainable: list[bool] | None
+    """For each parameter, whether it required grad at the warm-up's last step."""
 
     def __init__(self, params: ParamsT, options: Group, warmup: int | None) -> None:
-        self._progress = self._method = None
+        self._progress = self._method = self._trainable = None
         if isinstance(options["lr"], str) and options["lr"] == AUTO:
             if warmup is not None:
                 warmup = checks.integer("warmup", warmup, at_least=_FEWEST_STEPS)
@@ -99,7 +105,8 @@ class LangevinSampler(Sampler):
         options = {key: value for key, value in param_group.items() if key != "lr"}
         _check_automatic(self.defaults | options, param_group.get("lr", AUTO))
         super().add_param_group(options)
-        self._progress, self._method = _Progress(self._progress.limit), None
+        self._progress = _Progress(self._progress.limit)
+        self._method = self._trainable = None
 
     def _create_state(self, param: Tensor) -> None:
         super()._create_state(param)
@@ -123,17 +130,20 @@ class LangevinSampler(Sampler):
 
     def _warm_up_step(self, progress: _Progress) -> list[str]:
         """Returns what there is to warn of."""
+        faults = self._follow_freezing(progress)
         bindings, _ = self._due()
         if not bindings:
-            return []
+            return faults
         _require_temperature(*(binding.group for binding in bindings))
         size = sum(p.numel() // b.block.chains for b in bindings for p in b.block.params)
         limit = progress.limit or default_gradients(size, TuningOptions().steps)
-        method, faults = self._continued(progress, bindings)
+        method, obstacles = self._continued(progress, bindings)
+        faults += obstacles
         method = self._method = method or self._started(bindings, size, limit - progress.steps)
         before = steps_taken(self)
         try:
-            method.step(self)
+            with without_autocast(bindings[0].block.like.device):
+                method.step(self)
         except BaseException:
             if isinstance(method, ReplayableWarmUp):  # the next step starts another
                 self._method = None
@@ -163,6 +173,17 @@ class LangevinSampler(Sampler):
         idle = [p for group in self.param_groups for p in group["params"] if p.grad is None]
         squares = {param: self.state[param].get(MEAN_SQUARE) for param in idle}
         return due_with(self, [p for p, s in squares.items() if s is not None and whole(s).any()])
+
+    def _follow_freezing(self, progress: _Progress) -> list[str]:
+        """Start again if other parameters are frozen now, since D and J then fit no vector."""
+        trainable = [p.requires_grad for group in self.param_groups for p in group["params"]]
+        before, self._trainable = self._trainable, trainable
+        if before in (None, trainable):
+            return []
+        for group in self.param_groups:
+            group.update({key: self.defaults[key] for key in _FITTED if key in self.defaults})
+        self._method, progress.saved = None, {}
+        return [_DISTURBED]
 
     def _continued(
         self, progress: _Progress, bindings: list[Binding]
@@ -204,7 +225,7 @@ class LangevinSampler(Sampler):
         return saved
 
     def _load_warm_up(self, saved: dict[str, Any] | None) -> None:
-        self._progress = self._method = None
+        self._progress = self._method = self._trainable = None
         if saved is not None:
             self._progress = _Progress(**saved)
             self._progress.report = saved["report"] and TuningReport(**saved["report"])

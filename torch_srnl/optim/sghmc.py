@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_srnl.constraints import ConstraintLike
+from torch_srnl.core.precision import without_autocast
 from torch_srnl.core.types import BackendName, NonFinite, Processes, Scope
 from torch_srnl.kernels import Geometry, Kinetic, Langevin, Rates
 from torch_srnl.mobility import PreconditionerLike
@@ -139,7 +140,8 @@ class ReflectedSGHMC(LangevinSampler):
     ) -> tuple[list[PendingStep], Tensor | None]:
         if not any(group["thermostat"] for group in self.param_groups):
             return super()._prepare(bindings, rates, gradients)
-        with thermostat(bindings, rates, gradients):
+        device = self.param_groups[0]["params"][0].device
+        with without_autocast(device), thermostat(bindings, rates, gradients):
             return super()._prepare(bindings, rates, gradients)
 
     @staticmethod
