@@ -94,10 +94,6 @@ class NetworkWarmUp:
     def is_finished(self) -> bool:
         return self.plan.is_finished
 
-    def fits(self, bindings: Sequence[Binding]) -> bool:
-        """It follows whatever the user does to the parameters between the steps."""
-        return True
-
     def step(self, sampler: Sampler) -> None:
         """Take one step from the parameters' gradients."""
         plan, (bindings, rates) = self.plan, sampler._due()
