@@ -259,6 +259,7 @@ def sample(
         "draws": len(draws),
         "nearest draw": float(distances.min()),
         "farthest draw": float(distances.max()),
+        "first to last draw": float((draws[-1] - draws[0]).norm() / radius),
         "moves at the wall": counts["wall_contacts"] / counts["moves"],
     }
 
@@ -341,7 +342,7 @@ def compare(chosen: dict[str, Settings], task: Task, options: argparse.Namespace
     print(scores.agg(["mean", "sem"] if options.seeds > 1 else "mean").round(4).to_string())
     if SAMPLER in chosen:
         in_ball = table[table["method"] == SAMPLER].set_index("seed").loc[:, "sampled weights":]
-        print("Every draw is inside the ball. Distances from its centre are in radii:")
+        print("Every draw is inside the ball. Distances are in radii:")
         print(in_ball.round(4).to_string())
     if SAMPLER in chosen and len(chosen) > 1:
         print(f"{SAMPLER} minus each other method, with standard errors over the test rows:")
