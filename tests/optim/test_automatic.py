@@ -301,16 +301,17 @@ def test_a_small_model_whose_gradient_stays_nan_gets_an_error():
 
 @pytest.mark.parametrize("kind", [srnl.PSGLD, exhaustive(srnl.ReflectedSGHMC)])
 def test_the_first_steps_stay_where_a_steep_loss_has_a_value(kind):
-    """An unbounded trial step would take the sd to zero or infinity, and torch would raise."""
-    data = 3e4 + 1e3 * torch.randn(2000)
-    mean, log_sd = (torch.zeros(8, 1, requires_grad=True) for _ in range(2))
-    sampler = kind([mean, log_sd], "auto", num_data=len(data), chains=8, seed=0)
+    """An unbounded trial step would take the sd to zero, at which torch raises."""
+    data, count = 3 + torch.randn(100), 1e5
+    mean, log_sd = (torch.full((8, 1), value, requires_grad=True) for value in (0.0, 10.0))
+    sampler = kind([mean, log_sd], "auto", num_data=count, chains=8, seed=0)
     while sampler.warming_up:
         sampler.zero_grad()
         (-Normal(mean, log_sd.exp()).log_prob(data).mean(1).sum()).backward()
         sampler.step()
-    assert (mean - data.mean()).abs().max() < 5 * 1e3 / 2000**0.5
-    assert (log_sd - data.std().log()).abs().max() < 5 / 4000**0.5
+    sd = data.std(correction=0)
+    assert (mean - data.mean()).abs().max() < 5 * sd / count**0.5
+    assert (log_sd - sd.log()).abs().max() < 5 / (2 * count) ** 0.5
 
 
 @each_path
