@@ -12,7 +12,7 @@ from torch.optim import lr_scheduler
 import torch_srnl as srnl
 from tests.devices.mock import mock_device, needs_mock
 from tests.optim.automatic import AIMS, KINDS, PATHS, WARMUP, Run, cut_short, is_same, make_sampler
-from tests.support import exhaustive, unwarned
+from tests.support import apart, exhaustive, unwarned
 
 each_path = pytest.mark.parametrize("path", PATHS)
 
@@ -225,16 +225,23 @@ def test_the_mode_in_which_it_steps_changes_nothing(path, context):
     assert torch.equal(run.weights, usual.advance(WARMUP + 3).weights)
 
 
-@needs_mock
-@each_path
-def test_it_warms_up_and_resumes_on_an_accelerator(path):
+def errors_on_an_accelerator(path):
     run = Run(path)
     before, run.loss = run.error(), run.error
     with mock_device() as device:
         run.inputs, run.targets = run.inputs.to(device), run.targets.to(device)
         run.sampler = make_sampler(run.model.to(device).parameters())
         run.sampler.load_state_dict(run.advance(10).sampler.state_dict())
-        assert run.finish().advance(2).error().cpu() < before
+        return before.item(), run.finish().advance(2).error().cpu().item()
+
+
+@needs_mock
+@each_path
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_it_warms_up_and_resumes_on_an_accelerator(path):
+    before, after = apart(errors_on_an_accelerator, path)  # the mock stays in its process
+    assert after < before
 
 
 @each_path
