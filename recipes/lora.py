@@ -76,9 +76,9 @@ DEFAULTS: dict[str, Settings] = {
     "scaled Adam": {"lr": 0.005, "epochs": 4},
     "long Adam": {"lr": 0.001},
     "ensemble": {"lr": 0.01, "epochs": 4},
-    SAMPLER: {"lr": 0.005, "epochs": 4, "sd": 0.05, "radius": 1.0},
+    SAMPLER: {"lr": 0.005, "epochs": 4, "sd": 0.05, "radius": 0.5},
 }
-"""The settings of each method where the options give none."""
+"""The best of those tried on WordNet's validation rows; see docs/fine-tuning.md."""
 
 
 class Rows(NamedTuple):
