@@ -105,8 +105,8 @@ class _Stage(NamedTuple):
 
 _STAGES = (
     _Stage(math.inf, 1 / 2, 0.4, "the chains were still descending"),
-    _Stage(100.0, 1 / 5, 0.7, "the gradients' scales were still changing"),
-    _Stage(10.0, 1 / 8, 0.85, "the gradients' scales were still changing"),
+    _Stage(200.0, 1 / 5, 0.7, "the gradients' scales were still changing"),
+    _Stage(15.0, 1 / 8, 0.85, "the gradients' scales were still changing"),
     _Stage(1.0, 1 / 8, 1.0, "the gradients' scales were still changing"),
 )
 
@@ -248,6 +248,7 @@ class AveragePlan:
     stage: int = 0
     renewal: int = 0
     load: float = 0.0
+    relaxation: float = 0.0
     caution: float = 1.0
     diverged: bool = False
     unsettled: str = ""
@@ -340,6 +341,7 @@ class AveragePlan:
                     )
                     self.momentum = max(1 - friction, DESCENT_MOMENTUM)
         self.load, self.diverged = step / per_load, False
+        self.relaxation = self._relaxation(step * diagonal.typical)
         return Choice(step, self.momentum, thermostat)
 
     @property
@@ -354,6 +356,12 @@ class AveragePlan:
     @property
     def _is_noisy(self) -> bool:
         return self.means.get("noise", 0.0) > _MOSTLY_NOISE * self.means.get("change", 0.0)
+
+    def _relaxation(self, curvature: float) -> float:
+        """The steps in which a chain crosses a Gaussian, by flight or by diffusion; 0 for none."""
+        if not curvature:
+            return 0.0
+        return max(1 / math.sqrt(2 * curvature), 1 / (self._gain * curvature))
 
     def _descent_step(self, diagonal: Diagonal, per_load: float) -> float:
         """Adam's stride, unless that would raise the mean loss of a row by more than the bias."""
@@ -407,6 +415,8 @@ class AveragePlan:
         gradients, weights = window.drift_from(self.windows[0])
         if not self.stage:
             return gradients <= _GRADIENT_TOLERANCE and self.steps > _RAMP * self.unit
+        if self.stage == 1:  # a change in a short window goes on for the whole relaxation time
+            weights *= max(self.relaxation / window.count, 1.0)
         return gradients <= _GRADIENT_TOLERANCE and weights <= _WEIGHT_TOLERANCE
 
     def _check_progress(self) -> None:
