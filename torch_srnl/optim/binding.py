@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 import torch.distributed as dist
@@ -87,6 +88,12 @@ class Binding:
             about(block.name, error)
             raise
         return PendingStep(self, state, proposal)
+
+    def energy_gradient(self, rates: Rates, gradient: Tensor) -> Tensor:
+        """The gradient of f as a step with no change of variables takes it, tamed at the wall."""
+        dynamics = self._make_kernel(self.geometry, rates, self.group)
+        with never_waiting() if self.never_waits else nullcontext():
+            return dynamics.energy_gradient(self.block.read(), gradient)
 
     def prior_precision(self) -> Tensor:
         """The curvature that ``weight_decay`` and Gaussian priors give f in each coordinate.

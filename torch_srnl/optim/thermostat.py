@@ -8,6 +8,9 @@ other directions, which a lower momentum would slow down too.
 A minibatch's noise lies in few directions, and the difference of two successive gradients is a
 draw from it. Redrawing w along that difference therefore cools each direction in proportion to
 the noise that heats it, with no estimate of the noise's covariance.
+
+A network's gradient is now and then far larger than usual. A top speed keeps such a kick from
+throwing the chain, and the step is still counted as a divergence.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +38,10 @@ LAST_GRADIENT = "last_gradient"
 _FEWEST_COORDINATES = 3
 """With fewer, no direction would keep its velocity from one step to the next."""
 
+_TOP_SPEED, _SLACK = 1.5, 16
+"""No chain flies faster than ``_TOP_SPEED * sqrt(size + _SLACK)``. Under the target law fewer than
+one velocity in a hundred million is that long, at any size."""
+
 
 class _Motion(NamedTuple):
     """One block's vectors in whitened coordinates, with a row for each chain."""
@@ -42,11 +50,9 @@ class _Motion(NamedTuple):
     stored: Tensor
     """The velocities as they were, not whitened."""
 
-    velocity: Tensor
-    """In the middle of the coming kick, where it is independent of the position."""
-
-    noise: Tensor | None
-    """The change of the gradient since the last step, if the thermostat follows it."""
+    vectors: list[Tensor]
+    """The velocity in the middle of the coming kick, where it is independent of the position; the
+    second half of that kick; and the change of the gradient, if the thermostat follows it."""
 
     unit: float
     """The sd of a whitened velocity, which is the square root of the temperature."""
@@ -79,11 +85,12 @@ def remember(binding: Binding, gradients: list[Tensor]) -> None:
 
 
 def _redraw(motions: Sequence[_Motion], size: int) -> None:
-    """The new velocity is ``stretch * velocity + along * noise``, for two numbers a chain."""
+    """The new velocity is a sum of a chain's three `_Motion.vectors`, with a weight for each."""
     first = motions[0]
-    products = [_products(motion).to(first.velocity) for motion in motions]
-    speed_squared, overlap, noise_squared = sum(products[1:], products[0]).unbind(-1)
-    normal, chi_squared = narrowed(_draws(first.binding, size), first.velocity).unbind(-1)
+    like = first.vectors[0]
+    products = sum((_products(motion).to(like) for motion in motions), like.new_zeros(()))
+    normal, chi_squared = narrowed(_draws(first.binding, size), like).unbind(-1)
+    speed_squared, overlap, noise_squared = products[:, 0, 0], products[:, 0, 2], products[:, 2, 2]
 
     is_directed = noise_squared > 0
     per_length = noise_squared.rsqrt().where(is_directed, 0.0)
@@ -91,12 +98,20 @@ def _redraw(motions: Sequence[_Motion], size: int) -> None:
     wanted = chi_squared.where(is_directed, chi_squared + normal.square())
     stretch = (wanted / (speed_squared - component.square())).sqrt()
     along = (normal - stretch * component) * per_length
-    is_sound = (stretch + along).isfinite().unsqueeze(-1)
 
-    for binding, stored, velocity, noise, unit in motions:
-        change = velocity * (stretch - 1).unsqueeze(-1).to(velocity)
-        if noise is not None:
-            change.addcmul_(noise, along.unsqueeze(-1).to(noise))
+    # These weights give the velocity after the whole kick, with which the chain flies.
+    flight = torch.stack([stretch, torch.ones_like(stretch), along], -1)
+    speed = torch.einsum("ci,cij,cj->c", flight, products, flight).sqrt()
+    brake = (_TOP_SPEED * math.sqrt(size + _SLACK) / speed).clamp_max(1.0)
+    changes = brake.unsqueeze(-1) * flight
+    changes[:, :2] -= 1
+    is_sound = changes.isfinite().all(-1, keepdim=True)
+
+    for binding, stored, vectors, unit in motions:
+        weights = changes.to(vectors[0]).T.unsqueeze(-1)
+        change = vectors[0].mul_(weights[0])
+        for vector, weight in zip(vectors[1:], weights[1:], strict=False):
+            change.addcmul_(vector, weight)
         change = change.where(is_sound.to(change.device), 0.0).view(stored.shape)
         metric = binding.geometry.mobility.preconditioner
         _store(binding, stored.add(metric.colour(change), alpha=unit))
@@ -117,25 +132,22 @@ def _size(binding: Binding) -> int:
 def _motion(binding: Binding, rates: Rates, gradients: list[Tensor]) -> _Motion:
     block, metric = binding.block, binding.geometry.mobility.preconditioner
     join, unit = block.packing.join, math.sqrt(rates.temperature)
-    half_time = math.sqrt(rates.lr / 2)
+    per_force = math.sqrt(rates.lr / 2) / unit
     gradient, stored = join(gradients), join(block.stored("velocity"))
-    energy_gradient = rates.weights.gradient(join(block.values()), gradient)
-    velocity = metric.whiten(stored).sub_(metric.whiten_gradients(energy_gradient), alpha=half_time)
-    noise = None
+    half_kick = metric.whiten_gradients(binding.energy_gradient(rates, gradient)) * -per_force
+    vectors = [half_kick.add(metric.whiten(stored), alpha=1 / unit), half_kick]
     if binding.group["thermostat"] == "minibatch":
-        change = metric.whiten_gradients(gradient.sub_(join(block.stored(LAST_GRADIENT))))
-        noise = change.mul_(half_time * rates.num_data / unit).view(block.chains, -1)
-    return _Motion(binding, stored, velocity.div_(unit).view(block.chains, -1), noise, unit)
+        change = metric.whiten_gradients(gradient - join(block.stored(LAST_GRADIENT)))
+        vectors.append(change.mul_(per_force * rates.num_data))
+    return _Motion(binding, stored, [each.view(block.chains, -1) for each in vectors], unit)
 
 
 def _products(motion: _Motion) -> Tensor:
-    """``(chains, 3)``: velocity with velocity, velocity with noise, and noise with noise."""
-    velocity, noise = motion.velocity, motion.noise
-    products = velocity.new_zeros(len(velocity), 3)
-    products[:, 0] = torch.linalg.vecdot(velocity, velocity)
-    if noise is not None:
-        products[:, 1] = torch.linalg.vecdot(velocity, noise)
-        products[:, 2] = torch.linalg.vecdot(noise, noise)
+    """``(chains, 3, 3)``: of each vector with each. A missing one counts as zero."""
+    vectors = motion.vectors
+    products = vectors[0].new_zeros(len(vectors[0]), 3, 3)
+    for i, j in combinations_with_replacement(range(len(vectors)), 2):
+        products[:, i, j] = products[:, j, i] = torch.linalg.vecdot(vectors[i], vectors[j])
     shard = motion.binding.shard
     return shard.reduce(products, dist.ReduceOp.SUM) if shard else products
 

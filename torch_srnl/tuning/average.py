@@ -29,6 +29,7 @@ _NEIGHBOURS = 0.1
 """Each coordinate also gets this share of its tensor's mean curvature. A unit that seems dead, or
 an input that is rare, may be needed at any step."""
 
+_POWER = 1.0
 _INERT = 1e-9
 """Below this share of the largest, a tensor's gradient is rounding. That of a bias before a batch
 norm is, and the running statistics could not follow long steps of it. So it gets the shortest."""
@@ -86,6 +87,9 @@ _GRADIENT_TOLERANCE = 0.2
 _WEIGHT_TOLERANCE = 0.1
 """The same for the weights' squares, which vary less. The descent does not wait for them."""
 
+_LEAST_SPAN = 0.1
+"""The share of the relaxation time that a window of the hot stage needs, to show a slow drift."""
+
 _STANDARD_ERRORS = 2.0
 """So much more of a change is put down to chance."""
 
@@ -104,7 +108,7 @@ class _Stage(NamedTuple):
 
 
 _STAGES = (
-    _Stage(math.inf, 1 / 2, 0.4, "the chains were still descending"),
+    _Stage(math.inf, 1 / 2, 0.25, "the chains were still descending"),
     _Stage(200.0, 1 / 5, 0.7, "the gradients' scales were still changing"),
     _Stage(15.0, 1 / 8, 0.85, "the gradients' scales were still changing"),
     _Stage(1.0, 1 / 8, 1.0, "the gradients' scales were still changing"),
@@ -282,7 +286,7 @@ class AveragePlan:
         A descent needs moves of one length in all weights, as in RMSprop. Once the chains sample,
         a direction's mean square is its curvature, whose inverse has the posterior's own widths.
         """
-        return 1.0 if self.stage else 0.5
+        return _POWER if self.stage else 0.5
 
     @property
     def heating(self) -> float:
@@ -332,7 +336,7 @@ class AveragePlan:
             step = min(self.caution * self._descent_step(diagonal, per_load), longest)
         else:
             if self.chooses_momentum:
-                thermostat = "minibatch" if self._is_noisy else "speed"
+                thermostat = "minibatch" if self._noise_share > _MOSTLY_NOISE else "speed"
             for _ in range(3):  # the step and the friction depend on each other, but weakly
                 step = min(self.caution * self._sampling_load(thermostat) * per_load, longest)
                 if thermostat:  # the prior's own directions are then damped nearly critically
@@ -357,6 +361,12 @@ class AveragePlan:
     def _is_noisy(self) -> bool:
         return self.means.get("noise", 0.0) > _MOSTLY_NOISE * self.means.get("change", 0.0)
 
+    @property
+    def _noise_share(self) -> float:
+        """Of the load. Where all the change is noise, that is the better measure of it."""
+        noise = self.means.get("change" if self._is_noisy else "noise", 0.0)
+        return noise / self.means["load"] if noise else 0.0
+
     def _relaxation(self, curvature: float) -> float:
         """The steps in which a chain crosses a Gaussian, by flight or by diffusion; 0 for none."""
         if not curvature:
@@ -375,12 +385,13 @@ class AveragePlan:
         means, limits = self.means, [self._average_load]
         if not means.get("load") or "change" not in means:  # the budget allowed no measurement
             return self._average_load / self._gain
-        noise = means["change"] if self._is_noisy else means.get("noise", 0.0)
-        if noise:
+        if noise := self._noise_share:
             heat = self.bias * _STAGES[min(self.stage, len(_STAGES) - 1)].heat
             rank = min(_SPREAD / max(means.get("overlap", 1.0), 1 / self.size), self.size)
             cooling = 2 * rank / self._gain + (0.5 if thermostat == "minibatch" else 0.0)
             limits.append(heat * cooling / noise)
+            if thermostat == "minibatch" and noise < 1:  # the rest of the change follows the motion
+                limits.append(heat * noise / (1 - noise) ** 2)
         if not self._is_noisy and means["curvature"]:
             limits.append(_STABLE_CURVATURE * means["load"] / means["curvature"])
         return min(limits)
@@ -422,7 +433,8 @@ class AveragePlan:
     def _check_progress(self) -> None:
         stage, window = _STAGES[self.stage], self.windows[-1]
         is_late = self.steps >= stage.deadline * self.budget
-        if window.count < window.length and not is_late:
+        least = _LEAST_SPAN * min(self.relaxation, self.budget) if self.stage == 1 else 0
+        if window.count < max(window.length, least) and not is_late:
             return
         is_settled = self._is_settled(window)
         if not (is_settled or is_late):
