@@ -367,8 +367,9 @@ def test_tune_ends_the_warm_up_and_check_bias_waits_for_that(path):
     assert collector.samples.steps == [11, 12, 13]
 
 
-def test_a_tune_that_fails_leaves_a_small_models_warm_up_to_go_on():
-    run, calls = Run("small").advance(10), iter(range(25))
+@each_path
+def test_a_tune_that_fails_leaves_the_warm_up_to_go_on(path):
+    run, calls = Run(path).advance(10), iter(range(25))
     with pytest.raises(IndexError):
         srnl.tune(run.sampler, lambda: run.error() * [1][next(calls) // 24])
-    assert torch.equal(run.finish().weights, Run("small").finish().weights)
+    assert torch.equal(run.finish().weights, Run(path).finish().weights)

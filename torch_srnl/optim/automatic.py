@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, TypeAlias
 
@@ -12,15 +11,14 @@ from torch.optim.optimizer import ParamsT
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.precision import without_autocast
-from torch_srnl.optim.access import due_with, possible_bindings
+from torch_srnl.optim.access import possible_bindings
 from torch_srnl.optim.adoption import report_of, take_up
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import state_tensor
 from torch_srnl.optim.budget import default_gradients
 from torch_srnl.optim.layers import is_network
-from torch_srnl.optim.network import MEAN_SQUARE, NetworkWarmUp
+from torch_srnl.optim.network import MEAN_SQUARE, NetworkWarmUp, measured_bindings, wall_contact
 from torch_srnl.optim.options import AUTO, Group
-from torch_srnl.optim.processes import whole
 from torch_srnl.optim.replay import ReplayableWarmUp
 from torch_srnl.optim.sampler import Sampler, steps_taken
 from torch_srnl.optim.thermostat import LAST_GRADIENT
@@ -155,7 +153,7 @@ class LangevinSampler(Sampler):
 
     def _conclude(self, progress: _Progress, method: _Method, limit: int) -> list[str]:
         """Freeze the settings, and return what there is to warn of."""
-        bindings = self._moved_by(method)
+        bindings = measured_bindings(self) if isinstance(method, NetworkWarmUp) else method.bindings
         findings = method.conclude(bindings)
         findings.spent = f"warmup={limit}"
         moved = {name for binding in bindings for name in binding.block.names}
@@ -163,16 +161,10 @@ class LangevinSampler(Sampler):
         findings.unmoved = ", ".join(name for name in names if name not in moved)
         take_up(self)
         on_average, bias = isinstance(method, NetworkWarmUp), TuningOptions().bias
+        if on_average:
+            findings.wall_contact = wall_contact(self)
         progress.report = report_of(self, bindings, findings, bias, progress.steps, on_average)
         return list(findings.faults())
-
-    def _moved_by(self, method: _Method) -> Sequence[Binding]:
-        """The bindings of all that has had a gradient, even if it has none at this step."""
-        if isinstance(method, ReplayableWarmUp):
-            return method.bindings
-        idle = [p for group in self.param_groups for p in group["params"] if p.grad is None]
-        squares = {param: self.state[param].get(MEAN_SQUARE) for param in idle}
-        return due_with(self, [p for p, s in squares.items() if s is not None and whole(s).any()])
 
     def _follow_freezing(self, progress: _Progress) -> list[str]:
         """Start again if other parameters are frozen now, since D and J then fit no vector."""

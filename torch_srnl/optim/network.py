@@ -16,10 +16,11 @@ from torch_srnl.constraints import as_convex_set
 from torch_srnl.core.precision import narrowed
 from torch_srnl.kernels import Rates
 from torch_srnl.mobility import Preconditioner, as_preconditioner
+from torch_srnl.optim.access import due_with
 from torch_srnl.optim.adoption import planned_lr, slots_of, write_settings
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import read_rates
-from torch_srnl.optim.processes import is_sharded, local
+from torch_srnl.optim.processes import is_sharded, local, whole
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.optim.thermostat import LAST_GRADIENT, remember
 from torch_srnl.skew import as_skew
@@ -41,6 +42,9 @@ MEAN_SQUARE = "mean_square"
 
 _STANDSTILL = 1e-12
 """The factor on a step that is taken only for the sampler's checks of the gradients."""
+
+_UNITS_A_BUDGET, _SHORTEST_UNIT = 20, 10
+"""A small budget shortens the plan's windows, but not until any change passes for chance."""
 
 _TINY = 1e-300
 """It stands in for a zero whose logarithm is needed."""
@@ -73,7 +77,7 @@ class NetworkWarmUp:
             rows=min(g["num_data"] / g["temperature"] for g in groups) if is_mean else math.inf,
             scale=math.sqrt(squares / count),
             bias=options.bias,
-            unit=max(min(options.steps, budget // 20), 2),
+            unit=min(options.steps, max(budget // _UNITS_A_BUDGET, _SHORTEST_UNIT)),
             budget=budget,
             momentum=momentum,
             chooses_momentum=is_open and options.sizes_step,
@@ -111,10 +115,10 @@ class NetworkWarmUp:
             torch._foreach_addcmul_(squares, own, own, shortening * plan.weight)
         plan.observe(reading)
         if plan.is_due and not plan.is_finished:
-            self._renew(bindings)
-            earlier, (bindings, rates) = bindings, sampler._due()
-            for pair in zip(earlier, bindings, strict=True):
+            self._renew(earlier := measured_bindings(sampler))
+            for pair in zip(earlier, measured_bindings(sampler), strict=True):
                 _carry_velocities(*pair)
+            bindings, rates = sampler._due()
         if plan.pauses or plan.is_finished:
             sampler._count_step(bindings)
         else:
@@ -127,7 +131,10 @@ class NetworkWarmUp:
         self.plan.stop()
         self._renew(bindings)
         plan = self.plan
-        return Findings(unsettled=plan.unsettled, gradient_noise=math.nan, heating=plan.heating)
+        flat = "the weights, which have grown far beyond their start" if plan.ran_away else ""
+        return Findings(
+            unsettled=plan.unsettled, flat=flat, gradient_noise=math.nan, heating=plan.heating
+        )
 
     def _read(self, bindings: Sequence[Binding], gradients: list[list[Tensor]]) -> Reading | None:
         """None if a gradient is not finite."""
@@ -145,7 +152,7 @@ class NetworkWarmUp:
             products.append(sums * self._load_factor(binding))
             both = _summed(binding, _squares([*own, *block.values()])).tolist()
             norms += both[: len(own)]
-            weights += sum(both[len(own) :])
+            weights += sum(both[len(own) :]) / block.chains
         new, cross, old, change = sum(products[1:], products[0])
         load = float(new.mean())
         if not math.isfinite(load):
@@ -187,6 +194,19 @@ class NetworkWarmUp:
         write_settings(bindings, scaled(settings, choice.step), options, self._follows_scheduler)
         for binding in bindings if self.plan.chooses_momentum else ():
             binding.group.update(momentum=choice.momentum, thermostat=choice.thermostat)
+
+
+def measured_bindings(sampler: Sampler) -> list[Binding]:
+    """Those of all that has had a gradient in the warm-up, even if it has none at this step."""
+    idle = [p for group in sampler.param_groups for p in group["params"] if p.grad is None]
+    squares = {param: sampler.state[param].get(MEAN_SQUARE) for param in idle}
+    return due_with(sampler, [p for p, s in squares.items() if s is not None and whole(s).any()])
+
+
+def wall_contact(sampler: Sampler) -> float:
+    """The share of the sampler's moves so far that have touched a wall."""
+    counts = sampler.diagnostics()
+    return counts["wall_contacts"] / max(counts["moves"], 1)
 
 
 def _with_kept_skews(settings: Settings, bindings: Sequence[Binding]) -> list[Setting]:

@@ -9,11 +9,12 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from torch_srnl.core.precision import without_autocast
 from torch_srnl.noise import derive_key
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.budget import BudgetSpentError, CountedClosure
 from torch_srnl.optim.monitor import Monitor
-from torch_srnl.optim.network import MEAN_SQUARE, NetworkWarmUp
+from torch_srnl.optim.network import MEAN_SQUARE, NetworkWarmUp, measured_bindings, wall_contact
 from torch_srnl.optim.processes import whole
 from torch_srnl.optim.sampler import Sampler, steps_taken
 from torch_srnl.optim.thermostat import LAST_GRADIENT
@@ -21,6 +22,9 @@ from torch_srnl.tuning import Findings, TuningOptions
 
 _KEEP_EVERY = 32
 """The chains' place is kept at one step in this many, to go back to."""
+
+_WRITTEN = {"velocity", MEAN_SQUARE, LAST_GRADIENT}
+"""What the steps overwrite in a parameter's state."""
 
 
 @torch.no_grad()
@@ -39,9 +43,9 @@ def rehearse(
                 walk.step(closure())
         except BudgetSpentError as error:
             spent = str(error)
-        findings, counts = warm_up.conclude(sampler._due()[0]), sampler.diagnostics()
+        findings = warm_up.conclude(measured_bindings(sampler))
+        findings.wall_contact = wall_contact(sampler)
     findings.spent, findings.infinite_loss = spent, walk.met_infinite_loss
-    findings.wall_contact = counts["wall_contacts"] / max(counts["moves"], 1)
     return findings
 
 
@@ -58,7 +62,8 @@ class _Walk:
         plan = self._warm_up.plan
         here = [block.read() for block in self._blocks if plan.steps % _KEEP_EVERY == 0]
         try:
-            self._warm_up.step(self._sampler)
+            with without_autocast(self._blocks[0].like.device):
+                self._warm_up.step(self._sampler)
         except FloatingPointError:
             plan.retreat()
             for block, x in zip(self._blocks, self._sound, strict=False):
@@ -74,9 +79,9 @@ def _unseen(sampler: Sampler) -> Iterator[None]:
     """The steps have other noise, and no hooks, counts or warnings. An error undoes all."""
     monitor, saved = sampler._monitor, [dict(group) for group in sampler.param_groups]
     keys = {param: set(state) for param, state in sampler.state.items()}
-    # Before the first step there are no velocities to keep.
+    # Before the first step these tensors hold nothing that a step would read.
     states = sampler.state.values() if steps_taken(sampler) else ()
-    velocities = [(state, state["velocity"].clone()) for state in states if "velocity" in state]
+    kept = [(state[key], state[key].clone()) for state in states for key in _WRITTEN & state.keys()]
     for group in sampler.param_groups:
         seed = derive_key(group["seed"], "rehearsal", group["step"])
         group.update(seed=seed, lr=float(group["lr"]) or 1.0, nonfinite="raise")
@@ -85,8 +90,8 @@ def _unseen(sampler: Sampler) -> Iterator[None]:
     try:
         yield
     except BaseException:
-        for state, velocity in velocities:
-            state["velocity"].copy_(velocity)
+        for tensor, copy in kept:
+            tensor.copy_(copy)
         for group, before in zip(sampler.param_groups, saved, strict=True):
             group.update(before)
         raise

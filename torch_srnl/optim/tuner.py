@@ -84,8 +84,8 @@ def tune(
         transform: False keeps the sampler's variables. Otherwise a `Box`, a `Simplex` or `Ordered`
             is stepped in logarithms if the density vanishes or blows up at its wall.
         progress: whether to show a progress line. None shows it on a terminal or in a notebook.
-        aim: ``"worst"`` holds every direction to the bias. ``"average"`` lets the step raise the
-            mean variance by ``bias / 2``, or the mean loss of a row by ``bias`` if that is less.
+        aim: ``"worst"`` holds every direction to the bias. ``"average"`` holds the mean variance to
+            it, over all directions and over those that the batches' noise heats.
             ``"auto"`` takes that for a network beyond ``dense_limit``, and for sharded models.
         max_gradients: the most calls of the closure. At least 20; the default is 12,000 for one
             parameter, and 6,000 more for each factor of ten, times ``steps / 40`` if that is

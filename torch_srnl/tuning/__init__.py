@@ -3,7 +3,8 @@
 `warm_up` is the loop, and `schedule` plans its windows: a `descent` to the bulk, windows that
 explore it, and a rehearsal. A `survey` of each window's draws fits the `metric`, with the `walls`
 as a force. The step follows the acceptance in `exact`, or the `stiffness` in `unadjusted`.
-`mixing` and `paths` look for what the `findings` then report. A network has the plan in `average`.
+`mixing` and `paths` look for what the `findings` then report. `driven` runs all that on gradients
+that it is handed one by one. A network has the plan in `average` instead.
 """
 
 from torch_srnl.tuning.findings import Findings

@@ -29,7 +29,11 @@ _NEIGHBOURS = 0.1
 """Each coordinate also gets this share of its tensor's mean curvature. A unit that seems dead, or
 an input that is rare, may be needed at any step."""
 
-_POWER = 1.0
+_POWER = 0.75
+"""D is the mean squares to minus this power. Once the chains sample, a mean square is a curvature,
+so 1 would give a Gaussian's own widths. A network's curvatures change as it moves, which favours
+RMSprop's 1/2."""
+
 _INERT = 1e-9
 """Below this share of the largest, a tensor's gradient is rounding. That of a bias before a batch
 norm is, and the running statistics could not follow long steps of it. So it gets the shortest."""
@@ -44,6 +48,10 @@ initial weights that is about Adam's default lr."""
 _LEAST_SCALE = 0.01
 """The root mean square that is assumed of weights that start smaller."""
 
+_RUNAWAY = 3.0, 10.0
+"""Weights with no known prior have run away once their root mean square is above the first, and
+above the second times that of their start."""
+
 _RAMP = 3
 """The descent takes up the average aim over this many units of steps."""
 
@@ -56,12 +64,14 @@ _PAUSE_EVERY = 16
 _MOSTLY_NOISE = 0.3
 """The gradient changes mostly by noise if it changes by this share as much when standing still."""
 
-_SPREAD = 3.0
-"""The noise's effective rank counts its strongest directions. The predictions depend on about this
-many times as many, and it is their mean heat that widens them."""
+_SPREAD = 0.5
+"""The predictions widen by the mean heat of the directions that the data determine. Those are more
+than the noise's effective rank, which counts only the strongest, and fewer than the average aim
+counts. They are taken to be this share of the geometric mean of the two."""
 
-_STABLE_CURVATURE = 0.5
-"""The most for the step times the curvature along the gradient. A chain diverges at 2."""
+_STIFF_BIAS = 20 / 3
+"""The directions along the gradient may be this many times as biased as the average one. At the
+default bias the step times their curvature is then 1/2, and a chain diverges at 2."""
 
 _SURGE = 10.0
 """A step whose load would be more than this multiple of the planned one is shortened to it."""
@@ -113,6 +123,8 @@ _STAGES = (
     _Stage(15.0, 1 / 8, 0.85, "the gradients' scales were still changing"),
     _Stage(1.0, 1 / 8, 1.0, "the gradients' scales were still changing"),
 )
+_HOT = 1
+"""The stage in which the weights spread to the width of their prior."""
 
 
 class Reading(NamedTuple):
@@ -126,7 +138,7 @@ class Reading(NamedTuple):
     """For each chain, of the whitened gradient with the last one."""
 
     levels: list[float]
-    """The logarithm of each tensor's squared gradient, and last that of all the squared weights."""
+    """The logarithms of each tensor's squared gradient, and last of a chain's squared weights."""
 
 
 class Curvatures(NamedTuple):
@@ -236,6 +248,7 @@ class AveragePlan:
         budget: the most steps.
         momentum: the kernel's; 0 for an overdamped one.
         chooses_momentum: whether the plan may change it, and turn on a thermostat.
+        ran_away: whether the weights have grown as if nothing held them.
         unsettled: what a stage was still waiting for when its time ran out, if any was.
     """
 
@@ -255,6 +268,7 @@ class AveragePlan:
     relaxation: float = 0.0
     caution: float = 1.0
     diverged: bool = False
+    ran_away: bool = False
     unsettled: str = ""
     windows: list[Window] = field(default_factory=list)
     cosines: list[float] = field(default_factory=list)
@@ -281,11 +295,7 @@ class AveragePlan:
 
     @property
     def power(self) -> float:
-        """The one for `diagonals_for`.
-
-        A descent needs moves of one length in all weights, as in RMSprop. Once the chains sample,
-        a direction's mean square is its curvature, whose inverse has the posterior's own widths.
-        """
+        """For `diagonals_for`. A descent needs moves of one length in all weights."""
         return _POWER if self.stage else 0.5
 
     @property
@@ -354,8 +364,12 @@ class AveragePlan:
         return (1 + self.momentum) / (1 - self.momentum)
 
     @property
+    def _directions(self) -> float:
+        return min(self.size, _DIRECTIONS_A_ROW * self.rows)
+
+    @property
     def _average_load(self) -> float:
-        return self.bias * min(self.size, _DIRECTIONS_A_ROW * self.rows)
+        return self.bias * self._directions
 
     @property
     def _is_noisy(self) -> bool:
@@ -387,13 +401,16 @@ class AveragePlan:
             return self._average_load / self._gain
         if noise := self._noise_share:
             heat = self.bias * _STAGES[min(self.stage, len(_STAGES) - 1)].heat
-            rank = min(_SPREAD / max(means.get("overlap", 1.0), 1 / self.size), self.size)
+            strongest = min(1 / (means.get("overlap") or 1.0), self._directions)
+            rank = _SPREAD * math.sqrt(strongest * self._directions)
             cooling = 2 * rank / self._gain + (0.5 if thermostat == "minibatch" else 0.0)
             limits.append(heat * cooling / noise)
             if thermostat == "minibatch" and noise < 1:  # the rest of the change follows the motion
                 limits.append(heat * noise / (1 - noise) ** 2)
-        if not self._is_noisy and means["curvature"]:
-            limits.append(_STABLE_CURVATURE * means["load"] / means["curvature"])
+        has_top_speed = thermostat and self.stage == _HOT  # which makes instability harmless
+        if not self._is_noisy and means["curvature"] and not has_top_speed:
+            excess = _STIFF_BIAS * self.bias
+            limits.append(2 * excess / (1 + excess) * means["load"] / means["curvature"])
         return min(limits)
 
     def _update_means(self, reading: Reading) -> None:
@@ -426,15 +443,24 @@ class AveragePlan:
         gradients, weights = window.drift_from(self.windows[0])
         if not self.stage:
             return gradients <= _GRADIENT_TOLERANCE and self.steps > _RAMP * self.unit
-        if self.stage == 1:  # a change in a short window goes on for the whole relaxation time
+        if self.stage == _HOT:  # a change in a short window goes on for the whole relaxation time
             weights *= max(self.relaxation / window.count, 1.0)
         return gradients <= _GRADIENT_TOLERANCE and weights <= _WEIGHT_TOLERANCE
+
+    def _has_run_away(self, window: Window) -> bool:
+        if self.relaxation or not window.count:
+            return False
+        squares = math.exp(window.sums[-1] / window.count)
+        return math.sqrt(squares / self.size) > max(_RUNAWAY[0], _RUNAWAY[1] * self.scale)
 
     def _check_progress(self) -> None:
         stage, window = _STAGES[self.stage], self.windows[-1]
         is_late = self.steps >= stage.deadline * self.budget
-        least = _LEAST_SPAN * min(self.relaxation, self.budget) if self.stage == 1 else 0
+        least = _LEAST_SPAN * min(self.relaxation, self.budget) if self.stage == _HOT else 0
         if window.count < max(window.length, least) and not is_late:
+            return
+        if self.stage == _HOT and self._has_run_away(window):  # no time would let them settle
+            self.stage, self.windows, self.renewal, self.ran_away = _HOT + 1, [], 0, True
             return
         is_settled = self._is_settled(window)
         if not (is_settled or is_late):
@@ -442,6 +468,6 @@ class AveragePlan:
             return
         if not is_settled:
             self.unsettled = stage.awaited
-        elif self.stage == 1:  # it moves as fast as the descent, so it shows that to be over too
+        elif self.stage == _HOT:  # it moves as fast as the descent, so it shows that to be over too
             self.unsettled = ""
         self.stage, self.windows, self.renewal = self.stage + 1, [], 0

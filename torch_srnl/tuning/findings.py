@@ -127,10 +127,10 @@ class Findings:
             yield "minibatch noise limits the step; larger batches or a ControlVariate raise it"
         if self.heating is not None:
             yield (
-                f"the step heats the average direction by {self.heating:.1%}, but a few stiff ones "
-                "by far more"
+                f"the step heats the average direction by {100 * self.heating:.2g}%, but a few "
+                "stiff ones by far more"
             )
-            yield "a network goes on settling after the warm-up, so give the collector a burn_in"
+            yield "a network mixes slowly, so draw for several times as long as the warm-up took"
 
     def _on_mixing(self) -> Iterator[str]:
         if self.flat:
