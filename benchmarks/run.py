@@ -17,6 +17,7 @@ NAMES = (
     "race",
     "efficiency",
     "networks",
+    "predictive_sd",
     "skews",
     "paper",
     "tables",
