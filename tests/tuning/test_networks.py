@@ -15,31 +15,19 @@ from tests.support import exhaustive, flat, standard_errors
 ROWS, CHAINS = 400, 16
 
 
-class Factored(nn.Module):
-    """A linear model of 300 inputs, with a second layer that has only its prior."""
-
-    def __init__(self):
-        super().__init__()
-        self.first, self.second = nn.Linear(300, 1, bias=False), nn.Linear(1, 100, bias=False)
-
-    def forward(self, inputs):
-        hidden = self.first(inputs)
-        return (hidden + 0 * self.second(hidden).sum(-1, keepdim=True))[:, 0]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", ["weight_decay", exhaustive("prior")])
 @pytest.mark.parametrize("kind", [srnl.ReflectedSGHMC, exhaustive(srnl.SRNSGLD)])
 def test_minibatch_predictions_have_the_exact_posteriors_width(kind, prior):
-    """The inputs have ten strong factors, so the batches' noise lies in few directions."""
+    """A linear model whose inputs have ten factors, so the batches' noise lies in few directions."""
     torch.manual_seed(0)
     inputs = torch.randn(ROWS, 10) @ torch.randn(10, 300) / 10
     targets = inputs[:, :30].sum(1) / 5 + torch.randn(ROWS)
     covariance = (inputs.T @ inputs + 9 * torch.eye(300)).double().inverse()
-    mean = inputs.double() @ covariance @ (inputs.T @ targets).double()
+    mean = covariance @ (inputs.T @ targets).double()
     sd = (inputs.double() @ covariance * inputs).sum(1).sqrt()
 
-    model = srnl.Chains(Factored(), CHAINS)
+    model = srnl.Chains(nn.Linear(300, 1, bias=False), CHAINS)
     options = {"weight_decay": 9.0, "prior": torch.distributions.Normal(0.0, 1 / 3)}
     sampler = kind(
         model.parameters(), 1e-5, num_data=ROWS, chains=CHAINS, **{prior: options[prior]}
@@ -48,20 +36,20 @@ def test_minibatch_predictions_have_the_exact_posteriors_width(kind, prior):
     def closure():
         rows = torch.randint(ROWS, (32,))
         sampler.zero_grad()
-        ((model(inputs[rows]) - targets[rows]).square().mean(-1).sum() / 2).backward()
+        ((model(inputs[rows])[..., 0] - targets[rows]).square().mean(-1).sum() / 2).backward()
 
     def assert_right():
         collector = srnl.SampleCollector(model, sampler, thin=20)
         for _ in range(2000):
             sampler.step(closure)
         collector.close()
-        weights = collector.samples["first.weight"][:, :, 0]
-        variances = ((weights @ inputs.T - mean) / sd).square().mean(-1)
+        errors = collector.samples["weight"][:, :, 0] - mean
+        variances = (errors @ inputs.double().T / sd).square().mean(-1)
         assert math.isfinite(standard_errors(variances, 1.0))
         error = variances.mean(1).std() / math.sqrt(CHAINS)
         assert 0.9**2 - 4 * error < variances.mean() < 1.1**2 + 4 * error
         assert variances.std(1).min() > 0
-        assert standard_errors(9 * collector.samples["second.weight"].square().mean((2, 3)), 1) < 4
+        assert standard_errors(errors.square().sum(-1) / covariance.trace(), 1.0) < 4
 
     assert srnl.tune(sampler, closure, aim="average").aim == "average"
     tape = Tape()
