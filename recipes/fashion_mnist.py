@@ -23,9 +23,14 @@ from tqdm import trange
 import torch_srnl as srnl
 
 BATCH, RADIUS, MEMBERS, DRAWS_PER_CYCLE = 128, 2.0, 4, 5
-PEAK_ROWS = 1500
-"""tune's step shrinks with the temperature and with the number of rows, and would train too slowly.
-So a cycle starts at the pace of a posterior of this many rows at temperature 1."""
+PEAK_ROWS = {"ReflectedSGHMC": 50, "SRNSGLD": 100, "PSGLD": 100}
+"""tune's step keeps the batches' noise small, and would train too slowly. So a cycle starts at that
+step times the number of rows over this, and over the temperature."""
+
+MOMENTUM = 0.95
+"""One that is passed is kept, with no thermostat to slow the long steps down."""
+
+WARM_UP_SHARE, FEWEST_GRADIENTS = 0.1, 100
 
 SHIFT_DEGREES = 15
 Data = tuple[Tensor, Tensor]
@@ -124,13 +129,13 @@ def by_sampling(
         {"params": others},
     ]
     skew = {"skew": options.skew} if kind is srnl.SRNSGLD and options.skew else {}
-    sampler = kind(
-        groups, 1e-6, num_data=run.rows, weight_decay=1.0, temperature=options.temperature, **skew
-    )
-    srnl.tune(sampler, run.closure, skew=not skew, steps=8)
+    settings = {"num_data": run.rows, "weight_decay": 1.0, "temperature": options.temperature}
+    settings |= {"momentum": MOMENTUM} if kind is srnl.ReflectedSGHMC else skew
+    sampler = kind(groups, 1e-6, **settings)
+    limit = max(round(WARM_UP_SHARE * steps), FEWEST_GRADIENTS)
+    srnl.tune(sampler, run.closure, skew=not skew, steps=8, max_gradients=limit)
     cycle = max((steps - run.gradients) // options.cycles, 1)
-    power = 1 if kind is srnl.ReflectedSGHMC else 0.5  # its lr is the square of the time step
-    peak = (run.rows / PEAK_ROWS) ** power / options.temperature
+    peak = run.rows / PEAK_ROWS[kind.__name__] / options.temperature
     scheduler = srnl.CyclicalSchedule(sampler, cycle, peak=peak, draws=min(DRAWS_PER_CYCLE, cycle))
     collector = srnl.SampleCollector(run.model, sampler, when=scheduler.is_draw_due)
     with srnl.TensorBoardLogger(logs, sampler, model=run.model, every=50, histogram_every=cycle):

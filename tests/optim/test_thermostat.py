@@ -15,9 +15,11 @@ CHAINS, SIZE = 256, 12
 THERMOSTATS = ["speed", "minibatch"]
 
 
-def chains_at(start, lr, **options):
+def chains_at(start, lr, thermostat=None, **options):
+    """The thermostat is a setting of the group, which only a network's warm-up normally writes."""
     x = start.expand(CHAINS, SIZE).clone().requires_grad_()
-    return x, srnl.ReflectedSGHMC([x], lr, chains=CHAINS, seed=0, **{"momentum": 0.99} | options)
+    groups = [{"params": [x], "thermostat": thermostat}]
+    return x, srnl.ReflectedSGHMC(groups, lr, chains=CHAINS, seed=0, **{"momentum": 0.99} | options)
 
 
 def draws_of(x, sampler, gradient, steps=900):

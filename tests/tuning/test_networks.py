@@ -1,6 +1,8 @@
 """Whether a network's warm-up reaches the posterior, and says so if it does not."""
 
 import math
+from functools import partial
+from unittest import mock
 
 import predictive_sd
 import pytest
@@ -9,8 +11,8 @@ from torch import nn
 
 import torch_srnl as srnl
 from tests.controls import Tape, explode, frozen_samplers
-from tests.optim.automatic import KINDS, Run
-from tests.support import exhaustive, flat, standard_errors
+from tests.optim.automatic import KINDS, Run, is_same, make_sampler, model_and_data
+from tests.support import exhaustive, flat, standard_errors, unwarned
 
 ROWS, CHAINS = 400, 16
 
@@ -19,7 +21,7 @@ ROWS, CHAINS = 400, 16
 @pytest.mark.parametrize("prior", ["weight_decay", exhaustive("prior")])
 @pytest.mark.parametrize("kind", [srnl.ReflectedSGHMC, exhaustive(srnl.SRNSGLD)])
 def test_minibatch_predictions_have_the_exact_posteriors_width(kind, prior):
-    """A linear model whose inputs have ten factors, so the batches' noise lies in few directions."""
+    """The inputs of this linear model have ten factors, so the noise lies in few directions."""
     torch.manual_seed(0)
     inputs = torch.randn(ROWS, 10) @ torch.randn(10, 300) / 10
     targets = inputs[:, :30].sum(1) / 5 + torch.randn(ROWS)
@@ -134,3 +136,92 @@ def test_the_report_has_the_share_of_moves_at_the_wall():
     sampler = Run("network", constraint=srnl.Ball(6.0)).finish().sampler
     counts = sampler.diagnostics()
     assert 0 < sampler.warmup_report.wall_contact == counts["wall_contacts"] / counts["moves"]
+
+
+@pytest.mark.parametrize(
+    "options", [{"constraint": srnl.Simplex()}, {"constraint": srnl.Box(0), "transform": True}]
+)
+def test_the_momentum_stays_low_if_a_part_can_take_no_thermostat(options):
+    shares = nn.Parameter(torch.full((3,), 1 / 3))
+
+    def groups(model):
+        return [{"params": model.named_parameters()}, {"params": [("shares", shares)], **options}]
+
+    run = Run("network", srnl.ReflectedSGHMC, groups=groups)
+    loss = run.loss
+    run.loss = lambda: loss() + shares.sum() / 100
+    for group in run.finish().sampler.param_groups:
+        assert (group["momentum"], group["thermostat"]) == (0.9, None)
+
+
+def test_the_other_warm_up_turns_the_thermostat_off():
+    run = Run("network", srnl.ReflectedSGHMC).finish()
+    assert run.sampler.param_groups[0]["thermostat"] == "minibatch"
+    with unwarned():
+        srnl.tune(run.sampler, run.error, aim="worst", max_gradients=300)
+    assert run.sampler.param_groups[0]["thermostat"] is None
+
+
+@pytest.mark.parametrize("spoilt", [33, 34, 35])
+def test_a_skipped_gradient_hardly_changes_the_step(spoilt):
+    """The chains stand still at step 34, to measure the noise."""
+    plain, run = (Run("network", srnl.ReflectedSGHMC, nonfinite="skip", warmup=200) for _ in "ab")
+    loss = run.loss
+    run.loss = lambda: loss() * (math.nan if run.steps + 1 == spoilt else 1)
+    with unwarned():
+        groups = [each.finish().sampler.param_groups[0] for each in (plain, run)]
+    assert groups[0]["thermostat"] == groups[1]["thermostat"] == "minibatch"
+    assert 1 / 3 < groups[0]["lr"] / groups[1]["lr"] < 3
+
+
+def test_a_chain_that_is_always_skipped_does_not_hold_the_others_back():
+    network, inputs, targets = model_and_data("network")
+    model = srnl.Chains(network, 3)
+    sampler = make_sampler(model.parameters(), chains=3, nonfinite="skip")
+    start = next(model.parameters()).detach().clone()
+    with unwarned():
+        while sampler.warming_up:
+            sampler.zero_grad()
+            losses = (model(inputs) - targets).square().mean((1, 2))
+            (losses * torch.tensor([math.nan, 1, 1])).sum().backward()
+            sampler.step()
+    moved = (next(model.parameters()) - start).abs().amax((1, 2))
+    assert moved[0] == 0
+    assert moved[1:].min() > 0.1
+
+
+@pytest.mark.slow
+def test_a_slow_way_into_a_prior_of_unknown_width_is_not_taken_for_settled():
+    def log_prior(named):
+        return -sum(param.square().sum() for param in named.values()) / (2 * 0.05**2)
+
+    options = {"prior": log_prior, "weight_decay": 0.0, "constraint": None, "warmup": None}
+    run = Run("network", srnl.PSGLD, **options).finish()
+    assert run.weights.square().mean().sqrt() == pytest.approx(0.05, rel=0.2)
+
+
+@pytest.mark.parametrize("aim", ["average", "worst"])
+def test_tune_gives_groups_that_share_a_tensor_their_own_lr_and_leaves_a_frozen_one(aim):
+    found = []
+    for lr in (1e-5, torch.tensor(1e-5, dtype=torch.float64)):
+        model, inputs, targets = model_and_data("network")
+        frozen = {"params": [torch.zeros(2)], "lr": 0.0}
+        groups = [{"params": model[0].parameters()}, {"params": model[2].parameters()}, frozen]
+        sampler = srnl.PSGLD(groups, lr, num_data=len(inputs), weight_decay=1, seed=0)
+        with unwarned():
+            loss = partial(lambda m, x, y: (m(x) - y).square().mean(), model, inputs, targets)
+            srnl.tune(sampler, loss, aim=aim, max_gradients=300)
+        found.append([float(group["lr"]) for group in sampler.param_groups])
+    assert found[0] == found[1]
+    assert found[0][0] != found[0][1]
+    assert found[0][2] == 0
+
+
+def test_a_failure_in_tunes_last_check_takes_the_settings_back():
+    run = Run("network", srnl.ReflectedSGHMC).finish()
+    before, weights = run.settings, run.weights
+    failing = mock.patch("torch_srnl.tuning.Findings.check_gradient", side_effect=KeyboardInterrupt)
+    with failing, pytest.raises(KeyboardInterrupt):
+        srnl.tune(run.sampler, run.error, steps=8)
+    assert is_same(run.settings, before)
+    assert torch.equal(run.weights, weights)

@@ -102,14 +102,25 @@ def write_settings(
             (b, setting) for b, setting in zip(bindings, settings, strict=True) if b.index == index
         ]
         group, first = own[0][0].group, own[0][1]
-        if options.lr and isinstance(group["lr"], Tensor):
-            group["lr"].fill_(first.step / group["temperature"])
-        elif options.lr:
-            group["lr"] = first.step / group["temperature"]
+        if options.lr:
+            set_lr(group, first.step / group["temperature"], [each.group for each in bindings])
+        if group.get("thermostat"):  # it was for other batches; a network's warm-up sets it anew
+            group["thermostat"] = None
         if options.skew:
             group["skew"] = first.skew
         if options.preconditioner:
             group["preconditioner"] = _of_group([(b, setting.preconditioner) for b, setting in own])
+
+
+def set_lr(group: Group, lr: float, groups: Sequence[Group]) -> None:
+    """A tensor is filled in place, unless another of the groups has that very tensor too."""
+    present = group["lr"]
+    if not isinstance(present, Tensor):
+        group["lr"] = lr
+    elif any(other is not group and other["lr"] is present for other in groups):
+        group["lr"] = torch.full_like(present, lr)
+    else:
+        present.fill_(lr)
 
 
 def take_up(sampler: Sampler) -> None:

@@ -110,7 +110,6 @@ class LangevinSampler(Sampler):
         super()._create_state(param)
         if self._progress is not None:
             state_tensor(self.state[param], MEAN_SQUARE, param, None)
-        if self._progress is not None or self.defaults.get("thermostat"):
             state_tensor(self.state[param], LAST_GRADIENT, param, None)
 
     def _advance(self) -> None:

@@ -204,10 +204,6 @@ class PendingStep:
             return largest.isfinite().reshape(1)
         return self._proposal.squared_drifts().isfinite().view(block.chains, -1).all(-1)
 
-    def force_energy(self) -> Tensor:
-        """The sum of the vectors' `Info.force_energy`."""
-        return self._proposal.force_energies().sum()
-
     def count_divergences(self) -> int | Tensor:
         """To be called once for each step that is taken."""
         binding = self.binding

@@ -22,7 +22,7 @@ from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import read_rates
 from torch_srnl.optim.processes import is_sharded, local, whole
 from torch_srnl.optim.sampler import Sampler
-from torch_srnl.optim.thermostat import LAST_GRADIENT, remember
+from torch_srnl.optim.thermostat import LAST_GRADIENT, remember, takes_thermostat
 from torch_srnl.skew import as_skew
 from torch_srnl.tuning import Findings, Setting, Settings, TuningOptions
 from torch_srnl.tuning.average import (
@@ -81,6 +81,7 @@ class NetworkWarmUp:
             budget=budget,
             momentum=momentum,
             chooses_momentum=is_open and options.sizes_step,
+            has_thermostat=all(map(takes_thermostat, bindings)),
         )
         return cls(plan, options, in_step)
 
@@ -104,6 +105,8 @@ class NetworkWarmUp:
         given = sampler._gradients(bindings)
         gradients = list(map(_in_stepped_variables, bindings, given))
         reading = self._read(bindings, gradients)
+        if reading is None and (sound := _of_sound_chains(bindings, gradients)):
+            gradients, reading = sound, self._read(bindings, sound)
         if reading is None:  # the sampler raises, or skips the chains that are concerned
             sampler._take_step(bindings, [_shortened(each, _STANDSTILL) for each in rates], given)
             plan.observe(None)
@@ -133,7 +136,7 @@ class NetworkWarmUp:
         plan = self.plan
         flat = "the weights, which have grown far beyond their start" if plan.ran_away else ""
         return Findings(
-            unsettled=plan.unsettled, flat=flat, gradient_noise=math.nan, heating=plan.heating
+            unsettled=plan.unsettled, flat=flat, gradient_noise=math.nan, on_average=True
         )
 
     def _read(self, bindings: Sequence[Binding], gradients: list[list[Tensor]]) -> Reading | None:
@@ -235,6 +238,19 @@ def _in_stepped_variables(binding: Binding, gradients: list[Tensor]) -> list[Ten
     u = variables.follow(join(block.stored("unconstrained")), x)
     gradient = weights.gradient_in(variables, u, x, join(gradients)) / weights.num_data
     return block.packing.split(gradient, gradients)
+
+
+def _of_sound_chains(
+    bindings: Sequence[Binding], gradients: list[list[Tensor]]
+) -> list[list[Tensor]] | None:
+    """With another chain's gradient standing in for each that will be skipped; None if none can."""
+    chains = bindings[0].block.chains
+    if chains == 1 or any(each.group["nonfinite"] == "raise" or each.shard for each in bindings):
+        return None
+    flags = [each.reshape(chains, -1).isfinite().all(1).cpu() for own in gradients for each in own]
+    is_sound = torch.stack(flags).all(0)
+    sources = torch.arange(chains, device="cpu").where(is_sound, is_sound.int().argmax())
+    return [[each[sources] for each in own] for own in gradients]
 
 
 def _shortened(rates: Rates, factor: float) -> Rates:

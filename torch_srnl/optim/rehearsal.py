@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_srnl.core.precision import without_autocast
 from torch_srnl.noise import derive_key
+from torch_srnl.optim.adoption import set_lr
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.budget import BudgetSpentError, CountedClosure
 from torch_srnl.optim.monitor import Monitor
@@ -29,9 +30,16 @@ _WRITTEN = {"velocity", MEAN_SQUARE, LAST_GRADIENT}
 
 @torch.no_grad()
 def rehearse(
-    sampler: Sampler, bindings: list[Binding], closure: CountedClosure, options: TuningOptions
+    sampler: Sampler,
+    bindings: list[Binding],
+    closure: CountedClosure,
+    options: TuningOptions,
+    check: Callable[[Findings], None],
 ) -> Findings:
-    """Warm up from the present gradients, and write the settings to the groups."""
+    """Warm up from the present gradients, and write the settings to the groups.
+
+    ``check`` adds to the findings at the end. If it raises, the settings are taken back too.
+    """
     _require_finite(bindings)
     warm_up = NetworkWarmUp.start(bindings, options, closure.calls_left + 1, in_step=False)
     closure.enforce_limits()
@@ -45,6 +53,7 @@ def rehearse(
             spent = str(error)
         findings = warm_up.conclude(measured_bindings(sampler))
         findings.wall_contact = wall_contact(sampler)
+        check(findings)
     findings.spent, findings.infinite_loss = spent, walk.met_infinite_loss
     return findings
 
@@ -84,7 +93,9 @@ def _unseen(sampler: Sampler) -> Iterator[None]:
     kept = [(state[key], state[key].clone()) for state in states for key in _WRITTEN & state.keys()]
     for group in sampler.param_groups:
         seed = derive_key(group["seed"], "rehearsal", group["step"])
-        group.update(seed=seed, lr=float(group["lr"]) or 1.0, nonfinite="raise")
+        group.update(seed=seed, lr=float(group["lr"]), nonfinite="raise")
+        if not group["lr"] and any(param.grad is not None for param in group["params"]):
+            group["lr"] = 1.0  # or it would take no steps
     sampler._monitor, sampler._is_warming_up = Monitor(), True
     sampler._plans.clear()
     try:
@@ -96,10 +107,11 @@ def _unseen(sampler: Sampler) -> Iterator[None]:
             group.update(before)
         raise
     else:
+        rates = [group["lr"] for group in sampler.param_groups]
         for group, before in zip(sampler.param_groups, saved, strict=True):
-            if isinstance(before["lr"], Tensor):
-                group["lr"] = before["lr"].fill_(group["lr"])
-            group.update({key: before[key] for key in ("seed", "step", "nonfinite")})
+            group.update({key: before[key] for key in ("lr", "seed", "step", "nonfinite")})
+        for group, lr in zip(sampler.param_groups, rates, strict=True):
+            set_lr(group, lr, sampler.param_groups)
     finally:
         sampler._monitor, sampler._is_warming_up = monitor, False
         sampler._plans.clear()

@@ -46,10 +46,7 @@ class ReflectedSGHMC(LangevinSampler):
         constraint: a convex set for the group's vector, or None. With named parameters it may be a
             dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
         momentum: the share of the velocity that survives a step, from 0 up to but not 1.
-        thermostat: how a step's heat is taken away, so that the momentum can be near 1. Before each
-            step ``"speed"`` redraws the length of a chain's velocity. ``"minibatch"`` also redraws
-            its component along the last change of the gradient, which must be mostly noise.
-            A network's warm-up chooses this and the momentum, unless you set only the momentum.
+            At the default, a network's warm-up may raise it and turn on a thermostat.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
         weight_decay: the precision of a Gaussian prior.
         prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
@@ -92,7 +89,6 @@ class ReflectedSGHMC(LangevinSampler):
         warmup: int | None = None,
         constraint: ConstraintLike = None,
         momentum: float = 0.9,
-        thermostat: Literal["speed", "minibatch"] | None = None,
         num_data: float = 1,
         weight_decay: float = 0.0,
         prior: PriorLike = None,
@@ -111,7 +107,7 @@ class ReflectedSGHMC(LangevinSampler):
             "lr": lr,
             "constraint": constraint,
             "momentum": momentum,
-            "thermostat": thermostat,
+            "thermostat": None,
             "num_data": num_data,
             "weight_decay": weight_decay,
             "prior": prior,

@@ -79,9 +79,19 @@ def thermostat(
             remember(binding, own)
 
 
+def takes_thermostat(binding: Binding) -> bool:
+    """Not if the velocity lies in a plane, or in other variables than the gradient's."""
+    return binding.variables is None and binding.geometry.mobility.plane is None
+
+
 def remember(binding: Binding, gradients: list[Tensor]) -> None:
-    """Keep a step's gradients for the next one."""
-    torch._foreach_copy_(binding.block.stored(LAST_GRADIENT), gradients)
+    """Keep a step's gradients for the next one, as far as they are finite."""
+    stored = binding.block.stored(LAST_GRADIENT)
+    if binding.group["nonfinite"] == "skip":
+        gradients = [
+            new.where(new.isfinite(), old) for new, old in zip(gradients, stored, strict=True)
+        ]
+    torch._foreach_copy_(stored, gradients)
 
 
 def _redraw(motions: Sequence[_Motion], size: int) -> None:
@@ -118,11 +128,8 @@ def _redraw(motions: Sequence[_Motion], size: int) -> None:
 
 
 def _is_governed(binding: Binding, rates: Rates) -> bool:
-    """A velocity in a plane, or in other variables than the gradient's, is left to the friction."""
-    group, is_plain = binding.group, binding.variables is None
-    has_velocity = bool(group["step"] and rates.temperature)
-    is_free = is_plain and binding.geometry.mobility.plane is None
-    return group["thermostat"] is not None and has_velocity and is_free
+    has_velocity = bool(binding.group["step"] and rates.temperature)
+    return binding.group["thermostat"] is not None and has_velocity and takes_thermostat(binding)
 
 
 def _size(binding: Binding) -> int:

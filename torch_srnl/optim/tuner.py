@@ -205,10 +205,13 @@ def _tune_network(
     is_small = sum(p.numel() for each in bindings for p in each.block.params) <= _LARGEST_CHECKED
     is_checked = is_small and not any(each.block.sharded for each in bindings)
     starts = [each.block.read() for each in bindings if is_checked]
-    findings = rehearse(sampler, bindings, closure, options)
-    if is_checked:
-        with suppress(BudgetSpentError):
-            _check_gradient(bindings, closure, starts, findings)
+
+    def check(findings: Findings) -> None:
+        if is_checked:
+            with suppress(BudgetSpentError):
+                _check_gradient(bindings, closure, starts, findings)
+
+    findings = rehearse(sampler, bindings, closure, options, check)
     take_up(sampler)
     return findings
 

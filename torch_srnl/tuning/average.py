@@ -38,6 +38,9 @@ _INERT = 1e-9
 """Below this share of the largest, a tensor's gradient is rounding. That of a bias before a batch
 norm is, and the running statistics could not follow long steps of it. So it gets the shortest."""
 
+_MEDIAN_OF = 1000
+"""The most coordinates that a median is taken over."""
+
 _DIRECTIONS_A_ROW = 4
 """Most directions of a far larger model are the prior's alone, and must not dilute the average."""
 
@@ -68,6 +71,9 @@ _SPREAD = 0.5
 """The predictions widen by the mean heat of the directions that the data determine. Those are more
 than the noise's effective rank, which counts only the strongest, and fewer than the average aim
 counts. They are taken to be this share of the geometric mean of the two."""
+
+_REDRAWN = 0.5
+"""The load of noise whose heat, at one temperature, the minibatch thermostat's redraw removes."""
 
 _STIFF_BIAS = 20 / 3
 """The directions along the gradient may be this many times as biased as the average one. At the
@@ -167,6 +173,9 @@ class Diagonal(NamedTuple):
     typical: float
     """The median one."""
 
+    median: float
+    """Of D itself."""
+
 
 class Choice(NamedTuple):
     step: float
@@ -195,9 +204,10 @@ def measure(parts: Sequence[Curvatures], diagonals: Sequence[Tensor]) -> Diagona
         drift += float(measured.mul_(diagonal).sum())
         curvature = torch.mul(diagonal, known, out=measured[0])
         stiffest = max(stiffest, float(curvature.max()))
-        medians.append(float(curvature[:: len(curvature) // 1000 + 1].median()))
-    typical = medians[sizes.index(max(sizes))]
-    return Diagonal(load, math.sqrt(drift / sum(sizes)), stiffest, typical)
+        some = slice(None, None, len(curvature) // _MEDIAN_OF + 1)
+        medians.append((float(curvature[some].median()), float(diagonal[some].median())))
+    of_largest = medians[sizes.index(max(sizes))]
+    return Diagonal(load, math.sqrt(drift / sum(sizes)), stiffest, *of_largest)
 
 
 @dataclass
@@ -247,7 +257,11 @@ class AveragePlan:
         unit: the length of the shortest window.
         budget: the most steps.
         momentum: the kernel's; 0 for an overdamped one.
-        chooses_momentum: whether the plan may change it, and turn on a thermostat.
+        chooses_momentum: whether the plan may change it.
+        has_thermostat: whether all parts can take one, without which the momentum stays low.
+        spread: the root mean square of the weights now.
+        relaxation: the steps in which a chain crosses its prior, or else the weights' spread.
+        knows_prior: whether a Gaussian prior or a bounded set gives most weights a width.
         ran_away: whether the weights have grown as if nothing held them.
         unsettled: what a stage was still waiting for when its time ran out, if any was.
     """
@@ -260,12 +274,15 @@ class AveragePlan:
     budget: int
     momentum: float
     chooses_momentum: bool
+    has_thermostat: bool
 
     steps: int = 0
     stage: int = 0
     renewal: int = 0
     load: float = 0.0
+    spread: float = 0.0
     relaxation: float = 0.0
+    knows_prior: bool = False
     caution: float = 1.0
     diverged: bool = False
     ran_away: bool = False
@@ -298,11 +315,6 @@ class AveragePlan:
         """For `diagonals_for`. A descent needs moves of one length in all weights."""
         return _POWER if self.stage else 0.5
 
-    @property
-    def heating(self) -> float:
-        """The share of the temperature that the step adds to the average direction."""
-        return self.load / 2 / self.size
-
     def shortening(self, reading: Reading) -> float:
         """The factor on the step that keeps a surge of this gradient from throwing the chains."""
         return min(_SURGE * self.load / reading.load, 1.0) if self.load and reading.load else 1.0
@@ -317,6 +329,7 @@ class AveragePlan:
             self.windows.append(self._new_window())
         if reading is not None:
             self.windows[-1].add(reading.levels)
+            self.spread = math.sqrt(math.exp(reading.levels[-1]) / self.size)
         self._check_progress()
 
     def retreat(self) -> None:
@@ -345,7 +358,7 @@ class AveragePlan:
         if not self.stage:
             step = min(self.caution * self._descent_step(diagonal, per_load), longest)
         else:
-            if self.chooses_momentum:
+            if self.chooses_momentum and self.has_thermostat:
                 thermostat = "minibatch" if self._noise_share > _MOSTLY_NOISE else "speed"
             for _ in range(3):  # the step and the friction depend on each other, but weakly
                 step = min(self.caution * self._sampling_load(thermostat) * per_load, longest)
@@ -355,7 +368,9 @@ class AveragePlan:
                     )
                     self.momentum = max(1 - friction, DESCENT_MOMENTUM)
         self.load, self.diverged = step / per_load, False
-        self.relaxation = self._relaxation(step * diagonal.typical)
+        own_width = diagonal.median / max(self.spread, _LEAST_SCALE) ** 2
+        self.relaxation = self._relaxation(step * (diagonal.typical or own_width))
+        self.knows_prior = diagonal.typical > 0
         return Choice(step, self.momentum, thermostat)
 
     @property
@@ -403,9 +418,11 @@ class AveragePlan:
             heat = self.bias * _STAGES[min(self.stage, len(_STAGES) - 1)].heat
             strongest = min(1 / (means.get("overlap") or 1.0), self._directions)
             rank = _SPREAD * math.sqrt(strongest * self._directions)
-            cooling = 2 * rank / self._gain + (0.5 if thermostat == "minibatch" else 0.0)
+            cooling = 2 * rank / self._gain + (_REDRAWN if thermostat == "minibatch" else 0.0)
             limits.append(heat * cooling / noise)
-            if thermostat == "minibatch" and noise < 1:  # the rest of the change follows the motion
+            # The rest of the gradient's change follows the velocity, whose variance along that
+            # change it raises by the rest's load squared over the noise's load.
+            if thermostat == "minibatch" and noise < 1:
                 limits.append(heat * noise / (1 - noise) ** 2)
         has_top_speed = thermostat and self.stage == _HOT  # which makes instability harmless
         if not self._is_noisy and means["curvature"] and not has_top_speed:
@@ -432,7 +449,8 @@ class AveragePlan:
         self.cosines = reading.cosines
 
     def _update(self, name: str, value: float, weight: float) -> None:
-        self.means[name] = (1 - weight) * self.means.get(name, value) + weight * value
+        if math.isfinite(value):
+            self.means[name] = (1 - weight) * self.means.get(name, value) + weight * value
 
     def _new_window(self) -> Window:
         return Window(max(self.unit, round(_STAGES[self.stage].window * self.steps)))
@@ -447,20 +465,18 @@ class AveragePlan:
             weights *= max(self.relaxation / window.count, 1.0)
         return gradients <= _GRADIENT_TOLERANCE and weights <= _WEIGHT_TOLERANCE
 
-    def _has_run_away(self, window: Window) -> bool:
-        if self.relaxation or not window.count:
-            return False
-        squares = math.exp(window.sums[-1] / window.count)
-        return math.sqrt(squares / self.size) > max(_RUNAWAY[0], _RUNAWAY[1] * self.scale)
+    @property
+    def _has_run_away(self) -> bool:
+        return not self.knows_prior and self.spread > max(_RUNAWAY[0], _RUNAWAY[1] * self.scale)
 
     def _check_progress(self) -> None:
+        if self.stage == _HOT and self._has_run_away:  # no time would let them settle
+            self.stage, self.windows, self.renewal, self.ran_away = _HOT + 1, [], 0, True
+            return
         stage, window = _STAGES[self.stage], self.windows[-1]
         is_late = self.steps >= stage.deadline * self.budget
         least = _LEAST_SPAN * min(self.relaxation, self.budget) if self.stage == _HOT else 0
         if window.count < max(window.length, least) and not is_late:
-            return
-        if self.stage == _HOT and self._has_run_away(window):  # no time would let them settle
-            self.stage, self.windows, self.renewal, self.ran_away = _HOT + 1, [], 0, True
             return
         is_settled = self._is_settled(window)
         if not (is_settled or is_late):

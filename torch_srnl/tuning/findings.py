@@ -59,8 +59,8 @@ class Findings:
     autocorrelation_time: float | None = None
     acceptance_rate: float | None = None
     leapfrog_steps: float | None = None
-    heating: float | None = None
-    """For the average aim: the share of the temperature that the step adds to a direction."""
+    on_average: bool = False
+    """Whether the bias is that of the average direction, as in a network."""
 
     def check_gradient(self, target: Target, start: Tensor, end: Tensor) -> None:
         wrong = wrong_gradients(target, start, end)
@@ -125,11 +125,8 @@ class Findings:
             yield "one parameter sets the width of others, and its shift limits the step"
         if self.gradient_noise > _NOISE_THAT_LIMITS:
             yield "minibatch noise limits the step; larger batches or a ControlVariate raise it"
-        if self.heating is not None:
-            yield (
-                f"the step heats the average direction by {100 * self.heating:.2g}%, but a few "
-                "stiff ones by far more"
-            )
+        if self.on_average:
+            yield "a few stiff directions may be far wider, so trust predictions and not weights"
             yield "a network mixes slowly, so draw for several times as long as the warm-up took"
 
     def _on_mixing(self) -> Iterator[str]:
