@@ -225,3 +225,24 @@ def test_a_failure_in_tunes_last_check_takes_the_settings_back():
         srnl.tune(run.sampler, run.error, steps=8)
     assert is_same(run.settings, before)
     assert torch.equal(run.weights, weights)
+
+
+@pytest.mark.parametrize("seed", [0, exhaustive(1), exhaustive(2), exhaustive(3)])
+@pytest.mark.filterwarnings("ignore:.*(stopped at warmup=|moves have diverged)")
+def test_a_tiny_network_gets_the_networks_warm_up_and_does_not_blow_up(seed):
+    torch.manual_seed(seed)
+    inputs = torch.randn(100, 3)
+    targets = inputs[:, :1].sin() + 0.3 * torch.randn(100, 1)
+    model = nn.Sequential(nn.Linear(3, 8), nn.ReLU(), nn.Linear(8, 1))
+    sampler = srnl.ReflectedSGHMC(
+        model.parameters(), "auto", warmup=1500, num_data=100, weight_decay=1
+    )
+    errors = []
+    while len(errors) < 300:
+        sampler.zero_grad()
+        (error := (model(inputs) - targets).square().mean()).div(2 * 0.3**2).backward()
+        sampler.step()
+        errors += [] if sampler.warming_up else [error.item()]
+    assert sampler.warmup_report.aim == "average"
+    assert max(errors) < targets.var()
+    assert max(errors) < 2 * 0.3**2 or sampler.diagnostics()["divergences"]

@@ -16,7 +16,7 @@ from torch_srnl.optim.adoption import report_of, take_up
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import state_tensor
 from torch_srnl.optim.budget import default_gradients
-from torch_srnl.optim.layers import is_network
+from torch_srnl.optim.layers import is_network, is_surely_network
 from torch_srnl.optim.network import MEAN_SQUARE, NetworkWarmUp, measured_bindings, wall_contact
 from torch_srnl.optim.options import AUTO, Group
 from torch_srnl.optim.replay import ReplayableWarmUp
@@ -193,8 +193,8 @@ class LangevinSampler(Sampler):
 
     def _started(self, bindings: list[Binding], size: int, budget: int) -> _Method:
         options = self._tuning_options()
-        is_large_network = size > options.dense_limit and is_network(self.param_groups)
-        if is_large_network or any(binding.shard for binding in bindings):
+        test = is_network if size > options.dense_limit else is_surely_network
+        if test(self.param_groups) or any(binding.shard for binding in bindings):
             return NetworkWarmUp.start(bindings, options, budget, in_step=True)
         return ReplayableWarmUp(bindings, options)
 

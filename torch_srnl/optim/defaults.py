@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from weakref import WeakSet
 
 from torch.optim import Optimizer
@@ -17,9 +18,9 @@ _warned: WeakSet[Optimizer] = WeakSet()
 def check_network_defaults(sampler: Optimizer) -> None:
     """Warn once, before a run's first step, if a network has no ``num_data``, prior or set."""
     groups = sampler.param_groups
-    if sampler in _warned or any(group["step"] or _defines_posterior(group) for group in groups):
+    if sampler in _warned or any(group["step"] for group in groups):
         return
-    if any(group["temperature"] for group in groups) and is_network(groups):
+    if any(group["temperature"] for group in groups) and is_network_on_defaults(groups):
         _warned.add(sampler)
         warn(
             "this network is sampled with num_data=1, no prior and no set. A mean loss then weighs "
@@ -27,6 +28,11 @@ def check_network_defaults(sampler: Optimizer) -> None:
             "Pass num_data=len(dataset), and a prior such as weight_decay=1.0. If the loss is "
             "already the whole negative log posterior, nothing is wrong"
         )
+
+
+def is_network_on_defaults(groups: Sequence[Group]) -> bool:
+    """Whether the groups hold a network with no ``num_data``, no prior and no set."""
+    return not any(map(_defines_posterior, groups)) and is_network(groups)
 
 
 def _defines_posterior(group: Group) -> bool:

@@ -19,6 +19,7 @@ from torch_srnl.mobility import Preconditioner, as_preconditioner
 from torch_srnl.optim.access import due_with
 from torch_srnl.optim.adoption import planned_lr, slots_of, write_settings
 from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.defaults import is_network_on_defaults
 from torch_srnl.optim.options import read_rates
 from torch_srnl.optim.processes import is_sharded, local, whole
 from torch_srnl.optim.sampler import Sampler
@@ -134,7 +135,9 @@ class NetworkWarmUp:
         self.plan.stop()
         self._renew(bindings)
         plan = self.plan
-        flat = "the weights, which have grown far beyond their start" if plan.ran_away else ""
+        groups = list({binding.index: binding.group for binding in bindings}.values())
+        is_news = plan.ran_away and not is_network_on_defaults(groups)  # which has had a warning
+        flat = "the weights, which have grown far beyond their start" if is_news else ""
         return Findings(
             unsettled=plan.unsettled, flat=flat, gradient_noise=math.nan, on_average=True
         )

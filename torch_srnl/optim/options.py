@@ -61,6 +61,8 @@ def _preconditioner(name: str, value: Any) -> Any:
 
 
 def _lr(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value != AUTO and value.strip().lower() == AUTO:
+        raise ValueError(f"lr must be a number or 'auto', got {value!r}")
     if isinstance(value, str) and value == AUTO:
         raise ValueError(
             "lr='auto' is for a whole SRNSGLD, PSGLD or ReflectedSGHMC, so pass it to the "

@@ -245,7 +245,7 @@ def require_draws(count: int, warm_up_end: int | None) -> None:
     """Raise if there are none. The sampler's warm-up, if it has one, ended at the given step."""
     if count:
         return
-    cause = "the sampler must take burn_in + thin steps for the first"
+    cause = "the sampler must take burn_in + thin steps for the first, and any when= must allow it"
     if warm_up_end is None:
         cause = (
             "the sampler is still in the warm-up of lr='auto', whose steps are not draws. Go on "
