@@ -161,7 +161,7 @@ class LangevinSampler(Sampler):
         take_up(self)
         on_average, bias = isinstance(method, NetworkWarmUp), TuningOptions().bias
         if on_average:
-            findings.wall_contact = wall_contact(self)
+            findings.wall_contact = wall_contact(self, bindings[0])
         progress.report = report_of(self, bindings, findings, bias, progress.steps, on_average)
         return list(findings.faults())
 

@@ -209,10 +209,12 @@ def measured_bindings(sampler: Sampler) -> list[Binding]:
     return due_with(sampler, [p for p, s in squares.items() if s is not None and whole(s).any()])
 
 
-def wall_contact(sampler: Sampler) -> float:
-    """The share of the sampler's moves so far that have touched a wall."""
+def wall_contact(sampler: Sampler, binding: Binding) -> float:
+    """The share of the moves so far that have touched a wall, over the shards of any binding."""
     counts = sampler.diagnostics()
-    return counts["wall_contacts"] / max(counts["moves"], 1)
+    own = torch.tensor([counts["wall_contacts"], counts["moves"]], device=binding.block.like.device)
+    contacts, moves = _summed(binding, own).tolist()
+    return contacts / max(moves, 1)
 
 
 def _with_kept_skews(settings: Settings, bindings: Sequence[Binding]) -> list[Setting]:

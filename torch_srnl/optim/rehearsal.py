@@ -52,7 +52,7 @@ def rehearse(
         except BudgetSpentError as error:
             spent = str(error)
         findings = warm_up.conclude(measured_bindings(sampler))
-        findings.wall_contact = wall_contact(sampler)
+        findings.wall_contact = wall_contact(sampler, bindings[0])
         check(findings)
     findings.spent, findings.infinite_loss = spent, walk.met_infinite_loss
     return findings

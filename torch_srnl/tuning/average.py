@@ -459,11 +459,14 @@ class AveragePlan:
         if len(self.windows) == 1 or window.count < self.unit // 2:
             return False
         gradients, weights = window.drift_from(self.windows[0])
+        # The squared length of few weights, in all chains together, scatters by this much for good.
+        scatter = _STANDARD_ERRORS * math.sqrt(2 / self.size / max(len(self.cosines), 1))
+        is_steady = gradients <= max(_GRADIENT_TOLERANCE, scatter)
         if not self.stage:
-            return gradients <= _GRADIENT_TOLERANCE and self.steps > _RAMP * self.unit
+            return is_steady and self.steps > _RAMP * self.unit
         if self.stage == _HOT:  # a change in a short window goes on for the whole relaxation time
             weights *= max(self.relaxation / window.count, 1.0)
-        return gradients <= _GRADIENT_TOLERANCE and weights <= _WEIGHT_TOLERANCE
+        return is_steady and weights <= max(_WEIGHT_TOLERANCE, scatter)
 
     @property
     def _has_run_away(self) -> bool:
