@@ -98,7 +98,7 @@ def test_distributed_checkpoint_in_one_process(case, tmp_path):
     ("change", "message"),
     [
         ({"shapes": ((4, 3), (3,), (1, 3), (1,))}, "shapes"),
-        ({"format": 3}, "upgrade torch_srnl"),
+        ({"format": 4}, "upgrade torch_srnl"),
         ({"sampler": "SRNSGLD"}, "made by SRNSGLD"),
         ({"chains": 3}, "chains=3"),
         ({"lr": -1.0}, "lr"),
@@ -129,4 +129,4 @@ def test_users_state_dict_hooks_run_and_see_plain_data():
     sampler.register_load_state_dict_pre_hook(lambda *_: seen.append("before"))
     sampler.register_load_state_dict_post_hook(lambda _: seen.append("after"))
     sampler.load_state_dict(sampler.state_dict())
-    assert seen == [2, "before", "after"]
+    assert seen == [3, "before", "after"]

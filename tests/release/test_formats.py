@@ -4,6 +4,7 @@ import json
 
 import pytest
 import torch
+from torch import nn
 
 import torch_srnl as srnl
 from tests.support import FIXTURES, Cylinder
@@ -43,6 +44,27 @@ def test_checkpoint_version_2(kind):
         param.grad = torch.ones_like(param)
     sampler.step()
     torch.testing.assert_close(named, saved["after"])
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be replayed")
+@pytest.mark.parametrize("case", ["small", "network", "finished"])
+@pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
+def test_checkpoint_version_3(kind, case):
+    """Priors and a centred ball, within each warm-up and after one; ``after`` is one step later."""
+    saved = torch.load(FIXTURES / "checkpoint-v3.pt", weights_only=True)[kind, case]
+    layers = nn.Linear(4, 48), nn.Tanh(), nn.Linear(48, 1)
+    model = nn.Linear(2, 1) if case == "small" else nn.Sequential(*layers)
+    model.load_state_dict(saved["model"])
+    sampler = getattr(srnl, kind)(model.named_parameters(), 1.0)
+    sampler.load_state_dict(saved["sampler"])
+    assert sampler.warming_up == (case != "finished")
+    assert sampler.diagnostics() == saved["diagnostics"]
+    for param in model.parameters():
+        param.grad = torch.ones_like(param)
+    sampler.step()
+    assert sampler.diagnostics()["steps"] == 26
+    if case != "small":  # a replay is exact only on the machine and release that recorded it
+        torch.testing.assert_close([param.detach() for param in model.parameters()], saved["after"])
 
 
 def test_the_exact_samplers_checkpoint_version_2():

@@ -133,3 +133,18 @@ def test_a_sampler_with_transforms_version_2(kind):
         param.grad = torch.ones_like(param)
     sampler.step()
     torch.testing.assert_close(named, saved["after"])
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be replayed")
+@pytest.mark.parametrize("case", ["small", "network", "finished"])
+@pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
+def test_a_sampler_with_priors_and_a_warm_up_version_3(kind, case):
+    saved = load("samplers-v3.pkl")[kind, case]
+    model, sampler = pickle.loads(saved["pickle"])
+    assert sampler.warming_up == (case != "finished")
+    for param in model.parameters():
+        param.grad = torch.ones_like(param)
+    sampler.step()
+    assert sampler.diagnostics()["steps"] == 26
+    if case != "small":  # a replay is exact only on the machine and release that recorded it
+        torch.testing.assert_close([param.detach() for param in model.parameters()], saved["after"])

@@ -19,8 +19,9 @@ from torch_srnl.optim.block import State
 from torch_srnl.optim.centers import START
 from torch_srnl.optim.options import DECLARED, Group, checked
 
-FORMAT = 2
-"""Version 2 adds the transform, its state ``"unconstrained"``, and the count of divergences."""
+FORMAT = 3
+"""Version 2 adds the transform, its state ``"unconstrained"``, and the count of divergences.
+Version 3 adds priors, centres, the thermostat and the warm-up of ``lr="auto"``."""
 
 _RECORDS = ("format", "sampler", "shapes", "counts")
 
