@@ -47,11 +47,13 @@ class PositiveSemidefinite(MatrixSet):
             raise ValueError(f"{self} needs square matrices, got {rows} by {columns}")
         if self.unit_diagonal and rows == 1:
             raise ValueError(f"{self} is flat for a matrix of one entry: it is a single point")
-        kind = _Correlations if self.unit_diagonal else _Covariances
+        kind = Correlations if self.unit_diagonal else Covariances
         return kind(repr(self), SymmetricPlane(rows, unit_diagonal=self.unit_diagonal), rows)
 
 
-class _Covariances(EigenSet):
+class Covariances(EigenSet):
+    """The flattened positive semidefinite matrices of one side."""
+
     capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
 
     def __init__(self, name: str, plane: Plane, side: int) -> None:
@@ -97,7 +99,9 @@ class _Covariances(EigenSet):
         return (matrices + matrices.mT) / 2
 
 
-class _Correlations(_Covariances):
+class Correlations(Covariances):
+    """Those of them whose diagonal is one."""
+
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
         """Accelerated ascent on Malick's dual, whose variables are added to the diagonal."""
         wide, least = self._plane.project(widened(x)), widened(margin)
@@ -129,3 +133,7 @@ class _Correlations(_Covariances):
 
     def length_scales(self, size: int) -> LengthScales:
         return LengthScales(1 / math.sqrt(self.shape[0]), float(self.shape[0]))
+
+
+_Covariances, _Correlations = Covariances, Correlations
+"""Their names in the pickles of earlier releases."""

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torch_srnl.constraints import Ball, Box, ConvexSet
+from torch_srnl.constraints import Ball, Box, ConvexSet, Product
+from torch_srnl.constraints.batches import batches_of
 from torch_srnl.core.tensors import dot, may_read, positive, surely_all
 from torch_srnl.kernels.boundary import Outcome, event_flags
 from torch_srnl.kernels.geometry import Geometry
-from torch_srnl.mobility import Mobility
+from torch_srnl.mobility import Plane
 from torch_srnl.solvers.sphere import fly_in_ball
 
 _BLIND_BOUNCES = 16
 """In a step that never waits for its device, every flight pays for this many."""
+
+_Rows: TypeAlias = Tensor | slice
+"""Picks some vectors of a batch."""
+
+_Diffusion: TypeAlias = Callable[[Tensor, _Rows], Tensor]
+"""Multiplies vectors by the D of the rows that they belong to, within the set's plane."""
 
 
 class Flight(NamedTuple):
@@ -32,37 +40,85 @@ def fly(geometry: Geometry, x: Tensor, velocity: Tensor, time: float) -> Flight:
     if region is None:
         end, events = Outcome.untouched(x + time * velocity)
         return Flight(end, velocity, events)
-    if isinstance(region, Box) and mobility.diagonal:  # each coordinate bounces on its own
-        end, direction = region.fold(x + time * velocity)
-        touched = (direction < 0).any(-1, keepdim=True)
-        return Flight(end, direction * velocity, event_flags(touched))
+    if isinstance(region, Box) and mobility.diagonal:
+        return _fold(region, x, velocity, time)
     if isinstance(region, Ball) and mobility.euclidean:
-        offset = region.offset(x)
-        end, velocity, touched = fly_in_ball(offset, velocity, time, region.radius)
-        return Flight(x + (end - offset), velocity, event_flags(touched))
-    return _bounce(region, mobility, x, velocity, time, geometry.cap)
+        return _fly_in_ball(region, x, velocity, time)
+    if isinstance(region, Product) and mobility.diagonal:
+        return _fly_apart(geometry, region, x, velocity, time)
+    return _bounce(region, lambda v, _: mobility.diffuse(v), x, velocity, time, geometry.cap)
+
+
+def _fold(box: Box, x: Tensor, velocity: Tensor, time: float) -> Flight:
+    """Under a diagonal D, each coordinate bounces on its own."""
+    end, direction = box.fold(x + time * velocity)
+    touched = (direction < 0).any(-1, keepdim=True)
+    return Flight(end, direction * velocity, event_flags(touched))
+
+
+def _fly_in_ball(ball: Ball, x: Tensor, velocity: Tensor, time: float) -> Flight:
+    offset = ball.offset(x)
+    end, velocity, touched = fly_in_ball(offset, velocity, time, ball.radius)
+    return Flight(x + (end - offset), velocity, event_flags(touched))
+
+
+def _fly_apart(
+    geometry: Geometry, product: Product, x: Tensor, velocity: Tensor, time: float
+) -> Flight:
+    """A diagonal D couples no two blocks of a product, so none waits for another's bounce."""
+    mobility = geometry.mobility
+    variances = mobility.preconditioner.terms(x)[0].expand_as(x)
+    end, turned, events = x + time * velocity, velocity.clone(), Outcome.untouched(x)[1]
+    members = product.members(product.size)
+    for region, blocks in mobility.cached("batches", lambda: batches_of(members)):
+        start = blocks.of(x).flatten(0, 1), blocks.of(velocity).flatten(0, 1)
+        if isinstance(region, Box):
+            flight = _fold(region, *start, time)
+        elif isinstance(region, Ball) and mobility.euclidean:
+            flight = _fly_in_ball(region, *start, time)
+        else:
+            diffusion = _by_row(blocks.of(variances).flatten(0, 1), region.plane(blocks.size))
+            flight = _bounce(region, diffusion, *start, time, geometry.cap)
+        blocks.put(end, flight.position)
+        blocks.put(turned, flight.velocity)
+        events = events | flight.events.unflatten(0, (len(x), -1)).any(1)
+    return Flight(end, turned, events)
+
+
+def _by_row(variances: Tensor, plane: Plane | None) -> _Diffusion:
+    if plane is None:
+        return lambda vectors, rows: variances[rows] * vectors
+    return lambda vectors, rows: plane.flatten(variances[rows] * plane.flatten(vectors))
 
 
 def _bounce(
-    region: ConvexSet, mobility: Mobility, start: Tensor, initial: Tensor, time: float, cap: int
+    region: ConvexSet, diffuse: _Diffusion, start: Tensor, initial: Tensor, time: float, cap: int
 ) -> Flight:
-    """A flight that hits the cap turns back, which keeps the law."""
-    x, velocity = start, initial
-    time_left = torch.full_like(x[:, :1], time)
-    touched = torch.zeros_like(time_left, dtype=torch.bool)
+    """A flight that hits the cap turns back, which keeps the law.
+
+    Vectors that have landed drop out, unless the step may not look at which they are.
+    """
+    end, turned = start + time * initial, initial.clone()
+    touched, flying = (torch.zeros_like(start[:, :1], dtype=torch.bool) for _ in range(2))
+    rows: _Rows = slice(None)
+    x, velocity, time_left = start, initial, torch.full_like(start[:, :1], time)
     for _ in range(1 + (cap if may_read(x) else min(cap, _BLIND_BOUNCES))):
-        end = x + time_left * velocity
-        if surely_all(region.holds(end, 0.0)):  # and so, by convexity, is all of the way there
-            x, hits = end, torch.zeros_like(touched)
-            break
+        if may_read(x):
+            end[rows], flying[rows] = x + time_left * velocity, False
+            # By convexity, a flight that ends inside has been inside all the way.
+            left = (~region.holds(end[rows], 0.0)).nonzero()[:, 0]
+            rows = left if isinstance(rows, slice) else rows[left]
+            x, velocity, time_left = x[left], velocity[left], time_left[left]
+            if not len(left):
+                break
         time_to_wall, normal = region.ray_exit(x, velocity)
-        hits = time_to_wall < time_left
-        flown = torch.minimum(time_to_wall, time_left)
-        x, time_left, touched = x + flown * velocity, time_left - flown, touched | hits
-        if surely_all(~hits):
-            break
-        conormal = mobility.diffuse(normal)
+        hits, flown = time_to_wall < time_left, torch.minimum(time_to_wall, time_left)
+        x, time_left, conormal = x + flown * velocity, time_left - flown, diffuse(normal, rows)
         approach = dot(normal, velocity) / positive(dot(normal, conormal))
         velocity = (velocity - 2 * approach * conormal).where(hits, velocity)
-    events = event_flags(touched, hit_cap=hits)
-    return Flight(start.where(hits, x), (-initial).where(hits, velocity), events)
+        end[rows], turned[rows], flying[rows] = x, velocity, hits
+        touched = touched | flying
+        if surely_all(~hits):
+            break
+    events = event_flags(touched, hit_cap=flying)
+    return Flight(start.where(flying, end), (-initial).where(flying, turned), events)

@@ -176,7 +176,7 @@ class Hamiltonian:
         work = work + host_float64(dot(impulse, end.velocity + kick / 2))
         x, velocity, flags, inside = self._fly(end.position, end.velocity + kick)
         events, alive = events | (flags & alive), alive & inside & ~flags[:, 2:]
-        x = x.where(alive.to(x.device), start.position)
+        x = x if alive.all() else x.where(alive.to(x.device), start.position)
         end = State(x, evaluation=potential(x))
         kick, impulse = self._half_kick(end, scale)
         work, velocity = work + host_float64(dot(impulse, velocity + kick / 2)), velocity + kick
@@ -237,7 +237,7 @@ class Hamiltonian:
         )
         positions, velocities, events = zip(*flights, strict=True)
         end = join(self.segments, positions)
-        valid = by_vector(inside, x).all(1) & end.isfinite().all(-1, keepdim=True)
+        valid = by_vector(inside, x).all(1) & (0 * end).sum(-1, keepdim=True).isfinite()
         return end, join(self.segments, velocities), by_vector(events, x).any(1).cpu(), valid.cpu()
 
     def _parts(self) -> Iterator[tuple[Segment, Leapfrog]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
 import torch
@@ -20,13 +20,17 @@ from torch_srnl.noise import BEFORE_THE_START, Stream
 from torch_srnl.optim.block import Block
 from torch_srnl.optim.block_prior import BlockPrior
 from torch_srnl.optim.joint_prior import function_of
+from torch_srnl.optim.knees import SoftplusScales
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.rounding import RoundingWatch, Stride
 from torch_srnl.optim.shards import Shard, ShardedBall
-from torch_srnl.transforms import ChangeOfVariables
+from torch_srnl.transforms import LOGARITHM, ChangeOfVariables
 
-TRANSFORMABLE = "only a Box with a bound, a Simplex and Ordered have a change of variables"
+TRANSFORMABLE = (
+    "only a Box with a bound, a Simplex, Ordered and PositiveSemidefinite have a change of "
+    "variables"
+)
 
 KernelMaker = Callable[[Geometry, Rates, Group], Dynamics]
 
@@ -138,7 +142,8 @@ class Binding:
         if self.region is not None:
             if self.shard:
                 raise ValueError("sharded parameters take no transform")
-            variables = ChangeOfVariables(self.region, knees, block.coarsest_dtype)
+            dtype, is_chosen = block.coarsest_dtype, self.group["transform"] is not True
+            variables = ChangeOfVariables(self.region, knees, dtype, matrices=is_chosen)
             used = variables.knees
         if isinstance(self.group["transform"], list):
             slices = (each.split(block.packing.widths) for each in (knees, used))
@@ -167,6 +172,19 @@ class Binding:
         if isinstance(self.geometry.region, ShardedBall):  # the shards share one wall
             return Stream(stream.noise_key, Stream.of(*labels, 0).wall_key)
         return stream
+
+
+def matrices_transformed(bindings: Sequence[Binding]) -> dict[int, SoftplusScales]:
+    """By a group's index, the ``transform`` that steps its matrices in their Cholesky factors."""
+    found: dict[int, list[Tensor | None]] = {}
+    for binding in (each for each in bindings if each.region is not None):
+        block = binding.block
+        wanted = torch.full(block.like.shape[-1:], LOGARITHM, dtype=torch.float64, device="cpu")
+        knees = ChangeOfVariables(binding.region, wanted, block.coarsest_dtype).knees
+        for place, own in zip(block.places, knees.split(block.packing.widths), strict=True):
+            if own.any():
+                found.setdefault(binding.index, [None] * len(binding.group["params"]))[place] = own
+    return {index: SoftplusScales(values) for index, values in found.items()}
 
 
 def _sizes(block: Block) -> int | Tensor:

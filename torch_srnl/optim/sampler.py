@@ -16,7 +16,7 @@ from torch_srnl.core.messages import naming
 from torch_srnl.kernels import Dynamics, Geometry, Rates
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.adapter import gradients_of
-from torch_srnl.optim.binding import TRANSFORMABLE, Binding, PendingStep
+from torch_srnl.optim.binding import TRANSFORMABLE, Binding, PendingStep, matrices_transformed
 from torch_srnl.optim.block import HALF, State, state_tensor
 from torch_srnl.optim.bundles import bundled
 from torch_srnl.optim.centers import share_starts, start_of
@@ -153,12 +153,20 @@ class Sampler(Optimizer):
         )
 
     def _check_transform(self) -> None:
-        """``transform=True`` applies where it can, but must apply somewhere."""
+        """``transform=True`` applies where it can, but must apply somewhere.
+
+        It reaches a matrix only if there is nothing else. Beside other sets, released programs have
+        an lr and a D that suit the matrix's own entries.
+        """
         groups = self.param_groups
         asking = [index for index, group in enumerate(groups) if group["transform"] is True]
         bindings = [binding for index in asking for binding in self._bind(groups, index)]
-        if bindings and all(binding.variables is None for binding in bindings):
+        if not bindings or any(binding.variables for binding in bindings):
+            return
+        if not (chosen := matrices_transformed(bindings)):
             raise ValueError(f"transform=True has nothing to act on: {TRANSFORMABLE}")
+        for index, transform in chosen.items():
+            groups[index]["transform"] = transform
 
     def _agree(self) -> None:
         """Give replicas one noise stream, as soon as there is a process group."""

@@ -132,11 +132,14 @@ class Target:
             energy = -self.log_density(points, likelihood.value, prior)
         for part, x, loss_gradient in zip(self.parts, points, loss_gradients, strict=True):
             own, temperature = part.take(u), part.weights.temperature
-            gradient = part.weights.gradient_in(part.variables, own, x, loss_gradient)
+            gradient = part.weights.gradient(x, loss_gradient)
             gradient = gradient if temperature == 1 else gradient / temperature
+            if part.variables is not None and energy is not None:
+                gradient, added = part.variables.pull_back_with_energy(own, x, gradient)
+                energy = energy + _by_chain(added, len(u))
+            elif part.variables is not None:
+                gradient = part.variables.pull_back(own, x, gradient, 1.0)
             gradients.append(gradient if part.plane is None else part.plane.without_fixed(gradient))
-            if energy is not None and part.variables is not None:
-                energy = energy + _by_chain(part.variables.added_energy(own, x, gradient), len(u))
         return Evaluation(self.join(gradients), likelihood.value, energy)
 
     def log_density(

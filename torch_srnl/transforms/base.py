@@ -42,10 +42,6 @@ class Transform:
         """The gradient in u of ``f - T log(Jacobian)``, from the gradient of f at x."""
         raise NotImplementedError
 
-    def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
-        """Terms that add up to it, but for a constant, at x as it was rounded."""
-        raise NotImplementedError
-
     def distances(self, x: Tensor) -> Tensor:
         """For each changed coordinate, from the nearest wall that it measures."""
         raise NotImplementedError
@@ -54,13 +50,15 @@ class Transform:
         """The least of `distances` that `forward` gives near x."""
         raise NotImplementedError
 
-    def rounded(self, u: Tensor, x: Tensor) -> Tensor:
-        """The coordinates that x has, after u was mapped and rounded."""
-        return self.inverse(x)
+    def pull_back_with_energy(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`pull_back` at a temperature of 1, and terms that take the energy at x to that at u.
 
-    def added_energy(self, u: Tensor, x: Tensor, energy_gradient: Tensor) -> Tensor:
-        """Terms that take the energy at x to that at u, given the gradient in u."""
-        return energy_gradient * (u - self.rounded(u, x)) - self.log_jacobian(u, x)
+        They hold minus the log Jacobian, but for a constant, and the work that the force would do
+        on the way from the coordinates of x, as it was rounded, to u.
+        """
+        raise NotImplementedError
 
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         """u where it maps to x, and new coordinates where something else has moved x."""
@@ -84,27 +82,34 @@ class Positive:
     """
 
     def __init__(self, knees: Tensor) -> None:
-        self._bends = bool(knees.isfinite().any())
-        self._knees = Constant(knees.where(knees.isfinite(), 1.0))
+        bends = knees.isfinite()
+        self._any_bends, self._all_bend = bool(bends.any()), bool(bends.all())
+        self._bends, self._knees = Constant(bends), Constant(knees.where(bends, 1.0))
+        self._log_knees = Constant(self._knees.value.log())
         self._rates = Constant(1 / knees)
 
     def forward(self, u: Tensor) -> Tensor:
-        y = u.clamp_max(_RANGE * math.log(torch.finfo(u.dtype).max)).exp()
-        if not self._bends:
-            return y
-        knees = self._knees.like(u)
-        return torch.where(self._rates.like(u) > 0, knees * softplus(u - knees.log()), y)
+        if not self._any_bends:
+            return _exponential(u)
+        bent = self._knees.like(u) * softplus(u - self._log_knees.like(u))
+        return bent if self._all_bend else bent.where(self._bends.on(u.device), _exponential(u))
 
-    def inverse(self, y: Tensor) -> Tensor:
-        if not self._bends:
+    def inverse(self, y: Tensor, slopes: Slopes | None = None) -> Tensor:
+        """The slopes at y may be given, if they are known."""
+        if not self._any_bends:
             return y.log()
-        return (y * self.slopes(y).of_log).log() + y * self._rates.like(y)
+        return (y * (slopes or self.slopes(y)).of_log).log().addcmul(y, self._rates.like(y))
 
     def slopes(self, y: Tensor) -> Slopes:
-        if not self._bends:
+        if not self._any_bends:
             return Slopes(1.0, 1.0)
         exponent = -(y * self._rates.like(y)).clamp_min(epsilon(y))
-        return Slopes(exponent.expm1() / exponent, exponent.exp())
+        fall = exponent.expm1()
+        return Slopes(fall / exponent, fall + 1)
+
+
+def _exponential(u: Tensor) -> Tensor:
+    return u.clamp_max(_RANGE * math.log(torch.finfo(u.dtype).max)).exp()
 
 
 def least_depth(dtype: torch.dtype) -> float:

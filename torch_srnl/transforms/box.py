@@ -3,65 +3,81 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_srnl.core.tensors import Constant
-from torch_srnl.transforms.base import CLEARANCE, LOGARITHM, Positive, Transform, least_depth
+from torch_srnl.transforms.base import (
+    CLEARANCE,
+    LOGARITHM,
+    Positive,
+    Slopes,
+    Transform,
+    least_depth,
+)
+
+
+class _Place(NamedTuple):
+    """What the methods need to know of a point x."""
+
+    y: Tensor
+    slopes: Slopes
+    share_left: Tensor | float
+    """The distance from the far bound, as a share of the width."""
+
+    jacobian: Tensor
+    """The size of ``dx / du``."""
 
 
 class BoxTransform(Transform):
     """``x = low + y`` or ``high - y``, or between two bounds ``low + width * y / (1 + y)``.
 
     Coordinates whose knee is zero stay as they are. One whose knee is negative is measured from its
-    upper bound.
+    upper bound. The cases differ only in constants, since a selection costs several products.
     """
 
     def __init__(self, low: Tensor, high: Tensor, knees: Tensor, dtype: torch.dtype) -> None:
         changed = knees != 0
         low, high = low.where(changed, 0.0), high.where(changed, math.inf)
         from_high = (low == -math.inf) | ((knees < 0) & (high < math.inf))
-        two_sided = (high - low) < math.inf
-        self._changed, self._two_sided = Constant(changed), Constant(two_sided)
+        two_sided, sign = (high - low) < math.inf, 1.0 - 2.0 * from_high
+        self._changed = None if changed.all() else Constant(changed)
         self._any_two_sided = bool(two_sided.any())
-        self._near = Constant(high.where(from_high, low))
-        self._far = Constant(low.where(from_high, high).where(two_sided, 0.0))
-        self._sign = Constant(1.0 - 2.0 * from_high)
+        self._two_sided, self._one_sided = Constant(two_sided), Constant(~two_sided)
+        self._near, self._sign = Constant(high.where(from_high, low)), Constant(sign)
+        self._far = Constant(low.where(from_high, high).where(two_sided, sign))
         self._width = Constant((high - low).where(two_sided, 1.0))
+        self._per_width = Constant(sign / (high - low))
         self._low, self._high = Constant(low), Constant(high)
         self._floor = Constant(low + _clearance(low, dtype))
         self._ceiling = Constant(high - _clearance(high, dtype))
         self._positive = Positive(knees.abs().where(changed, LOGARITHM))
 
     def forward(self, u: Tensor) -> Tensor:
-        y, sign = self._positive.forward(u), self._sign.like(u)
-        x = self._near.like(u) + sign * y
-        if self._any_two_sided:  # measured from the nearer bound, which keeps its digits
-            share = sign * self._width.like(u) / (1 + y)
-            between = torch.where(y < 1, self._near.like(u) + share * y, self._far.like(u) - share)
-            x = between.where(self._two_sided.on(u.device), x)
-        return self._inside(x).where(self._changed.on(u.device), u)
+        y, near = self._positive.forward(u), self._near.like(u)
+        if self._any_two_sided:  # a weighted mean of the bounds, which keeps its digits near either
+            share_left = (y * self._two_sided.like(u) + 1).reciprocal()
+            y, near = y * share_left, near * share_left
+        return self._where_changed(self._inside(near.addcmul(y, self._far.like(u))), u)
 
     def inverse(self, x: Tensor) -> Tensor:
-        depth, share_left = self._depths(x)
-        u = self._positive.inverse(depth / (self._width.like(x) * share_left))
-        return u.where(self._changed.on(x.device), x)
+        place = self._place(x)
+        return self._where_changed(self._positive.inverse(place.y, place.slopes), x)
 
     def pull_back(
         self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
     ) -> Tensor:
-        depth, share_left = self._depths(x)
-        slopes = self._positive.slopes(depth / (self._width.like(x) * share_left))
-        per_log = energy_gradient * depth * self._sign.like(x) * share_left
-        per_log = per_log + 2 * temperature * (1 - share_left)
-        pulled = per_log * slopes.of_log - temperature * slopes.of_log_jacobian
-        return pulled.where(self._changed.on(x.device), energy_gradient)
+        return self._pull_back(self._place(x), energy_gradient, temperature)
 
-    def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
-        depth, share_left = self._depths(x)
-        slopes = self._positive.slopes(depth / (self._width.like(x) * share_left))
-        return (depth * share_left * slopes.of_log).log().where(self._changed.on(x.device), 0.0)
+    def pull_back_with_energy(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        place = self._place(x)
+        pulled = self._pull_back(place, energy_gradient, 1.0)
+        rounding = u - self._positive.inverse(place.y, place.slopes)
+        return pulled, self._where_changed(pulled * rounding - place.jacobian.log(), 0.0)
 
     def distances(self, x: Tensor) -> Tensor:
         return torch.minimum(x - self._low.like(x), self._high.like(x) - x)
@@ -77,14 +93,28 @@ class BoxTransform(Transform):
     def _inside(self, x: Tensor) -> Tensor:
         return x.clamp(self._floor.like(x), self._ceiling.like(x))
 
-    def _depths(self, x: Tensor) -> tuple[Tensor, Tensor | float]:
-        """From the near bound, and from the far one as a share of the width."""
-        x, sign = self._inside(x), self._sign.like(x)
-        depth = sign * (x - self._near.like(x))
+    def _place(self, x: Tensor) -> _Place:
+        x = self._inside(x)
+        depth = (x - self._near.like(x)).abs()
         if not self._any_two_sided:
-            return depth, 1.0
-        share_left = sign * (self._far.like(x) - x) / self._width.like(x)
-        return depth, share_left.where(self._two_sided.on(x.device), 1.0)
+            slopes = self._positive.slopes(depth)
+            return _Place(depth, slopes, 1.0, depth * slopes.of_log)
+        share_left = self._one_sided.like(x).addcmul(self._far.like(x) - x, self._per_width.like(x))
+        y = depth / (self._width.like(x) * share_left)
+        slopes = self._positive.slopes(y)
+        return _Place(y, slopes, share_left, depth * share_left * slopes.of_log)
+
+    def _pull_back(self, place: _Place, energy_gradient: Tensor, temperature: float) -> Tensor:
+        slope = place.slopes.of_log_jacobian
+        if self._any_two_sided:
+            slope = slope + (2 * place.share_left - 2) * place.slopes.of_log
+        pulled = energy_gradient * place.jacobian * self._sign.like(place.y)
+        return self._where_changed(pulled.sub_(slope, alpha=temperature), energy_gradient)
+
+    def _where_changed(self, values: Tensor, others: Tensor | float) -> Tensor:
+        if self._changed is None:
+            return values
+        return values.where(self._changed.on(values.device), others)
 
 
 def _clearance(bound: Tensor, dtype: torch.dtype) -> Tensor:

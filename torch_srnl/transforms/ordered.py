@@ -43,9 +43,12 @@ class OrderedTransform(Transform):
         pulled = on_the_rest[..., 1:] * gaps * slopes.of_log - temperature * slopes.of_log_jacobian
         return torch.cat([on_the_rest[..., :1], pulled], -1)
 
-    def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
-        gaps = x.diff()
-        return pad((gaps * self._positive.slopes(gaps).of_log).log(), (1, 0))
+    def pull_back_with_energy(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        gaps, pulled = x.diff(), self.pull_back(u, x, energy_gradient, 1.0)
+        log_jacobian = pad((gaps * self._positive.slopes(gaps).of_log).log(), (1, 0))
+        return pulled, pulled * (u - self.inverse(x)) - log_jacobian
 
     def distances(self, x: Tensor) -> Tensor:
         return pad(x.diff(), (1, 0))

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Box, ConvexSet, Ordered, Product, Simplex
+from torch_srnl.constraints.batches import batches_of
 from torch_srnl.constraints.composite import Member
 from torch_srnl.constraints.interior import leave_wall, move_inside
 from torch_srnl.constraints.product import FactorSet, simplest_product
+from torch_srnl.constraints.semidefinite import Correlations, Covariances
+from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import Constant, surely_all
 from torch_srnl.mobility import Layout
 from torch_srnl.transforms.base import LOGARITHM, Transform
 from torch_srnl.transforms.box import BoxTransform
+from torch_srnl.transforms.cholesky import CholeskyTransform
 from torch_srnl.transforms.ordered import OrderedTransform
 from torch_srnl.transforms.simplex import SimplexTransform
 
@@ -26,9 +30,10 @@ class ChangeOfVariables:
 
     Args:
         knees: for each coordinate, that of its `Positive` map, or zero to leave it as it is. A
-            `Box` is changed coordinate by coordinate; a `Simplex` or `Ordered` as a whole. Other
-            sets are left as they are.
+            `Box` is changed coordinate by coordinate; a `Simplex`, `Ordered` or a positive
+            semidefinite matrix as a whole. Other sets are left as they are.
         dtype: the coarsest in which x will be stored.
+        matrices: False to leave the positive semidefinite matrices as they are too.
 
     Attributes:
         knees: those that took effect.
@@ -36,31 +41,37 @@ class ChangeOfVariables:
         remaining: the set that u is still confined to, or None.
     """
 
-    def __init__(self, region: ConvexSet, knees: Tensor, dtype: torch.dtype) -> None:
+    def __init__(
+        self, region: ConvexSet, knees: Tensor, dtype: torch.dtype, *, matrices: bool = True
+    ) -> None:
         self._region, self._precision = region, torch.finfo(dtype).eps
         self.knees = torch.zeros_like(knees, dtype=torch.float64)
         self.two_sided = self.knees != 0
-        self._factors: list[tuple[Layout, Transform]] = []
+        self._members: list[Member] = []
         left: list[tuple[FactorSet, tuple[int, ...]]] = []
         for constraint, shape, member in factors_of(region, len(knees)):
-            transform = None
-            if member is not None:
-                wanted = member.layout.blocks(knees.double())
-                used = member.layout.blocks(self.knees).copy_(_usable(member.region, wanted))
-                transform = _transform(member.region, used, dtype) if used.any() else None
-            if member is not None and transform is not None:
-                self._factors.append((member.layout, transform))
-                if isinstance(box := member.region, Box):
-                    bounded = (box.high - box.low).isfinite()
-                    member.layout.blocks(self.two_sided).copy_(bounded & (used != 0))
+            is_open = member is not None and (matrices or not isinstance(member[0], Covariances))
+            if member is not None and is_open and self._take_up(member, knees):
+                self._members.append(member)
                 constraint, shape = self._left_of(member), (math.prod(shape),)
             left.append((constraint, shape))
         self.remaining = simplest_product(left)
         self._changed = Constant(self.knees != 0)
+        self._factors = [
+            (batch.blocks, _transform(batch.region, batch.blocks.of(self.knees), dtype))
+            for batch in batches_of(self._members)
+        ]
 
     def changed(self, like: Tensor) -> Tensor:
         """Flags for the coordinates that are logarithms, or nearly so."""
         return self._changed.on(like.device)
+
+    def in_sets(self, *kinds: type[ConvexSet]) -> Tensor:
+        """Flags for the changed coordinates whose set is of one of these kinds."""
+        flags = torch.zeros_like(self.two_sided)
+        for region, layout in self._members:
+            layout.blocks(flags).fill_(isinstance(region, kinds))
+        return flags & (self.knees != 0)
 
     def forward(self, u: Tensor) -> Tensor:
         return self._each(lambda transform: transform.forward, u)
@@ -76,9 +87,16 @@ class ChangeOfVariables:
 
         return self._each(method, u, x, energy_gradient)
 
-    def added_energy(self, u: Tensor, x: Tensor, energy_gradient: Tensor) -> Tensor:
-        terms = self._each(lambda transform: transform.added_energy, u, x, energy_gradient)
-        return terms.where(self.changed(u), 0.0)
+    def pull_back_with_energy(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The terms come added up for each vector, in float64 on the CPU."""
+        pulled, energies = [], []
+        for blocks, transform in self._factors:
+            own, terms = transform.pull_back_with_energy(*map(blocks.of, (u, x, energy_gradient)))
+            pulled.append(own)
+            energies.append(host_float64(terms).flatten(1).sum(-1, keepdim=True))
+        return self._joined(pulled, energy_gradient), sum(energies[1:], energies[0])
 
     def distances(self, x: Tensor) -> Tensor:
         return self._each(lambda transform: transform.distances, x)
@@ -89,9 +107,9 @@ class ChangeOfVariables:
     def sums_of_gaps(self, changes: Tensor) -> Tensor:
         """What changes of the `distances` add up to in the elements of `Ordered`; else zero."""
         sums = torch.zeros_like(changes)
-        for layout, transform in self._factors:
+        for blocks, transform in self._factors:
             if isinstance(transform, OrderedTransform):
-                layout.blocks(sums).copy_(layout.blocks(changes).cumsum(-1))
+                blocks.put(sums, blocks.of(changes).cumsum(-1))
         return sums
 
     def strictly_inside(self, x: Tensor) -> Tensor:
@@ -108,10 +126,24 @@ class ChangeOfVariables:
         self, method: Callable[[Transform], Callable[..., Tensor]], *vectors: Tensor
     ) -> Tensor:
         """Apply each factor's method. The other coordinates are those of the last argument."""
-        result = vectors[-1].clone()
-        for layout, transform in self._factors:
-            layout.blocks(result).copy_(method(transform)(*map(layout.blocks, vectors)))
+        pieces = [method(each)(*map(blocks.of, vectors)) for blocks, each in self._factors]
+        return self._joined(pieces, vectors[-1])
+
+    def _joined(self, pieces: Sequence[Tensor], others: Tensor) -> Tensor:
+        if len(pieces) == 1 and self._factors[0][0].fills(others):
+            return pieces[0].reshape(others.shape)
+        result = others.clone()
+        for (blocks, _), piece in zip(self._factors, pieces, strict=True):
+            blocks.put(result, piece)
         return result
+
+    def _take_up(self, member: Member, knees: Tensor) -> bool:
+        """Record the knees that a factor can use, and say whether there are any."""
+        region, layout = member
+        used = layout.blocks(self.knees).copy_(_usable(region, layout.blocks(knees.double())))
+        if isinstance(region, Box):
+            layout.blocks(self.two_sided).copy_((region.high - region.low).isfinite() & (used != 0))
+        return bool(used.any())
 
     def _left_of(self, member: Member) -> Box | None:
         """The bounds of a factor's unchanged coordinates."""
@@ -142,10 +174,13 @@ def _usable(region: ConvexSet, knees: Tensor) -> Tensor:
     if type(region) is Box:
         bounded = (region.low.isfinite() | region.high.isfinite()) & (region.low < region.high)
         return knees.where(bounded, 0.0)
+    if isinstance(region, Covariances) and knees.any():
+        return torch.full_like(knees, LOGARITHM)
     if type(region) not in (Simplex, Ordered) or not knees.any():
         return torch.zeros_like(knees)
-    knees = knees.abs().where(knees != 0, LOGARITHM)
+    knees = knees.where(knees != 0, LOGARITHM)
     if type(region) is Ordered:
+        knees = knees.abs()
         knees[..., 0] = 0
     return knees
 
@@ -156,4 +191,6 @@ def _transform(region: ConvexSet, knees: Tensor, dtype: torch.dtype) -> Transfor
         return BoxTransform(low, high, knees, dtype)
     if isinstance(region, Simplex):
         return SimplexTransform(region.total, knees, dtype)
+    if isinstance(region, Covariances):
+        return CholeskyTransform(region.shape[0], isinstance(region, Correlations), dtype)
     return OrderedTransform(knees, dtype)

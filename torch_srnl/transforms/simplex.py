@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.tensors import Constant, positive
-from torch_srnl.transforms.base import Positive, Transform, least_depth
+from torch_srnl.transforms.base import Positive, Slopes, Transform, least_depth
 
 _SPARSE_CONCENTRATION = 0.25
 """Typical of a coordinate that has a knee."""
@@ -18,12 +18,17 @@ class SimplexTransform(Transform):
     No coordinate is singled out, and there is no plane to keep to. The weights' sum is given a
     Gamma law of its own, with a mean of one for each weight. Any shape keeps the law of x; for a
     Dirichlet law, the sum of the concentrations makes the weights independent.
+
+    Negative knees stand for a law that the data has made narrow, and their sizes for its widths.
+    The sum is then held as narrowly, or the weights would lie along a thin cone.
     """
 
     def __init__(self, total: float, knees: Tensor, dtype: torch.dtype) -> None:
-        self._total, self._positive, self._least = total, Positive(knees), least_depth(dtype)
+        self._total, self._positive, self._least = total, Positive(knees.abs()), least_depth(dtype)
         shares = torch.where(knees.isfinite(), _SPARSE_CONCENTRATION, 1.0)
-        self._rate = Constant(shares.mean(-1, keepdim=True))
+        narrow = knees.square().mean(-1, keepdim=True).reciprocal().clamp_min(1.0)
+        is_narrow = (knees < 0).all(-1, keepdim=True)
+        self._rate = Constant(narrow.where(is_narrow, shares.mean(-1, keepdim=True)))
 
     def forward(self, u: Tensor) -> Tensor:
         y = self._positive.forward(u)
@@ -36,19 +41,19 @@ class SimplexTransform(Transform):
     def pull_back(
         self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
     ) -> Tensor:
-        shares, work = x / self._total, x * energy_gradient
-        y = self._weights(u, x)
-        slopes = self._positive.slopes(y)
-        rate = self._rate.like(x)
-        from_the_sum = rate * y + (1 - rate) * x.shape[-1] * shares
-        per_log = work - shares * work.sum(-1, keepdim=True) + temperature * from_the_sum
-        return per_log * slopes.of_log - temperature * slopes.of_log_jacobian
+        y, mean = self._weights(u, x)
+        return self._pull_back(x, mean, self._positive.slopes(y), energy_gradient, temperature)
 
-    def log_jacobian(self, u: Tensor, x: Tensor) -> Tensor:
-        """With the log density of the weights' sum."""
-        y, rate = self._weights(u, x), self._rate.like(x)
-        of_the_sum = (rate - 1) * y.sum(-1, keepdim=True).log() - rate * y
-        return (y * self._positive.slopes(y).of_log).log() + of_the_sum
+    def pull_back_with_energy(
+        self, u: Tensor, x: Tensor, energy_gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The energy includes that of the weights' sum."""
+        y, mean = self._weights(u, x)
+        slopes, log_mean = self._positive.slopes(y), mean.log()
+        pulled = self._pull_back(x, mean, slopes, energy_gradient, 1.0)
+        of_the_sum = self._rate.like(x) * (mean - 1 - log_mean) + log_mean
+        rounding = u - self._positive.inverse(y, slopes)
+        return pulled, pulled * rounding - (y * slopes.of_log).log() + of_the_sum
 
     def distances(self, x: Tensor) -> Tensor:
         return x
@@ -56,8 +61,15 @@ class SimplexTransform(Transform):
     def least_distances(self, x: Tensor) -> Tensor:
         return torch.full_like(x, self._least)
 
-    def rounded(self, u: Tensor, x: Tensor) -> Tensor:
-        return self._positive.inverse(self._weights(u, x))
+    def _weights(self, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Those that x has as it was rounded, and their mean."""
+        total = self._positive.forward(u).sum(-1, keepdim=True)
+        return x / self._total * total, total / x.shape[-1]
 
-    def _weights(self, u: Tensor, x: Tensor) -> Tensor:
-        return x / self._total * self._positive.forward(u).sum(-1, keepdim=True)
+    def _pull_back(
+        self, x: Tensor, mean: Tensor, slopes: Slopes, energy_gradient: Tensor, temperature: float
+    ) -> Tensor:
+        work = x * energy_gradient
+        on_the_sum = temperature * x.shape[-1] * (1 + self._rate.like(x) * (mean - 1))
+        per_log = work + x / self._total * (on_the_sum - work.sum(-1, keepdim=True))
+        return per_log * slopes.of_log - temperature * slopes.of_log_jacobian

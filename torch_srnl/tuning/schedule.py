@@ -14,6 +14,7 @@ from torch_srnl.noise import Stream
 from torch_srnl.target import Target
 from torch_srnl.target.checks import require_repeatable
 from torch_srnl.target.faults import TOLERATED_REFUSALS, TOLERATED_UNDEFINED
+from torch_srnl.tuning.bounces import knees_for_pressed_walls
 from torch_srnl.tuning.descent import Descent, Gathering
 from torch_srnl.tuning.exact import AcceptanceRule
 from torch_srnl.tuning.findings import Findings
@@ -23,7 +24,7 @@ from torch_srnl.tuning.paths import deserted, unbounded
 from torch_srnl.tuning.settings import Settings, Slot, TuningOptions, scaled, settings_of
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.unadjusted import BiasRule
-from torch_srnl.tuning.variables import choose_variables, has_knees
+from torch_srnl.tuning.variables import choose_variables, has_knees, without_walls
 from torch_srnl.tuning.window import Setup, Window
 
 _FIRST_SD = 1e-2
@@ -236,7 +237,19 @@ class Schedule:
             return False
         target, eligible = self.target, [slot.may_transform for slot in self._slots]
         fits_knees = in_the_bulk and not has_knees(target)
-        changed = choose_variables(target, self.position, eligible, in_the_bulk=fits_knees)
+        return self._adopt(
+            choose_variables(target, self.position, eligible, in_the_bulk=fits_knees)
+        )
+
+    def _leave_pressed_walls(self, survey: Survey) -> bool:
+        """Change the variables of an exact kernel whose bounces hold its step back."""
+        if not (self._changes_left and self._slots[0].dynamics.is_exact):
+            return False
+        knees, eligible = knees_for_pressed_walls(survey), [s.may_transform for s in self._slots]
+        return knees is not None and self._adopt(without_walls(self.target, knees, eligible))
+
+    def _adopt(self, changed: Target) -> bool:
+        target = self.target
         if changed is target:
             return False
         self.target, self.position = changed, changed.position(target.points(self.position))
@@ -258,6 +271,10 @@ class Schedule:
         if self._is_stuck(window):
             return self._descend_again(window)
         survey, earlier = self._fit(window), self._agreement
+        if self._leave_pressed_walls(survey):
+            self._rule = AcceptanceRule(self._options, self.findings, self.target.size)
+            self._next, self._agreement = self._after_descent, None
+            return self._start_descent(noisy=False)
         agreement = self._agreement = compare_chains(survey.draws)
         time = autocorrelation_time(window.trace)
         self._effective_draws = min(window.moves / time, survey.draws.positions[..., 0].numel())

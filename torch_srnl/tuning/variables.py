@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torch_srnl.constraints.semidefinite import Covariances
 from torch_srnl.core.precision import host_float64, narrowed
 from torch_srnl.target import Part, Target
 from torch_srnl.target.checks import on_one_batch
@@ -53,25 +55,27 @@ def choose_variables(
     Args:
         eligible: for each part, whether its variables may be changed.
     """
-
-    def with_knees(knees: Tensor) -> Target:
-        pairs = zip(target.parts, eligible, strict=True)
-        return target.with_parts(
-            [p.with_knees(knees[p.columns]) if free else p for p, free in pairs]
-        )
-
+    with_knees = partial(_with_knees, target, eligible)
     before = _knees(target)
     in_logs = with_knees(torch.full_like(before, LOGARITHM))
-    probe, candidates = _Probe(in_logs), _knees(in_logs) != 0
+    in_matrices = _per_column(in_logs, _in_matrices)
+    probe, candidates = _Probe(in_logs), (_knees(in_logs) != 0) & ~in_matrices
     logs, two_sided = in_logs.position(target.points(u)), _per_column(in_logs, _two_sided)
     near = probe.exponents(logs, candidates, two_sided, -1)
     far = probe.exponents(logs, two_sided, two_sided, 1)
-    knees = before.masked_fill(((near != 1) | (far != 1)) & (before == 0), LOGARITHM)
-    if in_the_bulk and knees.any():
+    knees = before.masked_fill(((near != 1) | (far != 1) | in_matrices) & (before == 0), LOGARITHM)
+    if in_the_bulk and knees[candidates].any():
         fitted = probe.fit_knees(logs, near, far, two_sided)
         # A choice for one coordinate of a Simplex or of Ordered extends to all of them.
         knees = fitted.where((_knees(with_knees(knees)) != 0) & (fitted != 0), knees)
     changed = with_knees(knees)
+    return target if torch.equal(_knees(changed), before) else changed
+
+
+def without_walls(target: Target, knees: Tensor, eligible: Sequence[bool]) -> Target:
+    """The target with these knees for the coordinates that have none; the very same if none do."""
+    before = _knees(target)
+    changed = _with_knees(target, eligible, knees.where(before == 0, before))
     return target if torch.equal(_knees(changed), before) else changed
 
 
@@ -105,7 +109,7 @@ class _Probe:
         side = torch.where(two_sided & (far < near), -1.0, 1.0).double()
         exponent = near.where(side > 0, far).clamp_min(_LEAST_EXPONENT)
         unshared = _per_column(self._target, lambda part: (part.knees != 0) & (part.rows == 1))
-        chosen = unshared & (exponent < _NEEDS_KNEE)
+        chosen = unshared & (exponent < _NEEDS_KNEE) & ~_per_column(self._target, _in_matrices)
         if not chosen.any():
             return torch.zeros_like(exponent)
 
@@ -137,12 +141,21 @@ class _Probe:
         return host_float64(torch.cat(found, 1)).nanmedian(1).values
 
 
+def _with_knees(target: Target, eligible: Sequence[bool], knees: Tensor) -> Target:
+    pairs = zip(target.parts, eligible, strict=True)
+    return target.with_parts([p.with_knees(knees[p.columns]) if free else p for p, free in pairs])
+
+
 def _per_column(target: Target, values: Callable[[Part], Tensor]) -> Tensor:
     return torch.cat([values(part).repeat(part.rows) for part in target.parts])
 
 
 def _knees(target: Target) -> Tensor:
     return _per_column(target, lambda part: part.knees)
+
+
+def _in_matrices(part: Part) -> Tensor:
+    return part.knees != 0 if part.variables is None else part.variables.in_sets(Covariances)
 
 
 def _two_sided(part: Part) -> Tensor:

@@ -1,0 +1,1 @@
+"""Posteriors with thousands of walls, for `benchmarks/many_walls.py`."""

@@ -1,0 +1,100 @@
+"""Whether an exact kernel mixes better by bouncing off its walls, or in softplus variables.
+
+A leapfrog step of h sds that bounces off a wall, against a force of g per sd, changes the energy by
+about ``h g``. A smooth step changes it by about ``h^2`` in each coordinate. The errors add up over
+the coordinates, so the step must shrink as the square root of the number of pressed walls, but
+only as the fourth root of the number of smooth coordinates. A wall that meets no force costs
+nothing, however often it is hit.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints import Box, Simplex
+from torch_srnl.core.tensors import positive
+from torch_srnl.target import Part
+from torch_srnl.transforms import LOGARITHM
+from torch_srnl.tuning.survey import Survey
+
+_FEW_WALLS = 3.0
+"""Walls that cost less are left, in any dimension. One under an exponential law costs 1."""
+
+_OUT_OF_REACH = 8.0
+"""In sds, the distance at which the chains never go."""
+
+_FAR_ODDS = 4.0
+"""Chains that reach these odds feel the far wall, and only the log odds suit both walls."""
+
+
+def knees_for_pressed_walls(survey: Survey) -> Tensor | None:
+    """For each column of the target, a knee or zero; None if bouncing mixes better.
+
+    Once the change pays, every wall that can go goes. A coordinate far from its wall gets a knee
+    that leaves it linear, so it keeps its correlations, and no flight has to look for a wall.
+    """
+    positions, gradients = (each.flatten(0, 2) for each in survey.window.draws()[:2])
+    found = [_judge(p, positions[:, p.columns], gradients[:, p.columns]) for p in survey.parts]
+    costs, knees = (torch.cat(each) for each in zip(*found, strict=True))
+    return knees if costs.sum() > max(math.sqrt(len(costs)), _FEW_WALLS) else None
+
+
+def _judge(part: Part, u: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+    """For each column that still has a wall, that wall's cost and the knee that would suit it."""
+    none = torch.zeros_like(u[0])
+    variables = part.with_knees(torch.full_like(none, LOGARITHM)).variables
+    if variables is None:
+        return none, none
+    # The gaps of an ordered vector are far more strongly correlated than its elements.
+    is_open = (variables.in_sets(Box, Simplex) & (part.knees == 0)).repeat(part.rows)
+    x = part.to_parameters(u.reshape(-1, part.size))
+    logs = variables.inverse(x)
+    forces = variables.pull_back(logs, x, gradients.reshape(x.shape), 0.0).view(u.shape)
+    two_sided, logs = variables.two_sided.repeat(part.rows), logs.view(u.shape)
+    side = torch.where(two_sided & (logs.mean(0) > 0), -1.0, 1.0)
+
+    # A depth is a distance, a gap or a share. Between two walls, it is the odds from the nearer.
+    depths = positive((side * logs).exp())
+    slopes = (side * forces / depths).nan_to_num(0.0, 0.0, 0.0)
+    marginal = _TruncatedNormal.fit(depths, slopes)
+    knees = torch.where(variables.in_sets(Simplex).repeat(part.rows), -1.0, side) * marginal.width
+    meets_far_wall = two_sided & (depths.mean(0) + _OUT_OF_REACH * marginal.width > _FAR_ODDS)
+    knees = knees.masked_fill(meets_far_wall, LOGARITHM)
+    return marginal.bounce_cost().where(is_open, 0.0), knees.where(is_open, 0.0)
+
+
+class _TruncatedNormal(NamedTuple):
+    """For each depth, a law with the slope and the curvature that some draws have met.
+
+    Those show long before the chains have spread out.
+    """
+
+    pressure: Tensor
+    """The mean force toward the wall, at the wall."""
+
+    scatter: Tensor
+    """The variance of that force, which the other coordinates cause."""
+
+    curvature: Tensor
+    width: Tensor
+    """About the sd."""
+
+    @classmethod
+    def fit(cls, depths: Tensor, slopes: Tensor) -> _TruncatedNormal:
+        sds, mean = positive(depths.std(0)), depths.mean(0)
+        curvature = (slopes.std(0) / sds).clamp_min(torch.finfo(torch.float32).tiny)
+        pressure = slopes.mean(0) - curvature * mean
+        explained = (slopes * (depths - mean) / sds).mean(0).square()
+        width = (1 / (pressure.clamp_min(0) + curvature.sqrt())).maximum(sds)
+        return cls(pressure, slopes.var(0, correction=0) - explained, curvature, width)
+
+    def bounce_cost(self) -> Tensor:
+        """The density at the wall times the mean square of the force there, in widths."""
+        cut = self.pressure / (2 * self.curvature).sqrt()
+        density = (2 / math.pi * self.curvature).sqrt() / torch.special.erfcx(cut)
+        cost = density * (self.pressure.square() + self.scatter) * self.width**3
+        return cost.nan_to_num(0.0).clamp(0, 1)
