@@ -67,7 +67,9 @@ def _is_special_case(inner: Member, outer: Member) -> bool:
 
 
 def _members(constraint: Constraint, size: int) -> Sequence[Member]:
-    if isinstance(constraint, Product | Intersection):
+    if isinstance(constraint, Product):
+        return constraint.declared_members
+    if isinstance(constraint, Intersection):
         return constraint.members(size)
     return [Member(as_convex_set(constraint), Layout(0, size))]
 

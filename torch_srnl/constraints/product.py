@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeAlias, cast
 
 import torch
 from torch import Tensor
 
 from torch_srnl.constraints.ball import Ball
-from torch_srnl.constraints.base import Constraint, ConvexSet, LengthScales, worth_writing_out
+from torch_srnl.constraints.base import (
+    Constraint,
+    ConvexSet,
+    LengthScales,
+    worth_writing_out,
+)
+from torch_srnl.constraints.batches import batched
+from torch_srnl.constraints.blockwise import is_short, project_blocks, project_rows, restricted
 from torch_srnl.constraints.box import Box
 from torch_srnl.constraints.composite import Composite, Member
 from torch_srnl.constraints.from_torch import TorchConstraint
@@ -34,6 +41,9 @@ from torch_srnl.solvers.splitting import split
 
 _WELL_CONDITIONED = 10
 """Up to this ratio of M's bounds, splitting is quicker than sweeps over the factors."""
+
+_FEW_FACTORS = 8
+"""Among more, those that are alike are gathered into batches, which costs a copy of the vector."""
 
 
 FactorSet: TypeAlias = Constraint | Shaped | None
@@ -89,8 +99,20 @@ class Product(Composite):
     def regions(self) -> Sequence[ConvexSet]:
         return [member.region for member in self._members]
 
-    def members(self, size: int) -> Sequence[Member]:
+    @property
+    def declared_members(self) -> Sequence[Member]:
+        """One for each factor that has a set."""
         return self._members
+
+    def members(self, size: int) -> Sequence[Member]:
+        return self._batches
+
+    @cached_property
+    def _batches(self) -> Sequence[Member]:
+        return batched(self._members) if len(self._members) > _FEW_FACTORS else self._members
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_batches"}
 
     def as_box(self) -> Box | None:
         """The same set as one `Box`, which has a fused kernel, if all its factors are boxes."""
@@ -111,7 +133,7 @@ class Product(Composite):
             )
 
     def plane(self, size: int) -> Plane | None:
-        planes = {layout: region.plane(layout.size) for region, layout in self._members}
+        planes = {layout: region.plane(layout.size) for region, layout in self._batches}
         present = {layout: plane for layout, plane in planes.items() if plane is not None}
         return ProductPlane(present, size) if present else None
 
@@ -129,12 +151,12 @@ class Product(Composite):
         one = like[:1]
         radii = [
             one.new_zeros(()) + region.inradius(layout.take(one))
-            for region, layout in self._members
+            for region, layout in self._batches
         ]
         return self._joined(one, radii)
 
     def length_scales(self, size: int) -> LengthScales:
-        scales = [(region.length_scales(lay.size), lay.count) for region, lay in self._members]
+        scales = [(region.length_scales(lay.size), lay.count) for region, lay in self._batches]
         half_width = min((scale.half_width for scale, _ in scales), default=math.inf)
         if any(constraint is None for constraint, _ in self.factors):
             return LengthScales(half_width)
@@ -152,6 +174,9 @@ class Product(Composite):
         if mobility.diagonal and all(layout.count == 1 for _, layout in self._members):
             return self._separately(z, margin, mobility, cap)
         found = self.pivot(z, margin, mobility, cap)
+        has_short_rows = all(lay.count == 1 or is_short(r, lay) for r, lay in self._members)
+        if found is None and mobility.diagonal and has_short_rows and may_read(z):
+            return self._separately(z, margin, mobility, cap)
         low, high = mobility.bounds
         can_sweep = may_read(z) and worth_writing_out(z, mobility) and mobility.skew.constant
         if can_sweep and mobility.symmetric and all(type(each) is Ball for each in self.regions):
@@ -166,22 +191,26 @@ class Product(Composite):
         return covariance.block(layout)
 
     def _separately(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
-        """A diagonal M couples no factors, so each is a problem of its own."""
-
-        def restrict() -> list[Mobility]:
-            diagonal = mobility.preconditioner.terms(z)[0]
-            return [
-                Mobility(None, diagonal[layout.span], region.plane(layout.size))
-                for region, layout in self._members
-            ]
+        """A diagonal M couples no factors and no rows, so each is a problem of its own."""
+        diagonal = mobility.preconditioner.terms(z)[0]
 
         points, solved, _ = Solution.exact(z.clone())
-        restricted = mobility.cached(("factors", id(self)), restrict)
-        for (member, share), part in zip(self._by_member(margin, z), restricted, strict=True):
-            found = member.region.skew_project(member.layout.take(z), share, part, cap)
-            member.layout.put(points, found.points)
-            solved = solved & found.solved
-        return Solution(points, solved)
+        has_rows, pushes = any(layout.count > 1 for _, layout in self._batches), []
+        wants_pushes = has_rows and self.is_polyhedron and self.corner_corrections > 0
+        for member, share in self._by_member(margin, z):
+            region, layout = member
+            if layout.count > 1 and is_short(region, layout) and may_read(z):
+                variances = layout.take(diagonal.expand_as(z))
+                found = project_rows(member, layout.take(z), share, variances, cap)
+            else:
+                restrict = partial(restricted, member, diagonal)
+                parts = mobility.cached(("factor", id(self), layout), restrict)
+                found = project_blocks(region, layout.take(z), share, parts, cap, wants_pushes)
+            layout.put(points, found.points)
+            solved = solved & found.solved.view(len(z), -1).all(-1, keepdim=True)
+            pushes += [found.pushes] if wants_pushes and found.pushes is not None else []
+        is_complete = len(pushes) == len(self._batches)
+        return Solution(points, solved, self._joined(z, pushes) if is_complete else None)
 
     def _among_balls(
         self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int
@@ -190,7 +219,7 @@ class Product(Composite):
             coordinates = torch.arange(self.size, device="cpu")
             blocks = [
                 (indices, cast(Ball, ball).center_vector(layout.size))
-                for ball, layout in self._members
+                for ball, layout in self._batches
                 for indices in layout.take(coordinates)
             ]
             return Balls(blocks, mobility.wide_matrix(z))
@@ -213,7 +242,7 @@ class Product(Composite):
                 for indices in layout.take(coordinates)
             ]
             if polyhedra is not None:
-                indices = torch.cat([coordinates[layout.span] for layout in flat_layouts])
+                indices = torch.cat([each.take(coordinates).flatten() for each in flat_layouts])
                 blocks.append(Block(indices, polyhedra.plane(polyhedra.size), matrix))
             return blocks
 
@@ -236,13 +265,12 @@ class Product(Composite):
 
     def _by_shape(self) -> tuple[Product | None, list[Layout], list[Member]]:
         """The product of the polyhedra, their layouts in this one, and the other members."""
-        factors = [factor for factor in self.factors if factor[0] is not None]
         flat, layouts, others = [], [], []
-        for factor, member in zip(factors, self._members, strict=True):
+        for member in self._batches:
             if member.region.face_normals(member.layout.size) is None:
                 others.append(member)
             else:
-                flat.append(factor)
+                flat.append((EachRow(member.region), (member.layout.count, member.layout.size)))
                 layouts.append(member.layout)
         return Product(*flat) if flat else None, layouts, others
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Ball, Box, ConvexSet, Product
-from torch_srnl.constraints.batches import batches_of
 from torch_srnl.core.tensors import dot, may_read, positive, surely_all
 from torch_srnl.kernels.boundary import Outcome, event_flags
 from torch_srnl.kernels.geometry import Geometry
@@ -69,18 +68,17 @@ def _fly_apart(
     mobility = geometry.mobility
     variances = mobility.preconditioner.terms(x)[0].expand_as(x)
     end, turned, events = x + time * velocity, velocity.clone(), Outcome.untouched(x)[1]
-    members = product.members(product.size)
-    for region, blocks in mobility.cached("batches", lambda: batches_of(members)):
-        start = blocks.of(x).flatten(0, 1), blocks.of(velocity).flatten(0, 1)
+    for region, layout in product.members(product.size):
+        start = layout.take(x), layout.take(velocity)
         if isinstance(region, Box):
             flight = _fold(region, *start, time)
         elif isinstance(region, Ball) and mobility.euclidean:
             flight = _fly_in_ball(region, *start, time)
         else:
-            diffusion = _by_row(blocks.of(variances).flatten(0, 1), region.plane(blocks.size))
+            diffusion = _by_row(layout.take(variances), region.plane(layout.size))
             flight = _bounce(region, diffusion, *start, time, geometry.cap)
-        blocks.put(end, flight.position)
-        blocks.put(turned, flight.velocity)
+        layout.put(end, flight.position)
+        layout.put(turned, flight.velocity)
         events = events | flight.events.unflatten(0, (len(x), -1)).any(1)
     return Flight(end, turned, events)
 

@@ -1,7 +1,7 @@
 """The matrix M = D + J that turns forces into motion, and the plane that it acts in."""
 
 from torch_srnl.mobility.covariance import Covariance
-from torch_srnl.mobility.layout import Layout
+from torch_srnl.mobility.layout import Gathered, Layout
 from torch_srnl.mobility.mobility import Mobility
 from torch_srnl.mobility.plane import Plane, ProductPlane
 from torch_srnl.mobility.preconditioner import (
@@ -17,6 +17,7 @@ from torch_srnl.mobility.symmetric import SymmetricPlane
 __all__ = [
     "Covariance",
     "DiagonalPreconditioner",
+    "Gathered",
     "Layout",
     "LowRankPreconditioner",
     "Mobility",

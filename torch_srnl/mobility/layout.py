@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from torch_srnl.core.tensors import Constant
 
 
 class Layout(NamedTuple):
@@ -47,3 +51,45 @@ class Layout(NamedTuple):
         for block in range(self.count):
             self.blocks(matrix)[block, :, block] = rows
         return matrix.flatten(0, 1)
+
+    def fills(self, vectors: Tensor) -> bool:
+        """Whether the blocks are the whole of these vectors, in order."""
+        return not self.interleaved and self.count * self.size == vectors.shape[-1]
+
+
+class Gathered(Layout):
+    """Blocks from anywhere in a vector. They fill no span, and `blocks` gives a copy."""
+
+    _index: Constant
+
+    @classmethod
+    def of(cls, layouts: Sequence[Layout], size: int) -> Gathered:
+        """The coordinates of these layouts in turn, cut into blocks of this size."""
+        columns = torch.arange(max(each.span.stop for each in layouts), device="cpu")
+        index = torch.cat([each.blocks(columns).flatten() for each in layouts])
+        gathered = cls(layouts[0].start, size, len(index) // size)
+        gathered._index = Constant(index)
+        return gathered
+
+    @property
+    def span(self) -> slice:
+        raise TypeError("gathered blocks fill no one stretch")
+
+    def blocks(self, vectors: Tensor) -> Tensor:
+        picked = vectors.index_select(-1, self._index.on(vectors.device))
+        return picked.unflatten(-1, (self.count, self.size))
+
+    def take(self, vectors: Tensor) -> Tensor:
+        return self.blocks(vectors).reshape(-1, self.size)
+
+    def put(self, vectors: Tensor, batch: Tensor) -> None:
+        values = batch.reshape(*vectors.shape[:-1], self.count * self.size)
+        vectors.index_copy_(-1, self._index.on(vectors.device), values.to(vectors.dtype))
+
+    def embed(self, rows: Tensor, size: int) -> Tensor:
+        matrix = rows.new_zeros(self.count * len(rows), size)
+        self.put(matrix, torch.block_diag(*[rows] * self.count))
+        return matrix
+
+    def fills(self, vectors: Tensor) -> bool:
+        return False

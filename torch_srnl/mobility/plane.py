@@ -110,7 +110,7 @@ class ProductPlane(Plane):
         fixed = torch.zeros(size, dtype=torch.bool, device="cpu")
         for layout, plane in factors.items():
             if plane.fixed is not None:
-                layout.blocks(fixed).copy_(plane.fixed)
+                layout.put(fixed, plane.fixed.expand(layout.count, -1))
         if fixed.any():
             self.fixed, self._mask = fixed, Constant(fixed)
 

@@ -17,7 +17,7 @@ _LARGEST_RIDGE = 2.0**-4
 """Half precision has too few digits to keep every large matrix clear of the wall."""
 
 _NEAREST_START = 1 / 8
-"""A matrix that no coordinates map to is taken to lie this share of the ridge inside those that do."""
+"""A matrix too near the wall for any coordinates counts as this share of the ridge farther in."""
 
 
 class _Factors(NamedTuple):

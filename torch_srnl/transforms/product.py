@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Box, ConvexSet, Ordered, Product, Simplex
-from torch_srnl.constraints.batches import batches_of
+from torch_srnl.constraints.batches import batched
 from torch_srnl.constraints.composite import Member
 from torch_srnl.constraints.interior import leave_wall, move_inside
 from torch_srnl.constraints.product import FactorSet, simplest_product
@@ -58,8 +58,8 @@ class ChangeOfVariables:
         self.remaining = simplest_product(left)
         self._changed = Constant(self.knees != 0)
         self._factors = [
-            (batch.blocks, _transform(batch.region, batch.blocks.of(self.knees), dtype))
-            for batch in batches_of(self._members)
+            (layout, _transform(region, layout.blocks(self.knees), dtype))
+            for region, layout in batched(self._members)
         ]
 
     def changed(self, like: Tensor) -> Tensor:
@@ -92,8 +92,9 @@ class ChangeOfVariables:
     ) -> tuple[Tensor, Tensor]:
         """The terms come added up for each vector, in float64 on the CPU."""
         pulled, energies = [], []
-        for blocks, transform in self._factors:
-            own, terms = transform.pull_back_with_energy(*map(blocks.of, (u, x, energy_gradient)))
+        for layout, transform in self._factors:
+            blocks = map(layout.blocks, (u, x, energy_gradient))
+            own, terms = transform.pull_back_with_energy(*blocks)
             pulled.append(own)
             energies.append(host_float64(terms).flatten(1).sum(-1, keepdim=True))
         return self._joined(pulled, energy_gradient), sum(energies[1:], energies[0])
@@ -107,9 +108,9 @@ class ChangeOfVariables:
     def sums_of_gaps(self, changes: Tensor) -> Tensor:
         """What changes of the `distances` add up to in the elements of `Ordered`; else zero."""
         sums = torch.zeros_like(changes)
-        for blocks, transform in self._factors:
+        for layout, transform in self._factors:
             if isinstance(transform, OrderedTransform):
-                blocks.put(sums, blocks.of(changes).cumsum(-1))
+                layout.put(sums, layout.blocks(changes).cumsum(-1))
         return sums
 
     def strictly_inside(self, x: Tensor) -> Tensor:
@@ -126,15 +127,15 @@ class ChangeOfVariables:
         self, method: Callable[[Transform], Callable[..., Tensor]], *vectors: Tensor
     ) -> Tensor:
         """Apply each factor's method. The other coordinates are those of the last argument."""
-        pieces = [method(each)(*map(blocks.of, vectors)) for blocks, each in self._factors]
+        pieces = [method(each)(*map(layout.blocks, vectors)) for layout, each in self._factors]
         return self._joined(pieces, vectors[-1])
 
     def _joined(self, pieces: Sequence[Tensor], others: Tensor) -> Tensor:
         if len(pieces) == 1 and self._factors[0][0].fills(others):
             return pieces[0].reshape(others.shape)
         result = others.clone()
-        for (blocks, _), piece in zip(self._factors, pieces, strict=True):
-            blocks.put(result, piece)
+        for (layout, _), piece in zip(self._factors, pieces, strict=True):
+            layout.put(result, piece)
         return result
 
     def _take_up(self, member: Member, knees: Tensor) -> bool:
@@ -165,7 +166,7 @@ def factors_of(
     if not isinstance(region, Product):
         yield region, (size,), Member(region, Layout(0, size))
         return
-    members = iter(region.members(size))
+    members = iter(region.declared_members)
     for constraint, shape in region.factors:
         yield constraint, shape, None if constraint is None else next(members)
 

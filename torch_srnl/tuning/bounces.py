@@ -24,11 +24,8 @@ from torch_srnl.tuning.survey import Survey
 _FEW_WALLS = 3.0
 """Walls that cost less are left, in any dimension. One under an exponential law costs 1."""
 
-_OUT_OF_REACH = 8.0
-"""In sds, the distance at which the chains never go."""
-
-_FAR_ODDS = 4.0
-"""Chains that reach these odds feel the far wall, and only the log odds suit both walls."""
+_OUT_OF_REACH = 12.0
+"""In widths. A softplus would give a far wall that is nearer a heavy tail, and log odds do not."""
 
 
 def knees_for_pressed_walls(survey: Survey) -> Tensor | None:
@@ -57,13 +54,15 @@ def _judge(part: Part, u: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     two_sided, logs = variables.two_sided.repeat(part.rows), logs.view(u.shape)
     side = torch.where(two_sided & (logs.mean(0) > 0), -1.0, 1.0)
 
-    # A depth is a distance, a gap or a share. Between two walls, it is the odds from the nearer.
-    depths = positive((side * logs).exp())
-    slopes = (side * forces / depths).nan_to_num(0.0, 0.0, 0.0)
-    marginal = _TruncatedNormal.fit(depths, slopes)
-    knees = torch.where(variables.in_sets(Simplex).repeat(part.rows), -1.0, side) * marginal.width
-    meets_far_wall = two_sided & (depths.mean(0) + _OUT_OF_REACH * marginal.width > _FAR_ODDS)
-    knees = knees.masked_fill(meets_far_wall, LOGARITHM)
+    # The softplus is of a distance or a share, or between two walls of the odds from the nearer.
+    values = positive((side * logs).exp())
+    shares_left = 1 / (1 + two_sided * values)
+    depths = values * shares_left
+    slopes = (side * forces / (depths * shares_left)).nan_to_num(0.0, 0.0, 0.0)
+    marginal, room = _TruncatedNormal.fit(depths, slopes), shares_left.mean(0)
+    signs = torch.where(variables.in_sets(Simplex).repeat(part.rows), -1.0, side)
+    knees = signs * marginal.width / room.square()
+    knees = knees.masked_fill(two_sided & (room < _OUT_OF_REACH * marginal.width), LOGARITHM)
     return marginal.bounce_cost().where(is_open, 0.0), knees.where(is_open, 0.0)
 
 

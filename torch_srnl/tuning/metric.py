@@ -42,6 +42,12 @@ _LOW_RANK_NUMBERS = 1 << 15
 _LEAST_RANK = 16
 """However large it is, a low-rank D may have this many directions."""
 
+_DENSE_BLOCK = 32
+"""The most entries of small tensors whose correlations are all fitted, in a part of any size."""
+
+_ROWS_AN_AXIS = 4
+"""The draws that each of those entries needs."""
+
 _WORTH_A_DIRECTION = 2.0
 """The factor by which a direction must be stiffer or softer than the diagonal makes it."""
 
@@ -86,7 +92,7 @@ def fit_dense(part: Part, x: Tensor, gradients: Tensor, previous: Matrix) -> Ten
 
 
 def fit_low_rank(
-    x: Tensor, gradients: Tensor, diagonal: Tensor, previous: Matrix | None
+    part: Part, x: Tensor, gradients: Tensor, diagonal: Tensor, previous: Matrix | None
 ) -> LowRankPreconditioner | None:
     """None if no direction stands out from the diagonal."""
     known = diagonal.new_zeros(0, len(diagonal))
@@ -98,13 +104,14 @@ def fit_low_rank(
     x, gradients = x / diagonal.sqrt(), gradients * diagonal.sqrt()
     # The Fisher divergence from a standard normal law is the mean square of this difference.
     misfit = leading_directions(gradients[0] - x[0], rank)
-    basis = torch.linalg.qr(torch.cat([known, misfit]).mT).Q
+    axes = _axes_of_small_tensors(part, min(_DENSE_BLOCK, x.shape[1] // _ROWS_AN_AXIS))
+    basis = torch.linalg.qr(torch.cat([known, axes, misfit]).mT).Q
     before = identity(basis)
     if isinstance(previous, LowRankPreconditioner):
         before.diagonal()[: previous.rank] = previous.values
     values, vectors = torch.linalg.eigh(_geometric_mean(x @ basis, gradients @ basis, before))
     excess = values.log().abs().nan_to_num(0.0)
-    kept = excess.argsort(descending=True)[:rank]
+    kept = excess.argsort(descending=True)[: rank + len(axes)]
     kept = kept[excess[kept].exp() > _WORTH_A_DIRECTION]
     if not len(kept):
         return None
@@ -149,6 +156,22 @@ def pooled_on_costly_sets(
             if len(own) > PIVOTING_SIZE and own.max() < worth * own.min():
                 own.fill_(float(own.reciprocal().mean().reciprocal()))
     return diagonal
+
+
+def _axes_of_small_tensors(part: Part, most: int) -> Tensor:
+    """Unit rows for the coordinates of the smallest tensors, which usually hold hyperparameters.
+
+    Among thousands of coordinates, a few draws would not show their directions.
+    """
+    tensors = torch.arange(part.size, device="cpu").split(list(part.widths.values()))
+    columns: list[int] = []
+    for own in sorted(tensors, key=len):
+        if len(columns) + len(own) > most:
+            break
+        columns += own.tolist()
+    axes = torch.zeros(len(columns), part.size, dtype=torch.float64, device="cpu")
+    axes[range(len(columns)), columns] = 1.0
+    return axes
 
 
 def _geometric_mean(x: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:

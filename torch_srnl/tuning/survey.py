@@ -229,7 +229,7 @@ class Survey:
                 before = diagonal if old.full is None else old.full
                 full = metric.fit_dense(part, x, gradients, before)
             else:
-                full = metric.fit_low_rank(x, gradients, diagonal, old.full)
+                full = metric.fit_low_rank(part, x, gradients, diagonal, old.full)
         if full is not None and cost and metric.gain_over_diagonal(part, full, diagonal) < cost:
             full = None
         diagonal = diagonal.minimum(old.room * old.diagonal).maximum(least)
