@@ -15,6 +15,7 @@ NAMES = (
     "generated",
     "warm_up_time",
     "race",
+    "many_walls",
     "efficiency",
     "networks",
     "predictive_sd",

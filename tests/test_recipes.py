@@ -150,3 +150,11 @@ def test_the_hidden_markov_model(recipe, tmp_path):
     assert ((table["mean"] - table["truth"]).abs() < 4 * table["sd"]).all()
     assert (table["sd"] < 0.2).all()
     assert sorted(path.name for path in tmp_path.glob("*.png")) == ["forest.png", "trace.png"]
+
+
+@pytest.mark.slow
+def test_deblurring_sharpens_the_image(recipe, tmp_path):
+    printed = recipe("deblurring", "--side", 12, "--draws", 30)
+    data, posterior = map(float, re.findall(r"RMSE of the .*: ([\d.]+)", printed))
+    assert posterior < data / 2
+    assert (tmp_path / "maps.png").stat().st_size > 5000

@@ -96,7 +96,8 @@ class ReflectedHMC(Sampler):
         processes: under torch.distributed, whether the ranks hold one ``"replicated"`` chain,
             whose loss is the mean of theirs, or ``"independent"`` ones.
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
-            or the names of the parameters to step so. `tune` sets it.
+            or the names of the parameters to step so, which may be `PositiveSemidefinite` too.
+            `tune` sets it.
 
     Example:
         >>> x = torch.zeros(8, 3, requires_grad=True)  # eight chains of a Gaussian in a ball

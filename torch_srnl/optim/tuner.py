@@ -82,7 +82,9 @@ def tune(
         dense_limit: the most parameters for which full matrices are used. Beyond it, D is a
             diagonal plus low rank.
         transform: False keeps the sampler's variables. Otherwise a `Box`, a `Simplex` or `Ordered`
-            is stepped in logarithms if the density vanishes or blows up at its wall.
+            is stepped in logarithms if the density vanishes or blows up at its wall, and a
+            `PositiveSemidefinite` matrix in its Cholesky factor. `ReflectedHMC` also changes the
+            variables where many walls are pressed.
         progress: whether to show a progress line. None shows it on a terminal or in a notebook.
         aim: ``"worst"`` holds every direction to the bias. ``"average"`` holds the mean variance to
             it, over all directions and over those that the batches' noise heats.
