@@ -91,7 +91,7 @@ def test_a_step_with_no_gradients_does_not_count(path):
         ({"warmup": 19}, ValueError, "warmup must be .*20"),
         ({"warmup": 50.5}, TypeError, "warmup"),
         ({"lr": 1e-3, "warmup": 100}, ValueError, "bounds the warm-up of lr='auto'"),
-        ({"lr": "Auto"}, TypeError, "lr"),
+        ({"lr": "Auto"}, ValueError, "a number or 'auto'"),
         ({"temperature": 0}, ValueError, "positive temperature"),
         ({"preconditioner": torch.ones(2)}, ValueError, "chooses each group's preconditioner"),
         ({"skew": 0.5}, ValueError, "chooses each group's skew"),
