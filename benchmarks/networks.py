@@ -2,7 +2,7 @@
 
 There are 1,400 training rows, batches of 128, ``weight_decay=4`` and ``Ball(50)``. A run has 5,000
 steps, and predicts from every 20th after the first fifth. The grid has no D and no skew, and runs
-for as long again as the warm-up of tune.
+for 1,400 steps more, in place of the warm-up of tune.
 """
 
 from __future__ import annotations
