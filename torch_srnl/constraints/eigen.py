@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torch_srnl.constraints.base import ConvexSet
+from torch_srnl.constraints.tangents import Tangents
 from torch_srnl.core.tensors import may_read
 from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.cuts import cut_down
 from torch_srnl.solvers.splitting import split
 
-_LARGEST_CUT = 256
-"""Up to this many entries, few eigenvalues reach the wall at once, and cutting planes are quick."""
+_MOST_SMALL_ENTRIES = 256
+"""Up to this many entries, few eigenvalues reach the wall at once. A sampler can then follow each
+contact, and cutting planes are quick."""
+
+_LEAST_REACH = 2.0
+"""A step moves the i-th value from the wall by less than this plus ``sqrt(i)`` noise lengths. The
+second term is the edge of the spectrum of the noise among those i values."""
 
 
 class EigenSet(ConvexSet):
@@ -24,11 +32,39 @@ class EigenSet(ConvexSet):
         name: of the set that the user declared.
     """
 
+    has_fixed_entries = False
+
     def __init__(self, name: str, rows: int, columns: int) -> None:
         self.name, self.shape = name, (rows, columns)
 
     def __repr__(self) -> str:
         return self.name
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the minibatch samplers fold their steps at its wall."""
+        return math.prod(self.shape) > _MOST_SMALL_ENTRIES
+
+    def tangents(self, x: Tensor, noise_length: Tensor | None = None) -> Tangents | None:
+        """The planes of all the values that are beyond the wall; None if it proves that none is.
+
+        The planes lie a few units of rounding inside the wall.
+
+        Args:
+            noise_length: of a step in each entry, ``(B, 1)``, to include the values that such a
+                step can take to the wall.
+        """
+        ranks = torch.arange(1, min(self.shape) + 1, dtype=x.dtype, device=x.device)
+        reach = (_LEAST_REACH + ranks.sqrt()) * (0.0 if noise_length is None else noise_length)
+        return self._tangents(x, reach.expand(len(x), -1))
+
+    def _tangents(self, x: Tensor, reach: Tensor) -> Tangents | None:
+        """From the wall inward, those of the values that are less deep than their ``reach``."""
+        raise NotImplementedError
+
+    def opposing(self, x: Tensor, force: Tensor) -> Tangents:
+        """One plane for each matrix: if the force is infinite on the wall, the one it acts from."""
+        raise NotImplementedError
 
     def faces(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The depths of the ``count`` eigenvalues that are nearest the wall, and their gradients.
@@ -61,7 +97,7 @@ class EigenSet(ConvexSet):
 
     def solve(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         """By cutting planes, which cope with any D, and for what they leave by splitting."""
-        if not (may_read(z) and z.shape[-1] <= _LARGEST_CUT):
+        if self.is_large or not may_read(z):
             points, solved, _ = self._split(z, margin, mobility, cap)
         else:
             points, solved, _ = cut_down(z, margin, self.faces, min(self.shape), mobility, cap)

@@ -11,10 +11,12 @@ from torch import Tensor
 from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, LengthScales
 from torch_srnl.constraints.eigen import EigenSet
 from torch_srnl.constraints.shaped import MatrixSet
+from torch_srnl.constraints.tangents import Tangents
 from torch_srnl.core.precision import narrowed, widened
 from torch_srnl.core.tensors import epsilon, identity, norm, positive, surely_all
 from torch_srnl.mobility import Mobility, Plane, SymmetricPlane
 from torch_srnl.solvers import MAX_ITERATIONS, Solution, tolerance
+from torch_srnl.solvers.eigenpairs import is_below, leading_eigenpairs
 from torch_srnl.solvers.rays import exit_from_cone
 
 
@@ -78,6 +80,22 @@ class _Covariances(EigenSet):
         normals = self._plane.flatten((vectors.unsqueeze(-1) * vectors.unsqueeze(-2)).flatten(-2))
         return narrowed(values[:, :count], x), narrowed(normals, x)
 
+    def _tangents(self, x: Tensor, reach: Tensor) -> Tangents | None:
+        negated = -self._symmetric(x)
+        wall = ROUNDING * epsilon(x) * norm(negated.flatten(1))
+        limits = wall + widened(reach)
+        if surely_all(is_below(negated, wall / 2 - limits[:, :1])):
+            return None
+        values, vectors = leading_eigenpairs(negated, -limits)
+        depth, vectors = (-values - wall).where(vectors.any(-1), 0.0), narrowed(vectors, x)
+        return Tangents(narrowed(depth, x), vectors, vectors)
+
+    def opposing(self, x: Tensor, force: Tensor) -> Tangents:
+        """That of the least eigenvalue."""
+        values, vectors = torch.linalg.eigh(self._symmetric(x))
+        vector = narrowed(vectors[..., :1].mT, x)
+        return Tangents(narrowed(values[:, :1], x), vector, vector)
+
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         time, null = exit_from_cone(self._symmetric(x), self._symmetric(velocity), epsilon(x))
         normal = self._plane.flatten((null.unsqueeze(-1) * null.unsqueeze(-2)).flatten(1))
@@ -98,6 +116,8 @@ class _Covariances(EigenSet):
 
 
 class _Correlations(_Covariances):
+    has_fixed_entries = True
+
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
         """Accelerated ascent on Malick's dual, whose variables are added to the diagonal."""
         wide, least = self._plane.project(widened(x)), widened(margin)

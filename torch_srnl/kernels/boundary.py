@@ -107,7 +107,7 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
     def push_back(
         z: Tensor, x: Tensor, before: Tensor, variance: Tensor, threshold: Tensor, push: Tensor
     ) -> Outcome:
-        frozen = _at_wall(z, region, mobility)
+        frozen = at_wall(z, region, mobility)
         if Capability.LEVEL_FUNCTION in region.capabilities:
             # A curved wall turns during the step: half of its push acts along the normal at the
             # start, and the projection supplies the rest along the normal at the end.
@@ -188,7 +188,7 @@ def implicit(z: Tensor, region: ConvexSet, mobility: Mobility, cap: int) -> Outc
     """The skew projection of the points that are outside."""
 
     def solve(z: Tensor) -> Outcome:
-        frozen = _at_wall(z, region, mobility)
+        frozen = at_wall(z, region, mobility)
         points, solved, _ = region.skew_project(z, region.no_margin(z), frozen, cap)
         return Outcome.returned(points, solved)
 
@@ -203,7 +203,7 @@ def _outside(z: Tensor, region: ConvexSet) -> Tensor:
     return ~region.holds(z, 0.0)
 
 
-def _at_wall(z: Tensor, region: ConvexSet, mobility: Mobility) -> Mobility:
+def at_wall(z: Tensor, region: ConvexSet, mobility: Mobility) -> Mobility:
     """M where the wall acts, which matters if J depends on the state."""
     if mobility.skew.constant:
         return mobility

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+
 from torch import Tensor
 
-from torch_srnl.constraints import Constraint, LengthScales, as_convex_set
+from torch_srnl.constraints import Constraint, ConvexSet, LengthScales, as_convex_set
 from torch_srnl.constraints.from_torch import TorchConstraint
 from torch_srnl.mobility import Mobility, PreconditionerLike
 from torch_srnl.skew import SkewLike
@@ -39,3 +41,11 @@ class Geometry:
         self.mobility = Mobility(skew, preconditioner, plane)
         self.mobility.check(size)
         self.cap = max_iterations
+
+    def within(self, region: ConvexSet | None) -> Geometry:
+        """The same M and plane, with the walls of a larger set."""
+        if region is self.region:
+            return self
+        geometry = copy.copy(self)
+        geometry.region = region
+        return geometry

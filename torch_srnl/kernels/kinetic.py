@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_srnl.constraints import Capability
-from torch_srnl.core.tensors import epsilon, may_read
+from torch_srnl.constraints.large import Division, divide
+from torch_srnl.core.tensors import epsilon, may_read, surely_all
 from torch_srnl.kernels.base import Gradient, Info, State, evaluate
-from torch_srnl.kernels.boundary import implicit
-from torch_srnl.kernels.flight import fly
+from torch_srnl.kernels.boundary import event_flags, implicit
+from torch_srnl.kernels.flight import Flight, fly
+from torch_srnl.kernels.folding import find_contacts, fold, noise_lengths, redraw
+from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.kernels.langevin import Langevin
 from torch_srnl.kernels.taming import KINETIC, Limit
 from torch_srnl.noise import Noise
@@ -27,6 +30,8 @@ class Kinetic(Langevin):
         x, v = fly(x, v, h / 2)
         v = momentum * v + sqrt((1 - momentum^2) T) xi,    xi ~ N(0, D)
         x, v = fly(x, v, h / 2)
+
+    Flights pass through the walls of large matrices, which act once, at the end of the step.
     """
 
     momentum: float = 0.9
@@ -60,7 +65,8 @@ class Kinetic(Langevin):
         x, velocity = state.position, state.velocity
         if velocity is None:
             raise ValueError("a kinetic kernel needs a state with a velocity, as its init makes")
-        geometry, half_time = self.geometry, math.sqrt(self.rates.lr / 2)
+        division = divide(self.geometry.region, self.geometry.mobility)
+        geometry, half_time = self.geometry.within(division.rest), math.sqrt(self.rates.lr / 2)
         evaluation = evaluate(gradient, x)
         energy_gradient = self.energy_gradient(x, evaluation.gradient)
         drift = self.rates.lr * geometry.mobility.apply(energy_gradient)
@@ -68,25 +74,55 @@ class Kinetic(Langevin):
         if half_time:
             velocity = velocity - drift.where(size.is_finite, 0.0) / half_time
 
-        x, velocity, first_events = fly(geometry, self._take_off(x), velocity, half_time)
+        x, velocity, first_events = fly(geometry, _take_off(geometry, x), velocity, half_time)
         fresh = self._thermal_velocity(x, noise)
         velocity = (self.momentum * velocity).add_(fresh, alpha=math.sqrt(1 - self.momentum**2))
         x, velocity, second_events = fly(geometry, x, velocity, half_time)
+        events = first_events | second_events
 
+        x = geometry.mobility.onto_plane(x)
         if geometry.region is not None:  # rounding may leave a point just outside
-            x = geometry.mobility.onto_plane(x)
             x = implicit(x, geometry.region, geometry.mobility, geometry.cap).points
-        return State(x, velocity), size.info(first_events | second_events, evaluation.loss)
+        if division.matrices and half_time:
+            drift = drift.where(size.is_finite, 0.0)
+            x, velocity, folds = self._fold(state.position, x, velocity, drift, division, noise)
+            events = events | folds
+        return State(x, velocity), size.info(events, evaluation.loss)
 
-    def _take_off(self, x: Tensor) -> Tensor:
-        """Where the flight starts. From a point that was put outside, it would bounce for ever."""
-        geometry, region = self.geometry, self.geometry.region
-        if region is None or not may_read(x) or region.holds(x, epsilon(x)).all():
-            return x
-        return implicit(x, region, geometry.mobility, geometry.cap).points
+    def _fold(
+        self, x: Tensor, z: Tensor, velocity: Tensor, drift: Tensor, division: Division, noise: Noise
+    ) -> Flight:
+        """Diffuse reflection: fold the step, and redraw the velocity of the values near the wall.
+
+        Mirroring the velocity as well would not keep volume, and that error adds up for as long as
+        the velocity lasts.
+        """
+        region, mobility, cap = self.geometry.region, self.geometry.mobility, self.geometry.cap
+        assert region is not None
+        step_noise = math.sqrt(2 * self.half_noise_variance)
+        contacts = find_contacts(z, division, noise_lengths(division, mobility, step_noise, z))
+        if contacts:
+            # The velocity has its law in the middle of a kick, and half of the next one is to come.
+            fresh = self._thermal_velocity(z, noise.branch("wall"))
+            fresh = fresh.add_(drift, alpha=1 / math.sqrt(2 * self.rates.lr))
+            velocity = redraw(velocity, fresh, contacts, mobility, cap)
+        pull = drift * ((1 + self.momentum) / 2)
+        z, touched, is_inside = fold(x, z, pull, contacts, division, mobility, cap)
+        if not surely_all(is_inside):
+            z, events = implicit(z, region, mobility, cap)
+            return Flight(z, velocity, events | event_flags(touched))
+        return Flight(z, velocity, event_flags(touched))
 
     def _thermal_velocity(self, like: Tensor, noise: Noise) -> Tensor:
         """A draw from ``N(0, T D)``."""
         velocity = self.geometry.mobility.colour(noise.normal(like))
         temperature = self.rates.temperature
         return velocity if temperature == 1 else math.sqrt(temperature) * velocity
+
+
+def _take_off(geometry: Geometry, x: Tensor) -> Tensor:
+    """Where the flight starts. From a point that was put outside, it would bounce for ever."""
+    region = geometry.region
+    if region is None or not may_read(x) or region.holds(x, epsilon(x)).all():
+        return x
+    return implicit(x, region, geometry.mobility, geometry.cap).points

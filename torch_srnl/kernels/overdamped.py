@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torch_srnl.constraints.large import divide
 from torch_srnl.kernels.base import Gradient, Info, State, evaluate
 from torch_srnl.kernels.boundary import BOUNDARY_RULES, Outcome, Path, choose_rule
-from torch_srnl.kernels.langevin import DriftSize, Langevin
+from torch_srnl.kernels.folding import fold_step
+from torch_srnl.kernels.langevin import Langevin
 from torch_srnl.kernels.taming import OVERDAMPED, Limit
 from torch_srnl.noise import Noise
 
@@ -48,27 +50,31 @@ class Overdamped(Langevin):
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
         x = state.position
         evaluation = evaluate(gradient, x)
-        z, size = self.propose(x, self.energy_gradient(x, evaluation.gradient), noise)
-        position, events = self.confine(x, z.where(size.is_finite, x), noise)
+        energy_gradient = self.energy_gradient(x, evaluation.gradient)
+        drift = self.rates.lr * self.geometry.mobility.at(x).apply(energy_gradient)
+        z, size = self.propose(x, drift, noise), self.measure(energy_gradient, drift)
+        position, events = self.confine(x, z.where(size.is_finite, x), drift, noise)
         return State(position), size.info(events, evaluation.loss)
 
-    def propose(self, x: Tensor, energy_gradient: Tensor, noise: Noise) -> tuple[Tensor, DriftSize]:
-        """The Euler step z, and the size of its drift."""
-        mobility, lr = self.geometry.mobility, self.rates.lr
-        drift = lr * mobility.at(x).apply(energy_gradient)
+    def propose(self, x: Tensor, drift: Tensor, noise: Noise) -> Tensor:
+        """The Euler step z, for the drift ``lr M grad f(x)``."""
+        mobility = self.geometry.mobility
         move = -drift  # added to x last, or a drift below the spacing of x would be rounded away
         if half_noise_variance := self.half_noise_variance:
             move.add_(mobility.colour(noise.normal(x)), alpha=math.sqrt(2 * half_noise_variance))
             divergence = mobility.divergence(x)  # which keeps the law if J depends on the state
             if divergence is not None:
                 move.add_(divergence, alpha=half_noise_variance)
-        return move.add_(x), self.measure(energy_gradient, drift)
+        return move.add_(x)
 
-    def confine(self, x: Tensor, z: Tensor, noise: Noise) -> Outcome:
+    def confine(self, x: Tensor, z: Tensor, drift: Tensor, noise: Noise) -> Outcome:
         """Bring the steps from x to z back into the set."""
         region, mobility = self.geometry.region, self.geometry.mobility
         if region is None:
             return Outcome.untouched(z)
         z = mobility.onto_plane(z)  # or rounding would add up over the steps
         path = Path(x, z, self.half_noise_variance, noise)
+        division = divide(region, mobility)
+        if division.matrices and self.boundary == "bridge" and self.half_noise_variance:
+            return fold_step(path, drift, self.geometry, division)
         return BOUNDARY_RULES[self.boundary](path, region, mobility, self.geometry.cap)

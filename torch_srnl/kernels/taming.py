@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Box, ConvexSet
+from torch_srnl.constraints.large import LargeMatrix, divide
 from torch_srnl.core.precision import narrowed
 from torch_srnl.core.tensors import dot, may_read, positive, surely_all
 from torch_srnl.mobility import Mobility
@@ -68,6 +69,12 @@ def tame(
     limit: Limit,
 ) -> Tensor:
     """The gradient g at x, less the normal parts that would take ``x - lr D g`` too deep."""
+    matrices, rest = divide(region, mobility)
+    if matrices:
+        step = lr, half_noise_variance, limit
+        if rest is not None:
+            energy_gradient = tame(energy_gradient, x, rest, mobility, *step)
+        return _tame_matrices(energy_gradient, x, matrices, mobility, *step)
     faces = region.face_count(x.shape[-1])
     if type(region) is Box and mobility.has_diagonal_noise:
         return _tame_coordinates(
@@ -117,6 +124,32 @@ def _tame_coordinates(
     allowed = limit(gain, above.where(energy_gradient < 0, below), noise_length)
     is_excessive = (gain > allowed) & (gain < math.inf)
     return torch.where(is_excessive, energy_gradient * (allowed / gain), energy_gradient)
+
+
+def _tame_matrices(
+    energy_gradient: Tensor,
+    x: Tensor,
+    matrices: list[LargeMatrix],
+    mobility: Mobility,
+    lr: float,
+    half_noise_variance: float,
+    limit: Limit,
+) -> Tensor:
+    """Each large matrix is tamed at one tangent plane, as at a flat face."""
+    force, tamed = -energy_gradient, energy_gradient
+    velocity = mobility.diffuse(force)
+    for region, layout in matrices:
+        plane = region.opposing(layout.take(x), layout.take(force))
+        gain, depth = lr * plane.slopes(layout.take(velocity)), plane.depth.clamp_min(0)
+        if surely_all(~(gain > limit(gain, depth, torch.zeros_like(gain)))):
+            continue
+        normal = plane.normal_sum(torch.ones_like(gain))
+        variance = positive(mobility.covariance(x).block(layout).along(normal))
+        excess = gain - limit(gain, depth, (2 * half_noise_variance * variance).sqrt())
+        weight = (excess.clamp_min(0) / (lr * variance)).nan_to_num(0.0, 0.0)
+        tamed = tamed.clone() if tamed is energy_gradient else tamed
+        layout.put(tamed, layout.take(tamed) + (weight * normal).nan_to_num(0.0))
+    return tamed
 
 
 def _excess_normals(

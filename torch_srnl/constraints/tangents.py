@@ -1,0 +1,44 @@
+"""Planes that touch a set of matrices, each along one pair of singular vectors."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_srnl.core.precision import matmul
+
+
+class Tangents(NamedTuple):
+    """k planes for each of B flattened matrices. No member of the set lies beyond any of them.
+
+    A plane's inward normal is the outer product of its ``left`` and ``right``, which are
+    orthonormal. Where a matrix has fewer than k planes, zeros fill all three.
+
+    Attributes:
+        depth: ``(B, k)``, of the matrix that they were found for.
+        left: ``(B, k, rows)``.
+        right: ``(B, k, columns)``.
+    """
+
+    depth: Tensor
+    left: Tensor
+    right: Tensor
+
+    def slopes(self, direction: Tensor) -> Tensor:
+        """The rate at which each depth changes along a direction."""
+        return (matmul(self.left, self._matrices(direction)) * self.right).sum(-1)
+
+    def normal_sum(self, weights: Tensor) -> Tensor:
+        """The weighted sum of the inward normals."""
+        return matmul(self.left.mT * weights.unsqueeze(1), self.right).flatten(1)
+
+    def rows_and_columns(self, direction: Tensor) -> Tensor:
+        """The orthogonal projection on the directions that move or turn any of the planes."""
+        matrices, left, right = self._matrices(direction), self.left, self.right
+        rows = matmul(left, matrices)
+        columns = matmul(matrices, right.mT) - matmul(left.mT, matmul(rows, right.mT))
+        return matmul(left.mT, rows).add_(matmul(columns, right)).flatten(1)
+
+    def _matrices(self, vectors: Tensor) -> Tensor:
+        return vectors.unflatten(-1, (self.left.shape[-1], self.right.shape[-1]))

@@ -1,0 +1,188 @@
+"""The wall of a large matrix, which many singular values or eigenvalues cross in each step.
+
+A layer of width 256 meets its wall dozens of times a step, so no rule can follow each contact.
+The step is taken as if that wall were not there. Its end is then *folded*: mirrored in the tangent
+planes of all the values that have crossed. A mirror's push is centred on the wall, so it has none
+of the bias of order ``sqrt(lr)`` that clamping the values has.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_srnl.constraints.large import Division, LargeMatrix
+from torch_srnl.constraints.tangents import Tangents
+from torch_srnl.core.tensors import epsilon, may_read, positive, surely_all
+from torch_srnl.kernels.boundary import Outcome, Path, at_wall, bridge, event_flags
+from torch_srnl.kernels.geometry import Geometry
+from torch_srnl.mobility import Mobility
+from torch_srnl.mobility.preconditioner import DiagonalPreconditioner
+from torch_srnl.solvers.conjugate import conjugate_gradients
+
+_OBLIQUE_PASSES = 12
+"""Reflections along a strongly skewed M need not end, so they are given up after this many."""
+
+_BLIND_PASSES = 2
+"""In a step that never waits for its device, every fold pays for this many."""
+
+_DEEPEST = 0.5
+"""The share of the inradius beyond which no value is mirrored, however wild its step."""
+
+Contacts = Mapping[LargeMatrix, Tangents]
+"""The planes of the matrices that are at their walls."""
+
+
+class Fold(NamedTuple):
+    """Folded points, and flags ``(B, 1)`` for those that had crossed and those now in the set."""
+
+    points: Tensor
+    touched: Tensor
+    is_inside: Tensor
+
+
+def fold_step(path: Path, drift: Tensor, geometry: Geometry, division: Division) -> Outcome:
+    """The return of an overdamped step. The bridge rule takes the rest of the set."""
+    region, mobility, cap = geometry.region, geometry.mobility, geometry.cap
+    assert region is not None
+    z, events = Outcome.untouched(path.end)
+    if division.rest is not None:
+        z, events = bridge(path, division.rest, mobility, cap)
+    contacts, frozen = find_contacts(z, division), at_wall(z, region, mobility)
+    z, touched, is_inside = fold(path.start, z, drift, contacts, division, frozen, cap)
+    events = events | event_flags(touched)
+    if surely_all(is_inside):
+        return Outcome(z, events)
+    solved = bridge(path, region, mobility, cap)
+    return Outcome(z.where(is_inside, solved.points), events.where(is_inside, solved.events))
+
+
+def find_contacts(
+    z: Tensor, division: Division, noise_lengths: Mapping[LargeMatrix, Tensor] | None = None
+) -> Contacts:
+    """The planes that z has crossed, and with the length of the noise those within its reach."""
+    contacts = {}
+    for matrix in division.matrices:
+        length = None if noise_lengths is None else noise_lengths[matrix]
+        tangents = matrix.region.tangents(matrix.layout.take(z), length)
+        if tangents is not None:
+            contacts[matrix] = tangents
+    return contacts
+
+
+def fold(
+    x: Tensor,
+    z: Tensor,
+    drift: Tensor,
+    contacts: Contacts,
+    division: Division,
+    mobility: Mobility,
+    cap: int,
+) -> Fold:
+    """Fold the steps from x to z, along M, until a Cholesky factor shows that they are inside.
+
+    One fold is enough where M is a number for each matrix, and a band skew takes about three.
+
+    Args:
+        drift: the part of ``x - z`` that the gradient caused.
+        contacts: those of z.
+    """
+    passes = cap if mobility.symmetric else min(cap, _OBLIQUE_PASSES)
+    touched = outside = _have_crossed(contacts, z)
+    for number in range(passes if may_read(z) else min(passes, _BLIND_PASSES)):
+        if surely_all(~outside):
+            break
+        normals = torch.zeros_like(z)
+        for matrix, tangents in contacts.items():
+            take, overshoot = matrix.layout.take, (-tangents.depth).clamp_min(0)
+            depth = overshoot
+            if not number:
+                pull, move = tangents.slopes(take(drift)), tangents.slopes(take(x) - take(z))
+                depth = overshoot * _mirrored_share(pull, move - pull).nan_to_num(0.0)
+            depth = depth.clamp_max(_DEEPEST * matrix.region.inradius(z))
+            matrix.layout.put(normals, _push(matrix, tangents, overshoot + depth, mobility, z))
+        z = z + mobility.apply(normals)
+        moved = division._replace(matrices=list(contacts)) if mobility.diagonal else division
+        contacts = find_contacts(z, moved)
+        outside = _have_crossed(contacts, z)
+    if division.rest is not None and not mobility.diagonal:  # the folds have moved the rest too
+        outside = outside | (touched & ~division.rest.holds(z, epsilon(z)).unsqueeze(-1))
+    return Fold(z, touched, ~outside)
+
+
+def redraw(
+    velocity: Tensor, fresh: Tensor, contacts: Contacts, mobility: Mobility, cap: int
+) -> Tensor:
+    """Give the velocity the fresh one's components in the rows and columns of the contacts.
+
+    The others keep their law given those, so this is a Gibbs step under ``N(0, T D)``.
+    """
+
+    def project(vectors: Tensor) -> Tensor:
+        result = torch.zeros_like(vectors)
+        for (_, layout), tangents in contacts.items():
+            layout.put(result, tangents.rows_and_columns(layout.take(vectors)))
+        return result
+
+    change = project(fresh - velocity)
+    if all(_is_isotropic(matrix, mobility, velocity) for matrix in contacts):
+        return velocity + mobility.flatten(change)
+    weights = conjugate_gradients(lambda each: project(mobility.diffuse(each)), change, cap)
+    return velocity + mobility.diffuse(weights)
+
+
+def noise_lengths(
+    division: Division, mobility: Mobility, scale: float, like: Tensor
+) -> dict[LargeMatrix, Tensor]:
+    """The root mean square of each matrix's entries under ``N(0, scale^2 D)``."""
+
+    def unscaled(matrix: LargeMatrix) -> Tensor:
+        covariance = mobility.covariance(like).block(matrix.layout)
+        return covariance.entries(matrix.layout.take(like)).mean(-1, keepdim=True).sqrt()
+
+    return {matrix: scale * unscaled(matrix) for matrix in division.matrices}
+
+
+def _mirrored_share(pull: Tensor, noise: Tensor) -> Tensor:
+    """The share of an overshoot that becomes depth, from a move's two parts toward the wall.
+
+    A plain mirror would turn a force's pull into depth. The two coefficients give the exact mean
+    depth at a flat wall, the first under a weak force and the second under a strong one.
+    """
+    ratio = pull / positive(noise.abs())
+    return 1 / (1 + ratio * (1.5 + 2 * ratio))
+
+
+def _push(
+    matrix: LargeMatrix, tangents: Tangents, gains: Tensor, mobility: Mobility, like: Tensor
+) -> Tensor:
+    """The sum of normals which, times M, gains these depths: each of them if D is a number, and
+    otherwise their weighted mean."""
+    normal = tangents.normal_sum(gains)
+    if _is_isotropic(matrix, mobility, like):
+        return normal / mobility.preconditioner.terms(like)[0][matrix.layout.start]
+    variance = mobility.covariance(like).block(matrix.layout).along(normal)
+    return normal * (gains.square().sum(-1, keepdim=True) / positive(variance))
+
+
+def _is_isotropic(matrix: LargeMatrix, mobility: Mobility, like: Tensor) -> bool:
+    """Whether D is one number for all the matrix's entries, none of which is fixed."""
+
+    def compute() -> bool:
+        preconditioner = mobility.preconditioner
+        if matrix.region.has_fixed_entries or not isinstance(preconditioner, DiagonalPreconditioner):
+            return False
+        diagonal = preconditioner.diagonal.value.expand(like.shape[-1])[matrix.layout.span]
+        return bool(diagonal.min() == diagonal.max())
+
+    return mobility.cached(("isotropic", matrix.layout), compute)
+
+
+def _have_crossed(contacts: Contacts, like: Tensor) -> Tensor:
+    crossed = torch.zeros_like(like[:, :1], dtype=torch.bool)
+    for tangents in contacts.values():
+        crossed = crossed | (tangents.depth < 0).reshape(len(like), -1).any(-1, keepdim=True)
+    return crossed

@@ -1,0 +1,110 @@
+"""The few largest eigenpairs of a symmetric matrix, and proofs that no other lies above a level.
+
+torch finds all the eigenpairs or none. On the CPU, SciPy's LAPACK finds just those that are wanted,
+and a Gram matrix in less than a product's time. No result depends on an earlier call.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from torch import Tensor
+
+from torch_srnl.core.memory import as_array
+from torch_srnl.core.precision import widened
+from torch_srnl.core.tensors import may_read, on_host
+
+_LEAST_SIDE = 48
+"""For smaller matrices, torch's whole decomposition of a batch is as quick as a loop over it."""
+
+_BLOCK = 16
+"""The columns that LAPACK reduces at a time. SciPy's default leaves it no room for more than 1."""
+
+_BY_VALUE = 1
+"""SciPy's code for asking ``stebz`` about the eigenvalues in an interval."""
+
+
+def gram(matrices: Tensor) -> Tensor:
+    """``X X'``, of which only the upper triangle is defined. It may be in float64."""
+    if _suits_lapack(matrices):
+        is_transposed = matrices.stride(-1) != 1
+        stored = matrices.mT if is_transposed else matrices
+        arrays = as_array(stored, stored.dtype, stored.shape)
+        syrk = get_blas_funcs("syrk", [arrays])
+        products = np.zeros((len(arrays), *2 * matrices.shape[1:2]), arrays.dtype)
+        for array, product in zip(arrays, products, strict=True):
+            syrk(1.0, array.T, c=product.T, trans=not is_transposed, lower=1, overwrite_c=1)
+        if (products.diagonal(axis1=1, axis2=2) < np.sqrt(np.finfo(arrays.dtype).max)).all():
+            return torch.from_numpy(products)
+    wide = widened(matrices)
+    return wide @ wide.mT
+
+
+def is_below(matrices: Tensor, level: Tensor) -> Tensor:
+    """Whether all eigenvalues are below the level, ``(B, 1)``, by the upper triangles.
+
+    They are exactly if ``level I - matrix`` has a Cholesky factor.
+    """
+    gaps = -matrices
+    gaps.diagonal(dim1=-2, dim2=-1).add_(level)
+    if not _suits_lapack(gaps):
+        return torch.linalg.cholesky_ex(gaps.mT).info == 0
+    arrays = as_array(gaps, gaps.dtype, gaps.shape)
+    potrf = get_lapack_funcs("potrf", [arrays])
+    failures = [potrf(each.T, lower=1, clean=0, overwrite_a=1)[1] for each in arrays]
+    return torch.tensor(failures, device="cpu") == 0
+
+
+def leading_eigenpairs(matrices: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest eigenvalues ``(B, k)`` and their vectors ``(B, k, n)``, by the upper triangles.
+
+    Args:
+        levels: ``(B, n)``, and falling. From the largest down, the i-th eigenvalue is taken if it
+            is above the i-th level, until one is not. Zero vectors fill the batch's shorter lists.
+    """
+    if _suits_lapack(matrices):
+        arrays = as_array(matrices, matrices.dtype, matrices.shape)
+        found = list(map(_by_bisection, arrays, as_array(levels, levels.dtype, levels.shape)))
+        if len(pairs := [pair for pair in found if pair is not None]) == len(found):
+            values, vectors = (
+                torch.nn.utils.rnn.pad_sequence(list(map(torch.from_numpy, each)), batch_first=True)
+                for each in zip(*pairs, strict=True)
+            )
+            return values, vectors
+    values, vectors = torch.linalg.eigh(matrices, UPLO="U")
+    values, vectors = values.flip(-1), vectors.flip(-1).mT
+    taken = (values <= levels).cumsum(-1) == 0
+    count = int(taken.sum(-1).max()) if may_read(taken) else taken.shape[-1]
+    return values[:, :count], (vectors * taken.unsqueeze(-1))[:, :count]
+
+
+def _by_bisection(matrix: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Sturm sequences of the tridiagonal form count the eigenvalues, so that none is missed.
+
+    The result is None if LAPACK reports that it has not converged.
+    """
+    names = ("sytrd", "stebz", "stein", "ormqr")
+    sytrd, stebz, stein, ormqr = get_lapack_funcs(names, [matrix])
+    side = len(matrix)
+    reflectors, diagonal, links, factors, _ = sytrd(matrix.T, lower=1, lwork=_BLOCK * side)
+    ceiling = 2 * float(np.abs(diagonal).max() + 2 * np.abs(links).max() + abs(levels[0])) or 1.0
+
+    def above(level: float, accuracy: float) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, int]:
+        return stebz(diagonal, links, _BY_VALUE, level, ceiling, 0, 0, accuracy, "B")
+
+    count = 0
+    while count < side and (more := above(levels[count], ceiling)[0]) > count:
+        count = more
+    if not count:
+        return diagonal[:0], matrix[:0]
+    count, values, blocks, splits, failure = above(levels[min(count, side - 1)], 0.0)
+    vectors, unconverged = stein(diagonal, links, values[:count], blocks, splits)
+    if failure or unconverged:
+        return None
+    vectors[1:] = ormqr("L", "N", reflectors[1:, :-1], factors, vectors[1:], _BLOCK * side)[0]
+    return values[:count], vectors.T
+
+
+def _suits_lapack(matrices: Tensor) -> bool:
+    return on_host(matrices) and len(matrices) > 0 and matrices.shape[-2] >= _LEAST_SIDE
