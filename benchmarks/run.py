@@ -17,6 +17,7 @@ NAMES = (
     "race",
     "efficiency",
     "networks",
+    "spectral",
     "predictive_sd",
     "skews",
     "paper",

@@ -35,7 +35,9 @@ def uniform(*shape: int) -> Tensor:
     return (frames.Q[..., :rows, :] * signs).contiguous()
 
 
-def iteration(kind: type | None, width: int, lr: float) -> tuple[Callable[[], None], list[nn.Linear]]:
+def iteration(
+    kind: type | None, width: int, lr: float
+) -> tuple[Callable[[], None], list[nn.Linear]]:
     torch.manual_seed(0)
     inputs, labels = torch.randn(ROWS, width), torch.randint(CLASSES, (ROWS,))
     layers = [nn.Linear(width, outputs) for outputs in (width, width, CLASSES)]

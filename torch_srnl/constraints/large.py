@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torch_srnl.constraints.base import ConvexSet
 from torch_srnl.constraints.eigen import EigenSet
 from torch_srnl.constraints.product import Product, as_member
@@ -24,6 +26,15 @@ class Division(NamedTuple):
 
     matrices: list[LargeMatrix]
     rest: ConvexSet | None
+
+    def onto_planes(self, x: Tensor) -> Tensor:
+        """Restore the matrices' equalities, which a return to the rest keeps only to a tolerance."""
+        result = x
+        for region, layout in self.matrices if self.rest is not None else ():
+            if (plane := region.plane(layout.size)) is not None:
+                result = x.clone() if result is x else result
+                layout.put(result, plane.project(layout.take(x)))
+        return result
 
 
 def divide(region: ConvexSet | None, mobility: Mobility) -> Division:

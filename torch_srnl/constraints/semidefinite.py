@@ -16,7 +16,7 @@ from torch_srnl.core.precision import narrowed, widened
 from torch_srnl.core.tensors import epsilon, identity, norm, positive, surely_all
 from torch_srnl.mobility import Mobility, Plane, SymmetricPlane
 from torch_srnl.solvers import MAX_ITERATIONS, Solution, tolerance
-from torch_srnl.solvers.eigenpairs import is_below, leading_eigenpairs
+from torch_srnl.solvers.lapack import is_below, leading_eigenpairs
 from torch_srnl.solvers.rays import exit_from_cone
 
 

@@ -14,13 +14,10 @@ from torch_srnl.constraints.eigen import EigenSet
 from torch_srnl.constraints.shaped import MatrixSet
 from torch_srnl.constraints.tangents import Tangents
 from torch_srnl.core import checks
-from torch_srnl.core.precision import matmul, narrowed, widened
-from torch_srnl.core.tensors import epsilon, identity, norm, positive, surely_all
-from torch_srnl.solvers.eigenpairs import gram, is_below, leading_eigenpairs
+from torch_srnl.core.precision import narrowed, widened
+from torch_srnl.core.tensors import epsilon, identity, surely_all
+from torch_srnl.solvers.lapack import gram, is_below, leading_eigenpairs, product
 from torch_srnl.solvers.rays import exit_from_cone
-
-_POWER_STEPS = 2
-"""They find the singular vectors of a force in which one term is far larger than the others."""
 
 
 class SpectralBall(MatrixSet):
@@ -74,7 +71,8 @@ class _BoundedNorm(EigenSet):
         return narrowed(self._radius - values, x), narrowed(normals, x)
 
     def _tangents(self, x: Tensor, reach: Tensor) -> Tangents | None:
-        wide = self.matrices(x).mT if self._tall else self.matrices(x)
+        wide = self.matrices(x)
+        wide = wide.mT if self._tall else wide
         squares, clearance = gram(wide), epsilon(x) * self._rounding
         wall = self._radius - clearance
         limits = wall - reach.to(squares)
@@ -83,19 +81,19 @@ class _BoundedNorm(EigenSet):
         values, short = leading_eigenpairs(squares, limits.clamp_min(0).square())
         depth = (wall - values.clamp_min(0).sqrt()).where(short.any(-1), 0.0)
         short = narrowed(short, x)
-        long = matmul(short, wide)
-        long = long / -positive(norm(long))
+        long = -_unit(product(short, wide))
         return Tangents(narrowed(depth, x), *((long, short) if self._tall else (short, long)))
 
     def opposing(self, x: Tensor, force: Tensor) -> Tangents:
-        """That of the force's own largest singular value, which takes no decomposition of x."""
-        matrices = widened(force).unflatten(-1, self.shape)
+        """That of the force's own largest singular value, which takes no decomposition of x.
+
+        Where one term of the force dwarfs the others, one step of the power method finds it.
+        """
+        matrices = force.unflatten(-1, self.shape)
         longest_row = torch.linalg.vector_norm(matrices, dim=-1, keepdim=True).argmax(1, True)
-        right = matrices.take_along_dim(longest_row, 1)
-        for _ in range(_POWER_STEPS):
-            left = normalize(right @ matrices.mT, dim=-1, eps=1e-300)
-            right = normalize(left @ matrices, dim=-1, eps=1e-300)
-        plane = Tangents(x[:, :1], narrowed(left, x), narrowed(right, x))
+        left = _unit(product(matrices.take_along_dim(longest_row, 1), matrices.mT))
+        right = _unit(product(left, matrices))
+        plane = Tangents(x[:, :1], left, right)
         return plane._replace(depth=self._radius + plane.slopes(x))
 
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,3 +133,8 @@ class _BoundedNorm(EigenSet):
         wide = self._wide(x)
         squares, left = torch.linalg.eigh(wide @ wide.mT)
         return wide, squares.clamp_min(0).sqrt(), left
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    """Zero stays zero. In float64, the square of no float32 number overflows."""
+    return narrowed(normalize(widened(vectors), dim=-1, eps=1e-300), vectors)

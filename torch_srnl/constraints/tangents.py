@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torch_srnl.core.precision import matmul
+from torch_srnl.solvers.lapack import product
 
 
 class Tangents(NamedTuple):
@@ -27,18 +28,18 @@ class Tangents(NamedTuple):
 
     def slopes(self, direction: Tensor) -> Tensor:
         """The rate at which each depth changes along a direction."""
-        return (matmul(self.left, self._matrices(direction)) * self.right).sum(-1)
+        return (product(self.left, self._matrices(direction)) * self.right).sum(-1)
 
     def normal_sum(self, weights: Tensor) -> Tensor:
         """The weighted sum of the inward normals."""
-        return matmul(self.left.mT * weights.unsqueeze(1), self.right).flatten(1)
+        return product(self.left.mT * weights.unsqueeze(1), self.right).flatten(1)
 
     def rows_and_columns(self, direction: Tensor) -> Tensor:
         """The orthogonal projection on the directions that move or turn any of the planes."""
         matrices, left, right = self._matrices(direction), self.left, self.right
-        rows = matmul(left, matrices)
-        columns = matmul(matrices, right.mT) - matmul(left.mT, matmul(rows, right.mT))
-        return matmul(left.mT, rows).add_(matmul(columns, right)).flatten(1)
+        rows = product(left, matrices)
+        columns = product(matrices, right.mT) - product(left.mT, product(rows, right.mT))
+        return product(torch.cat([left.mT, columns], 2), torch.cat([rows, right], 1)).flatten(1)
 
     def _matrices(self, vectors: Tensor) -> Tensor:
         return vectors.unflatten(-1, (self.left.shape[-1], self.right.shape[-1]))

@@ -16,15 +16,20 @@ from torch import Tensor
 
 from torch_srnl.constraints.large import Division, LargeMatrix
 from torch_srnl.constraints.tangents import Tangents
-from torch_srnl.core.tensors import epsilon, may_read, positive, surely_all
+from torch_srnl.core.tensors import may_read, positive, surely_all
 from torch_srnl.kernels.boundary import Outcome, Path, at_wall, bridge, event_flags
 from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.mobility import Mobility
 from torch_srnl.mobility.preconditioner import DiagonalPreconditioner
 from torch_srnl.solvers.conjugate import conjugate_gradients
 
-_OBLIQUE_PASSES = 12
-"""Reflections along a strongly skewed M need not end, so they are given up after this many."""
+_CONTRACTION = 0.1
+"""Folds along a skewed M can diverge. They go along D alone, which always converges, once one of
+them has left more than this share of the overshoot."""
+
+_WEAK_SKEW = 2.0
+"""The norm of the default J, over D. A fold's bias grows as its square, so a stronger J is folded
+only in the steps whose first fold contracts."""
 
 _BLIND_PASSES = 2
 """In a step that never waits for its device, every fold pays for this many."""
@@ -37,27 +42,30 @@ Contacts = Mapping[LargeMatrix, Tangents]
 
 
 class Fold(NamedTuple):
-    """Folded points, and flags ``(B, 1)`` for those that had crossed and those now in the set."""
+    """Folded points, and flags ``(B, 1)`` for those that had crossed and those that are done."""
 
     points: Tensor
     touched: Tensor
-    is_inside: Tensor
+    is_done: Tensor
 
 
 def fold_step(path: Path, drift: Tensor, geometry: Geometry, division: Division) -> Outcome:
-    """The return of an overdamped step. The bridge rule takes the rest of the set."""
+    """The return of an overdamped step. The bridge rule takes the rest of the set, and the
+    steps that folding leaves undone.
+    """
     region, mobility, cap = geometry.region, geometry.mobility, geometry.cap
     assert region is not None
     z, events = Outcome.untouched(path.end)
     if division.rest is not None:
         z, events = bridge(path, division.rest, mobility, cap)
+        z = division.onto_planes(z)
     contacts, frozen = find_contacts(z, division), at_wall(z, region, mobility)
-    z, touched, is_inside = fold(path.start, z, drift, contacts, division, frozen, cap)
+    z, touched, is_done = fold(path.start, z, drift, contacts, division, frozen, cap)
     events = events | event_flags(touched)
-    if surely_all(is_inside):
+    if surely_all(is_done):
         return Outcome(z, events)
     solved = bridge(path, region, mobility, cap)
-    return Outcome(z.where(is_inside, solved.points), events.where(is_inside, solved.events))
+    return Outcome(z.where(is_done, solved.points), events.where(is_done, solved.events))
 
 
 def find_contacts(
@@ -90,10 +98,12 @@ def fold(
         drift: the part of ``x - z`` that the gradient caused.
         contacts: those of z.
     """
-    passes = cap if mobility.symmetric else min(cap, _OBLIQUE_PASSES)
-    touched = outside = _have_crossed(contacts, z)
-    for number in range(passes if may_read(z) else min(passes, _BLIND_PASSES)):
-        if surely_all(~outside):
+    excess = _total_overshoot(contacts, z)
+    touched = is_oblique = excess > 0
+    is_strong = mobility.skew.bound > _WEAK_SKEW * mobility.preconditioner.low
+    is_refused = torch.zeros_like(touched)
+    for number in range(cap if may_read(z) else min(cap, _BLIND_PASSES)):
+        if surely_all((excess == 0) | is_refused):
             break
         normals = torch.zeros_like(z)
         for matrix, tangents in contacts.items():
@@ -104,12 +114,19 @@ def fold(
                 depth = overshoot * _mirrored_share(pull, move - pull).nan_to_num(0.0)
             depth = depth.clamp_max(_DEEPEST * matrix.region.inradius(z))
             matrix.layout.put(normals, _push(matrix, tangents, overshoot + depth, mobility, z))
-        z = z + mobility.apply(normals)
+        if mobility.symmetric or surely_all(is_oblique):
+            z = z + mobility.apply(normals)
+        else:
+            z = z + mobility.apply(normals).where(is_oblique, mobility.diffuse(normals))
         moved = division._replace(matrices=list(contacts)) if mobility.diagonal else division
         contacts = find_contacts(z, moved)
-        outside = _have_crossed(contacts, z)
+        excess, before = _total_overshoot(contacts, z), excess
+        is_oblique = is_oblique & (excess <= _CONTRACTION * before)
+        if is_strong and not number:
+            is_refused = touched & ~is_oblique
+    outside = (excess != 0) | is_refused
     if division.rest is not None and not mobility.diagonal:  # the folds have moved the rest too
-        outside = outside | (touched & ~division.rest.holds(z, epsilon(z)).unsqueeze(-1))
+        outside = outside | (touched & ~division.rest.holds(z, 0.0).unsqueeze(-1))
     return Fold(z, touched, ~outside)
 
 
@@ -149,11 +166,11 @@ def noise_lengths(
 def _mirrored_share(pull: Tensor, noise: Tensor) -> Tensor:
     """The share of an overshoot that becomes depth, from a move's two parts toward the wall.
 
-    A plain mirror would turn a force's pull into depth. The two coefficients give the exact mean
-    depth at a flat wall, the first under a weak force and the second under a strong one.
+    A plain mirror would turn a force's pull into depth. At a flat wall, the first term gives the
+    exact mean depth under a weak force, and the second under a strong one.
     """
-    ratio = pull / positive(noise.abs())
-    return 1 / (1 + ratio * (1.5 + 2 * ratio))
+    ratio = pull.clamp_min(0) / positive(noise.abs())
+    return 1 / torch.maximum(1 + 1.5 * ratio, 2 * ratio.square())
 
 
 def _push(
@@ -173,7 +190,9 @@ def _is_isotropic(matrix: LargeMatrix, mobility: Mobility, like: Tensor) -> bool
 
     def compute() -> bool:
         preconditioner = mobility.preconditioner
-        if matrix.region.has_fixed_entries or not isinstance(preconditioner, DiagonalPreconditioner):
+        if matrix.region.has_fixed_entries or not isinstance(
+            preconditioner, DiagonalPreconditioner
+        ):
             return False
         diagonal = preconditioner.diagonal.value.expand(like.shape[-1])[matrix.layout.span]
         return bool(diagonal.min() == diagonal.max())
@@ -181,8 +200,9 @@ def _is_isotropic(matrix: LargeMatrix, mobility: Mobility, like: Tensor) -> bool
     return mobility.cached(("isotropic", matrix.layout), compute)
 
 
-def _have_crossed(contacts: Contacts, like: Tensor) -> Tensor:
-    crossed = torch.zeros_like(like[:, :1], dtype=torch.bool)
-    for tangents in contacts.values():
-        crossed = crossed | (tangents.depth < 0).reshape(len(like), -1).any(-1, keepdim=True)
-    return crossed
+def _total_overshoot(contacts: Contacts, like: Tensor) -> Tensor:
+    total = torch.zeros_like(like[:, :1])
+    for (_, layout), tangents in contacts.items():
+        depths = tangents.depth.clamp_max(0).sum(-1)
+        total = total - depths.view(len(like), layout.count).sum(-1, keepdim=True)
+    return total

@@ -84,13 +84,19 @@ class Kinetic(Langevin):
         if geometry.region is not None:  # rounding may leave a point just outside
             x = implicit(x, geometry.region, geometry.mobility, geometry.cap).points
         if division.matrices and half_time:
-            drift = drift.where(size.is_finite, 0.0)
+            x, drift = division.onto_planes(x), drift.where(size.is_finite, 0.0)
             x, velocity, folds = self._fold(state.position, x, velocity, drift, division, noise)
             events = events | folds
         return State(x, velocity), size.info(events, evaluation.loss)
 
     def _fold(
-        self, x: Tensor, z: Tensor, velocity: Tensor, drift: Tensor, division: Division, noise: Noise
+        self,
+        x: Tensor,
+        z: Tensor,
+        velocity: Tensor,
+        drift: Tensor,
+        division: Division,
+        noise: Noise,
     ) -> Flight:
         """Diffuse reflection: fold the step, and redraw the velocity of the values near the wall.
 
@@ -107,8 +113,8 @@ class Kinetic(Langevin):
             fresh = fresh.add_(drift, alpha=1 / math.sqrt(2 * self.rates.lr))
             velocity = redraw(velocity, fresh, contacts, mobility, cap)
         pull = drift * ((1 + self.momentum) / 2)
-        z, touched, is_inside = fold(x, z, pull, contacts, division, mobility, cap)
-        if not surely_all(is_inside):
+        z, touched, is_done = fold(x, z, pull, contacts, division, mobility, cap)
+        if not surely_all(is_done):
             z, events = implicit(z, region, mobility, cap)
             return Flight(z, velocity, events | event_flags(touched))
         return Flight(z, velocity, event_flags(touched))

@@ -1,18 +1,23 @@
-"""The few largest eigenpairs of a symmetric matrix, and proofs that no other lies above a level.
+"""Dense linear algebra that torch lacks: SciPy's on the CPU, with torch's nearest form elsewhere.
 
-torch finds all the eigenpairs or none. On the CPU, SciPy's LAPACK finds just those that are wanted,
-and a Gram matrix in less than a product's time. No result depends on an earlier call.
+torch finds all of a matrix's eigenpairs or none, where LAPACK can find only the largest. BLAS also
+halves the work of a Gram matrix, and keeps float32's precision whatever torch's settings are.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
 import numpy as np
 import torch
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from threadpoolctl import LibController, ThreadpoolController
 from torch import Tensor
 
 from torch_srnl.core.memory import as_array
-from torch_srnl.core.precision import widened
+from torch_srnl.core.precision import matmul, widened
 from torch_srnl.core.tensors import may_read, on_host
 
 _LEAST_SIDE = 48
@@ -21,20 +26,33 @@ _LEAST_SIDE = 48
 _BLOCK = 16
 """The columns that LAPACK reduces at a time. SciPy's default leaves it no room for more than 1."""
 
+_LEAST_PRODUCT = 1 << 14
+"""For a product with fewer entries in each of its three matrices, `matmul` is as quick."""
+
 _BY_VALUE = 1
 """SciPy's code for asking ``stebz`` about the eigenvalues in an interval."""
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`matmul` for batches of matrices, without its copies in float64."""
+    (rows, inner), columns = left.shape[1:], right.shape[2]
+    if not on_host(left) or max(rows * inner, inner * columns, rows * columns) < _LEAST_PRODUCT:
+        return matmul(left, right)
+    with _one_thread(), np.errstate(all="ignore"):
+        return torch.from_numpy(_strided_array(left) @ _strided_array(right))
 
 
 def gram(matrices: Tensor) -> Tensor:
     """``X X'``, of which only the upper triangle is defined. It may be in float64."""
     if _suits_lapack(matrices):
-        is_transposed = matrices.stride(-1) != 1
-        stored = matrices.mT if is_transposed else matrices
-        arrays = as_array(stored, stored.dtype, stored.shape)
+        arrays = _strided_array(matrices)
         syrk = get_blas_funcs("syrk", [arrays])
         products = np.zeros((len(arrays), *2 * matrices.shape[1:2]), arrays.dtype)
-        for array, product in zip(arrays, products, strict=True):
-            syrk(1.0, array.T, c=product.T, trans=not is_transposed, lower=1, overwrite_c=1)
+        with _one_thread():
+            for array, result in zip(arrays, products, strict=True):
+                by_rows = array.flags.c_contiguous  # SciPy would copy it to Fortran's order
+                stored = array.T if by_rows else array
+                syrk(1.0, stored, c=result.T, trans=by_rows, lower=1, overwrite_c=1)
         if (products.diagonal(axis1=1, axis2=2) < np.sqrt(np.finfo(arrays.dtype).max)).all():
             return torch.from_numpy(products)
     wide = widened(matrices)
@@ -52,7 +70,8 @@ def is_below(matrices: Tensor, level: Tensor) -> Tensor:
         return torch.linalg.cholesky_ex(gaps.mT).info == 0
     arrays = as_array(gaps, gaps.dtype, gaps.shape)
     potrf = get_lapack_funcs("potrf", [arrays])
-    failures = [potrf(each.T, lower=1, clean=0, overwrite_a=1)[1] for each in arrays]
+    with _one_thread():
+        failures = [potrf(each.T, lower=1, clean=0, overwrite_a=1)[1] for each in arrays]
     return torch.tensor(failures, device="cpu") == 0
 
 
@@ -65,7 +84,8 @@ def leading_eigenpairs(matrices: Tensor, levels: Tensor) -> tuple[Tensor, Tensor
     """
     if _suits_lapack(matrices):
         arrays = as_array(matrices, matrices.dtype, matrices.shape)
-        found = list(map(_by_bisection, arrays, as_array(levels, levels.dtype, levels.shape)))
+        with _one_thread():
+            found = list(map(_by_bisection, arrays, _strided_array(levels)))
         if len(pairs := [pair for pair in found if pair is not None]) == len(found):
             values, vectors = (
                 torch.nn.utils.rnn.pad_sequence(list(map(torch.from_numpy, each)), batch_first=True)
@@ -104,6 +124,31 @@ def _by_bisection(matrix: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, n
         return None
     vectors[1:] = ormqr("L", "N", reflectors[1:, :-1], factors, vectors[1:], _BLOCK * side)[0]
     return values[:count], vectors.T
+
+
+def _strided_array(tensor: Tensor) -> np.ndarray:
+    """`as_array`, with no copy of a transposed view."""
+    if tensor.stride(-2) == 1 and tensor.stride(-1) != 1:
+        return as_array(tensor.mT, tensor.dtype, tensor.mT.shape).swapaxes(-2, -1)
+    return as_array(tensor, tensor.dtype, tensor.shape)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The threads of another BLAS would compete with torch's, and their number change the draws."""
+    counts = [(library, library.get_num_threads()) for library in _libraries()]
+    for library, _ in counts:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in counts:
+            library.set_num_threads(count)
+
+
+@cache
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def _suits_lapack(matrices: Tensor) -> bool:
