@@ -28,7 +28,7 @@ class Division(NamedTuple):
     rest: ConvexSet | None
 
     def onto_planes(self, x: Tensor) -> Tensor:
-        """Restore the matrices' equalities, which a return to the rest keeps only to a tolerance."""
+        """Restore the matrices' equalities, which the rest's solvers keep only roughly."""
         result = x
         for region, layout in self.matrices if self.rest is not None else ():
             if (plane := region.plane(layout.size)) is not None:
