@@ -15,10 +15,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_srnl.constraints.large import divide
 from torch_srnl.core.tensors import positive
 from torch_srnl.kernels import Dynamics
+from torch_srnl.mobility import Mobility
 from torch_srnl.target import Part
-from torch_srnl.tuning.settings import Setting, Settings, whitened_gradients, whitened_moves
+from torch_srnl.tuning.settings import (
+    Setting,
+    Settings,
+    diagonal_of,
+    whitened_gradients,
+    whitened_moves,
+)
 from torch_srnl.tuning.subspaces import leading_directions
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.window import Draws
@@ -92,6 +100,7 @@ def measure_stiffness(
         widening = max(widening, inflation / (2 * survey.typical_variance(settings)))
         shift = max(shift, shift_by(_tilt_by_walls(survey, settings, gains, bias)))
     widening, shift = map(max, (widening, shift), _retreat(survey, settings, gains))
+    widening = max(widening, _narrowing_by_folds(survey, settings))
     for part, setting, kind in zip(target.parts, settings, kinds, strict=True):
         own_widening, own_shift = _in_parameters(part, setting, draws)
         # A kinetic step's positions are right to that order in a smooth tail.
@@ -102,6 +111,20 @@ def measure_stiffness(
 
 def _centred(values: Tensor) -> Tensor:
     return values - values.mean((0, 1, 2))
+
+
+def _narrowing_by_folds(survey: Survey, settings: Settings) -> float:
+    """A large matrix loses up to the share ``step * D / variance`` of its variance at its wall.
+
+    The wall's own force does not show that: a longer step keeps the chains further from it.
+    """
+    shares = [0.0]
+    for part, setting in zip(survey.parts, settings, strict=True):
+        for _, layout in divide(part.remaining, Mobility()).matrices:
+            variances = survey.draws.positions[..., part.columns].reshape(-1, part.size).var(0)
+            ratios = (variances / diagonal_of(setting.metric, part.size))[layout.span]
+            shares.append(setting.step / (float(ratios.mean()) or math.inf))
+    return max(shares)
 
 
 def _candidates(x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
