@@ -240,7 +240,7 @@ def test_the_law(law, kind, lr, steps, spread):
 @pytest.mark.parametrize(
     ("kind", "module", "name", "wrong"),
     [
-        (srnl.PSGLD, folding, "_mirrored_share", lambda pull, noise: 0 * pull),
+        (srnl.PSGLD, folding, "_mirrored_share", lambda *_: 0.0),
         (srnl.ReflectedSGHMC, kinetic, "redraw", lambda velocity, *_: velocity),
     ],
     ids=["clamping", "keeping the velocity"],
@@ -265,3 +265,13 @@ def test_a_force_that_presses_on_the_wall_gives_the_mean_depth(kind, pull):
     draws = run(sampler, x, lambda x: gradient, 400)[:, 100:]
     depths = (force * (1 - draws.norm(dim=-1))).mean((1, 2))
     assert (depths.mean() - 1).abs() < 0.02 + 4 * depths.std() / math.sqrt(chains) < 0.25
+
+
+@pytest.mark.parametrize("kind", [slow(srnl.PSGLD), exhaustive(srnl.ReflectedSGHMC)])
+def test_tune_keeps_the_step_short_beside_a_thin_layer(kind):
+    """Under the uniform law, no gradient warns of a step that keeps the chains from the wall."""
+    x = (0.5 * corners(8, 80, 4)).requires_grad_()
+    sampler = kind([x], 1e-4, constraint=BALL, chains=8, seed=0)
+    srnl.tune(sampler, lambda: 0 * x.sum((1, 2)))
+    draws = run(sampler, x, torch.zeros_like, 100).flatten(2)
+    assert_total_variance(draws, 0.0, 85**-0.5, 0.05)

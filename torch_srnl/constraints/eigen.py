@@ -34,6 +34,10 @@ class EigenSet(ConvexSet):
 
     has_fixed_entries = False
 
+    bend = 0.0
+    """The depth that a value loses to the wall's curvature, for each unit of half the noise's
+    variance, however far the other values are."""
+
     def __init__(self, name: str, rows: int, columns: int) -> None:
         self.name, self.shape = name, (rows, columns)
 

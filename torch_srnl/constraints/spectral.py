@@ -55,6 +55,10 @@ class _BoundedNorm(EigenSet):
         self._radius, self._tall = ball.radius, rows > columns
         self._rounding = ROUNDING * self._radius * math.sqrt(min(rows, columns))
 
+    @property
+    def bend(self) -> float:  # type: ignore[override]
+        return (max(self.shape) - 1) / self._radius
+
     def holds(self, x: Tensor, precision: float) -> Tensor:
         return (self.depth(x)[:, 0] >= -precision * self._rounding) & x.isfinite().all(-1)
 

@@ -8,6 +8,7 @@ of the bias of order ``sqrt(lr)`` that clamping the values has.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -60,7 +61,7 @@ def fold_step(path: Path, drift: Tensor, geometry: Geometry, division: Division)
         z, events = bridge(path, division.rest, mobility, cap)
         z = division.onto_planes(z)
     contacts, frozen = find_contacts(z, division), at_wall(z, region, mobility)
-    z, touched, is_done = fold(path.start, z, drift, contacts, division, frozen, cap)
+    z, touched, is_done = fold(path._replace(end=z), drift, contacts, division, frozen, cap)
     events = events | event_flags(touched)
     if surely_all(is_done):
         return Outcome(z, events)
@@ -82,22 +83,22 @@ def find_contacts(
 
 
 def fold(
-    x: Tensor,
-    z: Tensor,
+    path: Path,
     drift: Tensor,
     contacts: Contacts,
     division: Division,
     mobility: Mobility,
     cap: int,
 ) -> Fold:
-    """Fold the steps from x to z, along M, until a Cholesky factor shows that they are inside.
+    """Fold the steps' ends, along M, until a Cholesky factor shows that they are inside.
 
     One fold is enough where M is a number for each matrix, and a band skew takes about three.
 
     Args:
-        drift: the part of ``x - z`` that the gradient caused.
-        contacts: those of z.
+        drift: the part of ``start - end`` that the gradient caused.
+        contacts: those of the ends.
     """
+    z = path.end
     excess = _total_overshoot(contacts, z)
     touched = is_oblique = excess > 0
     is_strong = mobility.skew.bound > _WEAK_SKEW * mobility.preconditioner.low
@@ -107,11 +108,9 @@ def fold(
             break
         normals = torch.zeros_like(z)
         for matrix, tangents in contacts.items():
-            take, overshoot = matrix.layout.take, (-tangents.depth).clamp_min(0)
-            depth = overshoot
+            depth = overshoot = (-tangents.depth).clamp_min(0)
             if not number:
-                pull, move = tangents.slopes(take(drift)), tangents.slopes(take(x) - take(z))
-                depth = overshoot * _mirrored_share(pull, move - pull).nan_to_num(0.0)
+                depth = overshoot * _mirrored_share(path, drift, matrix, tangents, mobility)
             depth = depth.clamp_max(_DEEPEST * matrix.region.inradius(z))
             matrix.layout.put(normals, _push(matrix, tangents, overshoot + depth, mobility, z))
         if mobility.symmetric or surely_all(is_oblique):
@@ -155,21 +154,27 @@ def noise_lengths(
     division: Division, mobility: Mobility, scale: float, like: Tensor
 ) -> dict[LargeMatrix, Tensor]:
     """The root mean square of each matrix's entries under ``N(0, scale^2 D)``."""
-
-    def unscaled(matrix: LargeMatrix) -> Tensor:
-        covariance = mobility.covariance(like).block(matrix.layout)
-        return covariance.entries(matrix.layout.take(like)).mean(-1, keepdim=True).sqrt()
-
-    return {matrix: scale * unscaled(matrix) for matrix in division.matrices}
+    return {each: scale * _mean_variance(each, mobility, like).sqrt() for each in division.matrices}
 
 
-def _mirrored_share(pull: Tensor, noise: Tensor) -> Tensor:
-    """The share of an overshoot that becomes depth, from a move's two parts toward the wall.
+def _mean_variance(matrix: LargeMatrix, mobility: Mobility, like: Tensor) -> Tensor:
+    covariance = mobility.covariance(like).block(matrix.layout)
+    return covariance.entries(matrix.layout.take(like)).mean(-1, keepdim=True)
 
-    A plain mirror would turn a force's pull into depth. At a flat wall, the first term gives the
-    exact mean depth under a weak force, and the second under a strong one.
+
+def _mirrored_share(
+    path: Path, drift: Tensor, matrix: LargeMatrix, tangents: Tangents, mobility: Mobility
+) -> Tensor:
+    """The share of each overshoot that becomes depth, which is 1 if noise alone has caused it.
+
+    A plain mirror would turn the steady pull of a force, or of the wall's curvature, into depth.
+    Of the last line's two terms, one gives the exact mean depth at a flat wall under a weak pull,
+    and the other under a strong one.
     """
-    ratio = pull.clamp_min(0) / positive(noise.abs())
+    take, variance = matrix.layout.take, _mean_variance(matrix, mobility, path.end)
+    pull = tangents.slopes(take(drift)) + matrix.region.bend * path.half_noise_variance * variance
+    noise = tangents.slopes(take(path.start) - take(path.end)) - pull
+    ratio = (pull.clamp_min(0) / positive(noise.abs())).nan_to_num(math.inf)
     return 1 / torch.maximum(1 + 1.5 * ratio, 2 * ratio.square())
 
 

@@ -11,7 +11,7 @@ from torch_srnl.constraints import Capability
 from torch_srnl.constraints.large import Division, divide
 from torch_srnl.core.tensors import epsilon, may_read, surely_all
 from torch_srnl.kernels.base import Gradient, Info, State, evaluate
-from torch_srnl.kernels.boundary import event_flags, implicit
+from torch_srnl.kernels.boundary import Path, event_flags, implicit
 from torch_srnl.kernels.flight import Flight, fly
 from torch_srnl.kernels.folding import find_contacts, fold, noise_lengths, redraw
 from torch_srnl.kernels.geometry import Geometry
@@ -112,8 +112,9 @@ class Kinetic(Langevin):
             fresh = self._thermal_velocity(z, noise.branch("wall"))
             fresh = fresh.add_(drift, alpha=1 / math.sqrt(2 * self.rates.lr))
             velocity = redraw(velocity, fresh, contacts, mobility, cap)
-        pull = drift * ((1 + self.momentum) / 2)
-        z, touched, is_done = fold(x, z, pull, contacts, division, mobility, cap)
+        share = (1 + self.momentum) / 2  # of an overdamped step, after a redrawn velocity
+        path = Path(x, z, share * self.half_noise_variance, noise)
+        z, touched, is_done = fold(path, share * drift, contacts, division, mobility, cap)
         if not surely_all(is_done):
             z, events = implicit(z, region, mobility, cap)
             return Flight(z, velocity, events | event_flags(touched))

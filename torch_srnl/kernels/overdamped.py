@@ -42,8 +42,7 @@ class Overdamped(Langevin):
     def wall_gain(self, bias: float) -> float:
         if self.boundary == "project":  # its error goes as the square root of the step
             return _OVERSHOOT**2 * 8 / bias
-        folds = divide(self.geometry.region, self.geometry.mobility).matrices
-        return 1.0 if self.boundary == "bridge" and not folds else super().wall_gain(bias)
+        return 1.0 if self.boundary == "bridge" else super().wall_gain(bias)
 
     def init(self, position: Tensor, noise: Noise) -> State:
         return State(position)
