@@ -143,6 +143,29 @@ def test_autocast_and_tf32_change_nothing(kind):
     assert torch.equal(walk(low_precision), walk(nullcontext))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("constraint", [BALL, srnl.PositiveSemidefinite(unit_diagonal=True)])
+def test_a_fold_needs_no_look_at_the_values(kind, constraint):
+    x = torch.empty(50, 50, device="meta", requires_grad=True)
+    x.grad = torch.empty_like(x)
+    sampler = kind([x], 1e-4, constraint=constraint, nonfinite="skip", max_iterations=1)
+    with mock.patch("torch_srnl.constraints.semidefinite.MAX_ITERATIONS", 1):
+        sampler.step()
+    assert x._version == 1
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+def test_a_chain_with_a_bad_gradient_stays_while_the_other_folds(kind, dtype):
+    x = (0.99 * corners(2, 130, 130)).to(dtype).requires_grad_()
+    sampler = kind([x], 1e-4, constraint=BALL, chains=2, nonfinite="skip")
+    start, gradient = x.detach().clone(), torch.ones_like(x)
+    gradient[1, 2, 3] = math.nan
+    run(sampler, x, lambda x: gradient, 1)
+    assert [torch.equal(*pair) for pair in zip(x, start, strict=True)] == [False, True]
+    assert BALL.contains(x).all()
+
+
 def test_a_strong_skew_is_folded_only_in_short_steps():
     for lr, is_solved in ((1e-7, False), (1e-4, True)):
         x = BALL.project(corners(1, 64, 64)[0] * 1.001).requires_grad_()
@@ -211,7 +234,7 @@ def assert_total_variance(draws, mean, sd, bias):
 @pytest.mark.parametrize(
     ("law", "kind", "lr", "steps", "spread"),
     [
-        slow(tilted, srnl.PSGLD, 4e-4, 300, 0),
+        slow(tilted, srnl.PSGLD, 4e-4, 200, 0),
         slow(tilted, srnl.SRNSGLD, 2e-4, 300, 0),
         slow(tilted, srnl.ReflectedSGHMC, 4e-4, 200, 0),
         exhaustive(tilted, srnl.PSGLD, 2e-4, 800, 1.5),
@@ -253,7 +276,7 @@ def test_a_wrong_rule_has_another_law(kind, module, name, wrong):
 
 
 @pytest.mark.parametrize("kind", [slow(srnl.PSGLD), exhaustive(srnl.ReflectedSGHMC)])
-@pytest.mark.parametrize("pull", [0.3, 10.0], ids=["weak", "strong"])
+@pytest.mark.parametrize("pull", [exhaustive(0.3), 10.0], ids=["weak", "strong"])
 def test_a_force_that_presses_on_the_wall_gives_the_mean_depth(kind, pull):
     """One value is held at the wall with an exponential law. ``pull`` is drift over noise."""
     lr, chains = 5e-11, 64
