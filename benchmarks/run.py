@@ -18,6 +18,7 @@ NAMES = (
     "many_walls",
     "efficiency",
     "networks",
+    "spectral",
     "predictive_sd",
     "skews",
     "paper",

@@ -12,9 +12,11 @@ from torch.nn.functional import normalize, pad
 from torch_srnl.constraints.base import ROUNDING, Capability, ConvexSet, LengthScales
 from torch_srnl.constraints.eigen import EigenSet
 from torch_srnl.constraints.shaped import MatrixSet
+from torch_srnl.constraints.tangents import Tangents
 from torch_srnl.core import checks
 from torch_srnl.core.precision import narrowed, widened
-from torch_srnl.core.tensors import epsilon, identity
+from torch_srnl.core.tensors import epsilon, identity, surely_all
+from torch_srnl.solvers.lapack import gram, is_below, leading_eigenpairs, product
 from torch_srnl.solvers.rays import exit_from_cone
 
 
@@ -53,6 +55,10 @@ class _BoundedNorm(EigenSet):
         self._radius, self._tall = ball.radius, rows > columns
         self._rounding = ROUNDING * self._radius * math.sqrt(min(rows, columns))
 
+    @property
+    def bend(self) -> float:  # type: ignore[override]
+        return (max(self.shape) - 1) / self._radius
+
     def holds(self, x: Tensor, precision: float) -> Tensor:
         return (self.depth(x)[:, 0] >= -precision * self._rounding) & x.isfinite().all(-1)
 
@@ -67,6 +73,32 @@ class _BoundedNorm(EigenSet):
         right = normalize(left @ wide, dim=-1, eps=1e-300)
         normals = self._flat(-left.unsqueeze(-1) * right.unsqueeze(-2))
         return narrowed(self._radius - values, x), narrowed(normals, x)
+
+    def _tangents(self, x: Tensor, reach: Tensor) -> Tangents | None:
+        wide = self.matrices(x)
+        wide = wide.mT if self._tall else wide
+        squares, clearance = gram(wide), epsilon(x) * self._rounding
+        wall = self._radius - clearance
+        limits = wall - reach.to(squares)
+        if surely_all(is_below(squares, (limits[:, :1] + clearance / 2).clamp_min(0).square())):
+            return None
+        values, short = leading_eigenpairs(squares, limits.clamp_min(0).square())
+        depth = (wall - values.clamp_min(0).sqrt()).where(short.any(-1), 0.0)
+        short = narrowed(short, x)
+        long = -_unit(product(short, wide))
+        return Tangents(narrowed(depth, x), *((long, short) if self._tall else (short, long)))
+
+    def opposing(self, x: Tensor, force: Tensor) -> Tangents:
+        """That of the force's own largest singular value, which takes no decomposition of x.
+
+        Where one term of the force dwarfs the others, one step of the power method finds it.
+        """
+        matrices = force.unflatten(-1, self.shape)
+        longest_row = torch.linalg.vector_norm(matrices, dim=-1, keepdim=True).argmax(1, True)
+        left = _unit(product(matrices.take_along_dim(longest_row, 1), matrices.mT))
+        right = _unit(product(left, matrices))
+        plane = Tangents(x[:, :1], left, right)
+        return plane._replace(depth=self._radius + plane.slopes(x))
 
     def ray_exit(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         """The set is where ``[[radius I, X], [X', radius I]]`` is positive semidefinite."""
@@ -105,3 +137,8 @@ class _BoundedNorm(EigenSet):
         wide = self._wide(x)
         squares, left = torch.linalg.eigh(wide @ wide.mT)
         return wide, squares.clamp_min(0).sqrt(), left
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    """Zero stays zero. In float64, the square of no float32 number overflows."""
+    return narrowed(normalize(widened(vectors), dim=-1, eps=1e-300), vectors)
