@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -20,13 +21,12 @@ from torch_srnl.constraints.base import (
 from torch_srnl.constraints.labels import aligned, labels_of
 from torch_srnl.core import checks
 from torch_srnl.core.precision import narrowed, widened
-from torch_srnl.core.tensors import Constant, epsilon, matvec, norm
+from torch_srnl.core.tensors import Constant, epsilon, matvec, norm, surely_all
 from torch_srnl.core.types import Numbers
 from torch_srnl.mobility import Covariance, Mobility, Plane
 from torch_srnl.solvers import Solution
-from torch_srnl.solvers.centre import central_depths
+from torch_srnl.solvers.centre import analytic_centre, central_depths
 from torch_srnl.solvers.complementarity import push_inside
-from torch_srnl.solvers.presolve import presolve
 
 _PIVOTS_A_FACE = 100
 """`project` cannot report that it stopped early, so it has far more than it should need."""
@@ -35,47 +35,84 @@ _PIVOTS_A_FACE = 100
 class Polytope(ConvexSet):
     """The vectors with ``A x <= b`` and ``A_eq x = b_eq``. The set need not be bounded.
 
-    Rows may be redundant and of any scale. Inequalities that together force an equality are
-    found, and the chains then move within it. Coordinates that are forced to one value keep it.
+    Rows may be redundant and of any scale, and the matrices may be SciPy's or torch's sparse ones.
+    Inequalities that together force an equality are found, and the chains then move within it.
+    Coordinates that are forced to one value keep it.
 
     Args:
         A: a matrix with a row for each inequality, or None.
         b: their upper limits, which may be infinite, or None.
         A_eq: a matrix with a row for each equality, or None.
         b_eq: their values, or None.
+        low, high: bounds on the coordinates, as a number or one for each. They may be infinite.
 
     Example:
         >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
         >>> triangle.project(torch.tensor([1.0, 1.0]))
         tensor([0.5000, 0.5000])
+        >>> Polytope(A_eq=[[1, -2]], b_eq=[0], low=0, high=[4, 2]).center
+        tensor([2., 1.], dtype=torch.float64)
     """
 
     capabilities = Capability.FACES | Capability.RAY_EXIT
     is_polyhedron = True
     corner_corrections = 2
 
+    low: Tensor | None = None
+    high: Tensor | None = None
+
     def __init__(
         self,
-        A: Numbers | None,
-        b: Numbers | None,
+        A: Numbers | None = None,
+        b: Numbers | None = None,
         A_eq: Numbers | None = None,
         b_eq: Numbers | None = None,
+        *,
+        low: Numbers | None = None,
+        high: Numbers | None = None,
     ) -> None:
-        A, A_eq = aligned(A=A, A_eq=A_eq)
-        self._labels = labels_of(A=A, A_eq=A_eq)
-        self.A, self.b = _system("A", A, "b", b)
-        self.A_eq, self.b_eq = _system("A_eq", A_eq, "b_eq", b_eq)
+        from torch_srnl.solvers.presolve import presolve  # which takes SciPy long to import
+
+        given = {"A": A, "A_eq": A_eq, "low": low, "high": high}
+        wide = {k: v for k, v in given.items() if not (v is None or isinstance(v, int | float))}
+        given.update(zip(wide, aligned(**wide), strict=True))
+        self._labels = labels_of(**given)
+        self.A, self.b = _system("A", given["A"], "b", b)
+        self.A_eq, self.b_eq = _system("A_eq", given["A_eq"], "b_eq", b_eq)
         widths = {matrix.shape[1] for matrix in (self.A, self.A_eq) if matrix is not None}
         if len(widths) != 1:
             raise ValueError("Polytope needs A or A_eq, and as many columns in both")
         self._size = widths.pop()
-        inequalities, equalities = self._rows(self.A, self.b), self._rows(self.A_eq, self.b_eq)
-        self._plane, normals, offsets, centre, self._inradius = presolve(inequalities, equalities)
+        self.low, self.high = (_bound(name, given[name], self._size) for name in ("low", "high"))
+        self._plane, normals, offsets, centre, self._inradius = presolve(
+            self._rows(self.A, self.b), self._rows(self.A_eq, self.b_eq), self._bounds()
+        )
         self._normals, self._offsets = Constant(normals), Constant(offsets)
         self._anchor = Constant(self._on_plane(centre))
 
     def _arguments(self) -> dict[str, Any]:
-        return {"A": self.A, "b": self.b, "A_eq": self.A_eq, "b_eq": self.b_eq}
+        bounds = {k: v for k, v in {"low": self.low, "high": self.high}.items() if v is not None}
+        return {"A": self.A, "b": self.b, "A_eq": self.A_eq, "b_eq": self.b_eq} | bounds
+
+    @property
+    def center(self) -> Tensor:
+        """A point that is far from every face, in float64: a good start for the chains.
+
+        In a bounded set it is near the analytic centre.
+        """
+        return self._center.clone()
+
+    @cached_property
+    def _center(self) -> Tensor:
+        anchor = self._anchor.value
+        if self._inradius == math.inf:
+            return anchor
+        normals, depths = self._normals.value, self.depth(anchor.view(1, -1))[0]
+        return self._on_plane(analytic_centre(normals, depths, anchor, self._basis))
+
+    @property
+    def _basis(self) -> Tensor | None:
+        return None if self._plane is None or self._plane.basis is None else self._plane.basis.value
 
     def check(self, size: int) -> None:
         if size != self._size:
@@ -94,7 +131,10 @@ class Polytope(ConvexSet):
         return (matrix, values) if complete else self._plane.equations()
 
     def holds(self, x: Tensor, precision: float) -> Tensor:
-        inside = (self.depth(x) >= -self._slack(x, precision)).all(-1)
+        depth = self.depth(x)
+        inside = (depth >= 0).all(-1)
+        if not surely_all(inside):
+            inside = (depth >= -self._slack(x, precision)).all(-1)
         if self._plane is None:
             return inside
         allowed = 4 * ROUNDING * max(precision / 4, epsilon(x)) * norm(x)
@@ -136,6 +176,8 @@ class Polytope(ConvexSet):
     @cached_property
     def _central_depths(self) -> Constant:
         normals, depths = self._normals.value, self.depth(self._anchor.value.view(1, -1))[0]
+        if self._basis is not None:  # the walk from the anchor would be long and costly
+            return Constant((depths + self.depth(self._center.view(1, -1))[0]) / 2)
         within = normals if self._plane is None else self._plane.flatten(normals)
         return Constant(central_depths(within, depths))
 
@@ -161,6 +203,18 @@ class Polytope(ConvexSet):
             return none, none[:, 0]
         return matrix, values
 
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        """The lower and the upper bound of each coordinate."""
+        far = torch.full((self._size,), torch.inf, dtype=torch.float64, device="cpu")
+        low = -far if self.low is None else self.low.expand_as(far)
+        high = far if self.high is None else self.high.expand_as(far)
+        if (empty := (low > high) | (low == far) | (high == -far)).any():
+            at = int(empty.nonzero()[0])
+            raise ValueError(
+                f"Polytope is empty: coordinate {at} has low {low[at]:g} and high {high[at]:g}"
+            )
+        return low, high
+
     def _on_plane(self, x: Tensor) -> Tensor:
         return x if self._plane is None else self._plane.project(x)
 
@@ -177,6 +231,8 @@ def _system(
         raise ValueError(f"Polytope needs {left} and {right} together")
     if matrix is None:
         return None, None
+    if hasattr(matrix, "toarray"):  # one of SciPy's sparse matrices
+        matrix = matrix.toarray()
     matrix = checks.array(f"Polytope's {left}", matrix, (2,)).double()
     values = checks.array(f"Polytope's {right}", values, (1,), infinite=right == "b").double()
     if len(matrix) != len(values):
@@ -184,3 +240,11 @@ def _system(
             f"Polytope's {left} has {len(matrix)} rows but {right} has {len(values)} entries"
         )
     return matrix, values
+
+
+def _bound(name: str, value: Numbers | None, size: int) -> Tensor | None:
+    if value is None:
+        return None
+    bound = checks.array(f"Polytope's {name}", value, (0, 1), infinite=True).double()
+    checks.fits(f"Polytope's {name}", bound, size)
+    return bound

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.linear import Solver, dense_solver, updated_solver
-from torch_srnl.core.precision import narrowed, widened
-from torch_srnl.core.tensors import identity
+from torch_srnl.core.precision import matmul, narrowed, widened
+from torch_srnl.core.tensors import Constant, identity
 from torch_srnl.mobility.covariance import Covariance
 from torch_srnl.mobility.plane import Plane
 from torch_srnl.mobility.preconditioner import (
@@ -120,13 +120,30 @@ class Mobility:
 
     def apply(self, vectors: Tensor) -> Tensor:
         """``M v``."""
+        if self.symmetric:
+            return self.diffuse(vectors)
         vectors = self.flatten(vectors)
         moved = self.preconditioner.apply(vectors)
-        return self.flatten(moved + self.skew.apply(vectors) if self.skew.bound else moved)
+        return self.flatten(moved + self.skew.apply(vectors))
 
     def diffuse(self, vectors: Tensor) -> Tensor:
         """The symmetric part, ``P D P v``."""
+        if (root := self.root(vectors)) is not None:
+            assert self.plane is not None
+            return matmul(matmul(self.plane.without_fixed(vectors), root.mT), root)
         return self.flatten(self.preconditioner.apply(self.flatten(vectors)))
+
+    def root(self, like: Tensor) -> Tensor | None:
+        """Rows R with ``R' R = P D P``, if the plane has a basis and D is not diagonal."""
+        if self.plane is None or self.plane.basis is None or self.has_diagonal_noise:
+            return None
+        basis = self.plane.basis.value
+
+        def compute() -> Constant:
+            factor = self.preconditioner.whiten_gradients(basis)
+            return Constant(torch.linalg.qr(factor.mT, mode="r").R @ basis)
+
+        return self.cached("root", compute).like(like)
 
     def colour(self, noise: Tensor) -> Tensor:
         """Turn white noise into noise with covariance ``P D P``."""
@@ -141,6 +158,8 @@ class Mobility:
         """``P D P``."""
 
         def compute() -> Covariance:
+            if (root := self.root(like)) is not None:
+                return Covariance(torch.zeros_like(root[:1]), root[None], root[None])
             low, high = self.preconditioner.low, self.preconditioner.high
             terms = (term.unsqueeze(0) for term in self.preconditioner.terms(like))
             diagonal, left, right = terms

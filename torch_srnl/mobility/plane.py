@@ -15,8 +15,11 @@ from torch_srnl.mobility.layout import Layout
 _FLOAT32_ROUNDING = 1e-6
 """Unit rows that differ by less may be one row, written twice in float32."""
 
-_ALONG_AN_AXIS = 1 - 1e-12
-"""A coordinate is fixed if this much of its axis lies in the span of the normals."""
+_FLOAT64_ROUNDING = 1e-12
+"""What a factorisation leaves of an exact zero, as a share of the terms that cancel in it."""
+
+_LARGEST_WITHOUT_BASIS = 256
+"""Up to this size, a product with the normals costs next to nothing, however many they are."""
 
 
 class Plane:
@@ -29,21 +32,17 @@ class Plane:
     fixed: Tensor | None = None
     """For each coordinate, whether it is fixed; None if none is."""
 
+    basis: Constant | None = None
+    """Orthonormal rows that span the plane, if it is large and they are fewer than its normals."""
+
     def __init__(self, matrix: Tensor, values: Tensor) -> None:
         """The plane ``matrix x = values``."""
-        matrix, values = host_float64(matrix), host_float64(values)
-        normals, offsets = _orthonormalise(matrix, values)
-        if len(normals) == matrix.shape[1]:
-            raise ValueError("the set is flat: its equalities leave a single point")
-        fixed = normals.square().sum(0) > _ALONG_AN_AXIS
+        fixed, point, normals, basis = _solve(host_float64(matrix), host_float64(values))
         if fixed.any():
-            point = _as_written(offsets @ normals, matrix, values) * fixed
-            self._fix(fixed, point)
-            # What is left of the normals has singular values of one and of zero.
-            left, singular, right = torch.linalg.svd(normals * ~fixed, full_matrices=False)
-            kept = singular > 0.5
-            normals, offsets = right[kept] * ~fixed, (offsets - normals @ point) @ left[:, kept]
-        self.normals, self.offsets = Constant(normals), Constant(offsets)
+            self._fix(fixed, point * fixed)
+        self.normals, self.offsets = Constant(normals), Constant(normals @ point)
+        if basis is not None:
+            self.basis, self._origin = Constant(basis), Constant(point)
 
     @classmethod
     def fixing(cls, fixed: Tensor, values: Tensor) -> Plane:
@@ -81,13 +80,26 @@ class Plane:
 
     def flatten(self, vectors: Tensor) -> Tensor:
         """The part of each displacement that lies along the plane."""
-        return self._lower(self.without_fixed(vectors), 0.0)
+        vectors = self.without_fixed(vectors)
+        if self.basis is None:
+            return self._lower(vectors, 0.0)
+        basis = self.basis.like(vectors)
+        return matmul(matmul(vectors, basis.mT), basis)
 
     def project(self, points: Tensor) -> Tensor:
         """The nearest points of the plane."""
+        if self.basis is not None:
+            return self._origin.like(points) + self.flatten(points)
         if self.fixed is not None:
             points = torch.where(self._mask.on(points.device), self._values.like(points), points)
         return self._lower(points, self.offsets.like(points))
+
+    def axis_lengths(self) -> Tensor:
+        """The length of each axis's part along the plane, in float64 on the CPU."""
+        if self.basis is not None:
+            return self.basis.value.norm(dim=0)
+        lengths = _lengths_beside(self.normals.value)
+        return lengths if self.fixed is None else lengths * ~self.fixed
 
     def _fix(self, fixed: Tensor, values: Tensor) -> None:
         self.fixed, self._mask, self._values = fixed, Constant(fixed), Constant(values)
@@ -139,22 +151,74 @@ class ProductPlane(Plane):
         return result
 
 
-def _orthonormalise(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Orthonormal rows and their values for the same plane; raises if there is no solution."""
-    lengths = positive(norm(matrix))
+def _solve(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """Flags for the fixed coordinates, the shortest solution, `Plane.normals` and `Plane.basis`."""
+    fixed, point = _lone_unknowns(matrix, values)
+    lengths, unknown = positive(norm(matrix)), ~fixed
+    may_be_rounded = matrix.bfloat16() != matrix  # unlike 1, 3 and 0.5, which have few digits
     matrix, values = matrix / lengths, values / lengths[:, 0]
-    left, singular, right = torch.linalg.svd(matrix, full_matrices=False)
-    kept = singular > _FLOAT32_ROUNDING
-    offsets = (values @ left[:, kept]) / singular[kept]
-    misfit = (matrix @ (offsets @ right[kept]) - values).abs().max()
-    if not misfit <= _FLOAT32_ROUNDING * offsets.norm():
+    involved = matrix[:, unknown].any(-1)
+    rows, levels = matrix[involved][:, unknown], (values - matrix @ point)[involved]
+    size = rows.shape[1]
+    may_have_basis = size > _LARGEST_WITHOUT_BASIS and 2 * len(rows) > size
+    left, singular, right = torch.linalg.svd(
+        rows, full_matrices=may_have_basis and len(rows) < size
+    )
+    rank = int((singular > _FLOAT32_ROUNDING).sum())
+    left, normals, basis = left[:, :rank] / singular[:rank], right[:rank], right[rank:]
+    solution = levels @ left @ normals
+    point[unknown] = solution
+    if not ((matrix @ point - values).abs() <= _FLOAT32_ROUNDING * point.norm()).all():
         raise ValueError("the set is empty: its equalities contradict each other")
-    return right[kept], offsets
+    if rank == size:
+        raise ValueError("the set is flat: its equalities leave a single point")
+
+    implied = _implied_constants(rows * may_be_rounded[involved][:, unknown], left, normals)
+    if implied.any():  # their axes are taken out of the normals
+        turn = torch.linalg.qr(normals[:, implied], mode="complete").Q
+        normals = turn[:, int(implied.sum()) :].mT @ normals
+        is_zero = implied & (solution.abs() <= _FLOAT64_ROUNDING * point.abs().max())
+        point[unknown] = solution.masked_fill(is_zero, 0.0)
+        fixed[unknown] = implied
+
+    def embedded(vectors: Tensor) -> Tensor:
+        whole = vectors.new_zeros(len(vectors), len(point))
+        whole[:, unknown] = vectors.masked_fill(implied, 0.0)
+        return whole
+
+    has_basis = may_have_basis and len(basis) < len(normals)
+    return fixed, point, embedded(normals), embedded(basis) if has_basis else None
 
 
-def _as_written(point: Tensor, matrix: Tensor, values: Tensor) -> Tensor:
-    """A computed solution without its rounding, where that is known: zeros, and lone unknowns."""
-    point = point.where(point.abs() > (1 - _ALONG_AN_AXIS) * point.abs().max(), 0.0)
+def _lone_unknowns(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Flags for the coordinates that some equation holds alone, and their values as written."""
     lone = (matrix != 0).sum(-1) == 1
-    point[matrix[lone].abs().argmax(-1)] = values[lone] / matrix[lone].sum(-1)
-    return point
+    columns, point = matrix[lone].abs().argmax(-1), matrix.new_zeros(matrix.shape[1])
+    point[columns] = values[lone] / matrix[lone].sum(-1)
+    return torch.zeros_like(point, dtype=torch.bool).index_fill(0, columns, True), point
+
+
+def _implied_constants(rounded: Tensor, weights: Tensor, normals: Tensor) -> Tensor:
+    """Flags for the coordinates that vary by no more than the rounding of the rows explains.
+
+    Each coefficient is rounded by a share of itself. So a coordinate that is a millionth of another
+    one still varies, as the flux of a vitamin does with growth.
+
+    Args:
+        rounded: the rows, with zeros for the coefficients that are exact.
+        weights: a column for each normal, which makes it from the rows.
+    """
+    lengths = _lengths_beside(normals)
+    suspect = lengths < _FLOAT32_ROUNDING
+    errors = _FLOAT32_ROUNDING * norm(rounded * lengths)[:, 0] + _FLOAT64_ROUNDING
+    explained = errors @ (weights @ normals[:, suspect]).abs()
+    return suspect.masked_scatter(suspect, lengths[suspect] <= explained)
+
+
+def _lengths_beside(normals: Tensor) -> Tensor:
+    """The length of what orthonormal rows leave of each axis."""
+    squares = 1 - normals.square().sum(0)
+    short = (squares < _FLOAT32_ROUNDING).nonzero()[:, 0]  # that difference has lost their digits
+    remainders = normals[:, short].mT @ normals
+    remainders[torch.arange(len(short), device="cpu"), short] -= 1
+    return squares.clamp_min(0).sqrt().index_copy(0, short, norm(remainders)[:, 0])

@@ -5,10 +5,32 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_srnl.core.tensors import identity
+from torch_srnl.solvers.propagation import Frame, centred
+
 _NEWTON_STEPS, _CONVERGED = 40, 0.1
 """A step at most doubles a depth, or little more. In an unbounded set they would never end."""
 
 _TO_THE_WALL = 0.5
+
+_REACH = 1e3
+"""In an unbounded set, the centre stays about this many of its largest depths from the start."""
+
+
+def analytic_centre(normals: Tensor, depths: Tensor, start: Tensor, basis: Tensor | None) -> Tensor:
+    """The point with the largest product of the depths, in float64 on the CPU.
+
+    Args:
+        normals: the gradients of the depths, as rows.
+        depths: at the start, which is strictly inside.
+        basis: orthonormal rows that span the normals, if they are known.
+    """
+    if basis is None:
+        basis = (
+            identity(normals) if len(normals) >= len(start) else torch.linalg.qr(normals.mT).Q.mT
+        )
+    tether = identity(basis.mT) / (_REACH * depths.max())
+    return centred(Frame(start, basis, depths, normals @ basis.mT, 0 * tether[0], tether)).origin
 
 
 def central_depths(normals: Tensor, depths: Tensor) -> Tensor:

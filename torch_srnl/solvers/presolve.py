@@ -3,33 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torch_srnl.core.tensors import norm
 from torch_srnl.mobility import Plane
-
-if TYPE_CHECKING:
-    from scipy.optimize import OptimizeResult
+from torch_srnl.solvers.programs import NO_SLACK, TYPICAL, Rows, deepest_point, forced_rows
 
 System = tuple[Tensor, Tensor]
 """A float64 matrix on the CPU, and a value for each of its rows."""
 
 _FLOAT32_ROUNDING = 1e-7
-"""What is left of a row within the plane counts as nothing below this share of the row."""
+"""What is left of a row within the plane counts as nothing below this share of its terms."""
 
 _PARALLEL_DIGITS = 9
+"""Unit normals that agree to this many digits are the same."""
+
 _NO_DEPTH = 1e-9
 """A ball this small beside its distance from the origin is rounding, and shows no interior."""
-
-_SOLVER_TOLERANCE = 100
-"""In units of that depth, how far outside a face the linear program may leave its answer."""
-
-_BINDING = 1e-6
-"""The dual values add up to one. A face with more than this is one of those that bind."""
 
 
 class Polyhedron(NamedTuple):
@@ -44,72 +39,85 @@ class Polyhedron(NamedTuple):
     inradius: float
 
 
-def presolve(inequalities: System, equalities: System) -> Polyhedron:
-    """Reduce ``A x <= b`` and ``A_eq x = b_eq``, and raise if no point satisfies them.
+def presolve(inequalities: System, equalities: System, bounds: tuple[Tensor, Tensor]) -> Polyhedron:
+    """Reduce ``A x <= b``, ``A_eq x = b_eq`` and the bounds, and raise if no point satisfies them.
 
-    If the largest ball inside has no radius, the dual of that linear program weighs some rows so
-    that they cancel. Each of them is then an equality, and the search goes on within their plane.
+    An inequality that no point satisfies strictly is an equality, and joins the plane.
     """
-    matrix, values = equalities
-    while True:
-        plane = Plane(matrix, values) if len(matrix) else None
-        rows, normals, offsets = _faces(*inequalities, plane)
-        centre, inradius, binding = _largest_ball(normals, offsets)
-        if inradius:
-            return Polyhedron(plane, normals, offsets, centre, inradius)
-        forced = rows[binding]
-        matrix = torch.cat([matrix, inequalities[0][forced]])
-        values = torch.cat([values, inequalities[1][forced]])
+    faces, equations = _inequalities(inequalities, bounds), _sparse(equalities)
+    distances = np.abs(np.concatenate([faces.normalised().values, equations.normalised().values]))
+    unit = float(np.median(distances[distances > 0]) if distances.any() else 1.0) / TYPICAL
+
+    def scaled(rows: Rows) -> Rows:
+        return Rows(rows.matrix, rows.values / unit).normalised()
+
+    within = scaled(equations).independent()
+    forced, inner = _relative_interior(scaled(faces), within)
+    equations, faces = Rows.joined(equations, faces.pick(forced)), faces.pick(~forced)
+    plane = Plane(*_dense(equations)) if len(equations.values) else None
+    kept, normals, offsets, lengths = _faces(faces.normalised(), plane)
+    if not len(kept):
+        return Polyhedron(plane, normals, offsets, normals.new_zeros(normals.shape[1]), math.inf)
+
+    within = scaled(equations).independent() if forced.any() else within
+    deepest, is_limited = deepest_point(scaled(faces.pick(kept)), within, lengths.numpy())
+    candidates = unit * torch.from_numpy(np.stack([deepest, inner]))
+    radius, best = (candidates @ normals.mT + offsets).amin(-1).max(0)
+    if not radius > 0:
+        raise ValueError("Polytope's interior could not be found: rescale its thinnest coordinates")
+    inradius = float(radius) if is_limited else math.inf
+    return Polyhedron(plane, normals, offsets, candidates[best], inradius)
 
 
-def _faces(A: Tensor, b: Tensor, plane: Plane | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The numbers of the rows that are faces, their unit inward normals and their offsets."""
-    scale = norm(A)[:, 0]
-    rounding = _FLOAT32_ROUNDING * scale
-    if plane is not None:
-        origin = plane.project(A.new_zeros(A.shape[1]))
-        rounding = rounding * max(1.0, float(origin.norm()))
-        A, b = plane.flatten(A), b - A @ origin
-    lengths = norm(A)[:, 0]
-    constant = (lengths <= _FLOAT32_ROUNDING * scale) | b.isinf()
-    impossible = constant & (b < -rounding)
-    if impossible.any():
-        raise ValueError(
-            f"Polytope is empty: no point satisfies row {int(impossible.nonzero()[0])}"
-        )
-    normals, offsets = -A / lengths.unsqueeze(-1), b / lengths
-    rows = (~constant).nonzero()[:, 0]
-    rows = rows[offsets[rows].argsort(stable=True)]  # of parallel faces, the tightest comes first
-    directions = normals[rows].numpy().round(_PARALLEL_DIGITS) + 0.0  # which turns -0.0 into 0.0
-    rows = rows[np.unique(directions, axis=0, return_index=True)[1]].sort().values
-    return rows, normals[rows], offsets[rows]
+def _inequalities(system: System, bounds: tuple[Tensor, Tensor]) -> Rows:
+    """The rows and the bounds as one system, without those that every point satisfies."""
+    (low, high), axes = bounds, sparse.identity(len(bounds[0]))
+    rows = Rows.joined(_sparse(system), Rows(axes, high.numpy()), Rows(-axes, -low.numpy()))
+    constant = (rows.lengths() == 0) | np.isinf(rows.values)
+    if (impossible := constant & (rows.values < 0)).any():
+        raise ValueError(f"Polytope is empty: no point satisfies row {impossible.argmax()}")
+    return rows.pick(~constant)
 
 
-def _largest_ball(normals: Tensor, offsets: Tensor) -> tuple[Tensor, float, Tensor]:
-    """Its centre, its radius (zero if that is only rounding), and flags for the faces that bind."""
-    from scipy.optimize import linprog
-
-    size = normals.shape[1]
-    if not len(offsets):
-        return normals.new_zeros(size), math.inf, offsets.bool()
-    distances = offsets.abs()[offsets != 0]
-    unit = float(distances.median()) if len(distances) else 1.0
-
-    def deepen(limit: float | None) -> OptimizeResult:
-        rows = torch.cat([-normals, torch.ones_like(offsets).unsqueeze(-1)], -1)
-        bounds = [(None, None)] * size + [(None, limit)]
-        return linprog([0] * size + [-1], rows.numpy(), offsets.numpy() / unit, bounds=bounds)
-
-    unlimited = deepen(None)
-    found = unlimited if unlimited.success else deepen(1.0)
-    if not found.success:
-        raise ValueError(f"Polytope's interior could not be found: {found.message}")
-    centre = unit * torch.from_numpy(found.x[:-1])
-    binding = torch.from_numpy(np.abs(found.ineqlin.marginals) > _BINDING)
-    radius = float((normals @ centre + offsets).min())
-    negligible = _NO_DEPTH * max(float(centre.norm()), 1e-3 * unit)
-    if radius < -_SOLVER_TOLERANCE * negligible:
+def _relative_interior(faces: Rows, plane: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Flags for the faces that are equalities, and a point that is strictly inside the others."""
+    none = np.zeros(len(faces.values), bool)
+    if not len(none):
+        return none, np.zeros(faces.matrix.shape[1])
+    point, _ = deepest_point(faces, plane, np.ones(len(none)))
+    slack, distance = faces.slacks(point).min(), float(np.linalg.norm(point))
+    if slack > max(_NO_DEPTH * distance, NO_SLACK):
+        return none, point
+    if slack < -max(_FLOAT32_ROUNDING * distance, NO_SLACK):
         raise ValueError("Polytope is empty: its inequalities contradict each other")
-    if not unlimited.success:
-        return centre, math.inf, binding
-    return centre, radius if radius > negligible else 0.0, binding
+    # Rows that were meant to meet may miss each other by their rounding, either way.
+    widened = Rows(faces.matrix, faces.values + max(-slack, 0.0))
+    return forced_rows(widened, plane, max(NO_SLACK, 10 * abs(slack)))
+
+
+def _faces(rows: Rows, plane: Plane | None) -> tuple[np.ndarray, Tensor, Tensor, Tensor]:
+    """Of the unit rows that are faces: numbers, inward normals, offsets and lengths in the plane."""
+    (A, b), numbers = _dense(rows), torch.arange(len(rows.values), device="cpu")
+    rounding = torch.zeros_like(b)
+    if plane is not None:
+        rounding = _FLOAT32_ROUNDING * norm(A * plane.axis_lengths())[:, 0]
+        A, b = plane.flatten(A), b - A @ plane.project(A.new_zeros(A.shape[1]))
+    lengths = norm(A)[:, 0]
+    numbers = numbers[lengths > rounding]
+    offsets = b / lengths
+    numbers = numbers[offsets[numbers].argsort(stable=True)]  # the tightest parallel face is first
+    normals = -A / lengths.unsqueeze(-1)
+    directions = normals[numbers].numpy().round(_PARALLEL_DIGITS) + 0.0  # -0.0 becomes 0.0
+    firsts: dict[bytes, int] = {}
+    for number, direction in zip(numbers.tolist(), directions, strict=True):
+        firsts.setdefault(direction.tobytes(), number)
+    kept = np.array(sorted(firsts.values()), int)
+    return kept, normals[kept], offsets[kept], lengths[kept]
+
+
+def _sparse(system: System) -> Rows:
+    return Rows(sparse.csr_array(system[0].numpy()), system[1].numpy())
+
+
+def _dense(rows: Rows) -> System:
+    return torch.from_numpy(rows.matrix.toarray()), torch.from_numpy(rows.values)

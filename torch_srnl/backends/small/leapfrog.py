@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_srnl.backends.polyhedron import CoupledFaces, PolyhedronLeapfrog, is_polytope
 from torch_srnl.backends.small.geometry import DenseGeometry, fits_dense_kernel
 from torch_srnl.backends.small.steps import fly_all, form_pulls
 from torch_srnl.constraints import Box
@@ -21,17 +22,20 @@ from torch_srnl.kernels.taming import OVERDAMPED
 
 def fastest_leapfrog(integrator: Leapfrog, like: Tensor) -> Leapfrog:
     """The integrator, or a compiled form of it for vectors such as ``like``."""
-    geometry = integrator.geometry
+    geometry, size = integrator.geometry, like.shape[-1]
 
-    def write_out() -> DenseGeometry | None:
+    def write_out() -> DenseGeometry | CoupledFaces | None:
         # Such a box is folded into, which has no cap on the bounces.
         folds = isinstance(geometry.region, Box) and geometry.mobility.diagonal
-        fits = fits_dense_kernel(geometry, like, flat_only=False)
-        if geometry.region is None or folds or not fits:
+        if geometry.region is None or folds:
             return None
-        return DenseGeometry(geometry, like, OVERDAMPED, bridges=False)
+        if fits_dense_kernel(geometry, like, flat_only=False):
+            return DenseGeometry(geometry, like, OVERDAMPED, bridges=False)
+        return CoupledFaces(geometry, size) if is_polytope(geometry.region, size) else None
 
     model = geometry.mobility.cached("leapfrog model", write_out)
+    if isinstance(model, CoupledFaces):
+        return PolyhedronLeapfrog(geometry, integrator.rates, model)
     return integrator if model is None else CompiledLeapfrog(geometry, integrator.rates, model)
 
 
