@@ -107,10 +107,12 @@ class PolyhedronLeapfrog(Leapfrog):
             flight = self.faces.fly(host_float64(x), host_float64(velocity), self.time)
         except CannotCompileError:
             return super().fly(x, velocity)
-        assert self.geometry.region is not None
+        region = self.geometry.region
+        assert region is not None
         end, turned = narrowed(flight.position, x), narrowed(flight.velocity, x)
-        inside = self.geometry.region.holds(end, epsilon(end)).unsqueeze(-1)
-        return Flight(end, turned, flight.events.to(x.device)), inside
+        inside = (region.depth(end) >= 0).all(-1)
+        inside = inside if inside.all() else region.holds(end, epsilon(end))
+        return Flight(end, turned, flight.events.to(x.device)), inside.unsqueeze(-1)
 
 
 @EntryPoint

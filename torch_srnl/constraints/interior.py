@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import ConvexSet
 from torch_srnl.constraints.box import Box
+from torch_srnl.constraints.polytope import Polytope
 from torch_srnl.constraints.product import Product
 from torch_srnl.core.precision import narrowed
 from torch_srnl.core.tensors import epsilon, norm
@@ -29,6 +30,9 @@ _PROBES = 4
 _HALVINGS = 30
 """After these, a perturbation is below the resolution of float32."""
 
+_MOST_PROJECTED_FACES = 512
+"""A projection on a polytope with more may take minutes, so points go toward its centre instead."""
+
 
 def move_inside(
     region: ConvexSet, points: Tensor, precision: float, *, scatter: bool = False
@@ -45,6 +49,8 @@ def move_inside(
             layout.put(result, move_inside(factor, layout.take(points), precision, scatter=scatter))
         return result
     outside = ~region.holds(points, precision).unsqueeze(-1)
+    if (center := _center_of_large(region, points)) is not None:
+        return _toward_center(region, points, center, scatter).where(outside, points)
     wall = region.nearest(points, region.no_margin(points))
     share: Tensor | float = 1.0
     if scatter:
@@ -55,6 +61,21 @@ def move_inside(
     else:
         inside = _by_projections(region, points, wall, share)
     return inside.where(outside, points)
+
+
+def _center_of_large(region: ConvexSet, like: Tensor) -> Tensor | None:
+    if type(region) is Polytope and region.face_count(like.shape[-1]) > _MOST_PROJECTED_FACES:
+        return narrowed(region.center, like).expand_as(like)
+    return None
+
+
+def _toward_center(region: ConvexSet, points: Tensor, center: Tensor, scatter: bool) -> Tensor:
+    """Go straight toward the centre as far as the wall, and then some of the rest of the way."""
+    plane = region.plane(points.shape[-1])
+    outward = points - center if plane is None else plane.flatten(points - center)
+    reach = region.ray_exit(center, outward)[0].clamp_max(1)
+    share = torch.empty_like(reach).uniform_(_LEAST_SHARE, 1.0) if scatter else 1.0
+    return center + reach * (1 - share * _OF_INRADIUS) * outward
 
 
 def _by_margins(
@@ -98,6 +119,9 @@ def leave_wall(region: ConvexSet, points: Tensor) -> Tensor:
     on_wall = depth <= 0
     if not on_wall.any():
         return points
+    if (center := _center_of_large(region, points)) is not None:
+        inside = _toward_center(region, points, center, scatter=False)
+        return inside.where(on_wall.any(-1, keepdim=True), points)
     scale = torch.minimum(size.where(size > 0, 1.0), 0 * depth + region.inradius(points))
     margin = torch.where(on_wall, _OF_INRADIUS * scale, (_OF_INRADIUS * scale).minimum(depth))
     inside = region.nearest(points, region.fit_margin(margin, points))

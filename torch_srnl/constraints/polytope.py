@@ -137,7 +137,9 @@ class Polytope(ConvexSet):
             inside = (depth >= -self._slack(x, precision)).all(-1)
         if self._plane is None:
             return inside
-        allowed = 4 * ROUNDING * max(precision / 4, epsilon(x)) * norm(x)
+        # The plane's own rows are orthonormal only to a rounding that grows with their length.
+        own = math.sqrt(self._size) * epsilon(self._offsets.value)
+        allowed = 4 * ROUNDING * max(precision / 4, epsilon(x), own) * norm(x)
         return inside & (norm(self._plane.project(x) - x) <= allowed)[:, 0]
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
