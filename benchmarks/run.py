@@ -9,6 +9,7 @@ NAMES = (
     "speed",
     "counts",
     "flux",
+    "genome",
     "scaling",
     "accuracy",
     "laws",

@@ -24,6 +24,7 @@ from torch_srnl.core.tensors import dot, epsilon
 from torch_srnl.kernels import Geometry
 from torch_srnl.kernels.flight import Flight
 from torch_srnl.kernels.hamiltonian import Leapfrog
+from torch_srnl.kernels.taming import OVERDAMPED
 
 MOST_FACES = 8192
 """Their couplings take 512 MB."""
@@ -49,46 +50,74 @@ def is_polytope(region: ConvexSet | None, size: int) -> bool:
 
 
 class CoupledFaces:
-    """A polyhedron's faces and their couplings under D, in float64 on the CPU."""
+    """A polyhedron's faces and their couplings under D, in float64 on the CPU.
+
+    If its plane has a basis, all is held in that basis's coordinates, which are far fewer.
+    """
 
     def __init__(self, geometry: Geometry, size: int) -> None:
-        self._mobility, walls = geometry.mobility, write_out(geometry.region, size)
-        self._normals, self._offsets = walls.rows, walls.offsets
-        self._cap = geometry.cap * math.ceil(len(walls.rows) / _FACES_A_CAP)
-        self._root = self._mobility.root(walls.rows)
+        mobility, walls = geometry.mobility, write_out(geometry.region, size)
+        self._plane, self._cap = mobility.plane, geometry.cap
+        self._cap *= math.ceil(len(walls.rows) / _FACES_A_CAP)
+        self._basis = None if self._plane is None else self._plane.basis
+        self._origin = mobility.onto_plane(walls.rows.new_zeros(size))
+        self._normals = self._coordinates(walls.rows)
+        self._offsets = walls.offsets + walls.rows @ self._origin
+        root = mobility.root(walls.rows)
+        self._root = None if root is None else self._coordinates(root)
         if self._root is None:
-            self._conormals = self._mobility.diffuse(walls.rows)
-            couplings = self._conormals @ walls.rows.mT
-        else:  # the conormals are kept as weights of the root's rows, which are far fewer
-            self._conormals = walls.rows @ self._root.mT
-            couplings = self._conormals @ self._conormals.mT
+            self._conormals = self._coordinates(mobility.diffuse(walls.rows))
+            couplings = self._conormals @ self._normals.mT
+        else:
+            white = self._normals @ self._root.mT
+            self._conormals, couplings = white @ self._root, white @ white.mT
         self._couplings = as_array(couplings, torch.float64, couplings.shape)
 
-    def fly(self, x: Tensor, velocity: Tensor, time: float) -> Flight:
-        """`torch_srnl.kernels.flight.fly`."""
-        state = torch.stack([x, velocity])
+    def fly(self, x: Tensor, velocity: Tensor, time: float) -> tuple[Flight, Tensor]:
+        """`torch_srnl.kernels.flight.fly`, and the least depth at its end."""
+        state = self._coordinates(torch.stack([x - self._origin, velocity]))
         heights = state @ self._normals.mT
         heights[0] += self._offsets
         pushes, events = np.zeros(heights.shape), np.zeros((len(x), 3), bool)
         arrays = self._couplings, as_array(heights, torch.float64, heights.shape), pushes
         _fly_all(*arrays, time, self._cap, events)
-        changes = torch.from_numpy(pushes) @ self._conormals
-        shift, turn = changes if self._root is None else changes @ self._root
+        state[0] += time * state[1]
+        state += torch.from_numpy(pushes) @ self._conormals
+        depth = (state[0] @ self._normals.mT + self._offsets).amin(-1, keepdim=True)
+        offset, turned = self._vectors(state)
         flags = torch.from_numpy(events)
         capped = flags[:, 2:]
-        end = self._mobility.onto_plane(x + time * velocity + shift)
-        return Flight(x.where(capped, end), (-velocity).where(capped, velocity + turn), flags)
+        end, turned = x.where(capped, self._origin + offset), (-velocity).where(capped, turned)
+        return Flight(end, turned, flags), depth
+
+    def untamed_kick(self, impulse: Tensor) -> Tensor | None:
+        """D times the impulse, if D has a root and the kick is too gentle at every face to tame."""
+        if self._root is None:
+            return None
+        coordinates = self._coordinates(impulse)
+        sds = torch.from_numpy(np.sqrt(self._couplings.diagonal()))
+        if not (coordinates @ self._conormals.mT <= OVERDAMPED.noise_lengths * sds).all():
+            return None
+        return self._vectors(coordinates @ self._root.mT @ self._root)
 
     def kinetic_energy(self, velocity: Tensor) -> Tensor | None:
         """`Leapfrog.kinetic_energy` if D has a root, whose condition would stall an iteration."""
         if self._root is None:
             return None
-        assert self._mobility.plane is not None
-        assert self._mobility.plane.basis is not None
-        basis, root = self._mobility.plane.basis.value, self._root
-        triangle = self._mobility.cached("triangle", lambda: root @ basis.mT)
-        white = torch.linalg.solve_triangular(triangle, velocity @ basis.mT, upper=True, left=False)
+        root, coordinates = self._root, self._coordinates(velocity)
+        white = torch.linalg.solve_triangular(root, coordinates, upper=True, left=False)
         return dot(white, white) / 2
+
+    def _coordinates(self, vectors: Tensor) -> Tensor:
+        return vectors if self._basis is None else vectors @ self._basis.value.mT
+
+    def _vectors(self, coordinates: Tensor) -> Tensor:
+        """Undo `_coordinates`. The result lies along the plane, or rounding would add up."""
+        if self._basis is not None:
+            return coordinates @ self._basis.value
+        if self._plane is None:
+            return coordinates
+        return self._plane.flatten(coordinates.flatten(0, 1)).view_as(coordinates)
 
 
 @dataclass(frozen=True)
@@ -101,18 +130,26 @@ class PolyhedronLeapfrog(Leapfrog):
         energy = self.faces.kinetic_energy(host_float64(velocity))
         return super().kinetic_energy(velocity) if energy is None else energy
 
+    def half_kick(self, x: Tensor, energy_gradient: Tensor) -> tuple[Tensor, Tensor]:
+        if not energy_gradient.any():  # as under a uniform law
+            return energy_gradient, energy_gradient
+        impulse = energy_gradient * (-self.time / 2)
+        kick = self.faces.untamed_kick(host_float64(impulse))
+        return (
+            super().half_kick(x, energy_gradient) if kick is None else (narrowed(kick, x), impulse)
+        )
+
     def fly(self, x: Tensor, velocity: Tensor) -> tuple[Flight, Tensor]:
         """A flight that rounding has carried outside is lost, as a return would cost too much."""
         try:
-            flight = self.faces.fly(host_float64(x), host_float64(velocity), self.time)
+            flight, depth = self.faces.fly(host_float64(x), host_float64(velocity), self.time)
         except CannotCompileError:
             return super().fly(x, velocity)
-        region = self.geometry.region
-        assert region is not None
         end, turned = narrowed(flight.position, x), narrowed(flight.velocity, x)
-        inside = (region.depth(end) >= 0).all(-1)
-        inside = inside if inside.all() else region.holds(end, epsilon(end))
-        return Flight(end, turned, flight.events.to(x.device)), inside.unsqueeze(-1)
+        inside, region = (depth >= 0).to(x.device), self.geometry.region
+        if region is not None and not inside.all():
+            inside = region.holds(end, epsilon(end)).unsqueeze(-1)
+        return Flight(end, turned, flight.events.to(x.device)), inside
 
 
 @EntryPoint

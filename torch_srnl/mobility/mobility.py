@@ -134,7 +134,10 @@ class Mobility:
         return self.flatten(self.preconditioner.apply(self.flatten(vectors)))
 
     def root(self, like: Tensor) -> Tensor | None:
-        """Rows R with ``R' R = P D P``, if the plane has a basis and D is not diagonal."""
+        """Rows R with ``R' R = P D P``, if the plane has a basis and D is not diagonal.
+
+        In that basis's coordinates, R is upper triangular.
+        """
         if self.plane is None or self.plane.basis is None or self.has_diagonal_noise:
             return None
         basis = self.plane.basis.value

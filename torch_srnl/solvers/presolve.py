@@ -23,8 +23,8 @@ _FLOAT32_ROUNDING = 1e-7
 _PARALLEL_DIGITS = 9
 """Unit normals that agree to this many digits are the same."""
 
-_NO_DEPTH = 1e-9
-"""A ball this small beside its distance from the origin is rounding, and shows no interior."""
+_GAPS = 10
+"""Where rows are widened to meet, one of them may get up to about this many times as much slack."""
 
 
 class Polyhedron(NamedTuple):
@@ -86,13 +86,13 @@ def _relative_interior(faces: Rows, plane: Rows) -> tuple[np.ndarray, np.ndarray
         return none, np.zeros(faces.matrix.shape[1])
     point, _ = deepest_point(faces, plane, np.ones(len(none)))
     slack, distance = faces.slacks(point).min(), float(np.linalg.norm(point))
-    if slack > max(_NO_DEPTH * distance, NO_SLACK):
+    if slack > NO_SLACK:
         return none, point
     if slack < -max(_FLOAT32_ROUNDING * distance, NO_SLACK):
         raise ValueError("Polytope is empty: its inequalities contradict each other")
-    # Rows that were meant to meet may miss each other by their rounding, either way.
-    widened = Rows(faces.matrix, faces.values + max(-slack, 0.0))
-    return forced_rows(widened, plane, max(NO_SLACK, 10 * abs(slack)))
+    gap = max(-slack, 0.0)  # by which rounding has parted rows that were meant to meet
+    widened = Rows(faces.matrix, faces.values + gap)
+    return forced_rows(widened, plane, max(NO_SLACK, _GAPS * gap))
 
 
 def _faces(rows: Rows, plane: Plane | None) -> tuple[np.ndarray, Tensor, Tensor, Tensor]:
