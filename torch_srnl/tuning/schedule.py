@@ -15,11 +15,12 @@ from torch_srnl.target import Target
 from torch_srnl.target.checks import require_repeatable
 from torch_srnl.target.faults import TOLERATED_REFUSALS, TOLERATED_UNDEFINED
 from torch_srnl.tuning.descent import Descent, Gathering
-from torch_srnl.tuning.exact import AcceptanceRule
+from torch_srnl.tuning.exact import AcceptanceRule, HamiltonianWindow
 from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.metric import MOST_GROWTH, Metric
 from torch_srnl.tuning.mixing import Agreement, autocorrelation_time, compare_chains
 from torch_srnl.tuning.paths import deserted, unbounded
+from torch_srnl.tuning.rounding import Rounding, needs_rounding
 from torch_srnl.tuning.settings import Settings, Slot, TuningOptions, scaled, settings_of
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.unadjusted import BiasRule
@@ -136,6 +137,7 @@ class Schedule:
         self._next: Callable[[Window], Window | None] = self._after_descent
         self._survey: Survey | None = None
         self._agreement: Agreement | None = None
+        self._rounding: Rounding | None = None
         self._metrics: list[Metric] = []
         self._windows = self._descents = self._gatherings = self._widenings = self._stalls = 0
         self._retreats = 0
@@ -168,12 +170,31 @@ class Schedule:
         return self._rule.settings if self._is_chosen else None
 
     def _start_descent(self, *, noisy: bool) -> Window:
-        self._descents, self._metrics = 0, []
+        self._descents, self._metrics, self._rounding = 0, [], None
+        if self._may_probe and needs_rounding(self.target, self._slots, self._options):
+            return self._round()
         for part in self.target.parts:
             size = host_float64(part.take(self.position)).abs().median(0).values
             self._metrics.append(Metric((_FIRST_SD * (size + _FIRST_SD)).square()))
         groups = [slot.group for slot in self._slots]
         return self._descend(settings_of([each.best for each in self._metrics], groups), noisy)
+
+    def _round(self) -> Window:
+        """In place of a descent. Some short trajectories then part the chains."""
+        rounding = self._rounding = Rounding(self.target, self.position)
+        self._metrics, self.position = [rounding.metric], rounding.gathered(self.position)
+        settings = settings_of([rounding.metric.best], [self._slots[0].group])
+        self._next, step = self._after_rounding, 1 / (2 * math.sqrt(self.target.size))
+        length = max(self._options.steps // 4, 8)
+        return HamiltonianWindow(self._setup(), scaled(settings, step), self.position, length, 4)
+
+    def _after_rounding(self, window: Window) -> Window:
+        survey = self._fit(window)
+        if self._change_variables(in_the_bulk=True):
+            self._next = self._after_descent
+            return self._start_descent(noisy=False)
+        self._next, self.findings.unsettled = self._after_exploring, "the metric had not settled"
+        return self._explore(survey, 0)
 
     def _descend(self, settings: Settings, noisy: bool) -> Window:
         unit = self._options.unit(len(self.position))
@@ -261,7 +282,8 @@ class Schedule:
         agreement = self._agreement = compare_chains(survey.draws)
         time = autocorrelation_time(window.trace)
         self._effective_draws = min(window.moves / time, survey.draws.positions[..., 0].numel())
-        if agreement.is_in_a_tail.any() and self._gatherings < _MOST_GATHERINGS:
+        may_gather = self._gatherings < _MOST_GATHERINGS and self._rounding is None
+        if agreement.is_in_a_tail.any() and may_gather:
             return self._gather(survey, agreement.is_in_a_tail)
 
         self.findings.unsettled = self._awaited(survey, agreement)
@@ -340,7 +362,9 @@ class Schedule:
         return self._watching(following)
 
     def _fit(self, window: Window, *, by_step: bool = False) -> Survey:
-        self._survey = Survey(window, self._metrics, self._options, by_step=by_step)
+        self._survey = Survey(
+            window, self._metrics, self._options, by_step=by_step, rounding=self._rounding
+        )
         self._metrics = self._survey.metrics
         return self._survey
 

@@ -26,6 +26,8 @@ def plane_basis(part: Part) -> Tensor:
 
     A coordinate that no equation involves is a column of its own, so that scales do not mix.
     """
+    if part.plane is not None and part.plane.basis is not None:
+        return part.plane.basis.value.mT
     axes = eye(part.size)
     if part.plane is None:
         return axes

@@ -17,6 +17,7 @@ from torch_srnl.mobility import as_preconditioner
 from torch_srnl.target import Part
 from torch_srnl.tuning import metric
 from torch_srnl.tuning.metric import Metric
+from torch_srnl.tuning.rounding import Rounding
 from torch_srnl.tuning.settings import (
     Matrix,
     Setting,
@@ -46,6 +47,7 @@ class Survey:
 
     Args:
         by_step: whether each run is one step of a descent. All then get the same weight.
+        rounding: that of a polytope, whose metric is kept unless the draws can do better.
 
     Attributes:
         draws: the window's, with the gradients tamed and within the sets' planes.
@@ -59,9 +61,10 @@ class Survey:
         options: TuningOptions,
         *,
         by_step: bool = False,
+        rounding: Rounding | None = None,
     ) -> None:
         self.window, self.setup, self._options = window, window.setup, options
-        self._by_step = by_step
+        self._by_step, self._rounding = by_step, rounding
         self.parts, draws = self.setup.target.parts, window.draws()
         x = draws.positions
         tamed = [
@@ -198,6 +201,8 @@ class Survey:
 
         Its variance is at least this share of the largest that a fit can resolve.
         """
+        if self._rounding and self.metrics[0] is self._rounding.metric:
+            return self._rounding.flat_columns()
         flags = self._inert.clone()
         for part, fitted in zip(self.parts, self.metrics, strict=True):
             if fitted.full is None:
@@ -214,6 +219,10 @@ class Survey:
     def _fit(self, index: int, x: Tensor, gradients: Tensor, old: Metric) -> Metric:
         part = self.parts[index]
         dense = part.size <= self._options.dense_limit
+        if self._rounding and self._rounding.explains(self.draws):
+            return self._rounding.metric
+        if self._rounding and not dense:
+            return self._rounding.refit(self.draws)
         gradients = gradients + _in_plane(part, x * self._least_precision(part, old))
         sizes = self.draws.positions[1, ..., part.columns].reshape(-1, part.size).abs().amin(0)
         least = (_ROUNDING * torch.finfo(part.segment.dtype).eps * sizes).square()

@@ -1,0 +1,122 @@
+"""Large polytopes, rounded by `tune` and sampled exactly."""
+
+import math
+
+import genome
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+
+import torch_srnl as srnl
+from tests.controls import with_controls
+from tests.support import exhaustive, standard_errors
+
+CHAINS, BRANCHES, LENGTH = 32, 30, 9
+SIZE = BRANCHES * LENGTH
+SCALES = torch.logspace(-5, 3, LENGTH, dtype=torch.float64)
+
+
+@pytest.fixture(scope="module")
+def network():
+    """One unit of flux divides among pathways, and each of their reactions has its own units.
+
+    The pathways' shares lie in a simplex, so their laws are known.
+    """
+    links = sparse.diags([1 / SCALES[:-1].numpy(), -1 / SCALES[1:].numpy()], [0, 1], (8, LENGTH))
+    total = np.tile(np.eye(LENGTH)[-1] / 1e3, (1, BRANCHES))
+    matrix = sparse.vstack([total, sparse.kron(sparse.identity(BRANCHES), links)])
+    polytope = srnl.Polytope(A_eq=matrix, b_eq=np.eye(matrix.shape[0])[0], low=0)
+    assert polytope.plane(SIZE).rank == SIZE - BRANCHES + 1
+    return polytope
+
+
+def shares(fluxes):
+    return fluxes.unflatten(-1, (BRANCHES, LENGTH))[..., 0] / SCALES[0]
+
+
+def tuned(polytope, energy, start):
+    """A function that draws from the sampler that `tune` has set, and the report."""
+    x = start.repeat(CHAINS, 1).requires_grad_()
+    sampler = srnl.ReflectedHMC([x], 1e-3, constraint=polytope, chains=CHAINS, seed=0)
+
+    def closure():
+        sampler.zero_grad()
+        losses = energy(x)
+        losses.sum().backward()
+        return losses
+
+    report = srnl.tune(sampler, closure, steps=16)
+    shared = x[0].detach().clone()
+
+    def draw(count):
+        """All the chains start at one point, and a third as many draws are dropped first."""
+        x.detach().copy_(shared)
+        kept = []
+        for _ in range(count + count // 3):
+            sampler.step(closure)
+            kept.append(x.detach().clone())
+        return torch.stack(kept[-count:], 1)
+
+    return draw, report
+
+
+def assert_uniform(values):
+    assert standard_errors(values, 1 / 2, 1.0) < 4
+    assert standard_errors((2 * values - 1) ** 2, 1 / 3, 1.0) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("largest", [1, exhaustive(8)])
+def test_a_dirichlet_law_on_fluxes_whose_scales_span_eight_powers_of_ten(network, largest):
+    counts = torch.linspace(1, largest, BRANCHES, dtype=torch.float64).round()
+    draw, report = tuned(network, lambda x: -shares(x).log() @ (counts - 1), network.center)
+    assert report.preconditioner == (f"diagonal plus rank {BRANCHES - 1}",)
+    mean = counts / counts.sum()
+    sd = (mean * (1 - mean) / (counts.sum() + 1)).sqrt()
+
+    @with_controls
+    def judge():
+        draws = draw(150)
+        assert network.contains(draws).all()
+        scores = (shares(draws) - mean) / sd
+        assert standard_errors(scores, 0.0).max() < 4.5
+        assert standard_errors(scores**2 / 2, 0.5, 1.0).max() < 4.5
+
+    judge()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("measured", [True, exhaustive(False)])
+def test_the_gauge_of_a_generated_network_has_its_exact_law(measured):
+    network = genome.generated(300)
+    polytope, energy = network.polytope(), network.misfit if measured else None
+    inner, dimensions = polytope.center, 300 - polytope.plane(300).rank
+    draw, _ = tuned(polytope, energy or (lambda x: 0 * x.sum(-1)), inner)
+
+    @with_controls
+    def judge():
+        draws = draw(40)
+        assert polytope.contains(draws).all()
+        assert_uniform(genome.ray_shares(network, draws, inner, dimensions, energy))
+        narrower = draws.lerp(inner, 0.01)
+        with pytest.raises(AssertionError):
+            assert_uniform(genome.ray_shares(network, narrower, inner, dimensions, energy))
+
+    judge()
+
+
+def test_float32_is_refused_where_it_cannot_resolve_the_thinnest_direction():
+    high = torch.ones(300).index_fill(0, torch.tensor(7), 1e-7)
+    polytope = srnl.Polytope(A_eq=torch.ones(1, 300), b_eq=[100], low=0, high=high)
+    with pytest.raises(ValueError, match="float64"):
+        tuned(polytope, lambda x: 0 * x.sum(-1), polytope.center.float())
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_an_unbounded_polytope_with_a_flat_loss_is_reported():
+    high = torch.ones(260).index_fill(0, torch.tensor(7), math.inf)
+    polytope = srnl.Polytope(torch.eye(260)[:1], [0.5], low=0, high=high)
+    with pytest.warns(srnl.SamplerWarning, match="improper"):
+        tuned(polytope, lambda x: 0 * x.sum(-1), polytope.center)
