@@ -19,6 +19,11 @@ def breaks(released, present):
     """What a caller of the released signature would find changed."""
     if "property" in (released, present):
         return [] if released == present else ["a property and a method are not interchangeable"]
+    # Every released call passes a required argument, so giving it a default changes none.
+    present = [
+        [name, kind, REQUIRED if [name, kind, REQUIRED] in released else default]
+        for name, kind, default in present
+    ]
     found = [f"{entry} is gone or changed" for entry in released if entry not in present]
     positional = [entry for entry in released if entry[1] == "POSITIONAL_OR_KEYWORD"]
     if present[: len(positional)] != positional:
@@ -46,6 +51,7 @@ def test_the_public_signatures_have_only_gained_options(release):
         ([["b", "POSITIONAL_OR_KEYWORD", "2"], ["a", "POSITIONAL_OR_KEYWORD", "1"]], False),
         ([["a", "POSITIONAL_OR_KEYWORD", "2"]], False),
         ([["a", "KEYWORD_ONLY", "1"]], False),
+        ([["a", "POSITIONAL_OR_KEYWORD", REQUIRED]], False),
         ([], False),
     ],
 )
