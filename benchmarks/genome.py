@@ -88,14 +88,14 @@ def generated(size: int) -> Network:
 
 
 def ray_shares(
-    network: Network, draws: Tensor, inner: Tensor, dimensions: int, energy: Callable | None
+    gauge: Callable, draws: Tensor, inner: Tensor, dimensions: int, energy: Callable | None
 ) -> Tensor:
     """For each draw, the share of the law on its ray from an inner point that lies before it.
 
     These are uniform if the law is right. With no energy they are ``gauge ** dimensions``. An
     energy must be quadratic, so that three of its values give it on a whole ray.
     """
-    gauges = network.gauge(draws, inner).unsqueeze(-1)
+    gauges = gauge(draws, inner).unsqueeze(-1)
     if energy is None:
         return gauges[..., 0] ** dimensions
     behind, middle, ahead = (energy(x).unsqueeze(-1) for x in (2 * inner - draws, inner, draws))
@@ -138,7 +138,7 @@ def ours(network: Network, *, measured: bool) -> dict[str, float]:
 
     size = len(network.low)
     dimensions, energy = size - polytope.plane(size).rank, network.misfit if measured else None
-    shares = ray_shares(network, draws, polytope.center, dimensions, energy)
+    shares = ray_shares(network.gauge, draws, polytope.center, dimensions, energy)
     imbalance = np.abs(network.stoichiometry @ draws.flatten(0, 1).numpy().T).max()
     return {
         "s to build": built - started,

@@ -10,6 +10,7 @@ NAMES = (
     "counts",
     "flux",
     "genome",
+    "concave",
     "scaling",
     "accuracy",
     "laws",

@@ -109,6 +109,12 @@ def test_a_flux_that_is_a_tiny_share_of_another_still_varies():
     torch.testing.assert_close(end, expected, rtol=1e-5, atol=0)
 
 
+def test_bounds_that_stand_for_infinity_hide_no_thin_coordinate():
+    balances, high = [[-2e-6, 1, 1, 0, 0], [0, 0, 0, 1, 1]], [1, 1e6, 1e6, 1e6, 1e6]
+    polytope = srnl.Polytope(A_eq=balances, b_eq=[0, 0], low=0, high=high)
+    assert polytope.plane(5).fixed.tolist() == [False, False, False, True, True]
+
+
 def test_rows_that_differ_by_float32_rounding_are_one_row():
     row, axis = torch.tensor([0.1, 0.7, 0.3, 0.0]), torch.eye(4)[3]
     twice = srnl.Polytope(A_eq=torch.stack([row, 3 * row]), b_eq=[0.1, 0.3], low=0, high=1)

@@ -2,6 +2,7 @@
 
 import math
 
+import concave
 import genome
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from scipy import sparse
 import torch_srnl as srnl
 from tests.controls import with_controls
 from tests.support import exhaustive, standard_errors
+from torch_srnl.target import target_of
+from torch_srnl.tuning.rounding import Rounding
 
 CHAINS, BRANCHES, LENGTH = 32, 30, 9
 SIZE = BRANCHES * LENGTH
@@ -98,12 +101,45 @@ def test_the_gauge_of_a_generated_network_has_its_exact_law(measured):
     def judge():
         draws = draw(40)
         assert polytope.contains(draws).all()
-        assert_uniform(genome.ray_shares(network, draws, inner, dimensions, energy))
+        assert_uniform(genome.ray_shares(network.gauge, draws, inner, dimensions, energy))
         narrower = draws.lerp(inner, 0.01)
         with pytest.raises(AssertionError):
-            assert_uniform(genome.ray_shares(network, narrower, inner, dimensions, energy))
+            assert_uniform(genome.ray_shares(network.gauge, narrower, inner, dimensions, energy))
 
     judge()
+
+
+@pytest.mark.slow
+def test_a_concave_gaussian_process_that_starts_at_the_vertex():
+    bends = torch.from_numpy(concave.SECOND_DIFFERENCES)
+    polytope, inner = srnl.Polytope(bends, torch.zeros(100)), torch.from_numpy(concave.TRUTH)
+    draw, report = tuned(polytope, concave.energy, 0 * inner)
+    assert report.gradients < 2000
+
+    def gauge(x, inner):
+        return (1 - (x @ bends.T) / (inner @ bends.T)).amax(-1)
+
+    @with_controls
+    def judge():
+        draws = draw(45)
+        assert polytope.contains(draws).all()
+        assert_uniform(genome.ray_shares(gauge, draws, inner, concave.POINTS, concave.energy))
+
+    judge()
+
+
+def test_chains_are_not_gathered_across_a_barrier():
+    polytope = srnl.Polytope(torch.ones(1, 20), [15], low=-2, high=2)
+    x = torch.zeros(2, 20, dtype=torch.float64)
+    x[:, 0], x[:, 1] = torch.tensor([1.0, -1.0]), 1.9
+    target, start = target_of(
+        lambda x: 100 * (x[:, 0] ** 2 - 1) ** 2 + 50 * x[:, 1] ** 2, {"x": x}, {"x": polytope}
+    )
+    gathered, has_all = Rounding(target, start).gathered(start)
+    assert not has_all
+    assert gathered[0, 0] > 0.5
+    assert gathered[0, 1].abs() < 0.1
+    assert gathered[1, 0] < -0.5
 
 
 def test_float32_is_refused_where_it_cannot_resolve_the_thinnest_direction():

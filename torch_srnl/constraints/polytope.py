@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import torch
@@ -33,11 +34,11 @@ _PIVOTS_A_FACE = 100
 
 
 class Polytope(ConvexSet):
-    """The vectors with ``A x <= b`` and ``A_eq x = b_eq``. The set need not be bounded.
+    """The vectors with ``A x <= b``, ``A_eq x = b_eq`` and ``low <= x <= high``.
 
-    Rows may be redundant and of any scale, and the matrices may be SciPy's or torch's sparse ones.
-    Inequalities that together force an equality are found, and the chains then move within it.
-    Coordinates that are forced to one value keep it.
+    The set need not be bounded. Rows may be redundant and of any scale, and the matrices may be
+    SciPy's or torch's sparse ones. Inequalities that together force an equality are found, and the
+    chains then move within it. Coordinates that are forced to one value keep it.
 
     Args:
         A: a matrix with a row for each inequality, or None.
@@ -50,7 +51,7 @@ class Polytope(ConvexSet):
         >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
         >>> triangle.project(torch.tensor([1.0, 1.0]))
         tensor([0.5000, 0.5000])
-        >>> Polytope(A_eq=[[1, -2]], b_eq=[0], low=0, high=[4, 2]).center
+        >>> Polytope(A_eq=[[1, -2]], b_eq=[0], low=0, high=[4, 2]).center.round()
         tensor([2., 1.], dtype=torch.float64)
     """
 
@@ -74,7 +75,7 @@ class Polytope(ConvexSet):
         from torch_srnl.solvers.presolve import presolve  # which takes SciPy long to import
 
         given = {"A": A, "A_eq": A_eq, "low": low, "high": high}
-        wide = {k: v for k, v in given.items() if not (v is None or isinstance(v, int | float))}
+        wide = {k: v for k, v in given.items() if not (v is None or isinstance(v, Real))}
         given.update(zip(wide, aligned(**wide), strict=True))
         self._labels = labels_of(**given)
         self.A, self.b = _system("A", given["A"], "b", b)

@@ -23,6 +23,9 @@ _FLOAT32_ROUNDING = 1e-7
 _PARALLEL_DIGITS = 9
 """Unit normals that agree to this many digits are the same."""
 
+_WIDEST_RANGE = 2e8
+"""A distance that is below the median one by more than this factor does not set the scale."""
+
 _GAPS = 10
 """Where rows are widened to meet, one of them may get up to about this many times as much slack."""
 
@@ -45,8 +48,7 @@ def presolve(inequalities: System, equalities: System, bounds: tuple[Tensor, Ten
     An inequality that no point satisfies strictly is an equality, and joins the plane.
     """
     faces, equations = _inequalities(inequalities, bounds), _sparse(equalities)
-    distances = np.abs(np.concatenate([faces.normalised().values, equations.normalised().values]))
-    unit = float(np.median(distances[distances > 0]) if distances.any() else 1.0) / TYPICAL
+    unit = _unit(np.abs(Rows.joined(faces, equations).normalised().values))
 
     def scaled(rows: Rows) -> Rows:
         return Rows(rows.matrix, rows.values / unit).normalised()
@@ -79,6 +81,15 @@ def _inequalities(system: System, bounds: tuple[Tensor, Tensor]) -> Rows:
     return rows.pick(~constant)
 
 
+def _unit(distances: np.ndarray) -> float:
+    """The programs' unit of length, from the rows' distances from the origin.
+
+    Most bounds may be a large number that stands for infinity, so the least distance counts too.
+    """
+    median = float(np.median(distances[distances > 0]) if distances.any() else 1.0)
+    return float(distances[distances >= median / _WIDEST_RANGE].min(initial=median / TYPICAL))
+
+
 def _relative_interior(faces: Rows, plane: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Flags for the faces that are equalities, and a point that is strictly inside the others."""
     none = np.zeros(len(faces.values), bool)
@@ -96,7 +107,7 @@ def _relative_interior(faces: Rows, plane: Rows) -> tuple[np.ndarray, np.ndarray
 
 
 def _faces(rows: Rows, plane: Plane | None) -> tuple[np.ndarray, Tensor, Tensor, Tensor]:
-    """Of the unit rows that are faces: numbers, inward normals, offsets and lengths in the plane."""
+    """Which unit rows are faces, and their inward normals, offsets and lengths in the plane."""
     (A, b), numbers = _dense(rows), torch.arange(len(rows.values), device="cpu")
     rounding = torch.zeros_like(b)
     if plane is not None:

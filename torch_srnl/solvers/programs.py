@@ -10,8 +10,8 @@ from scipy.linalg.lapack import dpstrf
 from scipy.optimize import OptimizeResult, linprog
 
 TYPICAL = 1e5
-"""The programs are scaled so that a typical face is this far from the origin. HiGHS's tolerance is
-1e-7 whatever the scale, and float64 can just meet it at this one."""
+"""The programs are scaled so that a typical face is at least this far from the origin, since
+HiGHS's tolerance is 1e-7 whatever the scale."""
 
 NO_SLACK = 1e-6
 """On that scale, a slack below this may be the solver's error."""

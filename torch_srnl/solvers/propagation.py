@@ -38,7 +38,7 @@ _MATCHED = 0.05
 """The sites are final once each depth's mean, in sds, and its log sd are this near their aims."""
 
 _FARTHEST_TAIL = 1e3
-"""In sds. A normal law that is cut off so far out is exponential, and beyond that digits are lost."""
+"""In sds. A normal law cut off so far out is exponential, and beyond that digits are lost."""
 
 _LEAST_CAVITY = 1e-6
 """The share of a depth's precision that is put down to the other factors, at least."""

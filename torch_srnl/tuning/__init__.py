@@ -5,6 +5,7 @@ explore it, and a rehearsal. A `survey` of each window's draws fits the `metric`
 as a force. The step follows the acceptance in `exact`, or the `stiffness` in `unadjusted`.
 `mixing` and `paths` look for what the `findings` then report. `driven` runs all that on gradients
 that it is handed one by one. A network has the plan in `average` instead.
+A polytope of many faces gets its bulk and its metric from `rounding`.
 """
 
 from torch_srnl.tuning.findings import Findings

@@ -34,7 +34,7 @@ _MOST_DIMENSIONS = 4096
 """The work grows with the cube of the free dimensions."""
 
 _FIRST_SD = 1e-2
-"""The widest first guess at an sd, as a share of one plus the start's largest coordinate or depth."""
+"""The widest first guess at an sd, as a share of 1 plus the largest coordinate or depth."""
 
 _WIDEST_SD = 1e6
 """The same for the widest sd of a fit, which a direction gets if nothing bounds it."""
@@ -53,6 +53,9 @@ _HALVINGS = 30
 
 _CHECKPOINTS = 8
 """The points on a chain's way to the bulk at which it looks for a barrier."""
+
+_LOW_BUMP = 1.0
+"""A chain crosses a barrier of this energy at once, so it parts no modes."""
 
 _COARSEST = 0.01
 """The largest rounding of a stored point, as a share of the sd across a face."""
@@ -101,7 +104,7 @@ class Rounding:
         self._target, self._like, part = target, start, target.parts[0]
         self._walls, basis = write_out(part.remaining, part.size), plane_basis(part).mT
         self._basis = basis
-        self._point = host_float64(start[int(self._energies(start).argmin())])
+        self._point = self._best_start = host_float64(start[int(self._energies(start).argmin())])
         self._size = 1 + float(torch.cat([self._point.abs(), self._depths()]).max())
         self._frame = self._tethered(basis, _FIRST_SD)
         self._frame = self._frame.whitened(self._frame.depths**-2)
@@ -113,21 +116,15 @@ class Rounding:
         self._require_resolution(part)
         self.metric = self._covariance()
 
-    def gathered(self, start: Tensor) -> Tensor:
-        """The chains, each moved toward the bulk until it meets a barrier or has to climb."""
-        bulk = narrowed(self._point, start).expand_as(start)
-        allowed, position = SLACK + len(self._basis) / 2, start
-        lowest = last = self._energies(start)
-        is_moving = torch.ones_like(lowest, dtype=torch.bool)
-        has_climbed, kept = ~is_moving, start
-        for checkpoint in range(1, _CHECKPOINTS + 1):
-            position = start.lerp(bulk, checkpoint / _CHECKPOINTS)
-            energy = self._energies(position)
-            has_climbed |= energy > lowest + SLACK
-            is_moving &= (energy <= lowest + allowed) & ~(has_climbed & (energy < last))
-            kept = position.where(is_moving.to(start.device), kept)
-            lowest, last = lowest.minimum(energy), energy
-        return kept
+    def gathered(self, start: Tensor) -> tuple[Tensor, bool]:
+        """The chains, with those of the best start's basin moved to the bulk, and whether all were.
+
+        A chain is in that basin if the energy is convex on its way to the bulk or to that start.
+        """
+        bulk, best = (narrowed(point, start) for point in (self._point, self._best_start))
+        joins = self._is_convex(start, bulk)
+        joins = joins if joins.all() else joins | self._is_convex(start, best)
+        return bulk.where(joins.to(start.device), start), bool(joins.all())
 
     def explains(self, draws: Draws) -> bool:
         """Whether the quadratic accounts for these draws' gradients."""
@@ -150,6 +147,13 @@ class Rounding:
     def flat_columns(self) -> Tensor:
         """Flags for those that neither the loss nor a face keeps from the widest sd."""
         return self._frame.axes.norm(dim=0) > _FLAT * _WIDEST_SD * self._size
+
+    def _is_convex(self, start: Tensor, end: Tensor) -> Tensor:
+        """For each chain, whether no energy on its way lies above the chord of its neighbours."""
+        shares = [checkpoint / _CHECKPOINTS for checkpoint in range(_CHECKPOINTS + 1)]
+        energies = torch.cat([self._energies(start.lerp(end, share)) for share in shares], -1)
+        bumps = -energies.diff(n=2) / 2
+        return (bumps <= _LOW_BUMP).all(-1, keepdim=True)
 
     def _probe(self) -> Quadratic:
         """Each chain takes the gradient's change along one of the frame's axes at a time."""

@@ -171,18 +171,22 @@ class Schedule:
 
     def _start_descent(self, *, noisy: bool) -> Window:
         self._descents, self._metrics, self._rounding = 0, [], None
-        if self._may_probe and needs_rounding(self.target, self._slots, self._options):
-            return self._round()
+        may_round = self._may_probe and needs_rounding(self.target, self._slots, self._options)
+        if may_round and (window := self._round()):
+            return window
         for part in self.target.parts:
             size = host_float64(part.take(self.position)).abs().median(0).values
             self._metrics.append(Metric((_FIRST_SD * (size + _FIRST_SD)).square()))
         groups = [slot.group for slot in self._slots]
         return self._descend(settings_of([each.best for each in self._metrics], groups), noisy)
 
-    def _round(self) -> Window:
-        """In place of a descent. Some short trajectories then part the chains."""
-        rounding = self._rounding = Rounding(self.target, self.position)
-        self._metrics, self.position = [rounding.metric], rounding.gathered(self.position)
+    def _round(self) -> Window | None:
+        """In place of a descent, unless that can bring in chains that rounding would leave out."""
+        rounding = Rounding(self.target, self.position)
+        position, has_all = rounding.gathered(self.position)
+        if not has_all and self.target.size <= self._options.dense_limit:
+            return None
+        self._rounding, self._metrics, self.position = rounding, [rounding.metric], position
         settings = settings_of([rounding.metric.best], [self._slots[0].group])
         self._next, step = self._after_rounding, 1 / (2 * math.sqrt(self.target.size))
         length = max(self._options.steps // 4, 8)
