@@ -9,6 +9,8 @@ NAMES = (
     "speed",
     "counts",
     "flux",
+    "genome",
+    "concave",
     "scaling",
     "accuracy",
     "laws",
