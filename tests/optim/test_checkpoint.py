@@ -98,7 +98,7 @@ def test_distributed_checkpoint_in_one_process(case, tmp_path):
     ("change", "message"),
     [
         ({"shapes": ((4, 3), (3,), (1, 3), (1,))}, "shapes"),
-        ({"format": 4}, "upgrade torch_srnl"),
+        ({"format": 5}, "upgrade torch_srnl"),
         ({"sampler": "SRNSGLD"}, "made by SRNSGLD"),
         ({"chains": 3}, "chains=3"),
         ({"lr": -1.0}, "lr"),

@@ -18,10 +18,10 @@ from torch_srnl.backends.gpu import TritonBackend, require_triton_kind
 from torch_srnl.backends.small.backend import SmallStep
 from torch_srnl.backends.small.leapfrog import fastest_leapfrog
 from torch_srnl.backends.tensor import TensorBackend
-from torch_srnl.backends.transformed import TransformedBackend
+from torch_srnl.backends.wrapping import WrappingBackend
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.tensors import on_host
-from torch_srnl.kernels import Dynamics, Kernel, Langevin
+from torch_srnl.kernels import Dynamics, Extrapolated, Kernel, Langevin
 from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog
 from torch_srnl.kernels.joint import Joint
 from torch_srnl.kernels.transformed import Transformed
@@ -50,9 +50,9 @@ def choose_backend(name: str, kernel: Kernel, packing: Packing) -> Backend:
     like = packing.like
     if name == "triton":
         require_triton_kind(kernel)
-    if name == "auto" and isinstance(kernel, Transformed):
+    if name != "tensor" and isinstance(kernel, Transformed | Extrapolated):
         joined = Packing(len(like), [like.shape[-1]], like.dtype, like.device)
-        return TransformedBackend(packing, choose_backend(name, kernel.inner, joined))
+        return WrappingBackend(packing, choose_backend(name, kernel.inner, joined))
     plain = _by_torch_operations(kernel, packing)
     if name == "triton" or (name == "auto" and like.is_cuda):
         fits = like.numel() and is_banded(kernel, like.shape[-1])

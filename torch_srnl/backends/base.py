@@ -29,6 +29,7 @@ class StoredState(NamedTuple):
     position: Sequence[Tensor]
     velocity: Sequence[Tensor] | None = None
     unconstrained: Sequence[Tensor] | None = None
+    last_gradient: Sequence[Tensor] | None = None
 
 
 class PreparedStep(Protocol):

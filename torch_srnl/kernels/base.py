@@ -40,13 +40,16 @@ class State(NamedTuple):
     unconstrained: Tensor | None = None
     """``(B, d)``: under a change of variables, the position in the new ones."""
 
+    last_gradient: Tensor | None = None
+    """``(B, d)``: that of the energy at the last step, for a kernel that extrapolates."""
+
     evaluation: Evaluation | None = None
     """The potential at the position, which a kernel with a Metropolis test keeps."""
 
     @property
-    def vectors(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def vectors(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
         """The fields that are shaped as the position, which are those that an optimizer stores."""
-        return self.position, self.velocity, self.unconstrained
+        return self.position, self.velocity, self.unconstrained, self.last_gradient
 
     def where(self, chosen: Tensor, other: State) -> State:
         """This state for the vectors that are flagged, ``(B, 1)``, and the other for the rest."""

@@ -31,8 +31,7 @@ class Joint:
         evaluation = evaluate(gradient, state.position)
         states, infos = [], []
         for number, (segment, kernel) in enumerate(zip(self.segments, self.kernels, strict=True)):
-            velocity = None if state.velocity is None else segment.take(state.velocity)
-            part = State(segment.take(state.position), velocity)
+            part = State(*(None if each is None else segment.take(each) for each in state.vectors))  # type: ignore[arg-type]
             part, info = kernel.step(part, segment.take(evaluation.gradient), noise.branch(number))
             states.append(part)
             infos.append(info)
@@ -42,6 +41,5 @@ class Joint:
         return self._joined_state(states), Info(squared_drift, events, energy, evaluation.loss)
 
     def _joined_state(self, states: Sequence[State]) -> State:
-        position = join(self.segments, [state.position for state in states])
-        velocities = [state.velocity for state in states if state.velocity is not None]
-        return State(position, join(self.segments, velocities) if velocities else None)
+        fields = zip(*(state.vectors for state in states), strict=True)
+        return State(*(None if own[0] is None else join(self.segments, own) for own in fields))  # type: ignore[arg-type]

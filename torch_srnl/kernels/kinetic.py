@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -52,6 +52,10 @@ class Kinetic(Langevin):
     @property
     def taming(self) -> Limit | None:
         return KINETIC
+
+    def with_half_the_step(self) -> Kinetic:
+        rates = self.rates._replace(lr=self.rates.lr / 4)
+        return replace(self, rates=rates, momentum=math.sqrt(self.momentum))
 
     def init(self, position: Tensor, noise: Noise) -> State:
         return State(position, self._thermal_velocity(position, noise))

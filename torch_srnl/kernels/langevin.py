@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -116,6 +116,10 @@ class Langevin(Dynamics):
 
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
         raise NotImplementedError
+
+    def with_half_the_step(self) -> Langevin:
+        """The same motion, of which two steps take as long as one of this."""
+        return replace(self, rates=self.rates._replace(lr=self.rates.lr / 2))
 
     def measure(self, energy_gradient: Tensor, drift: Tensor) -> DriftSize:
         """Of the drift ``lr M energy_gradient``."""

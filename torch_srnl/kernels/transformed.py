@@ -30,7 +30,7 @@ class Transformed:
 
     def init(self, position: Tensor, noise: Noise) -> State:
         inner = self.inner.init(self._variables.inverse(position), noise)
-        return State(position, inner.velocity, inner.position)
+        return inner._replace(position=position, unconstrained=inner.position)
 
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
         return self.step_by(self.inner, state, gradient, noise)
@@ -47,10 +47,12 @@ class Transformed:
             u = variables.follow(u, x)
         evaluation = evaluate(gradient, x)
         energy_gradient = self._weights.gradient_in(variables, u, x, evaluation.gradient)
-        inner, info = kernel.step(State(u, state.velocity), energy_gradient, noise)
+        inner = state._replace(position=u, unconstrained=None)
+        inner, info = kernel.step(inner, energy_gradient, noise)
         capped = inner.position.clamp(u - _LONGEST_MOVE, u + _LONGEST_MOVE)
         u = capped.where(variables.changed(u), inner.position)
-        return State(variables.forward(u), inner.velocity, u), info._replace(loss=evaluation.loss)
+        moved = inner._replace(position=variables.forward(u), unconstrained=u)
+        return moved, info._replace(loss=evaluation.loss)
 
 
 def transformed(kernel: Langevin, variables: ChangeOfVariables | None) -> Kernel:

@@ -16,6 +16,7 @@ from torch_srnl.noise import Stream
 from torch_srnl.optim.access import mark_tuned, possible_bindings, redraw_velocities
 from torch_srnl.optim.adapter import store_position
 from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.block import LAST_ENERGY_GRADIENT
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.knees import SoftplusScales
 from torch_srnl.optim.options import Group, read_rates
@@ -106,6 +107,8 @@ def write_settings(
             set_lr(group, first.step / group["temperature"], [each.group for each in bindings])
         if group.get("thermostat"):  # it was for other batches; a network's warm-up sets it anew
             group["thermostat"] = None
+        if options.extrapolate and first.extrapolates:
+            group["extrapolate"] = True
         if options.skew:
             group["skew"] = first.skew
         if options.preconditioner:
@@ -127,6 +130,9 @@ def take_up(sampler: Sampler) -> None:
     """Start sampling with the settings that a warm-up has written to the groups."""
     sampler._plans.clear()
     redraw_velocities(sampler)
+    for state in sampler.state.values():
+        if LAST_ENERGY_GRADIENT in state:  # it may be from far away, or in other variables
+            state[LAST_ENERGY_GRADIENT].zero_()
     mark_tuned(sampler)
     sampler._end_warm_up()
 
@@ -175,6 +181,8 @@ def report_of(
         leapfrog_steps=groups[0].get("leapfrog_steps"),
         acceptance_rate=findings.acceptance_rate,
         aim="average" if on_average else "worst",
+        biases=findings.biases,
+        extrapolates=any(group.get("extrapolate") for group in groups),
     )
 
 

@@ -17,7 +17,7 @@ from torch_srnl.core.tensors import may_wait, never_waiting, on_host
 from torch_srnl.kernels import Dynamics, Geometry, Langevin, Rates, transformed
 from torch_srnl.kernels.divergence import DivergenceTest
 from torch_srnl.noise import BEFORE_THE_START, Stream
-from torch_srnl.optim.block import Block
+from torch_srnl.optim.block import LAST_ENERGY_GRADIENT, Block
 from torch_srnl.optim.block_prior import BlockPrior
 from torch_srnl.optim.joint_prior import function_of
 from torch_srnl.optim.options import Group, read_rates
@@ -153,7 +153,8 @@ class Binding:
         values = block.values()
         unconstrained = None if self.variables is None else block.stored("unconstrained")
         if not block.has_velocity:
-            return StoredState(values, None, unconstrained)
+            last = block.stored(LAST_ENERGY_GRADIENT) if self.group.get("extrapolate") else None
+            return StoredState(values, None, unconstrained, last)
         if self.group["step"]:
             return StoredState(values, block.stored("velocity"), unconstrained)
         first = self.kernel.init(block.packing.join(values), self.stream.at(BEFORE_THE_START))

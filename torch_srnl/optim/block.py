@@ -28,6 +28,9 @@ from torch_srnl.priors import TensorPrior
 State = Mapping[Tensor, dict[str, Any]]
 HALF = (torch.float16, torch.bfloat16)
 
+LAST_ENERGY_GRADIENT = "last_energy_gradient"
+"""The key under which a parameter's state holds `State.last_gradient` of a kernel."""
+
 
 class Block:
     """Parameters that form B vectors of size d, each joined from one slice of every parameter.

@@ -19,9 +19,13 @@ from torch_srnl.optim.block import State
 from torch_srnl.optim.centers import START
 from torch_srnl.optim.options import DECLARED, Group, checked
 
-FORMAT = 3
+FORMAT = 4
 """Version 2 adds the transform, its state ``"unconstrained"``, and the count of divergences.
-Version 3 adds priors, centres, the thermostat and the warm-up of ``lr="auto"``."""
+Version 3 adds priors, centres, the thermostat and the warm-up of ``lr="auto"``.
+Version 4 adds the `_SWITCHES`, and the biases in the report of that warm-up."""
+
+_SWITCHES = ("extrapolate",)
+"""Options that are stored only where they are on."""
 
 _RECORDS = ("format", "sampler", "shapes", "counts")
 
@@ -39,6 +43,9 @@ def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list
         del plain["backend"]
     if thermostat := plain.pop("thermostat", None):
         attach(plain, thermostat=thermostat)
+    for key in _SWITCHES:
+        if plain.pop(key, False):
+            attach(plain, **{key: True})
     shapes = tuple(tuple(param.shape) for param in params)
     return plain | dict(zip(_RECORDS, (FORMAT, sampler, shapes, tuple(counts)), strict=True))
 
@@ -77,6 +84,7 @@ def import_group(saved: Group, current: Group, index: int, sampler: str) -> Grou
     group["transform"] = group["preconditioner"][1:] or (False,)
     if "momentum" in group:
         group["thermostat"] = attached(saved).get("thermostat")
+    group |= {key: attached(saved).get(key, False) for key in _SWITCHES if key in current}
     group["prior"] = group["constraint"][1:] or (None,)
     for key in DECLARED:
         if key in group:

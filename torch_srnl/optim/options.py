@@ -79,6 +79,12 @@ def _momentum(name: str, value: Any) -> float:
     return momentum
 
 
+def _switch(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def _thermostat(name: str, value: Any) -> Any:
     return value if value is None else checks.choice(name, value, ("speed", "minibatch"))
 
@@ -90,6 +96,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "temperature": partial(checks.number, at_least=0),
     "momentum": _momentum,
     "thermostat": _thermostat,
+    "extrapolate": _switch,
     "leapfrog_steps": partial(checks.number, at_least=1),
     "constraint": _constraint,
     "prior": _prior,

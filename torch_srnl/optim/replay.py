@@ -25,6 +25,7 @@ from torch_srnl.optim.adoption import (
 )
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import read_rates
+from torch_srnl.optim.quantities import totals_of
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.target import Term
 from torch_srnl.tuning import Findings, Slot, TuningOptions
@@ -64,6 +65,7 @@ class ReplayableWarmUp:
         self._tape: list[Tensor] | None = []
         slots = list(map(_with_momentum, slots_of(bindings, follows_scheduler=True), self._momenta))
         stream = tuning_stream(bindings[0].group)
+        options = options._replace(quantities=list(totals_of(bindings, options.bias)))
         self._driven = DrivenWarmUp(target, slots, options, self._start, stream)
 
     @classmethod
@@ -116,7 +118,8 @@ class ReplayableWarmUp:
             moving = self._begin(gradient)
         for block, x in zip(blocks, self._driven.points, strict=True):
             block.assign(x)
-        only_lr = self._options._replace(preconditioner=None, skew=False)  # for those who watch it
+        # Only lr is written, for those who watch it.
+        only_lr = self._options._replace(preconditioner=None, skew=False, extrapolate=False)
         write_settings(self.bindings, self._driven.settings, only_lr, follows_scheduler=True)
         sampler._count_step(self.bindings, moving)
 

@@ -17,7 +17,7 @@ from torch_srnl.kernels import Dynamics, Geometry, Rates
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.binding import TRANSFORMABLE, Binding, PendingStep
-from torch_srnl.optim.block import HALF, State, state_tensor
+from torch_srnl.optim.block import HALF, LAST_ENERGY_GRADIENT, State, state_tensor
 from torch_srnl.optim.bundles import bundled
 from torch_srnl.optim.centers import share_starts, start_of
 from torch_srnl.optim.defaults import check_network_defaults
@@ -35,7 +35,7 @@ Loss = TypeVar("Loss")
 _FIXED = (
     *DECLARED,
     *SAMPLER_WIDE,
-    *("boundary", "scope", "nonfinite", "backend", "max_iterations", "thermostat"),
+    *("boundary", "scope", "nonfinite", "backend", "max_iterations", "thermostat", "extrapolate"),
 )
 """The options that bindings are built from; they are rebuilt if one is replaced."""
 
@@ -133,6 +133,8 @@ class Sampler(Optimizer):
             state_tensor(self.state[param], "master", param, param)
         if "momentum" in self.defaults:
             state_tensor(self.state[param], "velocity", param, None)
+        if self.defaults.get("extrapolate"):
+            state_tensor(self.state[param], LAST_ENERGY_GRADIENT, param, None)
 
     def _match_state_to_groups(self) -> None:
         """Follow a wrapper that has swapped the groups' tensors, as Accelerate does for FSDP2."""

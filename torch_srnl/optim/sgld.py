@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.types import BackendName, Boundary, NonFinite, Processes, Scope
-from torch_srnl.kernels import Geometry, Langevin, Overdamped, Rates
+from torch_srnl.kernels import Extrapolated, Geometry, Langevin, Overdamped, Rates
 from torch_srnl.mobility import PreconditionerLike
 from torch_srnl.optim.automatic import LangevinSampler
 from torch_srnl.optim.knees import TransformLike
@@ -19,7 +19,22 @@ from torch_srnl.skew import SkewLike
 from torch_srnl.solvers import MAX_ITERATIONS
 
 
-class SRNSGLD(LangevinSampler):
+class OverdampedSampler(LangevinSampler):
+    """What the samplers with and without a skew share."""
+
+    @staticmethod
+    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
+        kind = Extrapolated if group["extrapolate"] else Overdamped
+        return kind(geometry, rates, group["boundary"])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Versions before 4 did not extrapolate."""
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("extrapolate", False)
+
+
+class SRNSGLD(OverdampedSampler):
     """Skew-reflected non-reversible stochastic-gradient Langevin dynamics.
 
     Samples ``exp(-f / T)`` on a convex set, for ``f = num_data * loss + weight_decay * |x|^2 / 2``.
@@ -65,6 +80,9 @@ class SRNSGLD(LangevinSampler):
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
             or the names of the parameters to step so. A density that blows up at the wall needs
             it, and `tune` sets it. The loss and the parameters stay as they are.
+        extrapolate: True to add half of the gradient's change since the last step, which removes
+            the bias of first order in lr, though not that from the noise of minibatches. It keeps
+            one more tensor for each parameter. `tune` sets it where a sum needs it.
 
     Example:
         >>> model = torch.nn.Linear(3, 1)
@@ -101,6 +119,7 @@ class SRNSGLD(LangevinSampler):
         backend: BackendName = "auto",
         processes: Processes = "replicated",
         transform: TransformLike = False,
+        extrapolate: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -120,15 +139,12 @@ class SRNSGLD(LangevinSampler):
             "backend": backend,
             "processes": processes,
             "transform": transform,
+            "extrapolate": extrapolate,
         }
         super().__init__(params, defaults, warmup)
 
-    @staticmethod
-    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
-        return Overdamped(geometry, rates, group["boundary"])
 
-
-class PSGLD(LangevinSampler):
+class PSGLD(OverdampedSampler):
     """Projected stochastic-gradient Langevin dynamics: `SRNSGLD` with no skew.
 
     Samples ``exp(-f / T)`` on a convex set, for ``f = num_data * loss + weight_decay * |x|^2 / 2``.
@@ -173,6 +189,9 @@ class PSGLD(LangevinSampler):
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
             or the names of the parameters to step so. A density that blows up at the wall needs
             it, and `tune` sets it. The loss and the parameters stay as they are.
+        extrapolate: True to add half of the gradient's change since the last step, which removes
+            the bias of first order in lr, though not that from the noise of minibatches. It keeps
+            one more tensor for each parameter. `tune` sets it where a sum needs it.
 
     Example:
         >>> x = torch.ones(8, 1, requires_grad=True)  # eight chains of an exponential law
@@ -206,6 +225,7 @@ class PSGLD(LangevinSampler):
         backend: BackendName = "auto",
         processes: Processes = "replicated",
         transform: TransformLike = False,
+        extrapolate: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -224,9 +244,6 @@ class PSGLD(LangevinSampler):
             "backend": backend,
             "processes": processes,
             "transform": transform,
+            "extrapolate": extrapolate,
         }
         super().__init__(params, defaults, warmup)
-
-    @staticmethod
-    def _kernel(geometry: Geometry, rates: Rates, group: Group) -> Langevin:
-        return Overdamped(geometry, rates, group["boundary"])

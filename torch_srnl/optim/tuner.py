@@ -28,6 +28,13 @@ from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.budget import BudgetSpentError, CountedClosure, default_gradients
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.layers import has_hidden_layers
+from torch_srnl.optim.quantities import (
+    Functions,
+    asked_for,
+    call_function,
+    checked_functions,
+    totals_of,
+)
 from torch_srnl.optim.rehearsal import rehearse
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.target.checks import require_finite, require_repeatable
@@ -61,13 +68,16 @@ def tune(
     aim: Literal["auto", "worst", "average"] = "auto",
     max_gradients: int | None = None,
     max_seconds: float | None = None,
+    functions: Functions | None = None,
+    extrapolate: bool = True,
 ) -> TuningReport:
     """Move the parameters to the bulk of the posterior, and choose the sampler's settings.
 
     It writes lr, skew, preconditioner and transform to the sampler's groups, so they stay fixed and
     travel in its checkpoint. Collectors see none of the warm-up. If it fails, the parameters are
     put back. It warns if the chains have not settled, disagree or diverge, if the loss is flat or
-    has no value in places, and if the gradient is not that of the loss.
+    has no value in places, if the gradient is not that of the loss, and if the total of a large
+    tensor is off by more than five times the ``bias``.
 
     Args:
         sampler: the sampler to tune.
@@ -92,6 +102,12 @@ def tune(
             more than 1.
         max_seconds: the most time, or None. At either limit the best settings so far are kept,
             and a warning says what had not settled.
+        functions: names for quantities that you will report, such as a total. The step is shortened
+            until the ``bias`` holds for their means and sds too. Each takes a dict of the named
+            parameters, and returns a tensor with any chains on its first axis. The parameters
+            themselves hold the draw, so it may call the model instead.
+        extrapolate: False keeps the sampler's own option of that name. Otherwise it is turned on if
+            a total or a function gains from it.
 
     Example:
         >>> x = torch.zeros(16, 2, requires_grad=True)
@@ -107,7 +123,7 @@ def tune(
         5.0
     """
     sampler = as_sampler(sampler)
-    options = _options(bias, lr, skew, preconditioner, transform)._replace(
+    options = _options(bias, lr, skew, preconditioner, transform, extrapolate)._replace(
         steps=checks.integer("steps", steps, at_least=_FEWEST_STEPS),
         dense_limit=checks.integer("dense_limit", dense_limit),
     )
@@ -118,8 +134,11 @@ def tune(
         checks.integer("max_gradients", max_gradients, at_least=_FEWEST_GRADIENTS)
     if max_seconds is not None:
         checks.number("max_seconds", max_seconds, above=0)
+    functions, limits = checked_functions(functions), (max_gradients, max_seconds)
     with _off_the_walls(sampler):
-        report, faults = _tune(sampler, closure, options, aim, progress, max_gradients, max_seconds)
+        for name, function in functions.items():  # so that a mistake shows before the long wait
+            call_function(sampler, name, function)
+        report, faults = _tune(sampler, closure, options, functions, aim, progress, *limits)
     return _with_warnings(report, faults)
 
 
@@ -130,9 +149,9 @@ def tune_briefly(
 
     The starts are taken as they are, and the caller goes on until its draws have converged.
     """
-    options = _options(bias, True, True, True, False)
+    options = _options(bias, True, True, True, False, False)
     options = options._replace(dense_limit=dense_limit, measures_mixing=False)
-    return _with_warnings(*_tune(sampler, closure, options, "worst", progress, None, None))
+    return _with_warnings(*_tune(sampler, closure, options, {}, "worst", progress, None, None))
 
 
 def _with_warnings(report: TuningReport, faults: list[str]) -> TuningReport:
@@ -145,6 +164,7 @@ def _tune(
     sampler: Sampler,
     closure: LossClosure,
     options: TuningOptions,
+    functions: Functions,
     aim: str,
     progress: bool | None,
     max_gradients: int | None,
@@ -161,6 +181,14 @@ def _tune(
         counted()
         _require_tunable(sampler, options)
         bindings = bindings_of(sampler)
+        if on_average and functions:
+            raise ValueError(
+                "a network's warm-up aims at the average direction, and cannot hold functions to "
+                "the bias. Pass them to check_bias afterwards, or pass aim='worst'"
+            )
+        if options.measures_mixing:
+            asked = asked_for(sampler, bindings, functions, options.bias)
+            options = options._replace(quantities=[*asked, *totals_of(bindings, options.bias)])
         warm_up = _tune_network if on_average else _tune_target
         findings = warm_up(sampler, bindings, counted, options)
     moved = {name for binding in bindings for name in binding.block.names}
@@ -268,11 +296,17 @@ def _require_tunable(sampler: Sampler, options: TuningOptions) -> None:
 
 
 def _options(
-    bias: float, lr: bool, skew: bool, preconditioner: bool | str, transform: bool
+    bias: float,
+    lr: bool,
+    skew: bool,
+    preconditioner: bool | str,
+    transform: bool,
+    extrapolate: bool,
 ) -> TuningOptions:
     if not 0 < checks.number("bias", bias) <= _LARGEST_BIAS:
         raise ValueError(f"bias must be above 0 and at most {_LARGEST_BIAS}, got {bias}")
-    for name, switch in {"lr": lr, "skew": skew, "transform": transform}.items():
+    switches = {"lr": lr, "skew": skew, "transform": transform, "extrapolate": extrapolate}
+    for name, switch in switches.items():
         if switch not in (True, False):
             raise ValueError(f"{name} must be True or False, to tune it or not, got {switch!r}")
     if preconditioner not in (True, False, "diagonal"):
@@ -280,7 +314,8 @@ def _options(
     options = TuningOptions(bias, lr, skew, "full" if preconditioner else None)
     if preconditioner == "diagonal":
         options = options._replace(preconditioner="diagonal")
-    return options._replace(transform=transform and options.sizes_step)  # which it would change
+    is_free = options.sizes_step  # either of these would change the step that was to be kept
+    return options._replace(transform=transform and is_free, extrapolate=extrapolate and is_free)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING
@@ -33,6 +34,7 @@ from torch_srnl.optim import (
 from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.processes import whole
+from torch_srnl.optim.quantities import Functions, call_function, checked_functions
 from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise
 
 if TYPE_CHECKING:
@@ -54,7 +56,12 @@ _NOTABLE_SHIFT = 0.1
 
 
 def check_bias(
-    sampler: Optimizer, closure: LossClosure, *, steps: int = 2000, max_elements: int = 100
+    sampler: Optimizer,
+    closure: LossClosure,
+    *,
+    steps: int = 2000,
+    max_elements: int = 100,
+    functions: Functions | None = None,
 ) -> pd.DataFrame:
     """Run at the sampler's lr and at half of it, and report which summaries moved.
 
@@ -67,6 +74,7 @@ def check_bias(
         closure: as for `tune`.
         steps: of the run at lr. More of them find a smaller bias.
         max_elements: the most elements to compare, spaced evenly over the parameters.
+        functions: as for `tune`. Their results get rows too, up to ``max_elements`` of them.
 
     Returns:
         A row for the mean and the sd of each element, with columns
@@ -93,15 +101,11 @@ def check_bias(
             "Go on until sampler.warming_up is false, or call tune(sampler, closure)"
         )
     checks.integer("steps", steps, at_least=_FEWEST_STEPS)
-    chain_axes = sampler.defaults["chains"] is not None
-    shapes = {name: param.shape[chain_axes:] for name, param in sampled_parameters(sampler).items()}
-    picked = evenly_spaced(shapes, checks.integer("max_elements", max_elements, at_least=1))
-    labels = [
-        label for name in picked for label in label_elements(name, shapes[name], picked[name])
-    ]
+    checks.integer("max_elements", max_elements, at_least=1)
+    draw, labels = _observer(sampler, checked_functions(functions), max_elements)
     evaluate = Closure(closure, sampler)
-    full, diverged = _run(sampler, evaluate, steps, 1, picked, labels)
-    half, also_diverged = _run(sampler, evaluate, steps, 2, picked, labels)
+    full, diverged = _run(sampler, evaluate, steps, 1, draw, labels)
+    half, also_diverged = _run(sampler, evaluate, steps, 2, draw, labels)
     tables = {}
     for name in ("mean", "sd"):
         change = full[name] - half[name]
@@ -121,16 +125,39 @@ def check_bias(
     return table
 
 
+def _observer(
+    sampler: Sampler, functions: Functions, most: int
+) -> tuple[Callable[[], Tensor], list[str]]:
+    """A function that reads the elements to compare, ``(chains, elements)``, and their labels."""
+    params, chains = sampled_parameters(sampler), sampler.defaults["chains"]
+    if clashing := params.keys() & functions.keys():
+        raise ValueError(f"functions[{clashing.pop()!r}] has the name of a parameter; rename it")
+
+    def results() -> dict[str, Tensor]:
+        return {name: call_function(sampler, name, each) for name, each in functions.items()}
+
+    of_params = {name: param.shape[chains is not None :] for name, param in params.items()}
+    of_results = {name: result.shape[1:] for name, result in results().items()}
+    shapes = of_params | of_results
+    picked = evenly_spaced(of_params, most) | evenly_spaced(of_results, max(most, len(functions)))
+
+    def draw() -> Tensor:
+        values = params | results()
+        flat = {name: whole(values[name].detach()).reshape(chains or 1, -1) for name in picked}
+        return torch.cat([host_float64(flat[name][:, picked[name]]) for name in picked], 1)
+
+    return draw, [each for k in picked for each in label_elements(k, shapes[k], picked[k])]
+
+
 def _run(
     sampler: Sampler,
     evaluate: Closure,
     steps: int,
     divisor: int,
-    picked: dict[str, Tensor],
+    draw: Callable[[], Tensor],
     labels: list[str],
 ) -> tuple[pd.DataFrame, bool]:
     """A summary of the sampler's kernels at ``lr / divisor``, and whether they diverged."""
-    params, chains = sampled_parameters(sampler), sampler.defaults["chains"] or 1
     thin, draws = divisor * math.ceil(steps / _MOST_DRAWS), []
     evaluate()
     bindings = bindings_of(sampler)
@@ -140,8 +167,7 @@ def _run(
             for run, gradients in zip(runs, gradients_of(bindings), strict=True):
                 run.advance(step, gradients)
             if step >= _BURN_IN * divisor * steps and step % thin == 0:
-                flat = {name: whole(params[name].detach()).reshape(chains, -1) for name in picked}
-                draws.append(torch.cat([host_float64(flat[k][:, picked[k]]) for k in picked], 1))
+                draws.append(draw())
             evaluate()
     finally:
         sampler.zero_grad()

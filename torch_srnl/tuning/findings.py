@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -62,6 +62,17 @@ class Findings:
     on_average: bool = False
     """Whether the bias is that of the average direction, as in a network."""
 
+    biases: tuple[tuple[str, float, float], ...] = ()
+    """`TuningReport.biases`."""
+
+    far_off: dict[str, float] = field(default_factory=dict)
+    """The quantities whose bias is surely beyond their limit, with that bias, the worst first."""
+
+    unmeasured: str = ""
+    """The user's functions whose bias is not known well enough."""
+
+    are_totals_unchecked: bool = False
+
     def check_gradient(self, target: Target, start: Tensor, end: Tensor) -> None:
         wrong = wrong_gradients(target, start, end)
         self.is_unchecked = wrong is None
@@ -98,6 +109,7 @@ class Findings:
             advice = advise("Lower lr, or let tune choose it.")
             yield f"the step that was kept is too large for the bias target. {advice}"
         yield from self._on_mixing()
+        yield from self._on_sums()
         if self.deserted:
             advice = advise(
                 "Start all the chains in that mode to sample it, or use ReflectedHMC, whose "
@@ -119,6 +131,8 @@ class Findings:
         """What else deserves attention."""
         if self.too_slow_to_measure:
             yield "mixing is too slow for the warm-up to measure it: run until summary() is quiet"
+        if self.are_totals_unchecked:
+            yield "sums of many parameters were not checked, and may be off by more than the bias"
         if self.is_unchecked:
             yield "the gradient was not checked against the loss, as no batch could be drawn twice"
         if self.is_coupled:
@@ -128,6 +142,24 @@ class Findings:
         if self.on_average:
             yield "a few stiff directions may be far wider, so trust predictions and not weights"
             yield "a network mixes slowly, so draw for several times as long as the warm-up took"
+
+    def _on_sums(self) -> Iterator[str]:
+        if self.far_off:
+            (name, size), *others = self.far_off.items()
+            more = f", and {len(others)} more such quantities are off too" if others else ""
+            advice = advise(
+                "If you will report it, pass it to tune in functions= and let that choose lr, or "
+                "use ReflectedHMC, which is exact."
+            )
+            yield f"{name} is off by about {size:.2g} of its posterior sd{more}. {advice}"
+        if self.unmeasured:
+            advice = advise(
+                "Use more chains, raise steps or any limit that was reached, or run check_bias."
+            )
+            yield (
+                f"the bias of {self.unmeasured} could not be measured well enough to hold it to "
+                f"the target. {advice}"
+            )
 
     def _on_mixing(self) -> Iterator[str]:
         if self.flat:

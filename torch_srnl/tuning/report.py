@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 _TREATMENTS_SHOWN = 12
+_BIASES_SHOWN = 6
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class TuningReport:
         treatments: for each set, how its wall is dealt with.
         leapfrog_steps, acceptance_rate: for `ReflectedHMC`, whose bias is 0; otherwise None.
         aim: whether the bias is that of the ``"worst"`` direction, or the ``"average"`` one.
+        biases: for each of `tune`'s ``functions``, and each large tensor's total that was measured:
+            its name, the size of its bias in its own sds, and the standard error of that.
+        extrapolates: whether the steps extrapolate the gradient.
 
     Example:
         >>> x = torch.zeros(8, 2, requires_grad=True)
@@ -49,6 +53,8 @@ class TuningReport:
     leapfrog_steps: float | None = None
     acceptance_rate: float | None = None
     aim: str = "worst"
+    biases: tuple[tuple[str, float, float], ...] = ()
+    extrapolates: bool = False
 
     def __str__(self) -> str:
         aim = f"a bias of {self.bias:.0%}" if self.bias else "exact sampling"
@@ -75,4 +81,8 @@ class TuningReport:
         for name, value in facts.items():
             if value is not None and not math.isnan(value):
                 lines.append(f"  {name}: {value:.3g}")
+        if self.extrapolates:
+            lines.append("  the gradient is extrapolated, to remove the bias of first order")
+        for name, size, error in self.biases[:_BIASES_SHOWN]:
+            lines.append(f"  bias of {name}: {size:.2f} sd, give or take {error:.2f}")
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torch_srnl.kernels import Dynamics, Geometry, Rates
+from torch_srnl.kernels import Dynamics, Extrapolated, Geometry, Overdamped, Rates
 from torch_srnl.mobility import LowRankPreconditioner, Preconditioner, as_preconditioner
 from torch_srnl.skew import SkewLike
 from torch_srnl.target import Part, Target
@@ -21,6 +21,22 @@ _USUAL_CHAINS = 4
 
 Matrix: TypeAlias = Tensor | LowRankPreconditioner
 """A fitted D: a diagonal or a full matrix in float64 on the CPU, or a diagonal plus low rank."""
+
+
+class Quantity(NamedTuple):
+    """A function of the parameters whose bias is to be measured."""
+
+    name: str
+    """As a message has it."""
+
+    function: Callable[[Sequence[Tensor]], Tensor]
+    """From each part's vectors to ``(B, elements)``."""
+
+    limit: float
+    """The bias, in its own sds, beyond which the user is warned."""
+
+    is_asked: bool = False
+    """Whether the user named it. Its sd then counts too, and the step is shortened for it."""
 
 
 class TuningOptions(NamedTuple):
@@ -35,6 +51,9 @@ class TuningOptions(NamedTuple):
     dense_limit: int = 256
     measures_mixing: bool = True
     """False for a caller that goes on until its draws have converged."""
+
+    extrapolate: bool = True
+    quantities: Sequence[Quantity] = ()
 
     @property
     def sizes_step(self) -> bool:
@@ -53,6 +72,7 @@ class Setting:
     step: float
     preconditioner: Any = None
     skew: SkewLike = 0.0
+    extrapolates: bool = False
 
     @cached_property
     def metric(self) -> Preconditioner:
@@ -93,6 +113,9 @@ class Slot(NamedTuple):
         """The dynamics for the part's present variables, with these settings."""
         cap, like = self.dynamics.geometry.cap, part.segment.like()
         geometry = Geometry(like, part.remaining, setting.skew, setting.metric, cap)
+        if isinstance(self.dynamics, Overdamped):
+            kind = Extrapolated if setting.extrapolates else Overdamped
+            return kind(geometry, Rates(setting.step), self.dynamics.boundary)
         return replace(self.dynamics, geometry=geometry, rates=Rates(setting.step))
 
 
@@ -133,7 +156,8 @@ def at_present_lr(settings: Settings, slots: Sequence[Slot], options: TuningOpti
     for setting, slot in zip(settings, slots, strict=True):
         factor: Any = setting.step / slot.present.step
         skew = factor * setting.skew if options.skew else setting.skew
-        result.append(Setting(slot.present.step, factor * setting.preconditioner, skew))
+        matrix = factor * setting.preconditioner
+        result.append(Setting(slot.present.step, matrix, skew, setting.extrapolates))
     return result
 
 

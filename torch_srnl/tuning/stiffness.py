@@ -51,6 +51,9 @@ class Stiffness(NamedTuple):
     noise: float
     """The variance of the batches' noise over the curvature, in the worst direction."""
 
+    tilt: float
+    """The sd of the change that the widening makes to the log density."""
+
     def is_coupled(self, bias: float) -> bool:
         """Whether that parameter's shift allows only half of the step that the widening would."""
         return self.coupling / bias > 2 * self.widening / ((1 + bias) ** 2 - 1)
@@ -86,7 +89,8 @@ def measure_stiffness(
         found.append(_along_axes(along, noisiest, inflation))
     widening, curvature, noise_share = torch.stack(found).mean(0).tolist()
     shift_by = partial(_largest_shift, positions.flatten(0, -2), effective_draws=effective_draws)
-    shift = coupling = shift_by(_tilt_by_widening(x.flatten(0, -2), gradients.flatten(0, -2)))
+    tilt = _tilt_by_widening(x.flatten(0, -2), gradients.flatten(0, -2))
+    shift = coupling = shift_by(tilt)
     if any(wall.active_faces for wall in survey.walls):
         # However a wall was spared, the step must stay short beside the law's typical width.
         widening = max(widening, inflation / (2 * survey.typical_variance(settings)))
@@ -97,7 +101,7 @@ def measure_stiffness(
         # A kinetic step's positions are right to that order in a smooth tail.
         widening = widening if kind.bounces else max(widening, inflation * own_widening)
         shift = max(shift, own_shift)
-    return Stiffness(widening, shift, coupling, curvature, noise_share)
+    return Stiffness(widening, shift, coupling, curvature, noise_share, float(tilt.std()))
 
 
 def _centred(values: Tensor) -> Tensor:

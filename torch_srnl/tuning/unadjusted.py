@@ -6,17 +6,15 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from torch import Tensor
-
-from torch_srnl.backends import fastest_joint
-from torch_srnl.kernels import Dynamics, Overdamped
-from torch_srnl.kernels.divergence import TOLERATED_DIVERGENCES, DivergenceTest, are_too_many
-from torch_srnl.noise import BEFORE_THE_START, Noise
-from torch_srnl.target import Evaluation
+from torch_srnl.kernels import Dynamics, Extrapolated, Overdamped
+from torch_srnl.kernels.divergence import TOLERATED_DIVERGENCES, are_too_many
+from torch_srnl.tuning.comparison import Comparison
 from torch_srnl.tuning.findings import Findings
+from torch_srnl.tuning.langevin_window import LangevinWindow
 from torch_srnl.tuning.settings import Settings, TuningOptions, at_present_lr, scaled
 from torch_srnl.tuning.skew import SkewModel
 from torch_srnl.tuning.stiffness import measure_stiffness
+from torch_srnl.tuning.sums import SumRule
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.window import Setup, Window
 
@@ -42,53 +40,8 @@ _RESCALINGS = 4
 """At a kept lr, D takes up the step's size. That changes its weight against a kept J each time."""
 
 
-class LangevinWindow(Window):
-    """Steps as a sampler will. A chain that diverges goes back a step, so that it is not lost."""
-
-    def __init__(
-        self,
-        setup: Setup,
-        settings: Settings,
-        start: Tensor,
-        length: int,
-        noisy: bool,
-        dynamics: list[Dynamics],
-    ) -> None:
-        super().__init__(setup, settings, start, length, noisy)
-        self.dynamics = dynamics
-        self._kernel = fastest_joint(setup.target.segments, dynamics, setup.backends, len(start))
-        self._state = self._before = self._kernel.init(start, setup.stream.at(BEFORE_THE_START))
-        self._gradient_before: Tensor | None = None
-        self._test = DivergenceTest(start.shape[1])
-
-    def _step(self, evaluation: Evaluation, noise: Noise) -> None:
-        state, gradient = self._state, evaluation.gradient
-        moved, info = self._kernel.step(state, gradient, noise)
-        largest = float(info.force_energy.max())
-        if self._test.is_due(largest) or not math.isfinite(largest):
-            sound = ~self._test.flags(info.force_energy, 1.0) & info.is_finite
-            before = self._before
-            self._note_undefined(evaluation)
-            if before.velocity is not None:  # or it would take the same way again
-                before = before._replace(velocity=-before.velocity)
-            moved, state = moved.where(sound, before), state.where(sound, before)
-            known = (
-                gradient.nan_to_num(0.0, 0.0, 0.0)
-                if self._gradient_before is None
-                else self._gradient_before
-            )
-            gradient = gradient.where(sound, known)
-            self.refused += int((~sound).sum())
-        if evaluation.loss is not None and math.isfinite(largest):
-            self.infinite += not evaluation.loss.isfinite().all()
-        self.contacts += int(info.touched_wall.sum())
-        self._record(state.position, gradient)
-        self._state, self._before, self._gradient_before = moved, state, gradient
-        self.position, self.end = moved.position, state.position
-
-
 class BiasRule:
-    """Sizes the step by `measure_stiffness`, and shortens it while moves diverge.
+    """Sizes the step by `measure_stiffness`, shortens it while moves diverge, and checks sums.
 
     Attributes:
         settings: those that are to be kept, once `choose` has been called.
@@ -98,6 +51,8 @@ class BiasRule:
         self._options, self._findings = options, findings
         self.settings: Settings = []
         self._halvings, self._exploring_factor = 0, 1.0
+        self._sums: SumRule | None = None
+        self._checks_sums = self._is_noisy = False
 
     def lengths(self, chains: int, noisy: bool) -> tuple[int, int]:
         """The shortest and the longest window."""
@@ -146,7 +101,15 @@ class BiasRule:
             settings = scaled(settings, factor * share)
         else:
             findings.step_too_large = factor * share < 1 / _TOLERATED_EXCESS
-        self.settings = self._as_kept(survey, settings)
+        if any(isinstance(slot.dynamics, Extrapolated) for slot in slots):
+            settings = [replace(each, extrapolates=True) for each in settings]
+        self.settings, self._is_noisy = self._as_kept(survey, settings), survey.window.noisy
+        # With no set, no sum can move by more than the sd of the log density's change.
+        has_sets = any(part.region is not None for part in survey.parts)
+        self._checks_sums = any(
+            each.is_asked or has_sets or own.tilt * factor > each.limit
+            for each in options.quantities
+        )
         if findings.autocorrelation_time is not None and options.preconditioner == "full":
             findings.autocorrelation_time *= self._exploring_factor / (factor * share)
         elif findings.autocorrelation_time is not None:
@@ -157,6 +120,10 @@ class BiasRule:
 
         Rare divergences show only in a long window, so the last exploring one counts too.
         """
+        if self._sums is not None and isinstance(last, Comparison):
+            following = self._sums.after(setup, last)
+            self.settings = self._sums.settings
+            return following
         findings, diverged = self._findings, last.refused / last.moves
         halve = diverged > TOLERATED_DIVERGENCES / 4 and self._halvings < _MOST_HALVINGS
         if halve and self._options.sizes_step:
@@ -166,10 +133,20 @@ class BiasRule:
                 findings.autocorrelation_time *= 2
         elif not is_first:
             findings.divergences = diverged if are_too_many(last.refused, last.moves) else 0.0
-            return None
+            return self._check_sums(setup, last)
         length = last.length if self._halvings else self._options.unit(len(last.end))
         dynamics = setup.dynamics(self.settings)
         return LangevinWindow(setup, self.settings, last.end, length, False, dynamics)
+
+    def _check_sums(self, setup: Setup, last: Window) -> Window | None:
+        if not self._checks_sums:
+            return None
+        options, findings = self._options, self._findings
+        _, longest = self.lengths(len(last.end), self._is_noisy)
+        time = findings.autocorrelation_time
+        time = time if time is not None and math.isfinite(time) else longest
+        self._sums = SumRule(options, findings, self.settings, time, longest)
+        return self._sums.first(setup, last)
 
     def _with_kept_skews(
         self, survey: Survey, model: SkewModel, settings: Settings, factor: float

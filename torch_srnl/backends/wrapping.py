@@ -1,4 +1,4 @@
-"""The back end for a change of variables: torch operations around another back end's step."""
+"""The back end for a kernel that wraps another: torch operations around the inner one's step."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from torch_srnl.backends.accelerated import Accelerated
 from torch_srnl.backends.base import Backend
 from torch_srnl.backends.tensor import TensorBackend
 from torch_srnl.core.packing import Packing
-from torch_srnl.kernels import Info, Kernel, State
+from torch_srnl.kernels import Extrapolated, Info, Kernel, State
 from torch_srnl.kernels.transformed import Transformed
 from torch_srnl.noise import StepNoise
 
 
-class TransformedBackend(TensorBackend):
+class WrappingBackend(TensorBackend):
     def __init__(self, packing: Packing, inner: Backend) -> None:
         super().__init__(packing)
         self._inner = inner
@@ -21,5 +21,5 @@ class TransformedBackend(TensorBackend):
     def _step(
         self, kernel: Kernel, state: State, gradient: Tensor, noise: StepNoise
     ) -> tuple[State, Info]:
-        assert isinstance(kernel, Transformed)
+        assert isinstance(kernel, Transformed | Extrapolated)
         return kernel.step_by(Accelerated(kernel.inner, self._inner), state, gradient, noise)
