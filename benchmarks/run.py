@@ -16,6 +16,7 @@ NAMES = (
     "warm_up_time",
     "race",
     "efficiency",
+    "topics",
     "networks",
     "predictive_sd",
     "skews",

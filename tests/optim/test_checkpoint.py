@@ -129,4 +129,4 @@ def test_users_state_dict_hooks_run_and_see_plain_data():
     sampler.register_load_state_dict_pre_hook(lambda *_: seen.append("before"))
     sampler.register_load_state_dict_post_hook(lambda _: seen.append("after"))
     sampler.load_state_dict(sampler.state_dict())
-    assert seen == [3, "before", "after"]
+    assert seen == [4, "before", "after"]

@@ -67,6 +67,26 @@ def test_checkpoint_version_3(kind, case):
         torch.testing.assert_close([param.detach() for param in model.parameters()], saved["after"])
 
 
+@pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD"])
+def test_checkpoint_version_4(kind):
+    """One group has local rows and the other extrapolates; ``after`` is one step later."""
+    saved = torch.load(FIXTURES / "checkpoint-v4.pt", weights_only=True)[kind]
+    rows, shared = (value.clone().requires_grad_() for value in saved["before"])
+    sampler = getattr(srnl, kind)([{"params": [rows]}, {"params": [shared]}], 1.0, chains=2)
+    sampler.load_state_dict(saved["sampler"])
+    (rows[:, :2, 0].sum() + shared.square().sum()).backward()
+    sampler.step()
+    torch.testing.assert_close([rows.detach(), shared.detach()], saved["after"])
+
+
+def test_a_report_with_biases_in_checkpoint_version_4():
+    saved = torch.load(FIXTURES / "checkpoint-v4.pt", weights_only=True)["report"]
+    sampler = srnl.PSGLD([torch.ones(8, 30, requires_grad=True)], "auto", chains=8)
+    sampler.load_state_dict(saved["sampler"])
+    assert sampler.warmup_report.biases
+    assert str(sampler.warmup_report) == saved["printed"]
+
+
 def test_the_exact_samplers_checkpoint_version_2():
     saved = torch.load(FIXTURES / "checkpoint-v2-exact.pt", weights_only=True)
     x = saved["before"].requires_grad_()

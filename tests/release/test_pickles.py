@@ -148,3 +148,13 @@ def test_a_sampler_with_priors_and_a_warm_up_version_3(kind, case):
     assert sampler.diagnostics()["steps"] == 26
     if case != "small":  # a replay is exact only on the machine and release that recorded it
         torch.testing.assert_close([param.detach() for param in model.parameters()], saved["after"])
+
+
+@pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD"])
+def test_a_sampler_with_local_rows_and_extrapolation_version_4(kind):
+    saved = load("samplers-v4.pkl")[kind]
+    (rows, shared), sampler = pickle.loads(saved["pickle"])
+    sampler.zero_grad()
+    (rows[:, :2, 0].sum() + shared.square().sum()).backward()
+    sampler.step()
+    torch.testing.assert_close([rows.detach(), shared.detach()], saved["after"])

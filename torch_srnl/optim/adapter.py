@@ -32,10 +32,18 @@ def gradients_of(bindings: Sequence[Binding]) -> list[list[Tensor]]:
         except Exception as error:
             about(binding.block.name, error)
             raise
+    local = [
+        (b.attendance, own) for b, own in zip(bindings, gradients, strict=True) if b.attendance
+    ]
+    for attendance, own in local:
+        own[0] = attendance.of_own_data(own[0])
+        attendance.check()
     if has_prior:
         values = [binding.block.values() if binding.prior else [] for binding in bindings]
         scales = [1 / float(binding.group["num_data"]) for binding in bindings]
         add_priors(bindings, gradients, values, scales)
+        for attendance, own in local:
+            own[0] = attendance.without_the_absent(own[0])
     return gradients
 
 

@@ -62,7 +62,8 @@ def slots_of(bindings: Sequence[Binding], follows_scheduler: bool = False) -> li
         fills_group = len(binding.block.params) >= movable
         rates = read_rates(binding.group)._replace(lr=planned_lr(binding.group, follows_scheduler))
         dynamics = replace(binding.dynamics, rates=rates)
-        slots.append(Slot(dynamics, binding.index, backend, may_transform, fills_group))
+        is_local = binding.attendance is not None
+        slots.append(Slot(dynamics, binding.index, backend, may_transform, fills_group, is_local))
     return slots
 
 

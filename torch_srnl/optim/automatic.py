@@ -239,6 +239,10 @@ def _check_automatic(options: Group, lr: Any) -> None:
             f"lr='auto' chooses each group's {name}, so leave it out. To keep your own, pass a "
             f"number for lr, and call tune(sampler, closure, {name}=False)"
         )
+    if options.get("local"):
+        raise ValueError(
+            "lr='auto' does not take local=True: pass a number, and call tune(sampler, closure)"
+        )
     _require_temperature(options)
 
 

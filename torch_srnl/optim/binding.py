@@ -14,12 +14,14 @@ from torch_srnl.backends import Counts, PreparedStep, StoredState, choose_backen
 from torch_srnl.core.memory import overwrite
 from torch_srnl.core.messages import about
 from torch_srnl.core.tensors import may_wait, never_waiting, on_host
-from torch_srnl.kernels import Dynamics, Geometry, Langevin, Rates, transformed
+from torch_srnl.kernels import Dynamics, Geometry, Kernel, Langevin, Rates, transformed
 from torch_srnl.kernels.divergence import DivergenceTest
+from torch_srnl.kernels.local import Local
 from torch_srnl.noise import BEFORE_THE_START, Stream
 from torch_srnl.optim.block import LAST_ENERGY_GRADIENT, Block
 from torch_srnl.optim.block_prior import BlockPrior
 from torch_srnl.optim.joint_prior import function_of
+from torch_srnl.optim.local import Attendance
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.rounding import RoundingWatch, Stride
@@ -38,6 +40,7 @@ class Binding:
         region: the parameters' set, or None.
         variables: the change of variables, or None.
         prior: that of the block's tensors apart from ``weight_decay``, or None.
+        attendance: follows which rows are in the batch if they are local; otherwise None.
         geometry, dynamics: in the variables that are stepped.
         kernel: steps the parameters. Exact dynamics have none, as one trajectory moves all blocks.
         stride: the size of the kernel's step, for the watch on rounding.
@@ -60,6 +63,9 @@ class Binding:
             self.geometry = Geometry(block.like, self.variables.remaining, *matrices)
         has_prior = any(block.priors) or function_of(group) is not None
         self.prior = BlockPrior(block, group, self.shard) if has_prior else None
+        if group.get("local") and (group["scope"] != "row" or self.shard):
+            raise ValueError("local=True needs scope='row', and parameters that are not sharded")
+        self.attendance = Attendance(block) if group.get("local") else None
         self._make_kernel = make_kernel
         self._set_rates(read_rates(group))
         if not self.dynamics.is_exact:
@@ -113,6 +119,11 @@ class Binding:
             pieces.append(values.reshape(-1, width))
         return torch.cat(pieces, 1).add_(decay)
 
+    def kernel_of(self, dynamics: Langevin) -> Kernel:
+        """The kernel that steps the block's parameters by these dynamics."""
+        kernel = transformed(dynamics, self.variables)
+        return Local(kernel) if self.attendance else kernel
+
     def draw_velocities(self) -> None:
         """Replace the stored ones by a draw from their law."""
         block, noise = self.block, self.stream.at(self.group["step"]).branch("new velocity")
@@ -123,7 +134,7 @@ class Binding:
     def _set_rates(self, rates: Rates) -> None:
         self.dynamics = self._make_kernel(self.geometry, rates, self.group)
         if isinstance(self.dynamics, Langevin):
-            self.kernel = transformed(self.dynamics, self.variables)
+            self.kernel = self.kernel_of(self.dynamics)
         self._momentum = self.group.get("momentum")
         self.stride = Stride.of(self.dynamics)
         preconditioner, variance = self.geometry.mobility.preconditioner, self.stride.variance

@@ -34,7 +34,9 @@ def _kind(binding: Binding) -> Hashable:
     launches = not on_host(like) or binding.group.get("backend") == "triton"
     if not launches or block.sharded or block.knees() is not None or len(block.params) > 1:
         return binding
-    if isinstance(binding.group["preconditioner"], Diagonals) or binding.group.get("extrapolate"):
+    if isinstance(binding.group["preconditioner"], Diagonals):
+        return binding
+    if binding.attendance or binding.group.get("extrapolate"):
         return binding
     size = None if is_banded(binding.kernel, like.shape[-1]) else like.shape[-1]
     return id(block.constraint), like.dtype, like.device, size

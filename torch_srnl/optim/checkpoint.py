@@ -24,7 +24,7 @@ FORMAT = 4
 Version 3 adds priors, centres, the thermostat and the warm-up of ``lr="auto"``.
 Version 4 adds the `_SWITCHES`, and the biases in the report of that warm-up."""
 
-_SWITCHES = ("extrapolate",)
+_SWITCHES = ("extrapolate", "local")
 """Options that are stored only where they are on."""
 
 _RECORDS = ("format", "sampler", "shapes", "counts")

@@ -97,6 +97,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "momentum": _momentum,
     "thermostat": _thermostat,
     "extrapolate": _switch,
+    "local": _switch,
     "leapfrog_steps": partial(checks.number, at_least=1),
     "constraint": _constraint,
     "prior": _prior,

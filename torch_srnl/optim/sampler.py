@@ -35,7 +35,8 @@ Loss = TypeVar("Loss")
 _FIXED = (
     *DECLARED,
     *SAMPLER_WIDE,
-    *("boundary", "scope", "nonfinite", "backend", "max_iterations", "thermostat", "extrapolate"),
+    *("boundary", "scope", "nonfinite", "backend", "max_iterations", "thermostat"),
+    *("extrapolate", "local"),
 )
 """The options that bindings are built from; they are rebuilt if one is replaced."""
 

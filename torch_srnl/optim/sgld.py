@@ -28,10 +28,11 @@ class OverdampedSampler(LangevinSampler):
         return kind(geometry, rates, group["boundary"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Versions before 4 did not extrapolate."""
+        """Versions before 4 did not extrapolate, and had no local rows."""
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
             options.setdefault("extrapolate", False)
+            options.setdefault("local", False)
 
 
 class SRNSGLD(OverdampedSampler):
@@ -83,6 +84,9 @@ class SRNSGLD(OverdampedSampler):
         extrapolate: True to add half of the gradient's change since the last step, which removes
             the bias of first order in lr, though not that from the noise of minibatches. It keeps
             one more tensor for each parameter. `tune` sets it where a sum needs it.
+        local: True for a group with ``scope="row"`` whose rows each belong to one item of the data.
+            A row that the loss gives no gradient then stays put, and the others step by their own
+            data alone. Batches must hold whole items, each with the same chance.
 
     Example:
         >>> model = torch.nn.Linear(3, 1)
@@ -120,6 +124,7 @@ class SRNSGLD(OverdampedSampler):
         processes: Processes = "replicated",
         transform: TransformLike = False,
         extrapolate: bool = False,
+        local: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -140,6 +145,7 @@ class SRNSGLD(OverdampedSampler):
             "processes": processes,
             "transform": transform,
             "extrapolate": extrapolate,
+            "local": local,
         }
         super().__init__(params, defaults, warmup)
 
@@ -192,6 +198,9 @@ class PSGLD(OverdampedSampler):
         extrapolate: True to add half of the gradient's change since the last step, which removes
             the bias of first order in lr, though not that from the noise of minibatches. It keeps
             one more tensor for each parameter. `tune` sets it where a sum needs it.
+        local: True for a group with ``scope="row"`` whose rows each belong to one item of the data.
+            A row that the loss gives no gradient then stays put, and the others step by their own
+            data alone. Batches must hold whole items, each with the same chance.
 
     Example:
         >>> x = torch.ones(8, 1, requires_grad=True)  # eight chains of an exponential law
@@ -226,6 +235,7 @@ class PSGLD(OverdampedSampler):
         processes: Processes = "replicated",
         transform: TransformLike = False,
         extrapolate: bool = False,
+        local: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -245,5 +255,6 @@ class PSGLD(OverdampedSampler):
             "processes": processes,
             "transform": transform,
             "extrapolate": extrapolate,
+            "local": local,
         }
         super().__init__(params, defaults, warmup)

@@ -38,7 +38,15 @@ from torch_srnl.optim.quantities import (
 from torch_srnl.optim.rehearsal import rehearse
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.target.checks import require_finite, require_repeatable
-from torch_srnl.tuning import Findings, Schedule, Settings, TuningOptions, TuningReport, WarmUp
+from torch_srnl.tuning import (
+    Findings,
+    Schedule,
+    Settings,
+    TuningOptions,
+    TuningReport,
+    WarmUp,
+)
+from torch_srnl.tuning.local import LocalTarget
 
 _LARGEST_BIAS = 0.5
 """Beyond this, the first-order measure of the bias means little."""
@@ -186,6 +194,8 @@ def _tune(
                 "a network's warm-up aims at the average direction, and cannot hold functions to "
                 "the bias. Pass them to check_bias afterwards, or pass aim='worst'"
             )
+        if on_average and any(binding.attendance for binding in bindings):
+            raise ValueError("a network's warm-up does not take local=True; pass aim='worst'")
         if options.measures_mixing:
             asked = asked_for(sampler, bindings, functions, options.bias)
             options = options._replace(quantities=[*asked, *totals_of(bindings, options.bias)])
@@ -207,13 +217,16 @@ def _tune_target(
 ) -> Findings:
     likelihood = ClosureLikelihood(bindings, closure)
     target = target_for(bindings, likelihood, with_energy=sampler._is_exact)
+    slots = slots_of(bindings)
+    if any(slot.is_local for slot in slots):
+        target = LocalTarget(target, slots)
     start = position_of(bindings, target, [binding.block.read() for binding in bindings])
     first = target(start)
     require_finite(target, first, "tune cannot start")
     if sampler._is_exact:
         require_repeatable(target, first, target(start))
     stream = tuning_stream(sampler.defaults)
-    schedule = Schedule(target, slots_of(bindings), options, start, stream)
+    schedule = Schedule(target, slots, options, start, stream)
     settings = _run(WarmUp(schedule), closure)
     if settings is None:  # so the variables stay as they are, with the D that acts on them
         for binding, x in zip(bindings, schedule.target.points(schedule.position), strict=True):

@@ -19,7 +19,7 @@ from torch_srnl.core.messages import warn
 from torch_srnl.core.packing import Packing
 from torch_srnl.core.precision import host_float64
 from torch_srnl.core.types import LossClosure
-from torch_srnl.kernels import Kernel, Langevin, State, transformed
+from torch_srnl.kernels import Kernel, Langevin, State
 from torch_srnl.kernels.divergence import DivergenceTest, are_too_many
 from torch_srnl.noise import BEFORE_THE_START, StepNoise
 from torch_srnl.optim import (
@@ -184,7 +184,7 @@ class _BlockRun:
         self._start, rates = binding.block.read(), binding.dynamics.rates
         dynamics = replace(binding.dynamics, rates=rates._replace(lr=rates.lr / divisor))
         assert isinstance(dynamics, Langevin)
-        kernel = transformed(dynamics, binding.variables)
+        kernel = binding.kernel_of(dynamics)
         count, size = self._start.shape
         packing = Packing(count, [size], self._start.dtype, self._start.device)
         backend = choose_backend(binding.group.get("backend", "auto"), kernel, packing)

@@ -12,6 +12,7 @@ from torch_srnl.kernels import Dynamics, Kernel
 from torch_srnl.kernels.divergence import DivergenceTest
 from torch_srnl.noise import BEFORE_THE_START, Noise
 from torch_srnl.target import Evaluation
+from torch_srnl.tuning.local import Visits
 from torch_srnl.tuning.settings import Settings
 from torch_srnl.tuning.window import Setup, Window
 
@@ -40,6 +41,8 @@ class LangevinWindow(Window):
         self._state = self._before = self._kernel.init(start, setup.stream.at(BEFORE_THE_START))
         self._gradient_before: Tensor | None = None
         self._test = DivergenceTest(start.shape[1])
+        has_local_rows = any(slot.is_local for slot in setup.slots)
+        self._visits = Visits(setup.target, setup.slots, start) if has_local_rows else None
 
     def take_step(self, evaluation: Evaluation, noise: Noise) -> None:
         """`advance` with this noise, for a caller that keeps its own record of the draws."""
@@ -48,8 +51,11 @@ class LangevinWindow(Window):
         self._records.clear()
 
     def _step(self, evaluation: Evaluation, noise: Noise) -> None:
-        state, gradient = self._state, evaluation.gradient
+        state, visits = self._state, self._visits
+        gradient = visits.own_gradient(evaluation.gradient) if visits else evaluation.gradient
         moved, info = self._kernel.step(state, gradient, noise)
+        if visits:
+            moved = visits.only_those_present(moved, state)
         largest = float(info.force_energy.max())
         if self._test.is_due(largest) or not math.isfinite(largest):
             sound = ~self._test.flags(info.force_energy, 1.0) & info.is_finite
@@ -71,3 +77,13 @@ class LangevinWindow(Window):
         self._record(state.position, gradient)
         self._state, self._before, self._gradient_before = moved, state, gradient
         self.position, self.end = moved.position, state.position
+
+    def _record(self, position: Tensor, gradient: Tensor) -> None:
+        if self._visits:
+            position, gradient = self._visits.last_seen(position, gradient)
+        super()._record(position, gradient)
+
+    def _note_noise(self, first: Tensor, second: Tensor) -> None:
+        super()._note_noise(
+            first, first.where(self._visits.is_local, second) if self._visits else second
+        )

@@ -104,6 +104,9 @@ class Slot(NamedTuple):
     fills_group: bool = True
     """False if its group has other tensors, even ones that are in no part."""
 
+    is_local: bool = False
+    """Whether its vectors stay put when a batch leaves them out."""
+
     @property
     def present(self) -> Setting:
         mobility = self.dynamics.geometry.mobility

@@ -11,6 +11,7 @@ from torch_srnl.kernels.divergence import TOLERATED_DIVERGENCES, are_too_many
 from torch_srnl.tuning.comparison import Comparison
 from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.langevin_window import LangevinWindow
+from torch_srnl.tuning.local import with_longer_local_steps
 from torch_srnl.tuning.settings import Settings, TuningOptions, at_present_lr, scaled
 from torch_srnl.tuning.skew import SkewModel
 from torch_srnl.tuning.stiffness import measure_stiffness
@@ -60,7 +61,7 @@ class BiasRule:
         return 2 * unit, 128 * self._options.steps if noisy else 32 * unit
 
     def explore(self, setup: Setup, survey: Survey, length: int, effective_draws: float) -> Window:
-        last, settings = survey.window, survey.settings()
+        last, settings = survey.window, with_longer_local_steps(survey, survey.settings())
         bias = max(self._options.bias, _NOISY_EXPLORING_BIAS if last.noisy else _EXPLORING_BIAS)
         kinds = [_for_exploring(slot.dynamics) for slot in setup.slots]
         stiffness = measure_stiffness(survey, settings, kinds, bias, effective_draws)
@@ -79,6 +80,7 @@ class BiasRule:
         if options.preconditioner == "full":
             survey = survey.released()
             settings = survey.settings()
+        settings = with_longer_local_steps(survey, settings)
         measure = partial(
             measure_stiffness,
             survey,
@@ -86,7 +88,7 @@ class BiasRule:
             bias=options.bias,
             effective_draws=effective_draws,
         )
-        best = measure(survey.settings())
+        best = measure(with_longer_local_steps(survey, survey.settings()))
         own = best if options.preconditioner == "full" else measure(settings)
         findings.gradient_noise, findings.is_coupled = best.noise, best.is_coupled(options.bias)
         factor, model = own.largest_factor(options.bias), SkewModel(survey, options, best.noise)
