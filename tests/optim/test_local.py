@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Gamma, Normal
 
 from tests.controls import with_controls
-from tests.support import assert_within_bias, exhaustive, slow
+from tests.support import assert_within_bias
 from torch_srnl import PSGLD, SRNSGLD, SamplerWarning, Simplex, check_bias, tune
 
 ITEMS, BATCH, CHAINS = 20, 5, 128
@@ -62,15 +62,19 @@ def test_that_law_is_missed_if_a_row_counts_its_data_for_the_whole_batch(monkeyp
         Groups().assert_right_law(1200)
 
 
-@pytest.mark.parametrize("case", [exhaustive("free"), slow("in logarithms")])
-def test_tune_gives_a_row_the_step_of_its_own_law(case):
-    if case == "free":
-        problem = Groups()
-        tune(problem.sampler, problem.closure)
-        problem.assert_right_law(1500)
-        return
-    counts, rates = torch.arange(ITEMS) % 4.0, torch.ones(32, ITEMS, 1, requires_grad=True)
-    options = {"scope": "row", "local": True, "num_data": ITEMS, "chains": 32}
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_that_law_after_tune():
+    problem = Groups()
+    tune(problem.sampler, problem.closure)
+    problem.assert_right_law(1500)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_tune_gives_rows_in_logarithms_the_step_of_their_own_law():
+    counts, rates = torch.arange(ITEMS) % 4.0, torch.ones(CHAINS, ITEMS, 1, requires_grad=True)
+    options = {"scope": "row", "local": True, "num_data": ITEMS, "chains": CHAINS}
     sampler = SRNSGLD([rates], 1e-3, prior=Gamma(3.0, 2.0), **options)
 
     def closure():

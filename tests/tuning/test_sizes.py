@@ -32,6 +32,7 @@ def assert_marginals(draws, mean, sd):
         exhaustive(srnl.ReflectedHMC, 257),
     ],
 )
+@pytest.mark.filterwarnings("ignore:tune. the total of")  # only the marginals are judged here
 def test_normals_that_press_on_their_walls(kind, size):
     x, law = torch.ones(8, size), truncnorm(3, math.inf, loc=-3)
     sampler, closure = sampler_of(kind, lambda x: standard_normal(x + 3), srnl.Box(0), x=x)
