@@ -164,14 +164,16 @@ if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--documents", type=int, default=1000)
     arguments.add_argument("--seconds", type=float, default=60, help="of sampling, for each")
+    arguments.add_argument("--every-row", action="store_true", help="also run without local=True")
     options = arguments.parse_args()
     warnings.simplefilter("always", srnl.SamplerWarning)
     corpus = simulate(options.documents)
     samplers = {
         "collapsed Gibbs": lambda: gibbs(corpus),
         "`PSGLD`, local rows": lambda: langevin(corpus, local=True),
-        "`PSGLD`, every row moves": lambda: langevin(corpus, local=False),
     }
+    if options.every_row:
+        samplers["`PSGLD`, every row moves"] = lambda: langevin(corpus, local=False)
     results = {name: race(warm_up, options.seconds) for name, warm_up in samplers.items()}
     print("Errors are against Gibbs, in sds, with their Monte Carlo errors in brackets.\n")
     print("| sampler | warm-up, s | least ESS | s to 400 | words' means | sds | topics' shares |")
