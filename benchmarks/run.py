@@ -19,6 +19,7 @@ NAMES = (
     "race",
     "many_walls",
     "efficiency",
+    "topics",
     "networks",
     "spectral",
     "predictive_sd",

@@ -36,5 +36,7 @@ def _kind(binding: Binding) -> Hashable:
         return binding
     if isinstance(binding.group["preconditioner"], Diagonals):
         return binding
+    if binding.attendance or binding.group.get("extrapolate"):
+        return binding
     size = None if is_banded(binding.kernel, like.shape[-1]) else like.shape[-1]
     return id(block.constraint), like.dtype, like.device, size
