@@ -30,7 +30,7 @@ def _kind_of(member: Member) -> Hashable:
         return Box
     is_plain_ball = type(region) is Ball and region.center is None
     if is_plain_ball or type(region) in (Simplex, Ordered):
-        return type(region), tuple(region._arguments().items()), size
+        return repr(region), size
     return id(region), size
 
 

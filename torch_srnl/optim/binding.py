@@ -189,7 +189,9 @@ class Binding:
 def matrices_transformed(bindings: Sequence[Binding]) -> dict[int, SoftplusScales]:
     """By a group's index, the ``transform`` that steps its matrices in their Cholesky factors."""
     found: dict[int, list[Tensor | None]] = {}
-    for binding in (each for each in bindings if each.region is not None):
+    for binding in bindings:
+        if binding.region is None:
+            continue
         block = binding.block
         wanted = torch.full(block.like.shape[-1:], LOGARITHM, dtype=torch.float64, device="cpu")
         knees = ChangeOfVariables(binding.region, wanted, block.coarsest_dtype).knees
