@@ -135,6 +135,7 @@ def ours(network: Network, *, measured: bool) -> dict[str, float]:
             kept.append(fluxes.detach().clone())
         sampling += time.process_time() - resumed
         ess = least_ess(draws := torch.stack(kept, 1))
+        print(f"{len(kept)} steps in {sampling:.0f} s: a least ESS of {ess:.0f}", flush=True)
 
     size = len(network.low)
     dimensions, energy = size - polytope.plane(size).rank, network.misfit if measured else None

@@ -123,6 +123,7 @@ def test_a_concave_gaussian_process_that_starts_at_the_vertex():
     def judge():
         draws = draw(45)
         assert polytope.contains(draws).all()
+        assert draws.abs().max() < 10  # sds of the prior, as the cone itself has no bound
         assert_uniform(genome.ray_shares(gauge, draws, inner, concave.POINTS, concave.energy))
 
     judge()
