@@ -80,7 +80,7 @@ def test_a_dirichlet_law_on_fluxes_whose_scales_span_eight_powers_of_ten(network
 
     @with_controls
     def judge():
-        draws = draw(150)
+        draws = draw(150 if largest == 1 else 390)  # a density that vanishes at walls mixes slowly
         assert network.contains(draws).all()
         scores = (shares(draws) - mean) / sd
         assert standard_errors(scores, 0.0).max() < 4.5
