@@ -90,3 +90,11 @@ def test_check_bias_finds_the_rare_far_throws_of_an_untamed_force():
         table = srnl.check_bias(sampler, closure)
     assert table.loc[("sd", "x[0]"), "at_lr"] > 2 * math.sqrt(5)
     assert table.loc[("sd", "x[0]"), "moved"]
+
+
+def test_an_exact_sampler_that_accepts_nothing_is_reported():
+    x = torch.zeros(4, 200, requires_grad=True)
+    sampler = srnl.ReflectedHMC([x], 1.5, chains=4, seed=0)
+    with pytest.warns(srnl.SamplerWarning) as caught:
+        srnl.tune(sampler, lambda: x.square().sum(-1) / 2, lr=False, preconditioner=False, steps=8)
+    assert any("trajectories are accepted" in str(each.message) for each in caught)

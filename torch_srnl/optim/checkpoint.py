@@ -22,7 +22,8 @@ from torch_srnl.optim.options import DECLARED, Group, checked
 FORMAT = 4
 """Version 2 adds the transform, its state ``"unconstrained"``, and the count of divergences.
 Version 3 adds priors, centres, the thermostat and the warm-up of ``lr="auto"``.
-Version 4 adds the `_SWITCHES`, and the biases in the report of that warm-up."""
+Version 4 adds the `_SWITCHES`, the biases in the report of that warm-up, a polytope's bounds, and
+the transforms of matrices and of narrow simplices."""
 
 _SWITCHES = ("extrapolate", "local")
 """Options that are stored only where they are on."""

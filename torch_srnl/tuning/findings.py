@@ -12,6 +12,9 @@ from torch_srnl.target import Target
 from torch_srnl.target.checks import wrong_gradients
 from torch_srnl.target.faults import explain_infinite_loss, explain_refusals, reparametrise
 
+_LEAST_ACCEPTANCE = 0.05
+"""An exact sampler that accepts fewer trajectories is as good as frozen."""
+
 _NOISE_THAT_LIMITS = 2.0
 """Gradient noise of this many times the curvature cuts the step to a third."""
 
@@ -108,6 +111,10 @@ class Findings:
         if self.step_too_large:
             advice = advise("Lower lr, or let tune choose it.")
             yield f"the step that was kept is too large for the bias target. {advice}"
+        if self.acceptance_rate is not None and self.acceptance_rate < _LEAST_ACCEPTANCE:
+            advice = advise("Let tune choose lr. If it did, try float64, or another start.")
+            share = f"{self.acceptance_rate:.1%}"
+            yield f"only {share} of the trajectories are accepted, so the chains stick. {advice}"
         yield from self._on_mixing()
         yield from self._on_sums()
         if self.deserted:
