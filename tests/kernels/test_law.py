@@ -116,7 +116,7 @@ def test_ball_and_box_at_a_large_step(name, backend):
 
 @pytest.mark.parametrize("name", BASIC)
 def test_a_euclidean_return_fails_the_same_test(name, monkeypatch):
-    monkeypatch.setattr(boundary, "_at_wall", lambda *_: Mobility())
+    monkeypatch.setattr(boundary, "at_wall", lambda *_: Mobility())
     constraint, inside = BASIC[name]
     options = {"constraint": constraint, "skew": 2.0, "backend": "tensor"}
     assert distance_from_law(inside, 0.01, time=2.0, **options) > 4 * LIMIT

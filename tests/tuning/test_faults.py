@@ -243,7 +243,7 @@ def test_an_error_at_every_point_but_the_start_is_raised(kind):
         srnl.tune(*sampler_of(kind, loss, x=torch.zeros(4, 2)))
 
 
-@pytest.mark.parametrize("kind", [slow(srnl.PSGLD), srnl.ReflectedHMC])
+@pytest.mark.parametrize("kind", [slow(srnl.PSGLD), exhaustive(srnl.ReflectedHMC)])
 def test_a_gradient_that_is_nan_where_the_loss_is_finite_is_named(kind, recwarn):
     def loss(x, y):
         return (
@@ -310,7 +310,7 @@ def test_a_gradient_that_lacks_only_a_weak_prior_is_named(seed, recwarn):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("slip", ["separable data", "a log likelihood for a loss"])
+@pytest.mark.parametrize("slip", [exhaustive("separable data"), "a log likelihood for a loss"])
 def test_a_lone_chain_that_could_go_on_for_ever_is_warned_of(slip, recwarn):
     inputs = torch.randn(50, 3)
 

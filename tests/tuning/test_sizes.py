@@ -24,7 +24,7 @@ def assert_marginals(draws, mean, sd):
 @pytest.mark.parametrize(
     ("kind", "size"),
     [
-        slow(srnl.ReflectedSGHMC, 200),
+        exhaustive(srnl.ReflectedSGHMC, 200),
         (srnl.ReflectedSGHMC, 300),
         exhaustive(srnl.SRNSGLD, 256),
         exhaustive(srnl.SRNSGLD, 257),
@@ -90,7 +90,7 @@ def test_a_stiff_direction_is_found_on_either_side_of_a_chosen_limit(kind, dense
 
 
 @pytest.mark.parametrize("kind", [srnl.PSGLD, slow(srnl.ReflectedSGHMC)])
-@pytest.mark.parametrize("seed", [0, slow(1), slow(2), exhaustive(3)])
+@pytest.mark.parametrize("seed", [0, exhaustive(1), exhaustive(2), exhaustive(3)])
 def test_one_chain_on_many_lopsided_coordinates(kind, seed):
     """Some of them always lie in the flat tail, where a few draws make them look far wider."""
     x = torch.zeros(1, 300)

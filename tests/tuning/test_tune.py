@@ -238,8 +238,9 @@ def test_a_double_well():
     assert_within_bias(draw(sampler, closure, x), 0.0, sd)
 
 
-@pytest.mark.parametrize("dense_limit", [0, slow(256)])
-@pytest.mark.parametrize("scope", ["group", "row"])
+@pytest.mark.parametrize(
+    ("scope", "dense_limit"), [("group", 0), ("row", 0), slow("group", 256), exhaustive("row", 256)]
+)
 def test_a_network_resumes_with_its_tuned_settings_and_the_collector_sees_no_warm_up(
     dense_limit, scope
 ):
