@@ -66,6 +66,12 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _validating_distributions():
+    """``torch.compile`` switches validation off for the rest of the process."""
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @pytest.fixture
 def threads():
     """Set the number of threads for one test."""

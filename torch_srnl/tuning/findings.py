@@ -111,7 +111,8 @@ class Findings:
         if self.step_too_large:
             advice = advise("Lower lr, or let tune choose it.")
             yield f"the step that was kept is too large for the bias target. {advice}"
-        if self.acceptance_rate is not None and self.acceptance_rate < _LEAST_ACCEPTANCE:
+        is_stuck = self.acceptance_rate is not None and self.acceptance_rate < _LEAST_ACCEPTANCE
+        if is_stuck and not self.divergences:
             advice = advise("Let tune choose lr. If it did, try float64, or another start.")
             share = f"{self.acceptance_rate:.1%}"
             yield f"only {share} of the trajectories are accepted, so the chains stick. {advice}"
