@@ -94,7 +94,7 @@ def test_check_bias_finds_the_rare_far_throws_of_an_untamed_force():
 
 def test_an_exact_sampler_that_accepts_nothing_is_reported():
     x = torch.randn(4, 2000, requires_grad=True)
-    sampler = srnl.ReflectedHMC([x], 1.5, chains=4, seed=0)
+    sampler = srnl.ReflectedHMC([x], 0.8, chains=4, seed=0)
     with pytest.warns(srnl.SamplerWarning) as caught:
         srnl.tune(sampler, lambda: x.square().sum(-1) / 2, lr=False, preconditioner=False, steps=8)
     assert any("trajectories are accepted" in str(each.message) for each in caught)
