@@ -7,6 +7,7 @@ import torch
 from zoo import POSTERIORS
 
 import torch_srnl as srnl
+from torch_srnl.tuning import Findings
 
 
 def gamma_sampler(shape, lr, kind=srnl.PSGLD, chains=64, **options):
@@ -92,9 +93,7 @@ def test_check_bias_finds_the_rare_far_throws_of_an_untamed_force():
     assert table.loc[("sd", "x[0]"), "moved"]
 
 
-def test_an_exact_sampler_that_accepts_nothing_is_reported():
-    x = torch.randn(4, 2000, requires_grad=True)
-    sampler = srnl.ReflectedHMC([x], 0.8, chains=4, seed=0)
-    with pytest.warns(srnl.SamplerWarning) as caught:
-        srnl.tune(sampler, lambda: x.square().sum(-1) / 2, lr=False, preconditioner=False, steps=8)
-    assert any("trajectories are accepted" in str(each.message) for each in caught)
+@pytest.mark.parametrize(("rate", "faults"), [(0.0, 1), (0.8, 0), (math.nan, 0), (None, 0)])
+def test_an_exact_sampler_that_accepts_nothing_is_reported(rate, faults):
+    found = list(Findings(acceptance_rate=rate).faults())
+    assert sum("trajectories are accepted" in each for each in found) == len(found) == faults
