@@ -95,5 +95,5 @@ def test_check_bias_finds_the_rare_far_throws_of_an_untamed_force():
 
 @pytest.mark.parametrize(("rate", "faults"), [(0.0, 1), (0.8, 0), (math.nan, 0), (None, 0)])
 def test_an_exact_sampler_that_accepts_nothing_is_reported(rate, faults):
-    found = list(Findings(acceptance_rate=rate).faults())
+    found = list(Findings(unsettled="", acceptance_rate=rate).faults())
     assert sum("trajectories are accepted" in each for each in found) == len(found) == faults
