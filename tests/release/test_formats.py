@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import torch_srnl as srnl
+from tests.release.resuming import assert_next_step_of_version_3
 from tests.support import FIXTURES, Cylinder
 from torch_srnl.cli import main
 from torch_srnl.core.plain import same_plain
@@ -59,12 +60,7 @@ def test_checkpoint_version_3(kind, case):
     sampler.load_state_dict(saved["sampler"])
     assert sampler.warming_up == (case != "finished")
     assert sampler.diagnostics() == saved["diagnostics"]
-    for param in model.parameters():
-        param.grad = torch.ones_like(param)
-    sampler.step()
-    assert sampler.diagnostics()["steps"] == 26
-    if case != "small":  # a replay is exact only on the machine and release that recorded it
-        torch.testing.assert_close([param.detach() for param in model.parameters()], saved["after"])
+    assert_next_step_of_version_3(model, sampler, saved, case)
 
 
 @pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD"])

@@ -9,6 +9,7 @@ import torch
 from sklearn.base import clone
 
 import torch_srnl as srnl
+from tests.release.resuming import assert_next_step_of_version_3
 from tests.support import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -142,12 +143,7 @@ def test_a_sampler_with_priors_and_a_warm_up_version_3(kind, case):
     saved = load("samplers-v3.pkl")[kind, case]
     model, sampler = pickle.loads(saved["pickle"])
     assert sampler.warming_up == (case != "finished")
-    for param in model.parameters():
-        param.grad = torch.ones_like(param)
-    sampler.step()
-    assert sampler.diagnostics()["steps"] == 26
-    if case != "small":  # a replay is exact only on the machine and release that recorded it
-        torch.testing.assert_close([param.detach() for param in model.parameters()], saved["after"])
+    assert_next_step_of_version_3(model, sampler, saved, case)
 
 
 @pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD"])

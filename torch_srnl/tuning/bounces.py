@@ -48,6 +48,8 @@ def _judge(part: Part, u: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
         return none, none
     # The gaps of an ordered vector are far more strongly correlated than its elements.
     is_open = (variables.in_sets(Box, Simplex) & (part.knees == 0)).repeat(part.rows)
+    if not is_open.any():
+        return none, none
     x = part.to_parameters(u.reshape(-1, part.size))
     logs = variables.inverse(x)
     forces = variables.pull_back(logs, x, gradients.reshape(x.shape), 0.0).view(u.shape)

@@ -172,6 +172,7 @@ class Schedule:
 
     def _start_descent(self, *, noisy: bool) -> Window:
         self._descents, self._metrics, self._rounding = 0, [], None
+        self._next = self._after_descent
         may_round = self._may_probe and needs_rounding(self.target, self._slots, self._options)
         if may_round and (window := self._round()):
             return window
@@ -196,7 +197,6 @@ class Schedule:
     def _after_rounding(self, window: Window) -> Window:
         survey = self._fit(window)
         if self._change_variables(in_the_bulk=True):
-            self._next = self._after_descent
             return self._start_descent(noisy=False)
         self._next, self.findings.unsettled = self._after_exploring, "the metric had not settled"
         return self._explore(survey, 0)
@@ -298,7 +298,7 @@ class Schedule:
         survey, earlier = self._fit(window), self._agreement
         if self._leave_pressed_walls(survey):
             self._rule = AcceptanceRule(self._options, self.findings, self.target.size)
-            self._next, self._agreement = self._after_descent, None
+            self._agreement = None
             return self._start_descent(noisy=False)
         agreement = self._agreement = compare_chains(survey.draws)
         time = autocorrelation_time(window.trace)

@@ -68,15 +68,13 @@ def choose_variables(
         fitted = probe.fit_knees(logs, near, far, two_sided)
         # A choice for one coordinate of a Simplex or of Ordered extends to all of them.
         knees = fitted.where((_knees(with_knees(knees)) != 0) & (fitted != 0), knees)
-    changed = with_knees(knees)
-    return target if torch.equal(_knees(changed), before) else changed
+    return _if_changed(target, with_knees(knees))
 
 
 def without_walls(target: Target, knees: Tensor, eligible: Sequence[bool]) -> Target:
     """The target with these knees for the coordinates that have none; the very same if none do."""
     before = _knees(target)
-    changed = _with_knees(target, eligible, knees.where(before == 0, before))
-    return target if torch.equal(_knees(changed), before) else changed
+    return _if_changed(target, _with_knees(target, eligible, knees.where(before == 0, before)))
 
 
 def has_knees(target: Target) -> bool:
@@ -144,6 +142,10 @@ class _Probe:
 def _with_knees(target: Target, eligible: Sequence[bool], knees: Tensor) -> Target:
     pairs = zip(target.parts, eligible, strict=True)
     return target.with_parts([p.with_knees(knees[p.columns]) if free else p for p, free in pairs])
+
+
+def _if_changed(target: Target, changed: Target) -> Target:
+    return target if torch.equal(_knees(changed), _knees(target)) else changed
 
 
 def _per_column(target: Target, values: Callable[[Part], Tensor]) -> Tensor:
