@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 import torch_srnl as srnl
-from torch_srnl.posterior.diagnostics import diagnose
+from torch_srnl.posterior.convergence import bulk_ess
 
 REFERENCE = Path(__file__).with_name("flux.json")
 CHAINS = 32
@@ -141,7 +141,7 @@ def main(store: bool) -> None:
     }
     rows = {}
     for name, (run, reference) in runs.items():
-        ess = diagnose(run.draws[..., reference[0, 1] > 1e-6].numpy(), "ess", "bulk").min()
+        ess = float(bulk_ess(run.draws[..., reference[0, 1] > 1e-6]).min())
         rows[name] = run.preparing, ess / run.sampling, *disagreement(moments(run.draws), reference)
     columns = ["s to prepare", "samples a second", "gap, standard errors", "gap, sds"]
     print(pd.DataFrame(rows, columns).T.to_string(float_format="{:.4g}".format))

@@ -25,7 +25,7 @@ from large.problems import (
 )
 
 import torch_srnl as srnl
-from torch_srnl.posterior.diagnostics import diagnose
+from torch_srnl.posterior.convergence import bulk_ess
 
 WANTED_ESS, MOST_ELEMENTS = 400, 500
 TRAJECTORIES = 1000
@@ -45,7 +45,7 @@ class Run(NamedTuple):
 
     def estimates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each quantity's mean, the squared standard error of that, and its ESS."""
-        ess = diagnose(self.quantities, "ess", "bulk")
+        ess = bulk_ess(torch.as_tensor(self.quantities)).numpy()
         return self.quantities.mean((0, 1)), self.quantities.var((0, 1)) / ess, ess
 
 

@@ -24,7 +24,7 @@ from zoo import POSTERIORS, Posterior
 from zoo.base import joined
 
 import torch_srnl as srnl
-from torch_srnl.posterior.diagnostics import diagnose
+from torch_srnl.posterior.convergence import bulk_ess, tail_ess
 
 CHAINS, WANTED_ESS, GRADIENTS_A_CHAIN = 32, 1000, 500
 NUTS_WARM_UP, NUTS_DRAWS = 500, 4000
@@ -47,7 +47,7 @@ NAMES = (
 
 def costs(draws: np.ndarray, gradients: int, start_up: float, sampling: float) -> list[float]:
     """Gradients for an effective sample, and seconds to the wanted number."""
-    ess = min(float(diagnose(draws, "ess", method).min()) for method in ("bulk", "tail"))
+    ess = min(float(size(torch.as_tensor(draws)).min()) for size in (bulk_ess, tail_ess))
     return [gradients / ess, start_up + sampling * WANTED_ESS / ess]
 
 

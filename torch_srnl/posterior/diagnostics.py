@@ -1,4 +1,4 @@
-"""Summaries of draws, with the convergence diagnostics taken from ArviZ."""
+"""Summaries of draws, and their conversion for ArviZ."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_srnl.core import checks
 from torch_srnl.core.messages import advise, warn
+from torch_srnl.posterior.convergence import bulk_ess, mean_mcse, r_hat, tail_ess
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,22 +66,21 @@ def summarise(values: Tensor, labels: Sequence[str]) -> pd.DataFrame:
         # About the first draw, a constant's sd is exactly zero.
         table = {"mean": pooled.mean(0), "sd": (pooled - pooled[:1]).std(0, ddof=1)}
         table |= {f"q{share}": np.percentile(pooled, share, axis=0) for share in (5, 50, 95)}
-        table["mcse_mean"] = diagnose(array, "mcse", "mean")
-        # By the delta method, as ArviZ defines it; its own function fails in 0.23 beside numba.
-        mcse_variance = diagnose((array - table["mean"]) ** 2, "mcse", "mean")
-        table["mcse_sd"] = mcse_variance / (2 * table["sd"])
-        table |= {f"ess_{method}": diagnose(array, "ess", method) for method in ("bulk", "tail")}
-        table["r_hat"] = diagnose(array, "rhat", "rank")
+        table["mcse_mean"] = mean_mcse(values).numpy()
+        mcse_variance = mean_mcse(torch.from_numpy((array - table["mean"]) ** 2)).numpy()
+        table["mcse_sd"] = mcse_variance / (2 * table["sd"])  # by the delta method
+        diagnostics = {"ess_bulk": bulk_ess, "ess_tail": tail_ess, "r_hat": r_hat}
+        table |= {name: diagnostic(values).numpy() for name, diagnostic in diagnostics.items()}
     return pd.DataFrame(table, index=list(labels))
 
 
 def check_convergence(table: pd.DataFrame) -> None:
     """Warn once of the worst row of a summary. Constant elements have no R-hat, and pass."""
     varying = table[table["sd"] > 0]
-    r_hat, ess = varying["r_hat"], varying["ess_bulk"].fillna(0)
+    r_hats, ess = varying["r_hat"], varying["ess_bulk"].fillna(0)
     faults = []
-    if (r_hat > LARGEST_RHAT).any():
-        faults.append(f"{r_hat.idxmax()} has R-hat {r_hat.max():.3f} (above {LARGEST_RHAT})")
+    if (r_hats > LARGEST_RHAT).any():
+        faults.append(f"{r_hats.idxmax()} has R-hat {r_hats.max():.3f} (above {LARGEST_RHAT})")
     if (ess < LEAST_ESS).any():
         faults.append(f"{ess.idxmin()} has an ESS of {ess.min():.0f} (below {LEAST_ESS})")
     if len(table) and varying.empty:
@@ -91,33 +91,6 @@ def check_convergence(table: pd.DataFrame) -> None:
             "plot_trace(): they may lie in different modes."
         )
         warn(f"these draws cannot be trusted yet: {', and '.join(faults)}. {advice}")
-
-
-def diagnose(array: np.ndarray, function: str, method: str) -> np.ndarray:
-    """ArviZ's ``ess``, ``mcse`` or ``rhat`` for each element; NaN if the chains are too short."""
-    if function == "rhat" and len(array) == 1:  # ArviZ wants two chains: compare the two halves
-        half = array.shape[1] // 2
-        array = np.concatenate([array[:, :half], array[:, half : 2 * half]])
-    if array.shape[1] < 4:
-        return np.full(array.shape[-1], np.nan)
-    arviz = _arviz()
-    import xarray
-
-    dataset = xarray.Dataset({"x": (("chain", "draw", "element"), array)})
-    extra = {"prob": (0.05, 0.95)} if method == "tail" else {}
-    with _uncompiled(arviz):
-        return getattr(arviz, function)(dataset, method=method, **extra)["x"].to_numpy()
-
-
-@contextmanager
-def _uncompiled(arviz: Any) -> Iterator[None]:
-    """ArviZ 0.23 would compile its variance with numba, which takes longer than it saves."""
-    switch = getattr(arviz, "Numba", None)
-    with ExitStack() as stack:
-        if switch is not None and switch.numba_flag:
-            switch.disable_numba()
-            stack.callback(switch.enable_numba)
-        yield
 
 
 def to_arviz(tensors: Mapping[str, Tensor], statistics: Mapping[str, Tensor]) -> Any:

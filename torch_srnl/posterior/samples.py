@@ -138,7 +138,7 @@ class Samples(Mapping[str, Tensor]):
         return torch.cat([self._map(each_chain, part) for part in range(len(self._parts))])
 
     def summary(self, names: Sequence[str] | None = None, *, max_rows: int = 2000) -> pd.DataFrame:
-        """Mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS and R-hat, by ArviZ.
+        """Mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS and R-hat, as in ArviZ.
 
         There is a row for each element of the named tensors, or of all the sampled ones. Of more
         than ``max_rows``, evenly spaced ones are taken, and ``attrs["elements"]`` has the total.
