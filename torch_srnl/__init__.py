@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     )
     from torch_srnl.core.messages import SamplerWarning
     from torch_srnl.estimators import ConstrainedLinearRegression, ConstrainedLogisticRegression
+    from torch_srnl.inference import sample
     from torch_srnl.kernels.functions import langevin_step, skew_project
     from torch_srnl.mobility import LowRankPreconditioner, decay_rate
     from torch_srnl.optim import (
@@ -101,6 +102,7 @@ __all__ = [
     "langevin_step",
     "load_samples",
     "regression_scores",
+    "sample",
     "skew_project",
     "tune",
 ]
@@ -115,6 +117,7 @@ _HOMES = (
     "tuning",
     "optim",
     "posterior",
+    "inference",
     "estimators",
 )
 """The modules that define the public names. The last needs scikit-learn, which is slow to load."""

@@ -7,10 +7,18 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 _LIBRARIES = ("torch", "torch_srnl", "contextlib")
 
-_callers_advice: ContextVar[str | None] = ContextVar("callers_advice", default=None)
+
+class _Advice(NamedTuple):
+    text: str
+    keeps_advice_on_model: bool
+
+
+_callers_advice: ContextVar[_Advice | None] = ContextVar("callers_advice", default=None)
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 
 
 class SamplerWarning(UserWarning):
@@ -30,25 +38,46 @@ class SamplerWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `SamplerWarning` at the user's own line, however deep in torch or here it arose."""
+    if (recorded := _recorded.get()) is not None:
+        recorded.append(message)
     frame, level = sys._getframe(1), 2
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SamplerWarning, stacklevel=level)
 
 
-def advise(advice: str) -> str:
-    """Advice on a sampler's settings, unless code that hides the sampler has put in its own."""
-    return _callers_advice.get() or advice
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """A list that gets the text of each warning as it is issued."""
+    recorded: list[str] = []
+    token = _recorded.set(recorded)
+    try:
+        yield recorded
+    finally:
+        _recorded.reset(token)
+
+
+def advise(on_settings: str = "", *, on_model: str = "") -> str:
+    """Advice on the sampler and on the model, unless code that hides them has put in its own."""
+    callers = _callers_advice.get()
+    if callers is None:
+        return f"{on_settings} {on_model}".strip()
+    return on_model if on_model and callers.keeps_advice_on_model else callers.text
 
 
 @contextmanager
-def advising(advice: str) -> Iterator[None]:
-    """Replace all advice on a sampler's settings, for users who cannot reach them."""
-    token = _callers_advice.set(advice)
+def advising(advice: str, *, keeps_advice_on_model: bool = False) -> Iterator[None]:
+    """Replace the advice of all warnings, for users who cannot reach the sampler's settings."""
+    token = _callers_advice.set(_Advice(advice, keeps_advice_on_model))
     try:
         yield
     finally:
         _callers_advice.reset(token)
+
+
+def first_line(error: Exception) -> str:
+    """An error's kind and the beginning of its text, to quote in another message."""
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
 
 
 def about(subject: str, error: Exception) -> None:

@@ -7,7 +7,6 @@ import os
 import reprlib
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +27,12 @@ from torch_srnl.estimators.draws import Draws, have_converged
 from torch_srnl.estimators.folders import unused_folder
 from torch_srnl.estimators.identification import unbounded_columns
 from torch_srnl.estimators.model import FEWEST_SPARE_ROWS, Model, PriorScale
-from torch_srnl.estimators.run import SAMPLERS, Run
+from torch_srnl.estimators.run import Doubling, Fit
+from torch_srnl.optim import SAMPLERS
 from torch_srnl.posterior.diagnostics import LARGEST_RHAT, LEAST_ESS
 
 _FEWEST_DRAWS = 8
 """R-hat splits each chain in two, and needs a few draws in each half."""
-
-_SLOW = 0.05
-"""Effective samples for each draw."""
 
 _NEARLY_FLAT = 10.0
 """The prior scale that stands in for a flat prior where that would be improper."""
@@ -119,24 +116,17 @@ class PosteriorEstimator(BaseEstimator):
         """Tune, then draw; double the number of draws, up to ``max_draws``, until they converge."""
         names = self._names()
         seed = int(check_random_state(self.random_state).randint(2**31))
-        run = Run(model, for_columns(self.constraint, names), self.sampler, seed)
-        self.sampler_, self.notes_ = run.name, run.notes + _notes_on_size(model) + model.notes
+        fit = Fit(model, for_columns(self.constraint, names), self.sampler, seed)
+        self.sampler_, self.notes_ = fit.name, fit.notes + _notes_on_size(model) + model.notes
         _check_total_weight(model)
-        with (
-            unused_folder(self.run_dir) as folder,
-            run.running(),
-            closing(run.draws(self.draws, self.max_draws, folder, self.verbose)) as rounds,
-        ):
+        goal = Doubling(fit, self.draws, self.max_draws, names, outputs)
+        with unused_folder(self.run_dir) as folder, fit.running():
             self.run_dir_ = folder
             if self.run_dir is not None and folder != Path(self.run_dir):
                 self.notes_.append(f"run_dir holds an earlier fit, so this one is in {folder}")
-            self.tuning_ = run.tune(self.bias, bool(self.verbose))
-            for draws in rounds:
-                summary = draws.summary(names, outputs)
-                if have_converged(summary):
-                    break
-                if summary["ess_bulk"].min() < _SLOW * draws.intercept[..., 0].size:
-                    run.lengthen()
+            self.tuning_ = fit.tune(self.bias, bool(self.verbose))
+            fit.draw(goal, folder, bool(self.verbose))
+        summary = goal.summary
         if not self.fit_intercept:
             summary = summary[~summary.index.str.match(r"intercept($|\[)")]
         self.summary_, self.converged_ = summary, have_converged(summary)
@@ -150,7 +140,7 @@ class PosteriorEstimator(BaseEstimator):
                 ConvergenceWarning,
                 stacklevel=3,
             )
-        return draws
+        return goal.draws
 
     def _features(self, X: ArrayLike) -> Matrix:
         check_is_fitted(self, "coef_")

@@ -3,46 +3,48 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torch_srnl.constraints import Capability, Constraint, as_convex_set
-from torch_srnl.core.messages import SamplerWarning, advising, progress_interval
+from torch_srnl.core.messages import SamplerWarning, advising
 from torch_srnl.estimators.advice import option
 from torch_srnl.estimators.batches import BatchedLoss
 from torch_srnl.estimators.categorical import CategoricalModel
-from torch_srnl.estimators.draws import Draws
+from torch_srnl.estimators.draws import Draws, have_converged
 from torch_srnl.estimators.folders import EVENTS, SAMPLES
 from torch_srnl.estimators.model import LARGEST_DENSE, Model
 from torch_srnl.estimators.refit import refit_step
-from torch_srnl.optim import PSGLD, SRNSGLD, ReflectedHMC, ReflectedSGHMC, is_exact, tune_briefly
-from torch_srnl.posterior import SampleCollector, TensorBoardLogger
+from torch_srnl.inference.run import Goal, Run, one_thread, progress_bar
+from torch_srnl.optim import SAMPLERS, is_exact, tune_briefly
+from torch_srnl.posterior import Samples
 from torch_srnl.tuning import TuningReport
-
-SAMPLERS = {kind.__name__: kind for kind in (ReflectedHMC, ReflectedSGHMC, SRNSGLD, PSGLD)}
 
 MOST_EXACT_ROWS = 50_000
 """A logistic regression with more distinct rows than this takes minibatches."""
 
-_THIN, _BURN_IN, _LOG_EVERY = 2, 100, 20
-"""The first two are for the Langevin samplers. Each step of the exact one is a draw."""
+_SLOW = 0.05
+"""Effective samples for each draw."""
+
+_THIN, _BURN_IN = 2, 100
+"""These are for the Langevin samplers. Each step of the exact one is a draw."""
 
 _LR_BEFORE_TUNING, _MOMENTUM = 1e-4, 0.6
 
 _LONG_TRAJECTORY = 32
 
 _WORTH_THREADS = 200_000
-"""Multiplications in one chain's loss. Below this, threads gain nothing, and on a busy machine
-their waiting for each other makes a run tens of times as slow."""
+"""Multiplications in one chain's loss. Below this, a run takes one thread."""
 
 
-class Run:
+class Fit:
     """Starts the model's chains, and makes their sampler.
 
     Attributes:
@@ -86,9 +88,7 @@ class Run:
         advice = f"Lower {option('bias')} or {prior}, or set {option('sampler')} to ReflectedHMC."
         with ExitStack() as stack:
             stack.enter_context(advising(f"Lower {prior}, or widen the set." if exact else advice))
-            if self._small:
-                stack.callback(torch.set_num_threads, torch.get_num_threads())
-                torch.set_num_threads(1)
+            stack.enter_context(one_thread(self._small))
             if exact and self._model.has_funnel:  # whose neck the model's own move covers
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", ".* moves (have )?diverge", SamplerWarning)
@@ -105,44 +105,24 @@ class Run:
         with model.tuning():
             return tune_briefly(sampler, self._closure, bias, LARGEST_DENSE, progress)
 
-    def draws(
-        self, first: int, most: int, folder: Path | None, progress: bool
-    ) -> Generator[Draws, None, None]:
-        """All the draws so far: ``first`` of them, and then twice as many, up to ``most``."""
-        model, sampler = self._model, self._sampler
+    def draw(self, goal: Goal, folder: Path | None, progress: bool) -> None:
+        """Draw until the goal is content. A fit has no use for fewer draws, so Ctrl-C ends it."""
+        model = self._model
         burn_in, thin = (0, 1) if is_exact(self._sampler) else (_BURN_IN, _THIN)
-        with ExitStack() as stack:
-            bar = tqdm(
-                desc="sampling",
-                unit=" draws",
-                total=first,
-                disable=not progress,
-                mininterval=progress_interval(),
-            )
-            stack.enter_context(bar)
-            collector = SampleCollector(
-                model, sampler, burn_in=burn_in, thin=thin, directory=folder and folder / SAMPLES
-            )
-            stack.enter_context(collector)
-            logger = folder and stack.enter_context(
-                TensorBoardLogger(folder / EVENTS, sampler, model=model, every=_LOG_EVERY)
-            )
-            step, wanted = 0, first
-            while True:
-                while step < burn_in + thin * wanted:
-                    model.between_steps()
-                    sampler.step(self._closure)
-                    step += 1
-                    bar.update(max(step - burn_in, 0) // thin - bar.n)
-                    if logger and step % _LOG_EVERY == 0:
-                        with torch.no_grad():
-                            logger.log(None, **model.scores())
-                if logger:
-                    logger.log_diagnostics(collector)
-                yield Draws.of(collector.samples)
-                if wanted >= most:
-                    return
-                wanted = bar.total = min(2 * wanted, most)
+        run = Run(
+            model,
+            self._sampler,
+            self._closure,
+            burn_in,
+            thin,
+            directory=folder and folder / SAMPLES,
+            log_dir=folder and folder / EVENTS,
+            before_step=model.between_steps,
+            scores=model.scores,
+        )
+        with progress_bar(progress) as bar:
+            if run.until(goal, bar).stop:
+                raise KeyboardInterrupt
 
     def lengthen(self) -> None:
         """For chains that mix slowly: twice the trajectory is worth up to four draws."""
@@ -171,3 +151,25 @@ class Run:
         for param in self._sampler.param_groups[0]["params"]:
             param.grad = None
         return self._evaluate()
+
+
+@dataclass
+class Doubling:
+    """The goal of a fit: its draws double, up to ``most``, until their summary has converged."""
+
+    fit: Fit
+    first: int
+    most: int
+    features: Sequence[str]
+    outputs: Sequence[object]
+    draws: Draws = field(init=False)
+    summary: pd.DataFrame = field(init=False)
+
+    def wanted(self, samples: Samples) -> int:
+        self.draws = Draws.of(samples)
+        self.summary = self.draws.summary(self.features, self.outputs)
+        if have_converged(self.summary):
+            return samples.draws
+        if self.summary["ess_bulk"].min() < _SLOW * samples.chains * samples.draws:
+            self.fit.lengthen()
+        return min(2 * samples.draws, self.most)

@@ -7,7 +7,9 @@ from torch_srnl.optim.access import (
     kind_of,
     last_loss,
     last_statistics,
+    log_prior,
     mark_tuned,
+    possible_bindings,
     sampled_parameters,
     seed_was_given,
     warm_up_end,
@@ -20,10 +22,13 @@ from torch_srnl.optim.hmc import ReflectedHMC
 from torch_srnl.optim.sampler import STATISTICS, Sampler, steps_taken
 from torch_srnl.optim.sghmc import ReflectedSGHMC
 from torch_srnl.optim.sgld import PSGLD, SRNSGLD
-from torch_srnl.optim.tuner import tune, tune_briefly
+from torch_srnl.optim.tuner import tune, tune_before_drawing, tune_briefly
+
+SAMPLERS = {kind.__name__: kind for kind in (ReflectedHMC, ReflectedSGHMC, SRNSGLD, PSGLD)}
 
 __all__ = [
     "PSGLD",
+    "SAMPLERS",
     "SRNSGLD",
     "STATISTICS",
     "Binding",
@@ -39,11 +44,14 @@ __all__ = [
     "kind_of",
     "last_loss",
     "last_statistics",
+    "log_prior",
     "mark_tuned",
+    "possible_bindings",
     "sampled_parameters",
     "seed_was_given",
     "steps_taken",
     "tune",
+    "tune_before_drawing",
     "tune_briefly",
     "warm_up_end",
 ]

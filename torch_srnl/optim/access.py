@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.prior_terms import prior_term
 from torch_srnl.optim.sampler import Sampler
 
 
@@ -47,6 +48,15 @@ def last_statistics(sampler: Sampler) -> dict[str, Tensor]:
 def last_loss(sampler: Sampler) -> Tensor | None:
     """An exact sampler's loss at its last draw; the closure's last call may have been rejected."""
     return sampler._last_loss()
+
+
+def log_prior(sampler: Sampler) -> Tensor | float:
+    """Of each chain's present values, by the groups' ``prior``; in float64 on the CPU."""
+    bindings = possible_bindings(sampler)
+    if not any(binding.prior for binding in bindings):
+        return 0.0
+    value = prior_term(bindings, [binding.block.read() for binding in bindings]).value
+    return 0.0 if value is None else -value[:, 0]
 
 
 def sampled_parameters(sampler: Sampler) -> dict[str, Tensor]:

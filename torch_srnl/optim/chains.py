@@ -11,16 +11,16 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 from torch.utils._pytree import tree_map
 
-from torch_srnl.constraints import ConstraintLike, as_convex_set
-from torch_srnl.constraints.interior import move_inside, pull_toward
+from torch_srnl.constraints import ConstraintLike
 from torch_srnl.constraints.named import checked_constraint
 from torch_srnl.core import checks
-from torch_srnl.core.messages import naming, warn
+from torch_srnl.core.messages import warn
 from torch_srnl.core.modules import copy_module
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.core.types import Scope
 from torch_srnl.optim.grouping import form_blocks
 from torch_srnl.optim.options import SCOPES
+from torch_srnl.optim.starts import scatter
 from torch_srnl.optim.trained import sign_of_training
 
 _RELATIVE_JITTER = 0.1
@@ -134,7 +134,6 @@ class Chains(nn.Module):
         return output
 
     def _disperse(self, noises: dict[Tensor, Tensor], constraint: object, scope: str) -> None:
-        """Add to each parameter as much of its noise as its set has space for."""
         named = dict(self.module.named_parameters())
         group = {
             "params": list(named.values()),
@@ -144,17 +143,7 @@ class Chains(nn.Module):
             "constraint": constraint,
         }
         for block in form_blocks([group], 0, collections.defaultdict(dict), stepping=False):
-            start = block.read()
-            noise = block.packing.join([noises[param] for param in block.params]).to(start)
-            if block.constraint is None:
-                block.assign(start + noise)
-                continue
-            with naming(block.name):
-                region = as_convex_set(block.constraint)
-                region.check(start.shape[-1])
-                start = move_inside(region, start, block.precision, scatter=True)
-                moved = pull_toward(region, start + noise, start)
-                block.assign(move_inside(region, moved, block.precision, scatter=True))
+            scatter(block, noises)
 
 
 def _varying(module: nn.Module) -> dict[str, Tensor]:

@@ -275,7 +275,9 @@ class ReflectedHMC(Sampler):
 
     def _check_resolution(self, resolution: float) -> None:
         if resolution > _COARSE_ENERGY:
-            advice = advise("Add up the rows' losses in float64, as in losses.double().mean(-1).")
+            advice = advise(
+                on_model="Add up the rows' losses in float64, as in losses.double().mean(-1)."
+            )
             self._monitor.warn_once(
                 "energy",
                 f"num_data times the loss is rounded to about {resolution:.2g}, which is too "

@@ -126,7 +126,7 @@ class Monitor:
         totals[_DIVERGENCES] += int(test.is_divergent.sum())
         call = "" if self.tuned is not False else ", or call tune()"
         if test.is_divergent.any():
-            advice = f"Lower lr{call}. {reparametrise(walled=False)}"
+            advice = advise(f"Lower lr{call}.", on_model=reparametrise(walled=False))
             self._check_divergences(0, advice, tolerated=TOLERATED_REJECTIONS)
         if capped:
             self._check_bounces(call)
@@ -215,8 +215,7 @@ class Monitor:
             self.warn_once(
                 "step",
                 f"{count} of {moves} moves have diverged: the gradient was suddenly far too large "
-                f"for the step, so the draws may be wrong. {advise(advice)} "
-                "diagnostics() keeps the count.",
+                f"for the step, so the draws may be wrong. {advice}",
             )
 
     def _check_bounces(self, call: str) -> None:
@@ -227,8 +226,9 @@ class Monitor:
                 "cap",
                 f"{count} of {moves} trajectories were rejected because a flight stopped at its "
                 "cap on bounces, so the chains may hardly move. "
-                + advise(f"Raise max_iterations, or lower lr{call}.")
-                + " diagnostics() counts them as capped_solves.",
+                + advise(
+                    f"Raise max_iterations, or lower lr{call}; see capped_solves in diagnostics()."
+                ),
             )
 
     def _recent(self, index: int, column: int) -> int:
@@ -256,7 +256,9 @@ def _padded(counts: Sequence[int]) -> list[int]:
 
 def _advice_on_divergences(binding: Binding, tuned: bool | None) -> str:
     if tuned is not False:
-        return f"Lower lr. {reparametrise(binding.geometry.region is not None)}"
+        return advise("Lower lr.", on_model=reparametrise(binding.geometry.region is not None))
     if binding.geometry.region is None:
-        return "Lower lr, or call tune()."
-    return "Call tune(), or lower lr; if the density blows up at a wall, pass transform=True."
+        return advise("Lower lr, or call tune().")
+    return advise(
+        "Call tune(), or lower lr; if the density blows up at a wall, pass transform=True."
+    )

@@ -148,8 +148,14 @@ def tune(
     with _off_the_walls(sampler):
         for name, function in functions.items():  # so that a mistake shows before the long wait
             call_function(sampler, name, function)
-        report, faults = _tune(sampler, closure, options, functions, aim, progress, *limits)
-    return _with_warnings(report, faults)
+        report, findings = _tune(sampler, closure, options, functions, aim, progress, *limits)
+    _warn_of(findings)
+    if lr and any("initial_lr" in group for group in sampler.param_groups):
+        warn(
+            "tune has set lr, but a scheduler made before it may go back to the old one; "
+            "remove each group's 'initial_lr', and make the scheduler after tune"
+        )
+    return report
 
 
 def tune_briefly(
@@ -161,13 +167,29 @@ def tune_briefly(
     """
     options = _options(bias, True, True, True, False, False)
     options = options._replace(dense_limit=dense_limit, measures_mixing=False)
-    return _with_warnings(*_tune(sampler, closure, options, {}, "worst", progress, None, None))
-
-
-def _with_warnings(report: TuningReport, faults: list[str]) -> TuningReport:
-    for fault in faults:
-        warn(fault)
+    report, findings = _tune(sampler, closure, options, {}, "worst", progress, None, None)
+    _warn_of(findings)
     return report
+
+
+def tune_before_drawing(
+    sampler: Sampler, closure: LossClosure, max_seconds: float | None
+) -> tuple[TuningReport, list[str]]:
+    """`tune` for a caller who judges the draws that follow.
+
+    The `Findings.doubts` of an exact sampler are returned, and not warned of. A Langevin sampler's
+    bias rests on its warm-up, so all of that one's faults last.
+    """
+    options = _options(TuningOptions().bias, True, True, True, True, True)
+    report, findings = _tune(sampler, closure, options, {}, "worst", False, None, max_seconds)
+    for fault in findings.lasting_faults() if sampler._is_exact else findings.faults():
+        warn(f"warm-up: {fault}")
+    return report, [f"warm-up: {doubt}" for doubt in findings.doubts() if sampler._is_exact]
+
+
+def _warn_of(findings: Findings) -> None:
+    for fault in findings.faults():
+        warn(f"tune: {fault}")
 
 
 def _tune(
@@ -179,8 +201,8 @@ def _tune(
     progress: bool | None,
     max_gradients: int | None,
     max_seconds: float | None,
-) -> tuple[TuningReport, list[str]]:
-    """The report, and what to warn of. A warning may be an error, so it waits until all is set."""
+) -> tuple[TuningReport, Findings]:
+    """The caller warns of the findings, once all is set, since a warning may be an error."""
     sampler._agree()
     options = options._replace(skew=options.skew and "skew" in sampler.defaults)
     blocks = [binding.block for binding in possible_bindings(sampler)]
@@ -205,13 +227,7 @@ def _tune(
         findings = warm_up(sampler, bindings, counted, options)
     moved = {name for binding in bindings for name in binding.block.names}
     findings.unmoved = ", ".join(n for block in blocks for n in block.names if n not in moved)
-    faults = [f"tune: {fault}" for fault in findings.faults()]
-    if options.lr and any("initial_lr" in group for group in sampler.param_groups):
-        faults.append(
-            "tune has set lr, but a scheduler made before it may go back to the old one; "
-            "remove each group's 'initial_lr', and make the scheduler after tune"
-        )
-    return report_of(sampler, bindings, findings, options.bias, counted.calls, on_average), faults
+    return report_of(sampler, bindings, findings, options.bias, counted.calls, on_average), findings
 
 
 def _tune_target(

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from torch_srnl.core.messages import first_line
 from torch_srnl.core.precision import host_float64
 from torch_srnl.target.layout import Part, join
 
@@ -62,7 +63,7 @@ class Refusals:
 
     def record(self, error: Exception) -> None:
         self.count += 1
-        self.message = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        self.message = first_line(error)
 
 
 class Target:

@@ -30,8 +30,8 @@ def explain_infinite_loss() -> str:
 def reparametrise(walled: bool) -> str:
     """Advice on divergences that a shorter step does not cure."""
     advice = (
-        "If that does not help and the model is hierarchical, its posterior may be a funnel: "
-        "write it in its non-centred form, or give its scales a prior that keeps them from zero."
+        "The posterior of a hierarchical model may be a funnel: write the model in its "
+        "non-centred form, or give its scales a prior that keeps them from zero."
     )
     if walled:
         advice += " A density that blows up at the wall needs a Box, a Simplex or Ordered."

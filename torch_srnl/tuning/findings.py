@@ -83,22 +83,27 @@ class Findings:
 
     def faults(self) -> Iterator[str]:
         """The reasons, if any, not to trust the draws that will follow."""
+        yield from self.lasting_faults()
+        yield from self.doubts()
+
+    def lasting_faults(self) -> Iterator[str]:
+        """Those that no diagnostic of the draws would show."""
         if self.wrong_gradient:
             advice = advise(
-                "Look for a detach(), a NumPy call, a comparison or rounding on its way to the "
-                "loss, and return the very loss that backward() was called on."
+                "Return the very loss that backward() was called on.",
+                on_model="Look for a detach(), a NumPy call, a comparison or rounding.",
             )
             yield (
-                f"the gradient of {self.wrong_gradient} does not match the changes of the loss "
-                f"that the closure returns, and the steps follow the gradient. {advice}"
+                f"the gradient of {self.wrong_gradient} does not match the changes of the loss, "
+                f"and the steps follow the gradient. {advice}"
             )
         if self.unmoved:
             advice = advise("Look for a detach(), or freeze what is not to be sampled.")
             yield f"the loss gives {self.unmoved} no gradient, so it is not sampled. {advice}"
         if self.undefined:
             advice = advise(
-                "A common cause is a torch.where whose unused branch is undefined: clamp that "
-                "branch's input. If the loss has no value there, rule those points out by a set."
+                on_model="A common cause is a torch.where whose unused branch is undefined: clamp "
+                "that branch's input. If the loss has no value there, rule those points out by a set."
             )
             yield (
                 f"the gradient of {self.undefined} is NaN or infinite at points that the chains "
@@ -111,12 +116,6 @@ class Findings:
         if self.step_too_large:
             advice = advise("Lower lr, or let tune choose it.")
             yield f"the step that was kept is too large for the bias target. {advice}"
-        is_stuck = self.acceptance_rate is not None and self.acceptance_rate < _LEAST_ACCEPTANCE
-        if is_stuck and not self.divergences:
-            advice = advise("Let tune choose lr. If it did, try float64, or another start.")
-            share = f"{self.acceptance_rate:.1%}"
-            yield f"only {share} of the trajectories are accepted, so the chains stick. {advice}"
-        yield from self._on_mixing()
         yield from self._on_sums()
         if self.deserted:
             advice = advise(
@@ -127,8 +126,17 @@ class Findings:
                 f"the warm-up has carried chains out of a deeper mode, in {self.deserted}. No "
                 f"chain is left there, so the draws may miss much of the mass. {advice}"
             )
+
+    def doubts(self) -> Iterator[str]:
+        """Those that a long run settles by its own R-hat, ESS and count of divergences."""
+        is_stuck = self.acceptance_rate is not None and self.acceptance_rate < _LEAST_ACCEPTANCE
+        if is_stuck and not self.divergences:
+            advice = advise("Let tune choose lr. If it did, try float64, or another start.")
+            share = f"{self.acceptance_rate:.1%}"
+            yield f"only {share} of the trajectories are accepted, so the chains stick. {advice}"
+        yield from self._on_mixing()
         if self.divergences and not self.undefined:
-            advice = advise(f"Lower lr. {reparametrise(self.has_walls)}")
+            advice = advise("Lower lr.", on_model=reparametrise(self.has_walls))
             share = f"{self.divergences:.2%}"
             yield (
                 f"{share} of moves diverge at the step that was kept, so draws may be wrong. "
@@ -172,8 +180,8 @@ class Findings:
     def _on_mixing(self) -> Iterator[str]:
         if self.flat:
             advice = advise(
-                "Check the loss's sign, and give it a prior or a set; if it has one, rescale it or "
-                "use float64."
+                on_model="Check the loss's sign, and give it a prior or a set; if it has one, "
+                "rescale it or use float64."
             )
             yield (
                 f"the loss is flat in a direction of {self.flat}, so the posterior may be "
@@ -188,15 +196,16 @@ class Findings:
             return
         if self.apart:
             advice = advise(
-                "Compare their traces. If they lie in different modes, start them all in the best "
-                "one, or rule the others out with a set such as Ordered; if they are only slow, "
-                "run until summary() is quiet."
+                on_model="Compare their traces. If they lie in different modes, start them all in "
+                "the best one, or rule the others out with a set such as Ordered; if they are only "
+                "slow, run until summary() is quiet."
             )
             yield f"the chains disagree after the warm-up, in {self.apart}. {advice}"
         elif self.too_slow_to_measure and self.is_coupled:
             advice = advise(
-                "Write a hierarchical model in its other form (centred or non-centred), or give "
-                "its scales a prior that keeps them from zero. ReflectedHMC may also do better."
+                on_model="Write a hierarchical model in its other form (centred or non-centred), "
+                "or give its scales a prior that keeps them from zero. ReflectedHMC may also do "
+                "better."
             )
             yield (
                 "the posterior is a funnel that the warm-up could not cover: one parameter sets "

@@ -1,0 +1,64 @@
+"""The goal of `sample`: enough effective draws, from chains that agree."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch_srnl.posterior import Samples
+from torch_srnl.posterior.checked import Convergence, convergence_of
+
+_FIRST_LOOK = 100
+"""Even independent draws need about so many in each chain for an R-hat of 1.01."""
+
+_MARGIN = 1.1
+"""A run aims this much beyond what seems needed, so that the next look is likely the last."""
+
+_LEAST_GROWTH = 1.2
+"""Of the draws, from one look to the next. Each look reads them all."""
+
+_MOST_GROWTH = 4.0
+"""The same. A short run can only show that it was too short."""
+
+
+@dataclass
+class ConvergenceGoal:
+    """Plans each look from the last. Twice the draws double the ESS, and halve ``R-hat^2 - 1``."""
+
+    ess: float
+    r_hat: float
+    max_draws: int
+    _last: tuple[int, Convergence] | None = None
+
+    @property
+    def first(self) -> int:
+        return min(_FIRST_LOOK, self.max_draws)
+
+    def wanted(self, samples: Samples) -> int:
+        if self.is_met(samples):
+            return samples.draws
+        found = self.measure(samples)
+        needed = max(self.ess / found.ess, (found.r_hat**2 - 1) / (self.r_hat**2 - 1))
+        growth = max(_MARGIN * needed, _LEAST_GROWTH) if needed < _MOST_GROWTH else _MOST_GROWTH
+        return min(math.ceil(growth * samples.draws), self.max_draws)
+
+    def is_met(self, samples: Samples) -> bool:
+        found = self.measure(samples)
+        return found.ess >= self.ess and found.r_hat <= self.r_hat
+
+    def measure(self, samples: Samples) -> Convergence:
+        if self._last is None or self._last[0] != samples.draws:
+            self._last = samples.draws, convergence_of(samples)
+        return self._last[1]
+
+    def shortfall(self, samples: Samples) -> str:
+        """For a message: how the draws miss the goal."""
+        found = self.measure(samples)
+        if math.isnan(found.ess):
+            return "they are too few to judge, or do not vary"
+        faults = []
+        if not found.r_hat <= self.r_hat:
+            faults.append(f"{found.most_apart} has R-hat {found.r_hat:.3f} (above {self.r_hat:g})")
+        if found.ess < self.ess:
+            faults.append(f"{found.slowest} has an ESS of {found.ess:.0f} (below {self.ess:g})")
+        return ", and ".join(faults)

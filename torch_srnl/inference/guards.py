@@ -1,0 +1,39 @@
+"""Checks that raise for one point, turned into a flag for each chain.
+
+``torch.distributions`` validates its arguments, and a Cholesky factorisation its matrix. Under vmap
+one chain's bad value would raise for them all, and a traced graph cannot raise at all.
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_FACTORISATIONS = (torch.linalg.cholesky, torch.cholesky, Tensor.cholesky)
+
+
+class Guards(TorchFunctionMode):
+    """Within this, those checks all pass, and `verdicts` has what each would have said."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.verdicts: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch._is_all_true or (func is Tensor.__bool__ and _is_in_a_constraint()):
+            self.verdicts.append(args[0].all())
+            return True
+        if func in _FACTORISATIONS and len(args) == 1:
+            factor, failure = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
+            self.verdicts.append((failure == 0).all())
+            return factor
+        return func(*args, **(kwargs or {}))
+
+
+def _is_in_a_constraint() -> bool:
+    """Those on matrices stop early unless a first test holds, such as that of symmetry."""
+    return sys._getframe(2).f_globals.get("__name__") == "torch.distributions.constraints"

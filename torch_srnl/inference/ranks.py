@@ -1,0 +1,39 @@
+"""Under torchrun, each process runs chains of its own, and all get one result."""
+
+from __future__ import annotations
+
+import atexit
+import os
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+from torch_srnl.inference.run import Outcome
+from torch_srnl.optim.processes import world
+from torch_srnl.posterior.checked import join_chains
+
+T = TypeVar("T")
+
+
+def join_launched_processes() -> None:
+    """Start a process group, if torchrun has launched several processes and there is none yet."""
+    is_launched = "TORCHELASTIC_RUN_ID" in os.environ and int(os.getenv("WORLD_SIZE", "1")) > 1
+    if is_launched and dist.is_available() and not dist.is_initialized():
+        dist.init_process_group("gloo")
+        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+
+
+def from_all_ranks(own: T) -> list[T]:
+    """Every rank must call this."""
+    if world()[1] == 1:
+        return [own]
+    gathered: list[Any] = [None] * world()[1]
+    dist.all_gather_object(gathered, own)
+    return gathered
+
+
+def pool(own: Outcome) -> Outcome:
+    """The chains of all ranks, cut to the shortest. If one rank has stopped, they all stop."""
+    outcomes = from_all_ranks(own)
+    stop = next((outcome.stop for outcome in outcomes if outcome.stop), None)
+    return Outcome(join_chains([outcome.samples for outcome in outcomes]), stop)

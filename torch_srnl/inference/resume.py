@@ -1,0 +1,121 @@
+"""The checkpoint that `sample` keeps beside its draws, so that the same call goes on with a run."""
+
+from __future__ import annotations
+
+import io
+import pickle
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core import checks
+from torch_srnl.core.files import write_atomically
+from torch_srnl.core.plain import same_plain
+from torch_srnl.inference.density import Density
+from torch_srnl.inference.forms import Point
+from torch_srnl.optim import Sampler, kind_of, log_prior, mark_tuned
+from torch_srnl.optim.processes import world
+from torch_srnl.posterior.directory import Manifest
+
+FORMAT = 1
+
+_SAME_LOSS = 1e-5
+"""The relative change of a loss that rounding on another machine could explain."""
+
+
+@dataclass
+class Record:
+    """What a run has settled and found, beyond its sampler's own state."""
+
+    thin: int = 1
+    warnings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    """What the warm-up saw that matters only if the draws do not converge."""
+
+
+@dataclass
+class Checkpoint:
+    """One process's file in a sample directory."""
+
+    directory: Path
+    sampler: Sampler
+    parameters: Point
+    density: Density
+
+    @property
+    def _path(self) -> Path:
+        return self.directory / f"checkpoint-{world()[0]}.pt"
+
+    def save(self, record: Record) -> None:
+        state = {
+            "format": FORMAT,
+            "processes": world()[1],
+            "sampler": self.sampler.state_dict(),
+            "parameters": {name: each.detach() for name, each in self.parameters.items()},
+            "losses": self._losses(),
+            "record": asdict(record),
+        }
+        torch.save(state, buffer := io.BytesIO())
+        self.directory.mkdir(parents=True, exist_ok=True)
+        write_atomically(self._path, buffer.getvalue())
+
+    @torch.no_grad()
+    def load(self, seed: int | None) -> Record | None:
+        """Take up the directory's run, if it has one. Raise if that is not the run asked for."""
+        if self.directory.exists() and not self.directory.is_dir():
+            raise NotADirectoryError(f"{self.directory} is a file, not a directory for samples")
+        if not self._path.exists():
+            if Manifest.read(self.directory, world()[0]) is not None:
+                raise self._taken("it has draws, but no checkpoint of sample")
+            return None
+        try:
+            state = torch.load(self._path, map_location="cpu", weights_only=True)
+        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError) as error:
+            raise ValueError(
+                f"the checkpoint {self._path} is damaged; load_samples still opens the draws"
+            ) from error
+        checks.readable("run", state, FORMAT)
+        if difference := self._difference(state, seed):
+            raise self._taken(difference)
+        for name, parameter in self.parameters.items():
+            parameter.copy_(state["parameters"][name])
+        self.sampler.load_state_dict(state["sampler"])
+        mark_tuned(self.sampler)
+        is_same = torch.allclose(self._losses(), state["losses"], _SAME_LOSS, _SAME_LOSS)
+        if not is_same and self.density.is_repeatable():
+            raise self._taken("its log density or its prior differs")
+        return Record(**state["record"])
+
+    def _difference(self, state: dict[str, Any], seed: int | None) -> str:
+        theirs, ours = state["sampler"]["param_groups"][0], self.sampler.state_dict()
+        pairs = {
+            "sampler": (theirs["sampler"], kind_of(self.sampler)),
+            "seed": (theirs["seed"], theirs["seed"] if seed is None else seed),
+            "number of chains": (theirs["chains"], self.sampler.defaults["chains"]),
+            "number of processes": (state["processes"], world()[1]),
+        }
+        for name, (stored, asked) in pairs.items():
+            if stored != asked:
+                return f"its {name} is {stored}, not {asked}"
+        if _kinds(state["parameters"]) != _kinds(self.parameters):
+            return "its parameters differ"
+        if not same_plain(theirs["constraint"], ours["param_groups"][0]["constraint"]):
+            return "its constraint or its prior differs"
+        return ""
+
+    def _losses(self) -> Tensor:
+        """Minus the log posterior of each chain, which tells one model from another."""
+        return self.density().double().cpu() - log_prior(self.sampler)
+
+    def _taken(self, difference: str) -> FileExistsError:
+        return FileExistsError(
+            f"{self.directory} holds another run ({difference}) and is left as it is. "
+            "Choose a new directory"
+        )
+
+
+def _kinds(parameters: Point) -> list[tuple[object, ...]]:
+    return [(name, each.shape, each.dtype) for name, each in parameters.items()]

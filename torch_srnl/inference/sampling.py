@@ -1,0 +1,272 @@
+"""`sample`: from a log density to a checked posterior in one call."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from tqdm.auto import tqdm
+
+from torch_srnl.constraints import ConstraintLike
+from torch_srnl.core import checks
+from torch_srnl.core.messages import advising, recording, warn
+from torch_srnl.inference.density import Density
+from torch_srnl.inference.forms import Function, Point
+from torch_srnl.inference.goal import ConvergenceGoal
+from torch_srnl.inference.ranks import from_all_ranks, join_launched_processes, pool
+from torch_srnl.inference.resume import Checkpoint, Record
+from torch_srnl.inference.run import Outcome, Run, one_thread, progress_bar
+from torch_srnl.inference.starts import checked_start, disperse, stacked, try_start
+from torch_srnl.noise.stream import derive_key
+from torch_srnl.optim import (
+    SAMPLERS,
+    Sampler,
+    as_sampler,
+    is_exact,
+    possible_bindings,
+    steps_taken,
+    tune_before_drawing,
+)
+from torch_srnl.optim.adoption import off_the_wall
+from torch_srnl.optim.processes import world
+from torch_srnl.posterior import Samples
+from torch_srnl.posterior.checked import CheckedSamples
+from torch_srnl.priors import PriorLike
+from torch_srnl.target.faults import TOLERATED_REFUSALS
+
+_LR_BEFORE_TUNING = 1e-4
+
+_WARM_UP_SHARE = 0.5
+"""Of ``max_seconds``."""
+
+_DRAWS_A_TIME = 4
+"""A Langevin sampler's steps are thinned to about so many draws in an autocorrelation time."""
+
+_UNKNOWN_TIME = 100.0
+"""The autocorrelation time that is assumed where the warm-up could not measure it."""
+
+_WORTH_THREADS = 32_768
+"""The elements of a typical operation from which torch itself would use several threads."""
+
+_ADVICE = "Try float64, or another form of the model."
+
+
+def sample(
+    log_density: Callable[..., Any],
+    start: Mapping[str, Any],
+    *,
+    constraint: ConstraintLike = None,
+    prior: PriorLike = None,
+    seed: int | None = None,
+    chains: int | None = None,
+    ess: float = 1000,
+    r_hat: float = 1.01,
+    max_draws: int = 10_000,
+    max_seconds: float | None = None,
+    jitter: float = 0.5,
+    batched: bool = False,
+    returns_gradient: bool = False,
+    compile: bool = False,
+    sampler: str | Callable[..., Optimizer] = "ReflectedHMC",
+    directory: str | os.PathLike[str] | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    device: torch.device | str | None = None,
+    progress: bool | None = None,
+) -> Samples:
+    """Draw from the law with this log density, restricted to the sets, until the draws converge.
+
+    It disperses the chains about the start, warms up, and draws until every element meets ``ess``
+    and ``r_hat``. If a budget ends first, or Ctrl-C is pressed, it warns and returns the draws so
+    far. Under torchrun every rank calls it, and each gets the chains of them all.
+
+    Args:
+        log_density: takes the parameters by name, for one point, and returns a number. Constants
+            may be left out. Where it is minus infinity or NaN, or raises a ValueError, the density
+            is zero.
+        start: a value for each parameter, which also gives its shape and its dtype.
+        constraint: a dict from names or ``fnmatch`` patterns to sets, or one set for all the
+            parameters joined in order.
+        prior: as for the samplers. ``log_density`` is then the log likelihood.
+        seed: of the starts and the steps; None draws one from torch's global generator.
+        chains: how many, in each process. None takes from 4 to 32, by the cost of the function.
+        ess: the least bulk and tail effective sample size, over all chains.
+        r_hat: the largest R-hat, above 1.
+        max_draws: the most draws of each chain.
+        max_seconds: the most time, of which the warm-up may take half; or None.
+        jitter: the sd of the chains' starts, as a share of each value's size, or of 1 at zero.
+        batched: True if the function takes many points on a first axis, and returns a number for
+            each. That axis may have any length.
+        returns_gradient: True if it returns the log density and a dict of its gradients by name.
+        compile: True to trace and compile the function with its gradient. That takes some seconds
+            and a C++ compiler. If it fails, the run goes on uncompiled, with a warning.
+        sampler: one of this package's, by name or class, or a ``functools.partial`` with options.
+        directory: where to stream the draws. The same call resumes a run that is there.
+        log_dir: a folder for TensorBoard's events.
+        device: for the parameters; None leaves them where the start is.
+        progress: whether to show a progress bar. None shows it on a terminal or in a notebook.
+
+    Returns:
+        The draws. Their repr is a summary, ``converged`` says whether they met the goal, and
+        ``warnings`` has the text of the run's warnings.
+
+    Example:
+        >>> y = torch.tensor([1.2, 0.4, 2.1, 1.5, 0.9, 1.1])
+        >>> def log_density(mu, sigma):
+        ...     return torch.distributions.Normal(mu, sigma).log_prob(y).sum() - sigma
+        >>> start = {"mu": 0.0, "sigma": 1.0}
+        >>> samples = sample(log_density, start, constraint={"sigma": Box(0, math.inf)}, seed=0)
+        >>> samples.converged, round(samples["mu"].mean().item(), 1)
+        (True, 1.2)
+    """
+    began = time.monotonic()
+    if not callable(log_density):
+        raise TypeError(f"log_density must be a function of the parameters: {log_density!r:.60}")
+    switches = {"batched": batched, "returns_gradient": returns_gradient, "compile": compile}
+    for name, switch in switches.items():
+        if not isinstance(switch, bool):
+            raise TypeError(f"{name} must be True or False, got {switch!r}")
+    goal = ConvergenceGoal(
+        checks.number("ess", ess, above=0),
+        checks.number("r_hat", r_hat, above=1),
+        checks.integer("max_draws", max_draws, at_least=1),
+    )
+    seconds = (
+        math.inf if max_seconds is None else checks.number("max_seconds", max_seconds, above=0)
+    )
+    checks.number("jitter", jitter, at_least=0)
+    if chains is not None:
+        checks.integer("chains", chains, at_least=1)
+    folder, events = (None if each is None else Path(each) for each in (directory, log_dir))
+    function = Function(log_density, batched, returns_gradient)
+    join_launched_processes()
+
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        warnings = stack.enter_context(recording())
+        stack.enter_context(advising(_ADVICE, keeps_advice_on_model=True))
+        make = partial(_make_sampler, _kind(sampler), constraint=constraint, prior=prior)
+        one = _inside_sets(checked_start(start, device), make)
+        work = try_start(function, one)
+        chains = chains or work.chains
+        stack.enter_context(one_thread(chains * work.elements < _WORTH_THREADS * work.operations))
+        parameters = stacked({name: each[0] for name, each in one.items()}, chains)
+        stepper, density = make(parameters, seed), Density(function, parameters)
+
+        checkpoint = folder and Checkpoint(folder, stepper, parameters, density)
+        record = checkpoint.load(seed) if checkpoint else None
+        if record is None:
+            with torch.random.fork_rng([]):
+                torch.random.default_generator.manual_seed(_key_of_starts(stepper))
+                disperse(stepper, parameters, density, jitter)
+        _prepare(density, stepper, batched, compile)
+
+        bar = stack.enter_context(progress_bar(False if world()[0] else progress, "warm-up"))
+        if record is None:
+            left = began + seconds - time.monotonic()
+            record = _warm_up(stepper, density, bar, _WARM_UP_SHARE * left)
+        for earlier in [message for message in record.warnings if message not in warnings]:
+            warn(earlier)
+        record.warnings = warnings
+        run = Run(parameters, stepper, density, 0, record.thin, folder, events, pool=pool)
+        if checkpoint:
+            run.save = partial(checkpoint.save, record)
+            run.save()
+
+        density.refusals, first_step = 0, steps_taken(stepper)
+        outcome = run.until(goal, bar, began + seconds)
+        bar.close()
+        if outcome.stop == "interrupt" and not outcome.samples.draws:
+            raise KeyboardInterrupt
+        _check_refusals(density, chains * (steps_taken(stepper) - first_step))
+        _check_goal(goal, outcome, record)
+        everyones = dict.fromkeys(text for own in from_all_ranks(warnings) for text in own)
+    return CheckedSamples(outcome.samples, goal.is_met(outcome.samples), tuple(everyones))
+
+
+def _kind(sampler: str | Callable[..., Optimizer]) -> Callable[..., Optimizer]:
+    return sampler if callable(sampler) else SAMPLERS[checks.choice("sampler", sampler, SAMPLERS)]
+
+
+def _make_sampler(
+    kind: Callable[..., Optimizer], parameters: Point, seed: int | None, **options: Any
+) -> Sampler:
+    chains = len(next(iter(parameters.values())))
+    options |= {"chains": chains, "seed": seed, "processes": "independent"}
+    return as_sampler(kind(list(parameters.items()), _LR_BEFORE_TUNING, **options))
+
+
+def _inside_sets(start: Point, make: Callable[[Point, int], Sampler]) -> Point:
+    """The start as the parameters of one chain, strictly inside their sets."""
+    parameters = stacked(start, 1)
+    for binding in possible_bindings(make(parameters, 0)):
+        binding.block.assign(off_the_wall(binding))
+    return parameters
+
+
+def _key_of_starts(sampler: Sampler) -> int:
+    return derive_key(sampler.defaults["seed"], world()[0], "starts")
+
+
+def _prepare(density: Density, sampler: Sampler, is_batched: bool, compiles: bool) -> None:
+    is_repeatable = density.is_repeatable()
+    if is_exact(sampler) and not is_repeatable:
+        raise ValueError(
+            "log_density gave two different values at one point, as it does with minibatches or "
+            "dropout. The exact sampler needs a fixed function; or pass sampler='ReflectedSGHMC'"
+        )
+    if is_batched and is_repeatable:
+        density.require_separate_chains()
+    if compiles and is_repeatable:
+        density.compile()
+    elif compiles:
+        warn("log_density runs uncompiled, as its value varies from call to call")
+
+
+def _warm_up(sampler: Sampler, density: Density, bar: tqdm, seconds: float) -> Record:
+    def counted() -> Tensor:
+        bar.update()
+        return density()
+
+    bar.unit = " gradients"
+    report, doubts = tune_before_drawing(sampler, counted, seconds if seconds < math.inf else None)
+    if is_exact(sampler):
+        return Record(doubts=doubts)
+    steps = report.autocorrelation_time
+    steps = _UNKNOWN_TIME if steps is None or math.isnan(steps) else steps
+    return Record(thin=max(round(steps / _DRAWS_A_TIME), 1), doubts=doubts)
+
+
+def _check_refusals(density: Density, moves: int) -> None:
+    if density.refusals > TOLERATED_REFUSALS * moves + 1:
+        warn(
+            f"log_density raised at {density.refusals} points in {moves} moves, and the density "
+            "was taken to be zero there. If that is right, declare the range in constraint=, which "
+            f"also samples faster. The last error was {density.last_refusal()}"
+        )
+
+
+def _check_goal(goal: ConvergenceGoal, outcome: Outcome, record: Record) -> None:
+    samples, stop = outcome
+    if goal.is_met(samples):
+        return
+    cause, advice = "max_draws was reached", "Raise max_draws."
+    if stop == "time":
+        cause, advice = "max_seconds had passed", "Raise max_seconds."
+    elif stop == "interrupt":
+        cause, advice = "the run was interrupted", "Let it run for longer."
+    warn(
+        f"these draws cannot be trusted yet: {goal.shortfall(samples)}, when {cause} at "
+        f"{samples.draws} draws a chain. {advice} If R-hat stays high, compare the chains with "
+        "plot_trace(): they may lie in different modes."
+    )
+    for doubt in record.doubts:
+        warn(doubt)

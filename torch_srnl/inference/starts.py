@@ -1,0 +1,128 @@
+"""From a user's one start to the starts of all the chains, and how many chains there are."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torch_srnl.core.messages import first_line
+from torch_srnl.inference.density import Density
+from torch_srnl.inference.forms import Function, Point
+from torch_srnl.optim import Sampler, possible_bindings
+from torch_srnl.optim.starts import scatter
+
+_FEWEST_CHAINS = 4
+"""R-hat needs several to compare."""
+
+_MOST_CHAINS = 32
+"""R-hat asks the same length of each chain however many there are, so more would end no sooner."""
+
+_ELEMENTS_AN_OPERATION = 4000
+"""A call of torch and of its backward pass costs about as much as so many elements' arithmetic."""
+
+_SAMPLER_OPERATIONS = 10
+"""About how many operations on all the parameters a sampler adds to each gradient."""
+
+_HALVINGS = 20
+"""Of the distance to the user's start, for a chain that starts where there is no density."""
+
+
+def checked_start(start: object, device: torch.device | str | None) -> Point:
+    """Copies of the user's values, as floating-point tensors on one device."""
+    if not isinstance(start, Mapping) or not all(isinstance(name, str) for name in start):
+        raise TypeError(f"start must be a dict from the parameters' names to values: {start!r:.60}")
+    point = {name: _checked_value(name, value) for name, value in start.items()}
+    if not any(value.numel() for value in point.values()):
+        raise ValueError("start holds no parameter to sample")
+    given = [value.device for value in start.values() if isinstance(value, Tensor)]
+    device = device if device is not None else given[0] if given else torch.get_default_device()
+    return {name: value.to(device, copy=True) for name, value in point.items()}
+
+
+def _checked_value(name: str, value: Any) -> Tensor:
+    if isinstance(value, np.ndarray | np.generic):
+        value = np.array(value, order="C")  # torch refuses negative strides
+    try:
+        tensor = value.detach() if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"start[{name!r}] must hold numbers, got {value!r:.60}") from error
+    if not isinstance(value, Tensor) and tensor.dtype == torch.int64:
+        tensor = tensor.to(torch.get_default_dtype())
+    if tensor.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"start[{name!r}] has dtype {tensor.dtype}, but only continuous parameters in float32 "
+            "or float64 can be sampled"
+        )
+    if not tensor.isfinite().all():
+        raise ValueError(f"start[{name!r}] is NaN or infinite")
+    return tensor
+
+
+def stacked(point: Point, chains: int) -> Point:
+    """Parameters that hold the point once for each chain."""
+    return {k: torch.stack([v.detach()] * chains).requires_grad_() for k, v in point.items()}
+
+
+class Work(TorchFunctionMode):
+    """Counts a function's operations and their elements. Unlike a clock, it always agrees."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.operations, self.elements = _SAMPLER_OPERATIONS, _SAMPLER_OPERATIONS * size
+
+    @property
+    def chains(self) -> int:
+        """As many as share the cost of torch's calls without much more than doubling it."""
+        affordable = _ELEMENTS_AN_OPERATION * self.operations / self.elements
+        return min(max(2 ** round(math.log2(affordable)), _FEWEST_CHAINS), _MOST_CHAINS)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.is_floating_point():
+            self.operations += 1
+            self.elements += max(t.numel() for t in (result, *args) if isinstance(t, Tensor))
+        return result
+
+
+def try_start(function: Function, parameters: Point) -> Work:
+    """Evaluate the function for one chain, and raise unless a sampler could start there."""
+    with Work(sum(each.numel() for each in parameters.values())) as work:
+        losses = function.looped(parameters)
+    advice = "Start where it is defined, and declare each parameter's range in constraint="
+    if losses.error is not None:
+        message = f"log_density has no value at the start: {first_line(losses.error)}. {advice}"
+        raise ValueError(message) from losses.error
+    if not losses.values.isfinite().all():
+        raise ValueError(f"log_density is {-losses.values.item()} at the start. {advice}")
+    for name, gradient in zip(parameters, losses.gradients, strict=True):
+        if not gradient.isfinite().all():
+            raise ValueError(f"the gradient of {name!r} is NaN or infinite at the start. {advice}")
+    return work
+
+
+@torch.no_grad()
+def disperse(sampler: Sampler, parameters: Point, density: Density, jitter: float) -> None:
+    """Add noise in proportion to each value, or to 1 at zero, as far as the sets leave space."""
+    centres = {each: each.clone() for each in parameters.values()}
+    noises = {}
+    for each in centres:
+        white = torch.randn(each.shape, device="cpu").to(each)
+        noises[each] = jitter * each.abs().where(each != 0, 1.0) * white
+    for binding in possible_bindings(sampler):
+        scatter(binding.block, noises)
+    for halvings_left in reversed(range(_HALVINGS)):
+        is_defined = density().isfinite()
+        for each in centres:
+            assert each.grad is not None
+            is_defined &= each.grad.reshape(len(each), -1).isfinite().all(-1)
+        if is_defined.all():
+            return
+        for each, centre in centres.items():
+            nearer = (each + centre) / 2 if halvings_left else centre
+            each[~is_defined] = nearer[~is_defined]

@@ -1,0 +1,112 @@
+"""Draws that have been judged against a goal, and that show themselves as a summary."""
+
+from __future__ import annotations
+
+import copy
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+
+from torch_srnl.posterior import diagnostics
+from torch_srnl.posterior.convergence import bulk_ess, r_hat, tail_ess
+from torch_srnl.posterior.samples import Samples
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_JUDGED = 2000
+"""Elements. Of more, evenly spaced ones are judged, as in `Samples.summary`."""
+
+_MOST_SHOWN = 24
+
+_ROUNDING = 8
+"""An element that varies by fewer units of rounding is constant, as a correlation's diagonal is."""
+
+_WIDTH = 100
+
+_FORMATS = {
+    **dict.fromkeys(("mean", "sd", "q5", "q50", "q95"), "{:.4g}"),
+    "mcse_mean": "{:.2g}",
+    **dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}"),
+    "r_hat": "{:.3f}",
+}
+
+
+class Convergence(NamedTuple):
+    """The worst values over the elements that vary, and where they are. NaN if none can be told."""
+
+    ess: float = math.nan
+    r_hat: float = math.nan
+    slowest: str = ""
+    most_apart: str = ""
+
+
+def convergence_of(samples: Samples) -> Convergence:
+    """The ESS is the lesser of the bulk's and the tails'."""
+    labels, values = samples._elements(None, _MOST_JUDGED)
+    picked = samples._picked(None, _MOST_JUDGED).items()
+    spacings = [torch.finfo(samples._fields[name].dtype).eps for name, at in picked for _ in at]
+    low, high = values.flatten(0, 1).aminmax(dim=0)
+    is_constant = high - low <= _ROUNDING * values.new_tensor(spacings) * high.abs()
+    varying = (~is_constant).nonzero()[:, 0]
+    if not len(varying):
+        return Convergence()
+    values = values[..., varying]
+    ess, slowest = torch.minimum(bulk_ess(values), tail_ess(values)).min(0)
+    largest, most_apart = r_hat(values).max(0)
+    names = (labels[varying[place]] for place in (slowest, most_apart))
+    return Convergence(float(ess), float(largest), *names)
+
+
+def join_chains(runs: Sequence[Samples]) -> Samples:
+    """The chains of runs with the same tensors and as many chains each, cut to the shortest."""
+    joined = copy.copy(runs[0])
+    joined._parts = [part for run in runs for part in run._parts]
+    joined.chains, joined.draws = sum(run.chains for run in runs), min(run.draws for run in runs)
+    return joined
+
+
+class CheckedSamples(Samples):
+    """What `sample` returns.
+
+    Attributes:
+        converged: whether the draws met the goal for the ESS and R-hat.
+        warnings: the text of each warning that the run gave.
+    """
+
+    def __init__(self, samples: Samples, converged: bool, warnings: tuple[str, ...]) -> None:
+        vars(self).update(vars(samples))
+        self.converged, self.warnings = converged, warnings
+
+    def __repr__(self) -> str:
+        table = self._table()
+        warnings = (
+            textwrap.fill(f"Warning: {text}", _WIDTH, subsequent_indent="  ")
+            for text in self.warnings
+        )
+        return "\n".join([self._headline(len(table)), table.to_string(), *warnings])
+
+    def _repr_html_(self) -> str:
+        table = self._table()
+        warnings = (f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        headline = f"<p>{html.escape(self._headline(len(table)))}</p>"
+        # These classes keep a notebook from reading dollar signs in names as mathematics.
+        parts = ['<div class="tex2jax_ignore mathjax_ignore">', headline, table.to_html()]
+        return "\n".join([*parts, *warnings, "</div>"])
+
+    def _headline(self, rows: int) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        headline = f"{self.chains} chains of {self.draws} draws, {verdict}."
+        total = sum(math.prod(self._fields[name].shape) for name in self._chosen(None))
+        more = f" Here are {rows} of the {total} elements; summary() has more."
+        return headline + (more if rows < total else "")
+
+    def _table(self) -> pd.DataFrame:
+        """As text. Unlike `summary` it does not warn, as the warnings stand below it."""
+        labels, values = self._elements(None, _MOST_SHOWN)
+        table = diagnostics.summarise(values, labels)[list(_FORMATS)]
+        return table.apply(lambda column: column.map(_FORMATS[column.name].format))
