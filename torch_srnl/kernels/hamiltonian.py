@@ -72,6 +72,12 @@ def energy_of(state: State) -> Tensor:
     return state.evaluation.energy
 
 
+def as_potential(gradient: Gradient) -> Potential:
+    if isinstance(gradient, Tensor):
+        raise TypeError("a trajectory takes several gradients, so it needs a potential")
+    return gradient
+
+
 @dataclass(frozen=True)
 class Leapfrog(Dynamics):
     """One segment's part of the integrator, over a time ``sqrt(2 lr T)`` for the energy f / T."""
@@ -148,8 +154,7 @@ class Hamiltonian:
         return State(position)
 
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
-        if isinstance(gradient, Tensor):
-            raise TypeError("a trajectory takes several gradients, so it needs a potential")
+        gradient = as_potential(gradient)
         jitter, rounding = _uniforms(noise.branch("length"), 2)[:, 0].tolist()
         length = self.leapfrog_steps * (1 + LENGTH_JITTER * (2 * jitter - 1))
         trajectory = self.launch(state, gradient, noise)

@@ -14,10 +14,12 @@ from torch_srnl.core.messages import about
 from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import holds_data
 from torch_srnl.optim.binding import Binding
-from torch_srnl.optim.options import read_rates
+from torch_srnl.optim.options import HIERARCHY, Group, read_rates
 from torch_srnl.optim.prior_terms import add_priors, prior_term
 from torch_srnl.optim.processes import whole, world
 from torch_srnl.target import Part, Segment, Target, Term, TermFunction
+from torch_srnl.target.standardised import fits
+from torch_srnl.transforms.hierarchy import Hierarchy
 
 _NO_GRADIENTS = "the closure gave none of the sampler's parameters a gradient"
 
@@ -82,6 +84,12 @@ def parts_of(bindings: Sequence[Binding]) -> list[Part]:
     if not parts:
         raise ValueError(_NO_GRADIENTS)
     return parts
+
+
+def hierarchy_of(groups: Sequence[Group], target: Target) -> Hierarchy | None:
+    """The one that `tune` has left in the first group, unless the parameters have outgrown it."""
+    hierarchy = groups[0].get(HIERARCHY)
+    return hierarchy if hierarchy is not None and fits(hierarchy, target) else None
 
 
 def position_of(bindings: Sequence[Binding], target: Target, values: Sequence[Tensor]) -> Tensor:

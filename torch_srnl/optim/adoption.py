@@ -19,11 +19,12 @@ from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import LAST_ENERGY_GRADIENT
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.knees import SoftplusScales
-from torch_srnl.optim.options import Group, read_rates
+from torch_srnl.optim.options import HIERARCHY, Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.skew import BlockSkew, SkewLike, as_skew
 from torch_srnl.target import Target
+from torch_srnl.target.standardised import Standardised
 from torch_srnl.tuning import Findings, Settings, Slot, TuningOptions, TuningReport
 from torch_srnl.tuning.settings import at_present_lr
 
@@ -69,6 +70,11 @@ def slots_of(bindings: Sequence[Binding], follows_scheduler: bool = False) -> li
 
 def adopt_variables(bindings: Sequence[Binding], target: Target, position: Tensor) -> None:
     """Move the parameters to a position, and give their groups the target's variables."""
+    first = bindings[0].block.groups[0]
+    first.pop(HIERARCHY, None)
+    if isinstance(target, Standardised):
+        first[HIERARCHY] = target.hierarchy
+        target, position = target.plain, target.plain_position(position)
     knees: dict[int, list[Tensor | None]] = {}
     changed = {}
     for binding, part, x in zip(bindings, target.parts, target.points(position), strict=True):
@@ -165,6 +171,11 @@ def report_of(
     vectors = sum(binding.block.count // binding.block.chains for binding in bindings)
     if not on_average and vectors > len({binding.index for binding in bindings}):
         notes.append("groups with several vectors get a diagonal D, and no J")
+    if hierarchy := groups[0].get(HIERARCHY):
+        notes.append(
+            f"{len(hierarchy.children)} coordinates take steps in proportion to their width at "
+            "each place, which other parameters set"
+        )
     tuned = () if on_average else possible_bindings(sampler)
     return TuningReport(
         lr=tuple(float(group["lr"]) for group in groups),

@@ -14,6 +14,7 @@ from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.sampler import fixed_objects
 from torch_srnl.target import Part
+from torch_srnl.transforms.hierarchy import Hierarchy
 
 
 class CachedDraw(NamedTuple):
@@ -30,6 +31,7 @@ class CachedDraw(NamedTuple):
     """The groups, their parameters, and the options that bindings are built from."""
     traits: list[Any]
     """The kind and shape of each parameter."""
+    hierarchy: Hierarchy | None = None
 
     @classmethod
     def of(

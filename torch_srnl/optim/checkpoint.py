@@ -17,13 +17,13 @@ from torch_srnl.core.messages import warn
 from torch_srnl.core.plain import from_plain, to_plain
 from torch_srnl.optim.block import State
 from torch_srnl.optim.centers import START
-from torch_srnl.optim.options import DECLARED, Group, checked
+from torch_srnl.optim.options import DECLARED, HIERARCHY, Group, checked
 
 FORMAT = 4
 """Version 2 adds the transform, its state ``"unconstrained"``, and the count of divergences.
 Version 3 adds priors, centres, the thermostat and the warm-up of ``lr="auto"``.
-Version 4 adds the `_SWITCHES`, the biases in the report of that warm-up, a polytope's bounds, and
-the transforms of matrices and of narrow simplices."""
+Version 4 adds the `_SWITCHES`, the biases in the report of that warm-up, a polytope's bounds, the
+transforms of matrices and of narrow simplices, and a hierarchy."""
 
 _SWITCHES = ("extrapolate", "local")
 """Options that are stored only where they are on."""
@@ -44,6 +44,8 @@ def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list
         del plain["backend"]
     if thermostat := plain.pop("thermostat", None):
         attach(plain, thermostat=thermostat)
+    if hierarchy := plain.pop(HIERARCHY, None):
+        attach(plain, hierarchy=to_plain(hierarchy))
     for key in _SWITCHES:
         if plain.pop(key, False):
             attach(plain, **{key: True})
@@ -86,6 +88,8 @@ def import_group(saved: Group, current: Group, index: int, sampler: str) -> Grou
     if "momentum" in group:
         group["thermostat"] = attached(saved).get("thermostat")
     group |= {key: attached(saved).get(key, False) for key in _SWITCHES if key in current}
+    if hierarchy := attached(saved).get("hierarchy"):
+        group[HIERARCHY] = from_plain(hierarchy, None, HIERARCHY)
     group["prior"] = group["constraint"][1:] or (None,)
     for key in DECLARED:
         if key in group:

@@ -18,9 +18,16 @@ from torch_srnl.core.types import LossClosure, Processes, Scope
 from torch_srnl.kernels import Dynamics, Geometry, Rates, State
 from torch_srnl.kernels.base import MetropolisTest
 from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog
+from torch_srnl.kernels.standardising import Standardising
 from torch_srnl.mobility import PreconditionerLike
 from torch_srnl.noise import Noise
-from torch_srnl.optim.adapter import ClosureLikelihood, position_of, store_position, target_for
+from torch_srnl.optim.adapter import (
+    ClosureLikelihood,
+    hierarchy_of,
+    position_of,
+    store_position,
+    target_for,
+)
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.cached_draw import CachedDraw
 from torch_srnl.optim.closure import Closure
@@ -206,7 +213,9 @@ class ReflectedHMC(Sampler):
         kernel = fastest_hamiltonian(target.segments, integrators, groups[0]["leapfrog_steps"])
         noise = bindings[0].stream.at(step)
         try:
-            state, info = kernel.step(draw.state, target, noise)
+            state, info = (
+                Standardising(kernel, draw.hierarchy) if draw.hierarchy else kernel
+            ).step(draw.state, target, noise)
             assert info.test is not None
             values = _write(draw, state.position, info.test.is_accepted)
         except BaseException:
@@ -266,7 +275,8 @@ class ReflectedHMC(Sampler):
         evaluation = target.assemble(position, values, likelihood.read(loss))
         require_finite(target, evaluation, "no step was taken")
         state = State(position, evaluation=evaluation)
-        return CachedDraw.of(groups, bindings, list(target.parts), state, values)
+        draw = CachedDraw.of(groups, bindings, list(target.parts), state, values)
+        return draw._replace(hierarchy=hierarchy_of(groups, target))
 
     def _bind_every_parameter(self) -> list[Binding]:
         """Bind all that may move, since only a call of the closure tells which parameters do."""

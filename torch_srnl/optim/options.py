@@ -29,6 +29,9 @@ SAMPLER_WIDE = ("chains", "seed", "processes")
 AUTO = "auto"
 """The lr that asks for a warm-up inside ``step()``."""
 
+HIERARCHY = "hierarchy"
+"""The key under which `tune` leaves standardised coordinates in an exact sampler's first group."""
+
 SCOPES = ("group", "tensor", "row")
 
 DECLARED = ("constraint", "prior", "skew", "preconditioner", "transform")

@@ -25,7 +25,15 @@ from torch_srnl.optim.frameworks import check_trainer, refuse_zero
 from torch_srnl.optim.grouping import centered_parameters, check_parameters, form_blocks
 from torch_srnl.optim.hooks import outside_graphs, with_hooks
 from torch_srnl.optim.monitor import COUNTS, Monitor
-from torch_srnl.optim.options import DECLARED, SAMPLER_WIDE, Group, check_keys, checked, read_rates
+from torch_srnl.optim.options import (
+    DECLARED,
+    HIERARCHY,
+    SAMPLER_WIDE,
+    Group,
+    check_keys,
+    checked,
+    read_rates,
+)
 from torch_srnl.optim.processes import agree_on_seed, world
 from torch_srnl.optim.screening import screen
 from torch_srnl.optim.starts import enter_sets
@@ -36,7 +44,7 @@ _FIXED = (
     *DECLARED,
     *SAMPLER_WIDE,
     *("boundary", "scope", "nonfinite", "backend", "max_iterations", "thermostat"),
-    *("extrapolate", "local"),
+    *("extrapolate", "local", HIERARCHY),
 )
 """The options that bindings are built from; they are rebuilt if one is replaced."""
 

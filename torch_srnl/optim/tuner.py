@@ -14,7 +14,7 @@ from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.types import LossClosure
 from torch_srnl.optim.access import as_sampler, bindings_of, possible_bindings
-from torch_srnl.optim.adapter import ClosureLikelihood, position_of, target_for
+from torch_srnl.optim.adapter import ClosureLikelihood, hierarchy_of, position_of, target_for
 from torch_srnl.optim.adoption import (
     adopt_variables,
     off_the_wall,
@@ -38,6 +38,7 @@ from torch_srnl.optim.quantities import (
 from torch_srnl.optim.rehearsal import rehearse
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.target.checks import require_finite, require_repeatable
+from torch_srnl.target.standardised import Standardised
 from torch_srnl.tuning import (
     Findings,
     Schedule,
@@ -239,6 +240,10 @@ def _tune_target(
     if any(slot.is_local for slot in slots):
         target = LocalTarget(target, slots)
     start = position_of(bindings, target, [binding.block.read() for binding in bindings])
+    hierarchy = hierarchy_of(sampler.param_groups, target)
+    if hierarchy and not (options.transform and options.preconditioner):  # D is in its coordinates
+        target, options = Standardised(target, hierarchy), options._replace(transform=False)
+        start = hierarchy.inverse(start, hierarchy.conditionals(start))
     first = target(start)
     require_finite(target, first, "tune cannot start")
     if sampler._is_exact:

@@ -80,7 +80,7 @@ class Descent(Window):
 
     def draws(self) -> Draws:
         """Each stable step is a run of two draws. The halves are the even and the odd steps."""
-        records = self._records[len(self._records) % 2 :]
+        records = self.records[len(self.records) % 2 :]
         positions, gradients = (
             host_float64(torch.stack(each)).unflatten(0, (-1, 2)).transpose(0, 1).flatten(1, 2)
             for each in zip(*records, strict=True)

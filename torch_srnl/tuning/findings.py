@@ -103,7 +103,8 @@ class Findings:
         if self.undefined:
             advice = advise(
                 on_model="A common cause is a torch.where whose unused branch is undefined: clamp "
-                "that branch's input. If the loss has no value there, rule those points out by a set."
+                "that branch's input. If the loss has no value there, rule those points out by a "
+                "set."
             )
             yield (
                 f"the gradient of {self.undefined} is NaN or infinite at points that the chains "

@@ -48,7 +48,7 @@ class LangevinWindow(Window):
         """`advance` with this noise, for a caller that keeps its own record of the draws."""
         self._step(evaluation, noise)
         self.steps, self.moves = self.steps + 1, self.moves + len(self.position)
-        self._records.clear()
+        self.records.clear()
 
     def _step(self, evaluation: Evaluation, noise: Noise) -> None:
         state, visits = self._state, self._visits

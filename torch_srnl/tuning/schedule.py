@@ -18,6 +18,7 @@ from torch_srnl.tuning.bounces import knees_for_pressed_walls
 from torch_srnl.tuning.descent import Descent, Gathering
 from torch_srnl.tuning.exact import AcceptanceRule, HamiltonianWindow
 from torch_srnl.tuning.findings import Findings
+from torch_srnl.tuning.funnels import FunnelSearch
 from torch_srnl.tuning.metric import MOST_GROWTH, Metric
 from torch_srnl.tuning.mixing import Agreement, autocorrelation_time, compare_chains
 from torch_srnl.tuning.paths import deserted, unbounded
@@ -133,6 +134,9 @@ class Schedule:
         if slots[0].dynamics.is_exact:
             self._rule = AcceptanceRule(options, self.findings, target.size)
         self._changes_left = MOST_CHANGES if may_probe and options.transform else 0
+        self._funnels: FunnelSearch | None = None
+        if self._changes_left and options.preconditioner and slots[0].dynamics.is_exact:
+            self._funnels = FunnelSearch([slot.may_transform for slot in slots])
         self._may_probe = self._checks_gradient = may_probe
         self._origins = [target.points(start)]
         self._next: Callable[[Window], Window | None] = self._after_descent
@@ -273,6 +277,21 @@ class Schedule:
         knees, eligible = knees_for_pressed_walls(survey), [s.may_transform for s in self._slots]
         return knees is not None and self._adopt(without_walls(self.target, knees, eligible))
 
+    def _open_funnels(self, window: Window, time: float) -> bool:
+        """Change to standardised coordinates. The walls' variables then stay as they are."""
+        if self._funnels is None or self._rounding is not None:
+            return False
+        assert self.findings.leapfrog_steps is not None
+        has_changed = self._adopt(self._funnels.review(window, time * self.findings.leapfrog_steps))
+        self._changes_left = 0 if has_changed else self._changes_left
+        return has_changed
+
+    def _start_again(self) -> Window:
+        """In the exact kernel's new variables."""
+        self._rule = AcceptanceRule(self._options, self.findings, self.target.size)
+        self._agreement = None
+        return self._start_descent(noisy=False)
+
     def _adopt(self, changed: Target) -> bool:
         target = self.target
         if changed is target:
@@ -297,9 +316,7 @@ class Schedule:
             return self._descend_again(window)
         survey, earlier = self._fit(window), self._agreement
         if self._leave_pressed_walls(survey):
-            self._rule = AcceptanceRule(self._options, self.findings, self.target.size)
-            self._agreement = None
-            return self._start_descent(noisy=False)
+            return self._start_again()
         agreement = self._agreement = compare_chains(survey.draws)
         time = autocorrelation_time(window.trace)
         self._effective_draws = min(window.moves / time, survey.draws.positions[..., 0].numel())
@@ -314,6 +331,8 @@ class Schedule:
             needed = time * max(_TIMES_NEEDED, _LEAST_ESS / len(window.end))
             has_mixed = window.length >= needed and not agreement.is_apart.any()
             has_mixed |= not self._options.measures_mixing
+            if earlier and self._open_funnels(window, time):
+                return self._start_again()
             if not (self._is_longest or (earlier and survey.change <= _STABLE and has_mixed)):
                 longer = _MARGIN * min(max(needed, window.length), _FAST_GROWTH * window.length)
                 return self._explore(survey, longer if earlier else window.length)

@@ -77,6 +77,12 @@ def without_walls(target: Target, knees: Tensor, eligible: Sequence[bool]) -> Ta
     return _if_changed(target, _with_knees(target, eligible, knees.where(before == 0, before)))
 
 
+def in_logarithms(target: Target, columns: Tensor, eligible: Sequence[bool]) -> Target:
+    """The target with plain logarithms for these columns; the very same if that changes none."""
+    knees = _knees(target).index_fill(0, columns, LOGARITHM)
+    return _if_changed(target, _with_knees(target, eligible, knees))
+
+
 def has_knees(target: Target) -> bool:
     """Whether any coordinate has been given a knee, as opposed to a plain logarithm."""
     return any(p.knees.isfinite().logical_and(p.knees != 0).any() for p in target.parts)

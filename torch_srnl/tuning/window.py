@@ -72,6 +72,7 @@ class Window:
         moves, contacts, refused: the chains' steps, those at a wall, and those taken back.
         infinite: the steps at which the loss was not finite, and the kernel took no notice.
         undefined: for each column, how often its gradient was not finite where the loss might be.
+        records: positions and their gradients, at evenly spaced steps.
         watched: some columns of the parameters whose every step is kept, in ``trace``.
     """
 
@@ -87,7 +88,7 @@ class Window:
         self.trace: list[Tensor] = []
         rows = max(_RECORDED_NUMBERS // start.shape[1], _FEWEST_ROWS)
         self.spacing = max(length // max(math.ceil(rows / len(start)), _FEWEST_DRAWS), 1)
-        self._records: list[tuple[Tensor, Tensor]] = []
+        self.records: list[tuple[Tensor, Tensor]] = []
         self._noise: list[Tensor] = []
         self._noise_room = math.ceil(rows / len(start))
         self._held: Tensor | None = None
@@ -110,7 +111,7 @@ class Window:
 
     def draws(self) -> Draws:
         """The first and the second half of each chain."""
-        records = self._records[len(self._records) % 2 :]
+        records = self.records[len(self.records) % 2 :]
         positions, gradients = (
             host_float64(torch.stack(each, 1)).unflatten(1, (2, -1)).transpose(0, 1)
             for each in zip(*records, strict=True)
@@ -125,7 +126,7 @@ class Window:
             target = self.setup.target
             self.trace.append(target.join(target.points(position)).index_select(1, self.watched))
         if (self.length - 1 - self.steps) % self.spacing == 0:
-            self._records.append((position, gradient))
+            self.records.append((position, gradient))
 
     def _note_undefined(self, evaluation: Evaluation) -> Evaluation:
         """Where the loss is finite, a gradient that is not keeps a chain from part of the law."""

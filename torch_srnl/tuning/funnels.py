@@ -1,0 +1,123 @@
+"""When the exact sampler is slow or diverges, the warm-up tries standardised coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.precision import host_float64, narrowed
+from torch_srnl.target import Target
+from torch_srnl.target.standardised import Standardised, free_columns
+from torch_srnl.transforms.hierarchy import Hierarchy
+from torch_srnl.tuning.conditionals import fit_hierarchy
+from torch_srnl.tuning.parents import find_family
+from torch_srnl.tuning.variables import in_logarithms
+from torch_srnl.tuning.window import Window
+
+_EASY = 6.0
+"""Gradients for an effective sample, as on a Gaussian of moderate size."""
+
+_MOST_FITS = 6
+"""A later fit has draws from deeper in the neck, which the one before it has made possible."""
+
+_LARGEST_SIZE = 2500
+"""Every column is tried as a parent of every other, which takes memory as the square of this."""
+
+_DRAWS = (256, 1024)
+"""The fewest and the most that are used. Between them, `_NUMBERS` decides."""
+
+_NUMBERS = 1 << 16
+
+_LEAST_GAIN = 2.0
+"""In `_roughness`, to which each direction of a Gaussian adds 1."""
+
+_GAIN_BY_CHANCE = 0.1
+"""For each child. Its twenty coefficients explain about that much of a few hundred draws."""
+
+_PROBED_DEPTH = 5.0
+"""In the logarithm of the children's widths, beyond the draws."""
+
+_Records: TypeAlias = list[tuple[Tensor, Tensor]]
+"""Positions of all the chains, and their gradients."""
+
+
+class FunnelSearch:
+    """Proposes a `Hierarchy`, if the posterior looks more like a Gaussian in its coordinates."""
+
+    def __init__(self, may_transform: Sequence[bool]) -> None:
+        self._may_transform, self._fits_left = may_transform, _MOST_FITS
+
+    def review(self, window: Window, gradients_a_sample: float) -> Target:
+        """The target to go on with, which may be the window's own."""
+        target = window.setup.target
+        is_easy = gradients_a_sample <= _EASY and not window.refused
+        if is_easy or not self._fits_left or target.size > _LARGEST_SIZE:
+            return target
+        self._fits_left -= 1
+        plain = target.plain if isinstance(target, Standardised) else target
+        records = _records_in(plain, window)
+        rows = _rows(records)
+        if (family := find_family(*rows, torch.ones_like(free_columns(plain)))) is None:
+            return target
+        # A width is fitted as the exponential of its parents, and a child can have no wall.
+        changed = in_logarithms(plain, family.scales, self._may_transform)
+        records = records if changed is plain else _records_in(changed, window)
+        rows = _rows(records)
+        candidates = [(changed, _roughness(*rows))]
+        if hierarchy := _fit_with_probes(changed, records):
+            laws = hierarchy.conditionals(rows[0])
+            w = hierarchy.inverse(rows[0], laws)
+            roughness = _roughness(w, hierarchy.pull_back(w, laws, rows[1])[0])
+            by_chance = _GAIN_BY_CHANCE * len(hierarchy.children) * (target is plain)
+            candidates.append((Standardised(changed, hierarchy), roughness + by_chance))
+        best, roughness = min(candidates, key=lambda pair: pair[1])
+        gain = _roughness(*_rows(_records_in(target, window))) - roughness
+        return best if gain > _LEAST_GAIN else target
+
+
+def _fit_with_probes(target: Target, records: _Records) -> Hierarchy | None:
+    """The chains have kept out of the neck, so a first fit leads to points there, for a second."""
+    rows = _rows(records)
+    family = find_family(*rows, free_columns(target))
+    if family is None or (fit := fit_hierarchy(*rows, family)) is None:
+        return None
+    hierarchy, family = fit
+    first, probes = Standardised(target, hierarchy), []
+    depths = torch.linspace(0, _PROBED_DEPTH, len(records[::2]), device="cpu").tolist()
+    for (u, _), depth in zip(records[::2], depths, strict=True):
+        w = hierarchy.inverse(u, hierarchy.conditionals(u))
+        move = depth * hierarchy.narrowing() * free_columns(target)
+        deeper = first.plain_position(w + narrowed(move, w))
+        probes.append((deeper, target(deeper).gradient))
+    fit = fit_hierarchy(*_rows([*records[1::2], *probes]), family)
+    return fit[0] if fit else None
+
+
+def _roughness(positions: Tensor, gradients: Tensor) -> float:
+    """The trace of the positions' covariance times the gradients'.
+
+    No linear map changes it, and among laws without walls it is least for a Gaussian. A draw is not
+    paired with its own gradient, which would add the square of the dimension.
+    """
+    products = (positions - positions.mean(0)) @ (gradients - gradients.mean(0)).T
+    return float(products.fill_diagonal_(0).square().mean())
+
+
+def _records_in(target: Target, window: Window) -> _Records:
+    """Some of the window's. In other variables than its own they are evaluated again."""
+    stepped, chains = window.setup.target, len(window.end)
+    wanted = min(max(_NUMBERS // target.size, _DRAWS[0]), _DRAWS[1])
+    records = window.records[::-1][:: max(round(len(window.records) * chains / wanted), 1)]
+    if target is stepped:
+        return records
+    moved = (target.position(stepped.points(position)) for position, _ in records)
+    return [(position, target(position).gradient) for position in moved]
+
+
+def _rows(records: _Records) -> tuple[Tensor, Tensor]:
+    positions, gradients = (host_float64(torch.cat(each)) for each in zip(*records, strict=True))
+    is_finite = (positions + gradients).isfinite().all(-1)
+    return positions[is_finite], gradients[is_finite]
