@@ -10,6 +10,9 @@ from torch.distributions import Gamma, Normal
 from tests.controls import with_controls
 from tests.support import assert_within_bias
 from torch_srnl import PSGLD, SRNSGLD, SamplerWarning, Simplex, check_bias, tune
+from torch_srnl.target import target_of
+from torch_srnl.tuning import Slot
+from torch_srnl.tuning.local import Visits
 
 ITEMS, BATCH, CHAINS = 20, 5, 128
 
@@ -20,22 +23,22 @@ class Groups:
     Both have standard normal priors and so has the noise, so the posterior is Gaussian.
     """
 
-    def __init__(self, lr=0.05, **options):
-        self.y = 2 + torch.linspace(-2, 2, ITEMS)
-        self.effects = torch.zeros(CHAINS, ITEMS, 1, requires_grad=True)
-        self.shared = torch.zeros(CHAINS, 1, requires_grad=True)
+    def __init__(self, lr=0.05, items=ITEMS, chains=CHAINS, **options):
+        self.y = 2 + torch.linspace(-2, 2, items)
+        self.effects = torch.zeros(chains, items, 1, requires_grad=True)
+        self.shared = torch.zeros(chains, 1, requires_grad=True)
         groups = [
             {"params": [self.effects], "scope": "row", "local": True, "lr": lr} | options,
             {"params": [self.shared], "lr": lr / 40},
         ]
-        self.sampler = PSGLD(groups, lr, num_data=ITEMS, prior=Normal(0, 1), chains=CHAINS, seed=0)
-        design = torch.cat([torch.eye(ITEMS), torch.ones(ITEMS, 1)], 1)
-        covariance = (design.T @ design + torch.eye(ITEMS + 1)).inverse()
+        self.sampler = PSGLD(groups, lr, num_data=items, prior=Normal(0, 1), chains=chains, seed=0)
+        design = torch.cat([torch.eye(items), torch.ones(items, 1)], 1)
+        covariance = (design.T @ design + torch.eye(items + 1)).inverse()
         self.mean, self.sd = covariance @ design.T @ self.y, covariance.diagonal().sqrt()
 
     def closure(self):
         self.sampler.zero_grad()
-        rows = torch.randperm(ITEMS)[:BATCH]
+        rows = torch.randperm(len(self.y))[:BATCH]
         losses = (self.effects[:, rows, 0] + self.shared - self.y[rows]).square().mean(-1) / 2
         losses.sum().backward()
         return losses
@@ -90,6 +93,22 @@ def test_tune_gives_rows_in_logarithms_the_step_of_their_own_law():
         draws.append(rates.detach()[..., 0].clone())
     assert_within_bias(torch.stack(draws, 1), (counts + 3) / 3, (counts + 3).sqrt() / 3)
     assert 0.05 < report.lr[0] * 6 < 0.4  # the largest mean curvature in logarithms is 6
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_rows_that_are_seldom_in_a_batch_get_the_step_of_their_own_law():
+    problem = Groups(items=100, chains=16)
+    report = tune(problem.sampler, problem.closure)
+    assert 0.04 < report.lr[0] < 0.12  # at a curvature of 2, an lr of 0.1 widens an sd by 5%
+
+
+def test_a_row_is_recorded_with_its_first_gradient_until_its_first_batch():
+    target, start = target_of(lambda x: x.sum(-1), {"x": torch.zeros(1, 2)}, {})
+    visits = Visits(target, [Slot(None, is_local=True)], start)
+    gradients = [torch.full((1, 2), value) for value in (0.0, 0.0, 3.0, 0.0, 5.0)]
+    records = [visits.last_seen(start, visits.own_gradient(each))[1] for each in gradients]
+    assert torch.cat(records)[:, 0].tolist() == [3, 3, 3, 3, 5]
 
 
 def topics(**options):

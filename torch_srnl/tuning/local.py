@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+import weakref
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,8 +12,14 @@ from torch import Tensor
 from torch_srnl.kernels import State
 from torch_srnl.kernels.local import in_the_batch, share_of_rows
 from torch_srnl.target import Evaluation, Target, Term
-from torch_srnl.tuning.settings import Settings, Slot, whitened_gradients
-from torch_srnl.tuning.survey import Survey
+from torch_srnl.tuning.settings import Settings, Slot
+
+_STILL = 1e-6
+"""The factor on a step that takes its part out of a measurement. A zero would be divided by."""
+
+_LEAST_VISITS = 20
+"""The batches of a window that hold a row, on average. The rows share the least variance that any
+of them shows, so each must move. The chance that one does not is ``exp(-20)``."""
 
 
 class LocalTarget(Target):
@@ -23,14 +31,23 @@ class LocalTarget(Target):
     def __init__(self, target: Target, slots: Sequence[Slot]) -> None:
         super().__init__(target.parts, target.likelihood, target.prior)
         self._local = [index for index, slot in enumerate(slots) if slot.is_local]
+        self._batches, self._total_share = 0, 0.0
+
+    @property
+    def shortest_window(self) -> int:
+        """The steps in which every row moves several times, to judge by the batches so far."""
+        return math.ceil(_LEAST_VISITS * self._batches / (self._total_share or math.inf))
 
     def assemble(self, u: Tensor, points: Sequence[Tensor], likelihood: Term) -> Evaluation:
         gradients, weights = list(likelihood.gradients), {}
+        shares = []
         for index in self._local:
             present = in_the_batch(gradients[index])
             share = share_of_rows(present, len(u))
             gradients[index] = gradients[index] * share
             weights[index] = (1 / share).where(present, 0.0)
+            shares.append(float(share.mean()))
+        self._batches, self._total_share = self._batches + 1, self._total_share + min(shares)
         whole = super().assemble(u, points, Term(gradients, likelihood.value))
         pieces = [p.take(whole.gradient) * weights.get(k, 1.0) for k, p in enumerate(self.parts)]
         return whole._replace(gradient=self.join(pieces))
@@ -48,6 +65,8 @@ class Visits:
         self._last_seen = start, torch.zeros_like(start)
         self._moves = torch.ones_like(start, dtype=torch.bool)
         self.is_local = ~self._weights(torch.zeros_like(start))[0].bool()
+        self._unseen = self.is_local.expand_as(start)
+        self._incomplete: list[weakref.ref[Tensor]] = []
 
     def own_gradient(self, estimate: Tensor) -> Tensor:
         """Take note of the rows in this batch, and give each its conditional gradient."""
@@ -60,10 +79,25 @@ class Visits:
         return moved.where(self._moves, state)
 
     def last_seen(self, position: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """For the record: a row that was left out has those of its last batch."""
+        """For the record: a row that was left out has those of its last batch.
+
+        Before its first batch it has that batch's gradient, which is written into the earlier
+        results when it comes. A jump from zero would pass for a huge curvature.
+        """
         x, g = self._last_seen
         self._last_seen = position.where(self._moves, x), gradient.where(self._moves, g)
+        if self._unseen.any():
+            self._complete_earlier(gradient)
         return self._last_seen
+
+    def _complete_earlier(self, gradient: Tensor) -> None:
+        """The references are weak, since a window keeps only some of the results."""
+        is_first = self._unseen & self._moves
+        kept = [each for reference in self._incomplete if (each := reference()) is not None]
+        for earlier in kept:
+            torch.where(is_first, gradient, earlier, out=earlier)
+        self._incomplete = [weakref.ref(each) for each in (*kept, self._last_seen[1])]
+        self._unseen = self._unseen & ~is_first
 
     def _weights(self, estimate: Tensor) -> Tensor:
         pieces = []
@@ -77,15 +111,22 @@ class Visits:
         return self._target.join(pieces)
 
 
-def with_longer_local_steps(survey: Survey, settings: Settings) -> Settings:
-    """Local rows feel no noise from the batches, so they need not share the others' short step."""
-    target, slots = survey.setup.target, survey.setup.slots
+def with_own_local_steps(
+    settings: Settings, slots: Sequence[Slot], largest_factor: Callable[[Settings], float]
+) -> Settings:
+    """Local rows feel no noise from the batches, so they need not share the others' short step.
+
+    Each kind is measured while the other all but stands still. Both then reach their limits at
+    about the same factor.
+
+    Args:
+        largest_factor: gives the factor by which the steps of some settings may grow.
+    """
     if len({slot.is_local for slot in slots}) == 1:
         return settings
-    variances = whitened_gradients(target, settings, survey.gradients).flatten(0, -2).var(0)
-    stiffest = {True: variances.new_zeros(()), False: variances.new_zeros(())}
-    for part, slot in zip(target.parts, slots, strict=True):
-        stiffest[slot.is_local] = stiffest[slot.is_local].maximum(variances[part.columns].max())
-    factor = max(float(stiffest[False] / stiffest[True].clamp_min(1)), 1.0)
-    pairs = zip(settings, slots, strict=True)
-    return [setting.scaled(factor) if slot.is_local else setting for setting, slot in pairs]
+
+    def times(local: float, shared: float) -> Settings:
+        pairs = zip(settings, slots, strict=True)
+        return [setting.scaled(local if slot.is_local else shared) for setting, slot in pairs]
+
+    return times(largest_factor(times(1.0, _STILL)) / largest_factor(times(_STILL, 1.0)), 1.0)

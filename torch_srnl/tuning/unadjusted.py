@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -11,10 +12,10 @@ from torch_srnl.kernels.divergence import TOLERATED_DIVERGENCES, are_too_many
 from torch_srnl.tuning.comparison import Comparison
 from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.langevin_window import LangevinWindow
-from torch_srnl.tuning.local import with_longer_local_steps
+from torch_srnl.tuning.local import LocalTarget, with_own_local_steps
 from torch_srnl.tuning.settings import Settings, TuningOptions, at_present_lr, scaled
 from torch_srnl.tuning.skew import SkewModel
-from torch_srnl.tuning.stiffness import measure_stiffness
+from torch_srnl.tuning.stiffness import Stiffness, measure_stiffness
 from torch_srnl.tuning.sums import SumRule
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.window import Setup, Window
@@ -54,18 +55,24 @@ class BiasRule:
         self._halvings, self._exploring_factor = 0, 1.0
         self._sums: SumRule | None = None
         self._checks_sums = self._is_noisy = False
+        self._shortest = 0
 
     def lengths(self, chains: int, noisy: bool) -> tuple[int, int]:
         """The shortest and the longest window."""
         unit = self._options.unit(chains)
-        return 2 * unit, 128 * self._options.steps if noisy else 32 * unit
+        longest = 128 * self._options.steps if noisy else 32 * unit
+        return max(2 * unit, self._shortest), max(longest, 2 * self._shortest)
 
     def explore(self, setup: Setup, survey: Survey, length: int, effective_draws: float) -> Window:
-        last, settings = survey.window, with_longer_local_steps(survey, survey.settings())
+        last = survey.window
         bias = max(self._options.bias, _NOISY_EXPLORING_BIAS if last.noisy else _EXPLORING_BIAS)
         kinds = [_for_exploring(slot.dynamics) for slot in setup.slots]
-        stiffness = measure_stiffness(survey, settings, kinds, bias, effective_draws)
-        factor = min(stiffness.largest_factor(bias), _LARGEST_FACTOR)
+        measure = partial(
+            measure_stiffness, survey, kinds=kinds, bias=bias, effective_draws=effective_draws
+        )
+        largest_factor = partial(_largest_factor, measure, bias)
+        settings = with_own_local_steps(survey.settings(), setup.slots, largest_factor)
+        factor = largest_factor(settings)
         if last.refused > _MANY_REFUSED * last.moves:
             factor /= 2
         settings, self._exploring_factor = scaled(settings, factor), factor
@@ -73,14 +80,15 @@ class BiasRule:
         return LangevinWindow(setup, settings, last.end, length, last.noisy, dynamics)
 
     def learn(self, window: Window) -> None:
-        """All that this rule needs is in the surveys."""
+        """Local rows need longer windows. All else that this rule needs is in the surveys."""
+        if isinstance(target := window.setup.target, LocalTarget):
+            self._shortest = target.shortest_window
 
     def choose(self, survey: Survey, settings: Settings, effective_draws: float) -> None:
         options, findings, slots = self._options, self._findings, survey.setup.slots
         if options.preconditioner == "full":
             survey = survey.released()
             settings = survey.settings()
-        settings = with_longer_local_steps(survey, settings)
         measure = partial(
             measure_stiffness,
             survey,
@@ -88,8 +96,12 @@ class BiasRule:
             bias=options.bias,
             effective_draws=effective_draws,
         )
-        best = measure(with_longer_local_steps(survey, survey.settings()))
-        own = best if options.preconditioner == "full" else measure(settings)
+        largest_factor = partial(_largest_factor, measure, options.bias)
+        if options.sizes_step:
+            settings = with_own_local_steps(settings, slots, largest_factor)
+        own = best = measure(settings)
+        if options.preconditioner != "full":
+            best = measure(with_own_local_steps(survey.settings(), slots, largest_factor))
         findings.gradient_noise, findings.is_coupled = best.noise, best.is_coupled(options.bias)
         factor, model = own.largest_factor(options.bias), SkewModel(survey, options, best.noise)
         if options.sizes_step:
@@ -162,6 +174,12 @@ class BiasRule:
 
     def _as_kept(self, survey: Survey, settings: Settings) -> Settings:
         return at_present_lr(settings, survey.setup.slots, self._options)
+
+
+def _largest_factor(
+    measure: Callable[[Settings], Stiffness], bias: float, settings: Settings
+) -> float:
+    return min(measure(settings).largest_factor(bias), _LARGEST_FACTOR)
 
 
 def _for_exploring(dynamics: Dynamics) -> Dynamics:
