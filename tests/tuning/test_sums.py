@@ -20,6 +20,7 @@ from torch_srnl import (
     check_bias,
     tune,
 )
+from torch_srnl.optim.quantities import _thinned
 
 PIXEL = truncnorm(1, math.inf, loc=-1)
 TOTAL = {"total": lambda named: named["x"].sum(-1)}
@@ -206,3 +207,12 @@ def test_a_function_with_no_value_at_a_draw_is_named():
     with pytest.raises(ValueError, match="'root' is NaN or infinite at a draw"):
         tune(problem.sampler, problem.closure, functions={"root": lambda _: (problem.x - 1).sqrt()})
     assert (problem.x == 1).all()
+
+
+@pytest.mark.parametrize("shape", [(1000, 4), (128, 128), (257, 1), (255, 8)])
+def test_a_large_result_is_measured_in_every_column(shape):
+    indices = torch.arange(math.prod(shape)).view(1, *shape)
+    measured = _thinned(indices)[0]
+    assert len(measured.unique()) == 256
+    assert len((measured % shape[1]).unique()) == shape[1]
+    assert (measured // shape[1]).max() > 0.9 * shape[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TypeAlias
@@ -23,7 +24,7 @@ FAR_OFF = 5
 of independent terms cannot be, and is not measured."""
 
 _MOST_ELEMENTS = 256
-"""Of a quantity with more, so many are measured, evenly spaced."""
+"""Of a quantity with more, so many are measured, spread over all its axes."""
 
 
 def checked_functions(functions: Functions | None) -> Functions:
@@ -93,5 +94,12 @@ def totals_of(bindings: Sequence[Binding], bias: float) -> Iterator[Quantity]:
 
 
 def _thinned(values: Tensor) -> Tensor:
+    """A stride that shared a factor with an axis's length would miss whole columns."""
     flat = values.reshape(len(values), -1)
-    return flat[:, :: -(-flat.shape[1] // _MOST_ELEMENTS)]
+    size = flat.shape[1]
+    if size <= _MOST_ELEMENTS:
+        return flat
+    stride = math.ceil(size / _MOST_ELEMENTS)
+    while math.gcd(stride, size) > 1:
+        stride += 1
+    return flat[:, torch.arange(_MOST_ELEMENTS, device=flat.device) * stride % size]
