@@ -298,3 +298,20 @@ def test_tune_keeps_the_step_short_beside_a_thin_layer(kind):
     srnl.tune(sampler, lambda: 0 * x.sum((1, 2)))
     draws = run(sampler, x, torch.zeros_like, 100).flatten(2)
     assert_total_variance(draws, 0.0, 85**-0.5, 0.05)
+
+
+def test_exact_bounces_of_a_wide_matrix_are_warned_of_once():
+    x = torch.zeros(1, 300, requires_grad=True)
+    sampler = srnl.ReflectedHMC([x], 1e-9, constraint=BALL, leapfrog_steps=2, seed=0)
+
+    def closure():
+        sampler.zero_grad()
+        loss = 0 * x.sum()
+        loss.backward()
+        return loss
+
+    sampler.step(closure)  # far from the wall
+    sampler.param_groups[0]["lr"] = 2e-3
+    with pytest.warns(srnl.SamplerWarning, match="slow for a 1 by 300 matrix") as caught:
+        sampler.step(closure)
+    assert len(caught) == 1

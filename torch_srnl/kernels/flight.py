@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Ball, Box, ConvexSet, Product
+from torch_srnl.constraints.eigen import EigenSet
+from torch_srnl.core.messages import advise, warn
 from torch_srnl.core.tensors import dot, may_read, positive, surely_all
 from torch_srnl.kernels.boundary import Outcome, event_flags
 from torch_srnl.kernels.geometry import Geometry
@@ -17,6 +20,11 @@ from torch_srnl.solvers.sphere import fly_in_ball
 
 _BLIND_BOUNCES = 16
 """In a step that never waits for its device, every flight pays for this many."""
+
+_SLOW_SIDES = 256
+"""A matrix's rows plus its columns. From here on, the bounces of one step can take a second."""
+
+_warned_of: WeakSet[EigenSet] = WeakSet()
 
 _Rows: TypeAlias = Tensor | slice
 """Picks some vectors of a batch."""
@@ -109,6 +117,7 @@ def _bounce(
             x, velocity, time_left = x[left], velocity[left], time_left[left]
             if not len(left):
                 break
+        _warn_of_wide_matrices(region)
         time_to_wall, normal = region.ray_exit(x, velocity)
         hits, flown = time_to_wall < time_left, torch.minimum(time_to_wall, time_left)
         x, time_left, conormal = x + flown * velocity, time_left - flown, diffuse(normal, rows)
@@ -120,3 +129,15 @@ def _bounce(
             break
     events = event_flags(touched, hit_cap=flying)
     return Flight(start.where(flying, end), (-initial).where(flying, turned), events)
+
+
+def _warn_of_wide_matrices(region: ConvexSet) -> None:
+    """Once for each set, before its first bounce. Flights that stay inside are quick."""
+    for each in region.regions if isinstance(region, Product) else [region]:
+        if isinstance(each, EigenSet) and sum(each.shape) >= _SLOW_SIDES and each not in _warned_of:
+            _warned_of.add(each)
+            advice = advise("PSGLD and ReflectedSGHMC are far quicker there, though not exact.")
+            warn(
+                f"exact bounces are slow for a {each.shape[0]} by {each.shape[1]} matrix in "
+                f"{each}: each takes two whole decompositions, and a step may need many. {advice}"
+            )
