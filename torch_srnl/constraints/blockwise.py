@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_srnl.constraints.base import PIVOTING_SIZE, ConvexSet
 from torch_srnl.constraints.composite import Member
-from torch_srnl.mobility import Layout, Mobility
+from torch_srnl.core.tensors import may_read
+from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution
 from torch_srnl.solvers.rows import push_rows_inside
 
@@ -17,8 +18,11 @@ _MOST_FACES = 2 * PIVOTING_SIZE
 """A row that has left its set gets a matrix with the square of this many entries."""
 
 
-def is_short(region: ConvexSet, layout: Layout) -> bool:
-    """Whether each block is a polyhedron that is quick to write out."""
+def solves_rows(member: Member, like: Tensor) -> bool:
+    """Whether `project_rows` suits: it takes several polyhedra that are quick to write out."""
+    region, layout = member
+    if layout.count == 1 or not may_read(like):
+        return False
     has_few_faces = region.is_polyhedron and 0 < region.face_count(layout.size) <= _MOST_FACES
     return has_few_faces and layout.size <= _MOST_FACES
 
@@ -55,7 +59,7 @@ def project_blocks(
 def project_rows(
     member: Member, z: Tensor, margin: Tensor, variances: Tensor, cap: int
 ) -> Solution:
-    """All the rows at once, if they are `is_short`."""
+    """All the rows at once, where `solves_rows` allows it."""
     region, size = member.region, member.layout.size
     normals, depth = region.face_normals(size), region.depth(z) - margin
     assert normals is not None

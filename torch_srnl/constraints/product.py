@@ -18,7 +18,7 @@ from torch_srnl.constraints.base import (
     worth_writing_out,
 )
 from torch_srnl.constraints.batches import batched
-from torch_srnl.constraints.blockwise import is_short, project_blocks, project_rows, restricted
+from torch_srnl.constraints.blockwise import project_blocks, project_rows, restricted, solves_rows
 from torch_srnl.constraints.box import Box
 from torch_srnl.constraints.composite import Composite, Member
 from torch_srnl.constraints.from_torch import TorchConstraint
@@ -171,11 +171,11 @@ class Product(Composite):
     def skew_project(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
         if mobility.euclidean:
             return Solution.exact(self.nearest(z, margin))
-        if mobility.diagonal and all(layout.count == 1 for _, layout in self._members):
-            return self._separately(z, margin, mobility, cap)
-        found = self.pivot(z, margin, mobility, cap)
-        has_short_rows = all(lay.count == 1 or is_short(r, lay) for r, lay in self._members)
-        if found is None and mobility.diagonal and has_short_rows and may_read(z):
+        with_rows = [member for member in self._members if member.layout.count > 1]
+        # A few rows are solved sooner as one polyhedron than on their own.
+        found = self.pivot(z, margin, mobility, cap) if with_rows or not mobility.diagonal else None
+        is_separable = mobility.diagonal and all(solves_rows(each, z) for each in with_rows)
+        if found is None and is_separable:
             return self._separately(z, margin, mobility, cap)
         low, high = mobility.bounds
         can_sweep = may_read(z) and worth_writing_out(z, mobility) and mobility.skew.constant
@@ -199,7 +199,7 @@ class Product(Composite):
         wants_pushes = has_rows and self.is_polyhedron and self.corner_corrections > 0
         for member, share in self._by_member(margin, z):
             region, layout = member
-            if layout.count > 1 and is_short(region, layout) and may_read(z):
+            if solves_rows(member, z):
                 variances = layout.take(diagonal.expand_as(z))
                 found = project_rows(member, layout.take(z), share, variances, cap)
             else:

@@ -34,6 +34,7 @@ def knees_for_pressed_walls(survey: Survey) -> Tensor | None:
     Once the change pays, every wall that can go goes. A coordinate far from its wall gets a knee
     that leaves it linear, so it keeps its correlations, and no flight has to look for a wall.
     """
+    # The survey's own gradients are tamed, which would hide the strongest forces at a wall.
     positions, gradients = (each.flatten(0, 2) for each in survey.window.draws()[:2])
     found = [_judge(p, positions[:, p.columns], gradients[:, p.columns]) for p in survey.parts]
     costs, knees = (torch.cat(each) for each in zip(*found, strict=True))
