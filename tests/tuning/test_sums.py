@@ -104,6 +104,20 @@ def test_the_noise_of_minibatches_counts_in_a_total():
     assert size == pytest.approx(float(problem.totals(3000).mean()), abs=4 * error)
 
 
+@pytest.mark.slow
+def test_the_noise_of_a_batch_that_all_chains_share_is_not_taken_for_a_bias():
+    x = torch.zeros(16, 1, requires_grad=True)
+    sampler = PSGLD([("x", x)], 1e-2, chains=16)
+    with pytest.warns(SamplerWarning, match="the bias of 'total' could not be measured"):
+        report = tune(
+            sampler, lambda: (x - 3 * torch.randn(())).square().sum() / 2, functions=TOTAL
+        )
+    [lr], [(_, size, error)] = report.lr, report.biases
+    widening = math.sqrt((1 + 9 * lr / 2) / (1 - lr / 2)) - 1
+    assert size == pytest.approx(widening, abs=4 * error)
+    assert widening > 0.05 / 2  # so the step has not been shortened for nothing
+
+
 @pytest.mark.parametrize(("size", "measured"), [(10, 0), (30, 1)])
 def test_a_small_problem_is_not_warned_of(size, measured):
     problem = Pixels(size)

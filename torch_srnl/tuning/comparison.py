@@ -61,6 +61,10 @@ class Bias(NamedTuple):
         """Whether it is known well beside the limit, or beside its own distance from that."""
         return _SURE * self.standard_error <= max(limit, (self.size - limit) / 2)
 
+    def is_vague(self, limit: float) -> bool:
+        """Whether it is known too poorly to say if it meets the limit."""
+        return not (self.is_resolved(2 * limit) or self.surely_exceeds(limit))
+
 
 def length_for(time: float, chains: int) -> int:
     """The shortest comparison for a quantity with this autocorrelation time."""
@@ -70,10 +74,12 @@ def length_for(time: float, chains: int) -> int:
 class Comparison(Window):
     """Takes three gradients a step: two for the twins, and one for the chains themselves.
 
-    It doubles its length, up to ``longest``, until each bias is resolved beside its limit.
+    It doubles its length, up to ``longest``, until each bias is resolved beside its limit. It does
+    not for a bias that even the longest window would leave vague.
 
     Args:
         time: the autocorrelation time that is expected.
+        noisy: whether the gradients come from minibatches.
 
     Attributes:
         biases: by the quantities' names, once the window is over. A constant has none.
@@ -87,9 +93,10 @@ class Comparison(Window):
         quantities: Sequence[Quantity],
         time: float,
         longest: int,
+        noisy: bool,
     ) -> None:
-        super().__init__(setup, settings, start, min(length_for(time, len(start)), longest))
-        self._quantities, self._longest = quantities, longest
+        super().__init__(setup, settings, start, min(length_for(time, len(start)), longest), noisy)
+        self._quantities, self._time, self._longest = quantities, time, longest
         self.spacing = max(min(int(time / _DRAWS_A_TIME), self.length // _FEWEST_DRAWS), 1)
         self.dynamics = setup.dynamics(settings)
         whole = list(map(_as_langevin, self.dynamics))
@@ -132,15 +139,18 @@ class Comparison(Window):
         kept, will_do = self._values[int(_BURN_IN * len(self._values)) :], True
         points = self.setup.target.join(self.setup.target.points(self.end))
         eps = max(torch.finfo(part.segment.dtype).eps for part in self.setup.target.parts)
+        times = len(kept) * self.spacing / self._time if self.noisy else None
         for quantity, own in zip(self._quantities, zip(*kept, strict=True), strict=True):
             values = torch.stack(own, 2)
             summands = 0.0 if quantity.is_asked else float(norm(points).max())
             rounding = _ROUNDING * eps * (values[1].abs().mean((0, 1)) + summands)
             values = values[..., values[1].std((0, 1)) > rounding]
             if values.numel():
-                bias, worst = _largest_bias(*values, with_sds=quantity.is_asked)
+                bias, worst = _largest_bias(*values, with_sds=quantity.is_asked, times=times)
                 time = self.spacing * autocorrelation_time(list(values[0, ..., [worst]].unbind(1)))
-                will_do &= bias.is_resolved(quantity.limit)
+                least_error = bias.standard_error * math.sqrt(self.steps / self._longest)
+                is_hopeless = Bias(bias.size, least_error).is_vague(quantity.limit)
+                will_do &= bias.is_resolved(quantity.limit) or is_hopeless
                 will_do &= self.steps >= length_for(time, len(self.end)) / 2
                 self.biases[quantity.name] = bias
         return will_do
@@ -174,10 +184,16 @@ def _evaluated(quantity: Quantity, pair: Sequence[Sequence[Tensor]]) -> Tensor:
     return values
 
 
-def _largest_bias(chains: Tensor, twins: Tensor, *, with_sds: bool) -> tuple[Bias, int]:
+def _largest_bias(
+    chains: Tensor, twins: Tensor, *, with_sds: bool, times: float | None
+) -> tuple[Bias, int]:
     """Also its element, from values ``(B, draws, elements)``.
 
     A bias of first order is twice the difference. One of a higher order is overstated.
+
+    Args:
+        times: with minibatches, the autocorrelation times that the draws span. A batch moves all
+            the chains alike, so its noise shows in the course of their mean and not between them.
     """
     sd = twins.std((0, 1))
     errors = (chains - twins) / sd
@@ -187,6 +203,9 @@ def _largest_bias(chains: Tensor, twins: Tensor, *, with_sds: bool) -> tuple[Bia
     stretches = errors.tensor_split(math.ceil(_BATCHES / len(errors)), 1)
     means = 2 * torch.cat([each.mean(1) for each in stretches])
     standard_errors = means.std(0) / math.sqrt(len(means))
+    if times is not None:
+        shared = 2 * errors.mean(0).std(0) / math.sqrt(max(times - 1, 1))
+        standard_errors = standard_errors.maximum(shared)
     by_chance = math.sqrt(2 * math.log(len(sd)))  # in the largest of so many estimates
     sizes = means.mean(0).abs() - by_chance * standard_errors
     worst = int(sizes.argmax())

@@ -13,7 +13,7 @@ from torch_srnl.kernels import Overdamped
 from torch_srnl.kernels.divergence import are_too_many
 from torch_srnl.tuning.comparison import Bias, Comparison, length_for
 from torch_srnl.tuning.findings import Findings
-from torch_srnl.tuning.settings import Settings, TuningOptions, scaled
+from torch_srnl.tuning.settings import Quantity, Settings, TuningOptions, scaled
 from torch_srnl.tuning.window import Setup, Window
 
 _WORTH_EXTRAPOLATING = 0.4
@@ -32,8 +32,9 @@ class SumRule:
     """Plans the comparisons that follow the choice of a step, and changes that step if need be.
 
     Args:
-        longest: the most steps of a comparison.
         time: the autocorrelation time at these settings.
+        longest: the most steps of a comparison.
+        noisy: whether the gradients come from minibatches.
 
     Attributes:
         settings: those that are to be kept.
@@ -46,9 +47,10 @@ class SumRule:
         settings: Settings,
         time: float,
         longest: int,
+        noisy: bool,
     ) -> None:
         self._options, self._findings, self.settings = options, findings, settings
-        self._time, self._longest = time, longest
+        self._time, self._longest, self._is_noisy = time, longest, noisy
         self._asked = [each for each in options.quantities if each.is_asked]
         self._biases: dict[str, Bias] = {}
         self._has_tried_extrapolating, self._shortenings = settings[0].extrapolates, 0
@@ -70,7 +72,7 @@ class SumRule:
             self._has_tried_extrapolating = True
             settings = [replace(each, extrapolates=True) for each in self.settings]
             return self._compare(setup, last, settings)
-        excess = max((self._size(each.name) / each.limit for each in self._asked), default=0.0)
+        excess = max(map(self._known_excess, self._asked), default=0.0)
         if excess <= 1 or not self._options.sizes_step or self._shortenings == _MOST_SHORTENINGS:
             return None
         return self._shorten(setup, last, excess / _AIM)
@@ -81,7 +83,7 @@ class SumRule:
         if self._has_tried_extrapolating or not (is_open and self._options.extrapolate):
             return False
         return any(
-            self._size(each.name) > each.limit
+            self._known_excess(each) > 1
             if each.is_asked
             else self._biases[each.name].surely_exceeds(_WORTH_EXTRAPOLATING * each.limit)
             for each in self._options.quantities
@@ -90,7 +92,7 @@ class SumRule:
 
     def _shorten(self, setup: Setup, last: Window, excess: float) -> Window | None:
         """A bias of higher order allows a longer step, if another comparison can confirm that."""
-        falls_faster = self.settings[0].extrapolates and not self._findings.gradient_noise
+        falls_faster = self.settings[0].extrapolates and not self._is_noisy
         divisor = excess ** (1 / _EXTRAPOLATED_ORDER) if falls_faster else excess
         is_affordable = length_for(divisor * self._time, len(last.end)) <= self._longest
         divisor = divisor if is_affordable else excess
@@ -105,11 +107,15 @@ class SumRule:
         self._findings.unsettled = ""  # the step is sound, even if a limit now ends the warm-up
         if settings is self.settings:
             self._findings.unmeasured = ", ".join(each.name for each in self._asked)
-        quantities = self._options.quantities
-        return Comparison(setup, settings, last.end, quantities, self._time, self._longest)
+        quantities, time = self._options.quantities, self._time
+        return Comparison(
+            setup, settings, last.end, quantities, time, self._longest, self._is_noisy
+        )
 
-    def _size(self, name: str) -> float:
-        return self._biases[name].size if name in self._biases else 0.0
+    def _known_excess(self, quantity: Quantity) -> float:
+        """The ratio of its bias to its limit. One that may be only noise calls for no remedy."""
+        bias = self._biases.get(quantity.name)
+        return 0.0 if bias is None or bias.is_vague(quantity.limit) else bias.size / quantity.limit
 
     def _excess(self, biases: dict[str, Bias]) -> float:
         """The largest ratio of a bias to its limit."""
@@ -124,5 +130,5 @@ class SumRule:
         findings.far_off = {
             q.name: bias.size for q, bias in measured if bias.surely_exceeds(q.limit)
         }
-        vague = [q.name for q, bias in measured if q.is_asked and not bias.is_resolved(2 * q.limit)]
+        vague = [q.name for q, bias in measured if q.is_asked and bias.is_vague(q.limit)]
         findings.unmeasured, findings.are_totals_unchecked = ", ".join(vague), False

@@ -159,7 +159,7 @@ class BiasRule:
         _, longest = self.lengths(len(last.end), self._is_noisy)
         time = findings.autocorrelation_time
         time = time if time is not None and math.isfinite(time) else longest
-        self._sums = SumRule(options, findings, self.settings, time, longest)
+        self._sums = SumRule(options, findings, self.settings, time, longest, self._is_noisy)
         return self._sums.first(setup, last)
 
     def _with_kept_skews(
