@@ -230,3 +230,11 @@ def test_a_large_result_is_measured_in_every_column(shape):
     assert len(measured.unique()) == 256
     assert len((measured % shape[1]).unique()) == shape[1]
     assert (measured // shape[1]).max() > 0.9 * shape[0]
+
+
+def test_check_bias_does_not_take_the_noise_of_shared_batches_for_a_shift():
+    """The model is linear, so no mean has a bias, and each z is a standard normal."""
+    x = torch.randn(64, 20).requires_grad_()
+    sampler = PSGLD([("x", x)], 0.2, chains=64)
+    table = check_bias(sampler, lambda: (x - torch.randn(20)).square().sum() / 2, steps=500)
+    assert table.loc["mean", "z"].pow(2).mean() < 1 + 4 * math.sqrt(2 / 20)

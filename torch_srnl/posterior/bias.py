@@ -8,6 +8,7 @@ from dataclasses import replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -35,7 +36,7 @@ from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.processes import whole
 from torch_srnl.optim.quantities import Functions, call_function, checked_functions
-from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise
+from torch_srnl.posterior.diagnostics import diagnose, evenly_spaced, label_elements, summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -173,7 +174,23 @@ def _run(
         sampler.zero_grad()
         for run in runs:
             run.restore()
-    return summarise(torch.stack(draws, 1), labels), any(run.diverged for run in runs)
+    return _summary(torch.stack(draws, 1), labels), any(run.diverged for run in runs)
+
+
+def _summary(draws: Tensor, labels: list[str]) -> pd.DataFrame:
+    """Chains that share their batches are not independent, so the errors are at least those that
+    the course of the chains' average shows."""
+    table, values = summarise(draws, labels), draws.numpy()
+    if len(values) == 1:
+        return table
+    squares = (values - values.mean((0, 1))) ** 2
+    with np.errstate(all="ignore"):  # constant elements give NaN
+        of_mean, of_variance = (
+            diagnose(each.mean(0, keepdims=True), "mcse", "mean") for each in (values, squares)
+        )
+        table["mcse_mean"] = np.fmax(table["mcse_mean"], of_mean)
+        table["mcse_sd"] = np.fmax(table["mcse_sd"], of_variance / (2 * table["sd"]))
+    return table
 
 
 class _BlockRun:
