@@ -20,6 +20,7 @@ from torch_srnl import (
     check_bias,
     tune,
 )
+from torch_srnl.optim.quantities import _thinned
 
 PIXEL = truncnorm(1, math.inf, loc=-1)
 TOTAL = {"total": lambda named: named["x"].sum(-1)}
@@ -101,6 +102,20 @@ def test_the_noise_of_minibatches_counts_in_a_total():
     with pytest.warns(SamplerWarning, match="the total of parameter 'x' is off by about"):
         [(_, size, error)] = tune(problem.sampler, problem.closure).biases
     assert size == pytest.approx(float(problem.totals(3000).mean()), abs=4 * error)
+
+
+@pytest.mark.slow
+def test_the_noise_of_a_batch_that_all_chains_share_is_not_taken_for_a_bias():
+    x = torch.zeros(16, 1, requires_grad=True)
+    sampler = PSGLD([("x", x)], 1e-2, chains=16)
+    with pytest.warns(SamplerWarning, match="the bias of 'total' could not be measured"):
+        report = tune(
+            sampler, lambda: (x - 3 * torch.randn(())).square().sum() / 2, functions=TOTAL
+        )
+    [lr], [(_, size, error)] = report.lr, report.biases
+    widening = math.sqrt((1 + 9 * lr / 2) / (1 - lr / 2)) - 1
+    assert size == pytest.approx(widening, abs=4 * error)
+    assert widening > 0.05 / 2  # so the step has not been shortened for nothing
 
 
 @pytest.mark.parametrize(("size", "measured"), [(10, 0), (30, 1)])
@@ -206,3 +221,20 @@ def test_a_function_with_no_value_at_a_draw_is_named():
     with pytest.raises(ValueError, match="'root' is NaN or infinite at a draw"):
         tune(problem.sampler, problem.closure, functions={"root": lambda _: (problem.x - 1).sqrt()})
     assert (problem.x == 1).all()
+
+
+@pytest.mark.parametrize("shape", [(1000, 4), (128, 128), (257, 1), (255, 8)])
+def test_a_large_result_is_measured_in_every_column(shape):
+    indices = torch.arange(math.prod(shape)).view(1, *shape)
+    measured = _thinned(indices)[0]
+    assert len(measured.unique()) == 256
+    assert len((measured % shape[1]).unique()) == shape[1]
+    assert (measured // shape[1]).max() > 0.9 * shape[0]
+
+
+def test_check_bias_does_not_take_the_noise_of_shared_batches_for_a_shift():
+    """The model is linear, so no mean has a bias, and each z is a standard normal."""
+    x = torch.randn(64, 20).requires_grad_()
+    sampler = PSGLD([("x", x)], 0.2, chains=64)
+    table = check_bias(sampler, lambda: (x - torch.randn(20)).square().sum() / 2, steps=500)
+    assert table.loc["mean", "z"].pow(2).mean() < 1 + 4 * math.sqrt(2 / 20)
