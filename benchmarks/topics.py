@@ -19,7 +19,7 @@ import torch
 from torch.distributions import Dirichlet
 
 import torch_srnl as srnl
-from torch_srnl.posterior.diagnostics import diagnose
+from torch_srnl.posterior.convergence import bulk_ess, mean_mcse
 
 TOPICS, WORDS, LENGTH, BATCH, CHAINS, WANTED_ESS = 5, 100, 100, 100, 4, 400
 CONCENTRATION = 0.5
@@ -144,7 +144,7 @@ def race(warm_up: Callable[[], Drawer], seconds: float) -> tuple[np.ndarray, flo
     while time.process_time() < warmed + seconds:
         draws.append(draw())
     draws = np.stack(draws, 1)
-    ess = float(diagnose(draws, "ess", "bulk").min())
+    ess = float(bulk_ess(torch.as_tensor(draws)).min())
     return draws, ess, warmed - started, warmed - started + seconds * WANTED_ESS / ess
 
 
@@ -152,7 +152,9 @@ def errors(draws: np.ndarray, reference: np.ndarray) -> str:
     """The means' and the sds' errors as root mean squares, with what chance gives the first."""
     sd = reference.std((0, 1))
     shifts = (draws.mean((0, 1)) - reference.mean((0, 1))) / sd
-    chance = np.hypot(*(diagnose(each, "mcse", "mean") for each in (draws, reference))) / sd
+    chance = (
+        np.hypot(*(mean_mcse(torch.as_tensor(each)).numpy() for each in (draws, reference))) / sd
+    )
     columns = shifts, chance, draws.std((0, 1)) / sd - 1
     means, by_chance, sds = (np.sqrt(np.mean(each[TOPICS:] ** 2)) for each in columns)
     worst = np.abs(shifts[:TOPICS]).argmax()

@@ -61,7 +61,7 @@ def test_every_set_at_a_large_step(name, monkeypatch):
         assert error_in(name, srnl.ReflectedHMC, **options) < 4.5
 
     check()
-    monkeypatch.setattr(Trajectory, "acceptance", property(lambda self: self.is_alive.double()))
+    monkeypatch.setattr(Trajectory, "acceptance", property(lambda self: 1.0 * self.is_alive))
     with unwarned():
         assert error_in(name, srnl.ReflectedHMC, **options) > 4.5
         if name != "projection only":

@@ -144,11 +144,11 @@ def test_a_leapfrog_step_is_reversible(constraint):
     assert there.is_alive.all()
     assert there.events[:, 0].any() == (constraint is not None)
     assert (there.end.position != x).all()
-    turned = there._replace(end=there.end._replace(velocity=-there.end.velocity))
+    turned = there._replace(velocity=-there.velocity)
     back = kernel.leapfrog(turned, target)
     torch.testing.assert_close(back.end.position, x)
-    torch.testing.assert_close(back.end.velocity, -launched.end.velocity)
-    torch.testing.assert_close(back.energy_error, torch.zeros_like(back.energy_error))
+    torch.testing.assert_close(back.velocity, -launched.velocity)
+    torch.testing.assert_close(back.energy_error, 0 * back.energy_error)
 
 
 def test_the_exact_kernel_is_run_as_any_other_and_has_no_bias():

@@ -7,6 +7,7 @@ tested against it on the same noise.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 from torch_srnl.backends.accelerated import Accelerated
 from torch_srnl.backends.band import is_banded
@@ -16,7 +17,9 @@ from torch_srnl.backends.cpu.backend import FusedStep
 from torch_srnl.backends.fallback import WithFallback
 from torch_srnl.backends.gpu import TritonBackend, require_triton_kind
 from torch_srnl.backends.small.backend import SmallStep
-from torch_srnl.backends.small.leapfrog import fastest_leapfrog
+from torch_srnl.backends.small.geometry import fits_dense_kernel
+from torch_srnl.backends.small.hamiltonian import Matrices, SmallHamiltonian
+from torch_srnl.backends.small.leapfrog import CompiledLeapfrog, fastest_leapfrog
 from torch_srnl.backends.tensor import TensorBackend
 from torch_srnl.backends.wrapping import WrappingBackend
 from torch_srnl.core.packing import Packing
@@ -83,6 +86,13 @@ def fastest_hamiltonian(
     for segment, integrator in zip(segments, integrators, strict=True):
         assert isinstance(integrator, Leapfrog)
         fastest.append(fastest_leapfrog(integrator, segment.like()))
+    geometry, like = fastest[0].geometry, segments[0].like()
+    is_small = geometry.region is None and fits_dense_kernel(geometry, like, flat_only=False)
+    is_small |= isinstance(fastest[0], CompiledLeapfrog)
+    if is_small and len(segments) == len(like) == 1:
+        write_out = partial(Matrices.of, geometry.mobility, like.shape[-1])
+        matrices = geometry.mobility.cached("matrices", write_out)
+        return SmallHamiltonian(segments, fastest, leapfrog_steps, matrices)
     return Hamiltonian(segments, fastest, leapfrog_steps)
 
 

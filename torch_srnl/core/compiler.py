@@ -98,9 +98,9 @@ class EntryPoint:
     def compiled_for(self, *arguments: Any) -> Function:
         """The function itself, for a caller that will go on passing arguments of these types."""
         kinds = tuple([getattr(each, "dtype", each is None) for each in arguments])
-        if kinds not in self._compiled:
-            self._compiled[kinds] = self._compile(arguments)
-        return self._compiled[kinds]
+        if (function := self._compiled.get(kinds)) is None:
+            function = self._compiled[kinds] = self._compile(arguments)
+        return function
 
     def _compile(self, arguments: tuple[Any, ...]) -> Function:
         if _Status.failure is None:

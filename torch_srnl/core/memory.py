@@ -79,10 +79,11 @@ def require_memory(tensor: Tensor) -> None:
     """Raise if a tensor reaches beyond its storage, where torch's own operations crash too."""
     if type(tensor) not in _ORDINARY_TYPES or not tensor.numel() or tensor._is_zerotensor():
         return
-    spans = (
-        (size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
-    )
-    needed = (tensor.storage_offset() + sum(spans) + 1) * tensor.element_size()
+    span = tensor.numel()
+    if not tensor.is_contiguous():
+        axes = zip(tensor.shape, tensor.stride(), strict=True)
+        span = 1 + sum((size - 1) * stride for size, stride in axes)
+    needed = (tensor.storage_offset() + span) * tensor.element_size()
     available = tensor.untyped_storage().nbytes()
     if needed > available:
         raise ValueError(

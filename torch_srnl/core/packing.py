@@ -47,21 +47,21 @@ class Packing:
         for tensor in tensors:
             require_memory(tensor)
         slices = zip(tensors, self.widths, strict=True)
-        joined = torch.cat([tensor.reshape(self.count, width) for tensor, width in slices], 1)
+        joined = torch.cat([_shaped(tensor, (self.count, width)) for tensor, width in slices], 1)
         # A user's subclass would spread to every result, which would then not count as on the host.
         plain = type(joined) is Tensor or not on_host(self.like)
         return joined if plain else joined.as_subclass(Tensor)
 
     def split(self, vectors: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
         """Undo `join`, for tensors shaped as those given."""
-        slices = zip(vectors.split(self.widths, 1), like, strict=True)
-        return [piece.reshape(tensor.shape) for piece, tensor in slices]
+        slices = zip(vectors.split_with_sizes(self.widths, 1), like, strict=True)
+        return [_shaped(piece, tensor.shape) for piece, tensor in slices]
 
     def write(self, tensors: Sequence[Tensor], vectors: Tensor) -> None:
         """Undo `join`, in place."""
         lone = len(tensors) == 1
         overwrite(
-            tensors, [vectors.reshape(tensors[0].shape)] if lone else self.split(vectors, tensors)
+            tensors, [_shaped(vectors, tensors[0].shape)] if lone else self.split(vectors, tensors)
         )
 
 
@@ -86,3 +86,8 @@ class RowPacking(Packing):
 
     def split(self, vectors: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
         return super().split(vectors.reshape(self.count, -1), like)
+
+
+def _shaped(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Even a reshape that changes nothing takes several microseconds."""
+    return tensor if tensor.shape == shape else tensor.reshape(shape)

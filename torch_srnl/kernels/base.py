@@ -16,6 +16,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+import numpy as np
 from torch import Tensor
 
 from torch_srnl.noise import Noise
@@ -62,19 +63,19 @@ class State(NamedTuple):
 
 
 class MetropolisTest(NamedTuple):
-    """How an exact kernel judged its proposals. The tensors are ``(B, 1)``, on the CPU."""
+    """How an exact kernel judged its proposals. The arrays are ``(B, 1)``."""
 
-    acceptance: Tensor
+    acceptance: np.ndarray
     """The probability with which the proposal was to be accepted."""
 
-    is_accepted: Tensor
-    is_divergent: Tensor
-
-    energy_error: Tensor
-    """The change of the Hamiltonian. It means nothing where the acceptance is zero."""
+    is_accepted: np.ndarray
+    is_divergent: np.ndarray
 
     gradients: int
     """How many the proposal took."""
+
+    total_energy: Callable[[], np.ndarray]
+    """Works out the Hamiltonian of the new state. A rejected chain keeps the velocity it drew."""
 
 
 class Info(NamedTuple):

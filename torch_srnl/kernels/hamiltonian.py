@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,43 +35,62 @@ _STEP_JITTER = 0.2
 """Each chain's step is cut by the exponential of this times an Exp(1) draw. The rare short ones
 free a chain from a place that is too stiff for the usual step."""
 
+_CAPPED = slice(2, 3)
+"""The column of `Info.events` that flags a flight at its cap on bounces."""
 
-class Trajectory(NamedTuple):
-    """Leapfrog steps so far. The flags and the energies are ``(B, k)``, on the CPU."""
+Vectors: TypeAlias = Any
+"""``(B, d)``: tensors, or the arrays of a back end that overrides all that `Hamiltonian` does with
+them but arithmetic."""
+
+
+class Launch(NamedTuple):
+    """What stays the same along a trajectory. The arrays are ``(B, 1)``."""
 
     start: State
+    energy: np.ndarray
+    white: list[Tensor]
+    """For each segment, the noise that its velocity was made from."""
+
+    squared_scale: Vectors
+    """``(B, 1)``: the square of the factor on each chain's step, which its velocity carries."""
+
+    threshold: np.ndarray
+    """The uniform draw of the Metropolis test."""
+
+    length_draws: list[float]
+    """Two more, for the number of steps."""
+
+
+class Trajectory(NamedTuple):
+    """Leapfrog steps so far. Each chain's numbers are in NumPy's arrays, which are the quicker."""
+
+    launch: Launch
     end: State
-    """With its velocity. A chain that is lost waits at its start."""
+    """A chain that is lost waits at its start."""
 
-    scale: Tensor
-    """``(B, 1)``: the factor on each chain's step, which its velocity carries."""
-
-    kick: tuple[Tensor, Tensor]
+    velocity: Vectors
+    kick: tuple[Vectors, Vectors]
     """The `Leapfrog.half_kick` at the end."""
 
-    work: Tensor
-    """The change of the kinetic energy."""
+    work: np.ndarray
+    """``(B, 1)``, as are the next three: the change of the kinetic energy."""
 
-    is_alive: Tensor
-    is_divergent: Tensor
-    events: Tensor
+    energy_error: np.ndarray
+    is_alive: np.ndarray
+    is_divergent: np.ndarray
+    events: np.ndarray
     steps: int = 0
 
     @property
-    def energy_error(self) -> Tensor:
-        return energy_of(self.end) + self.work - energy_of(self.start)
-
-    @property
-    def acceptance(self) -> Tensor:
+    def acceptance(self) -> np.ndarray:
         """The probability with which the end would be accepted."""
-        return (-self.energy_error).exp().clamp_max(1).where(self.is_alive, 0.0)
+        return np.exp(-np.fmax(self.energy_error, 0)) * self.is_alive
 
 
-def energy_of(state: State) -> Tensor:
-    """The potential energy of a state that has been evaluated."""
+def _energy_of(state: State) -> np.ndarray:
     if state.evaluation is None or state.evaluation.energy is None:
         raise ValueError("a Metropolis test needs a potential that gives each chain's energy")
-    return state.evaluation.energy
+    return state.evaluation.energy.detach().numpy()
 
 
 def as_potential(gradient: Gradient) -> Potential:
@@ -154,88 +175,112 @@ class Hamiltonian:
         return State(position)
 
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
-        gradient = as_potential(gradient)
-        jitter, rounding = _uniforms(noise.branch("length"), 2)[:, 0].tolist()
+        potential = as_potential(gradient)
+        trajectory = self.launch(state, potential, noise)
+        jitter, rounding = trajectory.launch.length_draws
         length = self.leapfrog_steps * (1 + LENGTH_JITTER * (2 * jitter - 1))
-        trajectory = self.launch(state, gradient, noise)
         for _ in range(max(math.floor(length + rounding), 1)):
-            trajectory = self.leapfrog(trajectory, gradient)
-        return self.test(trajectory, noise)
+            trajectory = self.leapfrog(trajectory, potential)
+        return self.test(trajectory)
 
     def launch(
-        self, state: State, potential: Potential, noise: Noise, scale: Tensor | float = 1.0
+        self, state: State, potential: Potential, noise: Noise, scale: np.ndarray | float = 1.0
     ) -> Trajectory:
         """A trajectory of no steps, with a fresh velocity. ``scale`` is on each chain's step."""
         x = state.position
         start = State(x, evaluation=state.evaluation or potential(x))
-        scale = narrowed(scale * _uniforms(noise.branch("step"), len(x)) ** _STEP_JITTER, x)
-        end = start._replace(velocity=scale * self._draw_velocity(x, noise))
-        work = torch.zeros_like(energy_of(start))
-        never, kick = work.bool(), self._half_kick(start, scale)
-        return Trajectory(start, end, scale, kick, work, ~never, never, never.repeat(1, 3))
+        like = torch.empty(len(x), 0, dtype=torch.float64, device="cpu")
+        uniforms = np.exp(-noise.branch("test").exponential(like, 4).numpy())
+        factor = self._as_vectors(scale * uniforms[:, :1] ** _STEP_JITTER, x)
+        white = [noise.branch(k).normal(each.take(x)) for k, each in enumerate(self.segments)]
+        threshold, length_draws = uniforms[:, 1:2], uniforms[0, 2:].tolist()
+        launch = Launch(start, _energy_of(start), white, factor * factor, threshold, length_draws)
+        with np.errstate(all="ignore"):
+            velocity, kick = factor * self._colour(white), self._half_kick(start, launch)
+        zeros, flags = np.zeros((len(x), 1)), np.zeros((len(x), 3), bool)
+        never = flags[:, :1]
+        return Trajectory(launch, start, velocity, kick, zeros, zeros, ~never, never, flags)
 
     def leapfrog(self, trajectory: Trajectory, potential: Potential) -> Trajectory:
         """The trajectory with one more step, for one gradient."""
-        start, end, scale, (kick, impulse), work, alive, diverged, events, steps = trajectory
-        assert end.velocity is not None
-        work = work + host_float64(dot(impulse, end.velocity + kick / 2))
-        x, velocity, flags, inside = self._fly(end.position, end.velocity + kick)
-        events, alive = events | (flags & alive), alive & inside & ~flags[:, 2:]
-        x = x if alive.all() else x.where(alive.to(x.device), start.position)
-        end = State(x, evaluation=potential(x))
-        kick, impulse = self._half_kick(end, scale)
-        work, velocity = work + host_float64(dot(impulse, velocity + kick / 2)), velocity + kick
-        alive = alive & energy_of(end).isfinite()
-        error = energy_of(end) + work - energy_of(start)
-        diverged = diverged | (alive & ~(error.abs() < DIVERGENT_ERROR))
-        alive = alive & ~diverged
+        launch, end, velocity, kick, work, _, alive, diverged, events, steps = trajectory
+        with np.errstate(all="ignore"):
+            work = work + self._work(velocity, *kick)
+            x, velocity, is_valid, flags = self._fly(end.position, velocity + kick[0])
+        if flags is not None:
+            events, is_valid = events | (flags & alive), is_valid & ~flags[:, _CAPPED]
+        alive = alive & is_valid
         if not alive.all():
-            end, moving = end.where(alive, start), alive.to(x.device)
-            velocity, kick = velocity.where(moving, 0.0), kick.where(moving, 0.0)
-        end = end._replace(velocity=velocity)
+            x = x.where(torch.from_numpy(alive).to(x.device), launch.start.position)
+        end = State(x, evaluation=potential(x))
+        with np.errstate(all="ignore"):
+            kick, energy = self._half_kick(end, launch), _energy_of(end)
+            work, velocity = work + self._work(velocity, *kick), velocity + kick[0]
+            error = energy - launch.energy + work
+        is_sound = alive & (np.abs(error) < DIVERGENT_ERROR)
+        if not is_sound.all():
+            diverged = diverged | (alive & ~is_sound & np.isfinite(energy))
+            end = end.where(torch.from_numpy(is_sound), launch.start)
+            velocity, kick = (
+                self._halt(velocity, is_sound),
+                (self._halt(kick[0], is_sound), kick[1]),
+            )
         return Trajectory(
-            start, end, scale, (kick, impulse), work, alive, diverged, events, steps + 1
+            launch, end, velocity, kick, work, error, is_sound, diverged, events, steps + 1
         )
 
-    def test(self, trajectory: Trajectory, noise: Noise) -> tuple[State, Info]:
+    def test(self, trajectory: Trajectory) -> tuple[State, Info]:
         """The Metropolis test of the trajectory's end."""
-        acceptance, no_drift = trajectory.acceptance, torch.zeros_like(trajectory.work)
-        accepted = _uniforms(noise.branch("test"), len(acceptance)) < acceptance
+        launch, acceptance = trajectory.launch, trajectory.acceptance
+        accepted = launch.threshold < acceptance
         test = MetropolisTest(
-            acceptance, accepted, trajectory.is_divergent, trajectory.energy_error, trajectory.steps
+            acceptance,
+            accepted,
+            trajectory.is_divergent,
+            trajectory.steps,
+            partial(self._total_energy, launch, np.where(accepted, trajectory.energy_error, 0.0)),
         )
-        state = trajectory.end.where(accepted, trajectory.start)
-        return state, Info(no_drift, trajectory.events, no_drift, test=test)
+        state = trajectory.end.where(torch.from_numpy(accepted), launch.start)
+        no_drift = torch.from_numpy(np.zeros(accepted.shape))
+        return state, Info(no_drift, torch.from_numpy(trajectory.events), no_drift, test=test)
 
-    def total_energy(self, start: State, test: MetropolisTest, noise: Noise) -> Tensor:
-        """The Hamiltonian of the state that `step` chose, given that step's start and noise.
-
-        A chain that was rejected is at its start, with the velocity that was drawn there.
-        """
-        total = energy_of(start) + test.energy_error.where(test.is_accepted, 0.0)
-        velocity = self._draw_velocity(start.position, noise)
-        for segment, each in self._parts():
-            if each.time:  # a segment that stands still has no momentum
-                kinetic = each.kinetic_energy(segment.take(velocity))
-                total = total + kinetic.view(len(total), -1).sum(-1, keepdim=True)
+    def _total_energy(self, launch: Launch, error: np.ndarray) -> np.ndarray:
+        total = launch.energy + error
+        for white, each in zip(launch.white, self.integrators, strict=True):
+            mobility = each.geometry.mobility
+            if not each.time:  # a segment that stands still has no momentum
+                continue
+            if mobility.plane is None:
+                terms = np.square(white.cpu().numpy(), dtype=np.float64) / 2
+            else:
+                terms = each.kinetic_energy(mobility.colour(white)).numpy()
+            total = total + terms.reshape(len(total), -1).sum(-1, keepdims=True)
         return total
 
-    def _draw_velocity(self, like: Tensor, noise: Noise) -> Tensor:
-        pieces = [
-            each.geometry.mobility.colour(noise.branch(number).normal(segment.take(like)))
-            for number, (segment, each) in enumerate(self._parts())
-        ]
-        return join(self.segments, pieces)
+    def _as_vectors(self, values: np.ndarray, like: Tensor) -> Vectors:
+        return narrowed(torch.from_numpy(values), like)
 
-    def _half_kick(self, state: State, scale: Tensor) -> tuple[Tensor, Tensor]:
+    def _colour(self, white: Sequence[Tensor]) -> Vectors:
+        pairs = zip(self.integrators, white, strict=True)
+        return join(self.segments, [each.geometry.mobility.colour(z) for each, z in pairs])
+
+    def _half_kick(self, state: State, launch: Launch) -> tuple[Vectors, Vectors]:
         assert state.evaluation is not None
         x, gradient = state.position, state.evaluation.gradient
         pairs = (each.half_kick(s.take(x), s.take(gradient)) for s, each in self._parts())
         kicks, impulses = zip(*pairs, strict=True)
-        return scale.square() * join(self.segments, kicks), join(self.segments, impulses)
+        return launch.squared_scale * join(self.segments, kicks), join(self.segments, impulses)
 
-    def _fly(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The new position and velocity, and on the CPU the events and whether it is inside."""
+    def _work(self, velocity: Vectors, kick: Vectors, impulse: Vectors) -> np.ndarray:
+        return dot(impulse, velocity.add(kick, alpha=0.5)).detach().cpu().numpy()
+
+    def _halt(self, vectors: Vectors, is_moving: np.ndarray) -> Vectors:
+        return vectors.where(torch.from_numpy(is_moving).to(vectors.device), 0.0)
+
+    def _fly(
+        self, x: Tensor, velocity: Vectors
+    ) -> tuple[Tensor, Vectors, np.ndarray, np.ndarray | None]:
+        """The new position and velocity, whether they can be used, and any events."""
         pairs = self._parts()
         flights, inside = zip(
             *(each.fly(s.take(x), s.take(velocity)) for s, each in pairs), strict=True
@@ -243,13 +288,8 @@ class Hamiltonian:
         positions, velocities, events = zip(*flights, strict=True)
         end = join(self.segments, positions)
         valid = by_vector(inside, x).all(1) & (0 * end).sum(-1, keepdim=True).isfinite()
-        return end, join(self.segments, velocities), by_vector(events, x).any(1).cpu(), valid.cpu()
+        flags = by_vector(events, x).any(1).cpu().numpy()
+        return end, join(self.segments, velocities), valid.cpu().numpy(), flags
 
     def _parts(self) -> Iterator[tuple[Segment, Leapfrog]]:
         return zip(self.segments, self.integrators, strict=True)
-
-
-def _uniforms(noise: Noise, count: int) -> Tensor:
-    """``(count, 1)``, in float64 on the CPU."""
-    like = torch.empty(count, 1, dtype=torch.float64, device="cpu")
-    return (-noise.exponential(like, 1)).exp()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torch_srnl.kernels.base import Gradient, Info, State
@@ -41,4 +42,4 @@ class Standardising:
         entered = State(w, evaluation=standardise(hierarchy, w, laws, at_start))
         _, info = self.inner.step(entered, potential, noise)
         assert info.test is not None
-        return end.where(info.test.is_accepted, start), info
+        return end.where(torch.from_numpy(info.test.is_accepted), start), info

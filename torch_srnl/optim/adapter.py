@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_srnl.core.messages import about
 from torch_srnl.core.precision import host_float64
-from torch_srnl.core.tensors import holds_data
+from torch_srnl.core.tensors import holds_data, on_host
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import HIERARCHY, Group, read_rates
 from torch_srnl.optim.prior_terms import add_priors, prior_term
@@ -145,7 +145,7 @@ class ClosureLikelihood:
             loss = torch.tensor(loss, dtype=torch.float64, device="cpu")
         if self._needs_losses:
             self._require_each_chains(loss)
-        if not isinstance(loss, Tensor) or not holds_data(loss):
+        if not isinstance(loss, Tensor) or not (on_host(loss) or holds_data(loss)):
             return None
         value = whole(loss.detach()).reshape(-1, 1)
         if len(value) != chains:

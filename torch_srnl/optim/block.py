@@ -211,9 +211,11 @@ class Block:
         """A copy of the current vectors."""
         return self.packing.join(self.values()).detach()
 
-    @torch.no_grad()
     def assign(self, vectors: Tensor) -> None:
         """Overwrite the parameters."""
+        if torch.is_grad_enabled():  # within a step it is off already, and switching takes time
+            with torch.no_grad():
+                return self.assign(vectors)
         values = self.values()
         self.packing.write(values, vectors)
         self.finish(values)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -13,14 +14,12 @@ from torch.optim.optimizer import ParamsT
 from torch_srnl.backends import fastest_hamiltonian
 from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.messages import advise
-from torch_srnl.core.precision import narrowed
 from torch_srnl.core.types import LossClosure, Processes, Scope
-from torch_srnl.kernels import Dynamics, Geometry, Rates, State
+from torch_srnl.kernels import Dynamics, Geometry, Kernel, Rates, State
 from torch_srnl.kernels.base import MetropolisTest
-from torch_srnl.kernels.hamiltonian import Hamiltonian, Leapfrog
+from torch_srnl.kernels.hamiltonian import Leapfrog
 from torch_srnl.kernels.standardising import Standardising
 from torch_srnl.mobility import PreconditionerLike
-from torch_srnl.noise import Noise
 from torch_srnl.optim.adapter import (
     ClosureLikelihood,
     hierarchy_of,
@@ -58,10 +57,7 @@ _COARSE_ENERGY = 0.02
 class _LastStep(NamedTuple):
     """The last step, from which its statistics are worked out if they are asked for."""
 
-    kernel: Hamiltonian
     target: Target
-    start: State
-    noise: Noise
     test: MetropolisTest
     end: CachedDraw
 
@@ -209,32 +205,45 @@ class ReflectedHMC(Sampler):
 
     def _move(self, draw: CachedDraw, closure: Closure, step: int) -> None:
         groups, bindings, target = self.param_groups, draw.bindings, _target_of(draw, closure)
-        integrators = [replace(each.dynamics, rates=read_rates(each.group)) for each in bindings]
-        kernel = fastest_hamiltonian(target.segments, integrators, groups[0]["leapfrog_steps"])
-        noise = bindings[0].stream.at(step)
+        kernel, integrators = self._kernel_for(draw)
         try:
-            state, info = (
-                Standardising(kernel, draw.hierarchy) if draw.hierarchy else kernel
-            ).step(draw.state, target, noise)
+            state, info = kernel.step(draw.state, target, bindings[0].stream.at(step))
             assert info.test is not None
-            values = _write(draw, state.position, info.test.is_accepted)
+            assert target.last_defined is not None
+            values = _write(draw, state.position, target.last_defined, info.test.is_accepted)
         except BaseException:
             for binding, x in zip(bindings, draw.values, strict=True):
                 binding.block.assign(x)
             raise
         self._draw = draw._replace(state=state, values=values)
-        self._last_step = _LastStep(kernel, target, draw.state, noise, info.test, self._draw)
+        self._last_step = _LastStep(target, info.test, self._draw)
         for group in groups:
             group["step"] = step + 1
-        groups[0]["accepted"] += int(info.test.is_accepted.sum())
+        groups[0]["accepted"] += (accepted := int(info.test.is_accepted.sum()))
         self._monitor.record_transition(info, target.refusals.message)
-        # A trajectory that no chain accepts says nothing of rounding.
-        if accepted := float(info.test.is_accepted.double().mean()):
-            gain = accepted * info.test.gradients**2 / 2  # the half is for the steps' random cuts
+        if accepted:  # a trajectory that no chain accepts says nothing of rounding
+            share = accepted / len(info.events)
+            gain = share * info.test.gradients**2 / 2  # the half is for the steps' random cuts
             for binding, integrator in zip(bindings, integrators, strict=True):
                 variance = 2 * integrator.half_noise_variance
                 if binding.rounding.count_step(Stride(variance, gain * variance)):
                     self._monitor.check_rounding(binding)
+
+    def _kernel_for(self, draw: CachedDraw) -> tuple[Kernel, Sequence[Leapfrog]]:
+        """The kernel and its integrators, which are kept while the settings stay the same."""
+        length, rates = (
+            self.param_groups[0]["leapfrog_steps"],
+            [read_rates(each.group) for each in draw.bindings],
+        )
+        if (key := (length, *rates)) not in draw.kernels:
+            pairs = zip(draw.bindings, rates, strict=True)
+            integrators = [replace(binding.dynamics, rates=own) for binding, own in pairs]
+            draw.kernels.clear()
+            draw.kernels[key] = fastest_hamiltonian(
+                [part.segment for part in draw.parts], integrators, length
+            )
+        plain = draw.kernels[key]
+        return Standardising(plain, draw.hierarchy) if draw.hierarchy else plain, plain.integrators
 
     def _present_draw(self, closure: Closure, step: int, *, may_move: bool) -> CachedDraw:
         """The last draw if nothing that it depends on has changed, and else a new one.
@@ -320,15 +329,15 @@ class ReflectedHMC(Sampler):
 
     def _last_statistics(self) -> dict[str, Tensor]:
         assert self._last_step is not None
-        kernel, target, start, noise, test, end = self._last_step
+        target, test, end = self._last_step
         values = (
-            test.acceptance,
+            test.acceptance.astype(np.float32),
             test.is_divergent,
-            torch.full_like(test.acceptance, test.gradients),
-            target.log_density(end.values, _loss_at(end)),
-            kernel.total_energy(start, test, noise),
+            np.full(test.acceptance.shape, test.gradients, np.int64),
+            target.log_density(end.values, _loss_at(end)).numpy(),
+            test.total_energy(),
         )
-        return {k: v[:, 0].to(STATISTICS[k]) for k, v in zip(STATISTICS, values, strict=True)}
+        return {k: torch.from_numpy(v[:, 0]) for k, v in zip(STATISTICS, values, strict=True)}
 
     def _last_loss(self) -> Tensor | None:
         return None if self._draw is None else _loss_at(self._draw)
@@ -353,12 +362,14 @@ def _loss_at(draw: CachedDraw) -> Tensor:
     return draw.state.evaluation.loss
 
 
-def _write(last: CachedDraw, position: Tensor, accepted: Tensor) -> list[Tensor]:
+def _write(
+    last: CachedDraw, position: Tensor, proposals: Sequence[Tensor], accepted: np.ndarray
+) -> list[Tensor]:
     """Set the parameters to a draw, and return them. A rejected chain keeps its very values."""
     values = []
-    for binding, part, old in zip(last.bindings, last.parts, last.values, strict=True):
-        moved = narrowed(accepted, old).repeat_interleave(part.rows, 0) > 0
-        values.append(part.to_parameters(part.take(position)).where(moved, old))
+    for binding, new, old in zip(last.bindings, proposals, last.values, strict=True):
+        moved = torch.from_numpy(accepted.repeat(len(old) // len(accepted), 0)).to(old.device)
+        values.append(new.where(moved, old))
         binding.block.assign(values[-1])
     store_position(last.bindings, last.parts, position)
     return values

@@ -119,7 +119,7 @@ class Monitor:
         """
         totals, test = self._totals(0), info.test
         assert test is not None
-        contacts, _, capped = info.events.sum(0).tolist()
+        contacts, _, capped = info.events.numpy().sum(0).tolist()
         totals[_MOVES] += len(info.events)
         totals[_CONTACTS] += contacts
         totals[_CAPPED] += capped

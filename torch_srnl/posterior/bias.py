@@ -36,7 +36,8 @@ from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.processes import whole
 from torch_srnl.optim.quantities import Functions, call_function, checked_functions
-from torch_srnl.posterior.diagnostics import diagnose, evenly_spaced, label_elements, summarise
+from torch_srnl.posterior.convergence import mean_mcse
+from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -186,7 +187,8 @@ def _summary(draws: Tensor, labels: list[str]) -> pd.DataFrame:
     squares = (values - values.mean((0, 1))) ** 2
     with np.errstate(all="ignore"):  # constant elements give NaN
         of_mean, of_variance = (
-            diagnose(each.mean(0, keepdims=True), "mcse", "mean") for each in (values, squares)
+            mean_mcse(torch.from_numpy(each.mean(0, keepdims=True))).numpy()
+            for each in (values, squares)
         )
         table["mcse_mean"] = np.fmax(table["mcse_mean"], of_mean)
         table["mcse_sd"] = np.fmax(table["mcse_sd"], of_variance / (2 * table["sd"]))

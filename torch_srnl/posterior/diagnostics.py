@@ -27,6 +27,9 @@ LARGEST_RHAT = 1.05
 LEAST_ESS = 100
 """With fewer effective draws, a mean's standard error exceeds a tenth of an sd."""
 
+_GOLDEN = (5**0.5 - 1) / 2
+"""The fractional parts of its multiples keep to no period."""
+
 
 def evenly_spaced(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, Tensor]:
     """Flat indices of at most ``most`` elements, shared fairly among tensors, evenly spaced."""
@@ -43,8 +46,10 @@ def evenly_spaced(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, T
 
 
 def _evenly(size: int, most: int) -> Tensor:
-    count = min(size, most)
-    return torch.arange(count, device="cpu") * size // max(count, 1)
+    """One index in each of some equal stretches. A fixed place in them could miss whole columns."""
+    count = max(min(size, most), 1)
+    stretches = torch.arange(min(size, most), device="cpu")
+    return stretches * size // count + (stretches * _GOLDEN % 1 * (size // count)).long()
 
 
 def label_elements(name: str, shape: Sequence[int], indices: Tensor) -> list[str]:

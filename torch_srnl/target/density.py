@@ -130,14 +130,14 @@ class Target:
         gradients, energy = [], None
         if self.with_energy:
             assert likelihood.value is not None
-            energy = -self.log_density(points, likelihood.value, prior)
+            energy = self._plain_energy(points, likelihood.value, prior)
         for part, x, loss_gradient in zip(self.parts, points, loss_gradients, strict=True):
             own, temperature = part.take(u), part.weights.temperature
             gradient = part.weights.gradient(x, loss_gradient)
             gradient = gradient if temperature == 1 else gradient / temperature
             if part.variables is not None and energy is not None:
                 gradient, added = part.variables.pull_back_with_energy(own, x, gradient)
-                energy = energy + _by_chain(added, len(u))
+                energy = energy + (added if part.rows == 1 else _by_chain(added, len(u)))
             elif part.variables is not None:
                 gradient = part.variables.pull_back(own, x, gradient, 1.0)
             gradients.append(gradient if part.plane is None else part.plane.without_fixed(gradient))
@@ -147,18 +147,19 @@ class Target:
         self, points: Sequence[Tensor], loss: Tensor, prior: Term | None = None
     ) -> Tensor:
         """``-f / T`` for each chain. It is that of the parameters, so it has no Jacobian."""
+        return -self._plain_energy(points, loss, prior)
+
+    def _plain_energy(self, points: Sequence[Tensor], loss: Tensor, prior: Term | None) -> Tensor:
         num_data, _, temperature = self.parts[0].weights
         if prior is None and self.prior is not None:
             prior = self.prior(points)
-        f = (
-            num_data * loss
-            if prior is None or prior.value is None
-            else num_data * loss + prior.value
-        )
+        f = loss if num_data == 1 else num_data * loss
+        if prior is not None and prior.value is not None:
+            f = f + prior.value
         for part, x in zip(self.parts, points, strict=True):
             if decay := part.weights.weight_decay:
                 f = f + _by_chain(host_float64(x).square(), len(loss)) * (decay / 2)
-        return f / -temperature
+        return f if temperature == 1 else f / temperature
 
     def points(self, u: Tensor) -> list[Tensor]:
         """Each part's vectors of the parameters."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -60,6 +61,10 @@ class Transform:
         """
         raise NotImplementedError
 
+    def constants(self) -> dict[str, Any] | None:
+        """The fields of `compiled.COLUMN` for its coordinates, if it has a compiled form."""
+        return None
+
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         """u where it maps to x, and new coordinates where something else has moved x."""
         return u.where((self.forward(u) == x).all(-1, keepdim=True), self.inverse(x))
@@ -82,7 +87,7 @@ class Positive:
     """
 
     def __init__(self, knees: Tensor) -> None:
-        bends = knees.isfinite()
+        self.knees, bends = knees, knees.isfinite()
         self._any_bends, self._all_bend = bool(bends.any()), bool(bends.all())
         self._bends, self._knees = Constant(bends), Constant(knees.where(bends, 1.0))
         self._log_knees = Constant(self._knees.value.log())
@@ -109,7 +114,13 @@ class Positive:
 
 
 def _exponential(u: Tensor) -> Tensor:
-    return u.clamp_max(_RANGE * math.log(torch.finfo(u.dtype).max)).exp()
+    return u.clamp_max(largest_logarithm(u.dtype)).exp()
+
+
+@cache
+def largest_logarithm(dtype: torch.dtype) -> float:
+    """Beyond this, a larger u gives no larger y."""
+    return _RANGE * math.log(torch.finfo(dtype).max)
 
 
 def least_depth(dtype: torch.dtype) -> float:

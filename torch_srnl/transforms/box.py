@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -86,6 +86,12 @@ class BoxTransform(Transform):
         low, high = self._low.like(x), self._high.like(x)
         nearer_low = x - low <= high - x
         return torch.where(nearer_low, self._floor.like(x) - low, high - self._ceiling.like(x))
+
+    def constants(self) -> dict[str, Any]:
+        names = ("near", "far", "two_sided", "width", "floor", "ceiling", "sign")
+        knees = self._positive.knees
+        knees = knees if self._changed is None else knees.where(self._changed.value, 0.0)
+        return {name: getattr(self, f"_{name}").value for name in names} | {"knee": knees}
 
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         return u.where(self.forward(u) == x, self.inverse(x))

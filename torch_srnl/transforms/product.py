@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -15,12 +16,14 @@ from torch_srnl.constraints.composite import Member
 from torch_srnl.constraints.interior import leave_wall, move_inside
 from torch_srnl.constraints.product import FactorSet, simplest_product
 from torch_srnl.constraints.semidefinite import Correlations, Covariances
+from torch_srnl.core.compiler import CannotCompileError
 from torch_srnl.core.precision import host_float64
 from torch_srnl.core.tensors import Constant, surely_all
 from torch_srnl.mobility import Layout
 from torch_srnl.transforms.base import LOGARITHM, Transform
 from torch_srnl.transforms.box import BoxTransform
 from torch_srnl.transforms.cholesky import CholeskyTransform
+from torch_srnl.transforms.compiled import CompiledChange
 from torch_srnl.transforms.ordered import OrderedTransform
 from torch_srnl.transforms.simplex import SimplexTransform
 
@@ -61,6 +64,7 @@ class ChangeOfVariables:
             (layout, _transform(region, layout.blocks(self.knees), dtype))
             for region, layout in batched(self._members)
         ]
+        self._compiled = CompiledChange.of(self._factors, len(knees))
 
     def changed(self, like: Tensor) -> Tensor:
         """Flags for the coordinates that are logarithms, or nearly so."""
@@ -74,6 +78,9 @@ class ChangeOfVariables:
         return flags & (self.knees != 0)
 
     def forward(self, u: Tensor) -> Tensor:
+        if self._compiled and self._compiled.takes(u):
+            with suppress(CannotCompileError):
+                return self._compiled.forward(u)
         return self._each(lambda transform: transform.forward, u)
 
     def inverse(self, x: Tensor) -> Tensor:
@@ -91,6 +98,9 @@ class ChangeOfVariables:
         self, u: Tensor, x: Tensor, energy_gradient: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The terms come added up for each vector, in float64 on the CPU."""
+        if self._compiled and self._compiled.takes(u):
+            with suppress(CannotCompileError):
+                return self._compiled.pull_back_with_energy(u, x, energy_gradient)
         pulled, energies = [], []
         for layout, transform in self._factors:
             blocks = map(layout.blocks, (u, x, energy_gradient))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -60,6 +63,11 @@ class SimplexTransform(Transform):
 
     def least_distances(self, x: Tensor) -> Tensor:
         return torch.full_like(x, self._least)
+
+    def constants(self) -> dict[str, Any]:
+        knees, limits = self._positive.knees, {"floor": self._least, "ceiling": math.inf}
+        own = {"members": knees.shape[-1], "total": self._total, "rate": self._rate.value}
+        return {"knee": knees} | limits | own
 
     def _weights(self, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Those that x has as it was rounded, and their mean."""

@@ -100,7 +100,7 @@ def _weights(values: Tensor) -> Tensor:
 
 
 class _Regression(NamedTuple):
-    """That of each child's gradient. A child's ``values`` are its `_weights`, and then ``log k``."""
+    """That of each child's gradient. A child's ``values`` are its `_weights` and ``log k``."""
 
     u: Tensor
     """``(C, draws)``, as are the gradients."""

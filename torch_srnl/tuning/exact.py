@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torch_srnl.backends import fastest_hamiltonian
@@ -94,7 +94,7 @@ class AdaptingWindow(HamiltonianWindow):
         super().__init__(setup, settings, start, length, leapfrog_steps)
         self.jumps, self.leapfrog_steps = JumpDistances(start), leapfrog_steps
         self._aim, self._log_room, self._logs = aim, math.log(room), [0.0]
-        self._own_scale = torch.ones(len(start), 1, dtype=torch.float64, device="cpu")
+        self._own_scale = np.ones((len(start), 1))
 
     @property
     def factor(self) -> float:
@@ -120,15 +120,15 @@ class AdaptingWindow(HamiltonianWindow):
             chosen = trajectory if trajectory.steps <= tested else chosen
             if not trajectory.is_alive.any():
                 break
-        state, info = kernel.test(chosen, noise)
+        state, info = kernel.test(chosen)
         assert info.test is not None
         if self._aim is not None:
             gain = min(math.sqrt(len(scale)), _LARGEST_GAIN) / math.sqrt(self.steps + 1)
             self._logs.append(
                 min(self._logs[-1] + gain * (accepted / counted - self._aim), self._log_room)
             )
-            own = torch.where(info.test.is_accepted, 2.0, 0.5**0.5) * self._own_scale
-            self._own_scale = (own / own.max().clamp_max(1.0)).clamp_max(1.0)
+            own = np.where(info.test.is_accepted, 2.0, 0.5**0.5) * self._own_scale
+            self._own_scale = np.minimum(own / min(own.max(), 1.0), 1.0)
         return state, info
 
 

@@ -171,7 +171,8 @@ class Findings:
             yield f"{name} is off by about {size:.2g} of its posterior sd{more}. {advice}"
         if self.unmeasured:
             advice = advise(
-                "Use more chains, raise steps or any limit that was reached, or run check_bias."
+                "With minibatches, use larger ones or a ControlVariate. Otherwise use more chains, "
+                "raise steps or any limit that was reached, or run check_bias."
             )
             yield (
                 f"the bias of {self.unmeasured} could not be measured well enough to hold it to "

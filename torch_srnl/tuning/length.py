@@ -7,6 +7,7 @@ one window tries all lengths at once.
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,20 +29,21 @@ class JumpDistances:
 
     def __init__(self, start: Tensor) -> None:
         self._stride = -(-start.shape[1] // _MOST_COORDINATES)
-        self._origin = host_float64(start[:, :: self._stride]).mean(0)
-        self._starts: list[Tensor] = []
-        self._sums: list[Tensor] = []
+        self._origin = host_float64(start[:, :: self._stride]).mean(0).numpy()
+        self._starts: list[np.ndarray] = []
+        self._sums: list[np.ndarray] = []
 
     def add(self, trajectory: Trajectory) -> None:
         """Call this after each leapfrog step."""
         if trajectory.steps == 1:
-            self._starts.append(self._picked(trajectory.start.position))
+            self._starts.append(self._picked(trajectory.launch.start.position))
         before, after = self._starts[-1], self._picked(trajectory.end.position)
-        jump, middle = (after - before).square() * trajectory.acceptance, after + before
-        # The jump of a square about any centre follows from these three.
-        sums = torch.stack([jump, jump * middle, jump * middle.square()]).sum(1)
+        with np.errstate(all="ignore"):
+            jump, middle = np.square(after - before) * trajectory.acceptance, after + before
+            # The jump of a square about any centre follows from these three.
+            sums = np.array([jump, jump * middle, jump * np.square(middle)]).sum(1)
         if trajectory.steps > len(self._sums):
-            self._sums.append(0 * sums)
+            self._sums.append(np.zeros_like(sums))
         self._sums[trajectory.steps - 1] += sums
 
     def longest_length(self) -> float:
@@ -49,9 +51,9 @@ class JumpDistances:
         return float(self._candidates()[-1])
 
     def best_length(self) -> float:
-        starts = torch.cat(self._starts)
+        starts = torch.from_numpy(np.concatenate(self._starts))
         centre, lengths = starts.mean(0), self._candidates()
-        plain, first, second = torch.stack(self._sums, 1) / len(starts)
+        plain, first, second = torch.from_numpy(np.stack(self._sums, 1)) / len(starts)
         jumps = torch.cat([plain, second - 4 * centre * first + 4 * centre**2 * plain], -1)
         variances = torch.cat([starts - centre, (starts - centre).square()], -1).var(
             0, correction=0
@@ -69,8 +71,9 @@ class JumpDistances:
         lengths = _RESOLUTION ** torch.arange(100, dtype=torch.float64, device="cpu")
         return lengths[lengths <= max(len(self._sums) / (1 + LENGTH_JITTER), 1)]
 
-    def _picked(self, position: Tensor) -> Tensor:
-        return host_float64(position[:, :: self._stride]) - self._origin
+    def _picked(self, position: Tensor) -> np.ndarray:
+        picked = position if self._stride == 1 else position[:, :: self._stride]
+        return picked.numpy(force=True) - self._origin
 
 
 def _step_counts(length: float, most: int) -> Tensor:

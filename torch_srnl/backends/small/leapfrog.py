@@ -14,7 +14,6 @@ from torch_srnl.backends.small.geometry import DenseGeometry, fits_dense_kernel
 from torch_srnl.backends.small.steps import fly_all, form_pulls
 from torch_srnl.constraints import Box
 from torch_srnl.core.compiler import CannotCompileError
-from torch_srnl.core.memory import as_array
 from torch_srnl.kernels.flight import Flight
 from torch_srnl.kernels.hamiltonian import Leapfrog
 from torch_srnl.kernels.taming import OVERDAMPED
@@ -46,22 +45,35 @@ class CompiledLeapfrog(Leapfrog):
     model: DenseGeometry
 
     def half_kick(self, x: Tensor, energy_gradient: Tensor) -> tuple[Tensor, Tensor]:
-        if step := self.half_noise_variance:
-            pulls = as_array(energy_gradient, torch.float64, energy_gradient.shape).copy()
-            with suppress(CannotCompileError):
-                form_pulls(
-                    self.model.records, pulls, as_array(x, torch.float64, x.shape), step, 0.0, step
-                )
-                impulse = torch.from_numpy(pulls / -self.time)
-                return (impulse @ self.model.diffusion).to(x.dtype), impulse.to(x.dtype)
-        return super().half_kick(x, energy_gradient)
+        impulse = torch.from_numpy(self.impulse(x, energy_gradient))
+        return (impulse @ self.model.diffusion).to(x.dtype), impulse.to(x.dtype)
 
     def fly(self, x: Tensor, velocity: Tensor) -> tuple[Flight, Tensor]:
-        states = as_array(torch.stack([x, velocity]), torch.float64, (2, *x.shape))
-        events = np.zeros((len(x), 3), bool)
+        flown = self.fly_arrays(x.numpy(force=True), velocity.numpy(force=True))
+        if flown is None:
+            return super().fly(x, velocity)
+        end, turned, events = map(torch.from_numpy, flown)
+        inside = torch.from_numpy(np.ones((len(x), 1), bool))
+        return Flight(end.to(x.dtype), turned.to(x.dtype), events), inside
+
+    def impulse(self, x: Tensor, energy_gradient: Tensor) -> np.ndarray:
+        """That of `half_kick`, in float64."""
+        if step := self.half_noise_variance:
+            pulls, positions = _stacked(energy_gradient.numpy(force=True), x.numpy(force=True))
+            with suppress(CannotCompileError):
+                form_pulls(self.model.records, pulls, positions, step, 0.0, step)
+                return pulls / -self.time
+        return super().half_kick(x, energy_gradient)[1].double().numpy()
+
+    def fly_arrays(self, x: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, ...] | None:
+        """The fields of a `Flight` in float64, if the compiled code can finish it."""
+        states, events = _stacked(x, velocity), np.zeros((len(x), 3), bool)
         with suppress(CannotCompileError):
             if fly_all(self.model.records, states, self.time, events):
-                end, turned = torch.from_numpy(states).to(x.dtype)
-                inside = torch.from_numpy(np.ones((len(x), 1), bool))
-                return Flight(end, turned, torch.from_numpy(events)), inside
-        return super().fly(x, velocity)
+                return states[0], states[1], events
+        return None
+
+
+def _stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Copies of both in one C array, as the compiled code needs them."""
+    return np.array((first, second), np.float64, order="C")
