@@ -138,3 +138,58 @@ def test_starts_enter_a_large_polytope_with_no_projection(large):
     for points in (starts.detach(), vertex):
         assert large.contains(points).all()
         assert large.depth(points).min() > 0
+
+
+@pytest.mark.parametrize("far", [1e6, 1e12, 1e18, 1e30, 1e308])
+def test_a_large_number_may_stand_for_infinity(far):
+    triangle = srnl.Polytope([[-1, 0, 0], [0, -1, 0], [1, 1, 0]], [0, 0, 1], low=-far, high=far)
+    linked = srnl.Polytope(A_eq=[[1, 1, 1, 0], [0, 0, 1, -1]], b_eq=[1, 0], low=0, high=far)
+    for polytope in (triangle, linked):
+        assert polytope.contains(polytope.center)
+        assert polytope.center[:2].tolist() == pytest.approx([1 / 3, 1 / 3], rel=0.02)
+    with pytest.raises(ValueError, match="inequalities contradict"):
+        srnl.Polytope([[1, 0], [-1, 0]], [0, -1], low=-far, high=far)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_rows_whose_squares_are_out_of_range(scale):
+    rows = scale * np.array([[1.0, 1.0, 0.0], [0.0, 1.0, -1.0]])
+    polytope = srnl.Polytope(rows[:1], [scale], rows[1:], [0], low=0)
+    assert polytope.center.tolist() == pytest.approx([1 / 3] * 3, rel=0.02)
+
+
+@pytest.mark.parametrize("noise", [0.1 + 0.2 - 0.3, 0.3 - 0.1 - 0.2])
+def test_rows_that_rounding_parts_at_the_origin_are_an_equality(noise):
+    diagonal = srnl.Polytope([[1, -1], [-1, 1]], [noise, 0], low=0, high=1)
+    assert diagonal.plane(2).rank == 1
+    assert diagonal.center.tolist() == pytest.approx([0.5, 0.5], rel=0.02)
+    blocked = srnl.Polytope(A_eq=[[1, 1, 0]], b_eq=[noise], low=0, high=1)
+    assert blocked.plane(3).fixed.tolist() == [True, True, False]
+
+
+def test_a_large_coordinate_does_not_excuse_a_contradiction_in_another():
+    with pytest.raises(ValueError, match="inequalities contradict"):
+        srnl.Polytope([[1, 0, 0], [-1, 0, 0]], [0, -1e-3], [[0, 1, 1]], [1e5], low=[-1, 0, 0])
+
+
+def test_a_matrix_with_no_columns_is_refused():
+    with pytest.raises(ValueError, match="at least one column"):
+        srnl.Polytope(np.zeros((2, 0)), [1, 1])
+
+
+@pytest.mark.parametrize("decades", [0, 3, 6])
+def test_hidden_equalities_are_found_whatever_the_units(decades):
+    """Four rows add up to zero, so they hold three directions. Three faces come twice."""
+    generator, size = np.random.default_rng(0), 20
+    for _ in range(20):
+        units, inner = 10 ** (decades * generator.uniform(-0.5, 0.5, size)), generator.random(size)
+        rows = generator.normal(size=(size, size)) * (generator.random((size, size)) < 0.4)
+        rows += np.eye(size)
+        A = np.r_[rows[:3], -rows[:3].sum(0, keepdims=True), rows[3:], rows[-3:]]
+        b = A @ inner + (np.arange(len(A)) > 3)
+        scales = 10 ** generator.uniform(-5, 5, len(A))
+        matrix = sparse.csr_array(scales[:, None] * A / units)
+        polytope = srnl.Polytope(matrix, scales * b, low=-units, high=2 * units)
+        assert polytope.plane(size).rank == 3
+        assert polytope.contains(polytope.center)
+        assert (A @ (polytope.center.numpy() / units) - b).max() < 1e-6

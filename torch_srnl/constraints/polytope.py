@@ -32,6 +32,9 @@ from torch_srnl.solvers.complementarity import push_inside
 _PIVOTS_A_FACE = 100
 """`project` cannot report that it stopped early, so it has far more than it should need."""
 
+_LARGEST_EXPONENT = 100
+"""Of 2, in a row's largest entry. Rows beyond it, either way, are rescaled."""
+
 
 class Polytope(ConvexSet):
     """The vectors with ``A x <= b``, ``A_eq x = b_eq`` and ``low <= x <= high``.
@@ -84,6 +87,8 @@ class Polytope(ConvexSet):
         if len(widths) != 1:
             raise ValueError("Polytope needs A or A_eq, and as many columns in both")
         self._size = widths.pop()
+        if not self._size:
+            raise ValueError("Polytope needs at least one column")
         self.low, self.high = (_bound(name, given[name], self._size) for name in ("low", "high"))
         self._plane, normals, offsets, centre, self._inradius = presolve(
             self._rows(self.A, self.b), self._rows(self.A_eq, self.b_eq), self._bounds()
@@ -99,7 +104,8 @@ class Polytope(ConvexSet):
     def center(self) -> Tensor:
         """A point that is far from every face, in float64: a good start for the chains.
 
-        In a bounded set it is near the analytic centre.
+        In a bounded set it is near the analytic centre. Along an axis that is over a thousand times
+        as long as the set is wide, it may stop short of that.
         """
         return self._center.clone()
 
@@ -109,7 +115,10 @@ class Polytope(ConvexSet):
         if self._inradius == math.inf:
             return anchor
         normals, depths = self._normals.value, self.depth(anchor.view(1, -1))[0]
-        return self._on_plane(analytic_centre(normals, depths, anchor, self._basis))
+        if self._plane is not None and self._basis is None:
+            normals = self._plane.flatten(normals)  # a short one's rounding has been magnified
+        centre = self._on_plane(analytic_centre(normals, depths, anchor, self._basis))
+        return centre if (self.depth(centre.view(1, -1)) > 0).all() else anchor
 
     @property
     def _basis(self) -> Tensor | None:
@@ -200,11 +209,16 @@ class Polytope(ConvexSet):
         return Solution(pull_inside(self, points, self._anchor.like(z)), solved, pushes)
 
     def _rows(self, matrix: Tensor | None, values: Tensor | None) -> tuple[Tensor, Tensor]:
-        """A system that was left out has no rows."""
+        """A system that was left out has no rows. No row is too long or too short to square."""
         if matrix is None or values is None:
             none = torch.zeros(0, self._size, dtype=torch.float64, device="cpu")
             return none, none[:, 0]
-        return matrix, values
+        exponents = torch.frexp(matrix.abs().amax(-1)).exponent
+        excess = exponents - exponents.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        if not excess.any():
+            return matrix, values
+        factors = 0.5 ** excess.double()  # which round nothing
+        return matrix * factors.unsqueeze(-1), values * factors
 
     def _bounds(self) -> tuple[Tensor, Tensor]:
         """The lower and the upper bound of each coordinate."""
@@ -213,9 +227,8 @@ class Polytope(ConvexSet):
         high = far if self.high is None else self.high.expand_as(far)
         if (empty := (low > high) | (low == far) | (high == -far)).any():
             at = int(empty.nonzero()[0])
-            raise ValueError(
-                f"Polytope is empty: coordinate {at} has low {low[at]:g} and high {high[at]:g}"
-            )
+            bounds = f"low {low[at]:.15g} and high {high[at]:.15g}"
+            raise ValueError(f"Polytope is empty: coordinate {at} has {bounds}")
         return low, high
 
     def _on_plane(self, x: Tensor) -> Tensor:

@@ -13,6 +13,10 @@ _NEWTON_STEPS, _CONVERGED = 40, 0.1
 
 _TO_THE_WALL = 0.5
 
+_UNSPANNED = 1e-13
+"""A singular value of the normals below this share of the largest is rounding. No face holds its
+direction, so rounding alone would carry the centre far along it, and off the set's plane."""
+
 _REACH = 1e3
 """In an unbounded set, the centre stays about this many of its largest depths from the start."""
 
@@ -26,9 +30,8 @@ def analytic_centre(normals: Tensor, depths: Tensor, start: Tensor, basis: Tenso
         basis: orthonormal rows that span the normals, if they are known.
     """
     if basis is None:
-        basis = (
-            identity(normals) if len(normals) >= len(start) else torch.linalg.qr(normals.mT).Q.mT
-        )
+        _, singular, basis = torch.linalg.svd(normals, full_matrices=False)
+        basis = basis[singular > _UNSPANNED * singular[0]]
     tether = identity(basis.mT) / (_REACH * depths.max())
     return centred(Frame(start, basis, depths, normals @ basis.mT, 0 * tether[0], tether)).origin
 

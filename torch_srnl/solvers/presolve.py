@@ -12,19 +12,32 @@ from torch import Tensor
 
 from torch_srnl.core.tensors import norm
 from torch_srnl.mobility import Plane
-from torch_srnl.solvers.programs import NO_SLACK, TYPICAL, Rows, deepest_point, forced_rows
+from torch_srnl.solvers.programs import (
+    FLOAT32_ROUNDING,
+    NO_SLACK,
+    TYPICAL,
+    Rows,
+    deepest_point,
+    forced_rows,
+)
 
 System = tuple[Tensor, Tensor]
 """A float64 matrix on the CPU, and a value for each of its rows."""
-
-_FLOAT32_ROUNDING = 1e-7
-"""What is left of a row within the plane counts as nothing below this share of its terms."""
 
 _PARALLEL_DIGITS = 9
 """Unit normals that agree to this many digits are the same."""
 
 _WIDEST_RANGE = 2e8
-"""A distance that is below the median one by more than this factor does not set the scale."""
+"""A distance that is below both 1 and the median one by more than this factor is rounding."""
+
+_FARTHEST = 1e10
+"""The programs see no face as farther than this many units, or they would lose the near ones.
+
+If the origin is more than a unit outside the set, it is this many times that distance.
+"""
+
+_INFINITE = 1e20
+"""On the same scale. A face beyond this stands for infinity, as it does for HiGHS."""
 
 _GAPS = 10
 """Where rows are widened to meet, one of them may get up to about this many times as much slack."""
@@ -48,21 +61,26 @@ def presolve(inequalities: System, equalities: System, bounds: tuple[Tensor, Ten
     An inequality that no point satisfies strictly is an equality, and joins the plane.
     """
     faces, equations = _inequalities(inequalities, bounds), _sparse(equalities)
-    unit = _unit(np.abs(Rows.joined(faces, equations).normalised().values))
+    distances, levels = faces.normalised().values, np.abs(equations.normalised().values)
+    unit = _unit(np.abs(np.concatenate([distances, levels])))
+    # The most by which the origin misses a row, or one unit.
+    reach = float(np.concatenate([-distances, levels]).max(initial=unit))
+    faces = faces.pick(distances <= _INFINITE * reach)
 
     def scaled(rows: Rows) -> Rows:
-        return Rows(rows.matrix, rows.values / unit).normalised()
+        matrix, values = rows.normalised()
+        return Rows(matrix, values.clip(max=_FARTHEST * reach) / unit)
 
     within = scaled(equations).independent()
     forced, inner = _relative_interior(scaled(faces), within)
     equations, faces = Rows.joined(equations, faces.pick(forced)), faces.pick(~forced)
-    plane = Plane(*_dense(equations)) if len(equations.values) else None
+    plane = _plane(equations, unit * inner, _GAPS * NO_SLACK * unit if forced.any() else 0.0)
     kept, normals, offsets, lengths = _faces(faces.normalised(), plane)
     if not len(kept):
         return Polyhedron(plane, normals, offsets, normals.new_zeros(normals.shape[1]), math.inf)
 
     within = scaled(equations).independent() if forced.any() else within
-    deepest, is_limited = deepest_point(scaled(faces.pick(kept)), within, lengths.numpy())
+    deepest, is_limited, _ = deepest_point(scaled(faces.pick(kept)), within, lengths.numpy())
     candidates = unit * torch.from_numpy(np.stack([deepest, inner]))
     radius, best = (candidates @ normals.mT + offsets).amin(-1).max(0)
     if not radius > 0:
@@ -86,8 +104,21 @@ def _unit(distances: np.ndarray) -> float:
 
     Most bounds may be a large number that stands for infinity, so the least distance counts too.
     """
-    median = float(np.median(distances[distances > 0]) if distances.any() else 1.0)
-    return float(distances[distances >= median / _WIDEST_RANGE].min(initial=median / TYPICAL))
+    median = float(np.quantile(distances[distances > 0], 0.5) if distances.any() else 1.0)
+    is_real = distances >= min(median, 1.0) / _WIDEST_RANGE
+    return float(distances[is_real].min(initial=median / TYPICAL))
+
+
+def _plane(equations: Rows, inner: np.ndarray, tolerance: float) -> Plane | None:
+    """Where equations disagree by less than the programs can tell, they meet at the inner point."""
+    if not len(equations.values):
+        return None
+    try:
+        return Plane(*_dense(equations))
+    except ValueError:
+        if not (np.abs(equations.normalised().slacks(inner)) < tolerance).all():
+            raise
+    return Plane(*_dense(Rows(equations.matrix, equations.matrix @ inner)))
 
 
 def _relative_interior(faces: Rows, plane: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -95,11 +126,11 @@ def _relative_interior(faces: Rows, plane: Rows) -> tuple[np.ndarray, np.ndarray
     none = np.zeros(len(faces.values), bool)
     if not len(none):
         return none, np.zeros(faces.matrix.shape[1])
-    point, _ = deepest_point(faces, plane, np.ones(len(none)))
-    slack, distance = faces.slacks(point).min(), float(np.linalg.norm(point))
+    point, _, is_empty = deepest_point(faces, plane, np.ones(len(none)))
+    slack = faces.slacks(point).min()
     if slack > NO_SLACK:
         return none, point
-    if slack < -max(_FLOAT32_ROUNDING * distance, NO_SLACK):
+    if is_empty:
         raise ValueError("Polytope is empty: its inequalities contradict each other")
     gap = max(-slack, 0.0)  # by which rounding has parted rows that were meant to meet
     widened = Rows(faces.matrix, faces.values + gap)
@@ -111,7 +142,7 @@ def _faces(rows: Rows, plane: Plane | None) -> tuple[np.ndarray, Tensor, Tensor,
     (A, b), numbers = _dense(rows), torch.arange(len(rows.values), device="cpu")
     rounding = torch.zeros_like(b)
     if plane is not None:
-        rounding = _FLOAT32_ROUNDING * norm(A * plane.axis_lengths())[:, 0]
+        rounding = FLOAT32_ROUNDING * norm(A * plane.axis_lengths())[:, 0]
         A, b = plane.flatten(A), b - A @ plane.project(A.new_zeros(A.shape[1]))
     lengths = norm(A)[:, 0]
     numbers = numbers[lengths > rounding]

@@ -16,6 +16,12 @@ HiGHS's tolerance is 1e-7 whatever the scale."""
 NO_SLACK = 1e-6
 """On that scale, a slack below this may be the solver's error."""
 
+FLOAT32_ROUNDING = 1e-7
+"""A sum counts as nothing below this share of its terms."""
+
+_LEAST_ENTRY = 1e-9
+"""HiGHS ignores the entries of a matrix up to this size."""
+
 _ENOUGH_SLACK = 1e-2
 """A row gains nothing from more, so one program opens many rows a little and not a few widely."""
 
@@ -56,16 +62,33 @@ class Rows(NamedTuple):
     def slacks(self, point: np.ndarray) -> np.ndarray:
         return self.values - self.matrix @ point
 
+    def rounding(self, point: np.ndarray) -> np.ndarray:
+        """How far each slack may be off, if the rows came in float32 and HiGHS has read them."""
+        errors = abs(self.matrix)
+        errors.data = np.where(errors.data > _LEAST_ENTRY, FLOAT32_ROUNDING, 1.0) * errors.data
+        return errors @ np.abs(point)
 
-def deepest_point(faces: Rows, plane: Rows, lengths: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The point whose least ``slack / length`` is largest, and whether that has a limit at all.
 
-    If it has none, the point is only a deep one.
-    """
+class Deepest(NamedTuple):
+    """The answer of `deepest_point`."""
+
+    point: np.ndarray
+    is_limited: bool
+    """False if the depth has no limit. The point is then only a deep one."""
+
+    is_empty: bool
+    """Whether the rows that bind miss each other by more than their own rounding explains."""
+
+
+def deepest_point(faces: Rows, plane: Rows, lengths: np.ndarray) -> Deepest:
+    """The point whose least ``slack / length`` is largest."""
     column = sparse.csr_array(lengths[:, None])
     unlimited = _widen(faces, plane, column, (None, None))
     found = unlimited if unlimited.success else _widen(faces, plane, column, (None, TYPICAL))
-    return _point(found, faces), unlimited.success
+    point = _point(found, faces)
+    weights = np.abs(np.concatenate([found.ineqlin.marginals, found.eqlin.marginals]))
+    rounding = weights @ Rows.joined(faces, plane).rounding(point)
+    return Deepest(point, unlimited.success, found.fun > max(rounding, NO_SLACK))
 
 
 def forced_rows(faces: Rows, plane: Rows, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
