@@ -157,3 +157,62 @@ def test_an_unbounded_polytope_with_a_flat_loss_is_reported():
     polytope = srnl.Polytope(torch.eye(260)[:1], [0.5], low=0, high=high)
     with pytest.warns(srnl.SamplerWarning, match="improper"):
         tuned(polytope, lambda x: 0 * x.sum(-1), polytope.center)
+
+
+def pressed_simplex():
+    """A share that is typically 1 in 260 is measured as a half, so its force is 8 per sd."""
+    polytope = srnl.Polytope(A_eq=torch.ones(1, 260), b_eq=[1], low=0)
+    return polytope, lambda x: ((x[..., 0] - 0.5) / 0.02) ** 2 / 2
+
+
+def moments_of_the_measured_share(energy):
+    """Its mean and sd, by quadrature."""
+    grid = torch.linspace(0, 1, 4001, dtype=torch.float64)
+    weights = (258 * (-grid).log1p() - energy(grid[:, None])).softmax(0)
+    mean = weights @ grid
+    return mean, (weights @ (grid - mean) ** 2).sqrt()
+
+
+def test_only_the_direction_of_a_strong_force_is_slowed():
+    polytope, energy = pressed_simplex()
+    target, start = target_of(energy, {"x": polytope.center.repeat(8, 1)}, {"x": polytope})
+    axes = torch.eye(260, dtype=torch.float64)
+    directions = torch.stack([axes[0], axes[1] - axes[2]])
+    variances = (Rounding(target, start).metric.full.apply(directions) * directions).sum(-1)
+
+    mean, sd = moments_of_the_measured_share(energy)
+    scatter = (sd / 0.02) ** 2
+    force = torch.hypot((0.5 - mean) / 0.02**2 * sd, scatter)
+    mass = 2 * force / (1 + scatter**2).sqrt()
+    assert mass > 10
+    expected = torch.stack([sd**2 / mass, 2 * (1 - mean) ** 2 / (259 * 260)])
+    torch.testing.assert_close(variances, expected, rtol=0.15, atol=0)  # the fit stops at 5% in sd
+
+
+@pytest.mark.slow
+def test_a_measurement_that_presses_on_every_face_leaves_the_trajectories_short():
+    polytope, energy = pressed_simplex()
+    draw, report = tuned(polytope, energy, polytope.center)
+    assert report.leapfrog_steps < 6  # about 11 if D is the covariance
+    mean, sd = moments_of_the_measured_share(energy)
+
+    @with_controls
+    def judge():
+        scores = (draw(150)[..., 0] - mean) / sd
+        assert standard_errors(scores, 0.0) < 4
+        assert standard_errors(scores**2 / 2, 0.5, 1.0) < 4
+
+    judge()
+
+
+@pytest.mark.parametrize("far", [math.inf, 1e6, 1e18])
+def test_half_normal_laws_are_fitted_however_far_the_other_faces_are(far):
+    polytope = srnl.Polytope(torch.eye(40)[:1], [far], low=0, high=far)
+    ones = torch.ones(8, 40, dtype=torch.float64)
+    target, start = target_of(
+        lambda x: (x / 0.01).square().sum(-1) / 2, {"x": ones}, {"x": polytope}
+    )
+    bulk, has_all = Rounding(target, start).gathered(start)
+    assert has_all
+    sd = 0.01 * (1 - 2 / math.pi) ** 0.5
+    assert (bulk - 0.01 * (2 / math.pi) ** 0.5).abs().max() < 0.05 * sd  # where the fit stops

@@ -40,6 +40,9 @@ _MATCHED = 0.05
 _FARTHEST_TAIL = 1e3
 """In sds. A normal law cut off so far out is exponential, and beyond that digits are lost."""
 
+_OUT_OF_REACH = 1e3
+"""In sds. A face so far from the mean needs no site, and its update would be only rounding."""
+
 _LEAST_CAVITY = 1e-6
 """The share of a depth's precision that is put down to the other factors, at least."""
 
@@ -121,10 +124,12 @@ def propagated(frame: Frame) -> Frame:
         cavities = cavities.maximum((cavity_pulls.clamp_max(0) / _FARTHEST_TAIL).square())
         cut_means, cut_variances = _positive_part(cavities, cavity_pulls)
         shifts, stretches = (cut_means - means) / variances.sqrt(), cut_variances / variances
-        if inner is frame and shifts.abs().maximum(stretches.log().abs() / 2).max() < _MATCHED:
+        is_near = means < _OUT_OF_REACH * variances.sqrt()
+        misses = is_near * shifts.abs().maximum(stretches.log().abs() / 2)
+        if inner is frame and misses.max() < _MATCHED:
             break
-        precisions = precisions.lerp((1 / cut_variances - cavities).clamp_min(0), _DAMPING)
-        pulls = pulls.lerp(cut_means / cut_variances - cavity_pulls, _DAMPING)
+        precisions = precisions.lerp(is_near * (1 / cut_variances - cavities).relu(), _DAMPING)
+        pulls = pulls.lerp(is_near * (cut_means / cut_variances - cavity_pulls), _DAMPING)
     return inner
 
 

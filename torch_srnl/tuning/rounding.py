@@ -2,8 +2,9 @@
 
 The energy is replaced by a quadratic, from differences of its gradient. `propagation` then gives a
 normal law for that quadratic within the faces. Its covariance is the metric, and its mean is the
-bulk, so no descent is needed. A flat or a Gaussian likelihood is rounded once. For any other, the
-draws correct the metric after each window.
+bulk, so no descent is needed. Directions in which the loss presses the law on the faces get a
+greater mass. A flat or a Gaussian likelihood is rounded once. For any other, the draws correct the
+metric after each window.
 """
 
 from __future__ import annotations
@@ -57,6 +58,12 @@ _CHECKPOINTS = 8
 _LOW_BUMP = 1.0
 """A chain crosses a barrier of this energy at once, so it parts no modes."""
 
+_LARGEST_FORCE = 0.5
+"""In one direction, as a share of one per sd and the force's whole scatter, added in quadrature.
+
+The scatter limits the step in any case, so slowing a direction further would gain little.
+"""
+
 _COARSEST = 0.01
 """The largest rounding of a stored point, as a share of the sd across a face."""
 
@@ -97,7 +104,7 @@ class Rounding:
         start: the chains' positions, which are strictly inside.
 
     Attributes:
-        metric: the law's covariance.
+        metric: the law's covariance, with a greater mass where the force is strong.
     """
 
     def __init__(self, target: Target, start: Tensor) -> None:
@@ -114,7 +121,7 @@ class Rounding:
             if self._advance():
                 break
         self._require_resolution(part)
-        self.metric = self._covariance()
+        self.metric = self._metric()
 
     def gathered(self, start: Tensor) -> tuple[Tensor, bool]:
         """The chains, with those of the best start's basin moved to the bulk, and whether all were.
@@ -141,7 +148,7 @@ class Rounding:
         misfits = self._misfits(positions, gradients)
         rows = (misfits - misfits.mean(0)) / len(misfits) ** 0.5
         self._fit(Quadratic(self._point, slope + misfits.mean(0), torch.cat([stiffness, rows])))
-        self.metric = self._covariance()
+        self.metric = self._metric()
         return self.metric
 
     def flat_columns(self) -> Tensor:
@@ -208,9 +215,9 @@ class Rounding:
                 f"{part.storage} cannot resolve: make the parameters float64"
             )
 
-    def _covariance(self) -> Metric:
+    def _metric(self) -> Metric:
         """By its axes and their variances, since a written matrix would lose the thinnest."""
-        _, sds, directions = torch.linalg.svd(self._frame.axes @ self._basis.mT)
+        _, sds, directions = torch.linalg.svd(_slowed(self._frame) @ self._basis.mT)
         vectors = (directions @ self._basis).mT
         full = LowRankPreconditioner(sds[-1] ** 2, vectors, (sds / sds[-1]).square())
         return Metric(diagonal_of(full), full)
@@ -243,3 +250,18 @@ class Rounding:
         padded = torch.cat([points, points[:1].expand(-len(points) % chains, -1)])
         batches = narrowed(padded, self._like).split(chains)
         return host_float64(torch.cat([self._target(x).gradient for x in batches]))[: len(points)]
+
+
+def _slowed(frame: Frame) -> Tensor:
+    """The frame's axes, shortened in the few directions whose force would hold the step back.
+
+    Where the data conflict with the set, they pull with a force of many per sd, which the faces
+    hold. Each bounce then adds to the energy's error. A mass of m in the force's direction divides
+    that error by m, and the speed in that one direction only by the root of m. So each direction
+    gets the mass that brings its root mean square force down to `_LARGEST_FORCE`.
+    """
+    hessian = frame.stiffness.mT @ frame.stiffness
+    squares, directions = torch.linalg.eigh(frame.slope.outer(frame.slope) + hessian @ hessian)
+    allowed = _LARGEST_FORCE**2 * (1 + hessian.square().sum())
+    masses = (squares / allowed).clamp_min(1).sqrt()
+    return (directions * masses.rsqrt()).mT @ frame.axes
