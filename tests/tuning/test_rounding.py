@@ -14,6 +14,7 @@ from tests.controls import with_controls
 from tests.support import exhaustive, standard_errors
 from torch_srnl.target import target_of
 from torch_srnl.tuning.rounding import Rounding
+from torch_srnl.tuning.window import Draws
 
 CHAINS, BRANCHES, LENGTH = 32, 30, 9
 SIZE = BRANCHES * LENGTH
@@ -216,3 +217,14 @@ def test_half_normal_laws_are_fitted_however_far_the_other_faces_are(far):
     assert has_all
     sd = 0.01 * (1 - 2 / math.pi) ** 0.5
     assert (bulk - 0.01 * (2 / math.pi) ** 0.5).abs().max() < 0.05 * sd  # where the fit stops
+
+
+def test_a_kink_at_the_mean_does_not_pass_for_curvature():
+    """Standard Laplace laws have a variance of 2, and an inverse Fisher information of 1."""
+    polytope = srnl.Polytope(torch.ones(1, 40), [1e3], low=-50, high=50)
+    zeros = torch.zeros(8, 40, dtype=torch.float64)
+    rounding = Rounding(*target_of(lambda x: x.abs().sum(-1), {"x": zeros}, {"x": polytope}))
+    for _ in range(4):
+        x = torch.distributions.Laplace(zeros[0], 1.0).sample((2, 8, 100))
+        variances = rounding.refit(Draws(x, x.sign(), zeros[:0])).diagonal
+    assert 1 / 2 < variances.min() < variances.max() < 2

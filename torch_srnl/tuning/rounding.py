@@ -144,7 +144,7 @@ class Rounding:
         """
         positions, gradients = draws.positions.flatten(0, -2), draws.gradients.flatten(0, -2)
         self._point = positions.mean(0)
-        _, slope, stiffness = self._quadratic = self._probe()
+        _, slope, stiffness = self._quadratic = self._probe(draws)
         misfits = self._misfits(positions, gradients)
         rows = (misfits - misfits.mean(0)) / len(misfits) ** 0.5
         self._fit(Quadratic(self._point, slope + misfits.mean(0), torch.cat([stiffness, rows])))
@@ -162,16 +162,24 @@ class Rounding:
         bumps = -energies.diff(n=2) / 2
         return (bumps <= _LOW_BUMP).all(-1, keepdim=True)
 
-    def _probe(self) -> Quadratic:
-        """Each chain takes the gradient's change along one of the frame's axes at a time."""
+    def _probe(self, draws: Draws | None = None) -> Quadratic:
+        """Each chain takes the gradient's change along one of the frame's axes at a time.
+
+        Across a kink that change is a jump, which would pass for any curvature. So no direction is
+        stiffer than the draws, if there are any, have found it on average.
+        """
         axes, depths = self._frame.axes, self._depths()
         steepest = (self._frame.normals.abs() / depths.unsqueeze(-1)).amax(0)
         lengths = (1 / (2 * steepest)).clamp_max(_PROBE).unsqueeze(-1)
         gradients = self._gradients(torch.cat([self._point[None], self._point + lengths * axes]))
         hessian = ((gradients[1:] - gradients[0]) / lengths).nan_to_num(0.0, 0.0, 0.0) @ axes.mT
         values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
-        rows = (vectors * values.abs().sqrt()).mT[values != 0]
-        stiffness = torch.linalg.solve(axes @ self._basis.mT, rows.mT).mT @ self._basis
+        curvatures, vectors = values[values != 0].abs(), vectors[:, values != 0]
+        rows = torch.linalg.solve(axes @ self._basis.mT, vectors).mT @ self._basis
+        if draws is not None:
+            forces, places = draws.gradients @ (axes.mT @ vectors), draws.positions @ rows.mT
+            curvatures = curvatures.fmin(_spread(forces) / _spread(places))
+        stiffness = curvatures.sqrt().unsqueeze(-1) * rows
         return Quadratic(self._point, gradients[0].nan_to_num(0.0, 0.0, 0.0), stiffness)
 
     def _fit(self, quadratic: Quadratic) -> None:
@@ -250,6 +258,11 @@ class Rounding:
         padded = torch.cat([points, points[:1].expand(-len(points) % chains, -1)])
         batches = narrowed(padded, self._like).split(chains)
         return host_float64(torch.cat([self._target(x).gradient for x in batches]))[: len(points)]
+
+
+def _spread(values: Tensor) -> Tensor:
+    """Of each column of some draws, about each run's own mean."""
+    return (values - values.mean(2, keepdim=True)).flatten(0, -2).norm(dim=0)
 
 
 def _slowed(frame: Frame) -> Tensor:
