@@ -1,8 +1,8 @@
 """A genome-scale polytope: the 2,583 fluxes of cobra's iJO1366, beside hopsy.
 
 Both run on one core, and their times are CPU seconds, preparation included. Effective samples are
-ArviZ's bulk ESS of the worst flux. hopsy rounds with PolyRound, in a process that is stopped at a
-limit.
+ArviZ's bulk ESS of the worst flux. hopsy rounds with PolyRound, in a process that is stopped when
+it has used a cap of CPU seconds.
 
 Two exact laws judge the draws. Under a uniform law in k dimensions, the k-th power of the gauge
 about any inner point is uniform. Under a likelihood, a quadrature on each ray does as much.
@@ -12,9 +12,12 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
+import os
+import signal
 import time
 from collections.abc import Callable
 from importlib.resources import files
+from multiprocessing.queues import SimpleQueue
 from typing import NamedTuple
 
 import numpy as np
@@ -155,44 +158,57 @@ def ours(network: Network, *, measured: bool) -> dict[str, float]:
     }
 
 
-def theirs(network: Network, results: multiprocessing.Queue) -> None:
+def theirs(network: Network, cap: float, results: SimpleQueue) -> None:
+    """Reports each stage as it ends. SIGPROF ends the process once the stages have used the cap."""
     import hopsy
 
+    signal.setitimer(signal.ITIMER_PROF, cap)
     started, axes = time.process_time(), np.eye(len(network.low))
     problem = hopsy.Problem(np.r_[axes, -axes], np.r_[network.high, -network.low])
     matrix = network.stoichiometry.toarray()
-    problem = hopsy.round(hopsy.add_equality_constraints(problem, matrix, np.zeros(len(matrix))))
+    problem = hopsy.add_equality_constraints(problem, matrix, np.zeros(len(matrix)))
+    built = time.process_time()
+    results.put({"s to build": built - started})
+    problem = hopsy.round(problem)
     start = hopsy.compute_chebyshev_center(problem)
     proposal, thinning = hopsy.UniformCoordinateHitAndRunProposal, len(start) ** 2 // 6
     chains = [hopsy.MarkovChain(problem, proposal, starting_point=start) for _ in range(CHAINS)]
     generators = [hopsy.RandomNumberGenerator(0, chain) for chain in range(CHAINS)]
     hopsy.sample(chains, generators, 20, thinning=thinning)
-    rounding, sampling, kept, ess = time.process_time() - started, 0.0, [], 0.0
-    results.put({"s to round and tune": rounding})
+    tuning, sampling, kept, ess = time.process_time() - built, 0.0, [], 0.0
+    results.put({"s to round and tune": tuning, "dimensions": len(start)})
     while ess < WANTED_ESS:
         resumed = time.process_time()
         kept.append(torch.from_numpy(hopsy.sample(chains, generators, 100, thinning=thinning)[1]))
-        sampling, ess = sampling + time.process_time() - resumed, least_ess(torch.cat(kept, 1))
+        sampling += time.process_time() - resumed
+        left, _ = signal.setitimer(signal.ITIMER_PROF, 0)  # the diagnostics are not counted
+        ess = least_ess(torch.cat(kept, 1))
         results.put({"s to sample": sampling, "least ESS": ess})
-    results.put({"s in all": rounding + sampling})
+        signal.setitimer(signal.ITIMER_PROF, left)
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    results.put({"s in all": built - started + tuning + sampling})
 
 
-def theirs_within(network: Network, seconds: float) -> dict[str, float]:
+def theirs_within(network: Network, cap: float) -> dict[str, float | str]:
     context = multiprocessing.get_context("spawn")
-    results, row = context.Queue(), {}
-    process = context.Process(target=theirs, args=(network, results))
+    results, row = context.SimpleQueue(), {}
+    process = context.Process(target=theirs, args=(network, cap, results), daemon=True)
     process.start()
-    process.join(seconds)
-    if process.is_alive():
-        print(f"hopsy had not finished after {seconds:g} s")
-        process.terminate()
-    while not results.empty():
-        row |= results.get()
+    while process.is_alive() or not results.empty():
+        if results.empty():
+            process.join(1)
+        else:
+            row |= results.get()
+    if process.exitcode == -signal.SIGPROF:
+        return row | {"s in all": f"more than {cap:g}"}
+    if process.exitcode:
+        raise RuntimeError(f"hopsy's process failed with the exit code {process.exitcode}")
     return row
 
 
 def main(reactions: int | None, limit: float) -> None:
     torch.set_num_threads(1)
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # for hopsy's process
     network = generated(reactions) if reactions else genome()
     rows = {
         "uniform": ours(network, measured=False),
@@ -200,11 +216,11 @@ def main(reactions: int | None, limit: float) -> None:
     }
     if limit:
         rows["hopsy, uniform"] = theirs_within(network, limit)
-    print(pd.DataFrame(rows).to_string(float_format="{:.3g}".format, na_rep=""))
+    print(pd.DataFrame(rows).to_string(float_format="{:.4g}".format, na_rep=""))
 
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--reactions", type=int, help="take a generated network of this size")
-    arguments.add_argument("--limit", type=float, default=600, help="hopsy's seconds; 0 skips it")
+    arguments.add_argument("--limit", type=float, default=600, help="hopsy's CPU s; 0 skips it")
     main(**vars(arguments.parse_args()))
