@@ -17,7 +17,7 @@ from genome import WANTED_ESS, least_ess
 from torch import Tensor
 
 import torch_srnl as srnl
-from torch_srnl.posterior.diagnostics import diagnose
+from torch_srnl.posterior.convergence import mean_ess
 
 POINTS, NOISE_SD, LENGTH_SCALE = 102, 0.1, 0.3
 CHAINS, NUTS_WARM_UP, BATCH = 16, 500, 50
@@ -97,7 +97,7 @@ def theirs(dense_mass: bool) -> tuple[float, Tensor]:
 def gap(first: Tensor, second: Tensor) -> float:
     """In standard errors."""
     both = [torch.cat([x, x.sum(-1, keepdim=True)], -1).numpy() for x in (first, second)]
-    variance = sum(x.var((0, 1)) / diagnose(x, "ess", "mean") for x in both)
+    variance = sum(x.var((0, 1)) / mean_ess(torch.as_tensor(x)).numpy() for x in both)
     return float((np.abs(both[0].mean((0, 1)) - both[1].mean((0, 1))) / variance**0.5).max())
 
 

@@ -27,7 +27,7 @@ from scipy import sparse, stats
 from torch import Tensor
 
 import torch_srnl as srnl
-from torch_srnl.posterior.diagnostics import diagnose
+from torch_srnl.posterior.convergence import bulk_ess
 
 CHAINS, WANTED_ESS = 8, 400
 
@@ -113,7 +113,7 @@ def ray_shares(
 
 def least_ess(draws: Tensor) -> float:
     varies = draws.std((0, 1)) > 1e-10
-    return float(diagnose(draws[..., varies].numpy(), "ess", "bulk").min())
+    return float(bulk_ess(draws[..., varies]).min())
 
 
 def ours(network: Network, *, measured: bool) -> dict[str, float]:

@@ -168,7 +168,10 @@ def _solve(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tens
     left, normals, basis = left[:, :rank] / singular[:rank], right[:rank], right[rank:]
     solution = levels @ left @ normals
     point[unknown] = solution
-    if not ((matrix @ point - values).abs() <= _FLOAT32_ROUNDING * point.norm()).all():
+    # A row is judged by the terms that cancel in it, not by large coordinates that it leaves out.
+    terms = matrix.abs() @ point.abs() + values.abs() + involved * solution.norm()
+    allowed = _FLOAT32_ROUNDING * terms + _FLOAT64_ROUNDING * point.norm()
+    if not ((matrix @ point - values).abs() <= allowed).all():
         raise ValueError("the set is empty: its equalities contradict each other")
     if rank == size:
         raise ValueError("the set is flat: its equalities leave a single point")

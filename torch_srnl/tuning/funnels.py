@@ -31,7 +31,7 @@ _DRAWS = (256, 1024)
 
 _NUMBERS = 1 << 16
 
-_LEAST_GAIN = 2.0
+_LEAST_GAIN = 3.0
 """In `_roughness`, to which each direction of a Gaussian adds 1."""
 
 _GAIN_BY_CHANCE = 0.1

@@ -46,7 +46,11 @@ class Setup(NamedTuple):
 
     @property
     def backends(self) -> list[str]:
-        return [slot.backend for slot in self.slots]
+        """An exact sampler takes few Langevin steps. Without a wall none is worth compiling."""
+        pairs = zip(self.slots, self.target.parts, strict=True)
+        return [
+            "tensor" if s.dynamics.is_exact and p.remaining is None else s.backend for s, p in pairs
+        ]
 
 
 class Draws(NamedTuple):
