@@ -51,6 +51,7 @@ def test_sparse_rows_and_bounds_give_the_set_that_dense_rows_do(form):
         ({"low": [0, 0]}, r"low has shape \(2,\)"),
         ({"high": [0, math.nan, 0]}, "high contains NaN"),
         ({"low": 1}, "inequalities contradict"),
+        ({"A_eq": [[1, 0, 0], [1, 0, 0], [0, 1, 1]], "b_eq": [0, 0.01, 1e5]}, "contradict"),
         ({"A_eq": sparse.csr_array([[math.nan, 0, 1]]), "b_eq": [0]}, "A_eq contains NaN"),
         ({"A_eq": [[0, 0, 1]], "b_eq": [-1], "low": 0}, "inequalities contradict"),
     ],
