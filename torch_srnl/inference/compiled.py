@@ -26,7 +26,7 @@ def compiled_form(function: Function, example: Point) -> Form:
     inputs = [tensor.detach() for tensor in example.values()]
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")  # of deprecations within torch, which no user can act on
-        graph = _inductor.compile(make_fx(flat)(*inputs), inputs)
+        graph = _inductor.compile(make_fx(flat)(*inputs), [*inputs])
 
     def form(points: Point) -> Losses:
         values, is_refused, *gradients = graph(*(each.detach() for each in points.values()))

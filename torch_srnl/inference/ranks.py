@@ -20,7 +20,12 @@ def join_launched_processes() -> None:
     is_launched = "TORCHELASTIC_RUN_ID" in os.environ and int(os.getenv("WORLD_SIZE", "1")) > 1
     if is_launched and dist.is_available() and not dist.is_initialized():
         dist.init_process_group("gloo")
-        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        atexit.register(_leave)
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def from_all_ranks(own: T) -> list[T]:

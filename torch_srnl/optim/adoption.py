@@ -74,7 +74,7 @@ def adopt_variables(bindings: Sequence[Binding], target: Target, position: Tenso
     first.pop(HIERARCHY, None)
     if isinstance(target, Standardised):
         first[HIERARCHY] = target.hierarchy
-        target, position = target.plain, target.plain_position(position)
+        position, target = target.plain_position(position), target.plain
     knees: dict[int, list[Tensor | None]] = {}
     changed = {}
     for binding, part, x in zip(bindings, target.parts, target.points(position), strict=True):
