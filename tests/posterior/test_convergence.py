@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torch_srnl.posterior import convergence
-from torch_srnl.posterior.diagnostics import _arviz
+from torch_srnl.posterior.export import _arviz
 
 IN_ARVIZ = {
     convergence.r_hat: ("rhat", {"method": "rank"}),

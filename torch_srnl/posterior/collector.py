@@ -16,7 +16,9 @@ from torch_srnl.core.types import ModelFunction, NamedTensors
 from torch_srnl.optim import kind_of, seed_was_given, steps_taken, warm_up_end
 from torch_srnl.optim.processes import world
 from torch_srnl.posterior.directory import Run
+from torch_srnl.posterior.export import Coords, Dims
 from torch_srnl.posterior.moments import Moments
+from torch_srnl.posterior.pointwise import LogLikelihood
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import MemoryChunk, Samples, require_draws
 from torch_srnl.posterior.store import DirectoryStore, MemoryStore
@@ -111,9 +113,16 @@ class SampleCollector(Recorder):
         """See `Samples.summary`."""
         return self.samples.summary(names, max_rows=max_rows)
 
-    def to_arviz(self, names: Sequence[str] | None = None) -> InferenceData:
+    def to_arviz(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        dims: Dims | None = None,
+        coords: Coords | None = None,
+        log_likelihood: LogLikelihood | None = None,
+    ) -> InferenceData:
         """See `Samples.to_arviz`."""
-        return self.samples.to_arviz(names)
+        return self.samples.to_arviz(names, dims=dims, coords=coords, log_likelihood=log_likelihood)
 
     def flush(self) -> None:
         """Make the draws so far durable. A checkpoint of the sampler and a normal exit do too."""

@@ -1,14 +1,10 @@
-"""Summaries of draws, and their conversion for ArviZ."""
+"""Summaries of draws."""
 
 from __future__ import annotations
 
-import os
-import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -96,58 +92,3 @@ def check_convergence(table: pd.DataFrame) -> None:
             "plot_trace(): they may lie in different modes."
         )
         warn(f"these draws cannot be trusted yet: {', and '.join(faults)}. {advice}")
-
-
-def to_arviz(tensors: Mapping[str, Tensor], statistics: Mapping[str, Tensor]) -> Any:
-    """ArviZ's container for tensors shaped ``(chain, draw, ...)``."""
-    arviz, posterior = _arviz(), _apart_from_dimensions(tensors)
-    groups = {
-        group: {k: (v.float() if v.dtype == torch.bfloat16 else v).numpy() for k, v in each.items()}
-        for group, each in (("posterior", posterior), ("sample_stats", statistics))
-        if each
-    }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension to be longer")
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups)
-        return arviz.from_dict(groups)
-
-
-def _apart_from_dimensions(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """ArviZ drops a variable that has the name of a dimension, so such a name gets a ``_``."""
-    dimensions = {"chain", "draw"} | {
-        f"{name}_dim_{axis}" for name, values in tensors.items() for axis in range(values.ndim - 2)
-    }
-    if not (clashing := [name for name in tensors if name in dimensions]):
-        return dict(tensors)
-    old, new = clashing[0], clashing[0] + "_"
-    while new in tensors:
-        new += "_"
-    warn(f"ArviZ has a dimension named {old!r}, so the tensor of that name is {new!r} there")
-    return _apart_from_dimensions({new if k == old else k: v for k, v in tensors.items()})
-
-
-def _arviz() -> Any:
-    """ArviZ 0.23 announces 1.0 on import, and fails if it cannot note that in the user's cache."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        try:
-            return import_module("arviz")
-        except OSError:
-            with _temporary_home():
-                return import_module("arviz")
-
-
-@contextmanager
-def _temporary_home() -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in ("XDG_CACHE_HOME", "HOME")}
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ.update(dict.fromkeys(before, folder))
-        try:
-            yield
-        finally:
-            for name, value in before.items():
-                if value is None:
-                    del os.environ[name]
-                else:
-                    os.environ[name] = value

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from torch_srnl.core.modules import unwrap
 from torch_srnl.core.types import ModelFunction
-from torch_srnl.posterior import diagnostics, rounding
+from torch_srnl.posterior import diagnostics, export, pointwise, rounding
+from torch_srnl.posterior.export import Coords, Dims, Groups
+from torch_srnl.posterior.pointwise import LogLikelihood
 from torch_srnl.posterior.source import STATISTIC, Draw, Field, call_on, named_tensors
 
 if TYPE_CHECKING:
@@ -68,6 +70,7 @@ class Samples(Mapping[str, Tensor]):
 
     _statistics: Mapping[str, Field] = {}
     _warm_up_end: int | None = 0
+    _dims: Mapping[str, Sequence[str | None]] = {}
 
     def __init__(
         self,
@@ -156,14 +159,35 @@ class Samples(Mapping[str, Tensor]):
         diagnostics.check_convergence(table)
         return table
 
-    def to_arviz(self, names: Sequence[str] | None = None) -> InferenceData:
+    def to_arviz(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        dims: Dims | None = None,
+        coords: Coords | None = None,
+        log_likelihood: LogLikelihood | None = None,
+    ) -> InferenceData:
         """The named or sampled tensors as InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x).
 
         A tensor with the name of one of ArviZ's dimensions, such as ``draw``, becomes ``draw_``.
+
+        Args:
+            names: the tensors for the group ``posterior``.
+            dims: for some tensors, the names of their axes after the chain and the draw.
+            coords: for some of those axes, a label for each place.
+            log_likelihood: that of each observation, for ``arviz.loo`` and ``arviz.compare``. It
+                is a function that takes one draw's sampled tensors by name, or its ready values
+                shaped ``(chain, draw, ...)``. Either is a dict of tensors by name, or one tensor,
+                which is named ``observed``.
         """
-        return diagnostics.to_arviz(
-            {name: self[name] for name in self._chosen(names)}, self.statistics
-        )
+        for option, given in {"dims": dims, "coords": coords}.items():
+            if not isinstance(given, Mapping | None):
+                raise TypeError(f"{option} must be a dict, got {given!r:.60}")
+        groups = self._groups(names, log_likelihood)
+        known = dict.fromkeys([*self, *groups["log_likelihood"], *groups.get("observed_data", ())])
+        if unknown := [name for name in dims or () if name not in known]:
+            raise KeyError(f"dims has {unknown[0]!r}, but the tensors' names are {list(known)}")
+        return export.to_arviz(groups, {**self._dims, **(dims or {})}, coords or {})
 
     def plot_trace(self, names: Sequence[str] | None = None, *, max_elements: int = 8) -> Figure:
         """A matplotlib figure with each element's marginal and trace, chain by chain."""
@@ -180,6 +204,18 @@ class Samples(Mapping[str, Tensor]):
     @property
     def _chains_a_part(self) -> int:
         return self.chains // len(self._parts)
+
+    def _groups(self, names: Sequence[str] | None, log_likelihood: LogLikelihood | None) -> Groups:
+        """The tensors of each of ArviZ's groups."""
+        posterior = {name: self[name] for name in self._chosen(names)}
+        if callable(log_likelihood):
+            require_draws(self.draws, self._warm_up_end)
+            draws = {k: posterior[k] if k in posterior else self[k] for k in self._chosen(None)}
+            terms = pointwise.evaluated(log_likelihood, draws)
+        else:
+            ready = {} if log_likelihood is None else log_likelihood
+            terms = pointwise.checked(ready, self.chains, self.draws)
+        return {"posterior": posterior, "sample_stats": self.statistics, "log_likelihood": terms}
 
     def _chosen(self, names: Sequence[str] | None) -> list[str]:
         if names is None:
