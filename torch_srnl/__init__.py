@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     )
     from torch_srnl.core.messages import SamplerWarning
     from torch_srnl.estimators import ConstrainedLinearRegression, ConstrainedLogisticRegression
-    from torch_srnl.inference import sample
+    from torch_srnl.inference import sample, sample_pyro
     from torch_srnl.kernels.functions import langevin_step, skew_project
     from torch_srnl.mobility import LowRankPreconditioner, decay_rate
     from torch_srnl.optim import (
@@ -103,6 +103,7 @@ __all__ = [
     "load_samples",
     "regression_scores",
     "sample",
+    "sample_pyro",
     "skew_project",
     "tune",
 ]

@@ -1,0 +1,131 @@
+"""`sample_pyro`: from a Pyro model to a checked posterior in one call."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
+from typing import Any, cast
+
+import torch
+from torch.optim import Optimizer
+
+from torch_srnl.constraints import ConstraintLike
+from torch_srnl.core.messages import recording
+from torch_srnl.inference.sampling import sample
+from torch_srnl.posterior.checked import CheckedSamples
+from torch_srnl.posterior.derived import ModelSamples
+
+_SURVEY_SEED = 0
+"""It is fixed, so that every rank and every resumed run reads the model in the same way."""
+
+
+def sample_pyro(
+    model: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    constraint: ConstraintLike = None,
+    seed: int | None = None,
+    start: Mapping[str, Any] | None = None,
+    chains: int | None = None,
+    ess: float = 1000,
+    r_hat: float = 1.01,
+    max_draws: int = 10_000,
+    max_seconds: float | None = None,
+    jitter: float = 0.5,
+    compile: bool = False,
+    sampler: str | Callable[..., Optimizer] = "ReflectedHMC",
+    directory: str | os.PathLike[str] | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> ModelSamples:
+    """Draw from the posterior of a Pyro model until the draws converge, as `sample` does.
+
+    The shapes, dtypes, devices, supports and starts come from the model. Discrete latent sites are
+    summed out, and each ``pyro.param`` is held at its present value. It needs the extra ``pyro``.
+
+    Args:
+        model: a Pyro model, with the same sites at every call and no subsampling.
+        args, kwargs: the model's arguments.
+        constraint: a dict from sites' names or ``fnmatch`` patterns to sets, or one set for all the
+            continuous sites joined in order. The posterior is restricted to it.
+        start: values for some of the continuous sites, in place of those that would be found.
+        seed, chains, ess, r_hat, max_draws, max_seconds, jitter: as for `sample`.
+        compile, sampler, directory, log_dir, progress: the same.
+
+    Returns:
+        The draws of the continuous and the deterministic sites, as `sample` gives them. Their
+        ``pooled()`` is for Pyro's ``Predictive``. Their ``to_arviz()`` has the observed data, the
+        pointwise log likelihood, and the plates' names for the axes.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> def model(y):
+        ...     mu = pyro.sample("mu", dist.Normal(0, 10))
+        ...     sigma = pyro.sample("sigma", dist.Exponential(1))
+        ...     with pyro.plate("row", len(y)):
+        ...         pyro.sample("y", dist.Normal(mu, sigma), obs=y)
+        >>> samples = sample_pyro(model, [torch.tensor([1.2, 0.4, 2.1, 1.5, 0.9, 1.1])], seed=0)
+        >>> samples.converged, round(samples["mu"].mean().item(), 1)
+        (True, 1.2)
+    """
+    _require_pyro()
+    from torch_srnl.inference.pyro.handlers import Program, global_state_kept
+    from torch_srnl.inference.pyro.results import Reader
+    from torch_srnl.inference.pyro.survey import survey
+
+    if not callable(model):
+        raise TypeError(f"model must be a Pyro model, which is a function: {model!r:.60}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple of the model's arguments, as in (x,): {args!r:.60}")
+    if not isinstance(kwargs, Mapping | None):
+        raise TypeError(f"kwargs must be a dict of the model's arguments: {kwargs!r:.60}")
+
+    with global_state_kept(), torch.inference_mode(False), torch.enable_grad():
+        with recording() as warnings, torch.random.fork_rng(_accelerators_in_use()):
+            _seed_generators()
+            found = survey(Program(model, args, kwargs or {}), constraint, start)
+            reader = Reader(found)
+        run = sample(
+            found.joint.log_density,
+            found.start,
+            constraint=found.constraint,
+            seed=seed,
+            chains=chains,
+            ess=ess,
+            r_hat=r_hat,
+            max_draws=max_draws,
+            max_seconds=max_seconds,
+            jitter=jitter,
+            compile=compile,
+            sampler=sampler,
+            directory=directory,
+            log_dir=log_dir,
+            progress=progress,
+        )
+        samples = reader.samples(cast(CheckedSamples, run))
+    samples.warnings = (*warnings, *samples.warnings)
+    return samples
+
+
+def _require_pyro() -> None:
+    try:
+        import_module("pyro")
+    except ModuleNotFoundError as error:
+        if error.name != "pyro":
+            raise
+        raise ModuleNotFoundError(
+            "sample_pyro needs Pyro, which is optional: pip install 'torch-srnl[pyro]'", name="pyro"
+        ) from None
+
+
+def _accelerators_in_use() -> range:
+    return range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+
+
+def _seed_generators() -> None:
+    """Only those that are restored afterwards, where ``torch.manual_seed`` would seed them all."""
+    torch.random.default_generator.manual_seed(_SURVEY_SEED)
+    for device in _accelerators_in_use():
+        torch.cuda.default_generators[device].manual_seed(_SURVEY_SEED)
