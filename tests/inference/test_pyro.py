@@ -63,7 +63,7 @@ def one_site(law):
 class Unsampled(dist.TorchDistribution):
     """The Cholesky factor of a Wishart matrix with 5 degrees of freedom, by Bartlett's theorem."""
 
-    arg_constraints, support = {}, constraints.lower_cholesky  # noqa: RUF012
+    arg_constraints, support = {}, constraints.lower_cholesky
 
     def __init__(self):
         super().__init__(event_shape=torch.Size([2, 2]))
@@ -195,7 +195,7 @@ def test_a_wrong_jacobian_fails_that_test(case, transform, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [cholesky_factors, exhaustive(mixture)])
+@pytest.mark.parametrize("case", [mixture, exhaustive(cholesky_factors)])
 def test_the_compiled_law_is_right(case):
     assert worst_error(case, compile=True) < LIMIT
     assert torch.distributions.Distribution._validate_args
@@ -314,6 +314,23 @@ def test_a_module_and_a_reparameterised_model_are_read():
     assert not pyro.get_param_store().keys()
 
 
+def test_an_ordinal_model_with_mixed_dtypes_is_vectorised():
+    labels, constructor = torch.tensor([0, 2, 1, 1, 0, 2]), dist.OrderedLogistic.__init__
+    ordered = dist.ImproperUniform(dist.constraints.ordered_vector, (), (2,))
+
+    def model():
+        pyro.sample("wide", dist.Normal(torch.tensor(0.0, dtype=torch.float64), 1.0))
+        cuts = pyro.sample("cuts", ordered)
+        pyro.sample("y", dist.OrderedLogistic(Y, cuts @ torch.eye(2)).to_event(1), obs=labels)
+
+    def reference(wide, cuts):
+        assert wide.dtype == cuts.dtype
+        return dist.OrderedLogistic(Y, cuts).log_prob(labels).sum() - wide**2 / 2
+
+    assert_same_density(model, reference)
+    assert dist.OrderedLogistic.__init__ is constructor
+
+
 def test_enumeration_equals_the_sum_over_all_states():
     moves = torch.tensor([[0.8, 0.2], [0.3, 0.7]])
 
@@ -343,6 +360,15 @@ def test_enumeration_equals_the_sum_over_all_states():
     found = surveyed(model)
     sites, _ = found.joint.call(found.start)
     assert list(found.joint.log_likelihood(sites, ["y0", "y"])) == ["y0"]  # the rows share z
+
+
+def test_a_deterministic_site_of_a_discrete_one_is_left_out():
+    def rest(mu):
+        pyro.deterministic("twice", 2 * mu)
+        pyro.deterministic("shifted", mu + pyro.sample("z", dist.Bernoulli(0.5)))
+
+    with pytest.warns(srnl.SamplerWarning, match=r"sites \['shifted'\] depend on discrete"):
+        results.Reader(surveyed(with_mu(rest)))
 
 
 def test_a_mixture_has_the_pointwise_likelihood_of_its_marginal():

@@ -78,6 +78,6 @@ def _named(given: object) -> Named:
                 f"that returns one of those; got {given!r:.60}"
             )
     return {
-        name: values if isinstance(values, Tensor) else torch.from_numpy(values.copy())
+        name: values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
         for name, values in entries.items()
     }

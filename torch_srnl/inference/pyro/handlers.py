@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import pyro
 import torch
-from pyro.distributions import Delta, MaskedDistribution, Unit
+from pyro.distributions import Delta, MaskedDistribution, OrderedLogistic, Unit
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine import runtime
 from pyro.poutine.enum_messenger import EnumMessenger
@@ -17,6 +17,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Independent
+from torch.nn.functional import pad
 
 from torch_srnl.inference.pyro.supports import stated_support, unwrapped
 
@@ -91,6 +92,7 @@ class Program:
         """Call the model. Enumerated sites get axes to the left of so many batch axes."""
         with ExitStack() as stack:
             stack.enter_context(pyro.poutine.block())
+            stack.enter_context(_ordered_logistic_for_vmap())
             if batch_axes is not None:
                 stack.enter_context(_Enumerator(-1 - batch_axes))
             recorder = stack.enter_context(_Recorder(choose, self.constants))
@@ -111,6 +113,28 @@ def global_state_kept() -> Iterator[None]:
         allocator.clear()
         allocator.update(allocated)
         Distribution.set_default_validate_args(validates)
+
+
+@contextmanager
+def _ordered_logistic_for_vmap() -> Iterator[None]:
+    """Pyro's constructor writes the chances into a tensor of zeros, which vmap refuses.
+
+    Within this it is replaced by one that gives the same chances.
+    """
+
+    def initialise(
+        self: Any, predictor: Tensor, cutpoints: Tensor, validate_args: Any = None
+    ) -> None:
+        below = torch.sigmoid(cutpoints - predictor.unsqueeze(-1))
+        chances = pad(below, (0, 1), value=1.0) - pad(below, (1, 0))
+        super(OrderedLogistic, self).__init__(chances, validate_args=validate_args)
+
+    kind: Any = OrderedLogistic
+    original, kind.__init__ = kind.__init__, initialise
+    try:
+        yield
+    finally:
+        kind.__init__ = original
 
 
 class _Recorder(Messenger):

@@ -79,11 +79,11 @@ class Joint:
             if name not in self.latents:
                 raise StructureError(name)
             parameter, way = self.latents[name]
-            value = point[parameter]
+            value = given = point[parameter].to(self.prototype[name].value.dtype)
             if way == "bijection":
                 onto = bijection(law)
-                value = onto(value)
-                corrections.append(onto.log_abs_det_jacobian(point[parameter], value).sum())
+                value = onto(given)
+                corrections.append(onto.log_abs_det_jacobian(given, value).sum())
             elif way == "test":
                 is_inside = stated_support(law).check(value)
                 corrections.append(is_inside.all().to(value.dtype).log())

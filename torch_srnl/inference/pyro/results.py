@@ -55,7 +55,11 @@ class Reader:
             return {name: sites[name].value for name in derived}
 
         found = draws | (at_each_draw(values, draws) if derived else {})
-        tensors = {k: found[k] for k in joint.prototype if k in joint.latents or k in derived}
+        tensors = {
+            name: found[name].to(site.value.dtype)
+            for name, site in joint.prototype.items()
+            if name in joint.latents or name in derived
+        }
         size = sum(batch_shape(joint.prototype[name]).numel() for name in self._pointwise)
         later = partial(self._log_likelihood, draws)
         observations = Observations(

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -228,7 +229,9 @@ def _parameters(joint: Joint, sites: Sites) -> Point:
         value = sites[name].value.detach()
         is_changed = way == "bijection"
         point[parameter] = supports.bijection(sites[name].law).inv(value) if is_changed else value
-    return point
+    # A sampler's parameters share a dtype. Each site gets its value in its own.
+    dtype = reduce(torch.promote_types, (each.dtype for each in point.values()))
+    return {name: values.to(dtype) for name, values in point.items()}
 
 
 def _inside(point: Point, sets: Mapping[str, FactorSet], shared: FactorSet) -> Point:
