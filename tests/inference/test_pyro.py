@@ -22,7 +22,7 @@ import torch_srnl as srnl
 from tests.support import exhaustive, run_python, slow, standard_errors
 from torch_srnl import sample_pyro
 from torch_srnl.inference.pyro import results, supports
-from torch_srnl.inference.pyro.handlers import Program, global_state_kept
+from torch_srnl.inference.pyro.handlers import Program, calling_models
 from torch_srnl.inference.pyro.survey import survey
 from torch_srnl.posterior.export import _arviz
 
@@ -42,7 +42,7 @@ def _empty_store():
 
 
 def surveyed(model, constraint=None, start=None):
-    with global_state_kept():
+    with calling_models():
         return survey(Program(model, (), {}), constraint, start)
 
 
@@ -50,7 +50,7 @@ def assert_same_density(model, reference):
     """Up to a constant, under vmap, at points about the start."""
     found = surveyed(model)
     points = {k: v + 0.1 * torch.randn(6, *v.shape) for k, v in found.start.items()}
-    with global_state_kept():
+    with calling_models():
         values = vmap(lambda point: found.joint.log_density(**point))(points)
     gaps = values - torch.stack([reference(*each) for each in zip(*points.values(), strict=True)])
     assert (gaps - gaps.mean()).abs().max() < 1e-4
@@ -314,21 +314,26 @@ def test_a_module_and_a_reparameterised_model_are_read():
     assert not pyro.get_param_store().keys()
 
 
-def test_an_ordinal_model_with_mixed_dtypes_is_vectorised():
+def test_ordinal_and_multinomial_data_and_mixed_dtypes_are_vectorised():
     labels, constructor = torch.tensor([0, 2, 1, 1, 0, 2]), dist.OrderedLogistic.__init__
+    counts = torch.tensor([0.0, 3.0])
     ordered = dist.ImproperUniform(dist.constraints.ordered_vector, (), (2,))
 
     def model():
         pyro.sample("wide", dist.Normal(torch.tensor(0.0, dtype=torch.float64), 1.0))
         cuts = pyro.sample("cuts", ordered)
-        pyro.sample("y", dist.OrderedLogistic(Y, cuts @ torch.eye(2)).to_event(1), obs=labels)
+        with pyro.plate("twice", 2, dim=-2), pyro.plate("row", 6):
+            pyro.sample("y", dist.OrderedLogistic(Y, cuts @ torch.eye(2)), obs=labels)
+        pyro.sample("counts", dist.Multinomial(3, logits=cuts), obs=counts)
 
     def reference(wide, cuts):
         assert wide.dtype == cuts.dtype
-        return dist.OrderedLogistic(Y, cuts).log_prob(labels).sum() - wide**2 / 2
+        ordinal = dist.OrderedLogistic(Y, cuts).log_prob(labels).sum()
+        return 2 * ordinal + dist.Multinomial(3, logits=cuts).log_prob(counts) - wide**2 / 2
 
     assert_same_density(model, reference)
     assert dist.OrderedLogistic.__init__ is constructor
+    assert dist.Multinomial.log_prob is torch.distributions.Multinomial.log_prob
 
 
 def test_enumeration_equals_the_sum_over_all_states():

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import pyro
 import torch
-from pyro.distributions import Delta, MaskedDistribution, OrderedLogistic, Unit
+from pyro.distributions import Delta, MaskedDistribution, Unit
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine import runtime
 from pyro.poutine.enum_messenger import EnumMessenger
@@ -17,9 +17,9 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Independent
-from torch.nn.functional import pad
 
 from torch_srnl.inference.pyro.supports import stated_support, unwrapped
+from torch_srnl.inference.pyro.vectorisable import vectorisable_distributions
 
 CONTINUOUS, DISCRETE, OBSERVED = "continuous", "discrete", "observed"
 DETERMINISTIC, FACTOR = "deterministic", "factor"
@@ -92,7 +92,6 @@ class Program:
         """Call the model. Enumerated sites get axes to the left of so many batch axes."""
         with ExitStack() as stack:
             stack.enter_context(pyro.poutine.block())
-            stack.enter_context(_ordered_logistic_for_vmap())
             if batch_axes is not None:
                 stack.enter_context(_Enumerator(-1 - batch_axes))
             recorder = stack.enter_context(_Recorder(choose, self.constants))
@@ -101,40 +100,19 @@ class Program:
 
 
 @contextmanager
-def global_state_kept() -> Iterator[None]:
-    """Undo what calling a model, and compiling it, leave behind in Pyro and in torch."""
+def calling_models() -> Iterator[None]:
+    """Prepare Pyro for vmap. Afterwards undo that, and what the models left in Pyro and torch."""
     store, allocator = pyro.get_param_store(), vars(runtime._ENUM_ALLOCATOR)
     names, allocated, validates = set(store.keys()), dict(allocator), Distribution._validate_args
     try:
-        yield
+        with vectorisable_distributions():
+            yield
     finally:
         for name in set(store.keys()) - names:
             del store[name]
         allocator.clear()
         allocator.update(allocated)
         Distribution.set_default_validate_args(validates)
-
-
-@contextmanager
-def _ordered_logistic_for_vmap() -> Iterator[None]:
-    """Pyro's constructor writes the chances into a tensor of zeros, which vmap refuses.
-
-    Within this it is replaced by one that gives the same chances.
-    """
-
-    def initialise(
-        self: Any, predictor: Tensor, cutpoints: Tensor, validate_args: Any = None
-    ) -> None:
-        below = torch.sigmoid(cutpoints - predictor.unsqueeze(-1))
-        chances = pad(below, (0, 1), value=1.0) - pad(below, (1, 0))
-        super(OrderedLogistic, self).__init__(chances, validate_args=validate_args)
-
-    kind: Any = OrderedLogistic
-    original, kind.__init__ = kind.__init__, initialise
-    try:
-        yield
-    finally:
-        kind.__init__ = original
 
 
 class _Recorder(Messenger):

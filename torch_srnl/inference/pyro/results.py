@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_srnl.core.messages import warn
 from torch_srnl.inference.forms import Point
-from torch_srnl.inference.pyro.handlers import DETERMINISTIC, OBSERVED, Site, global_state_kept
+from torch_srnl.inference.pyro.handlers import DETERMINISTIC, OBSERVED, Site, calling_models
 from torch_srnl.inference.pyro.joint import batch_shape
 from torch_srnl.inference.pyro.supports import unwrapped
 from torch_srnl.inference.pyro.survey import Survey, fixed_mask
@@ -76,7 +76,7 @@ class Reader:
         def terms(point: Point) -> Point:
             return self._joint.log_likelihood(self._sites(point), self._pointwise)
 
-        with global_state_kept():
+        with calling_models():
             found = at_each_draw(terms, draws) if self._pointwise else {}
         return {k: v[:, :, self._masks[k]] if k in self._masks else v for k, v in found.items()}
 

@@ -71,7 +71,7 @@ def sample_pyro(
         (True, 1.2)
     """
     _require_pyro()
-    from torch_srnl.inference.pyro.handlers import Program, global_state_kept
+    from torch_srnl.inference.pyro.handlers import Program, calling_models
     from torch_srnl.inference.pyro.results import Reader
     from torch_srnl.inference.pyro.survey import survey
 
@@ -82,7 +82,7 @@ def sample_pyro(
     if not isinstance(kwargs, Mapping | None):
         raise TypeError(f"kwargs must be a dict of the model's arguments: {kwargs!r:.60}")
 
-    with global_state_kept(), torch.inference_mode(False), torch.enable_grad():
+    with calling_models(), torch.inference_mode(False), torch.enable_grad():
         with recording() as warnings, torch.random.fork_rng(_accelerators_in_use()):
             _seed_generators()
             found = survey(Program(model, args, kwargs or {}), constraint, start)
