@@ -49,7 +49,7 @@ def surveyed(model, constraint=None, start=None):
 def assert_same_density(model, reference):
     """Up to a constant, under vmap, at points about the start."""
     found = surveyed(model)
-    points = {k: v + 0.1 * torch.randn(6, *v.shape) for k, v in found.start.items()}
+    points = {k: v + 0.1 * torch.randn(6, *v.shape).to(v) for k, v in found.start.items()}
     with calling_models():
         values = vmap(lambda point: found.joint.log_density(**point))(points)
     gaps = values - torch.stack([reference(*each) for each in zip(*points.values(), strict=True)])

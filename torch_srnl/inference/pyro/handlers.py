@@ -58,7 +58,7 @@ class Site(NamedTuple):
     @property
     def counts(self) -> bool:
         """Whether it adds to the density. Most deterministic sites are masked out whole."""
-        return self.mask is not False and getattr(self.law, "_mask", True) is not False
+        return self.mask is not False and _own_mask(self.law) is not False
 
     def log_prob(self) -> Tensor:
         return scale_and_mask(self.law.log_prob(self.value), self.scale, self.mask)
@@ -69,8 +69,8 @@ class Site(NamedTuple):
         while law is not unwrapped(law):
             if isinstance(law, Independent) and mask is not None:
                 mask = mask.reshape(mask.shape + (1,) * law.reinterpreted_batch_ndims)
-            if isinstance(law, MaskedDistribution) and isinstance(law._mask, Tensor):
-                mask = law._mask if mask is None else mask & law._mask
+            if isinstance(own := _own_mask(law), Tensor):
+                mask = own if mask is None else mask & own
             law = law.base_dist
         return mask
 
@@ -181,6 +181,11 @@ class _Enumerator(EnumMessenger):
         if isinstance(message["value"], Tensor):
             shape_only = torch.empty(message["value"].shape, device="meta")
             super()._pyro_post_sample(message | {"value": shape_only})
+
+
+def _own_mask(law: Any) -> Tensor | bool:
+    """Pyro has no public name for it."""
+    return vars(law)["_mask"] if isinstance(law, MaskedDistribution) else True
 
 
 def _is_drawn_at_random(subsample: Any) -> bool:
