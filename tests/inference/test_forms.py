@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Exponential, MultivariateNormal, Normal
+from torch.distributions import Exponential, Multinomial, MultivariateNormal, Normal
 
 import torch_srnl as srnl
 from tests.support import assert_within_bias
@@ -106,6 +106,13 @@ def test_what_cannot_be_compiled_runs_as_it_is():
     ):
         density.compile()
     assert_each_chain_has_its_own(density, x)
+
+
+def test_a_multinomial_is_vectorised():
+    counts = torch.tensor([3.0, 0.0]).double()
+    function = Function(lambda x: Multinomial(3, x).log_prob(counts), False, False)
+    losses = Density(function, {"x": POINTS.clone().requires_grad_()})()
+    torch.testing.assert_close(losses, -3 * (POINTS[:, 0] / POINTS.sum(1)).log())
 
 
 def test_a_bug_in_the_function_is_raised_as_it_is():

@@ -102,6 +102,11 @@ def test_a_seed_fixes_the_draws_and_nothing_else_is_touched(threads):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+def test_a_start_of_mixed_dtypes_runs_in_the_wider():
+    samples = srnl.sample(lambda x, y: normal(x) + normal(y), {"x": 0, "y": np.zeros(2)}, **BRIEF)
+    assert samples["x"].dtype == samples["y"].dtype == torch.float64
+
+
 def test_a_dear_function_gets_fewer_chains():
     data = torch.randn(100_000, dtype=torch.float64)
     with unwarned():

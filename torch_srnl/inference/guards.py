@@ -1,7 +1,8 @@
 """Checks that raise for one point, turned into a flag for each chain.
 
 ``torch.distributions`` validates its arguments, and a Cholesky factorisation its matrix. Under vmap
-one chain's bad value would raise for them all, and a traced graph cannot raise at all.
+one chain's bad value would raise for them all, and a traced graph cannot raise at all. Two
+operations of those distributions that vmap lacks are replaced here too.
 """
 
 from __future__ import annotations
@@ -31,7 +32,22 @@ class Guards(TorchFunctionMode):
             factor, failure = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
             self.verdicts.append((failure == 0).all())
             return factor
+        if func is Tensor.__setitem__ and _fills_a_mask(*args):  # as Multinomial does
+            args[0].masked_fill_(*args[1:])
+            return None
+        if func is torch.isclose and _is_in_a_constraint():  # vmap would loop over the chains
+            return _is_close(*args, **(kwargs or {}))
         return func(*args, **(kwargs or {}))
+
+
+def _fills_a_mask(target: Tensor, index: object, value: object) -> bool:
+    if not (isinstance(index, Tensor) and isinstance(value, int | float)):
+        return False
+    return index.dtype == torch.bool and index.shape == target.shape
+
+
+def _is_close(left: Tensor, right: Tensor, rtol: float = 1e-5, atol: float = 1e-8) -> Tensor:
+    return (left == right) | ((left - right).abs() <= atol + rtol * right.abs())
 
 
 def _is_in_a_constraint() -> bool:

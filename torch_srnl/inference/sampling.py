@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings, filterwarnings
 
 import torch
 from torch import Tensor
@@ -151,6 +152,8 @@ def sample(
 
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(catch_warnings())
+        filterwarnings("ignore", ".*batching rule for aten::isclose")  # see `Guards`
         warnings = stack.enter_context(recording())
         stack.enter_context(advising(_ADVICE, keeps_advice_on_model=True))
         make = partial(_make_sampler, _kind(sampler), constraint=constraint, prior=prior)

@@ -34,7 +34,7 @@ _HALVINGS = 20
 
 
 def checked_start(start: object, device: torch.device | str | None) -> Point:
-    """Copies of the user's values, as floating-point tensors on one device."""
+    """Copies of the user's values, on one device, and in the widest of their dtypes."""
     if not isinstance(start, Mapping) or not all(isinstance(name, str) for name in start):
         raise TypeError(f"start must be a dict from the parameters' names to values: {start!r:.60}")
     point = {name: _checked_value(name, value) for name, value in start.items()}
@@ -42,7 +42,8 @@ def checked_start(start: object, device: torch.device | str | None) -> Point:
         raise ValueError("start holds no parameter to sample")
     given = [value.device for value in start.values() if isinstance(value, Tensor)]
     device = device if device is not None else given[0] if given else torch.get_default_device()
-    return {name: value.to(device, copy=True) for name, value in point.items()}
+    dtype = max((value.dtype for value in point.values()), key=lambda each: each.itemsize)
+    return {name: value.to(device, dtype, copy=True) for name, value in point.items()}
 
 
 def _checked_value(name: str, value: Any) -> Tensor:
