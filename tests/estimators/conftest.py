@@ -1,6 +1,6 @@
 import pytest
 
-from torch_srnl.estimators.run import Run
+from torch_srnl.estimators.run import Fit
 
 
 @pytest.fixture
@@ -13,4 +13,4 @@ def untuned(monkeypatch):
     def take_tiny_steps(run, *_):
         run._sampler.param_groups[0].update(lr=1e-14, leapfrog_steps=1)
 
-    monkeypatch.setattr(Run, "tune", take_tiny_steps)
+    monkeypatch.setattr(Fit, "tune", take_tiny_steps)

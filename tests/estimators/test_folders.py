@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV
 import torch_srnl as srnl
 from tests.support import exhaustive, slow
 from torch_srnl.estimators.folders import unused_folder
-from torch_srnl.estimators.run import Run
+from torch_srnl.estimators.run import Fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -80,7 +80,7 @@ def test_a_fit_that_fails_before_it_stores_anything_frees_its_folder(
 ):
     model = srnl.ConstrainedLinearRegression(run_dir=tmp_path, **QUICK)
     with monkeypatch.context() as patch:
-        patch.setattr(Run, "tune", lambda *_: 1 / 0)
+        patch.setattr(Fit, "tune", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             model.fit(X, Y)
     assert model.fit(X, Y).run_dir_ == tmp_path

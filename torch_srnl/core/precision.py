@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -67,6 +68,11 @@ def narrowed(wide: Tensor, like: Tensor) -> Tensor:
 def host_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64 on the CPU. It is moved first, as its device may lack the dtype."""
     return tensor.cpu().double()
+
+
+def host_array(tensor: Tensor) -> np.ndarray:
+    """The values, for NumPy's arithmetic. They may be strided, so compiled code needs a copy."""
+    return (tensor if tensor.is_cpu else tensor.cpu()).numpy(force=True)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.constraints import Capability
-from torch_srnl.core.precision import host_float64, narrowed
+from torch_srnl.core.precision import host_array, host_float64, narrowed
 from torch_srnl.core.tensors import dot, epsilon
 from torch_srnl.kernels.base import Gradient, Info, MetropolisTest, Potential, State
 from torch_srnl.kernels.boundary import event_flags, implicit
@@ -54,12 +54,6 @@ class Launch(NamedTuple):
     squared_scale: Vectors
     """``(B, 1)``: the square of the factor on each chain's step, which its velocity carries."""
 
-    threshold: np.ndarray
-    """The uniform draw of the Metropolis test."""
-
-    length_draws: list[float]
-    """Two more, for the number of steps."""
-
 
 class Trajectory(NamedTuple):
     """Leapfrog steps so far. Each chain's numbers are in NumPy's arrays, which are the quicker."""
@@ -90,7 +84,7 @@ class Trajectory(NamedTuple):
 def _energy_of(state: State) -> np.ndarray:
     if state.evaluation is None or state.evaluation.energy is None:
         raise ValueError("a Metropolis test needs a potential that gives each chain's energy")
-    return state.evaluation.energy.detach().numpy()
+    return host_array(state.evaluation.energy)
 
 
 def as_potential(gradient: Gradient) -> Potential:
@@ -176,12 +170,12 @@ class Hamiltonian:
 
     def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
         potential = as_potential(gradient)
-        trajectory = self.launch(state, potential, noise)
-        jitter, rounding = trajectory.launch.length_draws
+        jitter, rounding = _uniforms(noise.branch("length"), 2)[:, 0].tolist()
         length = self.leapfrog_steps * (1 + LENGTH_JITTER * (2 * jitter - 1))
+        trajectory = self.launch(state, potential, noise)
         for _ in range(max(math.floor(length + rounding), 1)):
             trajectory = self.leapfrog(trajectory, potential)
-        return self.test(trajectory)
+        return self.test(trajectory, noise)
 
     def launch(
         self, state: State, potential: Potential, noise: Noise, scale: np.ndarray | float = 1.0
@@ -189,12 +183,10 @@ class Hamiltonian:
         """A trajectory of no steps, with a fresh velocity. ``scale`` is on each chain's step."""
         x = state.position
         start = State(x, evaluation=state.evaluation or potential(x))
-        like = torch.empty(len(x), 0, dtype=torch.float64, device="cpu")
-        uniforms = np.exp(-noise.branch("test").exponential(like, 4).numpy())
-        factor = self._as_vectors(scale * uniforms[:, :1] ** _STEP_JITTER, x)
+        cuts = _uniforms(noise.branch("step"), len(x)) ** _STEP_JITTER
+        factor = self._as_vectors(scale * cuts, x)
         white = [noise.branch(k).normal(each.take(x)) for k, each in enumerate(self.segments)]
-        threshold, length_draws = uniforms[:, 1:2], uniforms[0, 2:].tolist()
-        launch = Launch(start, _energy_of(start), white, factor * factor, threshold, length_draws)
+        launch = Launch(start, _energy_of(start), white, factor * factor)
         with np.errstate(all="ignore"):
             velocity, kick = factor * self._colour(white), self._half_kick(start, launch)
         zeros, flags = np.zeros((len(x), 1)), np.zeros((len(x), 3), bool)
@@ -229,10 +221,10 @@ class Hamiltonian:
             launch, end, velocity, kick, work, error, is_sound, diverged, events, steps + 1
         )
 
-    def test(self, trajectory: Trajectory) -> tuple[State, Info]:
+    def test(self, trajectory: Trajectory, noise: Noise) -> tuple[State, Info]:
         """The Metropolis test of the trajectory's end."""
         launch, acceptance = trajectory.launch, trajectory.acceptance
-        accepted = launch.threshold < acceptance
+        accepted = _uniforms(noise.branch("test"), len(acceptance)) < acceptance
         test = MetropolisTest(
             acceptance,
             accepted,
@@ -251,9 +243,9 @@ class Hamiltonian:
             if not each.time:  # a segment that stands still has no momentum
                 continue
             if mobility.plane is None:
-                terms = np.square(white.cpu().numpy(), dtype=np.float64) / 2
+                terms = np.square(host_array(white), dtype=np.float64) / 2
             else:
-                terms = each.kinetic_energy(mobility.colour(white)).numpy()
+                terms = host_array(each.kinetic_energy(mobility.colour(white)))
             total = total + terms.reshape(len(total), -1).sum(-1, keepdims=True)
         return total
 
@@ -272,7 +264,7 @@ class Hamiltonian:
         return launch.squared_scale * join(self.segments, kicks), join(self.segments, impulses)
 
     def _work(self, velocity: Vectors, kick: Vectors, impulse: Vectors) -> np.ndarray:
-        return dot(impulse, velocity.add(kick, alpha=0.5)).detach().cpu().numpy()
+        return host_array(dot(impulse, velocity.add(kick, alpha=0.5)))
 
     def _halt(self, vectors: Vectors, is_moving: np.ndarray) -> Vectors:
         return vectors.where(torch.from_numpy(is_moving).to(vectors.device), 0.0)
@@ -288,8 +280,14 @@ class Hamiltonian:
         positions, velocities, events = zip(*flights, strict=True)
         end = join(self.segments, positions)
         valid = by_vector(inside, x).all(1) & (0 * end).sum(-1, keepdim=True).isfinite()
-        flags = by_vector(events, x).any(1).cpu().numpy()
-        return end, join(self.segments, velocities), valid.cpu().numpy(), flags
+        flags = host_array(by_vector(events, x).any(1))
+        return end, join(self.segments, velocities), host_array(valid), flags
 
     def _parts(self) -> Iterator[tuple[Segment, Leapfrog]]:
         return zip(self.segments, self.integrators, strict=True)
+
+
+def _uniforms(noise: Noise, count: int) -> np.ndarray:
+    """``(count, 1)``."""
+    like = torch.empty(count, 1, dtype=torch.float64, device="cpu")
+    return np.exp(-host_array(noise.exponential(like, 1)))

@@ -120,7 +120,7 @@ class AdaptingWindow(HamiltonianWindow):
             chosen = trajectory if trajectory.steps <= tested else chosen
             if not trajectory.is_alive.any():
                 break
-        state, info = kernel.test(chosen)
+        state, info = kernel.test(chosen, noise)
         assert info.test is not None
         if self._aim is not None:
             gain = min(math.sqrt(len(scale)), _LARGEST_GAIN) / math.sqrt(self.steps + 1)

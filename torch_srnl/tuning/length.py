@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_srnl.core.precision import host_float64
+from torch_srnl.core.precision import host_array, host_float64
 from torch_srnl.kernels.hamiltonian import LENGTH_JITTER, Trajectory
 
 _MOST_COORDINATES = 256
@@ -73,7 +73,7 @@ class JumpDistances:
 
     def _picked(self, position: Tensor) -> np.ndarray:
         picked = position if self._stride == 1 else position[:, :: self._stride]
-        return picked.numpy(force=True) - self._origin
+        return host_array(picked) - self._origin
 
 
 def _step_counts(length: float, most: int) -> Tensor:
