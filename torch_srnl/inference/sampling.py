@@ -98,7 +98,7 @@ def sample(
             parameters joined in order.
         prior: as for the samplers. ``log_density`` is then the log likelihood.
         seed: of the starts and the steps; None draws one from torch's global generator.
-        chains: how many, in each process. None takes from 4 to 32, by the cost of the function.
+        chains: how many, in each process. None takes from 4 to 128, by the cost of the function.
         ess: the least bulk and tail effective sample size, over all chains.
         r_hat: the largest R-hat, above 1.
         max_draws: the most draws of each chain.
@@ -159,7 +159,7 @@ def sample(
         make = partial(_make_sampler, _kind(sampler), constraint=constraint, prior=prior)
         one = _inside_sets(checked_start(start, device), make)
         work = try_start(function, one)
-        chains = chains or work.chains
+        chains = chains or work.chains(goal.ess, compile)
         stack.enter_context(one_thread(chains * work.elements < _WORTH_THREADS * work.operations))
         parameters = stacked({name: each[0] for name, each in one.items()}, chains)
         stepper, density = make(parameters, seed), Density(function, parameters)

@@ -20,8 +20,14 @@ from torch_srnl.optim.starts import scatter
 _FEWEST_CHAINS = 4
 """R-hat needs several to compare."""
 
-_MOST_CHAINS = 32
+_USUAL_CHAINS = 32
 """R-hat asks the same length of each chain however many there are, so more would end no sooner."""
+
+_MOST_CHAINS = 128
+"""For a long run, which a large ESS or compiling announces."""
+
+_ESS_OF_A_CHAIN = 100
+"""About what an R-hat of 1.01 asks of each."""
 
 _ELEMENTS_AN_OPERATION = 4000
 """A call of torch and of its backward pass costs about as much as so many elements' arithmetic."""
@@ -77,11 +83,11 @@ class Work(TorchFunctionMode):
         super().__init__()
         self.operations, self.elements = _SAMPLER_OPERATIONS, _SAMPLER_OPERATIONS * size
 
-    @property
-    def chains(self) -> int:
-        """As many as share the cost of torch's calls without much more than doubling it."""
+    def chains(self, ess: float, is_compiled: bool) -> int:
+        """As many as are of use, if their arithmetic costs no more than torch's calls do."""
+        useful = _MOST_CHAINS if is_compiled else max(ess / _ESS_OF_A_CHAIN, _USUAL_CHAINS)
         affordable = _ELEMENTS_AN_OPERATION * self.operations / self.elements
-        return min(max(2 ** round(math.log2(affordable)), _FEWEST_CHAINS), _MOST_CHAINS)
+        return max(2 ** round(math.log2(min(useful, affordable, _MOST_CHAINS))), _FEWEST_CHAINS)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
