@@ -584,7 +584,10 @@ def report(records: list[Record]) -> str:
     return "\n".join([*table(medians), "", legend, "", *verdicts(medians)])
 
 
-def main(seeds: list[int], jobs: int, only: list[str], results: Path | None, runs: bool) -> None:
+def main(
+    seeds: list[int], jobs: int, only: list[str], results: Path | None, sides: list[str]
+) -> None:
+    """Only the runs of these sides are made, but the report has all that the results hold."""
     names = [name for name in POSTERIORS if any(part.lower() in name.lower() for part in only)]
     wanted = [
         (name, side, seed) for seed in dict.fromkeys(seeds) for name in names for side in SIDES
@@ -594,7 +597,7 @@ def main(seeds: list[int], jobs: int, only: list[str], results: Path | None, run
         (each["posterior"], each["side"], each["seed"]): each for each in map(json.loads, lines)
     }
     missing = [run for run in wanted if run not in done or done[run].get("note") == FAILED]
-    for record in race(missing if runs else [], jobs):
+    for record in race([run for run in missing if run[1] in sides], jobs):
         name, side, seed = run = record["posterior"], record["side"], record["seed"]
         done[run] = record
         if results:
@@ -621,6 +624,7 @@ if __name__ == "__main__":
         metavar="FILE",
         help="each run is appended as a line of JSON, and the runs that are there are not repeated",
     )
+    parser.add_argument("--sides", nargs="+", choices=SIDES, default=list(SIDES))
     parser.add_argument("--report", action="store_true", help="report the results and run nothing")
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     parser.add_argument("--prime", choices=PRIMERS, help=argparse.SUPPRESS)
@@ -637,4 +641,6 @@ if __name__ == "__main__":
     elif flags.one:
         print(json.dumps(SIDES[flags.one[1]](flags.one[0], int(flags.one[2]))))
     else:
-        main(flags.seeds, flags.jobs, flags.only, flags.results, not flags.report)
+        main(
+            flags.seeds, flags.jobs, flags.only, flags.results, [] if flags.report else flags.sides
+        )

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import wraps
+from functools import lru_cache, wraps
 
 import numpy as np
 import torch
@@ -97,13 +97,23 @@ def _quantile(draws: Tensor, share: float) -> Tensor:
 
 def _normal_scores(draws: Tensor) -> Tensor:
     """Tied draws, such as a rejection leaves, share their average rank."""
-    pooled = draws.flatten(1)
-    order = torch.from_numpy(pooled.numpy().argsort(-1))  # NumPy's sort is several times as quick
-    ordered = pooled.gather(-1, order)
-    below, through = (torch.searchsorted(ordered, ordered, side=s) for s in ("left", "right"))
-    ranks = (below + through + 1).double() / 2
-    scores = torch.special.ndtri((ranks - _RANK_OFFSET) / (pooled.shape[1] + 1 - 2 * _RANK_OFFSET))
-    return torch.empty_like(pooled).scatter_(-1, order, scores).view_as(draws)
+    pooled = draws.flatten(1).numpy()  # NumPy sorts several times as quickly as torch
+    count, order = pooled.shape[1], pooled.argsort(-1)
+    ordered, is_new = np.take_along_axis(pooled, order, -1), np.ones(pooled.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=is_new[:, 1:])
+    firsts = np.flatnonzero(is_new)
+    ties = np.diff(firsts, append=is_new.size)
+    scores = np.empty_like(pooled)
+    of_runs = _scores_of_ranks(count)[2 * (firsts % count) + ties - 1]
+    np.put_along_axis(scores, order, of_runs.repeat(ties).reshape(pooled.shape), -1)
+    return torch.from_numpy(scores).view_as(draws)
+
+
+@lru_cache(maxsize=1)
+def _scores_of_ranks(count: int) -> np.ndarray:
+    """For the ranks 1, 1.5, 2 and so on."""
+    ranks = torch.linspace(1, count, 2 * count - 1, dtype=torch.float64, device="cpu")
+    return torch.special.ndtri((ranks - _RANK_OFFSET) / (count + 1 - 2 * _RANK_OFFSET)).numpy()
 
 
 def _scale_reduction(draws: Tensor) -> Tensor:
@@ -133,8 +143,7 @@ def _autocorrelations(draws: Tensor) -> Tensor:
     """At each lag, over all the chains. Differences between their means count as correlation."""
     length, means = draws.shape[-1], draws.mean(-1, keepdim=True)
     padded = 1 << (2 * length - 1).bit_length()
-    spectrum = torch.fft.rfft(draws - means, padded)
-    power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
+    power = torch.view_as_real(torch.fft.rfft(draws - means, padded)).square_().mean(1).sum(-1)
     covariances = torch.fft.irfft(power, padded)[:, :length] / length
     within, overall = covariances[:, :1] * length / (length - 1), covariances[:, :1] + means.var(1)
     correlations = 1 - (within - covariances) / overall
