@@ -115,3 +115,24 @@ def on_the_mock(test, *arguments):
 def test_the_law(call):
     """``make check-device DEVICE=mock`` runs all of these tests."""
     apart(on_the_mock, *call)
+
+
+def sample_and_step_in_a_hierarchy():
+    from tests.tuning.test_funnels import arbitrary_hierarchy
+
+    hierarchy, options = arbitrary_hierarchy(), {"chains": 4, "seed": 0}
+    with mock_device(has_float64=False) as device, unwarned():
+        brief = {"batched": True, "max_draws": 4, "max_seconds": 1, "device": device}
+        samples = srnl.sample(lambda x: -x.square().sum(-1), {"x": [0.0] * 2}, **brief, **options)
+        x = torch.zeros(4, 4).to(device).requires_grad_()
+        sampler = srnl.ReflectedHMC([x], 1e-3, **options)
+        sampler.param_groups[0]["hierarchy"] = hierarchy
+        sampler.step(lambda: x.square().sum(-1))
+        return samples["x"], x.detach().cpu()
+
+
+@pytest.mark.slow
+def test_sample_and_a_hierarchy_need_no_float64():
+    draws, moved = apart(sample_and_step_in_a_hierarchy)
+    assert draws.isfinite().all()
+    assert moved.any()

@@ -13,6 +13,7 @@ import torch_srnl as srnl
 from tests.support import assert_within_bias
 from torch_srnl.inference.density import Density
 from torch_srnl.inference.forms import Function
+from torch_srnl.inference.starts import try_start
 
 POINTS = torch.tensor([[0.5, 1.0], [2.0, 0.3], [1.5, 2.5], [0.7, 0.2]], dtype=torch.float64)
 DATA = torch.tensor([0.3, -1.0], dtype=torch.float64)
@@ -85,13 +86,13 @@ def test_a_refusal_concerns_one_chain_and_only_a_loop_is_warned_of(name):
 
 
 @pytest.mark.slow
-def test_the_compiled_form_keeps_the_checks_and_calls_no_python():
+def test_the_compiled_form_keeps_the_checks():
     x, spy = POINTS.clone().requires_grad_(), mock.Mock(side_effect=with_a_matrix)
     density = Density(Function(spy, False, False), {"x": x})
     density.compile()
     spy.reset_mock()
     assert_each_chain_has_its_own(density, x)
-    assert not spy.called
+    assert spy.call_count == 1  # for the point that was refused
     with pytest.raises(ValueError, match="scale"):  # compiling has left validation on
         Normal(0.0, -1.0)
 
@@ -106,6 +107,34 @@ def test_what_cannot_be_compiled_runs_as_it_is():
     ):
         density.compile()
     assert_each_chain_has_its_own(density, x)
+
+
+@pytest.mark.parametrize("factorise", [torch.linalg.cholesky, torch.linalg.inv])
+def test_a_fallback_of_the_functions_own_concerns_only_the_chain_that_needs_it(factorise):
+    def with_a_fallback(x):
+        try:
+            return factorise(x.diag()).sum()
+        except torch.linalg.LinAlgError:
+            return -x.sum()
+
+    function, x = Function(with_a_fallback, False, False), POINTS.clone().requires_grad_()
+    density = Density(function, {"x": x}, try_start(function, {"x": x[:1]}).uses_linalg)
+    x.data[1, 0] = 0.0
+    torch.testing.assert_close(density(), -torch.stack([with_a_fallback(point) for point in x]))
+    assert density.refusals == 0
+
+
+def test_a_function_that_hides_the_errors_of_vmap_is_looped():
+    def forgiving(x):
+        try:
+            return plain(x) if x[0] > 0 else -math.inf
+        except RuntimeError:
+            return 0 * x.sum()
+
+    density = Density(Function(forgiving, False, False), {"x": POINTS.clone().requires_grad_()})
+    with pytest.warns(srnl.SamplerWarning, match="other values under vmap"):
+        density.require_separate_chains()
+    torch.testing.assert_close(density(), -batched(POINTS))
 
 
 def test_a_multinomial_is_vectorised():

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from functools import partial
 
 import pytest
 import torch
@@ -55,7 +56,7 @@ def test_an_interrupted_run_goes_on_as_if_it_had_not_been(finished, tmp_path):
 def test_a_finished_run_is_returned_and_a_higher_goal_extends_it(finished, tmp_path):
     directory, draws = shutil.copytree(finished[0], tmp_path / "run"), finished[1]
     assert torch.equal(srnl.sample(**CALL, directory=directory)["x"], draws)
-    longer = srnl.sample(**CALL | {"ess": 1000}, directory=directory)["x"]
+    longer = srnl.sample(**CALL | {"ess": 1000, "chains": None}, directory=directory)["x"]
     assert longer.shape[1] > draws.shape[1]
     assert torch.equal(longer[:, : draws.shape[1]], draws)
 
@@ -66,6 +67,7 @@ def test_a_finished_run_is_returned_and_a_higher_goal_extends_it(finished, tmp_p
         ({"seed": 1}, "its seed is 0, not 1"),
         ({"chains": 4}, "number of chains is 8, not 4"),
         ({"sampler": "PSGLD"}, "its sampler is ReflectedHMC"),
+        ({"sampler": partial(srnl.ReflectedHMC, temperature=9.0)}, "temperature is 1.0, not 9.0"),
         ({"start": {"x": [1.0]}}, "its parameters differ"),
         ({"constraint": srnl.Box(0, 50)}, "its constraint"),
         ({"prior": Normal(0.0, 1.0)}, "its prior differs"),

@@ -135,6 +135,7 @@ def test_time_is_a_budget_too():
     with pytest.warns(srnl.SamplerWarning) as caught:
         samples = srnl.sample(normal, {"x": 0.0}, ess=1e9, max_seconds=1e-3, seed=0)
     assert "max_seconds had passed" in str(caught[0].message)
+    assert "The warm-up ran out of time" in str(caught[0].message)
     assert samples.draws >= 1
     assert "x" in repr(samples)
 
@@ -163,6 +164,16 @@ def test_an_interrupt_returns_the_draws_so_far(action, draws):
     with pytest.warns(srnl.SamplerWarning, match="the run was interrupted"):
         samples = srnl.sample(normal, {"x": 0.0}, sampler=after_steps(30, action), seed=0)
     assert torch.equal(samples["x"], srnl.sample(normal, {"x": 0.0}, **BRIEF)["x"][:, :draws])
+
+
+def test_an_interrupt_during_a_look_at_the_draws_returns_them_too(monkeypatch):
+    def look(goal, samples):
+        os.kill(os.getpid(), signal.SIGINT)
+        return 2 * samples.draws
+
+    monkeypatch.setattr("torch_srnl.inference.goal.ConvergenceGoal.wanted", look)
+    with pytest.warns(srnl.SamplerWarning, match="the run was interrupted"):
+        assert srnl.sample(normal, {"x": 0.0}, ess=1e6, seed=0).draws == 100
 
 
 def test_an_interrupt_before_any_draw_is_raised():

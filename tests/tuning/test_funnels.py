@@ -185,3 +185,18 @@ def test_a_hierarchy_is_left_out_once_it_would_not_keep_the_law(tuned, change):
             sampler.step(closure)
     assert sampler.diagnostics()["acceptance_rate"] > 0.3
     assert change == "frozen" or (named["x"] >= 0).all()
+
+
+def test_a_set_that_is_edited_in_place_is_obeyed_although_no_chain_was_outside():
+    x = torch.zeros(32, 4, dtype=torch.float64, requires_grad=True)
+    box = srnl.Box([-50.0] + 3 * [-math.inf])
+    sampler = srnl.ReflectedHMC([x], 0.03, constraint=box, chains=32)
+    sampler.param_groups[0]["hierarchy"] = arbitrary_hierarchy()
+    with unwarned():
+        sampler.step(lambda: 1e9 * x.square().sum(-1))  # which every chain rejects
+        x.data.fill_(0.5)
+        box.low[1:] = 0.0
+        for _ in range(20):
+            sampler.step(lambda: x.square().sum(-1) / 2)
+            assert (x[:, 1:] >= 0).all()
+    assert sampler.diagnostics()["acceptance_rate"] > 0.5

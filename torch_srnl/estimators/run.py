@@ -22,7 +22,7 @@ from torch_srnl.estimators.draws import Draws, have_converged
 from torch_srnl.estimators.folders import EVENTS, SAMPLES
 from torch_srnl.estimators.model import LARGEST_DENSE, Model
 from torch_srnl.estimators.refit import refit_step
-from torch_srnl.inference.run import Goal, Run, one_thread, progress_bar
+from torch_srnl.inference.run import LR_BEFORE_TUNING, Goal, Run, one_thread, progress_bar
 from torch_srnl.optim import SAMPLERS, is_exact, tune_briefly
 from torch_srnl.posterior import Samples
 from torch_srnl.tuning import TuningReport
@@ -36,7 +36,7 @@ _SLOW = 0.05
 _THIN, _BURN_IN = 2, 100
 """These are for the Langevin samplers. Each step of the exact one is a draw."""
 
-_LR_BEFORE_TUNING, _MOMENTUM = 1e-4, 0.6
+_MOMENTUM = 0.6
 
 _LONG_TRAJECTORY = 32
 
@@ -73,7 +73,7 @@ class Fit:
         options: dict[str, Any] = {"momentum": _MOMENTUM} if self.name == "ReflectedSGHMC" else {}
         self._sampler = SAMPLERS[self.name](
             model.named_parameters(),
-            _LR_BEFORE_TUNING,
+            LR_BEFORE_TUNING,
             constraint={"coef.*": constraint},
             chains=len(model.intercept),
             seed=seed,

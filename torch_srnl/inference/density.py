@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
 from torch_srnl.core.messages import first_line, warn
+from torch_srnl.core.precision import host_float64
 from torch_srnl.inference.compiled import compiled_form
 from torch_srnl.inference.forms import Form, Function, Losses, Point
 
 _PROBED_CHAINS = 3
 """So many chains are evaluated again one by one, to check a quicker form."""
 
-_AGREEMENT = 1e-3
+_SAME_VALUE = 1e-3
 """The relative difference by which two forms may differ, as their sums go in another order."""
 
 
@@ -26,20 +25,24 @@ class Density:
     quicker one is given up. A chain whose point is refused gets an infinite loss, and the other
     chains go on.
 
+    Args:
+        uses_linalg: a function that does may catch the error of a factorisation. Unguarded, one
+            chain's failure would then send all the chains down its fallback.
+
     Attributes:
         refusals: the number of points that have been refused.
+        last_refusal: the text of the error at the last of them.
     """
 
-    def __init__(self, function: Function, parameters: Point) -> None:
+    def __init__(self, function: Function, parameters: Point, uses_linalg: bool = False) -> None:
         self._function, self._parameters = function, parameters
-        self._forms: list[Form] = [function.vectorised, function.guarded, function.looped]
-        self._refused_point: Point = {}
-        self.refusals = 0
+        self._forms: list[Form] = [function.guarded, function.looped]
+        if function.is_batched or not uses_linalg:
+            self._forms.insert(0, function.vectorised)
+        self.refusals, self.last_refusal = 0, ""
 
     def __call__(self) -> Tensor:
         losses = self._evaluate()
-        if _any_refused(losses):
-            losses = self._with_no_density(losses)
         for parameter, gradient in zip(self._parameters.values(), losses.gradients, strict=True):
             parameter.grad = gradient
         return losses.values
@@ -49,12 +52,15 @@ class Density:
         return _agree(self._evaluate(), self._evaluate())
 
     def require_separate_chains(self) -> None:
-        """Raise if a batched function gives a point another value in company than alone."""
-        if not self._agrees_with_loop(self._evaluate()):
+        """A point must have the same value in a batch as alone. Else it loops, or raises."""
+        if len(self._forms) == 1 or self._agrees_with_loop(self._evaluate()):
+            return
+        if self._function.is_batched:
             raise ValueError(
                 "log_density gives a point one value in a batch and another alone, so it mixes the "
                 "chains. Look for a sum over the first axis, or a broadcast along it"
             )
+        self._give_up(len(self._forms) - 1, "it gave other values under vmap")
 
     def compile(self) -> None:
         """Put a compiled form first, or warn of why that cannot be done."""
@@ -69,11 +75,6 @@ class Density:
             return
         self._forms.insert(0, form)
 
-    def last_refusal(self) -> str:
-        """The text of the error at the last point that was refused."""
-        error = self._function.looped(self._refused_point).error
-        return "lost" if error is None else first_line(error)
-
     def _evaluate(self) -> Losses:
         *quicker, slowest = self._forms
         failures: list[Exception] = []
@@ -85,22 +86,32 @@ class Density:
                 failures.append(error)
         else:
             losses = slowest(self._parameters)
-        if failures and not _any_refused(losses):
-            del self._forms[: len(failures)]
-            if len(self._forms) == 1:
-                warn(
-                    "log_density is called for one chain at a time, which is slow, as it cannot be "
-                    f"vectorised: {first_line(failures[0])}"
-                )
+        if losses.is_refused is not None and losses.is_refused.any():
+            return self._settle_refusals(losses, losses.is_refused.nonzero()[:, 0])
+        if failures:
+            self._give_up(len(failures), first_line(failures[0]))
         return losses
 
-    def _with_no_density(self, losses: Losses) -> Losses:
-        assert losses.is_refused is not None
-        chains = losses.is_refused.nonzero()[:, 0]
-        self.refusals += len(chains)
-        self._refused_point = {k: v.detach()[chains[:1]] for k, v in self._parameters.items()}
-        gradients = [gradient.index_fill(0, chains, math.nan) for gradient in losses.gradients]
-        return Losses(losses.values.index_fill(0, chains, math.inf), gradients)
+    def _give_up(self, count: int, reason: str) -> None:
+        del self._forms[:count]
+        if len(self._forms) == 1:
+            warn(
+                "log_density is called for one chain at a time, which is slow, as it cannot be "
+                f"vectorised: {reason}"
+            )
+
+    def _settle_refusals(self, losses: Losses, chains: Tensor) -> Losses:
+        """Only a plain call shows whether the function raises, as it may catch the error itself."""
+        alone = losses
+        if losses.error is None:
+            alone = self._function.looped({k: v[chains] for k, v in self._parameters.items()})
+            pairs = zip(losses.gradients, alone.gradients, strict=True)
+            values = losses.values.index_copy(0, chains, alone.values.to(losses.values))
+            losses = Losses(values, [ours.index_copy(0, chains, its) for ours, its in pairs])
+        if alone.is_refused is not None and alone.error is not None:
+            self.refusals += int(alone.is_refused.sum())
+            self.last_refusal = first_line(alone.error)
+        return losses
 
     def _agrees_with_loop(self, losses: Losses) -> bool:
         few = slice(_PROBED_CHAINS)
@@ -108,13 +119,10 @@ class Density:
         return _agree(Losses(losses.values[few], [each[few] for each in losses.gradients]), alone)
 
 
-def _any_refused(losses: Losses) -> bool:
-    return losses.is_refused is not None and bool(losses.is_refused.any())
-
-
 def _agree(first: Losses, second: Losses) -> bool:
     def pieces(losses: Losses) -> tuple[Tensor, Tensor]:
-        return losses.values.double(), torch.cat([g.flatten().double() for g in losses.gradients])
+        gradients = [host_float64(each).flatten() for each in losses.gradients]
+        return host_float64(losses.values), torch.cat(gradients)
 
     pairs = zip(pieces(first), pieces(second), strict=True)
-    return all((a - b).norm() <= _AGREEMENT * (1 + b.norm()) for a, b in pairs)
+    return all((a - b).norm() <= _SAME_VALUE * (1 + b.norm()) for a, b in pairs)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
+from torch_srnl.core.precision import has_float64
 from torch_srnl.inference.guards import Guards
 from torch_srnl.target.density import REFUSALS
 
@@ -67,10 +68,10 @@ class Function:
             return self._losses(points, values, gradients)._replace(is_refused=~passes)
 
     def looped(self, points: Point) -> Losses:
-        """One chain at a time, which suits any function."""
+        """One chain at a time, which suits any function. A refused chain's loss is infinite."""
         first = next(iter(points.values()))
         values = torch.full((len(first),), math.inf, dtype=first.dtype, device=first.device)
-        gradients = [torch.zeros_like(each) for each in points.values()]
+        gradients = [torch.full_like(each, math.nan) for each in points.values()]
         is_refused, refusal = torch.zeros_like(values, dtype=torch.bool), None
         for chain in range(len(first)):
             point = {name: each[chain].detach().requires_grad_() for name, each in points.items()}
@@ -120,9 +121,9 @@ class Function:
 
 def _log_density(value: object, shape: tuple[int, ...], point: Point) -> Tensor:
     if isinstance(value, numbers.Real | np.ndarray):
-        value = torch.as_tensor(
-            value, dtype=torch.float64, device=next(iter(point.values())).device
-        )
+        device = next(iter(point.values())).device
+        dtype = torch.float64 if has_float64(device) else torch.float32
+        value = torch.as_tensor(value, dtype=dtype, device=device)
     if not isinstance(value, Tensor) or value.is_complex():
         raise TypeError(f"log_density must return a real tensor, got {value!r:.60}")
     if value.shape != shape and value.numel() != math.prod(shape):
@@ -132,7 +133,7 @@ def _log_density(value: object, shape: tuple[int, ...], point: Point) -> Tensor:
             f"log_density must return {wanted}, not shape {tuple(value.shape)}. {advice}"
         )
     value = value if value.shape == shape else value.reshape(shape)
-    return value if value.is_floating_point() else value.double()
+    return value if value.is_floating_point() else value.float()
 
 
 def _gradient(gradients: Mapping[str, Any], name: str, like: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ _LEAST_GROWTH = 1.2
 """Of the draws, from one look to the next. Each look reads them all."""
 
 _MOST_GROWTH = 4.0
-"""The same. A short run can only show that it was too short."""
+"""Of the draws, from one look to the next. A short run gives a poor forecast."""
 
 
 @dataclass
@@ -54,7 +54,7 @@ class ConvergenceGoal:
     def shortfall(self, samples: Samples) -> str:
         """For a message: how the draws miss the goal."""
         found = self.measure(samples)
-        if math.isnan(found.ess):
+        if math.isnan(found.ess + found.r_hat):
             return "they are too few to judge, or do not vary"
         faults = []
         if not found.r_hat <= self.r_hat:

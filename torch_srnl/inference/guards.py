@@ -22,7 +22,7 @@ class Guards(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.verdicts: list[Tensor] = []
+        self.verdicts: list[Tensor | bool] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch._is_all_true or (func is Tensor.__bool__ and _is_in_a_constraint()):
@@ -37,7 +37,11 @@ class Guards(TorchFunctionMode):
             return None
         if func is torch.isclose and _is_in_a_constraint():  # vmap would loop over the chains
             return _is_close(*args, **(kwargs or {}))
-        return func(*args, **(kwargs or {}))
+        try:
+            return func(*args, **(kwargs or {}))
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+            self.verdicts.append(False)  # for all the chains, in case the caller catches it
+            raise
 
 
 def _fills_a_mask(target: Tensor, index: object, value: object) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_srnl.core import checks
 from torch_srnl.core.files import write_atomically
 from torch_srnl.core.plain import same_plain
+from torch_srnl.core.precision import host_float64
 from torch_srnl.inference.density import Density
 from torch_srnl.inference.forms import Point
 from torch_srnl.optim import Sampler, kind_of, log_prior, mark_tuned
@@ -21,6 +22,9 @@ from torch_srnl.optim.processes import world
 from torch_srnl.posterior.directory import Manifest
 
 FORMAT = 1
+
+_OPTIONS = ("temperature", "num_data", "weight_decay", "scope", "momentum", "boundary")
+"""Those of a sampler that decide the law of its draws, and that no warm-up changes."""
 
 _SAME_LOSS = 1e-5
 """The relative change of a loss that rounding on another machine could explain."""
@@ -35,6 +39,9 @@ class Record:
     doubts: list[str] = field(default_factory=list)
     """What the warm-up saw that matters only if the draws do not converge."""
 
+    was_cut_short: bool = False
+    """Whether the time ran out during the warm-up."""
+
 
 @dataclass
 class Checkpoint:
@@ -45,48 +52,31 @@ class Checkpoint:
     parameters: Point
     density: Density
 
-    @property
-    def _path(self) -> Path:
-        return self.directory / f"checkpoint-{world()[0]}.pt"
-
     def save(self, record: Record) -> None:
         state = {
             "format": FORMAT,
             "processes": world()[1],
             "sampler": self.sampler.state_dict(),
-            "parameters": {name: each.detach() for name, each in self.parameters.items()},
+            "parameters": {name: each.detach().cpu() for name, each in self.parameters.items()},
             "losses": self._losses(),
             "record": asdict(record),
         }
         torch.save(state, buffer := io.BytesIO())
         self.directory.mkdir(parents=True, exist_ok=True)
-        write_atomically(self._path, buffer.getvalue())
+        write_atomically(_path(self.directory), buffer.getvalue())
 
     @torch.no_grad()
-    def load(self, seed: int | None) -> Record | None:
-        """Take up the directory's run, if it has one. Raise if that is not the run asked for."""
-        if self.directory.exists() and not self.directory.is_dir():
-            raise NotADirectoryError(f"{self.directory} is a file, not a directory for samples")
-        if not self._path.exists():
-            if Manifest.read(self.directory, world()[0]) is not None:
-                raise self._taken("it has draws, but no checkpoint of sample")
-            return None
-        try:
-            state = torch.load(self._path, map_location="cpu", weights_only=True)
-        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError) as error:
-            raise ValueError(
-                f"the checkpoint {self._path} is damaged; load_samples still opens the draws"
-            ) from error
-        checks.readable("run", state, FORMAT)
+    def load(self, state: dict[str, Any], seed: int | None) -> Record:
+        """Take up what `read_checkpoint` gave. Raise if that is not the run asked for."""
         if difference := self._difference(state, seed):
-            raise self._taken(difference)
+            raise _taken(self.directory, difference)
         for name, parameter in self.parameters.items():
             parameter.copy_(state["parameters"][name])
         self.sampler.load_state_dict(state["sampler"])
         mark_tuned(self.sampler)
         is_same = torch.allclose(self._losses(), state["losses"], _SAME_LOSS, _SAME_LOSS)
         if not is_same and self.density.is_repeatable():
-            raise self._taken("its log density or its prior differs")
+            raise _taken(self.directory, "its log density or its prior differs")
         return Record(**state["record"])
 
     def _difference(self, state: dict[str, Any], seed: int | None) -> str:
@@ -97,6 +87,7 @@ class Checkpoint:
             "number of chains": (theirs["chains"], self.sampler.defaults["chains"]),
             "number of processes": (state["processes"], world()[1]),
         }
+        pairs |= {key: (theirs.get(key), self.sampler.defaults.get(key)) for key in _OPTIONS}
         for name, (stored, asked) in pairs.items():
             if stored != asked:
                 return f"its {name} is {stored}, not {asked}"
@@ -108,13 +99,38 @@ class Checkpoint:
 
     def _losses(self) -> Tensor:
         """Minus the log posterior of each chain, which tells one model from another."""
-        return self.density().double().cpu() - log_prior(self.sampler)
+        return host_float64(self.density()) - log_prior(self.sampler)
 
-    def _taken(self, difference: str) -> FileExistsError:
-        return FileExistsError(
-            f"{self.directory} holds another run ({difference}) and is left as it is. "
-            "Choose a new directory"
-        )
+
+def read_checkpoint(directory: Path) -> dict[str, Any] | None:
+    """This process's checkpoint, or None if the directory is free for a new run."""
+    if directory.exists() and not directory.is_dir():
+        raise NotADirectoryError(f"{directory} is a file, not a directory for samples")
+    if not (path := _path(directory)).exists():
+        if Manifest.read(directory, world()[0]) is not None:
+            raise _taken(directory, "it has draws, but no checkpoint of sample")
+        return None
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError) as error:
+        message = f"the checkpoint {path} is damaged; load_samples still opens the draws"
+        raise ValueError(message) from error
+    checks.readable("run", state, FORMAT)
+    return state
+
+
+def chains_of(state: dict[str, Any]) -> int:
+    return state["sampler"]["param_groups"][0]["chains"]
+
+
+def _path(directory: Path) -> Path:
+    return directory / f"checkpoint-{world()[0]}.pt"
+
+
+def _taken(directory: Path, difference: str) -> FileExistsError:
+    return FileExistsError(
+        f"{directory} holds another run ({difference}) and is left as it is. Choose a new directory"
+    )
 
 
 def _kinds(parameters: Point) -> list[tuple[object, ...]]:

@@ -21,6 +21,9 @@ from torch_srnl.core.types import LossClosure
 from torch_srnl.optim import Sampler, steps_taken
 from torch_srnl.posterior import SampleCollector, Samples, TensorBoardLogger
 
+LR_BEFORE_TUNING = 1e-4
+"""A sampler needs one to be built. The warm-up replaces it."""
+
 _LOG_EVERY = 20
 """Steps between the scalars that TensorBoard gets."""
 
@@ -105,21 +108,24 @@ class Run:
                     self.log_dir, self.sampler, model=model, every=_LOG_EVERY
                 )
                 stack.enter_context(logger)
+            is_interrupted = stack.enter_context(_interrupts_deferred())
             wanted = goal.first
             bar.set_description_str("sampling", refresh=False)
             bar.unit = " draws"
             bar.reset(wanted)
             while True:
-                stop = self._extend(collector, logger, bar, wanted, deadline)
+                try:
+                    stop = self._extend(collector, logger, bar, wanted, deadline, is_interrupted)
+                except KeyboardInterrupt:
+                    stop = "interrupt"
                 self.save()
                 outcome = self.pool(Outcome(collector.samples, stop))
-                try:
-                    if logger and len(collector):
-                        logger.log_diagnostics(collector)
-                    wanted = 0 if outcome.stop else goal.wanted(outcome.samples)
-                except KeyboardInterrupt:
-                    outcome = outcome._replace(stop="interrupt")
-                if outcome.stop or wanted <= outcome.samples.draws:
+                if logger and len(collector):
+                    logger.log_diagnostics(collector)
+                if (
+                    outcome.stop
+                    or (wanted := goal.wanted(outcome.samples)) <= outcome.samples.draws
+                ):
                     return outcome
                 bar.total = wanted
 
@@ -130,21 +136,18 @@ class Run:
         bar: tqdm,
         wanted: int,
         deadline: float,
+        is_interrupted: threading.Event,
     ) -> Stop | None:
         saved = time.monotonic()
-        try:
-            with _interrupts_deferred() as is_interrupted:
-                while len(collector) < wanted and not is_interrupted.is_set():
-                    now = time.monotonic()
-                    if now > deadline and len(collector):
-                        return "time"
-                    if now > saved + _SAVE_SECONDS:
-                        saved = now
-                        self.save()
-                    self._step(logger)
-                    bar.update(len(collector) - bar.n)
-        except KeyboardInterrupt:
-            return "interrupt"
+        while len(collector) < wanted and not is_interrupted.is_set():
+            now = time.monotonic()
+            if now > deadline and len(collector):
+                return "time"
+            if now > saved + _SAVE_SECONDS:
+                saved = now
+                self.save()
+            self._step(logger)
+            bar.update(len(collector) - bar.n)
         return "interrupt" if is_interrupted.is_set() else None
 
     def _step(self, logger: TensorBoardLogger | None) -> None:

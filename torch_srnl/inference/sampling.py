@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,8 +25,8 @@ from torch_srnl.inference.density import Density
 from torch_srnl.inference.forms import Function, Point
 from torch_srnl.inference.goal import ConvergenceGoal
 from torch_srnl.inference.ranks import from_all_ranks, join_launched_processes, pool
-from torch_srnl.inference.resume import Checkpoint, Record
-from torch_srnl.inference.run import Outcome, Run, one_thread, progress_bar
+from torch_srnl.inference.resume import Checkpoint, Record, chains_of, read_checkpoint
+from torch_srnl.inference.run import LR_BEFORE_TUNING, Outcome, Run, one_thread, progress_bar
 from torch_srnl.inference.starts import checked_start, disperse, stacked, try_start
 from torch_srnl.noise.stream import derive_key
 from torch_srnl.optim import (
@@ -44,8 +45,6 @@ from torch_srnl.posterior.checked import CheckedSamples
 from torch_srnl.priors import PriorLike
 from torch_srnl.target.faults import TOLERATED_REFUSALS
 
-_LR_BEFORE_TUNING = 1e-4
-
 _WARM_UP_SHARE = 0.5
 """Of ``max_seconds``."""
 
@@ -55,10 +54,10 @@ _DRAWS_A_TIME = 4
 _UNKNOWN_TIME = 100.0
 """The autocorrelation time that is assumed where the warm-up could not measure it."""
 
-_WORTH_THREADS = 32_768
+_THREADED_ELEMENTS = 32_768
 """The elements of a typical operation from which torch itself would use several threads."""
 
-_ADVICE = "Try float64, or another form of the model."
+_ADVICE = "A start nearer to the posterior, float64, or another form of the model may help."
 
 
 def sample(
@@ -159,18 +158,21 @@ def sample(
         make = partial(_make_sampler, _kind(sampler), constraint=constraint, prior=prior)
         one = _inside_sets(checked_start(start, device), make)
         work = try_start(function, one)
-        chains = chains or work.chains(goal.ess, compile)
-        stack.enter_context(one_thread(chains * work.elements < _WORTH_THREADS * work.operations))
+        stored = read_checkpoint(folder) if folder else None
+        chains = chains or (chains_of(stored) if stored else work.chains(goal.ess, compile))
+        stack.enter_context(
+            one_thread(chains * work.elements < _THREADED_ELEMENTS * work.operations)
+        )
         parameters = stacked({name: each[0] for name, each in one.items()}, chains)
-        stepper, density = make(parameters, seed), Density(function, parameters)
+        stepper, density = make(parameters, seed), Density(function, parameters, work.uses_linalg)
 
         checkpoint = folder and Checkpoint(folder, stepper, parameters, density)
-        record = checkpoint.load(seed) if checkpoint else None
+        record = checkpoint.load(stored, seed) if checkpoint and stored else None
         if record is None:
             with torch.random.fork_rng([]):
                 torch.random.default_generator.manual_seed(_key_of_starts(stepper))
                 disperse(stepper, parameters, density, jitter)
-        _prepare(density, stepper, batched, compile)
+        _prepare(density, stepper, compile)
 
         bar = stack.enter_context(progress_bar(False if world()[0] else progress, "warm-up"))
         if record is None:
@@ -185,7 +187,8 @@ def sample(
             run.save()
 
         density.refusals, first_step = 0, steps_taken(stepper)
-        outcome = run.until(goal, bar, began + seconds)
+        with _explaining_refusals(density):
+            outcome = run.until(goal, bar, began + seconds)
         bar.close()
         if outcome.stop == "interrupt" and not outcome.samples.draws:
             raise KeyboardInterrupt
@@ -204,7 +207,7 @@ def _make_sampler(
 ) -> Sampler:
     chains = len(next(iter(parameters.values())))
     options |= {"chains": chains, "seed": seed, "processes": "independent"}
-    return as_sampler(kind(list(parameters.items()), _LR_BEFORE_TUNING, **options))
+    return as_sampler(kind(list(parameters.items()), LR_BEFORE_TUNING, **options))
 
 
 def _inside_sets(start: Point, make: Callable[[Point, int], Sampler]) -> Point:
@@ -219,14 +222,14 @@ def _key_of_starts(sampler: Sampler) -> int:
     return derive_key(sampler.defaults["seed"], world()[0], "starts")
 
 
-def _prepare(density: Density, sampler: Sampler, is_batched: bool, compiles: bool) -> None:
+def _prepare(density: Density, sampler: Sampler, compiles: bool) -> None:
     is_repeatable = density.is_repeatable()
     if is_exact(sampler) and not is_repeatable:
         raise ValueError(
             "log_density gave two different values at one point, as it does with minibatches or "
             "dropout. The exact sampler needs a fixed function; or pass sampler='ReflectedSGHMC'"
         )
-    if is_batched and is_repeatable:
+    if is_repeatable:
         density.require_separate_chains()
     if compiles and is_repeatable:
         density.compile()
@@ -240,12 +243,34 @@ def _warm_up(sampler: Sampler, density: Density, bar: tqdm, seconds: float) -> R
         return density()
 
     bar.unit = " gradients"
-    report, doubts = tune_before_drawing(sampler, counted, seconds if seconds < math.inf else None)
+    report, findings = tune_before_drawing(
+        sampler, counted, seconds if seconds < math.inf else None
+    )
+    record = Record(was_cut_short=findings.spent.startswith("max_seconds"))
+    if findings.spent:
+        findings.spent = "its half of max_seconds" if record.was_cut_short else "its limit"
+    # A Langevin sampler's bias rests on its warm-up, so no later check can settle its doubts.
+    for fault in findings.lasting_faults() if is_exact(sampler) else findings.faults():
+        warn(f"warm-up: {fault}")
     if is_exact(sampler):
-        return Record(doubts=doubts)
+        return replace(record, doubts=[f"warm-up: {doubt}" for doubt in findings.doubts()])
     steps = report.autocorrelation_time
     steps = _UNKNOWN_TIME if steps is None or math.isnan(steps) else steps
-    return Record(thin=max(round(steps / _DRAWS_A_TIME), 1), doubts=doubts)
+    return replace(record, thin=max(round(steps / _DRAWS_A_TIME), 1))
+
+
+@contextmanager
+def _explaining_refusals(density: Density) -> Iterator[None]:
+    """A Langevin sampler cannot reject a point, so it stops at the first that has no density."""
+    try:
+        yield
+    except FloatingPointError as error:
+        if not density.refusals:
+            raise
+        raise ValueError(
+            f"a chain has reached a point where log_density raises {density.last_refusal}. Only "
+            "the exact sampler can reject such points; declare the range in constraint="
+        ) from error
 
 
 def _check_refusals(density: Density, moves: int) -> None:
@@ -253,7 +278,7 @@ def _check_refusals(density: Density, moves: int) -> None:
         warn(
             f"log_density raised at {density.refusals} points in {moves} moves, and the density "
             "was taken to be zero there. If that is right, declare the range in constraint=, which "
-            f"also samples faster. The last error was {density.last_refusal()}"
+            f"also samples faster. The last error was {density.last_refusal}"
         )
 
 
@@ -266,6 +291,8 @@ def _check_goal(goal: ConvergenceGoal, outcome: Outcome, record: Record) -> None
         cause, advice = "max_seconds had passed", "Raise max_seconds."
     elif stop == "interrupt":
         cause, advice = "the run was interrupted", "Let it run for longer."
+    if record.was_cut_short:
+        advice = "The warm-up ran out of time, so start a new run with a larger max_seconds."
     warn(
         f"these draws cannot be trusted yet: {goal.shortfall(samples)}, when {cause} at "
         f"{samples.draws} draws a chain. {advice} If R-hat stays high, compare the chains with "

@@ -24,7 +24,7 @@ _USUAL_CHAINS = 32
 """R-hat asks the same length of each chain however many there are, so more would end no sooner."""
 
 _MOST_CHAINS = 128
-"""For a long run, which a large ESS or compiling announces."""
+"""For a long run: one that asks for a large ESS, or is compiled."""
 
 _ESS_OF_A_CHAIN = 100
 """About what an R-hat of 1.01 asks of each."""
@@ -77,11 +77,12 @@ def stacked(point: Point, chains: int) -> Point:
 
 
 class Work(TorchFunctionMode):
-    """Counts a function's operations and their elements. Unlike a clock, it always agrees."""
+    """Counts a function's operations and their elements. A time would differ from run to run."""
 
     def __init__(self, size: int) -> None:
         super().__init__()
         self.operations, self.elements = _SAMPLER_OPERATIONS, _SAMPLER_OPERATIONS * size
+        self.uses_linalg = False
 
     def chains(self, ess: float, is_compiled: bool) -> int:
         """As many as are of use, if their arithmetic costs no more than torch's calls do."""
@@ -90,6 +91,8 @@ class Work(TorchFunctionMode):
         return max(2 ** round(math.log2(min(useful, affordable, _MOST_CHAINS))), _FEWEST_CHAINS)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        self.uses_linalg |= name.startswith("linalg_") or name in ("cholesky", "inverse")
         result = func(*args, **(kwargs or {}))
         if isinstance(result, Tensor) and result.is_floating_point():
             self.operations += 1

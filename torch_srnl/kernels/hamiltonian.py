@@ -39,8 +39,8 @@ _CAPPED = slice(2, 3)
 """The column of `Info.events` that flags a flight at its cap on bounces."""
 
 Vectors: TypeAlias = Any
-"""``(B, d)``: tensors, or the arrays of a back end that overrides all that `Hamiltonian` does with
-them but arithmetic."""
+"""``(B, d)``: tensors. A back end may use NumPy's arrays instead, if it overrides the private
+methods of `Hamiltonian` that make and move them."""
 
 
 class Launch(NamedTuple):

@@ -20,35 +20,40 @@ from torch_srnl.transforms.hierarchy import Hierarchy
 
 
 class SetWatch:
-    """Sees an edit of a built-in set in a fraction of the time that a test of membership takes."""
+    """Sees an edit of a built-in set in a fraction of the time that a test of membership takes.
+
+    Attributes:
+        is_blind: whether there are edits that it would miss, as those of a user's own code.
+    """
 
     def __init__(self, regions: Sequence[ConvexSet | None]) -> None:
-        self._regions, self._seen = regions, list[object]()
+        self._regions, self.is_blind = regions, False
+        self._tensors, self._numbers = self._contents()
+        self.is_blind |= self.sees_an_edit()  # a set may make its arguments afresh each time
 
-    def may_have_changed(self) -> bool:
-        """Since the last call. A user's own code may depend on anything, so it always may have."""
-        before, self._seen = self._seen, []
-        self._note(self._regions)
-        return len(before) != len(self._seen) or not all(map(_is_same, before, self._seen))
+    def sees_an_edit(self) -> bool:
+        if self.is_blind:
+            return False
+        tensors, numbers = self._contents()
+        return numbers != self._numbers or not all(map(operator.is_, tensors, self._tensors))
 
-    def _note(self, value: object) -> None:
-        if isinstance(value, list | tuple):
-            for item in value:
-                self._note(item)
-        elif isinstance(value, Tensor):
-            self._seen += [value, object() if value.is_inference() else value._version]
-        elif isinstance(value, ConvexSet) and type(value).__module__.startswith("torch_srnl."):
-            self._note(list(value._arguments().values()))
-        else:
-            self._seen.append(
-                value if value is None or isinstance(value, int | float | str) else object()
-            )
-
-
-def _is_same(before: object, now: object) -> bool:
-    return before is now or (
-        not isinstance(before, Tensor) and not isinstance(now, Tensor) and before == now
-    )
+    def _contents(self) -> tuple[list[Tensor], list[object]]:
+        """The sets' tensors; and their other arguments, with each tensor's count of changes."""
+        tensors, numbers, waiting = list[Tensor](), list[object](), list[object](self._regions)
+        while waiting:
+            value = waiting.pop()
+            if isinstance(value, list | tuple):
+                waiting += value
+            elif isinstance(value, Tensor) and not value.is_inference():
+                tensors.append(value)
+                numbers.append(value._version)
+            elif isinstance(value, ConvexSet) and type(value).__module__.startswith("torch_srnl."):
+                waiting += value._arguments().values()
+            elif value is None or isinstance(value, int | float | str):
+                numbers.append(value)
+            else:
+                self.is_blind = True
+        return tensors, numbers
 
 
 class CachedDraw(NamedTuple):
@@ -99,9 +104,11 @@ class CachedDraw(NamedTuple):
                 return False
         return all(torch.equal(param, copy) for param, copy in self.unmoved)
 
-    def is_inside(self) -> bool:
-        """Whether the sets still admit the draw. One that was edited in place may not."""
-        return not self.sets.may_have_changed() or all(
+    def has_same_sets(self) -> bool:
+        """False if one was edited in place. Where that cannot be seen, if the draw is outside."""
+        if not self.sets.is_blind:
+            return not self.sets.sees_an_edit()
+        return all(
             binding.region is None or binding.region.holds(x, binding.block.precision).all()
             for binding, x in zip(self.bindings, self.values, strict=True)
         )

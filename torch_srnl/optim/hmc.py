@@ -254,7 +254,7 @@ class ReflectedHMC(Sampler):
         if draw is not None and not draw.fits(self.param_groups):
             draw = None
         is_current = draw is not None and draw.is_current()
-        if draw is not None and is_current and not draw.is_inside():
+        if draw is not None and not draw.has_same_sets():
             self._plans.clear()  # they hold what was worked out from the sets
             draw = None
         if draw is None or not is_current:

@@ -175,17 +175,10 @@ def tune_briefly(
 
 def tune_before_drawing(
     sampler: Sampler, closure: LossClosure, max_seconds: float | None
-) -> tuple[TuningReport, list[str]]:
-    """`tune` for a caller who judges the draws that follow.
-
-    The `Findings.doubts` of an exact sampler are returned, and not warned of. A Langevin sampler's
-    bias rests on its warm-up, so all of that one's faults last.
-    """
+) -> tuple[TuningReport, Findings]:
+    """`tune` for a caller who judges the draws that follow, and warns of the findings itself."""
     options = _options(TuningOptions().bias, True, True, True, True, True)
-    report, findings = _tune(sampler, closure, options, {}, "worst", False, None, max_seconds)
-    for fault in findings.lasting_faults() if sampler._is_exact else findings.faults():
-        warn(f"warm-up: {fault}")
-    return report, [f"warm-up: {doubt}" for doubt in findings.doubts() if sampler._is_exact]
+    return _tune(sampler, closure, options, {}, "worst", False, None, max_seconds)
 
 
 def _warn_of(findings: Findings) -> None:

@@ -100,7 +100,8 @@ class CheckedSamples(Samples):
 
     def _headline(self, rows: int) -> str:
         verdict = "converged" if self.converged else "NOT converged"
-        headline = f"{self.chains} chains of {self.draws} draws, {verdict}."
+        chains = "One chain" if self.chains == 1 else f"{self.chains} chains"
+        headline = f"{chains} of {self.draws} draws, {verdict}."
         total = sum(math.prod(self._fields[name].shape) for name in self._chosen(None))
         more = f" Here are {rows} of the {total} elements; summary() has more."
         return headline + (more if rows < total else "")

@@ -44,11 +44,8 @@ def at_each_draw(function: Callable[[Named], Named], draws: Mapping[str, Tensor]
             block = slice(first, first + _DRAWS_AT_ONCE)
             store(block, vmap(function)({k: v[block] for k, v in points.items()}), 1)
     except Exception:  # if vmap is not the cause, the loop raises it again in plainer words
-        is_vectorised = False
-    else:
-        is_vectorised = True
-    for index in range(0 if is_vectorised else leading.numel()):
-        store(index, function({k: v[index] for k, v in points.items()}), 0)
+        for index in range(leading.numel()):
+            store(index, function({k: v[index] for k, v in points.items()}), 0)
     return {name: values.unflatten(0, leading) for name, values in results.items()}
 
 

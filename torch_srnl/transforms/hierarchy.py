@@ -108,8 +108,8 @@ class Hierarchy(Declared):
         on_log_r = on_b * b.addcmul(r, 2 * (a - mean) - offsets) + r.square() / precision
         on_linear = torch.stack([on_log_r, on_b * r, on_b, weighted * k], -1)
         on_parents = (on_linear.unsqueeze(2) * self._slopes.like(own)).sum(-1).flatten(1)
-        pulled = widened(gradient).index_add(1, self._parents.on(w.device), on_parents)
-        pulled.index_copy_(1, self._children.on(w.device), own / rates)
+        pulled = widened(gradient).index_add(1, self._parents.on(own.device), on_parents)
+        pulled.index_copy_(1, self._children.on(own.device), own / rates)
         return narrowed(pulled, gradient), host_float64(rates.log()).sum(-1, keepdim=True)
 
     def _rates(self, laws: Conditionals) -> Tensor:

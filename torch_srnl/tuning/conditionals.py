@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_srnl.transforms.hierarchy import Conditionals, Hierarchy
-from torch_srnl.tuning.parents import Family, log_sizes, standardised
+from torch_srnl.tuning.parents import Family, log_sizes, z_scores
 
 _LEAST_EFFECT = 0.05
 """A parent is dropped if it shifts its child, or changes its width, by less than this share of that
@@ -44,7 +44,7 @@ def fit_hierarchy(
     Args:
         positions, gradients: ``(draws, size)``, in float64 on the CPU.
     """
-    x, centres, sds = standardised(positions)
+    x, centres, sds = z_scores(positions)
     children, parents, is_used, _ = family
     design = pad((x[:, parents] * is_used).transpose(0, 1), (0, 1), value=1.0)
     regression = _Regression(x.T[children], (gradients * sds).T[children], design)

@@ -27,7 +27,7 @@ _LARGEST_SIZE = 2500
 """Every column is tried as a parent of every other, which takes memory as the square of this."""
 
 _DRAWS = (256, 1024)
-"""The fewest and the most that are used. Between them, `_NUMBERS` decides."""
+"""About the fewest and the most that are used. Between them, `_NUMBERS` decides."""
 
 _NUMBERS = 1 << 16
 
@@ -107,7 +107,7 @@ def _roughness(positions: Tensor, gradients: Tensor) -> float:
 
 
 def _records_in(target: Target, window: Window) -> _Records:
-    """Some of the window's. In other variables than its own they are evaluated again."""
+    """Some of the window's records. If the target has other variables, they are evaluated anew."""
     stepped, chains = window.setup.target, len(window.end)
     wanted = min(max(_NUMBERS // target.size, _DRAWS[0]), _DRAWS[1])
     records = window.records[::-1][:: max(round(len(window.records) * chains / wanted), 1)]
@@ -120,4 +120,5 @@ def _records_in(target: Target, window: Window) -> _Records:
 def _rows(records: _Records) -> tuple[Tensor, Tensor]:
     positions, gradients = (host_float64(torch.cat(each)) for each in zip(*records, strict=True))
     is_finite = (positions + gradients).isfinite().all(-1)
-    return positions[is_finite], gradients[is_finite]
+    rows = is_finite.nonzero()[:: -(-len(positions) // (2 * _DRAWS[1])), 0]  # for many chains
+    return positions[rows], gradients[rows]

@@ -59,7 +59,7 @@ def find_family(positions: Tensor, gradients: Tensor, is_free: Tensor) -> Family
     Args:
         positions, gradients: ``(draws, size)``, in float64 on the CPU.
     """
-    x = standardised(positions)[0]
+    x = z_scores(positions)[0]
     children = (is_free & gradients.any(0) & x.any(0)).nonzero()[:, 0]
     sizes = log_sizes(gradients[:, children])
     widths = _Selection(sizes, x, children, torch.ones_like(sizes))
@@ -83,7 +83,7 @@ def find_family(positions: Tensor, gradients: Tensor, is_free: Tensor) -> Family
     )
 
 
-def standardised(positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def z_scores(positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The columns with a mean of 0 and an sd of 1, and their means and sds."""
     offsets = positions - positions[:1]  # about the first draw, a constant's sd is exactly zero
     sds = offsets.std(0).where(offsets.any(0), 1.0)

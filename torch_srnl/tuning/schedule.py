@@ -287,7 +287,7 @@ class Schedule:
         return has_changed
 
     def _start_again(self) -> Window:
-        """In the exact kernel's new variables."""
+        """Fit the metric and the step from the beginning, after a change of variables."""
         self._rule = AcceptanceRule(self._options, self.findings, self.target.size)
         self._agreement = None
         return self._start_descent(noisy=False)

@@ -37,7 +37,7 @@ class Matrices(NamedTuple):
 
 @dataclass(frozen=True)
 class SmallHamiltonian(Hamiltonian):
-    """Its one integrator has no wall, or is a `CompiledLeapfrog`. Velocities are in float64."""
+    """For one segment, which has no wall or has a `CompiledLeapfrog`. Velocities are in float64."""
 
     matrices: Matrices
 

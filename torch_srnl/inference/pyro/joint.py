@@ -144,7 +144,7 @@ class Joint:
 
 
 def number(site: Site) -> int:
-    """That by which factors know an enumerated site."""
+    """The number under which an enumerated site appears in the factors."""
     assert site.axis is not None
     return site.variables[site.axis]
 
