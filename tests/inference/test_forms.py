@@ -161,3 +161,8 @@ def test_a_range_that_only_validation_knows_gives_the_right_law_and_a_warning():
         )
     assert len(caught) == 1
     assert_within_bias(samples["x"], (2 / math.pi) ** 0.5, (1 - 2 / math.pi) ** 0.5, bias=0)
+
+
+def test_an_overflow_that_cuts_off_part_of_the_posterior_is_warned_of():
+    with pytest.warns(srnl.SamplerWarning, match="was NaN or plus infinity"):
+        srnl.sample(lambda x: 0 * (1 - x.sigmoid()).log() - (x - 15) ** 2 / 2, {"x": 5.0}, seed=0)

@@ -72,6 +72,8 @@ def test_a_finished_run_is_returned_and_a_higher_goal_extends_it(finished, tmp_p
         ({"constraint": srnl.Box(0, 50)}, "its constraint"),
         ({"prior": Normal(0.0, 1.0)}, "its prior differs"),
         ({"log_density": lambda x: gamma(1.1 * x)}, "its log density"),
+        ({"log_density": lambda x: gamma(x) - (x[0] - 5).relu()}, "its log density"),
+        ({"log_density": lambda x: gamma(x).where(x[0] < 1.5, -math.inf)}, "its log density"),
     ],
 )
 def test_another_run_is_refused_and_changes_nothing(finished, change, message):

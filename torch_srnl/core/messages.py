@@ -77,7 +77,7 @@ def advising(advice: str, *, keeps_advice_on_model: bool = False) -> Iterator[No
 
 def first_line(error: Exception) -> str:
     """An error's kind and the beginning of its text, to quote in another message."""
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].rstrip(':')}"
 
 
 def about(subject: str, error: Exception) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -31,7 +33,8 @@ class Density:
 
     Attributes:
         refusals: the number of points that have been refused.
-        last_refusal: the text of the error at the last of them.
+        undefined: the number at which the log density was NaN or plus infinity.
+        last_refusal: the text of the error at the last refused one.
     """
 
     def __init__(self, function: Function, parameters: Point, uses_linalg: bool = False) -> None:
@@ -39,12 +42,14 @@ class Density:
         self._forms: list[Form] = [function.guarded, function.looped]
         if function.is_batched or not uses_linalg:
             self._forms.insert(0, function.vectorised)
-        self.refusals, self.last_refusal = 0, ""
+        self.refusals, self.undefined, self.last_refusal = 0, 0, ""
 
     def __call__(self) -> Tensor:
         losses = self._evaluate()
         for parameter, gradient in zip(self._parameters.values(), losses.gradients, strict=True):
             parameter.grad = gradient
+        if not losses.values.min().item() > -math.inf:
+            self.undefined += int((~(losses.values > -math.inf)).sum())
         return losses.values
 
     def is_repeatable(self) -> bool:
@@ -96,8 +101,8 @@ class Density:
         del self._forms[:count]
         if len(self._forms) == 1:
             warn(
-                "log_density is called for one chain at a time, which is slow, as it cannot be "
-                f"vectorised: {reason}"
+                "log_density is called for one chain at a time, which is slow. vmap cannot run "
+                f"NumPy, item() or a branch on a parameter, and here: {reason.split('. ')[0]}"
             )
 
     def _settle_refusals(self, losses: Losses, chains: Tensor) -> Losses:
@@ -121,8 +126,8 @@ class Density:
 
 def _agree(first: Losses, second: Losses) -> bool:
     def pieces(losses: Losses) -> tuple[Tensor, Tensor]:
-        gradients = [host_float64(each).flatten() for each in losses.gradients]
-        return host_float64(losses.values), torch.cat(gradients)
+        gradients = torch.cat([host_float64(each).flatten() for each in losses.gradients])
+        return host_float64(losses.values).nan_to_num(0, 0, 0), gradients.nan_to_num(0, 0, 0)
 
     pairs = zip(pieces(first), pieces(second), strict=True)
     return all((a - b).norm() <= _SAME_VALUE * (1 + b.norm()) for a, b in pairs)

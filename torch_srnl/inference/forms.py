@@ -98,7 +98,7 @@ class Function:
     def _checked(self, point: Point, shape: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
         if not self.returns_gradient:
             return _log_density(self.call(**point), shape, point), []
-        result = self.call(**{name: each.detach() for name, each in point.items()})
+        result = self.call(**{name: each.detach().clone() for name, each in point.items()})
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
             raise TypeError(
                 "with returns_gradient=True, log_density must return the log density and a dict "

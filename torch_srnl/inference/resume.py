@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import pickle
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -20,14 +21,20 @@ from torch_srnl.inference.forms import Point
 from torch_srnl.optim import Sampler, kind_of, log_prior, mark_tuned
 from torch_srnl.optim.processes import world
 from torch_srnl.posterior.directory import Manifest
+from torch_srnl.posterior.source import STATISTIC
 
 FORMAT = 1
 
 _OPTIONS = ("temperature", "num_data", "weight_decay", "scope", "momentum", "boundary")
 """Those of a sampler that decide the law of its draws, and that no warm-up changes."""
 
-_SAME_LOSS = 1e-5
-"""The relative change of a loss that rounding on another machine could explain."""
+_LOG_DENSITY = STATISTIC + "lp"
+
+_DRAWS_COMPARED = 128
+"""Of each chain. A changed model may differ only in a tail."""
+
+_SAME_LOSS = 1e-4
+"""The change of a loss that compiling, or another machine, could explain."""
 
 
 @dataclass
@@ -70,6 +77,8 @@ class Checkpoint:
         """Take up what `read_checkpoint` gave. Raise if that is not the run asked for."""
         if difference := self._difference(state, seed):
             raise _taken(self.directory, difference)
+        if not self._explains_stored_draws():
+            raise _taken(self.directory, "its log density or its prior differs")
         for name, parameter in self.parameters.items():
             parameter.copy_(state["parameters"][name])
         self.sampler.load_state_dict(state["sampler"])
@@ -96,6 +105,24 @@ class Checkpoint:
         if not same_plain(theirs["constraint"], ours["param_groups"][0]["constraint"]):
             return "its constraint or its prior differs"
         return ""
+
+    def _explains_stored_draws(self) -> bool:
+        """Whether the losses at some of the draws are those that an exact sampler stored there."""
+        manifest, options = Manifest.read(self.directory, world()[0]), self.sampler.defaults
+        is_plain = (
+            options["num_data"] == options["temperature"] == 1 and not options["weight_decay"]
+        )
+        if not (manifest and manifest.chunks and _LOG_DENSITY in manifest.run.fields and is_plain):
+            return True
+        chunk = max(manifest.chunks, key=len)
+        draws = {name: chunk.read(name) for name in (*self.parameters, _LOG_DENSITY)}
+        for index in range(0, len(chunk), math.ceil(len(chunk) / _DRAWS_COMPARED)):
+            for name, parameter in self.parameters.items():
+                parameter.copy_(draws[name][:, index])
+            stored = -draws[_LOG_DENSITY][:, index]
+            if not torch.allclose(self._losses(), stored, _SAME_LOSS, _SAME_LOSS):
+                return False
+        return True
 
     def _losses(self) -> Tensor:
         """Minus the log posterior of each chain, which tells one model from another."""

@@ -28,6 +28,7 @@ from torch_srnl.inference.ranks import from_all_ranks, join_launched_processes, 
 from torch_srnl.inference.resume import Checkpoint, Record, chains_of, read_checkpoint
 from torch_srnl.inference.run import LR_BEFORE_TUNING, Outcome, Run, one_thread, progress_bar
 from torch_srnl.inference.starts import checked_start, disperse, stacked, try_start
+from torch_srnl.kernels.divergence import are_too_many
 from torch_srnl.noise.stream import derive_key
 from torch_srnl.optim import (
     SAMPLERS,
@@ -43,7 +44,7 @@ from torch_srnl.optim.processes import world
 from torch_srnl.posterior import Samples
 from torch_srnl.posterior.checked import CheckedSamples
 from torch_srnl.priors import PriorLike
-from torch_srnl.target.faults import TOLERATED_REFUSALS
+from torch_srnl.target.faults import TOLERATED_REFUSALS, TOLERATED_UNDEFINED
 
 _WARM_UP_SHARE = 0.5
 """Of ``max_seconds``."""
@@ -56,6 +57,9 @@ _UNKNOWN_TIME = 100.0
 
 _THREADED_ELEMENTS = 32_768
 """The elements of a typical operation from which torch itself would use several threads."""
+
+_STUCK = 0.01
+"""The mean acceptance of a chain that counts as stuck."""
 
 _ADVICE = "A start nearer to the posterior, float64, or another form of the model may help."
 
@@ -90,8 +94,7 @@ def sample(
 
     Args:
         log_density: takes the parameters by name, for one point, and returns a number. Constants
-            may be left out. Where it is minus infinity or NaN, or raises a ValueError, the density
-            is zero.
+            may be left out. Where it is not finite, or raises a ValueError, the density is zero.
         start: a value for each parameter, which also gives its shape and its dtype.
         constraint: a dict from names or ``fnmatch`` patterns to sets, or one set for all the
             parameters joined in order.
@@ -186,7 +189,7 @@ def sample(
             run.save = partial(checkpoint.save, record)
             run.save()
 
-        density.refusals, first_step = 0, steps_taken(stepper)
+        density.refusals, density.undefined, first_step = 0, 0, steps_taken(stepper)
         with _explaining_refusals(density):
             outcome = run.until(goal, bar, began + seconds)
         bar.close()
@@ -274,12 +277,24 @@ def _explaining_refusals(density: Density) -> Iterator[None]:
 
 
 def _check_refusals(density: Density, moves: int) -> None:
+    if are_too_many(density.undefined, moves, TOLERATED_UNDEFINED):
+        warn(
+            f"log_density was NaN or plus infinity at {density.undefined} points in {moves} moves, "
+            "so the draws miss that region. Look for an overflow or a log(0), and use a stable "
+            "form such as logsigmoid, or float64. If there is no density there, declare the range "
+            "in constraint="
+        )
     if density.refusals > TOLERATED_REFUSALS * moves + 1:
         warn(
             f"log_density raised at {density.refusals} points in {moves} moves, and the density "
             "was taken to be zero there. If that is right, declare the range in constraint=, which "
             f"also samples faster. The last error was {density.last_refusal}"
         )
+
+
+def _stuck_chains(samples: Samples) -> int:
+    chances = samples.statistics.get("acceptance_rate")
+    return 0 if chances is None else int((chances.mean(1) < _STUCK).sum())
 
 
 def _check_goal(goal: ConvergenceGoal, outcome: Outcome, record: Record) -> None:
@@ -291,6 +306,11 @@ def _check_goal(goal: ConvergenceGoal, outcome: Outcome, record: Record) -> None
         cause, advice = "max_seconds had passed", "Raise max_seconds."
     elif stop == "interrupt":
         cause, advice = "the run was interrupted", "Let it run for longer."
+    if stuck := _stuck_chains(samples):
+        advice = (
+            f"{stuck} of the chains hardly moved. If the density drops to zero at some bound, "
+            "declare that in constraint=."
+        )
     if record.was_cut_short:
         advice = "The warm-up ran out of time, so start a new run with a larger max_seconds."
     warn(

@@ -104,7 +104,7 @@ def try_start(function: Function, parameters: Point) -> Work:
     """Evaluate the function for one chain, and raise unless a sampler could start there."""
     with Work(sum(each.numel() for each in parameters.values())) as work:
         losses = function.looped(parameters)
-    advice = "Start where it is defined, and declare each parameter's range in constraint="
+    advice = "Start where it is defined, declare ranges in constraint=, and check the data for NaN"
     if losses.error is not None:
         message = f"log_density has no value at the start: {first_line(losses.error)}. {advice}"
         raise ValueError(message) from losses.error
