@@ -172,3 +172,31 @@ def test_what_local_rows_cannot_do_is_refused():
     problem = Groups()
     with pytest.raises(ValueError, match="a network's warm-up does not take local=True"):
         tune(problem.sampler, problem.closure, aim="average")
+
+
+def draws_under_a_hinge(start, marks):
+    """Each row has the loss ``relu(1 - z)``, which is flat above 1, and a standard normal prior."""
+    z = torch.full((400, 1), start, requires_grad=True)
+    group = {"params": [z], "scope": "row", "local": True}
+    sampler, draws = PSGLD([group], 0.05, num_data=400, weight_decay=1.0, seed=0), []
+    for _ in range(1200):
+        sampler.zero_grad()
+        rows = z[torch.randperm(400)[:100]]
+        ((1 - rows).relu().mean() + marks * 1e-20 * rows.sum()).backward()
+        sampler.step()
+        draws.append(z.detach().clone())
+    return torch.stack(draws[300:], 1)
+
+
+@pytest.mark.parametrize("start", [0.5, 2.0])
+def test_rows_that_a_flat_loss_freezes_are_warned_of(start):
+    with pytest.warns(SamplerWarning, match="exactly zero counts as absent"):
+        draws_under_a_hinge(start, marks=False)
+
+
+def test_the_advised_term_gives_such_rows_their_law():
+    grid = torch.linspace(-6, 6, 2000)
+    weights = (-(1 - grid).relu() - grid**2 / 2).softmax(0)
+    mean = weights @ grid
+    sd = (weights @ (grid - mean) ** 2).sqrt()
+    assert_within_bias(draws_under_a_hinge(0.5, marks=True), mean, sd)

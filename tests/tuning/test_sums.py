@@ -1,6 +1,7 @@
 """The bias of totals and of the user's functions: measured, removed, bounded or told."""
 
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -20,7 +21,9 @@ from torch_srnl import (
     check_bias,
     tune,
 )
+from torch_srnl.optim.budget import BudgetSpentError
 from torch_srnl.optim.quantities import _thinned
+from torch_srnl.tuning.sums import SumRule
 
 PIXEL = truncnorm(1, math.inf, loc=-1)
 TOTAL = {"total": lambda named: named["x"].sum(-1)}
@@ -238,3 +241,20 @@ def test_check_bias_does_not_take_the_noise_of_shared_batches_for_a_shift():
     sampler = PSGLD([("x", x)], 0.2, chains=64)
     table = check_bias(sampler, lambda: (x - torch.randn(20)).square().sum() / 2, steps=500)
     assert table.loc["mean", "z"].pow(2).mean() < 1 + 4 * math.sqrt(2 / 20)
+
+
+@pytest.mark.slow
+def test_a_known_bias_is_met_by_a_shorter_step_although_a_limit_ends_the_comparisons(monkeypatch):
+    def spend(rule, setup, last):
+        following = after(rule, setup, last)
+        monkeypatch.setattr(problem.sampler, "zero_grad", mock.Mock(side_effect=[spent, None]))
+        return following
+
+    after, spent, problem = SumRule.after, BudgetSpentError("max_gradients=1"), Pixels(400, 32)
+    with (
+        mock.patch.object(SumRule, "after", spend),
+        pytest.warns(SamplerWarning, match="could not be measured well enough"),
+    ):
+        tune(problem.sampler, problem.closure, functions=TOTAL)
+    monkeypatch.undo()
+    assert_within_bias(problem.totals(2000), 0.0, 1.0)

@@ -85,7 +85,8 @@ class Polytope(ConvexSet):
         self.A_eq, self.b_eq = _system("A_eq", given["A_eq"], "b_eq", b_eq)
         widths = {matrix.shape[1] for matrix in (self.A, self.A_eq) if matrix is not None}
         if len(widths) != 1:
-            raise ValueError("Polytope needs A or A_eq, and as many columns in both")
+            detail = f"they have {sorted(widths)}" if widths else "for bounds alone use a Box"
+            raise ValueError(f"Polytope needs A or A_eq, and as many columns in both; {detail}")
         self._size = widths.pop()
         if not self._size:
             raise ValueError("Polytope needs at least one column")

@@ -19,6 +19,12 @@ from torch_srnl.optim.block import Block
 _FIRST_LOOK = 64
 """The rows' mean number of batches at which their numbers are first compared."""
 
+_STRETCH = 32
+"""Batches from one look at the rows' numbers to the next."""
+
+_DWINDLED = 0.25
+"""A stretch with only this share of the busiest one's rows shows that rows have frozen."""
+
 _UNEVEN = 6.0
 """In sds of a Poisson count. Among a million rows, chance would hardly ever give this."""
 
@@ -27,7 +33,8 @@ class Attendance:
     """Finds a block's rows in each batch, and warns if some come far more often than others."""
 
     def __init__(self, block: Block) -> None:
-        self._block, self._next_look = block, float(_FIRST_LOOK)
+        self._block, self._has_warned = block, False
+        self._batches = self._total = self._busiest = 0
         self._visits = torch.zeros(block.count, 1, dtype=torch.int64, device=block.like.device)
         self._present = self._visits > 0
 
@@ -45,14 +52,23 @@ class Attendance:
 
     def check(self) -> None:
         """The share of rows in a batch stands for each row's chance, so all must have the same."""
-        if not may_read(self._visits) or (mean := self._visits.double().mean()) < self._next_look:
+        self._batches += 1
+        if self._has_warned or self._batches % _STRETCH or not may_read(self._visits):
             return
         fewest, most = map(int, self._visits.aminmax())
-        self._next_look *= 2
-        if max(most - float(mean), float(mean) - fewest) > _UNEVEN * math.sqrt(mean):
-            self._next_look = math.inf
-            warn(
-                f"local=True needs each row to be in a batch equally often, but {self._block.name} "
-                f"has been in between {fewest} and {most}, so the law is wrong. Draw whole items "
-                "with equal chances, and leave out those that have no data"
-            )
+        total, earlier = int(self._visits.sum()), self._total
+        mean, lately = total / len(self._visits), total - earlier
+        self._total, self._busiest = total, max(self._busiest, lately)
+        if lately <= self._busiest * _DWINDLED:
+            self._warn(f"has had a gradient in only {lately / _STRETCH:.3g} rows a batch of late")
+        elif mean >= _FIRST_LOOK and max(most - mean, mean - fewest) > _UNEVEN * math.sqrt(mean):
+            self._warn(f"has been in between {fewest} and {most}")
+
+    def _warn(self, fault: str) -> None:
+        self._has_warned = True
+        warn(
+            f"local=True needs each row to be in a batch equally often, but {self._block.name} "
+            f"{fault}, so the law is wrong. Draw whole items with equal chances, and leave out "
+            "those that have no data. A row whose gradient is exactly zero counts as absent: if "
+            "that can happen, add 1e-20 times the sum of the batch's rows to the loss"
+        )

@@ -198,6 +198,9 @@ class AcceptanceRule:
             self._aims.pop(0)
         return self._adapting(setup, last.end, shortest, self._aims[0] if sizes_step else None)
 
+    def cut_short(self) -> None:
+        """Each window has already left its best step."""
+
     @property
     def _trial_length(self) -> int:
         return min(math.ceil(2 * self._length) + 1, _MOST_LEAPFROG_STEPS)

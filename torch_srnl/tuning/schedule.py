@@ -106,6 +106,9 @@ class StepRule(Protocol):
     def rehearse(self, setup: Setup, last: Window, is_first: bool) -> Window | None:
         """A window that tries the choice, or None if the last one has confirmed it."""
 
+    def cut_short(self) -> None:
+        """Make the most of what is known, as a limit has ended the warm-up."""
+
 
 class Schedule:
     """Each window's draws give the next window's metric, until it is stable and the chains mix.
@@ -170,6 +173,8 @@ class Schedule:
                 self.position = surveyed.position(self.target.points(self.position))
                 self.target = surveyed
             self._choose(self._survey)
+        if window is not None:
+            self._rule.cut_short()
         self.findings.has_settings = self._is_chosen
         self.findings.has_walls = any(part.remaining is not None for part in self.target.parts)
         return self._rule.settings if self._is_chosen else None

@@ -77,6 +77,13 @@ class SumRule:
             return None
         return self._shorten(setup, last, excess / _AIM)
 
+    def cut_short(self) -> None:
+        """A limit has ended the comparisons. A known bias is still met by a shorter step."""
+        too_large = [each for each in self._asked if self._known_excess(each) > 1]
+        if too_large and self._options.sizes_step:
+            self._divide_step(max(map(self._known_excess, too_large)) / _AIM)
+            self._findings.unmeasured = ", ".join(each.name for each in too_large)
+
     def _should_extrapolate(self, setup: Setup) -> bool:
         """A rule at the wall or a back end that the user chose keeps its own scheme."""
         is_open = all(isinstance(s.dynamics, Overdamped) and s.may_transform for s in setup.slots)
@@ -95,13 +102,15 @@ class SumRule:
         falls_faster = self.settings[0].extrapolates and not self._is_noisy
         divisor = excess ** (1 / _EXTRAPOLATED_ORDER) if falls_faster else excess
         is_affordable = length_for(divisor * self._time, len(last.end)) <= self._longest
-        divisor = divisor if is_affordable else excess
+        self._divide_step(divisor if is_affordable else excess)
+        return self._compare(setup, last, self.settings) if is_affordable else None
+
+    def _divide_step(self, divisor: float) -> None:
         self._shortenings += 1
         self.settings, self._time = scaled(self.settings, 1 / divisor), divisor * self._time
         if self._findings.autocorrelation_time is not None:
             self._findings.autocorrelation_time *= divisor
         self._note({k: Bias(*(value / divisor for value in v)) for k, v in self._biases.items()})
-        return self._compare(setup, last, self.settings) if is_affordable else None
 
     def _compare(self, setup: Setup, last: Window, settings: Settings) -> Window:
         self._findings.unsettled = ""  # the step is sound, even if a limit now ends the warm-up

@@ -152,6 +152,11 @@ class BiasRule:
         dynamics = setup.dynamics(self.settings)
         return LangevinWindow(setup, self.settings, last.end, length, False, dynamics)
 
+    def cut_short(self) -> None:
+        if self._sums is not None:
+            self._sums.cut_short()
+            self.settings = self._sums.settings
+
     def _check_sums(self, setup: Setup, last: Window) -> Window | None:
         if not self._checks_sums:
             return None
