@@ -17,6 +17,7 @@ NAMES = (
     "generated",
     "warm_up_time",
     "race",
+    "overhead",
     "many_walls",
     "efficiency",
     "topics",
