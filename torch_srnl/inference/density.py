@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import torch
@@ -52,6 +53,12 @@ class Density:
             self.undefined += int((~(losses.values > -math.inf)).sum())
         return losses.values
 
+    def for_parameters(self, parameters: Point) -> Density:
+        """The same function for other chains. A form that either gives up is lost to both."""
+        other = copy.copy(self)
+        other._parameters = parameters
+        return other
+
     def is_repeatable(self) -> bool:
         """Whether two calls agree, as they do not with minibatches or dropout."""
         return _agree(self._evaluate(), self._evaluate())
@@ -78,7 +85,7 @@ class Density:
         if not self._agrees_with_loop(losses):
             warn("log_density runs uncompiled, as its compiled form gave other values")
             return
-        self._forms.insert(0, form)
+        self._forms = [form, *self._forms]  # a new list, as the form fits only these parameters
 
     def _evaluate(self) -> Losses:
         *quicker, slowest = self._forms

@@ -37,14 +37,12 @@ class ConvergenceGoal:
     def wanted(self, samples: Samples) -> int:
         if self.is_met(samples):
             return samples.draws
-        found = self.measure(samples)
-        needed = max(self.ess / found.ess, (found.r_hat**2 - 1) / (self.r_hat**2 - 1))
+        needed = self._needed(samples)
         growth = max(_MARGIN * needed, _LEAST_GROWTH) if needed < _MOST_GROWTH else _MOST_GROWTH
         return min(math.ceil(growth * samples.draws), self.max_draws)
 
     def is_met(self, samples: Samples) -> bool:
-        found = self.measure(samples)
-        return found.ess >= self.ess and found.r_hat <= self.r_hat
+        return not self._faults(samples)
 
     def measure(self, samples: Samples) -> Convergence:
         if self._last is None or self._last[0] != samples.draws:
@@ -53,12 +51,20 @@ class ConvergenceGoal:
 
     def shortfall(self, samples: Samples) -> str:
         """For a message: how the draws miss the goal."""
+        return ", and ".join(self._faults(samples))
+
+    def _needed(self, samples: Samples) -> float:
+        """The factor on the draws that would meet the goal."""
+        found = self.measure(samples)
+        return max(self.ess / found.ess, (found.r_hat**2 - 1) / (self.r_hat**2 - 1))
+
+    def _faults(self, samples: Samples) -> list[str]:
         found = self.measure(samples)
         if math.isnan(found.ess + found.r_hat):
-            return "they are too few to judge, or do not vary"
+            return ["they are too few to judge, or do not vary"]
         faults = []
         if not found.r_hat <= self.r_hat:
             faults.append(f"{found.most_apart} has R-hat {found.r_hat:.3f} (above {self.r_hat:g})")
         if found.ess < self.ess:
             faults.append(f"{found.slowest} has an ESS of {found.ess:.0f} (below {self.ess:g})")
-        return ", and ".join(faults)
+        return faults

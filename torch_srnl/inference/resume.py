@@ -92,6 +92,7 @@ class Checkpoint:
         theirs, ours = state["sampler"]["param_groups"][0], self.sampler.state_dict()
         pairs = {
             "sampler": (theirs["sampler"], kind_of(self.sampler)),
+            "tempering": ("ladders" in state["sampler"], "ladders" in ours),
             "seed": (theirs["seed"], theirs["seed"] if seed is None else seed),
             "number of chains": (theirs["chains"], self.sampler.defaults["chains"]),
             "number of processes": (state["processes"], world()[1]),

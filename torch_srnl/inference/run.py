@@ -74,6 +74,7 @@ class Run:
     Attributes:
         before_step: makes any moves of the model's own.
         scores: gives numbers for TensorBoard.
+        log_end: writes more for TensorBoard when the run ends.
         save: stores what is needed to resume. It is called now and then, and at each look.
         pool: joins this process's outcome so far with those of the others.
     """
@@ -87,6 +88,7 @@ class Run:
     log_dir: Path | None = None
     before_step: Callable[[], None] = lambda: None
     scores: Callable[[], dict[str, Tensor]] = dict
+    log_end: Callable[[TensorBoardLogger], None] = lambda logger: None
     save: Callable[[], None] = lambda: None
     pool: Callable[[Outcome], Outcome] = lambda outcome: outcome
 
@@ -126,6 +128,8 @@ class Run:
                     outcome.stop
                     or (wanted := goal.wanted(outcome.samples)) <= outcome.samples.draws
                 ):
+                    if logger:
+                        self.log_end(logger)
                     return outcome
                 bar.total = wanted
 

@@ -27,7 +27,8 @@ from torch_srnl.inference.goal import ConvergenceGoal
 from torch_srnl.inference.ranks import from_all_ranks, join_launched_processes, pool
 from torch_srnl.inference.resume import Checkpoint, Record, chains_of, read_checkpoint
 from torch_srnl.inference.run import LR_BEFORE_TUNING, Outcome, Run, one_thread, progress_bar
-from torch_srnl.inference.starts import checked_start, disperse, stacked, try_start
+from torch_srnl.inference.starts import USUAL_RUNGS, checked_start, disperse, stacked, try_start
+from torch_srnl.inference.tempering import Tempered, TemperingGoal, tempered_kind
 from torch_srnl.kernels.divergence import are_too_many
 from torch_srnl.noise.stream import derive_key
 from torch_srnl.optim import (
@@ -41,6 +42,7 @@ from torch_srnl.optim import (
 )
 from torch_srnl.optim.adoption import off_the_wall
 from torch_srnl.optim.processes import world
+from torch_srnl.optim.tempered import TemperedHMC
 from torch_srnl.posterior import Samples
 from torch_srnl.posterior.checked import CheckedSamples
 from torch_srnl.priors import PriorLike
@@ -70,6 +72,7 @@ def sample(
     *,
     constraint: ConstraintLike = None,
     prior: PriorLike = None,
+    tempering: bool = False,
     seed: int | None = None,
     chains: int | None = None,
     ess: float = 1000,
@@ -99,6 +102,8 @@ def sample(
         constraint: a dict from names or ``fnmatch`` patterns to sets, or one set for all the
             parameters joined in order.
         prior: as for the samplers. ``log_density`` is then the log likelihood.
+        tempering: True to weigh several modes and to estimate the evidence, on a ladder from the
+            prior to the posterior. A parameter without a prior needs a bounded set.
         seed: of the starts and the steps; None draws one from torch's global generator.
         chains: how many, in each process. None takes from 4 to 128, by the cost of the function.
         ess: the least bulk and tail effective sample size, over all chains.
@@ -134,7 +139,7 @@ def sample(
     if not callable(log_density):
         raise TypeError(f"log_density must be a function of the parameters: {log_density!r:.60}")
     switches = {"batched": batched, "returns_gradient": returns_gradient, "compile": compile}
-    for name, switch in switches.items():
+    for name, switch in (switches | {"tempering": tempering}).items():
         if not isinstance(switch, bool):
             raise TypeError(f"{name} must be True or False, got {switch!r}")
     goal = ConvergenceGoal(
@@ -158,16 +163,22 @@ def sample(
         filterwarnings("ignore", ".*batching rule for aten::isclose")  # see `Guards`
         warnings = stack.enter_context(recording())
         stack.enter_context(advising(_ADVICE, keeps_advice_on_model=True))
-        make = partial(_make_sampler, _kind(sampler), constraint=constraint, prior=prior)
+        kind = tempered_kind(_kind(sampler)) if tempering else _kind(sampler)
+        make = partial(_make_sampler, kind, constraint=constraint, prior=prior)
         one = _inside_sets(checked_start(start, device), make)
         work = try_start(function, one)
         stored = read_checkpoint(folder) if folder else None
-        chains = chains or (chains_of(stored) if stored else work.chains(goal.ess, compile))
+        usual = work.ladders() if tempering else work.chains(goal.ess, compile)
+        chains = chains or (chains_of(stored) if stored else usual)
+        batch = chains * USUAL_RUNGS if tempering else chains
         stack.enter_context(
-            one_thread(chains * work.elements < _THREADED_ELEMENTS * work.operations)
+            one_thread(batch * work.elements < _THREADED_ELEMENTS * work.operations)
         )
         parameters = stacked({name: each[0] for name, each in one.items()}, chains)
         stepper, density = make(parameters, seed), Density(function, parameters, work.uses_linalg)
+        tempered = (
+            Tempered(stepper, one, make, density) if isinstance(stepper, TemperedHMC) else None
+        )
 
         checkpoint = folder and Checkpoint(folder, stepper, parameters, density)
         record = checkpoint.load(stored, seed) if checkpoint and stored else None
@@ -175,16 +186,22 @@ def sample(
             with torch.random.fork_rng([]):
                 torch.random.default_generator.manual_seed(_key_of_starts(stepper))
                 disperse(stepper, parameters, density, jitter)
-        _prepare(density, stepper, compile)
+        _prepare(density, stepper, compile and not tempered)
 
         bar = stack.enter_context(progress_bar(False if world()[0] else progress, "warm-up"))
         if record is None:
             left = began + seconds - time.monotonic()
-            record = _warm_up(stepper, density, bar, _WARM_UP_SHARE * left)
+            warm_up = tempered.warm_up if tempered else partial(_warm_up, stepper, density)
+            record = warm_up(bar, _WARM_UP_SHARE * left)
+        if tempered and compile:
+            tempered.compile()
         for earlier in [message for message in record.warnings if message not in warnings]:
             warn(earlier)
         record.warnings = warnings
         run = Run(parameters, stepper, density, 0, record.thin, folder, events, pool=pool)
+        if tempered:
+            goal = TemperingGoal(goal.ess, goal.r_hat, goal.max_draws, tempered=tempered)
+            run.scores, run.log_end = tempered.scores, tempered.log_ladder
         if checkpoint:
             run.save = partial(checkpoint.save, record)
             run.save()
@@ -195,10 +212,14 @@ def sample(
         bar.close()
         if outcome.stop == "interrupt" and not outcome.samples.draws:
             raise KeyboardInterrupt
-        _check_refusals(density, chains * (steps_taken(stepper) - first_step))
+        moves, result = chains * (steps_taken(stepper) - first_step), None
+        if tempered and isinstance(goal, TemperingGoal):
+            tempered.check_rungs()
+            (density.undefined, moves), result = tempered.undefined(), goal.result(outcome.samples)
+        _check_refusals(density, moves)
         _check_goal(goal, outcome, record)
         everyones = dict.fromkeys(text for own in from_all_ranks(warnings) for text in own)
-    return CheckedSamples(outcome.samples, goal.is_met(outcome.samples), tuple(everyones))
+    return CheckedSamples(outcome.samples, goal.is_met(outcome.samples), tuple(everyones), result)
 
 
 def _kind(sampler: str | Callable[..., Optimizer]) -> Callable[..., Optimizer]:

@@ -26,6 +26,11 @@ _USUAL_CHAINS = 32
 _MOST_CHAINS = 128
 """For a long run: one that asks for a large ESS, or is compiled."""
 
+_FEWEST_LADDERS = 8
+"""Their rungs' steps, metrics and places are fitted to short rounds."""
+
+USUAL_RUNGS = 8
+
 _ESS_OF_A_CHAIN = 100
 """About what an R-hat of 1.01 asks of each."""
 
@@ -89,6 +94,10 @@ class Work(TorchFunctionMode):
         useful = _MOST_CHAINS if is_compiled else max(ess / _ESS_OF_A_CHAIN, _USUAL_CHAINS)
         affordable = _ELEMENTS_AN_OPERATION * self.operations / self.elements
         return max(2 ** round(math.log2(min(useful, affordable, _MOST_CHAINS))), _FEWEST_CHAINS)
+
+    def ladders(self) -> int:
+        """The same for tempering, where each chain has a ladder below it."""
+        return min(max(self.chains(math.inf, False) // 4, _FEWEST_LADDERS), _USUAL_CHAINS)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")

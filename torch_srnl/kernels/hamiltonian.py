@@ -168,11 +168,14 @@ class Hamiltonian:
     def init(self, position: Tensor, noise: Noise) -> State:
         return State(position)
 
-    def step(self, state: State, gradient: Gradient, noise: Noise) -> tuple[State, Info]:
+    def step(
+        self, state: State, gradient: Gradient, noise: Noise, scale: np.ndarray | float = 1.0
+    ) -> tuple[State, Info]:
+        """``scale`` is on each chain's step."""
         potential = as_potential(gradient)
-        jitter, rounding = _uniforms(noise.branch("length"), 2)[:, 0].tolist()
+        jitter, rounding = uniforms(noise.branch("length"), 2)[:, 0].tolist()
         length = self.leapfrog_steps * (1 + LENGTH_JITTER * (2 * jitter - 1))
-        trajectory = self.launch(state, potential, noise)
+        trajectory = self.launch(state, potential, noise, scale)
         for _ in range(max(math.floor(length + rounding), 1)):
             trajectory = self.leapfrog(trajectory, potential)
         return self.test(trajectory, noise)
@@ -180,10 +183,10 @@ class Hamiltonian:
     def launch(
         self, state: State, potential: Potential, noise: Noise, scale: np.ndarray | float = 1.0
     ) -> Trajectory:
-        """A trajectory of no steps, with a fresh velocity. ``scale`` is on each chain's step."""
+        """A trajectory of no steps, with a fresh velocity."""
         x = state.position
         start = State(x, evaluation=state.evaluation or potential(x))
-        cuts = _uniforms(noise.branch("step"), len(x)) ** _STEP_JITTER
+        cuts = uniforms(noise.branch("step"), len(x)) ** _STEP_JITTER
         factor = self._as_vectors(scale * cuts, x)
         white = [noise.branch(k).normal(each.take(x)) for k, each in enumerate(self.segments)]
         launch = Launch(start, _energy_of(start), white, factor * factor)
@@ -224,7 +227,7 @@ class Hamiltonian:
     def test(self, trajectory: Trajectory, noise: Noise) -> tuple[State, Info]:
         """The Metropolis test of the trajectory's end."""
         launch, acceptance = trajectory.launch, trajectory.acceptance
-        accepted = _uniforms(noise.branch("test"), len(acceptance)) < acceptance
+        accepted = uniforms(noise.branch("test"), len(acceptance)) < acceptance
         test = MetropolisTest(
             acceptance,
             accepted,
@@ -287,7 +290,7 @@ class Hamiltonian:
         return zip(self.segments, self.integrators, strict=True)
 
 
-def _uniforms(noise: Noise, count: int) -> np.ndarray:
-    """``(count, 1)``."""
+def uniforms(noise: Noise, count: int) -> np.ndarray:
+    """Draws between 0 and 1, shaped ``(count, 1)``."""
     like = torch.empty(count, 1, dtype=torch.float64, device="cpu")
     return np.exp(-host_array(noise.exponential(like, 1)))

@@ -330,17 +330,22 @@ class ReflectedHMC(Sampler):
     def _last_statistics(self) -> dict[str, Tensor]:
         assert self._last_step is not None
         target, test, end = self._last_step
-        values = (
-            test.acceptance.astype(np.float32),
-            test.is_divergent,
-            np.full(test.acceptance.shape, test.gradients, np.int64),
-            target.log_density(end.values, _loss_at(end)).numpy(),
-            test.total_energy(),
-        )
-        return {k: torch.from_numpy(v[:, 0]) for k, v in zip(STATISTICS, values, strict=True)}
+        return statistics_of(test, target.log_density(end.values, _loss_at(end)))
 
     def _last_loss(self) -> Tensor | None:
         return None if self._draw is None else _loss_at(self._draw)
+
+
+def statistics_of(test: MetropolisTest, log_densities: Tensor) -> dict[str, Tensor]:
+    """The `STATISTICS` of a step."""
+    values = (
+        test.acceptance.astype(np.float32),
+        test.is_divergent,
+        np.full(test.acceptance.shape, test.gradients, np.int64),
+        log_densities.numpy(),
+        test.total_energy(),
+    )
+    return {k: torch.from_numpy(v[:, 0]) for k, v in zip(STATISTICS, values, strict=True)}
 
 
 def _require_agreement(groups: Sequence[Group]) -> None:

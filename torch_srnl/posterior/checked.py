@@ -70,16 +70,41 @@ def join_chains(runs: Sequence[Samples]) -> Samples:
     return joined
 
 
+class TemperingResult(NamedTuple):
+    """What a tempered run adds to its draws."""
+
+    log_evidence: float
+    log_evidence_se: float
+    round_trips: int
+    ladder: dict[str, list[float]]
+
+
 class CheckedSamples(Samples):
     """What `sample` returns.
 
     Attributes:
         converged: whether the draws met the goal for the ESS and R-hat.
         warnings: the text of each warning that the run gave.
+        log_evidence, log_evidence_se: with tempering, the logarithm of the likelihood's mean
+            under the prior on the set, and its standard error. These and the next are else None.
+        round_trips: how often a state has gone from the prior to the posterior and back.
+        ladder: lists with each rung's ``beta``, its ``swap_rejection`` with the rung below, and
+            the ``acceptance_rate`` of its trajectories.
     """
 
-    def __init__(self, samples: Samples, converged: bool, warnings: tuple[str, ...]) -> None:
-        vars(self).update(vars(samples))
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+    round_trips: int | None = None
+    ladder: dict[str, list[float]] | None = None
+
+    def __init__(
+        self,
+        samples: Samples,
+        converged: bool,
+        warnings: tuple[str, ...],
+        tempering: TemperingResult | None = None,
+    ) -> None:
+        vars(self).update(vars(samples), **(tempering._asdict() if tempering else {}))
         self.converged, self.warnings = converged, warnings
 
     def __repr__(self) -> str:
@@ -88,7 +113,8 @@ class CheckedSamples(Samples):
             textwrap.fill(f"Warning: {text}", _WIDTH, subsequent_indent="  ")
             for text in self.warnings
         )
-        return "\n".join([self._headline(len(table)), table.to_string(), *warnings])
+        headline = textwrap.fill(self._headline(len(table)), _WIDTH)
+        return "\n".join([headline, table.to_string(), *warnings])
 
     def _repr_html_(self) -> str:
         table = self._table()
@@ -102,6 +128,11 @@ class CheckedSamples(Samples):
         verdict = "converged" if self.converged else "NOT converged"
         chains = "One chain" if self.chains == 1 else f"{self.chains} chains"
         headline = f"{chains} of {self.draws} draws, {verdict}."
+        if self.ladder is not None:
+            headline += (
+                f" The log evidence is {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}, from "
+                f"{len(self.ladder['beta'])} rungs and {self.round_trips} round trips."
+            )
         total = sum(math.prod(self._fields[name].shape) for name in self._chosen(None))
         more = f" Here are {rows} of the {total} elements; summary() has more."
         return headline + (more if rows < total else "")

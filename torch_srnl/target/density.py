@@ -95,7 +95,11 @@ class Target:
         self.last_defined: Sequence[Tensor] | None = None
 
     def __call__(self, u: Tensor) -> Evaluation:
-        points, is_first = self.points(u), self.last_defined is None
+        return self.at(u, self.points(u))
+
+    def at(self, u: Tensor, points: Sequence[Tensor]) -> Evaluation:
+        """The same for a caller who has the points that u maps to."""
+        is_first = self.last_defined is None
         term = self.likelihood_at(points)
         if term is not None:
             try:

@@ -1,0 +1,219 @@
+"""What ``tempering=True`` changes in `sample`: the sampler, the warm-up, and the goal."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from tqdm.auto import tqdm
+
+from torch_srnl.constraints import Box, Ordered
+from torch_srnl.core.messages import warn
+from torch_srnl.inference.density import Density
+from torch_srnl.inference.forms import Point
+from torch_srnl.inference.goal import ConvergenceGoal
+from torch_srnl.inference.ranks import from_all_ranks
+from torch_srnl.inference.resume import Record
+from torch_srnl.inference.starts import stacked
+from torch_srnl.kernels.divergence import are_too_many
+from torch_srnl.optim import Binding, ReflectedHMC, Sampler, possible_bindings
+from torch_srnl.optim.adapter import ClosureLikelihood, target_for
+from torch_srnl.optim.tempered import TemperedHMC
+from torch_srnl.posterior import Samples, TensorBoardLogger
+from torch_srnl.posterior.checked import TemperingResult
+from torch_srnl.target import Target
+from torch_srnl.transforms.product import factors_of
+
+_PLAIN_WEIGHTS = {"num_data": 1, "weight_decay": 0, "temperature": 1}
+
+_TRIPS_AN_ESS = 0.25
+"""The round trips that are wanted for each effective sample. Each is a new choice of a mode."""
+
+_TRIPS_A_LADDER = 3
+"""The fewest, on average, however small an ESS is asked for."""
+
+_TOLERATED_DIVERGENCES = 0.02
+"""Of a lower rung's short steps. Its law has cliffs where the likelihood sets in."""
+
+
+def tempered_kind(kind: Callable[..., Optimizer]) -> Callable[..., Optimizer]:
+    """The sampler that tempers this one."""
+    plain, options = (kind.func, kind.keywords) if isinstance(kind, partial) else (kind, {})
+    if plain is not ReflectedHMC:
+        name = getattr(plain, "__name__", plain)
+        raise ValueError(f"tempering needs the exact sampler ReflectedHMC, not {name}")
+    for name, value in _PLAIN_WEIGHTS.items():
+        if options.get(name, value) != value:
+            raise ValueError(f"tempering does not take {name}; write it into log_density or prior")
+    return partial(TemperedHMC, **options)
+
+
+@dataclass
+class Tempered:
+    """A tempered sampler, and the function on a batch of any size.
+
+    Attributes:
+        start: the parameters of one chain.
+        make: makes a sampler of the same kind for other parameters.
+        density: for the sampler's own parameters.
+    """
+
+    sampler: TemperedHMC
+    start: Point
+    make: Callable[[Point, int], Sampler]
+    density: Density
+    _on_gradient: Callable[[], object] = lambda: None
+
+    def __post_init__(self) -> None:
+        self.sampler.targets, self._widest = self._target_for, self.density
+        for binding in possible_bindings(self.sampler):
+            if name := _without_prior(binding):
+                raise ValueError(
+                    f"tempering starts from the prior, but {name} has none, and its set is not "
+                    "bounded. Pass its prior in prior=, with the log likelihood as log_density, or "
+                    "bound it in constraint= for a uniform one"
+                )
+
+    def warm_up(self, bar: tqdm, seconds: float) -> Record:
+        bar.unit, self._on_gradient = " gradients", bar.update
+        deadline = time.monotonic() + seconds
+        done = self.sampler.warm_up(deadline)
+        self._on_gradient, was_cut_short = lambda: None, time.monotonic() > deadline
+        if not done.has_forgotten:
+            advice = (
+                "Start a new run with a larger max_seconds."
+                if was_cut_short
+                else "The ladder has a bottleneck, as at a narrow mode that the prior rarely "
+                "leads to. A narrower prior may help."
+            )
+            warn(
+                "warm-up: it ended while the draws still depended on the start, so the weights of "
+                f"modes and log_evidence may be wrong. {advice}"
+            )
+        return Record(was_cut_short=was_cut_short)
+
+    def compile(self) -> None:
+        """For the batch of the final ladder."""
+        self._widest.compile()
+
+    def scores(self) -> dict[str, Tensor]:
+        tally = self.sampler.ladders.tally
+        value, error = tally.log_evidence()
+        numbers = {
+            "log_evidence": value,
+            "log_evidence_se": error,
+            "round_trips": tally.round_trips,
+        }
+        return {f"tempering/{k}": torch.tensor(v, device="cpu") for k, v in numbers.items()}
+
+    def log_ladder(self, logger: TensorBoardLogger) -> None:
+        """With the rung in place of the step."""
+        for rung, row in enumerate(zip(*self.rungs().values(), strict=True)):
+            named = dict(zip(self.rungs(), row, strict=True))
+            if beta := named.pop("beta"):
+                named["log10_beta"] = math.log10(beta)
+            logger.log(rung, **{f"ladder/{k}": v for k, v in named.items() if not math.isnan(v)})
+
+    def rungs(self) -> dict[str, list[float]]:
+        tally = self.sampler.ladders.tally
+        moves = max(tally.moves, 1)
+        return {
+            "beta": tally.betas.tolist(),
+            "swap_rejection": [math.nan, *(tally.rejections / moves).tolist()],
+            "acceptance_rate": (tally.acceptances / moves).tolist(),
+        }
+
+    def check_rungs(self) -> None:
+        """The sampler itself warns of the last rung's divergences."""
+        tally = self.sampler.ladders.tally
+        counts = zip(tally.betas[:-1], tally.divergences, tally.short_moves, strict=False)
+        failing = [b for b, k, n in counts if are_too_many(k, n, _TOLERATED_DIVERGENCES)]
+        if failing:
+            warn(
+                f"even short steps diverge on {len(failing)} rungs, from beta = {failing[0]:.2g} "
+                "up, so log_evidence may be wrong. A hierarchical prior may be a funnel: write it "
+                "in its non-centred form"
+            )
+
+    def undefined(self) -> tuple[int, int]:
+        """Of the last rung's short steps, those that met a NaN, and all."""
+        tally = self.sampler.ladders.tally
+        return int(tally.undefined[-1]), int(tally.short_moves[-1])
+
+    def _target_for(self, vectors: int) -> Target:
+        parameters = stacked({name: each[0] for name, each in self.start.items()}, vectors)
+        bindings = possible_bindings(self.make(parameters, 0))
+        density = self._widest = self.density.for_parameters(parameters)
+
+        def closure() -> Tensor:
+            self._on_gradient()
+            return density()
+
+        return target_for(bindings, ClosureLikelihood(bindings, closure), with_energy=True)
+
+
+def _without_prior(binding: Binding) -> str:
+    """A tensor that surely has no proper prior. The warm-up finds the cases that are less plain."""
+    if binding.prior is not None and binding.prior.function is not None:
+        return ""
+    block = binding.block
+    is_open = torch.ones(sum(block.packing.widths), dtype=torch.bool, device="cpu")
+    for _, _, member in factors_of(binding.region, len(is_open)) if binding.region else ():
+        if member is not None:
+            region = member.region
+            ends = (region.high - region.low).isinf() if isinstance(region, Box) else False
+            member.layout.blocks(is_open).copy_(torch.as_tensor(ends, device="cpu"))
+            member.layout.blocks(is_open).logical_or_(
+                torch.tensor(isinstance(region, Ordered), device="cpu")
+            )
+    triples = zip(block.names, block.priors, is_open.split(block.packing.widths), strict=True)
+    return next((name for name, prior, own in triples if prior is None and own.any()), "")
+
+
+@dataclass
+class TemperingGoal(ConvergenceGoal):
+    """It also wants round trips, and the evidence as well as ``ess`` draws give a mean in sds."""
+
+    tempered: Tempered | None = None
+    _pooled: tuple[int, TemperingResult] | None = field(default=None, init=False)
+
+    def result(self, samples: Samples) -> TemperingResult:
+        """Of the ladders of all ranks, each of which must call this."""
+        if self._pooled is None or self._pooled[0] != samples.draws:
+            assert self.tempered is not None
+            tally = self.tempered.sampler.ladders.tally
+            everyones = from_all_ranks((*tally.log_evidence(), tally.round_trips))
+            values, errors, trips = np.transpose(everyones)
+            error = float(np.linalg.norm(errors)) / len(errors)
+            found = float(values.mean()), error, int(trips.sum()), self.tempered.rungs()
+            self._pooled = samples.draws, TemperingResult(*found)
+        return self._pooled[1]
+
+    def _needed(self, samples: Samples) -> float:
+        result = self.result(samples)
+        for_trips = self._least_trips(samples) / max(result.round_trips, 1)
+        return max(super()._needed(samples), for_trips, self.ess * result.log_evidence_se**2)
+
+    def _faults(self, samples: Samples) -> list[str]:
+        result, faults = self.result(samples), super()._faults(samples)
+        if result.round_trips < (least := self._least_trips(samples)):
+            faults.append(
+                f"there were only {result.round_trips} round trips between the prior and the "
+                f"posterior (below {least}), which is too few to weigh modes"
+            )
+        if not result.log_evidence_se <= (most := self.ess**-0.5):
+            faults.append(
+                f"log_evidence has a standard error of {result.log_evidence_se:.2g} "
+                f"(above {most:.2g})"
+            )
+        return faults
+
+    def _least_trips(self, samples: Samples) -> int:
+        return math.ceil(max(_TRIPS_AN_ESS * self.ess, _TRIPS_A_LADDER * samples.chains))

@@ -1,0 +1,127 @@
+"""Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet, 2022).
+
+Rung k of a ladder has the law ``prior * likelihood^beta[k]`` on the set, from 0 up to 1. A step
+offers swaps to the even pairs of rungs, and the next step to the odd pairs. A state whose swap is
+accepted is therefore offered another in the same direction, and travels until one is rejected.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_srnl.kernels.base import Info, State
+from torch_srnl.kernels.hamiltonian import Hamiltonian, uniforms
+from torch_srnl.noise import Noise
+from torch_srnl.target import Evaluation
+from torch_srnl.target.tempered import Terms
+
+FROM_THE_START, RISING, FALLING = range(3)
+"""A state has not been at the prior yet, has come from there, or has since been at the top."""
+
+LONG, MIDDLE, SHORT = range(3)
+"""The steps of a rung. Its modes may differ in width, and no one step would move them all."""
+
+_SHARES_UP_TO = (0.6, 0.8)
+"""Of the trajectories, those that take the long step, and the long or the middle one."""
+
+
+class Replicas(NamedTuple):
+    """The states of independent ladders. The batch has all of the prior's first."""
+
+    position: Tensor
+    terms: Terms
+
+    headings: np.ndarray
+    """``(rungs, ladders)``: where each state has come from."""
+
+    parity: int = 0
+    """Whether the next swaps are those of the odd pairs."""
+
+    @property
+    def losses(self) -> np.ndarray:
+        """Minus the log likelihood, ``(rungs, ladders)``."""
+        return self.terms.losses.reshape(self.headings.shape)
+
+    def take(self, rungs: np.ndarray) -> Replicas:
+        """Ladders with these of their own rungs' states; ``rungs`` is ``(rungs, ladders)``."""
+        rows = rungs * rungs.shape[1] + np.arange(rungs.shape[1])
+        index = torch.from_numpy(rows.ravel())
+        position = self.position[index.to(self.position.device)]
+        return Replicas(position, self.terms.take(index), self.headings.take(rows), self.parity)
+
+
+class Scan(NamedTuple):
+    """What happened in one step. The arrays are ``(rungs, ladders)``."""
+
+    start: State
+    moves: Info
+    """Where the trajectories began, and how they went."""
+
+    levels: np.ndarray
+    """Which of its rung's steps each one took."""
+
+    met_nan: np.ndarray
+    round_trips: int
+
+
+def swap_chances(betas: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """For each pair of neighbouring rungs and each ladder."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        log_ratios = np.diff(betas)[:, None] * np.diff(losses, axis=0)
+    return np.exp(np.fmin(log_ratios, 0.0))
+
+
+@dataclass(frozen=True)
+class Tempering:
+    """Swaps neighbours, and then moves every state by the exact kernel for its rung's law.
+
+    Attributes:
+        scales: ``(rungs, 3)``: the factors on each rung's step, from `LONG` to `SHORT`.
+    """
+
+    inner: Hamiltonian
+    betas: np.ndarray
+    scales: np.ndarray
+
+    def step(
+        self, state: Replicas, potential: Callable[[Tensor], Terms], noise: Noise
+    ) -> tuple[Replicas, Scan]:
+        state, round_trips = self._swap(state, noise.branch("swap"))
+        shape, proposed = state.headings.shape, state.terms
+        betas, met_nan = self.betas.repeat(shape[1]), np.zeros(shape, bool)
+
+        def tempered(position: Tensor) -> Evaluation:
+            nonlocal proposed  # the last point that is evaluated is the proposal
+            proposed = potential(position)
+            assert proposed.likelihood.loss is not None
+            met_nan[~(proposed.likelihood.loss.numpy().reshape(shape) > -np.inf)] = True
+            return proposed.tempered(betas)
+
+        levels = np.searchsorted(_SHARES_UP_TO, uniforms(noise.branch("level"), len(betas)))
+        scales = np.take_along_axis(self.scales, levels.reshape(shape), 1).reshape(-1, 1)
+        start = State(state.position, evaluation=state.terms.tempered(betas))
+        end, info = self.inner.step(start, tempered, noise, scales)
+        assert info.test is not None
+        terms = proposed.where(torch.from_numpy(info.test.is_accepted), state.terms)
+        scan = Scan(start, info, levels.reshape(shape), met_nan, round_trips)
+        return state._replace(position=end.position, terms=terms), scan
+
+    def _swap(self, state: Replicas, noise: Noise) -> tuple[Replicas, int]:
+        chances = swap_chances(self.betas, state.losses)
+        is_accepted = uniforms(noise, chances.size).reshape(chances.shape) < chances
+        is_accepted[1 - state.parity :: 2] = False
+        sources = np.indices(state.headings.shape)[0]
+        sources[:-1] += is_accepted
+        sources[1:] -= is_accepted
+        state = state.take(sources)
+        at_prior, at_top = state.headings[0], state.headings[-1]
+        round_trips = int((at_prior == FALLING).sum())
+        at_prior[:] = RISING
+        at_top[at_top == RISING] = FALLING
+        return state._replace(parity=1 - state.parity), round_trips
