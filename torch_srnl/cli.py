@@ -306,6 +306,11 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         metavar="SD",
         help="of the prior on a standardised coefficient; inf is flat (default: %(default)s)",
     )
+    fit.add_argument(
+        "--bayes-factor",
+        action="store_true",
+        help="also weigh the constraint and the bounds against none, which takes much longer",
+    )
 
 
 def _add_run_options(fit: argparse.ArgumentParser) -> None:

@@ -70,6 +70,11 @@ def mixture(shares: list[float], centres: Any, sds: list[float], prior: Box | No
     )
 
 
+def three_widths(sds: list[float]) -> Problem:
+    """The narrowest mode has the most mass."""
+    return mixture([0.15, 0.5, 0.35], [[-5, -5], [4, 6], [6, -3]], sds, Box(-10, 10))
+
+
 def sinusoid() -> Problem:
     """Nearly regular times give the frequency an alias. The amplitudes integrate out on a grid."""
     rng, noise, top = np.random.default_rng(0), 0.5, 6.0
@@ -165,7 +170,9 @@ def slope_on_simplex() -> Problem:
     gaps = slopes[:, None] - slopes + np.eye(len(slopes))
     mean = math.factorial(len(slopes) - 1) * (np.exp(slopes) / gaps.prod(1)).sum()
     weights = torch.tensor(slopes).float()
-    return Problem(lambda p: p @ weights, {"p": [0.2] * 5}, {"constraint": Simplex()}, math.log(mean))
+    return Problem(
+        lambda p: p @ weights, {"p": [0.2] * 5}, {"constraint": Simplex()}, math.log(mean)
+    )
 
 
 def counts_on_simplex() -> Problem:
@@ -198,9 +205,8 @@ def ordered_means(**options: Any) -> Problem:
 
 
 MODES: dict[str, Callable[[], Problem]] = {
-    "unequal widths": partial(
-        mixture, [0.15, 0.5, 0.35], [[-5, -5], [4, 6], [6, -3]], [1.0, 0.1, 0.3], Box(-10, 10)
-    ),
+    "unequal widths": partial(three_widths, [1.0, 0.25, 0.5]),
+    "tenfold widths": partial(three_widths, [1.0, 0.1, 0.3]),
     "cut by the wall": partial(mixture, [0.85, 0.15], [[-0.1, 1], [3, 3]], [0.2, 0.2], Box(0, 4)),
     "20 dimensions": lambda: mixture(
         [0.15, 0.35, 0.5],

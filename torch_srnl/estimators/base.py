@@ -21,6 +21,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch_srnl.constraints import Constraint
 from torch_srnl.core import checks
 from torch_srnl.estimators.advice import option
+from torch_srnl.estimators.bayes_factor import log_bayes_factor, require_bayes_factor
 from torch_srnl.estimators.bounds import Bound, for_columns
 from torch_srnl.estimators.data import Data, Matrix
 from torch_srnl.estimators.draws import Draws, have_converged
@@ -58,6 +59,7 @@ class PosteriorEstimator(BaseEstimator):
         verbose: bool = False,
         run_dir: str | os.PathLike[str] | None = None,
         sampler: str = "auto",
+        bayes_factor: bool = False,
     ) -> None:
         self.constraint = constraint
         self.prior_scale = prior_scale
@@ -70,11 +72,16 @@ class PosteriorEstimator(BaseEstimator):
         self.verbose = verbose
         self.run_dir = run_dir
         self.sampler = sampler
+        self.bayes_factor = bayes_factor
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had no choice of sampler. Up to version 2, a fit was in ``run_dir`` itself."""
-        missing: dict[str, Any] = {"sampler": "auto"}
+        """Version 1 had no choice of sampler.
+
+        Up to version 2 there was no Bayes factor, and a fit was in ``run_dir`` itself.
+        """
+        missing: dict[str, Any] = {"sampler": "auto", "bayes_factor": False}
         if "coef_" in state:
+            missing |= {"log_bayes_factor_": None, "log_bayes_factor_se_": None}
             missing["run_dir_"] = None if state["run_dir"] is None else Path(state["run_dir"])
         super().__setstate__(missing | state)
 
@@ -90,6 +97,10 @@ class PosteriorEstimator(BaseEstimator):
         checks.choice("sampler", self.sampler, ("auto", *SAMPLERS))
         if self.prior_scale is not None:
             checks.number("prior_scale", self.prior_scale, above=0)
+        if not isinstance(self.bayes_factor, bool | np.bool_):
+            raise TypeError(f"bayes_factor must be True or False, got {self.bayes_factor!r}")
+        if self.bayes_factor:
+            require_bayes_factor(self.constraint, self.prior_scale)
 
     def _names(self) -> list[str]:
         return list(getattr(self, "feature_names_in_", ()))
@@ -116,7 +127,8 @@ class PosteriorEstimator(BaseEstimator):
         """Tune, then draw; double the number of draws, up to ``max_draws``, until they converge."""
         names = self._names()
         seed = int(check_random_state(self.random_state).randint(2**31))
-        fit = Fit(model, for_columns(self.constraint, names), self.sampler, seed)
+        constraint = for_columns(self.constraint, names)
+        fit = Fit(model, constraint, self.sampler, seed)
         self.sampler_, self.notes_ = fit.name, fit.notes + _notes_on_size(model) + model.notes
         _check_total_weight(model)
         goal = Doubling(fit, self.draws, self.max_draws, names, outputs)
@@ -126,6 +138,11 @@ class PosteriorEstimator(BaseEstimator):
                 self.notes_.append(f"run_dir holds an earlier fit, so this one is in {folder}")
             self.tuning_ = fit.tune(self.bias, bool(self.verbose))
             fit.draw(goal, folder, bool(self.verbose))
+        self.log_bayes_factor_, self.log_bayes_factor_se_ = (
+            log_bayes_factor(model, constraint, seed, bool(self.verbose))
+            if self.bayes_factor and constraint
+            else (None, None)
+        )
         summary = goal.summary
         if not self.fit_intercept:
             summary = summary[~summary.index.str.match(r"intercept($|\[)")]

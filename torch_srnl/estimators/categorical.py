@@ -76,6 +76,12 @@ class CategoricalModel(Model):
         normalisers = _log_normaliser(points @ self._with_ones(rows).mT)
         return normalisers @ weights - self._label_terms(points) + self.prior(coef)
 
+    def log_likelihood(self, **points: Tensor) -> Tensor:
+        joined = torch.stack([points[f"coef.{k}"] for k in range(len(self.coef))], 1)
+        if "intercept" in points:
+            joined = torch.cat([joined, points["intercept"].unsqueeze(-1)], -1)
+        return self._label_terms(joined) - self._normalisers(joined)
+
     def scores(self) -> dict[str, Tensor]:
         rows = slice(min(_ROWS_SCORED, next(self.data.blocks()).stop))  # they are in no order
         labels, shares = self.data.y[rows], self.data.weights[rows] / self.data.weights[rows].sum()
@@ -145,10 +151,14 @@ class CategoricalModel(Model):
         return self._all_precisions.maximum(least).repeat(len(self.coef))
 
     def _loss_at(self, x: Tensor) -> float:
-        point, weights = x.view(len(self.coef), -1), self.data.weights
-        blocks = self.data.blocks()
-        total = sum(_log_normaliser(point @ self._with_ones(r).mT) @ weights[r] for r in blocks)
-        return float(total - self._label_terms(point) + x.square() @ self._start_precisions() / 2)
+        point = x.view(len(self.coef), -1)
+        misfit = self._normalisers(point) - self._label_terms(point)
+        return float(misfit + x.square() @ self._start_precisions() / 2)
+
+    def _normalisers(self, points: Tensor) -> Tensor:
+        weights, blocks = self.data.weights, self.data.blocks()
+        sums = [_log_normaliser(points @ self._with_ones(r).mT) @ weights[r] for r in blocks]
+        return torch.stack(sums).sum(0)
 
     def _derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
         point, precisions = x.view(len(self.coef), -1), self._start_precisions()

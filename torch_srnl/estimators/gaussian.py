@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution, Normal
 from torch.nn.functional import pad
 
 from torch_srnl.constraints import Constraint
@@ -83,6 +84,18 @@ class GaussianModel(Model):
         losses = losses + self.prior(coef.unsqueeze(1))
         losses.sum().backward()
         return losses.detach()
+
+    def priors(self) -> dict[str, Distribution]:
+        return super().priors() | {"log_noise_sd": self._stand_in()}
+
+    def log_likelihood(self, **points: Tensor) -> Tensor:
+        coef, log_sd = points["coef.0"], points["log_noise_sd"]
+        squares = self._squares(coef, points.get("intercept", torch.zeros_like(coef[:, :1])))
+        return -self._misfit(squares, log_sd) - self._stand_in().log_prob(log_sd)
+
+    def _stand_in(self) -> Distribution:
+        """For the noise's vague prior, which would need a long ladder. The likelihood undoes it."""
+        return Normal(self.scales.new_tensor(math.log(_TYPICAL_NOISE * self.unit)), 1.0, False)
 
     def scores(self) -> dict[str, Tensor]:
         return {"mse": self._squares(self.coef[0], self.intercept) / self._count}

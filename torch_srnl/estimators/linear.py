@@ -34,6 +34,7 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
             takes a new folder within it: ``fit-2``, ``fit-3`` and so on.
         sampler: the name of one. ``"auto"`` is `ReflectedHMC`, which is exact, unless the set
             has only a projection.
+        bayes_factor: True to weigh the constraint against none as well, by two tempered runs.
 
     Attributes:
         coef_, intercept_, noise_sd_: posterior means.
@@ -42,6 +43,7 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
         max_rhat_, converged_: a run that has not converged also warns.
         sampler_, notes_: the sampler's name, and the choices that were made for you.
         tuning_: the `TuningReport`.
+        log_bayes_factor_, log_bayes_factor_se_: its logarithm and standard error, or None.
         run_dir_: the folder that holds this fit, or None.
 
     Example:

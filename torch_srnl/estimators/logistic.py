@@ -45,6 +45,7 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         sampler: the name of one. ``"auto"`` is `ReflectedHMC`, which is exact, unless the table
             needs minibatches or the set has only a projection.
         class_weight: a dict from classes to weights, or ``"balanced"``. It multiplies the rows'.
+        bayes_factor: True to weigh the constraint against none as well, by two tempered runs.
 
     Attributes:
         coef_, intercept_: posterior means, shaped as in scikit-learn's LogisticRegression.
@@ -53,6 +54,7 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         max_rhat_, converged_: a run that has not converged also warns.
         sampler_, notes_: the sampler's name, and the choices that were made for you.
         tuning_: the `TuningReport`.
+        log_bayes_factor_, log_bayes_factor_se_: its logarithm and standard error, or None.
         run_dir_: the folder that holds this fit, or None.
 
     Example:
@@ -78,6 +80,7 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         run_dir: str | os.PathLike[str] | None = None,
         sampler: str = "auto",
         class_weight: dict[Any, float] | str | None = None,
+        bayes_factor: bool = False,
     ) -> None:
         super().__init__(
             constraint,
@@ -91,6 +94,7 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
             verbose=verbose,
             run_dir=run_dir,
             sampler=sampler,
+            bayes_factor=bayes_factor,
         )
         self.class_weight = class_weight
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution, Normal
 
 from torch_srnl.constraints import Constraint
 from torch_srnl.estimators.data import Data
@@ -80,6 +81,18 @@ class Model(nn.Module):
     def prior(self, coef: Tensor) -> Tensor:
         intercept = (self.intercept - self.level) / (INTERCEPT_PRIOR * self.unit)
         return ((coef.square() @ self.precisions).sum(1) + intercept.square().sum(1)) / 2
+
+    def priors(self) -> dict[str, Distribution]:
+        """By the parameters' names. Together with `log_likelihood` they give the posterior."""
+        priors: dict[str, Distribution] = {"coef.*": Normal(0.0, self.precisions.rsqrt())}
+        if self.intercept.requires_grad:
+            level = self.scales.new_tensor(self.level)
+            priors["intercept"] = Normal(level, INTERCEPT_PRIOR * self.unit)
+        return priors
+
+    def log_likelihood(self, **points: Tensor) -> Tensor:
+        """But for a constant, at any number of points, which are given as the parameters are."""
+        raise NotImplementedError
 
     def scores(self) -> dict[str, Tensor]:
         """Each chain's fit to the training rows."""

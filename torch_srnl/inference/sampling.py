@@ -334,10 +334,14 @@ def _check_goal(goal: ConvergenceGoal, outcome: Outcome, record: Record) -> None
         )
     if record.was_cut_short:
         advice = "The warm-up ran out of time, so start a new run with a larger max_seconds."
+    if not isinstance(goal, TemperingGoal):
+        advice += (
+            " If R-hat stays high, compare the chains with plot_trace(). They may lie in different "
+            "modes, which tempering=True can weigh."
+        )
     warn(
         f"these draws cannot be trusted yet: {goal.shortfall(samples)}, when {cause} at "
-        f"{samples.draws} draws a chain. {advice} If R-hat stays high, compare the chains with "
-        "plot_trace(): they may lie in different modes."
+        f"{samples.draws} draws a chain. {advice}"
     )
     for doubt in record.doubts:
         warn(doubt)

@@ -115,11 +115,12 @@ class Tempered:
 
     def log_ladder(self, logger: TensorBoardLogger) -> None:
         """With the rung in place of the step."""
-        for rung, row in enumerate(zip(*self.rungs().values(), strict=True)):
-            named = dict(zip(self.rungs(), row, strict=True))
-            if beta := named.pop("beta"):
-                named["log10_beta"] = math.log10(beta)
-            logger.log(rung, **{f"ladder/{k}": v for k, v in named.items() if not math.isnan(v)})
+        columns = self.rungs()
+        columns["log10_beta"] = [math.nan, *map(math.log10, columns.pop("beta")[1:])]
+        for name, values in columns.items():
+            for rung, value in enumerate(values):
+                if not math.isnan(value):
+                    logger.log(rung, **{f"ladder/{name}": value})
 
     def rungs(self) -> dict[str, list[float]]:
         tally = self.sampler.ladders.tally

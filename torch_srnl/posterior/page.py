@@ -17,6 +17,15 @@ _HEALTH = {
 }
 _IF_AUTOMATIC = {"warming up (1) or sampling (0)": "sampler/warming_up"}
 _IF_EXACT = {"acceptance rate": "sampler/acceptance_rate"}
+_OF_LADDER = {
+    "log evidence": "tempering/log_evidence$",
+    "its standard error": "tempering/log_evidence_se",
+    "round trips": "tempering/round_trips",
+    "log10 of beta, by rung": "ladder/log10_beta",
+    "swaps rejected, by rung": "ladder/swap_rejection",
+    "moves accepted, by rung": "ladder/acceptance_rate",
+}
+_TEMPERING_TAGS = ("tempering/", "ladder/")
 _IF_DIAGNOSED = {"least ESS": "diagnostics/min_ess", "largest R-hat": "diagnostics/max_r_hat"}
 
 
@@ -35,6 +44,8 @@ def layout(
 ) -> dict[str, Charts]:
     """``scores`` says for each name whether it has a band."""
     names = sorted(scores, key=lambda name: [not name.startswith(first) for first in _FIRST])
+    others = [name for name in names if not name.startswith(_TEMPERING_TAGS)]
+    ladder = _OF_LADDER if others != names else {}
     health = (_IF_AUTOMATIC if automatic else {}) | _HEALTH
     health |= (_IF_EXACT if exact else {}) | (_IF_DIAGNOSED if diagnosed else {})
     sections = {
@@ -42,8 +53,9 @@ def layout(
             name: ["Margin", [name, *band_tags(name)]]
             if scores[name]
             else _lines(re.escape(name) + "$")
-            for name in names
+            for name in others
         },
+        "The ladder": {title: _lines(pattern) for title, pattern in ladder.items()},
         "Traces of each chain": {label: _lines(re.escape(f"trace/{label}/")) for label in traces},
         "Health of the sampler": {title: _lines(pattern) for title, pattern in health.items()},
     }

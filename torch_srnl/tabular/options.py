@@ -97,6 +97,7 @@ class Request:
     categorical: Sequence[str] = ()
     verbatim: Sequence[str] = ()
     prior_scale: float = 2.5
+    bayes_factor: bool = False
     sampler: str = "auto"
     bias: float = 0.05
     chains: int = 8
@@ -113,6 +114,11 @@ class Request:
         if not (self.prior_scale > 0 and 0 < self.bias <= 0.5 and self.max_draws >= 0):
             raise InputError(
                 "--prior-scale and --max-draws must be positive, and --bias above 0 and at most 0.5"
+            )
+        if self.bayes_factor and self.constraint == "none" and not self.bounds:
+            raise InputError(
+                "--bayes-factor compares a constraint with none, so it needs --constraint, "
+                "--bound, --positive or --negative"
             )
 
     @property

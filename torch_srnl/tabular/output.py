@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,6 +74,7 @@ def describe(report: dict[str, Any]) -> str:
         "",
         *_coefficient_lines(report["coefficients"], len(classes) > 2),
         "",
+        *_bayes_factor_lines(report["log_bayes_factor"], report["log_bayes_factor_se"]),
         f"Sampler: {report['sampler']}.",
         f"{report['chains']} chains of {report['draws']} draws: "
         f"largest R-hat {report['max_rhat']:.3f}, "
@@ -84,6 +86,16 @@ def describe(report: dict[str, Any]) -> str:
         f"Wrote {report['out']}. Traces: tensorboard --logdir {Path(report['out'], 'tensorboard')}",
     ]
     return "\n".join(map(printable, lines))
+
+
+def _bayes_factor_lines(logarithm: float | None, error: float | None) -> list[str]:
+    if logarithm is None:
+        return []
+    odds, side = Decimal(abs(logarithm)).exp(), "for" if logarithm > 0 else "against"
+    return [
+        f"Bayes factor: {odds:.3g} to 1 {side} the constraint, on the training rows. Its "
+        f"logarithm is {logarithm:.2f}, with a standard error of {error:.2f}."
+    ]
 
 
 def term_label(row: dict[str, Any], with_class: bool) -> str:

@@ -48,6 +48,7 @@ def fit(design: Design, request: Request, folder: Path) -> dict[str, Any]:
         random_state=request.seed,
         verbose=request.progress,
         run_dir=folder,
+        bayes_factor=request.bayes_factor,
     )
     with filling(folder), naming_options(_as_flag), warnings.catch_warnings(record=True) as caught:
         estimator.fit(design.X[design.train], (design.y[design.train] - target.mean) / target.scale)
@@ -105,6 +106,8 @@ def _report(
         "notes": design.notes + estimator.notes_,
         "constraint": request.constraint,
         "bounds": [f"{low:g} <= {name} <= {high:g}" for name, low, high in request.bounds],
+        "log_bayes_factor": estimator.log_bayes_factor_,
+        "log_bayes_factor_se": estimator.log_bayes_factor_se_,
         "sampler": estimator.sampler_,
         "chains": chains,
         "draws": draws,

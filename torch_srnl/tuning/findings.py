@@ -198,9 +198,9 @@ class Findings:
             return
         if self.apart:
             advice = advise(
-                on_model="Compare their traces. If they lie in different modes, start them all in "
-                "the best one, or rule the others out with a set such as Ordered; if they are only "
-                "slow, run until summary() is quiet."
+                on_model="Compare their traces. If they lie in different modes, weigh those by "
+                "sample(..., tempering=True), or rule all but one out with a set such as Ordered; "
+                "if they are only slow, run until summary() is quiet."
             )
             yield f"the chains disagree after the warm-up, in {self.apart}. {advice}"
         elif self.too_slow_to_measure and self.is_coupled:

@@ -23,7 +23,8 @@ _BARRIER_OF_A_GAP = 0.45
 _MOST_REJECTED = 0.995
 """A higher rate cannot be measured in a short round."""
 
-_FEWEST_RUNGS = 3
+_FEWEST_RUNGS = 8
+"""So few cost little more than two, and leave room for a mode that the warm-up has not met."""
 
 MOST_RUNGS = 128
 

@@ -1,7 +1,8 @@
 """The warm-up of a ladder: rounds of steps, each of which fits the rungs of the next.
 
 The two ends settle first. Rungs are then put between them, and short rounds follow until the
-metrics and the rungs stay put. The rounds then double until the top has forgotten the start.
+metrics and the rungs stay put. The rounds then double until both ends have mixed, and the top has
+forgotten the start.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from torch_srnl.target import Part, Target
 from torch_srnl.target.checks import require_finite
 from torch_srnl.target.tempered import TemperedTarget
 from torch_srnl.tuning.ladder import Ladder, barriers, even_betas, first_betas
+from torch_srnl.tuning.mixing import autocorrelation_time
 from torch_srnl.tuning.rung_metric import fit_rung
 from torch_srnl.tuning.settings import Slot, diagonal_of
 from torch_srnl.tuning.variables import choose_variables
@@ -33,7 +35,13 @@ _FIRST_SD = 0.1
 
 _SHORTEST_ROUND = 10
 
-_LONGEST_ROUND = 320
+_LONGEST_ROUND = 640
+
+_TIMES_NEEDED = 3
+"""The last of the doubling rounds lasts so many autocorrelation times of either end."""
+
+_MOST_WATCHED = 32
+"""Of a larger target, so many evenly spaced coordinates are followed."""
 
 _MOST_SHORT_ROUNDS = 40
 """For the ends, and again for the whole ladder."""
@@ -64,8 +72,9 @@ _DIVERGENCE_WEIGHT = 30.0
 _LONGEST_STEP = 2.0
 """In the units of the metric. With no force, any step would be accepted."""
 
-_SHORT_SHARES = (0.01, 0.5)
-"""The least and the most share of the long step that the short one has."""
+_SHORT_SHARES = (0.003, 0.1)
+"""The least and the most share of the long step that the short one has. The most is small, for
+the sake of narrow modes that the warm-up has not met."""
 
 _TOLERATED_MEMORY = 0.1
 """In sds: by how much the start may still shift a mean in the last round. It goes on fading."""
@@ -79,7 +88,8 @@ class Round:
 
     Attributes:
         losses: for each step, minus the log likelihoods ``(rung, ladder)``.
-        tops: for each step, the last rung's positions, and which have never been at the prior.
+        ends: for each step, some coordinates of the first and the last rung, side by side.
+        stale: for each step, flags for the last rung's states that have never been at the prior.
         records: for some steps, the positions, and the changes of them and of their gradients.
     """
 
@@ -89,7 +99,8 @@ class Round:
         self._target, self._ladder, self.length = target, ladder, length
         self._kernel, self._steps = ladder.kernel(target.whole, slots), [ladder.steps]
         self.losses: list[np.ndarray] = []
-        self.tops: list[tuple[Tensor, np.ndarray]] = []
+        self.ends: list[Tensor] = []
+        self.stale: list[np.ndarray] = []
         self.records: list[tuple[Tensor, Tensor, Tensor]] = []
 
     @property
@@ -104,8 +115,9 @@ class Round:
         self._steps.append(_adapted(self._steps[-1], scan, 1 / math.sqrt(done + 1)))
         self.losses.append(state.losses)
         ladders = state.headings.shape[1]
-        top = host_float64(state.position[-ladders:]).clone()
-        self.tops.append((top, state.headings[-1] == FROM_THE_START))
+        watched = state.position[:, :: math.ceil(state.position.shape[1] / _MOST_WATCHED)]
+        self.ends.append(host_float64(torch.cat([watched[:ladders], watched[-ladders:]], 1)))
+        self.stale.append(state.headings[-1] == FROM_THE_START)
         if (self.length - 1 - done) % math.ceil(self.length / _RECORDED_SCANS) == 0:
             before, after = scan.start, state.terms.tempered(kernel.betas.repeat(ladders))
             assert before.evaluation is not None
@@ -127,10 +139,10 @@ class Round:
 
     def memory_of_start(self) -> float:
         """In sds: the most by which the states that have never been at the prior shift a mean."""
-        positions, flags = zip(*self.tops, strict=True)
+        positions = torch.cat(self.ends).chunk(2, 1)[1].numpy()
         losses = np.concatenate([each[-1] for each in self.losses])
-        values = np.column_stack([torch.cat(positions).numpy(), losses])
-        is_fresh, sds = ~np.concatenate(flags), values.std(0)
+        values = np.column_stack([positions, losses])
+        is_fresh, sds = ~np.concatenate(self.stale), values.std(0)
         if not is_fresh.any():
             return math.inf
         shifts = np.abs(values.mean(0) - values[is_fresh].mean(0))
@@ -197,10 +209,11 @@ class LadderWarmUp:
             done = yield from self._round(length)
             self._fit_metrics(done)
             self.has_forgotten, scans = done.memory_of_start() <= _TOLERATED_MEMORY, scans + length
-            is_long = length > 2 * _SHORTEST_ROUND
+            needed = _TIMES_NEEDED * autocorrelation_time(done.ends)
+            is_long = length > max(2 * _SHORTEST_ROUND, needed)
             if self._move_rungs() and self.has_forgotten and is_long:
                 break
-        yield from self._round(max(length // 2, 4 * _SHORTEST_ROUND))
+        yield from self._round(max(length // 4, 4 * _SHORTEST_ROUND))
 
     def _round(self, length: int) -> Generator[None, None, Round]:
         self._rounds += 1

@@ -7,12 +7,20 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Literal, NamedTuple
 
+import pyro
 import torch
 from torch import Tensor
 
 from torch_srnl.inference.forms import Point
 from torch_srnl.inference.pyro.factors import Factor, Shapes, conditional, eliminate, padded
-from torch_srnl.inference.pyro.handlers import DISCRETE, Program, Site, StructureError
+from torch_srnl.inference.pyro.handlers import (
+    DISCRETE,
+    FACTOR,
+    OBSERVED,
+    Program,
+    Site,
+    StructureError,
+)
 from torch_srnl.inference.pyro.supports import bijection, stated_support, unwrapped
 
 _UNCONSTRAINED = "_unconstrained"
@@ -68,6 +76,24 @@ class Joint:
     def log_density(self, /, **point: Tensor) -> Tensor:
         sites, corrections = self.call(point)
         return reduce(torch.add, corrections, self.log_joint(sites))
+
+    def log_prior(self, point: Point) -> Tensor:
+        """The terms of `log_density` that come from the latent sites.
+
+        Validation is off, since the prior also covers points at which the data's law is invalid.
+        """
+        with pyro.validation_enabled(False):
+            sites, corrections = self.call(point)
+            return reduce(torch.add, corrections, self.log_joint(_of_latents(sites)))
+
+    def log_density_of_data(self, /, **point: Tensor) -> Tensor:
+        """The other terms, which are those of the observations and the factors."""
+        sites, _ = self.call(point)
+        if self.discrete:
+            return self.log_joint(sites) - self.log_joint(_of_latents(sites))
+        latents, first = _of_latents(sites), next(iter(point.values()))
+        terms = (s.log_prob().sum() for k, s in sites.items() if s.counts and k not in latents)
+        return reduce(torch.add, terms, first.new_zeros(()))
 
     def call(self, point: Point, states: Mapping[str, Tensor] | None = None) -> Call:
         """Run the model. The discrete sites are enumerated, unless their states are given."""
@@ -141,6 +167,10 @@ class Joint:
             event_axes = len(site.law.event_shape) - len(base.event_shape)
             terms[name] = terms[name] + (own.flatten(-event_axes).sum(-1) if event_axes else own)
         return terms
+
+
+def _of_latents(sites: Mapping[str, Site]) -> dict[str, Site]:
+    return {name: site for name, site in sites.items() if site.kind not in (OBSERVED, FACTOR)}
 
 
 def number(site: Site) -> int:

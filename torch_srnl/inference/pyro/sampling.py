@@ -26,6 +26,7 @@ def sample_pyro(
     kwargs: Mapping[str, Any] | None = None,
     *,
     constraint: ConstraintLike = None,
+    tempering: bool = False,
     seed: int | None = None,
     start: Mapping[str, Any] | None = None,
     chains: int | None = None,
@@ -50,6 +51,7 @@ def sample_pyro(
         args, kwargs: the model's arguments.
         constraint: a dict from sites' names or ``fnmatch`` patterns to sets, or one set for all the
             continuous sites joined in order. The posterior is restricted to it.
+        tempering: as for `sample`. The observed sites and the factors are the likelihood.
         start: values for some of the continuous sites, in place of those that would be found.
         seed, chains, ess, r_hat, max_draws, max_seconds, jitter: as for `sample`.
         compile, sampler, directory, log_dir, progress: the same.
@@ -88,9 +90,11 @@ def sample_pyro(
             found = survey(Program(model, args, kwargs or {}), constraint, start)
             reader = Reader(found)
         run = sample(
-            found.joint.log_density,
+            found.joint.log_density_of_data if tempering else found.joint.log_density,
             found.start,
             constraint=found.constraint,
+            prior=found.joint.log_prior if tempering else None,
+            tempering=tempering,
             seed=seed,
             chains=chains,
             ess=ess,
