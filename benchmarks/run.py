@@ -18,6 +18,7 @@ NAMES = (
     "warm_up_time",
     "race",
     "overhead",
+    "tempering",
     "many_walls",
     "efficiency",
     "topics",

@@ -186,11 +186,10 @@ def apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def torchrun(*arguments, cwd=ROOT):
+def torchrun(*arguments, cwd=ROOT, **environment):
     """Run a program as two processes that meet on a free loopback port."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     meeting = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    return run_python(
-        "-m", "torch.distributed.run", *meeting, *arguments, cwd=cwd, GLOO_SOCKET_IFNAME="lo"
-    )
+    environment["GLOO_SOCKET_IFNAME"] = "lo"
+    return run_python("-m", "torch.distributed.run", *meeting, *arguments, cwd=cwd, **environment)

@@ -124,6 +124,27 @@ def test_the_diabetes_recipes(model, recipe, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_dose_response_recipe(recipe, tmp_path):
+    """The reference is the probability of the order, on a grid, times 6!."""
+    found = re.search(
+        r"free: (\S+) \(standard error (\S+)\)", recipe("dose_response", "--ess", 200)
+    )
+    counts = pd.read_csv(ROOT / "datasets" / "salmonella.csv")["colonies"].to_numpy().reshape(6, 3)
+    log_means, log_shapes = np.linspace(2, 5, 601)[:, None], np.linspace(-1, 8, 91)
+    chances = 1 / (1 + np.exp(log_means - log_shapes))
+    free, below = stats.norm.pdf(log_shapes, 3, 1), None
+    for plates in counts:
+        terms = stats.nbinom.pmf(plates[:, None, None], np.exp(log_shapes), chances).prod(0)
+        terms = terms * stats.norm.pdf(log_means, np.log(30), 0.5)
+        rising = terms * (free if below is None else below)
+        free, below = free * terms.sum(0), rising.cumsum(0) - rising / 2
+    assert (
+        abs(float(found[1]) - np.log(720 * rising.sum() / free.sum())) < 4 * float(found[2]) < 0.4
+    )
+    assert (tmp_path / "posteriors.png").exists()
+
+
+@pytest.mark.slow
 def test_the_network_recipe_under_torchrun(tmp_path):
     pytest.importorskip("torchvision")
     methods = "SGD", "SRNSGLD", "ReflectedSGHMC"

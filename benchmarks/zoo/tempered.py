@@ -28,6 +28,8 @@ class Problem:
     log_evidence: float
     mode_of: Callable[..., Tensor] | None = None
     weights: np.ndarray = field(default_factory=lambda: np.ones(1))
+    data: dict[str, Any] = field(default_factory=dict)
+    """What another library needs to write the same model."""
 
     def sample(self, **options: Any) -> Samples:
         options = {"tempering": True} | self.options | options
@@ -67,6 +69,7 @@ def mixture(shares: list[float], centres: Any, sds: list[float], prior: Box | No
         math.log(masses.sum()),
         lambda x: terms(x).argmax(-1),
         masses / masses.sum(),
+        {"shares": np.array(shares), "means": means, "widths": widths, "prior": prior},
     )
 
 
@@ -101,6 +104,7 @@ def sinusoid() -> Problem:
         math.log(masses.sum()),
         lambda frequency, amplitudes: (frequency > top / 2).long(),
         masses / masses.sum(),
+        {"times": times, "y": y, "noise": noise, "top": top},
     )
 
 
@@ -124,6 +128,7 @@ def switching_labels() -> Problem:
         float(logs.logsumexp(0) + 3 * offsets.diff()[0].log()) + math.log(len(orders)),
         lambda means: (means.argsort(-1).unsqueeze(-2) == orders).all(-1).long().argmax(-1),
         np.full(len(orders), 1 / len(orders)),
+        {"y": y.numpy(), "noise": 0.7, "prior_sd": 4.0},
     )
 
 

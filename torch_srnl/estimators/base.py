@@ -45,6 +45,9 @@ _LIGHT_WEIGHT = 0.5
 class PosteriorEstimator(BaseEstimator):
     """See the two subclasses for the parameters."""
 
+    log_bayes_factor_: float | None
+    log_bayes_factor_se_: float | None
+
     def __init__(
         self,
         constraint: Constraint | Mapping[str, Bound] | None = None,

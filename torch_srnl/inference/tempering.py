@@ -42,6 +42,8 @@ _TRIPS_A_LADDER = 3
 _TOLERATED_DIVERGENCES = 0.02
 """Of a lower rung's short steps. Its law has cliffs where the likelihood sets in."""
 
+_ON_FUNNELS = "Write a hierarchical prior in its non-centred form, or narrow a vague one."
+
 
 def tempered_kind(kind: Callable[..., Optimizer]) -> Callable[..., Optimizer]:
     """The sampler that tempers this one."""
@@ -86,16 +88,15 @@ class Tempered:
         deadline = time.monotonic() + seconds
         done = self.sampler.warm_up(deadline)
         self._on_gradient, was_cut_short = lambda: None, time.monotonic() > deadline
-        if not done.has_forgotten:
-            advice = (
-                "Start a new run with a larger max_seconds."
-                if was_cut_short
-                else "The ladder has a bottleneck, as at a narrow mode that the prior rarely "
-                "leads to. A narrower prior may help."
-            )
+        if not (done.has_forgotten and done.has_mixed):
+            state, advice = "the ladder had not mixed", _ON_FUNNELS
+            if not done.has_forgotten:
+                state = "the draws still depended on the start"
+                advice = "A mode may be too narrow for the prior's draws to find: narrow the prior."
+            advice = "Start a new run with a larger max_seconds." if was_cut_short else advice
             warn(
-                "warm-up: it ended while the draws still depended on the start, so the weights of "
-                f"modes and log_evidence may be wrong. {advice}"
+                f"warm-up: it ended while {state}, so the weights of modes and log_evidence may be "
+                f"wrong. {advice}"
             )
         return Record(was_cut_short=was_cut_short)
 
@@ -139,8 +140,7 @@ class Tempered:
         if failing:
             warn(
                 f"even short steps diverge on {len(failing)} rungs, from beta = {failing[0]:.2g} "
-                "up, so log_evidence may be wrong. A hierarchical prior may be a funnel: write it "
-                "in its non-centred form"
+                f"up, so log_evidence may be wrong. {_ON_FUNNELS}"
             )
 
     def undefined(self) -> tuple[int, int]:
@@ -168,12 +168,10 @@ def _without_prior(binding: Binding) -> str:
     is_open = torch.ones(sum(block.packing.widths), dtype=torch.bool, device="cpu")
     for _, _, member in factors_of(binding.region, len(is_open)) if binding.region else ():
         if member is not None:
-            region = member.region
-            ends = (region.high - region.low).isinf() if isinstance(region, Box) else False
-            member.layout.blocks(is_open).copy_(torch.as_tensor(ends, device="cpu"))
-            member.layout.blocks(is_open).logical_or_(
-                torch.tensor(isinstance(region, Ordered), device="cpu")
-            )
+            region, own = member.region, member.layout.blocks(is_open)
+            own.fill_(isinstance(region, Ordered))
+            if isinstance(region, Box):
+                own.copy_((region.high - region.low).isinf())
     triples = zip(block.names, block.priors, is_open.split(block.packing.widths), strict=True)
     return next((name for name, prior, own in triples if prior is None and own.any()), "")
 

@@ -338,7 +338,7 @@ class ReflectedHMC(Sampler):
 
 def statistics_of(test: MetropolisTest, log_densities: Tensor) -> dict[str, Tensor]:
     """The `STATISTICS` of a step."""
-    values = (
+    values: tuple[np.ndarray, ...] = (
         test.acceptance.astype(np.float32),
         test.is_divergent,
         np.full(test.acceptance.shape, test.gradients, np.int64),

@@ -129,23 +129,28 @@ class TemperedHMC(ReflectedHMC):
         terms = Terms(*(Evaluation(each[0].to(device), *each[1:]) for each in saved["terms"]))
         headings = saved["headings"].numpy()
         state = Replicas(saved["position"].to(device), terms, headings, saved["parity"])
-        sums = {k: v.numpy() if isinstance(v, Tensor) else v for k, v in saved["tally"].items()}
-        settings = Ladder(sums["betas"], saved["metrics"], saved["steps"].numpy())
-        self.ladders = Ladders(bindings, TemperedTarget(whole), settings, state, Tally(**sums))
+        tally = Tally(**{name: _loaded(value) for name, value in saved["tally"].items()})
+        settings = Ladder(tally.betas, saved["metrics"], saved["steps"].numpy())
+        self.ladders = Ladders(bindings, TemperedTarget(whole), settings, state, tally)
+
+
+def _plain(value: Any) -> Any:
+    return torch.tensor(value, device="cpu") if isinstance(value, np.ndarray) else value
+
+
+def _loaded(value: Any) -> Any:
+    return value.numpy() if isinstance(value, Tensor) else value
 
 
 def _saved(ladders: Ladders) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
-        return torch.tensor(value, device="cpu") if isinstance(value, np.ndarray) else value
-
     settings, state = ladders.settings, ladders.state
     return {
         "knees": [part.knees for part in ladders.target.whole.parts],
         "metrics": list(settings.metrics),
-        "steps": plain(settings.steps),
+        "steps": _plain(settings.steps),
         "position": state.position,
         "terms": [list(each) for each in state.terms],
-        "headings": plain(state.headings),
+        "headings": _plain(state.headings),
         "parity": state.parity,
-        "tally": {name: plain(value) for name, value in vars(ladders.tally).items()},
+        "tally": {name: _plain(value) for name, value in vars(ladders.tally).items()},
     }

@@ -7,6 +7,7 @@ as a force. The step follows the acceptance in `exact`, or the `stiffness` in `u
 `mixing` and `paths` look for what the `findings` then report. `driven` runs all that on gradients
 that it is handed one by one. A network has the plan in `average` instead.
 A polytope of many faces gets its bulk and its metric from `rounding`.
+A `ladder` of tempered laws has the warm-up in `tempering`.
 """
 
 from torch_srnl.tuning.findings import Findings

@@ -38,8 +38,8 @@ def fit_rung(part: Part, x: Tensor, moves: Tensor, changes: Tensor, previous: Te
         precisions = x.square().mean(0).reciprocal().nan_to_num(posinf=0.0)
         return fit_diagonal(weights * moves, weights * (changes + moves * precisions), previous)
     changes = changes + moves @ _precision(part, x, previous)
-    halves = ((weights * each).unflatten(0, (2, -1)) for each in (moves, changes))
-    return fit_dense(part, *halves, previous)
+    moves, changes = ((weights * each).unflatten(0, (2, -1)) for each in (moves, changes))
+    return fit_dense(part, moves, changes, previous)
 
 
 def _precision(part: Part, x: Tensor, previous: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The warm-up of a ladder: rounds of steps, each of which fits the rungs of the next.
 
 The two ends settle first. Rungs are then put between them, and short rounds follow until the
-metrics and the rungs stay put. The rounds then double until both ends have mixed, and the top has
+metrics and the rungs stay put. The rounds then double until the ladder has mixed, and the top has
 forgotten the start.
 """
 
@@ -22,7 +22,7 @@ from torch_srnl.target import Part, Target
 from torch_srnl.target.checks import require_finite
 from torch_srnl.target.tempered import TemperedTarget
 from torch_srnl.tuning.ladder import Ladder, barriers, even_betas, first_betas
-from torch_srnl.tuning.mixing import autocorrelation_time
+from torch_srnl.tuning.ladder_watch import Watch
 from torch_srnl.tuning.rung_metric import fit_rung
 from torch_srnl.tuning.settings import Slot, diagonal_of
 from torch_srnl.tuning.variables import choose_variables
@@ -35,19 +35,13 @@ _FIRST_SD = 0.1
 
 _SHORTEST_ROUND = 10
 
-_LONGEST_ROUND = 640
+_LONGEST_ROUND = 2560
 
-_TIMES_NEEDED = 3
-"""The last of the doubling rounds lasts so many autocorrelation times of either end."""
-
-_MOST_WATCHED = 32
-"""Of a larger target, so many evenly spaced coordinates are followed."""
+_TIMES_NEEDED = 2
+"""The last of the doubling rounds lasts so many autocorrelation times."""
 
 _MOST_SHORT_ROUNDS = 40
 """For the ends, and again for the whole ladder."""
-
-_MOST_SCANS = 5000
-"""In the rounds that wait for the top to forget the start."""
 
 _RECORDED_SCANS = 32
 """Of a round, evenly spaced, for the metrics."""
@@ -88,8 +82,6 @@ class Round:
 
     Attributes:
         losses: for each step, minus the log likelihoods ``(rung, ladder)``.
-        ends: for each step, some coordinates of the first and the last rung, side by side.
-        stale: for each step, flags for the last rung's states that have never been at the prior.
         records: for some steps, the positions, and the changes of them and of their gradients.
     """
 
@@ -99,8 +91,7 @@ class Round:
         self._target, self._ladder, self.length = target, ladder, length
         self._kernel, self._steps = ladder.kernel(target.whole, slots), [ladder.steps]
         self.losses: list[np.ndarray] = []
-        self.ends: list[Tensor] = []
-        self.stale: list[np.ndarray] = []
+        self.watch = Watch()
         self.records: list[tuple[Tensor, Tensor, Tensor]] = []
 
     @property
@@ -115,9 +106,7 @@ class Round:
         self._steps.append(_adapted(self._steps[-1], scan, 1 / math.sqrt(done + 1)))
         self.losses.append(state.losses)
         ladders = state.headings.shape[1]
-        watched = state.position[:, :: math.ceil(state.position.shape[1] / _MOST_WATCHED)]
-        self.ends.append(host_float64(torch.cat([watched[:ladders], watched[-ladders:]], 1)))
-        self.stale.append(state.headings[-1] == FROM_THE_START)
+        self.watch.add(state)
         if (self.length - 1 - done) % math.ceil(self.length / _RECORDED_SCANS) == 0:
             before, after = scan.start, state.terms.tempered(kernel.betas.repeat(ladders))
             assert before.evaluation is not None
@@ -136,17 +125,6 @@ class Round:
             pieces = zip(*own, previous, strict=True)
             fitted.append(torch.stack([fit_rung(part, *each) for each in pieces]))
         return fitted
-
-    def memory_of_start(self) -> float:
-        """In sds: the most by which the states that have never been at the prior shift a mean."""
-        positions = torch.cat(self.ends).chunk(2, 1)[1].numpy()
-        losses = np.concatenate([each[-1] for each in self.losses])
-        values = np.column_stack([positions, losses])
-        is_fresh, sds = ~np.concatenate(self.stale), values.std(0)
-        if not is_fresh.any():
-            return math.inf
-        shifts = np.abs(values.mean(0) - values[is_fresh].mean(0))
-        return float((shifts[sds > 0] / sds[sds > 0]).max(initial=0.0))
 
 
 def _adapted(steps: np.ndarray, scan: Scan, gain: float) -> np.ndarray:
@@ -170,6 +148,7 @@ class LadderWarmUp:
 
     Attributes:
         losses: those of the latest steps of this ladder, ``(scan, rung, ladder)``.
+        has_mixed: whether the latest round was long beside the ladder's autocorrelation time.
         has_forgotten: whether the start no longer tells in the top's draws.
     """
 
@@ -182,7 +161,7 @@ class LadderWarmUp:
         stream: Stream,
     ) -> None:
         self._targets, self._slots, self._start, self._stream = targets, slots, start, stream
-        self._rounds, self.has_forgotten = 0, False
+        self._rounds, self.has_mixed, self.has_forgotten = 0, False, False
         narrow = _in_suitable_variables(targets(ladders), start, slots)
         position, self._parts = narrow.position(start), narrow.parts
         self.target = self._target_for(2 * ladders)
@@ -203,17 +182,16 @@ class LadderWarmUp:
             change = self._fit_metrics((yield from self._round(_SHORTEST_ROUND)))
             if self._move_rungs() and np.median(change) <= _SETTLED:
                 break
-        length, scans = _SHORTEST_ROUND, 0
-        while scans < _MOST_SCANS:
-            length = min(2 * length, _LONGEST_ROUND)
+        length = 2 * _SHORTEST_ROUND
+        while length < _LONGEST_ROUND:
+            length *= 2
             done = yield from self._round(length)
             self._fit_metrics(done)
-            self.has_forgotten, scans = done.memory_of_start() <= _TOLERATED_MEMORY, scans + length
-            needed = _TIMES_NEEDED * autocorrelation_time(done.ends)
-            is_long = length > max(2 * _SHORTEST_ROUND, needed)
-            if self._move_rungs() and self.has_forgotten and is_long:
+            self.has_mixed = length > _TIMES_NEEDED * done.watch.mixing_time()
+            self.has_forgotten = done.watch.memory_of_start() <= _TOLERATED_MEMORY
+            if self._move_rungs() and self.has_mixed and self.has_forgotten:
                 break
-        yield from self._round(max(length // 4, 4 * _SHORTEST_ROUND))
+        yield from self._round(max(length // 8, 4 * _SHORTEST_ROUND))
 
     def _round(self, length: int) -> Generator[None, None, Round]:
         self._rounds += 1
