@@ -2,6 +2,7 @@
 
 import json
 import math
+import signal
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from tests.support import exhaustive, slow
 from torch_srnl import Box, ConstrainedLinearRegression, ConstrainedLogisticRegression
 from torch_srnl.cli import main
 from torch_srnl.tabular.output import describe
+from torch_srnl.tuning.tally import Tally
 
 RANDOM = np.random.default_rng(0)
 X, NOISE = RANDOM.normal(size=(40, 2)), RANDOM.normal(size=40)
@@ -48,6 +50,18 @@ def test_the_command_reports_a_sign_that_is_sure(tmp_path, capsys):
     assert abs(report["log_bayes_factor"] - math.log(2)) < 4 * report["log_bayes_factor_se"] < 0.3
     assert " to 1 for the constraint" in describe(report)
     assert "e+434 to 1 against" in describe(report | {"log_bayes_factor": -1000.0})
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_the_fit(monkeypatch):
+    def interrupted(*arguments):
+        add(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    add = Tally.add
+    monkeypatch.setattr(Tally, "add", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ConstrainedLogisticRegression(Box(0), bayes_factor=True, random_state=0).fit(X, Y > 0)
 
 
 @pytest.mark.parametrize(

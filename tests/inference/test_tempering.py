@@ -15,14 +15,15 @@ import pytest
 import torch
 from scipy import special, stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.distributions import Normal
+from torch.distributions import Categorical, Dirichlet, Gamma, MixtureSameFamily, Normal
 from zoo.tempered import EVIDENCES, MODES, log_normal, mixture
 
 import torch_srnl as srnl
 from tests.support import FIXTURES, exhaustive, slow, standard_errors, torchrun, unwarned
 from torch_srnl import Box, SamplerWarning, sample
-from torch_srnl.inference.density import Density
 from torch_srnl.kernels import tempering
+from torch_srnl.target import target_of
+from torch_srnl.target.redraw import Drawn, redrawn
 
 LOOSE = {"seed": 0, "ess": 200, "r_hat": 1.1}
 
@@ -148,6 +149,71 @@ def test_a_pyro_model_with_a_bijection_and_a_factor():
     assert_evidence(samples, math.log(15 / 16))
 
 
+def two_humps():
+    return MixtureSameFamily(Categorical(torch.ones(2)), Normal(torch.tensor([-5.0, 5.0]), 0.3))
+
+
+def model_with_two_humps():
+    side = pyro.sample("side", dist.Bernoulli(0.5))
+    x = pyro.sample("x", dist.Normal(10 * side - 5, 0.3))
+    pyro.sample("y", dist.Normal(x, 3.0), obs=torch.tensor(1.0))
+
+
+@pytest.mark.parametrize("in_pyro", [False, slow(True)])
+def test_the_modes_of_a_prior_are_found(in_pyro):
+    options = {"start": {"x": -5.0}, "jitter": 0.01, "tempering": True, "chains": 16} | LOOSE
+    if in_pyro:
+        samples = srnl.sample_pyro(model_with_two_humps, **options)
+    else:
+        samples = sample(lambda x: log_normal(x, 1.0, 3.0), prior=two_humps(), **options)
+    masses = stats.norm.pdf(1, [-5, 5], math.hypot(3, 0.3)) / 2
+    assert_evidence(samples, math.log(masses.sum()))
+    assert standard_errors(samples["x"] > 0, masses[1] / masses.sum()) < 4
+
+
+@pytest.mark.parametrize(
+    "law", [Dirichlet(torch.tensor([0.3, 2.0, 0.5])), Gamma(torch.full((3,), 0.02), 1)]
+)
+def test_exact_draws_keep_the_law_of_the_stepped_variables(law):
+    """These have a simplex's sum of weights, and a tail beyond the least number of float32."""
+    count, is_simplex = 20_000, isinstance(law, Dirichlet)
+    region = srnl.Simplex() if is_simplex else Box(0)
+    target, _ = target_of(lambda x: x.sum(-1), {"x": torch.full((1, 3), 1 / 3)}, {"x": region})
+    target = target.with_parts([target.parts[0].with_knees(torch.full((3,), math.inf))])
+    exact = Gamma(law.concentration.double(), 1.0)
+    u = exact.sample((count,)).log().float()
+    moved = redrawn(target, u, [Drawn(torch.arange(3), law.sample((count,)))])
+    assert (moved != u).any(-1).double().mean() > 0.1
+    assert min(stats.ks_2samp(moved, exact.sample((count,)).log()).pvalue) > 1e-4
+
+
+@pytest.mark.slow
+def test_a_factorisation_that_fails_under_the_prior_is_no_error():
+    def model():
+        noise = pyro.sample("noise", dist.LogNormal(-2.0, 3.0))
+        law = dist.MultivariateNormal(torch.zeros(2), 1 + noise**2 * torch.eye(2))
+        pyro.sample("y", law, obs=torch.tensor([0.0, 1.0]))
+
+    variances = np.exp(2 * stats.norm.ppf(np.linspace(0, 1, 20_001)[1:-1], -2, 3))
+    logs = sum(stats.norm.logpdf(0.5**0.5, 0, np.sqrt(variances + k)) for k in (0, 2))
+    samples = srnl.sample_pyro(model, tempering=True, chains=8, **LOOSE)
+    assert_evidence(samples, special.logsumexp(logs) - math.log(len(logs)))
+
+
+@pytest.mark.parametrize(
+    ("hole", "message"),
+    [
+        (lambda x: (x + 1).log(), "was NaN"),
+        (lambda x: torch.distributions.Exponential(x + 1).log_prob(torch.tensor(1.0)), "raised at"),
+    ],
+)
+def test_a_hole_in_the_posterior_warns(hole, message):
+    with pytest.warns(SamplerWarning, match=message):
+        sample(
+            lambda x: 0 * hole(x), {"x": 0.0}, prior=Normal(0, 1), tempering=True, chains=8, **LOOSE
+        )
+
+
 def test_chains_in_different_modes_are_told_of_the_option():
     with pytest.warns(SamplerWarning, match="tempering=True"):
         sample(lambda x: -20 * (x.abs() - 2).square(), {"x": 0.0}, seed=0, max_draws=100)
@@ -186,6 +252,11 @@ def test_a_start_in_a_mode_that_the_prior_never_finds_warns():
         ({"constraint": {"x": srnl.Ordered(), "z": Box(0, 1)}}, "'x' has none"),
         ({"prior": {"x": Normal(0, 1)}}, "'z' has none"),
         ({"prior": lambda p: -p["x"].square().sum()}, "draws of parameter 'z' from the prior grow"),
+        (
+            {"prior": lambda p: -p["x"].diff().square().sum() - p["z"] ** 2},
+            "draws of parameter 'x'",
+        ),
+        ({"prior": lambda p: -p["z"].log(), "constraint": Box(0, 2)}, "draws of parameter 'z'"),
         ({"sampler": "PSGLD"}, "needs the exact sampler"),
         ({"sampler": partial(srnl.ReflectedHMC, num_data=5)}, "does not take num_data"),
     ],
@@ -246,11 +317,21 @@ def test_tensorboard_shows_the_ladder(tmp_path):
     assert 0 < events.Scalars("tempering/round_trips")[-1].value <= samples.round_trips
 
 
-def test_only_the_final_ladder_is_compiled():
-    with mock.patch.object(Density, "compile", autospec=True) as compiling:
-        samples = sample(**STORED_CALL | LOOSE, compile=True)
-    [(density,)] = [call.args for call in compiling.call_args_list]
-    assert len(density()) == samples.chains * len(samples.ladder["beta"])
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_likelihood_that_refuses_some_of_the_prior_compiles():
+    samples = sample(
+        lambda sd: Normal(0.0, sd).log_prob(torch.tensor(3.0)) * 40,
+        {"sd": 3.0},
+        prior=Normal(0, 2),
+        tempering=True,
+        compile=True,
+        chains=8,
+        **LOOSE,
+    )
+    grid = np.linspace(0.01, 10, 1000)
+    logs = 40 * stats.norm.logpdf(3, 0, grid) + stats.norm.logpdf(grid, 0, 2)
+    assert_evidence(samples, special.logsumexp(logs) + math.log(0.01))
 
 
 @pytest.mark.slow

@@ -62,7 +62,7 @@ def test_the_standard_error_covers_the_evidence_of_correlated_draws(ladders):
     nothing = np.zeros((len(betas), ladders), bool)
     test = SimpleNamespace(acceptance=nothing, is_divergent=nothing)
     scan = SimpleNamespace(
-        moves=SimpleNamespace(test=test), levels=nothing, met_nan=nothing, round_trips=0
+        moves=SimpleNamespace(test=test), levels=nothing, round_trips=2 * ladders
     )
     errors = []
     for _ in range(runs):

@@ -53,6 +53,8 @@ def log_bayes_factor(model: Model, constraint: Constraint, seed: int, progress: 
                 progress=progress,
             )
         assert isinstance(run, CheckedSamples)
+        if run.interrupted:
+            raise KeyboardInterrupt
         assert run.log_evidence is not None
         assert run.log_evidence_se is not None
         runs.append(Estimate(run.log_evidence, run.log_evidence_se))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
@@ -80,7 +82,14 @@ class CategoricalModel(Model):
         joined = torch.stack([points[f"coef.{k}"] for k in range(len(self.coef))], 1)
         if "intercept" in points:
             joined = torch.cat([joined, points["intercept"].unsqueeze(-1)], -1)
-        return self._label_terms(joined) - self._normalisers(joined)
+        # The gradient is in closed form, since autograd would keep every point's logits.
+        fixed, weights = joined.detach(), self.data.weights
+        normalisers, expected = fixed.new_zeros(len(fixed)), torch.zeros_like(fixed)
+        for rows in self.data.blocks(math.ceil(fixed[..., 0].numel() / self.data.width)):
+            design = self._with_ones(rows)
+            own, chances = _normalised(fixed @ design.mT, weights[rows])
+            normalisers, expected = normalisers + own, expected + chances * weights[rows] @ design
+        return self._label_terms(joined) - normalisers - ((joined - fixed) * expected).sum((1, 2))
 
     def scores(self) -> dict[str, Tensor]:
         rows = slice(min(_ROWS_SCORED, next(self.data.blocks()).stop))  # they are in no order
@@ -151,14 +160,10 @@ class CategoricalModel(Model):
         return self._all_precisions.maximum(least).repeat(len(self.coef))
 
     def _loss_at(self, x: Tensor) -> float:
-        point = x.view(len(self.coef), -1)
-        misfit = self._normalisers(point) - self._label_terms(point)
-        return float(misfit + x.square() @ self._start_precisions() / 2)
-
-    def _normalisers(self, points: Tensor) -> Tensor:
-        weights, blocks = self.data.weights, self.data.blocks()
-        sums = [_log_normaliser(points @ self._with_ones(r).mT) @ weights[r] for r in blocks]
-        return torch.stack(sums).sum(0)
+        point, weights = x.view(len(self.coef), -1), self.data.weights
+        blocks = self.data.blocks()
+        total = sum(_log_normaliser(point @ self._with_ones(r).mT) @ weights[r] for r in blocks)
+        return float(total - self._label_terms(point) + x.square() @ self._start_precisions() / 2)
 
     def _derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
         point, precisions = x.view(len(self.coef), -1), self._start_precisions()

@@ -44,19 +44,23 @@ class Density:
         if function.is_batched or not uses_linalg:
             self._forms.insert(0, function.vectorised)
         self.refusals, self.undefined, self.last_refusal = 0, 0, ""
+        self._first_counted = 0
 
     def __call__(self) -> Tensor:
         losses = self._evaluate()
         for parameter, gradient in zip(self._parameters.values(), losses.gradients, strict=True):
             parameter.grad = gradient
         if not losses.values.min().item() > -math.inf:
-            self.undefined += int((~(losses.values > -math.inf)).sum())
+            self.undefined += int((~(losses.values[self._first_counted :] > -math.inf)).sum())
         return losses.values
 
-    def for_parameters(self, parameters: Point) -> Density:
-        """The same function for other chains. A form that either gives up is lost to both."""
+    def for_parameters(self, parameters: Point, first_counted: int) -> Density:
+        """The same function for other chains, of which those from this index on are counted.
+
+        A form that either of the two gives up is lost to both.
+        """
         other = copy.copy(self)
-        other._parameters = parameters
+        other._parameters, other._first_counted = parameters, first_counted
         return other
 
     def is_repeatable(self) -> bool:
@@ -82,6 +86,8 @@ class Density:
         except Exception as error:
             warn(f"log_density runs uncompiled, as compiling it failed: {first_line(error)}")
             return
+        if losses.is_refused is not None and losses.is_refused.any():
+            losses = self._settle_refusals(losses, losses.is_refused.nonzero()[:, 0])
         if not self._agrees_with_loop(losses):
             warn("log_density runs uncompiled, as its compiled form gave other values")
             return
@@ -121,7 +127,8 @@ class Density:
             values = losses.values.index_copy(0, chains, alone.values.to(losses.values))
             losses = Losses(values, [ours.index_copy(0, chains, its) for ours, its in pairs])
         if alone.is_refused is not None and alone.error is not None:
-            self.refusals += int(alone.is_refused.sum())
+            refused = alone.is_refused.nonzero()[:, 0] if losses.error else chains[alone.is_refused]
+            self.refusals += int((refused >= self._first_counted).sum())
             self.last_refusal = first_line(alone.error)
         return losses
 

@@ -27,7 +27,7 @@ from torch_srnl.inference.goal import ConvergenceGoal
 from torch_srnl.inference.ranks import from_all_ranks, join_launched_processes, pool
 from torch_srnl.inference.resume import Checkpoint, Record, chains_of, read_checkpoint
 from torch_srnl.inference.run import LR_BEFORE_TUNING, Outcome, Run, one_thread, progress_bar
-from torch_srnl.inference.starts import USUAL_RUNGS, checked_start, disperse, stacked, try_start
+from torch_srnl.inference.starts import checked_start, disperse, seeded, stacked, try_start
 from torch_srnl.inference.tempering import Tempered, TemperingGoal, tempered_kind
 from torch_srnl.kernels.divergence import are_too_many
 from torch_srnl.noise.stream import derive_key
@@ -47,6 +47,7 @@ from torch_srnl.posterior import Samples
 from torch_srnl.posterior.checked import CheckedSamples
 from torch_srnl.priors import PriorLike
 from torch_srnl.target.faults import TOLERATED_REFUSALS, TOLERATED_UNDEFINED
+from torch_srnl.tuning.ladder import FEWEST_RUNGS
 
 _WARM_UP_SHARE = 0.5
 """Of ``max_seconds``."""
@@ -105,7 +106,8 @@ def sample(
         tempering: True to weigh several modes and to estimate the evidence, on a ladder from the
             prior to the posterior. A parameter without a prior needs a bounded set.
         seed: of the starts and the steps; None draws one from torch's global generator.
-        chains: how many, in each process. None takes from 4 to 128, by the cost of the function.
+        chains: how many, in each process. None takes from 4 to 128 by the cost of the function,
+            or from 8 to 32 with tempering.
         ess: the least bulk and tail effective sample size, over all chains.
         r_hat: the largest R-hat, above 1.
         max_draws: the most draws of each chain.
@@ -170,7 +172,7 @@ def sample(
         stored = read_checkpoint(folder) if folder else None
         usual = work.ladders() if tempering else work.chains(goal.ess, compile)
         chains = chains or (chains_of(stored) if stored else usual)
-        batch = chains * USUAL_RUNGS if tempering else chains
+        batch = chains * FEWEST_RUNGS if tempering else chains
         stack.enter_context(
             one_thread(batch * work.elements < _THREADED_ELEMENTS * work.operations)
         )
@@ -183,8 +185,7 @@ def sample(
         checkpoint = folder and Checkpoint(folder, stepper, parameters, density)
         record = checkpoint.load(stored, seed) if checkpoint and stored else None
         if record is None:
-            with torch.random.fork_rng([]):
-                torch.random.default_generator.manual_seed(_key_of_starts(stepper))
+            with seeded(_key_of_starts(stepper)):
                 disperse(stepper, parameters, density, jitter)
         _prepare(density, stepper, compile and not tempered)
 
@@ -200,6 +201,7 @@ def sample(
         record.warnings = warnings
         run = Run(parameters, stepper, density, 0, record.thin, folder, events, pool=pool)
         if tempered:
+            density = tempered.likelihood
             goal = TemperingGoal(goal.ess, goal.r_hat, goal.max_draws, tempered=tempered)
             run.scores, run.log_end = tempered.scores, tempered.log_ladder
         if checkpoint:
@@ -212,14 +214,15 @@ def sample(
         bar.close()
         if outcome.stop == "interrupt" and not outcome.samples.draws:
             raise KeyboardInterrupt
-        moves, result = chains * (steps_taken(stepper) - first_step), None
-        if tempered and isinstance(goal, TemperingGoal):
+        if tempered:
             tempered.check_rungs()
-            (density.undefined, moves), result = tempered.undefined(), goal.result(outcome.samples)
-        _check_refusals(density, moves)
+        _check_refusals(density, chains * (steps_taken(stepper) - first_step))
         _check_goal(goal, outcome, record)
         everyones = dict.fromkeys(text for own in from_all_ranks(warnings) for text in own)
-    return CheckedSamples(outcome.samples, goal.is_met(outcome.samples), tuple(everyones), result)
+    result = goal.result(outcome.samples) if isinstance(goal, TemperingGoal) else None
+    samples = CheckedSamples(outcome.samples, goal.is_met(outcome.samples), (*everyones,), result)
+    samples.interrupted = outcome.stop == "interrupt"
+    return samples
 
 
 def _kind(sampler: str | Callable[..., Optimizer]) -> Callable[..., Optimizer]:

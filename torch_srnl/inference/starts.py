@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,6 @@ _MOST_CHAINS = 128
 _FEWEST_LADDERS = 8
 """Their rungs' steps, metrics and places are fitted to short rounds."""
 
-USUAL_RUNGS = 8
-
 _ESS_OF_A_CHAIN = 100
 """About what an R-hat of 1.01 asks of each."""
 
@@ -42,6 +41,17 @@ _SAMPLER_OPERATIONS = 10
 
 _HALVINGS = 20
 """Of the distance to the user's start, for a chain that starts where there is no density."""
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch's global generators for a while. An accelerator that is not in use stays so."""
+    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices):
+        torch.random.default_generator.manual_seed(seed)
+        for device in devices:
+            torch.cuda.default_generators[device].manual_seed(seed)
+        yield
 
 
 def checked_start(start: object, device: torch.device | str | None) -> Point:

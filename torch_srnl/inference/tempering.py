@@ -14,22 +14,23 @@ from torch import Tensor
 from torch.optim import Optimizer
 from tqdm.auto import tqdm
 
-from torch_srnl.constraints import Box, Ordered
 from torch_srnl.core.messages import warn
 from torch_srnl.inference.density import Density
-from torch_srnl.inference.forms import Point
+from torch_srnl.inference.forms import Function, Point
 from torch_srnl.inference.goal import ConvergenceGoal
+from torch_srnl.inference.priors import prior_draws, require_prior
 from torch_srnl.inference.ranks import from_all_ranks
 from torch_srnl.inference.resume import Record
 from torch_srnl.inference.starts import stacked
 from torch_srnl.kernels.divergence import are_too_many
-from torch_srnl.optim import Binding, ReflectedHMC, Sampler, possible_bindings
+from torch_srnl.optim import ReflectedHMC, Sampler, possible_bindings
 from torch_srnl.optim.adapter import ClosureLikelihood, target_for
+from torch_srnl.optim.joint_prior import function_of
 from torch_srnl.optim.tempered import TemperedHMC
 from torch_srnl.posterior import Samples, TensorBoardLogger
 from torch_srnl.posterior.checked import TemperingResult
-from torch_srnl.target import Target
-from torch_srnl.transforms.product import factors_of
+from torch_srnl.target.faults import TOLERATED_REFUSALS
+from torch_srnl.target.tempered import TemperedTarget
 
 _PLAIN_WEIGHTS = {"num_data": 1, "weight_decay": 0, "temperature": 1}
 
@@ -65,6 +66,8 @@ class Tempered:
         start: the parameters of one chain.
         make: makes a sampler of the same kind for other parameters.
         density: for the sampler's own parameters.
+        likelihood: the same for the whole ladder. It counts the faults at the top.
+        prior: likewise for a prior that is a function, so that each point is refused on its own.
     """
 
     sampler: TemperedHMC
@@ -74,19 +77,18 @@ class Tempered:
     _on_gradient: Callable[[], object] = lambda: None
 
     def __post_init__(self) -> None:
-        self.sampler.targets, self._widest = self._target_for, self.density
+        self.sampler.targets, self._ladders = self._target_for, self.sampler.defaults["chains"]
+        self.likelihood, self.prior = self.density, None
         for binding in possible_bindings(self.sampler):
-            if name := _without_prior(binding):
-                raise ValueError(
-                    f"tempering starts from the prior, but {name} has none, and its set is not "
-                    "bounded. Pass its prior in prior=, with the log likelihood as log_density, or "
-                    "bound it in constraint= for a uniform one"
-                )
+            require_prior(binding)
+        if log_prior := function_of(self.sampler.param_groups[0]):
+            self.prior = Density(Function(lambda **x: log_prior(x), False, False), self.start)
 
     def warm_up(self, bar: tqdm, seconds: float) -> Record:
         bar.unit, self._on_gradient = " gradients", bar.update
         deadline = time.monotonic() + seconds
         done = self.sampler.warm_up(deadline)
+        self.likelihood.require_separate_chains()  # which a batch of one chain could not show
         self._on_gradient, was_cut_short = lambda: None, time.monotonic() > deadline
         if not (done.has_forgotten and done.has_mixed):
             state, advice = "the ladder had not mixed", _ON_FUNNELS
@@ -98,11 +100,14 @@ class Tempered:
                 f"warm-up: it ended while {state}, so the weights of modes and log_evidence may be "
                 f"wrong. {advice}"
             )
+        if self.prior:
+            self.prior.refusals = 0
         return Record(was_cut_short=was_cut_short)
 
     def compile(self) -> None:
         """For the batch of the final ladder."""
-        self._widest.compile()
+        for density in filter(None, [self.likelihood, self.prior]):
+            density.compile()
 
     def scores(self) -> dict[str, Tensor]:
         tally = self.sampler.ladders.tally
@@ -137,43 +142,32 @@ class Tempered:
         tally = self.sampler.ladders.tally
         counts = zip(tally.betas[:-1], tally.divergences, tally.short_moves, strict=False)
         failing = [b for b, k, n in counts if are_too_many(k, n, _TOLERATED_DIVERGENCES)]
+        if self.prior and self.prior.refusals > TOLERATED_REFUSALS * tally.moves + 1:
+            warn(
+                f"the prior raised at {self.prior.refusals} points, and its density was taken to "
+                "be zero there, which changes log_evidence. If that is right, declare the range in "
+                f"constraint=. The last error was {self.prior.last_refusal}"
+            )
         if failing:
             warn(
                 f"even short steps diverge on {len(failing)} rungs, from beta = {failing[0]:.2g} "
                 f"up, so log_evidence may be wrong. {_ON_FUNNELS}"
             )
 
-    def undefined(self) -> tuple[int, int]:
-        """Of the last rung's short steps, those that met a NaN, and all."""
-        tally = self.sampler.ladders.tally
-        return int(tally.undefined[-1]), int(tally.short_moves[-1])
-
-    def _target_for(self, vectors: int) -> Target:
+    def _target_for(self, vectors: int) -> TemperedTarget:
         parameters = stacked({name: each[0] for name, each in self.start.items()}, vectors)
-        bindings = possible_bindings(self.make(parameters, 0))
-        density = self._widest = self.density.for_parameters(parameters)
+        bindings, top = possible_bindings(self.make(parameters, 0)), vectors - self._ladders
+        likelihood = self.likelihood = self.density.for_parameters(parameters, top)
 
         def closure() -> Tensor:
             self._on_gradient()
-            return density()
+            return likelihood()
 
-        return target_for(bindings, ClosureLikelihood(bindings, closure), with_energy=True)
-
-
-def _without_prior(binding: Binding) -> str:
-    """A tensor that surely has no proper prior. The warm-up finds the cases that are less plain."""
-    if binding.prior is not None and binding.prior.function is not None:
-        return ""
-    block = binding.block
-    is_open = torch.ones(sum(block.packing.widths), dtype=torch.bool, device="cpu")
-    for _, _, member in factors_of(binding.region, len(is_open)) if binding.region else ():
-        if member is not None:
-            region, own = member.region, member.layout.blocks(is_open)
-            own.fill_(isinstance(region, Ordered))
-            if isinstance(region, Box):
-                own.copy_((region.high - region.low).isinf())
-    triples = zip(block.names, block.priors, is_open.split(block.packing.widths), strict=True)
-    return next((name for name, prior, own in triples if prior is None and own.any()), "")
+        target = target_for(bindings, ClosureLikelihood(bindings, closure), with_energy=True)
+        if self.prior is not None:
+            self.prior = self.prior.for_parameters(parameters, 0)
+            target.prior = ClosureLikelihood(bindings, self.prior)
+        return TemperedTarget(target, prior_draws(bindings, parameters, target))
 
 
 @dataclass

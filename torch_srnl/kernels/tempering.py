@@ -7,7 +7,7 @@ accepted is therefore offered another in the same direction, and travels until o
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,13 +19,20 @@ from torch_srnl.kernels.base import Info, State
 from torch_srnl.kernels.hamiltonian import Hamiltonian, uniforms
 from torch_srnl.noise import Noise
 from torch_srnl.target import Evaluation
-from torch_srnl.target.tempered import Terms
+from torch_srnl.target.redraw import redrawn
+from torch_srnl.target.tempered import TemperedTarget, Terms
 
 FROM_THE_START, RISING, FALLING = range(3)
 """A state has not been at the prior yet, has come from there, or has since been at the top."""
 
-LONG, MIDDLE, SHORT = range(3)
-"""The steps of a rung. Its modes may differ in width, and no one step would move them all."""
+LONG, MIDDLE, SHORT, REDRAWN = range(4)
+"""The steps of a rung. Its modes may differ in width, and no one step would move them all.
+At the prior, a state may get an exact draw in place of a trajectory."""
+
+_REDRAWN_SHARE = 0.25
+"""The others move by trajectories, since a small set may hardly ever get a draw."""
+
+_SEEDS = 2**53
 
 _SHARES_UP_TO = (0.6, 0.8)
 """Of the trajectories, those that take the long step, and the long or the middle one."""
@@ -66,7 +73,6 @@ class Scan(NamedTuple):
     levels: np.ndarray
     """Which of its rung's steps each one took."""
 
-    met_nan: np.ndarray
     round_trips: int
 
 
@@ -89,28 +95,31 @@ class Tempering:
     betas: np.ndarray
     scales: np.ndarray
 
-    def step(
-        self, state: Replicas, potential: Callable[[Tensor], Terms], noise: Noise
-    ) -> tuple[Replicas, Scan]:
+    def step(self, state: Replicas, target: TemperedTarget, noise: Noise) -> tuple[Replicas, Scan]:
         state, round_trips = self._swap(state, noise.branch("swap"))
-        shape, proposed = state.headings.shape, state.terms
-        betas, met_nan = self.betas.repeat(shape[1]), np.zeros(shape, bool)
+        shape = state.headings.shape
+        levels = np.searchsorted(_SHARES_UP_TO, uniforms(noise.branch("level"), math.prod(shape)))
+        levels = levels.reshape(shape)
+        scales = np.take_along_axis(self.scales, levels, 1)
+        position = _redraw(state.position, levels, target, noise.branch("redraw"))
+        rests = (levels == REDRAWN).reshape(-1, 1)
+        betas, proposed = self.betas.repeat(shape[1]), state.terms
+        at_start = state.terms.tempered(betas)
 
-        def tempered(position: Tensor) -> Evaluation:
+        def tempered(u: Tensor) -> Evaluation:
+            """A redrawn state rests, and only takes its new terms from the others' gradients."""
             nonlocal proposed  # the last point that is evaluated is the proposal
-            proposed = potential(position)
-            assert proposed.likelihood.loss is not None
-            met_nan[~(proposed.likelihood.loss.numpy().reshape(shape) > -np.inf)] = True
-            return proposed.tempered(betas)
+            found = (proposed := target(u)).tempered(betas)
+            return at_start.where(torch.from_numpy(rests), found) if rests.any() else found
 
-        levels = np.searchsorted(_SHARES_UP_TO, uniforms(noise.branch("level"), len(betas)))
-        scales = np.take_along_axis(self.scales, levels.reshape(shape), 1).reshape(-1, 1)
-        start = State(state.position, evaluation=state.terms.tempered(betas))
-        end, info = self.inner.step(start, tempered, noise, scales)
+        start = State(position, evaluation=at_start)
+        end, info = self.inner.step(start, tempered, noise, scales.reshape(-1, 1) * ~rests)
         assert info.test is not None
-        terms = proposed.where(torch.from_numpy(info.test.is_accepted), state.terms)
-        scan = Scan(start, info, levels.reshape(shape), met_nan, round_trips)
-        return state._replace(position=end.position, terms=terms), scan
+        assert proposed.prior.energy is not None
+        has_moved = torch.from_numpy(info.test.is_accepted) & proposed.prior.energy.isfinite()
+        position = end.position.where(has_moved.to(position.device), state.position)
+        state = state._replace(position=position, terms=proposed.where(has_moved, state.terms))
+        return state, Scan(start, info, levels, round_trips)
 
     def _swap(self, state: Replicas, noise: Noise) -> tuple[Replicas, int]:
         chances = swap_chances(self.betas, state.losses)
@@ -125,3 +134,19 @@ class Tempering:
         at_prior[:] = RISING
         at_top[at_top == RISING] = FALLING
         return state._replace(parity=1 - state.parity), round_trips
+
+
+def _redraw(position: Tensor, levels: np.ndarray, target: TemperedTarget, noise: Noise) -> Tensor:
+    """Offer exact draws to some of the prior's states, and mark those in ``levels``.
+
+    A trajectory would cross neither the gaps between a prior's modes nor its heavy tails.
+    """
+    if target.prior_draws is None:
+        return position
+    seed, *coins = uniforms(noise, 1 + levels.shape[1])[:, 0]
+    chosen = np.flatnonzero(np.less(coins, _REDRAWN_SHARE))
+    if not len(chosen):
+        return position
+    levels[0, chosen], rows = REDRAWN, torch.from_numpy(chosen).to(position.device)
+    draws = target.prior_draws(len(chosen), int(seed * _SEEDS))
+    return position.index_copy(0, rows, redrawn(target.whole, position[rows], draws))

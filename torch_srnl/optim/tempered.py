@@ -20,7 +20,7 @@ from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.hmc import ReflectedHMC, statistics_of
 from torch_srnl.optim.sampler import steps_taken
-from torch_srnl.target import Evaluation, Target
+from torch_srnl.target import Evaluation
 from torch_srnl.target.checks import energy_resolution
 from torch_srnl.target.tempered import TemperedTarget, Terms
 from torch_srnl.tuning.ladder import Ladder
@@ -52,7 +52,7 @@ class TemperedHMC(ReflectedHMC):
         targets: gives the posterior for a batch of that many vectors. The caller sets it.
     """
 
-    targets: Callable[[int], Target]
+    targets: Callable[[int], TemperedTarget]
     ladders: Ladders
     _top: MetropolisTest
 
@@ -122,16 +122,16 @@ class TemperedHMC(ReflectedHMC):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         saved, bindings = state_dict["ladders"], possible_bindings(self)
-        whole = self.targets(saved["headings"].numel())
-        pairs = zip(whole.parts, saved["knees"], strict=True)
-        whole = whole.with_parts([part.with_knees(own.repeat(part.rows)) for part, own in pairs])
-        device = whole.segments[0].device
+        target = self.targets(saved["headings"].numel())
+        pairs = zip(target.whole.parts, saved["knees"], strict=True)
+        target = target.with_parts([part.with_knees(own.repeat(part.rows)) for part, own in pairs])
+        device = target.whole.segments[0].device
         terms = Terms(*(Evaluation(each[0].to(device), *each[1:]) for each in saved["terms"]))
         headings = saved["headings"].numpy()
         state = Replicas(saved["position"].to(device), terms, headings, saved["parity"])
         tally = Tally(**{name: _loaded(value) for name, value in saved["tally"].items()})
         settings = Ladder(tally.betas, saved["metrics"], saved["steps"].numpy())
-        self.ladders = Ladders(bindings, TemperedTarget(whole), settings, state, tally)
+        self.ladders = Ladders(bindings, target, settings, state, tally)
 
 
 def _plain(value: Any) -> Any:

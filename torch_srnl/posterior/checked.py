@@ -85,6 +85,7 @@ class CheckedSamples(Samples):
     Attributes:
         converged: whether the draws met the goal for the ESS and R-hat.
         warnings: the text of each warning that the run gave.
+        interrupted: whether Ctrl-C ended it.
         log_evidence, log_evidence_se: with tempering, the logarithm of the likelihood's mean
             under the prior on the set, and its standard error. These and the next are else None.
         round_trips: how often a state has gone from the prior to the posterior and back.
@@ -92,6 +93,7 @@ class CheckedSamples(Samples):
             the ``acceptance_rate`` of its trajectories.
     """
 
+    interrupted = False
     log_evidence: float | None = None
     log_evidence_se: float | None = None
     round_trips: int | None = None

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torch_srnl.core.precision import narrowed
 from torch_srnl.target.density import Evaluation, Target, Term, TermFunction
+from torch_srnl.target.layout import Part
+from torch_srnl.target.redraw import PriorDraws
 
 
 class Terms(NamedTuple):
@@ -49,10 +51,14 @@ class Terms(NamedTuple):
 
 
 class TemperedTarget:
-    """Gives the `Terms` of a target with plain weights, whose likelihood never raises."""
+    """Gives the `Terms` of a target with plain weights, whose likelihood never raises.
 
-    def __init__(self, whole: Target) -> None:
-        self.whole = whole
+    Attributes:
+        prior_draws: gives exact draws of some of the prior, if there are any to be had.
+    """
+
+    def __init__(self, whole: Target, prior_draws: PriorDraws | None = None) -> None:
+        self.whole, self.prior_draws = whole, prior_draws
         self._prior = Target(whole.parts, whole.prior or _uniform(whole), with_energy=True)
 
     def __call__(self, u: Tensor) -> Terms:
@@ -64,6 +70,9 @@ class TemperedTarget:
                 gradient = part.variables.pull_back(part.take(u), x, gradient, 0.0)
             gradients.append(gradient if part.plane is None else part.plane.without_fixed(gradient))
         return Terms(self._prior.at(u, points), Evaluation(whole.join(gradients), term.value))
+
+    def with_parts(self, parts: Sequence[Part]) -> TemperedTarget:
+        return TemperedTarget(self.whole.with_parts(parts), self.prior_draws)
 
 
 def _uniform(target: Target) -> TermFunction:

@@ -65,6 +65,10 @@ class Transform:
         """The fields of `compiled.COLUMN` for its coordinates, if it has a compiled form."""
         return None
 
+    def moved(self, u: Tensor, x: Tensor) -> Tensor:
+        """Coordinates for x, which keep whatever u holds besides its own point."""
+        return self.inverse(x)
+
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         """u where it maps to x, and new coordinates where something else has moved x."""
         return u.where((self.forward(u) == x).all(-1, keepdim=True), self.inverse(x))

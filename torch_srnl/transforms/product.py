@@ -86,6 +86,9 @@ class ChangeOfVariables:
     def inverse(self, x: Tensor) -> Tensor:
         return self._each(lambda transform: transform.inverse, x)
 
+    def moved(self, u: Tensor, x: Tensor) -> Tensor:
+        return self._each(lambda transform: transform.moved, u, x)
+
     def pull_back(
         self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
     ) -> Tensor:

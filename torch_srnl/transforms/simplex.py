@@ -41,6 +41,9 @@ class SimplexTransform(Transform):
         """The weights are given their mean sum."""
         return self._positive.inverse(x.clamp_min(self._least) * (x.shape[-1] / self._total))
 
+    def moved(self, u: Tensor, x: Tensor) -> Tensor:
+        return self._positive.inverse(self._weights(u, x)[0])
+
     def pull_back(
         self, u: Tensor, x: Tensor, energy_gradient: Tensor, temperature: float
     ) -> Tensor:

@@ -23,10 +23,10 @@ _BARRIER_OF_A_GAP = 0.45
 _MOST_REJECTED = 0.995
 """A higher rate cannot be measured in a short round."""
 
-_FEWEST_RUNGS = 8
+FEWEST_RUNGS = 8
 """So few cost little more than two, and leave room for a mode that the warm-up has not met."""
 
-MOST_RUNGS = 128
+_MOST_RUNGS = 128
 
 _MOST_GROWTH = 1.5
 """Of the number of rungs in one fit, since states that are still on their way inflate a barrier."""
@@ -118,7 +118,7 @@ def even_betas(betas: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """As many as these `barriers` call for, placed so that all the gaps have the same."""
     heights = np.append(0.0, np.cumsum(gaps + np.finfo(np.float32).eps))
     wanted = math.ceil(heights[-1] / _BARRIER_OF_A_GAP) + 1
-    count = max(min(wanted, math.ceil(_MOST_GROWTH * len(betas)), MOST_RUNGS), _FEWEST_RUNGS)
+    count = max(min(wanted, math.ceil(_MOST_GROWTH * len(betas)), _MOST_RUNGS), FEWEST_RUNGS)
     levels = np.linspace(0, heights[-1], count)[1:]
     placed = np.exp(np.interp(levels, heights[1:], np.log(betas[1:])))
     # Beta is linear in the barrier across a low first gap. A high one spans orders of magnitude.

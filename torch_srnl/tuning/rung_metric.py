@@ -18,6 +18,9 @@ from torch_srnl.tuning.subspaces import plane_basis
 _OUTLIER = 3.0
 """A change of the gradient counts as at most so many times the median one."""
 
+RIDGE = 1e-13
+"""This share of its diagonal keeps a matrix positive definite in float64."""
+
 _FEWEST_MOVES = 8
 """With fewer, the metric stays as it is."""
 
@@ -39,7 +42,8 @@ def fit_rung(part: Part, x: Tensor, moves: Tensor, changes: Tensor, previous: Te
         return fit_diagonal(weights * moves, weights * (changes + moves * precisions), previous)
     changes = changes + moves @ _precision(part, x, previous)
     moves, changes = ((weights * each).unflatten(0, (2, -1)) for each in (moves, changes))
-    return fit_dense(part, moves, changes, previous)
+    fitted = fit_dense(part, moves, changes, previous)
+    return fitted + (RIDGE * fitted.diagonal()).diag()
 
 
 def _precision(part: Part, x: Tensor, previous: Tensor) -> Tensor:

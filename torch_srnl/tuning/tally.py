@@ -15,7 +15,13 @@ _BATCHES = 32
 """The sums are kept for up to so many stretches of the run. They double in length when it fills."""
 
 _UNITS = 32
-"""The standard error rests on at least so many sums. Fewer ladders are cut into stretches."""
+"""The standard error rests on so many sums if it can. Fewer ladders are cut into stretches."""
+
+_FEWEST_UNITS = 8
+"""With fewer sums there is no standard error yet."""
+
+_TRIPS_A_STRETCH = 8
+"""Stretches with so many round trips are nearly independent."""
 
 
 class Estimate(NamedTuple):
@@ -35,7 +41,7 @@ class Tally:
         rejections: for each gap, the sum of the chances that a swap is rejected.
         acceptances: for each rung, the sum of the chances that a trajectory is accepted.
         short_moves: for each rung, the trajectories with the short step.
-        divergences, undefined: those of them that diverged, and that met a NaN likelihood.
+        divergences: those of them that diverged.
     """
 
     betas: np.ndarray
@@ -45,7 +51,6 @@ class Tally:
     acceptances: np.ndarray
     short_moves: np.ndarray
     divergences: np.ndarray
-    undefined: np.ndarray
     scans: int = 0
     round_trips: int = 0
     batch_length: int = 1
@@ -57,7 +62,7 @@ class Tally:
         typical = typical.filled(typical[1:].max())
         offsets = np.diff(betas) * (typical[:-1] + typical[1:]) / 2
         bridges = np.zeros((_BATCHES, 2, len(offsets), losses.shape[-1]))
-        return cls(betas, offsets, bridges, np.zeros(len(offsets)), *np.zeros((4, len(betas))))
+        return cls(betas, offsets, bridges, np.zeros(len(offsets)), *np.zeros((3, len(betas))))
 
     @property
     def moves(self) -> int:
@@ -78,7 +83,6 @@ class Tally:
         self.acceptances += test.acceptance.reshape(losses.shape).sum(1)
         self.short_moves += is_short.sum(1)
         self.divergences += (is_short & test.is_divergent.reshape(losses.shape)).sum(1)
-        self.undefined += (is_short & scan.met_nan).sum(1)
         self.scans, self.round_trips = self.scans + 1, self.round_trips + scan.round_trips
 
     def log_evidence(self) -> Estimate:
@@ -89,7 +93,8 @@ class Tally:
             return Estimate(math.nan, math.inf)
         value = (np.log(totals[0] / totals[1]) - self.offsets).sum()
         lower, upper = (self.bridges[:used] / totals[..., None]).sum(2).swapaxes(0, 1)
-        stretches = np.array_split(lower - upper, min(math.ceil(_UNITS / ladders), used))
+        most = max(self.round_trips // (_TRIPS_A_STRETCH * ladders), 1)
+        stretches = np.array_split(lower - upper, min(math.ceil(_UNITS / ladders), most, used))
         shares = np.array([each.sum(0) for each in stretches])
-        variance = shares.size * shares.var(ddof=1) if shares.size > 1 else math.inf
+        variance = shares.size * shares.var(ddof=1) if shares.size >= _FEWEST_UNITS else math.inf
         return Estimate(float(value), math.sqrt(variance))

@@ -21,6 +21,7 @@ from torch_srnl.noise import Stream
 from torch_srnl.target import Part, Target
 from torch_srnl.target.checks import require_finite
 from torch_srnl.target.tempered import TemperedTarget
+from torch_srnl.tuning.improper import require_proper_prior
 from torch_srnl.tuning.ladder import Ladder, barriers, even_betas, first_betas
 from torch_srnl.tuning.ladder_watch import Watch
 from torch_srnl.tuning.rung_metric import fit_rung
@@ -72,9 +73,6 @@ the sake of narrow modes that the warm-up has not met."""
 
 _TOLERATED_MEMORY = 0.1
 """In sds: by how much the start may still shift a mean in the last round. It goes on fading."""
-
-_ENDLESS = 1e15
-"""A prior whose draws go so many times farther out than the start is taken to be improper."""
 
 
 class Round:
@@ -154,7 +152,7 @@ class LadderWarmUp:
 
     def __init__(
         self,
-        targets: Callable[[int], Target],
+        targets: Callable[[int], TemperedTarget],
         slots: Sequence[Slot],
         start: Sequence[Tensor],
         ladders: int,
@@ -162,7 +160,7 @@ class LadderWarmUp:
     ) -> None:
         self._targets, self._slots, self._start, self._stream = targets, slots, start, stream
         self._rounds, self.has_mixed, self.has_forgotten = 0, False, False
-        narrow = _in_suitable_variables(targets(ladders), start, slots)
+        narrow = _in_suitable_variables(targets(ladders).whole, start, slots)
         position, self._parts = narrow.position(start), narrow.parts
         self.target = self._target_for(2 * ladders)
         both, headings = position.repeat(2, 1), np.full((2, ladders), FROM_THE_START)
@@ -204,7 +202,7 @@ class LadderWarmUp:
             self.ladder._replace(steps=running.steps),
             np.array(running.losses),
         )
-        self._require_proper_prior()
+        require_proper_prior(self.target.whole, self._start, self.state, self.ladder)
         return running
 
     def _fit_metrics(self, done: Round) -> np.ndarray:
@@ -241,17 +239,7 @@ class LadderWarmUp:
         self.losses = self.state.losses[None]
 
     def _target_for(self, vectors: int) -> TemperedTarget:
-        return TemperedTarget(self._targets(vectors).with_parts(self._parts))
-
-    def _require_proper_prior(self) -> None:
-        whole, ladders = self.target.whole, self.state.headings.shape[1]
-        now = host_float64(whole.join(whole.points(self.state.position[:ladders]))).abs()
-        reach = _ENDLESS * (1 + host_float64(whole.join(self._start)).abs().amax(0))
-        if names := whole.describe(now.quantile(0.75, 0) > reach):
-            raise ValueError(
-                f"tempering needs a proper prior, but draws of {names} from the prior grow without "
-                "bound. Give it a prior with a finite scale, or a bounded set"
-            )
+        return self._targets(vectors).with_parts(self._parts)
 
 
 def _in_suitable_variables(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -88,13 +88,19 @@ class Program:
     kwargs: Mapping[str, Any]
     constants: dict[str, Tensor] = field(default_factory=dict)
 
-    def run(self, choose: Choice, batch_axes: int | None = None) -> dict[str, Site]:
-        """Call the model. Enumerated sites get axes to the left of so many batch axes."""
+    def run(
+        self, choose: Choice, batch_axes: int | None = None, until: str | None = None
+    ) -> dict[str, Site]:
+        """Call the model, perhaps only until the site of that name.
+
+        Enumerated sites get axes to the left of so many batch axes.
+        """
         with ExitStack() as stack:
+            stack.enter_context(suppress(_Enough))
             stack.enter_context(pyro.poutine.block())
             if batch_axes is not None:
                 stack.enter_context(_Enumerator(-1 - batch_axes))
-            recorder = stack.enter_context(_Recorder(choose, self.constants))
+            recorder = stack.enter_context(_Recorder(choose, self.constants, until))
             self.model(*self.args, **self.kwargs)
         return recorder.sites
 
@@ -115,11 +121,15 @@ def calling_models() -> Iterator[None]:
         Distribution.set_default_validate_args(validates)
 
 
+class _Enough(BaseException):
+    """Ends a call of the model early. No ``except Exception`` in the model can catch it."""
+
+
 class _Recorder(Messenger):
-    def __init__(self, choose: Choice, constants: dict[str, Tensor]) -> None:
+    def __init__(self, choose: Choice, constants: dict[str, Tensor], until: str | None) -> None:
         super().__init__()
         self.sites: dict[str, Site] = {}
-        self._choose, self._constants = choose, constants
+        self._choose, self._constants, self._until = choose, constants, until
         self._kinds: dict[str, str] = {}
 
     def _pyro_param(self, message: Any) -> None:
@@ -173,6 +183,8 @@ class _Recorder(Messenger):
             message["infer"].get("_dim_to_id", {}),
             message["infer"].get("_enumerate_dim"),
         )
+        if name == self._until:
+            raise _Enough
 
 
 class _Enumerator(EnumMessenger):

@@ -5,22 +5,15 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
-import pyro
 import torch
 from torch import Tensor
 
 from torch_srnl.inference.forms import Point
 from torch_srnl.inference.pyro.factors import Factor, Shapes, conditional, eliminate, padded
-from torch_srnl.inference.pyro.handlers import (
-    DISCRETE,
-    FACTOR,
-    OBSERVED,
-    Program,
-    Site,
-    StructureError,
-)
+from torch_srnl.inference.pyro.handlers import DISCRETE, Program, Site, StructureError
 from torch_srnl.inference.pyro.supports import bijection, stated_support, unwrapped
 
 _UNCONSTRAINED = "_unconstrained"
@@ -77,25 +70,9 @@ class Joint:
         sites, corrections = self.call(point)
         return reduce(torch.add, corrections, self.log_joint(sites))
 
-    def log_prior(self, point: Point) -> Tensor:
-        """The terms of `log_density` that come from the latent sites.
-
-        Validation is off, since the prior also covers points at which the data's law is invalid.
-        """
-        with pyro.validation_enabled(False):
-            sites, corrections = self.call(point)
-            return reduce(torch.add, corrections, self.log_joint(_of_latents(sites)))
-
-    def log_density_of_data(self, /, **point: Tensor) -> Tensor:
-        """The other terms, which are those of the observations and the factors."""
-        sites, _ = self.call(point)
-        if self.discrete:
-            return self.log_joint(sites) - self.log_joint(_of_latents(sites))
-        latents, first = _of_latents(sites), next(iter(point.values()))
-        terms = (s.log_prob().sum() for k, s in sites.items() if s.counts and k not in latents)
-        return reduce(torch.add, terms, first.new_zeros(()))
-
-    def call(self, point: Point, states: Mapping[str, Tensor] | None = None) -> Call:
+    def call(
+        self, point: Point, states: Mapping[str, Tensor] | None = None, until: str | None = None
+    ) -> Call:
         """Run the model. The discrete sites are enumerated, unless their states are given."""
         corrections = []
 
@@ -120,9 +97,13 @@ class Joint:
             return value
 
         enumerates = self.discrete and states is None
-        sites = self.program.run(choose, self.batch_axes if enumerates else None)
-        require_same_sites(sites, self.prototype)
+        sites = self.program.run(choose, self.batch_axes if enumerates else None, until)
+        require_same_sites(sites, self.prototype if until is None else self.up_to(until))
         return Call(sites, corrections)
+
+    def up_to(self, last: str) -> dict[str, Site]:
+        """The prototype's sites until that one."""
+        return dict(islice(self.prototype.items(), list(self.prototype).index(last) + 1))
 
     def log_joint(self, sites: Mapping[str, Site]) -> Tensor:
         """The density in the model's own variables."""
@@ -157,6 +138,7 @@ class Joint:
         return {
             number(sites[name]): padded(batch_shape(self.prototype[name]), self.batch_axes)
             for name in self.discrete
+            if name in sites
         }
 
     def _terms(self, sites: Mapping[str, Site]) -> dict[str, Tensor]:
@@ -167,10 +149,6 @@ class Joint:
             event_axes = len(site.law.event_shape) - len(base.event_shape)
             terms[name] = terms[name] + (own.flatten(-event_axes).sum(-1) if event_axes else own)
         return terms
-
-
-def _of_latents(sites: Mapping[str, Site]) -> dict[str, Site]:
-    return {name: site for name, site in sites.items() if site.kind not in (OBSERVED, FACTOR)}
 
 
 def number(site: Site) -> int:

@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from torch_srnl.constraints import ConstraintLike
 from torch_srnl.core.messages import recording
 from torch_srnl.inference.sampling import sample
+from torch_srnl.inference.starts import seeded
 from torch_srnl.posterior.checked import CheckedSamples
 from torch_srnl.posterior.derived import ModelSamples
 
@@ -75,6 +76,7 @@ def sample_pyro(
     _require_pyro()
     from torch_srnl.inference.pyro.handlers import Program, calling_models
     from torch_srnl.inference.pyro.results import Reader
+    from torch_srnl.inference.pyro.split import Split
     from torch_srnl.inference.pyro.survey import survey
 
     if not callable(model):
@@ -85,15 +87,15 @@ def sample_pyro(
         raise TypeError(f"kwargs must be a dict of the model's arguments: {kwargs!r:.60}")
 
     with calling_models(), torch.inference_mode(False), torch.enable_grad():
-        with recording() as warnings, torch.random.fork_rng(_accelerators_in_use()):
-            _seed_generators()
+        with recording() as warnings, seeded(_SURVEY_SEED):
             found = survey(Program(model, args, kwargs or {}), constraint, start)
             reader = Reader(found)
+        split = Split(found.joint) if tempering else None
         run = sample(
-            found.joint.log_density_of_data if tempering else found.joint.log_density,
+            split.log_likelihood if split else found.joint.log_density,
             found.start,
             constraint=found.constraint,
-            prior=found.joint.log_prior if tempering else None,
+            prior=split.prior() if split else None,
             tempering=tempering,
             seed=seed,
             chains=chains,
@@ -122,14 +124,3 @@ def _require_pyro() -> None:
         raise ModuleNotFoundError(
             "sample_pyro needs Pyro, which is optional: pip install 'torch-srnl[pyro]'", name="pyro"
         ) from None
-
-
-def _accelerators_in_use() -> range:
-    return range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-
-
-def _seed_generators() -> None:
-    """Only those that are restored afterwards, where ``torch.manual_seed`` would seed them all."""
-    torch.random.default_generator.manual_seed(_SURVEY_SEED)
-    for device in _accelerators_in_use():
-        torch.cuda.default_generators[device].manual_seed(_SURVEY_SEED)
