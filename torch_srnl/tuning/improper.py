@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_srnl.core.precision import host_float64
 from torch_srnl.kernels.tempering import Replicas
 from torch_srnl.target import Target
-from torch_srnl.transforms import LOGARITHM
+from torch_srnl.transforms.base import LOGARITHM, largest_logarithm
 from torch_srnl.tuning.ladder import Ladder
 from torch_srnl.tuning.rung_metric import RIDGE
 
@@ -20,11 +20,9 @@ _TELLING_SHARE = 0.25
 _ENDLESS = 1e15
 """No proper prior takes them so many times farther out than the start."""
 
-_FAR_LOGARITHM = 30.0
-"""So far out, a density is a power of the distance to the wall, and its force is a constant."""
-
 _LEAST_FORCE = 1e-5
-"""It is 0.001 for a Gamma(0.001) prior, and nothing for one that cannot be normalised."""
+"""Where a logarithm has left the dtype's range, the force that brings it back is a constant. It is
+0.001 for a Gamma(0.001) prior, and none for one that cannot be normalised."""
 
 _DEGENERATE = 1000 * RIDGE
 """Correlations with an eigenvalue below this belong to a ridge that has no end."""
@@ -37,7 +35,7 @@ def require_proper_prior(
     u, gradient = state.position[foot], state.terms.prior.gradient[foot]
     reach = _ENDLESS * (1 + target.join(start).abs().amax(0))
     is_far = target.join(target.points(u)).abs() > reach
-    is_adrift = (u.abs() > _FAR_LOGARITHM) & (u.sign() * gradient < _LEAST_FORCE)
+    is_adrift = (u.abs() > largest_logarithm(u.dtype)) & (u.sign() * gradient < _LEAST_FORCE)
     in_logs = torch.cat([part.knees.repeat(part.rows) == LOGARITHM for part in target.parts])
     shares = host_float64(is_far | (is_adrift & in_logs.to(u.device))).mean(0)
     if names := target.describe((shares > _TELLING_SHARE) | _along_ridge(ladder.metrics[0][0])):
