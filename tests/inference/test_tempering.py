@@ -15,7 +15,7 @@ import pytest
 import torch
 from scipy import special, stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.distributions import Categorical, Dirichlet, Gamma, MixtureSameFamily, Normal
+from torch.distributions import Binomial, Categorical, Dirichlet, Gamma, MixtureSameFamily, Normal
 from zoo.tempered import EVIDENCES, MODES, log_normal, mixture
 
 import torch_srnl as srnl
@@ -237,11 +237,35 @@ def test_a_start_in_a_mode_that_the_prior_never_finds_warns():
             {"x": [-2.0] * 6},
             constraint=Box(-6, 6),
             tempering=True,
-            jitter=0,
             seed=0,
             max_draws=10,
         )
     assert any("weights of modes and log_evidence may be wrong" in str(w.message) for w in caught)
+
+
+def test_a_run_whose_ladder_did_not_mix_never_counts_as_converged(tmp_path):
+    with (
+        mock.patch("torch_srnl.tuning.tempering._LONGEST_ROUND", 160),
+        mock.patch("torch_srnl.tuning.tempering._TIMES_NEEDED", math.inf),
+        unwarned(),
+    ):
+        first = sample(**STORED_CALL | LOOSE, directory=tmp_path)
+    with pytest.warns(SamplerWarning, match="the ladder had not mixed"):
+        resumed = sample(**STORED_CALL | LOOSE, directory=tmp_path)
+    assert len(first.warnings) == 1  # so the draws met their goal
+    assert not first.converged
+    assert not resumed.converged
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rounding_that_spoils_the_evidence_warns(dtype):
+    def log_likelihood(p):
+        return Binomial(10**6, p).log_prob(torch.tensor(3e5, dtype=dtype))
+
+    start, narrow = {"p": torch.tensor(0.3, dtype=dtype)}, Box(0.299, 0.301)
+    with unwarned():
+        samples = sample(log_likelihood, start, constraint=narrow, tempering=True, **LOOSE)
+    assert any("rounding errors" in text for text in samples.warnings) == (dtype == torch.float32)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import warnings
 
 from sklearn.exceptions import ConvergenceWarning
@@ -38,6 +39,9 @@ def log_bayes_factor(model: Model, constraint: Constraint, seed: int, progress: 
     start = {name: each[0].detach() for name, each in model.named_parameters()}
     runs = []
     for offset, region in enumerate([{"coef.*": constraint}, None]):
+        side = "with" if region else "without"
+        if progress:
+            print(f"The Bayes factor's run {side} the constraint:", file=sys.stderr)
         with warnings.catch_warnings():  # their advice is on options that the user does not have
             warnings.simplefilter("ignore", SamplerWarning)
             run = sample(
@@ -60,9 +64,8 @@ def log_bayes_factor(model: Model, constraint: Constraint, seed: int, progress: 
         runs.append(Estimate(run.log_evidence, run.log_evidence_se))
         for text in run.warnings:
             warnings.warn(
-                f"the Bayes factor may be wrong. In its run {'with' if region else 'without'} the "
-                f"constraint, {text.split('. ')[0]}. Lower {option('prior_scale')}, or use fewer "
-                "features",
+                f"the Bayes factor may be wrong. In its run {side} the constraint, "
+                f"{text.split('. ')[0]}. Lower {option('prior_scale')}, or use fewer features",
                 ConvergenceWarning,
                 stacklevel=4,
             )

@@ -19,6 +19,9 @@ _PROBED_CHAINS = 3
 _SAME_VALUE = 1e-3
 """The relative difference by which two forms may differ, as their sums go in another order."""
 
+_SHORT_MOVE = 1e-3
+"""Of the way from one chain to the next. Over it, the gradient predicts the change of the loss."""
+
 
 class Density:
     """Calling it gives each chain's loss, and sets the parameters' gradients.
@@ -39,7 +42,7 @@ class Density:
     """
 
     def __init__(self, function: Function, parameters: Point, uses_linalg: bool = False) -> None:
-        self._function, self._parameters = function, parameters
+        self._function, self.parameters = function, parameters
         self._forms: list[Form] = [function.guarded, function.looped]
         if function.is_batched or not uses_linalg:
             self._forms.insert(0, function.vectorised)
@@ -48,7 +51,7 @@ class Density:
 
     def __call__(self) -> Tensor:
         losses = self._evaluate()
-        for parameter, gradient in zip(self._parameters.values(), losses.gradients, strict=True):
+        for parameter, gradient in zip(self.parameters.values(), losses.gradients, strict=True):
             parameter.grad = gradient
         if not losses.values.min().item() > -math.inf:
             self.undefined += int((~(losses.values[self._first_counted :] > -math.inf)).sum())
@@ -60,12 +63,28 @@ class Density:
         A form that either of the two gives up is lost to both.
         """
         other = copy.copy(self)
-        other._parameters, other._first_counted = parameters, first_counted
+        other.parameters, other._first_counted = parameters, first_counted
         return other
 
     def is_repeatable(self) -> bool:
         """Whether two calls agree, as they do not with minibatches or dropout."""
         return _agree(self._evaluate(), self._evaluate())
+
+    def rounding_noise(self) -> float:
+        """The typical change of the loss, over a short move, that its gradient does not explain.
+
+        The loss's own size does not show this if large terms cancel, as in a binomial of a million.
+        """
+        here = {name: each.detach() for name, each in self.parameters.items()}
+        there = {name: each.lerp(each.roll(1, 0), _SHORT_MOVE) for name, each in here.items()}
+        moved = self.for_parameters({k: v.detach().requires_grad_() for k, v in there.items()}, 0)
+        before, after = self._evaluate(), moved._evaluate()
+        misses = host_float64(after.values) - host_float64(before.values)
+        for name, early, late in zip(here, before.gradients, after.gradients, strict=True):
+            by_trapezoid = host_float64((early + late) / 2 * (there[name] - here[name]))
+            misses -= by_trapezoid.reshape(len(misses), -1).sum(-1)
+        # The upper quartile, since a coarse loss often does not change at all.
+        return float(misses.nan_to_num(0, 0, 0).abs().quantile(0.75))
 
     def require_separate_chains(self) -> None:
         """A point must have the same value in a batch as alone. Else it loops, or raises."""
@@ -81,8 +100,8 @@ class Density:
     def compile(self) -> None:
         """Put a compiled form first, or warn of why that cannot be done."""
         try:
-            form = compiled_form(self._function, self._parameters)
-            losses = form(self._parameters)
+            form = compiled_form(self._function, self.parameters)
+            losses = form(self.parameters)
         except Exception as error:
             warn(f"log_density runs uncompiled, as compiling it failed: {first_line(error)}")
             return
@@ -98,12 +117,12 @@ class Density:
         failures: list[Exception] = []
         for form in quicker:
             try:
-                losses = form(self._parameters)
+                losses = form(self.parameters)
                 break
             except Exception as error:
                 failures.append(error)
         else:
-            losses = slowest(self._parameters)
+            losses = slowest(self.parameters)
         if losses.is_refused is not None and losses.is_refused.any():
             return self._settle_refusals(losses, losses.is_refused.nonzero()[:, 0])
         if failures:
@@ -122,7 +141,7 @@ class Density:
         """Only a plain call shows whether the function raises, as it may catch the error itself."""
         alone = losses
         if losses.error is None:
-            alone = self._function.looped({k: v[chains] for k, v in self._parameters.items()})
+            alone = self._function.looped({k: v[chains] for k, v in self.parameters.items()})
             pairs = zip(losses.gradients, alone.gradients, strict=True)
             values = losses.values.index_copy(0, chains, alone.values.to(losses.values))
             losses = Losses(values, [ours.index_copy(0, chains, its) for ours, its in pairs])
@@ -134,7 +153,7 @@ class Density:
 
     def _agrees_with_loop(self, losses: Losses) -> bool:
         few = slice(_PROBED_CHAINS)
-        alone = self._function.looped({k: v[few] for k, v in self._parameters.items()})
+        alone = self._function.looped({k: v[few] for k, v in self.parameters.items()})
         return _agree(Losses(losses.values[few], [each[few] for each in losses.gradients]), alone)
 
 

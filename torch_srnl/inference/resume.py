@@ -49,6 +49,9 @@ class Record:
     was_cut_short: bool = False
     """Whether the time ran out during the warm-up."""
 
+    has_failed: bool = False
+    """Whether the warm-up left a fault that the draws' diagnostics may not show."""
+
 
 @dataclass
 class Checkpoint:

@@ -113,6 +113,7 @@ def sample(
         max_draws: the most draws of each chain.
         max_seconds: the most time, of which the warm-up may take half; or None.
         jitter: the sd of the chains' starts, as a share of each value's size, or of 1 at zero.
+            With tempering, every second chain stays at the start.
         batched: True if the function takes many points on a first axis, and returns a number for
             each. That axis may have any length.
         returns_gradient: True if it returns the log density and a dict of its gradients by name.
@@ -163,6 +164,7 @@ def sample(
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(catch_warnings())
         filterwarnings("ignore", ".*batching rule for aten::isclose")  # see `Guards`
+        filterwarnings("ignore", "Singular sample")  # a Wishart prior's draw, which is not taken
         warnings = stack.enter_context(recording())
         stack.enter_context(advising(_ADVICE, keeps_advice_on_model=True))
         kind = tempered_kind(_kind(sampler)) if tempering else _kind(sampler)
@@ -220,7 +222,8 @@ def sample(
         _check_goal(goal, outcome, record)
         everyones = dict.fromkeys(text for own in from_all_ranks(warnings) for text in own)
     result = goal.result(outcome.samples) if isinstance(goal, TemperingGoal) else None
-    samples = CheckedSamples(outcome.samples, goal.is_met(outcome.samples), (*everyones,), result)
+    has_converged = all(from_all_ranks(goal.is_met(outcome.samples) and not record.has_failed))
+    samples = CheckedSamples(outcome.samples, has_converged, (*everyones,), result)
     samples.interrupted = outcome.stop == "interrupt"
     return samples
 
@@ -337,13 +340,14 @@ def _check_goal(goal: ConvergenceGoal, outcome: Outcome, record: Record) -> None
         )
     if record.was_cut_short:
         advice = "The warm-up ran out of time, so start a new run with a larger max_seconds."
+    subject = "these draws and log_evidence" if isinstance(goal, TemperingGoal) else "these draws"
     if not isinstance(goal, TemperingGoal):
         advice += (
             " If R-hat stays high, compare the chains with plot_trace(). They may lie in different "
             "modes, which tempering=True can weigh."
         )
     warn(
-        f"these draws cannot be trusted yet: {goal.shortfall(samples)}, when {cause} at "
+        f"{subject} cannot be trusted yet: {goal.shortfall(samples)}, when {cause} at "
         f"{samples.draws} draws a chain. {advice}"
     )
     for doubt in record.doubts:

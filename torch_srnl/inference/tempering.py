@@ -43,6 +43,9 @@ _TRIPS_A_LADDER = 3
 _TOLERATED_DIVERGENCES = 0.02
 """Of a lower rung's short steps. Its law has cliffs where the likelihood sets in."""
 
+_TOLERATED_ROUNDING = 0.05
+"""Of the log likelihood. Its constant terms, and so the evidence, may be off by about as much."""
+
 _ON_FUNNELS = "Write a hierarchical prior in its non-centred form, or narrow a vague one."
 
 
@@ -85,12 +88,13 @@ class Tempered:
             self.prior = Density(Function(lambda **x: log_prior(x), False, False), self.start)
 
     def warm_up(self, bar: tqdm, seconds: float) -> Record:
+        self._keep_start()
         bar.unit, self._on_gradient = " gradients", bar.update
         deadline = time.monotonic() + seconds
         done = self.sampler.warm_up(deadline)
         self.likelihood.require_separate_chains()  # which a batch of one chain could not show
         self._on_gradient, was_cut_short = lambda: None, time.monotonic() > deadline
-        if not (done.has_forgotten and done.has_mixed):
+        if has_failed := not (done.has_forgotten and done.has_mixed):
             state, advice = "the ladder had not mixed", _ON_FUNNELS
             if not done.has_forgotten:
                 state = "the draws still depended on the start"
@@ -100,9 +104,14 @@ class Tempered:
                 f"warm-up: it ended while {state}, so the weights of modes and log_evidence may be "
                 f"wrong. {advice}"
             )
+        if (rounding := self.density.rounding_noise()) > _TOLERATED_ROUNDING:
+            warn(
+                f"log_density has rounding errors of about {rounding:.1g}, so log_evidence may be "
+                "off by as much or more. Give the start and the data in float64"
+            )
         if self.prior:
             self.prior.refusals = 0
-        return Record(was_cut_short=was_cut_short)
+        return Record(was_cut_short=was_cut_short, has_failed=has_failed)
 
     def compile(self) -> None:
         """For the batch of the final ladder."""
@@ -153,6 +162,12 @@ class Tempered:
                 f"even short steps diverge on {len(failing)} rungs, from beta = {failing[0]:.2g} "
                 f"up, so log_evidence may be wrong. {_ON_FUNNELS}"
             )
+
+    @torch.no_grad()
+    def _keep_start(self) -> None:
+        """Undo the jitter of every second chain. The start may be all that shows a narrow mode."""
+        for name, parameter in self.density.parameters.items():
+            parameter[::2] = self.start[name]
 
     def _target_for(self, vectors: int) -> TemperedTarget:
         parameters = stacked({name: each[0] for name, each in self.start.items()}, vectors)

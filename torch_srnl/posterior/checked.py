@@ -83,7 +83,8 @@ class CheckedSamples(Samples):
     """What `sample` returns.
 
     Attributes:
-        converged: whether the draws met the goal for the ESS and R-hat.
+        converged: whether the draws met the goal for the ESS and R-hat. With tempering, the
+            ladder must also have mixed in the warm-up.
         warnings: the text of each warning that the run gave.
         interrupted: whether Ctrl-C ended it.
         log_evidence, log_evidence_se: with tempering, the logarithm of the likelihood's mean

@@ -55,14 +55,16 @@ def describe(report: dict[str, Any]) -> str:
     )
     effect = f"log odds of {classes[1]!r} against {classes[0]!r}" if len(classes) == 2 else effect
     standard = "log odds" if classes else "sds of the target"
+    constraint = f"{report['constraint']}, on the standardised coefficients."
+    if report["constraint"] == "none":
+        constraint = "only the bounds below." if report["bounds"] else "none"
     lines = [
         f"Read as: {', '.join(report['reading'])}.",
         f"{report['task'].capitalize()} of {report['target']!r}: {rows['train']} "
         f"training rows, {rows['test']} held out.",
         *(f"Dropped {name!r}: {reason}." for name, reason in report["dropped"].items()),
         *(f"Note: {note}." for note in report["notes"]),
-        f"Constraint: {report['constraint']}"
-        + ", on the standardised coefficients." * (report["constraint"] != "none"),
+        f"Constraint: {constraint}",
         *(f"Bound, in the column's own units: {bound}" for bound in report["bounds"]),
         "",
         f"Coefficients: {effect}, per unit of the column, with 90% intervals.",
