@@ -204,6 +204,7 @@ def main() -> None:
         print(f"Temperature {options.temperature}, {options.cycles * options.epochs} epochs each")
         print(scores.agg(["mean", "sem"] if options.seeds > 1 else "mean").round(4).to_string())
     if dist.is_initialized():
+        dist.barrier()
         dist.destroy_process_group()
 
 

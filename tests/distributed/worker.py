@@ -1,5 +1,6 @@
 """Runs under torchrun with two processes, and saves what `test_processes` then judges."""
 
+import gc
 import sys
 import warnings
 from functools import partial
@@ -340,4 +341,8 @@ if __name__ == "__main__":
     exact(folder, tilt)
     found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers() | tuned_networks()
     torch.save(found | refused_by_one_rank() | priors() | automatic(folder), folder / f"{rank}.pt")
+    # Gloo's threads abort the process if they free a tensor while Python shuts down. They stop
+    # with the group, once no wrapper that awaits collection refers to it.
+    gc.collect()
+    dist.barrier()
     dist.destroy_process_group()

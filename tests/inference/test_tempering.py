@@ -48,7 +48,7 @@ def has_the_law_of_two_modes(samples):
 
 @pytest.fixture(scope="module")
 def two_modes():
-    return TWO_MODES.sample(**LOOSE)
+    return TWO_MODES.sample(**LOOSE | {"ess": 1200})  # so that a weight's error is well below 0.025
 
 
 def test_two_modes_get_their_weights_and_their_widths(two_modes):

@@ -199,7 +199,7 @@ def test_a_measurement_that_presses_on_every_face_leaves_the_trajectories_short(
 
     @with_controls
     def judge():
-        scores = (draw(150)[..., 0] - mean) / sd
+        scores = (draw(450)[..., 0] - mean) / sd
         assert standard_errors(scores, 0.0) < 4
         assert standard_errors(scores**2 / 2, 0.5, 1.0) < 4
 
