@@ -40,6 +40,7 @@ if TYPE_CHECKING:
         tune,
     )
     from torch_srnl.posterior import (
+        Predictor,
         RunningMoments,
         SampleCollector,
         Samples,
@@ -84,6 +85,7 @@ __all__ = [
     "Ordered",
     "Polytope",
     "PositiveSemidefinite",
+    "Predictor",
     "Product",
     "ReflectedHMC",
     "ReflectedSGHMC",

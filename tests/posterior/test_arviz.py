@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 
 import torch_srnl as srnl
+from torch_srnl.posterior.chunks import MemoryChunk
 from torch_srnl.posterior.export import _arviz
-from torch_srnl.posterior.samples import MemoryChunk
 from torch_srnl.posterior.source import Field
 
 CHAINS, DRAWS = 4, 500

@@ -271,7 +271,7 @@ def test_a_newer_format_and_a_wrong_folder(tmp_path):
         srnl.load_samples(tmp_path)
     finished(tmp_path)
     manifest = tmp_path / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
     with pytest.raises(ValueError, match="upgrade torch_srnl"):
         srnl.load_samples(tmp_path)
 

@@ -6,7 +6,7 @@ import torch
 from scipy import special, stats
 
 import torch_srnl as srnl
-from torch_srnl.posterior.samples import MemoryChunk
+from torch_srnl.posterior.chunks import MemoryChunk
 from torch_srnl.posterior.source import Field
 
 CHAINS, DRAWS = 4, 200

@@ -1,6 +1,8 @@
 """What a released version stored must keep opening. The fixtures are never rewritten."""
 
 import json
+import pickle
+import shutil
 
 import pytest
 import torch
@@ -11,6 +13,7 @@ from tests.release.resuming import assert_next_step_of_version_3
 from tests.support import FIXTURES, Cylinder
 from torch_srnl.cli import main
 from torch_srnl.core.plain import same_plain
+from torch_srnl.posterior.directory import Manifest
 
 
 @pytest.mark.parametrize("kind", ["SRNSGLD", "PSGLD", "ReflectedSGHMC"])
@@ -122,6 +125,36 @@ def test_sample_directory_version_1():
     ]
     assert samples["count"].tolist() == [[3, 5, 7]] * 2
     assert samples["count"].dtype == torch.int64
+
+
+def test_sample_directory_version_1_goes_on_in_version_2(tmp_path):
+    directory = shutil.copytree(FIXTURES / "samples-v1", tmp_path / "run")
+    old, run = srnl.load_samples(FIXTURES / "samples-v1"), Manifest.read(directory, 0).run
+    x = torch.zeros(2, 2, requires_grad=True)
+    sampler = getattr(srnl, run.sampler)([x], 0.1, chains=2, seed=run.seed)
+    x.grad = torch.zeros(2, 2)
+    for _ in range(7):
+        sampler.step()
+    tensors = {name: x if name == "x" else old[name][0, -1] for name in old}
+    schedule = {"burn_in": run.burn_in, "thin": run.thin}
+    with srnl.SampleCollector(tensors, sampler, directory=directory, **schedule):
+        for _ in range(4):
+            sampler.step()
+    samples = srnl.load_samples(directory)
+    assert samples["count"].tolist() == [[3, 5, 7, 7, 7]] * 2
+    assert torch.equal(samples["x"][:, :3], old["x"])
+    assert torch.equal(samples["x"][:, -1], x)
+
+
+def test_constants_in_version_2_of_a_directory_and_a_collectors_state_and_version_3_of_its_pickle():
+    saved = torch.load(FIXTURES / "followers-v2.pt", weights_only=True)
+    model, sampler, pickled = pickle.loads((FIXTURES / "followers-v3.pkl").read_bytes())
+    loaded = srnl.SampleCollector(model, sampler)
+    loaded.load_state_dict(saved["collector"])
+    for samples in (srnl.load_samples(FIXTURES / "samples-v2"), loaded.samples, pickled.samples):
+        assert samples["scale"].tolist() == [[1, 1, 1, 1, 1, 2]]
+        found = samples.predict(lambda drawn: drawn(torch.ones(2)), model)
+        torch.testing.assert_close(found, saved["weight"].sum(-1) + 5)
 
 
 def test_run_folder_version_1(tmp_path, capsys):

@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 from torch_srnl.inference.run import Outcome
 from torch_srnl.optim.processes import world
-from torch_srnl.posterior.checked import join_chains
+from torch_srnl.posterior import Samples
 
 T = TypeVar("T")
 
@@ -41,4 +41,5 @@ def pool(own: Outcome) -> Outcome:
     """The chains of all ranks, cut to the shortest. If one rank has stopped, they all stop."""
     outcomes = from_all_ranks(own)
     stop = next((outcome.stop for outcome in outcomes if outcome.stop), None)
-    return Outcome(join_chains([outcome.samples for outcome in outcomes]), stop)
+    fewest = min(outcome.samples.draws for outcome in outcomes)
+    return Outcome(Samples.join([outcome.samples[:fewest] for outcome in outcomes]), stop)

@@ -4,11 +4,13 @@ from torch_srnl.posterior.bias import check_bias
 from torch_srnl.posterior.collector import SampleCollector
 from torch_srnl.posterior.directory import load_samples
 from torch_srnl.posterior.moments import RunningMoments
+from torch_srnl.posterior.predictor import Predictor
 from torch_srnl.posterior.samples import Samples
 from torch_srnl.posterior.scores import classification_scores, interval, regression_scores
 from torch_srnl.posterior.tensorboard import TensorBoardLogger
 
 __all__ = [
+    "Predictor",
     "RunningMoments",
     "SampleCollector",
     "Samples",

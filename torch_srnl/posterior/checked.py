@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import html
 import math
 import textwrap
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -60,14 +58,6 @@ def convergence_of(samples: Samples) -> Convergence:
     largest, most_apart = r_hat(values).max(0)
     names = (labels[varying[place]] for place in (slowest, most_apart))
     return Convergence(float(ess), float(largest), *names)
-
-
-def join_chains(runs: Sequence[Samples]) -> Samples:
-    """The chains of runs with the same tensors and as many chains each, cut to the shortest."""
-    joined = copy.copy(runs[0])
-    joined._parts = [part for run in runs for part in run._parts]
-    joined.chains, joined.draws = sum(run.chains for run in runs), min(run.draws for run in runs)
-    return joined
 
 
 class TemperingResult(NamedTuple):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,19 +14,25 @@ from torch.optim import Optimizer
 from torch_srnl.core import checks
 from torch_srnl.core.lifetime import finalize
 from torch_srnl.core.types import ModelFunction, NamedTensors
-from torch_srnl.optim import kind_of, seed_was_given, steps_taken, warm_up_end
+from torch_srnl.optim import Chains, kind_of, seed_was_given, steps_taken, warm_up_end
 from torch_srnl.optim.processes import world
+from torch_srnl.posterior.chunks import MemoryChunk
 from torch_srnl.posterior.directory import Run
 from torch_srnl.posterior.export import Coords, Dims
-from torch_srnl.posterior.moments import Moments
 from torch_srnl.posterior.pointwise import LogLikelihood
+from torch_srnl.posterior.prediction import at_each_step, gathered, moments_of
+from torch_srnl.posterior.predictor import Predictor
 from torch_srnl.posterior.recorder import Recorder
-from torch_srnl.posterior.samples import MemoryChunk, Samples, require_draws
+from torch_srnl.posterior.samples import Samples
 from torch_srnl.posterior.store import DirectoryStore, MemoryStore
+from torch_srnl.posterior.vectorised import Vectoriser
 
 if TYPE_CHECKING:
     import pandas as pd
     from arviz import InferenceData
+
+_FORMAT = 2
+"""Of `SampleCollector.state_dict`. Since 2, a chunk holds one draw of a tensor that is constant."""
 
 
 class SampleCollector(Recorder):
@@ -40,6 +47,8 @@ class SampleCollector(Recorder):
         directory: where to stream the draws, so that memory stays flat; None keeps them in memory.
             A directory that holds this same run is resumed.
         when: a function of no arguments; a draw is taken only if it returns true.
+        store_frozen: whether to store the frozen parameters, which is done once. With False only
+            their checksums are stored, and a model that predicts must bring the same weights.
 
     Example:
         >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
@@ -62,8 +71,9 @@ class SampleCollector(Recorder):
         thin: int = 1,
         directory: str | os.PathLike[str] | None = None,
         when: Callable[[], bool] | None = None,
+        store_frozen: bool = True,
     ) -> None:
-        super().__init__(model_or_named_tensors, sampler, burn_in, thin, when)
+        super().__init__(model_or_named_tensors, sampler, burn_in, thin, when, store_frozen)
         self._store, self._rejoin = MemoryStore(), False
         if directory is not None:
             rank, independent = world()[0], self.sampler.defaults["processes"] == "independent"
@@ -92,22 +102,35 @@ class SampleCollector(Recorder):
         source, parts = self._source, [self._store.chunks()]
         return Samples(source.stored_fields, source.chains, parts, warm_up_end(self.sampler))
 
-    def predict(self, fn: ModelFunction) -> Tensor:
+    def predict(self, fn: ModelFunction, *, vectorize: bool = True) -> Tensor:
         """``fn(model)`` for each draw, shaped ``(chain, draw, ...)``.
 
         The model holds the draw's parameters and buffers, in evaluation mode and without
         gradients, and is then left as it was. With ``chains``, the result of ``fn`` has the chain
-        as its first axis. Without a model, ``fn`` is given the draw's named tensors.
+        as its first axis. Without a model, ``fn`` is given the draw's named tensors. For
+        ``vectorize``, see `Samples.predict`.
         """
-        return self.samples._map(lambda draw: self._source.call(fn, draw))
+        samples = self.samples
+        return gathered(self._predictions(samples, fn, vectorize), samples.chains, samples.draws)
 
-    def predict_moments(self, fn: ModelFunction) -> tuple[Tensor, Tensor]:
+    def predict_moments(
+        self, fn: ModelFunction, *, vectorize: bool = True
+    ) -> tuple[Tensor, Tensor]:
         """The mean and variance of `predict` over chains and draws, in constant memory."""
-        samples, moments = self.samples, Moments()
-        require_draws(samples.draws, warm_up_end(self.sampler))
-        for draw in samples._stream():
-            moments.add(self._source.call(fn, draw))
-        return moments.mean, moments.variance
+        return moments_of(self._predictions(self.samples, fn, vectorize))
+
+    def predictor(self, *, chunk_size: int | None = None) -> Predictor:
+        """A module that runs the model at every draw so far; see `Samples.predictor`."""
+        model, samples = self._source.model, self.samples
+        if not isinstance(model, Chains):
+            if model is None or self._source.batched:
+                raise ValueError(
+                    "this collector has no model that runs a single draw: call "
+                    "collector.samples.predictor(model), with a model that has no chain axis"
+                )
+            return samples.predictor(model, chunk_size=chunk_size)
+        samples._check_frozen(self._source.tensors())
+        return samples._predictor(model.module, chunk_size)
 
     def summary(self, names: Sequence[str] | None = None, *, max_rows: int = 2000) -> pd.DataFrame:
         """See `Samples.summary`."""
@@ -136,11 +159,11 @@ class SampleCollector(Recorder):
     def state_dict(self) -> dict[str, Any]:
         """The draws held in memory, as plain data. A directory needs none of this to resume."""
         chunks = [vars(chunk) for chunk in self._store.chunks() if isinstance(chunk, MemoryChunk)]
-        return {"format": 1, "origin": self._origin, "chunks": chunks}
+        return {"format": _FORMAT, "origin": self._origin, "chunks": chunks}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take up a saved `state_dict`."""
-        checks.readable("SampleCollector", state)
+        checks.readable("SampleCollector", state, _FORMAT)
         chunks = [MemoryChunk(**chunk) for chunk in state["chunks"]]
         fields = self._source.fields_of_run(
             chunks[0].tensors if chunks else self._source.stored_fields
@@ -153,13 +176,22 @@ class SampleCollector(Recorder):
                 "the saved draws do not have the names and shapes of this collector's tensors"
             )
         if not isinstance(self._store, DirectoryStore):
-            self._store.restore(list(chunks))
+            self._store.restore(chunks)
             self._source.resume(fields)
             self._origin = state["origin"]
         elif chunks:
             raise ValueError(
                 "draws saved from memory cannot be loaded into a collector with a directory"
             )
+
+    def _predictions(
+        self, samples: Samples, fn: ModelFunction, vectorize: bool
+    ) -> Iterator[Tensor]:
+        source = self._source
+        samples._check_frozen(source.tensors())
+        hidden = source.chains if isinstance(source.model, Chains) else 1
+        vectoriser = Vectoriser(None if vectorize else 1, chains=hidden)
+        return at_each_step(partial(source.call, fn), samples._blocks(0, samples), vectoriser)
 
     def _attach(self) -> None:
         if isinstance(self._store, DirectoryStore):
@@ -199,4 +231,6 @@ class SampleCollector(Recorder):
     def _record(self, step: int) -> None:
         if isinstance(self._store, DirectoryStore) and self._store.claim():
             finalize(self, self._store.flush)
-        self._store.add(step, self._source.draw() | self._source.statistics())
+        source = self._source
+        draw = source.draw() | source.statistics() | source.checksums()
+        self._store.add(step, draw, source.unsampled)

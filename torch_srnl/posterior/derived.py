@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_srnl.core.messages import warn
 from torch_srnl.posterior.checked import CheckedSamples
+from torch_srnl.posterior.chunks import MemoryChunk
 from torch_srnl.posterior.export import Dims, Groups
 from torch_srnl.posterior.pointwise import LogLikelihood, Named
-from torch_srnl.posterior.samples import MemoryChunk
 from torch_srnl.posterior.source import STATISTIC, Field
 
 
@@ -45,11 +45,8 @@ class ModelSamples(CheckedSamples):
         }
         statistics = {STATISTIC + name: values for name, values in run.statistics.items()}
         self._parts = [[MemoryChunk(run.steps, {**tensors, **statistics})]]
+        self._uneven_widths = ()
         self._observations, self._dims = observations, dims
-
-    def pooled(self, names: Sequence[str] | None = None) -> dict[str, Tensor]:
-        """The named or sampled tensors with all chains' draws on one axis, for ``Predictive``."""
-        return {name: self[name].flatten(0, 1) for name in self._chosen(names)}
 
     def __getstate__(self) -> dict[str, Any]:
         if not callable(self._observations.log_likelihood):

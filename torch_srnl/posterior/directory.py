@@ -9,8 +9,10 @@ from __future__ import annotations
 import json
 import os
 import shutil
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +21,14 @@ from torch import Tensor
 
 from torch_srnl.core.files import write_atomically
 from torch_srnl.core.messages import warn
-from torch_srnl.posterior.samples import MemoryChunk, Samples
+from torch_srnl.posterior.checksums import checksum
+from torch_srnl.posterior.chunks import MemoryChunk, is_same
+from torch_srnl.posterior.samples import Samples
 from torch_srnl.posterior.source import Field
 
 FORMAT = "torch_srnl.samples"
-VERSION = 1
+VERSION = 2
+"""Since version 2, a tensor that stays the same is written once, and later files refer to it."""
 
 
 @dataclass(frozen=True)
@@ -121,8 +126,11 @@ class Manifest:
             raise FileExistsError(
                 f"another run is writing to {self.directory}; these draws were not stored"
             )
-        sums = {name: _checksum(tensor) for name, tensor in chunk.tensors.items()}
-        data = save(chunk.tensors, {"steps": json.dumps(chunk.steps), "crc32": json.dumps(sums)})
+        stored_in = self._already_stored(chunk)
+        tensors = {name: it for name, it in chunk.tensors.items() if name not in stored_in}
+        sums = {name: checksum(tensor) for name, tensor in tensors.items()}
+        metadata = {"steps": chunk.steps, "crc32": sums, "stored_in": stored_in}
+        data = save(tensors, {key: json.dumps(value) for key, value in metadata.items()})
         name = f"draws-{self.rank}-{len(self.chunks):06d}.safetensors"
         write_atomically(self.directory / name, data)
         self.chunks.append(FileChunk(self.directory, name, len(chunk), chunk.steps[-1], len(data)))
@@ -132,14 +140,23 @@ class Manifest:
             self.chunks.pop()
             raise
 
+    def _already_stored(self, chunk: MemoryChunk) -> dict[str, str]:
+        """The file that holds each tensor which has not changed since the last chunk."""
+        if not self.chunks:
+            return {}
+        last, fields = self.chunks[-1], self.run.fields
+        return {
+            name: last.holder(name)
+            for name, values in chunk.tensors.items()
+            if not fields[name].sampled and values.shape[1] == 1 and last.holds(name, values)
+        }
+
 
 class FileChunk:
     """Draws in a file, read one tensor at a time and checked as they are read."""
 
     def __init__(self, directory: Path, file: str, draws: int, last_step: int, bytes: int) -> None:
-        if Path(file).name != file:
-            raise ValueError(f"{file!r} is not a plain file name")
-        self.path, self.last_step = directory / file, last_step
+        self.path, self.last_step = _inside(directory, file), last_step
         self.entry: dict[str, Any] = {
             "file": file,
             "draws": draws,
@@ -158,24 +175,49 @@ class FileChunk:
 
     @property
     def steps(self) -> list[int]:
-        return self._open(lambda file: json.loads(file.metadata()["steps"]))
+        with _opened(self.path) as file:
+            return json.loads(file.metadata()["steps"])
+
+    def holder(self, name: str) -> str:
+        """The file in which the tensor lies: this one, or an earlier one if it has not changed."""
+        return self._stored_in.get(name, self.path.name)
+
+    def holds(self, name: str, values: Tensor) -> bool:
+        """Whether these values can be read here. After damage they must be written again."""
+        try:
+            return is_same(self.read(name), values)
+        except ValueError:
+            return False
 
     def read(self, name: str) -> Tensor:
-        tensor, sums = self._open(
-            lambda file: (file.get_tensor(name), json.loads(file.metadata()["crc32"]))
-        )
-        if _checksum(tensor) != sums.get(name) or tensor.shape[1:2] != (len(self),):
-            raise _damaged(self.path, f"the checksum or the length of {name!r} is wrong")
+        path = _inside(self.path.parent, self.holder(name))
+        with _opened(path) as file:
+            tensor, expected = file.get_tensor(name), json.loads(file.metadata()["crc32"])[name]
+        if checksum(tensor) != expected or tensor.shape[1:2] not in ((1,), (len(self),)):
+            raise _damaged(path, f"the checksum or the length of {name!r} is wrong")
         return tensor
 
-    def _open(self, take: Any) -> Any:
-        from safetensors import SafetensorError, safe_open
+    @cached_property
+    def _stored_in(self) -> dict[str, str]:
+        with _opened(self.path) as file:
+            return dict(json.loads(file.metadata().get("stored_in", "{}")))
 
-        try:
-            with torch.device("cpu"), safe_open(self.path, "pt") as file:
-                return take(file)
-        except (SafetensorError, FileNotFoundError, ValueError, KeyError, TypeError) as error:
-            raise _damaged(self.path, str(error)) from error
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    from safetensors import SafetensorError, safe_open
+
+    try:
+        with torch.device("cpu"), safe_open(path, "pt") as file:
+            yield file
+    except (SafetensorError, FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        raise _damaged(path, str(error)) from error
+
+
+def _inside(directory: Path, file: str) -> Path:
+    if Path(file).name != file:
+        raise ValueError(f"{file!r} is not a plain file name")
+    return directory / file
 
 
 def load_samples(directory: str | os.PathLike[str], *, rank: int | None = None) -> Samples:
@@ -235,10 +277,6 @@ def _read_field(data: dict[str, Any]) -> Field:
     return Field(
         tuple(data["shape"]), getattr(torch, data["dtype"]), data["sampled"], data["shared"]
     )
-
-
-def _checksum(tensor: Tensor) -> int:
-    return zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data) if tensor.numel() else 0
 
 
 def _damaged(path: Path, reason: str) -> ValueError:

@@ -80,13 +80,14 @@ class Recorder(Follower):
         burn_in: int,
         thin: int,
         when: Callable[[], bool] | None,
+        store_frozen: bool = True,
     ) -> None:
         super().__init__(sampler)
         self.burn_in = checks.integer("burn_in", burn_in, at_least=0)
         self.thin = checks.integer("thin", thin, at_least=1)
         if when is not None and not callable(when):
             raise TypeError(f"when must be a function of no arguments, got {when!r}")
-        self._source, self._when = Source(given, self.sampler), when
+        self._source, self._when = Source(given, self.sampler, store_frozen=store_frozen), when
         self._origin = steps_taken(self.sampler)
 
     def _stepped(self, step: int) -> None:

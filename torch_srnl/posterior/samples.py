@@ -2,19 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from itertools import accumulate, pairwise
+from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 
 import torch
 from torch import Tensor, nn
 
+from torch_srnl.core import checks
 from torch_srnl.core.modules import unwrap
 from torch_srnl.core.types import ModelFunction
 from torch_srnl.posterior import diagnostics, export, pointwise, rounding
+from torch_srnl.posterior.checksums import CHECKSUM, check_frozen
+from torch_srnl.posterior.chunks import Chunk, is_same, select
+from torch_srnl.posterior.chunks import MemoryChunk as MemoryChunk  # older pickles look for it here
 from torch_srnl.posterior.export import Coords, Dims, Groups
 from torch_srnl.posterior.pointwise import LogLikelihood
-from torch_srnl.posterior.source import STATISTIC, Draw, Field, call_on, named_tensors
+from torch_srnl.posterior.prediction import at_each_point, gathered, moments_of
+from torch_srnl.posterior.predictor import Predictor
+from torch_srnl.posterior.source import (
+    STATISTIC,
+    Draw,
+    Field,
+    call_on,
+    named_tensors,
+    require_unsharded,
+)
+from torch_srnl.posterior.vectorised import Vectoriser
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,35 +37,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Chunk(Protocol):
-    """Consecutive draws, in memory or in a file."""
-
-    @property
-    def steps(self) -> list[int]: ...
-
-    def __len__(self) -> int: ...
-
-    def read(self, name: str) -> Tensor:
-        """Shaped ``(chain, draw, ...)``."""
-
-
-class MemoryChunk:
-    """A chunk in memory."""
-
-    def __init__(self, steps: list[int], tensors: dict[str, Tensor]) -> None:
-        self.steps, self.tensors = steps, tensors
-
-    def __len__(self) -> int:
-        return len(self.steps)
-
-    def read(self, name: str) -> Tensor:
-        return self.tensors[name]
+Places: TypeAlias = int | slice | Sequence[int]
 
 
 class Samples(Mapping[str, Tensor]):
     """Maps each name to a CPU tensor shaped ``(chain, draw, ...)``, read when it is looked up.
 
-    `SampleCollector.samples` and `load_samples` make one.
+    `SampleCollector.samples` and `load_samples` make one. In place of a name, a slice selects
+    draws, as in ``samples[100:]``, and a pair selects chains and draws, as in ``samples[:2, ::5]``.
 
     Attributes:
         chains, draws: the first two sizes.
@@ -66,9 +60,13 @@ class Samples(Mapping[str, Tensor]):
         >>> samples = collector.samples
         >>> list(samples), samples.chains, samples.draws, samples.steps[:3]
         (['x'], 4, 100, [1, 2, 3])
+        >>> samples[:2, 50:].thin(10)
+        Samples(2 chains, 10 draws, 1 tensors)
     """
 
     _statistics: Mapping[str, Field] = {}
+    _checksums: Mapping[str, Field] = {}
+    _uneven_widths: Sequence[int] = ()
     _warm_up_end: int | None = 0
     _dims: Mapping[str, Sequence[str | None]] = {}
 
@@ -81,13 +79,24 @@ class Samples(Mapping[str, Tensor]):
     ) -> None:
         """``parts`` has the chunks of each process, which ran ``chains`` chains."""
         self._warm_up_end = warm_up_end
-        self._fields = {k: field for k, field in fields.items() if not k.startswith(STATISTIC)}
+        self._fields = {k: v for k, v in fields.items() if not k.startswith((STATISTIC, CHECKSUM))}
+        self._checksums = {k: field for k, field in fields.items() if k.startswith(CHECKSUM)}
         self._statistics = {k: field for k, field in fields.items() if k.startswith(STATISTIC)}
         self._parts = [list(part) for part in parts]
         self.chains = chains * len(parts)
         self.draws = min(sum(map(len, part)) for part in parts)
 
-    def __getitem__(self, name: str) -> Tensor:
+    @overload
+    def __getitem__(self, name: str) -> Tensor: ...
+
+    @overload
+    def __getitem__(self, name: slice | tuple[Places, Places]) -> Samples: ...
+
+    def __getitem__(self, name: str | slice | tuple[Places, Places]) -> Tensor | Samples:
+        if isinstance(name, slice):
+            return self._selected(slice(None), name)
+        if isinstance(name, tuple) and len(name) == 2:
+            return self._selected(*name)
         return self._gather(name, self._fields[name].shape, lambda values: values)
 
     def __contains__(self, name: object) -> bool:
@@ -118,27 +127,69 @@ class Samples(Mapping[str, Tensor]):
             for name in self._statistics
         }
 
-    def predict(self, fn: ModelFunction, model: nn.Module) -> Tensor:
+    def pooled(self, names: Sequence[str] | None = None) -> dict[str, Tensor]:
+        """The named or sampled tensors, with the draws of all chains on one axis."""
+        return {name: self[name].flatten(0, 1) for name in self._chosen(names)}
+
+    def thin(self, draws: int) -> Samples:
+        """So many evenly spaced draws of each chain, which end with its last."""
+        if checks.integer("draws", draws, at_least=1) > self.draws:
+            raise ValueError(f"each chain has {self.draws} draws, too few to keep {draws}")
+        return self[:, [(index + 1) * self.draws // draws - 1 for index in range(draws)]]
+
+    @staticmethod
+    def join(runs: Sequence[Samples], along: Literal["chain", "draw"] = "chain") -> Samples:
+        """Runs with the same tensors as one. No file is read yet.
+
+        Args:
+            runs: in the order that they take in the result.
+            along: ``"chain"`` puts their chains side by side, and needs equally many draws.
+                ``"draw"`` makes each run go on from the last, and needs equally many chains.
+        """
+        runs = list(runs)
+        _check_joinable(runs, along)
+        first = runs[0]
+        if along == "chain":
+            parts = [part for run in runs for part in zip(run._widths, run._parts, strict=True)]
+        else:
+            ends = sorted({end for run in runs for end in accumulate(run._widths)})
+            parts = [
+                (end - start, [chunk for run in runs for chunk in run[start:end, :]._parts[0]])
+                for start, end in pairwise([0, *ends])
+            ]
+        joined = first._with_parts(parts)
+        if any(run._statistics != first._statistics for run in runs):
+            joined._statistics = {}
+        return joined
+
+    def predict(self, fn: ModelFunction, model: nn.Module, *, vectorize: bool = True) -> Tensor:
         """``fn(model)`` for each draw of each chain, shaped ``(chain, draw, ...)``.
 
-        ``model`` is an ordinary one, with no chain axis. It is left as it was.
+        Args:
+            fn: returns a tensor. It runs in evaluation mode and without gradients.
+            model: an ordinary one, with no chain axis. It is left as it was.
+            vectorize: whether to run many draws at once by vmap, where that works. Pass False if
+                ``fn`` has a side effect that must happen once for each draw.
         """
-        live = named_tensors(model)
-        for name, field in self._fields.items():
-            if name not in live or live[name].shape != field.shape:
-                raise ValueError(
-                    f"the model has no tensor {name!r} of shape {field.shape}, as the draws do"
-                )
-        require_draws(self.draws, self._warm_up_end)
+        parts = zip(self._widths, self._predictions(fn, model, vectorize), strict=True)
+        results = [gathered(batches, width, self.draws) for width, batches in parts]
+        return results[0] if len(results) == 1 else torch.cat(results)
 
-        def each_chain(draw: Draw) -> Tensor:
-            chains = (
-                {k: v[chain % len(v)] for k, v in draw.items()}
-                for chain in range(self._chains_a_part)
-            )
-            return torch.stack([call_on(unwrap(model), tensors, live, fn) for tensors in chains])
+    def predict_moments(
+        self, fn: ModelFunction, model: nn.Module, *, vectorize: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and variance of `predict` over chains and draws, in constant memory."""
+        return moments_of(it for part in self._predictions(fn, model, vectorize) for it in part)
 
-        return torch.cat([self._map(each_chain, part) for part in range(len(self._parts))])
+    def predictor(self, model: nn.Module, *, chunk_size: int | None = None) -> Predictor:
+        """A module that runs the model at every draw.
+
+        Args:
+            model: an ordinary one, with no chain axis. It is left as it was, and shares its frozen
+                weights with the result.
+            chunk_size: how many draws run together. By default their memory is bounded by 64 MB.
+        """
+        return self._predictor(self._check_model(model), chunk_size)
 
     def summary(self, names: Sequence[str] | None = None, *, max_rows: int = 2000) -> pd.DataFrame:
         """Mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS and R-hat, as in ArviZ.
@@ -202,8 +253,31 @@ class Samples(Mapping[str, Tensor]):
         return pair_figure(*self._elements(names, max_elements))
 
     @property
-    def _chains_a_part(self) -> int:
-        return self.chains // len(self._parts)
+    def _widths(self) -> Sequence[int]:
+        """The number of chains in each part."""
+        return self._uneven_widths or [self.chains // len(self._parts)] * len(self._parts)
+
+    @property
+    def _all_fields(self) -> dict[str, Field]:
+        return {**self._fields, **self._statistics, **self._checksums}
+
+    def _with_parts(self, parts: Sequence[tuple[int, list[Chunk]]]) -> Samples:
+        """Other draws of the same tensors. Each part comes with its number of chains."""
+        widths, chunks = zip(*parts, strict=True)
+        other = Samples(self._all_fields, 0, chunks, self._warm_up_end)
+        other.chains, other._uneven_widths, other._dims = sum(widths), widths, self._dims
+        return other
+
+    def _selected(self, chains: Places, draws: Places) -> Samples:
+        wanted = _places("chains", chains, self.chains)
+        if not wanted:
+            raise ValueError(f"{chains} selects none of the {self.chains} chains")
+        kept, parts, first = _places("draws", draws, self.draws), [], 0
+        for width, part in zip(self._widths, self._parts, strict=True):
+            if own := [chain - first for chain in wanted if 0 <= chain - first < width]:
+                parts.append((len(own), select(part, None if len(own) == width else own, kept)))
+            first += width
+        return self._with_parts(parts)
 
     def _groups(self, names: Sequence[str] | None, log_likelihood: LogLikelihood | None) -> Groups:
         """The tensors of each of ArviZ's groups."""
@@ -237,44 +311,124 @@ class Samples(Mapping[str, Tensor]):
         labels, columns = [], []
         for name, picked in self._picked(names, most).items():
             labels += diagnostics.label_elements(name, self._fields[name].shape, picked)
-            select = partial(_select, picked=picked)
-            columns.append(self._gather(name, (len(picked),), select).double())
+            pick = partial(_pick, picked=picked)
+            columns.append(self._gather(name, (len(picked),), pick).double())
         return labels, torch.cat(columns, -1)
 
     def _gather(
-        self, name: str, shape: tuple[int, ...], select: Callable[[Tensor], Tensor]
+        self, name: str, shape: tuple[int, ...], pick: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        dtype = (self._fields.get(name) or self._statistics[name]).dtype
+        dtype = self._all_fields[name].dtype
         result = torch.empty(self.chains, self.draws, *shape, dtype=dtype, device="cpu")
-        for rows, part in zip(result.split(self._chains_a_part), self._parts, strict=True):
-            start = 0
-            for chunk in part:
-                values = select(chunk.read(name)[:, : self.draws - start])
-                rows[:, start : start + values.shape[1]] = values
-                start += values.shape[1]
+        for part, rows in enumerate(result.split(list(self._widths))):
+            for place, block in self._blocks(part, [name]):
+                rows[:, place] = pick(block[name])
         return result
 
-    def _stream(self, part: int = 0) -> Iterator[Draw]:
-        """One process's draws in order, with one chunk in memory at a time."""
-        left = self.draws
+    def _blocks(self, part: int, names: Iterable[str]) -> Iterator[tuple[slice, Draw]]:
+        """One part's chunks in order, each with its place among the draws."""
+        start = 0
         for chunk in self._parts[part]:
-            tensors = {name: chunk.read(name) for name in self._fields}
-            for index in range(min(len(chunk), left)):
-                yield {name: values[:, index] for name, values in tensors.items()}
-            left -= len(chunk)
+            if count := min(len(chunk), self.draws - start):
+                tensors = {name: chunk.read(name) for name in names}
+                if count < len(chunk):
+                    tensors = {name: values[:, :count] for name, values in tensors.items()}
+                yield slice(start, start + count), tensors
+            start += count
 
-    def _map(self, function: Callable[[Draw], Tensor], part: int = 0) -> Tensor:
-        """Results ``(chain, ...)`` of each draw, stacked as ``(chain, draw, ...)``."""
+    def _constant(self, name: str) -> Tensor | None:
+        """The tensor's one value, if it is the same in all draws of all chains."""
+        first = None
+        for part in range(len(self._parts)):
+            for _, block in self._blocks(part, [name]):
+                values = block[name]
+                first = values if first is None else first
+                if values is first and values.shape[:2] == (1, 1):
+                    continue
+                if not is_same(first[:1, :1].expand_as(values), values):
+                    return None
+        return None if first is None else first[0, 0]
+
+    def _check_frozen(self, live: Mapping[str, Tensor]) -> None:
         require_draws(self.draws, self._warm_up_end)
-        for index, result in enumerate(map(function, self._stream(part))):
-            if index == 0:
-                results = result.new_empty(len(result), self.draws, *result.shape[1:])
-            results[:, index] = result
-        return results
+        require_unsharded(live)
+        sums = {k.removeprefix(CHECKSUM): self._gather(k, (), torch.clone) for k in self._checksums}
+        check_frozen(sums, live)
+
+    def _check_model(self, model: nn.Module) -> nn.Module:
+        """The module inside any wrappers, if it can hold a draw."""
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+        live = named_tensors(model)
+        for name, field in self._fields.items():
+            if name not in live or live[name].shape != field.shape:
+                raise ValueError(
+                    f"the model has no tensor {name!r} of shape {field.shape}, as the draws do"
+                )
+        self._check_frozen(live)
+        return unwrap(model)
+
+    def _predictor(self, model: nn.Module, chunk_size: int | None) -> Predictor:
+        found = {name: self._constant(name) for name, it in self._fields.items() if not it.sampled}
+        constants = {name: value for name, value in found.items() if value is not None}
+        stacked = self.pooled([name for name in self._fields if name not in constants])
+        return Predictor(model, stacked, constants, self.chains, chunk_size)
+
+    def _predictions(
+        self, fn: ModelFunction, model: nn.Module, vectorize: bool
+    ) -> list[Iterator[Tensor]]:
+        """For each part, batches of the results in the order that `gathered` takes."""
+        model, live = self._check_model(model), named_tensors(model)
+        call = partial(call_on, model, live=live, function=fn)
+        vectoriser = Vectoriser(None if vectorize else 1)
+        return [
+            at_each_point(call, self._blocks(part, self._fields), width, vectoriser)
+            for part, width in enumerate(self._widths)
+        ]
 
 
-def _select(values: Tensor, picked: Tensor) -> Tensor:
+def _pick(values: Tensor, picked: Tensor) -> Tensor:
     return values.unsqueeze(-1).flatten(2)[..., picked]
+
+
+def _places(axis: str, key: Places, size: int) -> list[int]:
+    """The indices that a key selects, which must keep their order."""
+    everything = range(size)
+    try:
+        if isinstance(key, slice):
+            places = list(everything[key])
+        else:
+            places = [everything[index] for index in _numbers(key)]
+    except IndexError:
+        raise IndexError(f"{key} is out of range for {size} {axis}") from None
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"select {axis} by a slice or by whole numbers, not {key!r}") from None
+    if any(first >= second for first, second in pairwise(places)):
+        raise ValueError(f"the {axis} must keep their order, with none repeated, but got {key}")
+    return places
+
+
+def _numbers(key: int | Sequence[int]) -> list[int]:
+    """A mask stands for the places at which it is true."""
+    given = torch.as_tensor(key, device="cpu").reshape(-1)
+    return (given.nonzero()[:, 0] if given.dtype == torch.bool else given).tolist()
+
+
+def _check_joinable(runs: Sequence[Samples], along: str) -> None:
+    if along not in ("chain", "draw"):
+        raise ValueError(f"along must be 'chain' or 'draw', got {along!r}")
+    if not runs or not all(isinstance(run, Samples) for run in runs):
+        raise TypeError("join takes a list of one or more Samples")
+    kinds = [{k: it[:3] for k, it in {**run._fields, **run._checksums}.items()} for run in runs]
+    for other in kinds:
+        if odd := [name for name in kinds[0] | other if kinds[0].get(name) != other.get(name)]:
+            raise ValueError(f"the runs differ in their tensors, such as {odd[0]!r}")
+    sizes = [run.draws if along == "chain" else run.chains for run in runs]
+    if len(set(sizes)) > 1:
+        raise ValueError(
+            f"runs of {sizes} {'draws' if along == 'chain' else 'chains'} cannot be joined along "
+            f"the {along} axis: slice them to one size first"
+        )
 
 
 def require_draws(count: int, warm_up_end: int | None) -> None:

@@ -21,6 +21,7 @@ from torch_srnl.optim import (
     sampled_parameters,
 )
 from torch_srnl.optim.processes import is_sharded, whole
+from torch_srnl.posterior.checksums import CHECKSUM, checksum
 
 Draw = dict[str, Tensor]
 """One tensor for each name. Its first axis is the chain, of length one where chains share it."""
@@ -41,6 +42,13 @@ class Field(NamedTuple):
     shared: bool
 
 
+class _Checksum(NamedTuple):
+    """With what tells cheaply whether the tensor has changed since."""
+
+    value: Tensor
+    stamp: tuple[int, int]
+
+
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:
     """Parameters and buffers under the names of the module that the user wrote."""
     model = unwrap(model)
@@ -54,7 +62,10 @@ class Source:
     _left_out = OPTIONAL_STATISTICS
     """The statistics that are not stored. A pickle without this attribute has none of them."""
 
-    def __init__(self, given: NamedTensors, sampler: Sampler) -> None:
+    _frozen: Mapping[str, _Checksum | None] = {}
+    """The parameters that are left to the model, each with its checksum once that is known."""
+
+    def __init__(self, given: NamedTensors, sampler: Sampler, *, store_frozen: bool = True) -> None:
         self.model = unwrap(given) if isinstance(given, nn.Module) else None
         try:
             self._given = {} if isinstance(given, nn.Module) else dict(given)
@@ -73,10 +84,14 @@ class Source:
             )
         self._former_views: frozenset[str] = frozenset()
         moved = set(map(_identity, sampled_parameters(sampler).values()))
+        dense = {name: tensor for name, tensor in tensors.items() if is_dense(tensor)}
+        self._frozen = {
+            name: None for name in dense if not store_frozen and _is_frozen(dense[name])
+        }
         self.fields = {
             name: self._field(tensor, _identity(tensor) in moved)
-            for name, tensor in tensors.items()
-            if is_dense(tensor)
+            for name, tensor in dense.items()
+            if name not in self._frozen
         }
         # A sparse tensor may be far too large to store densely, and is nearly always a constant.
         self._constants = {name: _snapshot(t) for name, t in tensors.items() if not is_dense(t)}
@@ -98,6 +113,7 @@ class Source:
         sampled = frozenset(name for name, field in state["fields"].items() if field.sampled)
         vars(self).update({"_former_views": sampled.intersection(state["_given"])} | state)
         self._constants = {name: _snapshot(t) for name, (t, _) in self._constants.items()}
+        self._frozen = dict.fromkeys(self._frozen)
 
     def detached_by_copying(self) -> list[str]:
         """The tensors that moved with the parameters before this copy was made, and now do not."""
@@ -158,9 +174,34 @@ class Source:
         named = {STATISTIC + k: v for k, v in last_statistics(self._sampler).items()}
         return {name: values for name, values in named.items() if name not in self._left_out}
 
+    def checksums(self) -> Draw:
+        """Of the parameters that are left to the model. Each is worked out again if it changes."""
+        live, sums = self.tensors() if self._frozen else {}, {}
+        for name, known in self._frozen.items():
+            stamp = _identity(live[name]), _snapshot(live[name])[1]
+            if known is not None and known.stamp == stamp:
+                sums[name] = known
+                continue
+            sums[name] = _Checksum(torch.tensor([checksum(whole(live[name]))], device="cpu"), stamp)
+            if known is not None and known.value != sums[name].value:
+                warn(
+                    f"{name!r} has changed during the run, but store_frozen=False leaves it to the "
+                    "model. The draws so far can predict only with its former value"
+                )
+        self._frozen = sums
+        return {CHECKSUM + name: each.value for name, each in sums.items()}
+
+    @property
+    def unsampled(self) -> list[str]:
+        """The names in a stored draw whose values may stay the same."""
+        own = [name for name, field in self.fields.items() if not field.sampled]
+        return own + [CHECKSUM + name for name in self._frozen]
+
     def _all_fields(self) -> dict[str, Field]:
         dtypes = STATISTICS if is_exact(self._sampler) else {}
-        return self.fields | {STATISTIC + k: Field((), v, False, False) for k, v in dtypes.items()}
+        statistics = {STATISTIC + k: Field((), v, False, False) for k, v in dtypes.items()}
+        sums = {CHECKSUM + name: Field((), torch.int64, False, True) for name in self._frozen}
+        return self.fields | statistics | sums
 
     def _check_constants(self, live: Mapping[str, Tensor]) -> None:
         for name, (tensor, version) in list(self._constants.items()):
@@ -184,6 +225,14 @@ class Source:
         return result if self.batched else result.unsqueeze(0)
 
 
+def require_unsharded(live: Mapping[str, Tensor]) -> None:
+    if any(map(is_sharded, live.values())):
+        raise ValueError(
+            "a sharded model cannot hold a draw: use samples.predict(fn, "
+            "model) with an unsharded copy"
+        )
+
+
 @torch.no_grad()
 def call_on(
     model: nn.Module | None,
@@ -192,11 +241,7 @@ def call_on(
     function: ModelFunction,
 ) -> Tensor:
     """Call the function on the model holding copies of the tensors, or on the copies themselves."""
-    if any(map(is_sharded, live.values())):
-        raise ValueError(
-            "a sharded model cannot hold a draw: use samples.predict(fn, "
-            "model) with an unsharded copy"
-        )
+    require_unsharded(live)
     copies = {name: value.to(live[name], copy=True) for name, value in tensors.items()}
     if model is None:
         result = function(dict(live) | copies)
@@ -209,6 +254,10 @@ def call_on(
     if not isinstance(result, Tensor):
         raise TypeError(f"the function must return a tensor, got {type(result).__name__}")
     return result
+
+
+def _is_frozen(tensor: Tensor) -> bool:
+    return isinstance(tensor, nn.Parameter) and not tensor.requires_grad
 
 
 def _snapshot(tensor: Tensor) -> tuple[Tensor, int]:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Collection
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_srnl.core.messages import warn
+from torch_srnl.posterior.chunks import Chunk, MemoryChunk, is_same, select
 from torch_srnl.posterior.directory import Manifest, Run
-from torch_srnl.posterior.samples import Chunk, MemoryChunk
 from torch_srnl.posterior.source import OPTIONAL_STATISTICS, Draw
 
 # Pending draws are written as a chunk when they reach any of these limits.
@@ -22,57 +24,81 @@ _CHUNK_SECONDS = 60.0
 
 
 class MemoryStore:
-    """Keeps every draw in the host's memory."""
+    """Keeps every draw in the host's memory. Draws share a tensor until it changes."""
 
     def __init__(self) -> None:
         self._chunks: list[Chunk] = []
         self._pending: dict[int, Draw] = {}
+        """By step. Its tensors are shaped as a chunk's, with one draw."""
+        self._latest: Draw = {}
         self._since = time.monotonic()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In older pickles the pending tensors have no axis for the draw."""
+        vars(self).update({"_latest": {}} | state)
+        for draw in self._pending.values() if "_latest" not in state else ():
+            draw.update({name: tensor.unsqueeze(1) for name, tensor in draw.items()})
 
     def __len__(self) -> int:
         return sum(map(len, self._chunks)) + len(self._pending)
 
-    def add(self, step: int, draw: Draw) -> None:
-        """Store a copy. After going back to a checkpoint, the draws beyond it are replaced."""
+    def add(self, step: int, draw: Draw, unsampled: Collection[str]) -> None:
+        """Store a copy. After going back to a checkpoint, the draws beyond it are replaced.
+
+        Of the tensors that are not sampled, only those that have changed are copied.
+        """
         self._rewind(step)
-        self._buffer(step, draw)
+        self._buffer(step, draw, unsampled)
 
     def chunks(self) -> list[Chunk]:
         self.flush()
         return self._chunks
 
-    def restore(self, chunks: list[Chunk]) -> None:
-        self._chunks, self._pending = chunks, {}
+    def restore(self, chunks: list[MemoryChunk]) -> None:
+        self._chunks, self._pending = list(chunks), {}
+        last = chunks[-1].tensors if chunks else {}
+        self._latest = {name: values for name, values in last.items() if values.shape[1] == 1}
 
     def flush(self) -> None:
-        if self._pending:
-            draws = list(self._pending.values())
-            tensors = {name: torch.stack([draw[name] for draw in draws], 1) for name in draws[0]}
-            self._keep(MemoryChunk(list(self._pending), tensors))
-        self._pending, self._since = {}, time.monotonic()
+        while steps := list(self._pending):
+            if len(steps) > 1 and self._pending_bytes() > 2 * _CHUNK_BYTES:
+                steps.pop()  # a large tensor has just changed, which the earlier draws can share
+            draws = [self._pending[step] for step in steps]
+            tensors = {name: _joined([draw[name] for draw in draws]) for name in draws[0]}
+            self._keep(MemoryChunk(steps, tensors))
+            for step in steps:
+                del self._pending[step]
+        self._since = time.monotonic()
 
     def _keep(self, chunk: MemoryChunk) -> None:
         self._chunks.append(chunk)
 
-    def _buffer(self, step: int, draw: Draw) -> None:
-        layout = torch.contiguous_format
-        self._pending[step] = {
-            k: v.to("cpu", copy=True, memory_format=layout) for k, v in draw.items()
-        }
-        size = len(self._pending) * sum(tensor.nbytes for tensor in draw.values())
-        overdue = time.monotonic() - self._since > _CHUNK_SECONDS
-        if size >= _CHUNK_BYTES or len(self._pending) >= _CHUNK_DRAWS or overdue:
+    def _buffer(self, step: int, draw: Draw, unsampled: Collection[str]) -> None:
+        copies = {}
+        for name, live in draw.items():
+            value, last = live.unsqueeze(1), self._latest.get(name) if name in unsampled else None
+            if last is None or not is_same(last, value):
+                last = value.to("cpu", copy=True, memory_format=torch.contiguous_format)
+            copies[name] = last
+        self._pending[step] = copies
+        self._latest = {name: copies[name] for name in unsampled}
+        is_full = self._pending_bytes() >= _CHUNK_BYTES or len(self._pending) >= _CHUNK_DRAWS
+        if is_full or time.monotonic() - self._since > _CHUNK_SECONDS:
             self.flush()
+
+    def _pending_bytes(self) -> int:
+        """Of the tensors that are sampled, or that differ among the pending draws."""
+        first, last = next(iter(self._pending.values())), next(reversed(self._pending.values()))
+        varying = (it for k, it in last.items() if k not in self._latest or it is not first[k])
+        return len(self._pending) * sum(tensor.nbytes for tensor in varying)
 
     def _rewind(self, step: int) -> None:
         while self._pending and next(reversed(self._pending)) >= step:
             self._pending.popitem()
         while self._chunks and self._chunks[-1].steps[-1] >= step:
             chunk = self._chunks.pop()
-            assert isinstance(chunk, MemoryChunk)
-            if kept := sum(taken < step for taken in chunk.steps):
-                tensors = {name: values[:, :kept] for name, values in chunk.tensors.items()}
-                self._chunks.append(MemoryChunk(chunk.steps[:kept], tensors))
+            kept = [draw for draw, taken in enumerate(chunk.steps) if taken < step]
+            self._chunks += select([chunk], None, kept)
 
 
 class DirectoryStore(MemoryStore):
@@ -91,7 +117,7 @@ class DirectoryStore(MemoryStore):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has yet to `claim` its buffer, even in this process."""
-        return vars(self) | {"_process": None}
+        return vars(self) | {"_process": None, "_latest": {}}
 
     def open(self, run: Run, origin: int, step: int, *, ignore_seed: bool = False) -> int:
         """Start the run or rejoin it, and return the step that its burn-in counts from."""
@@ -132,12 +158,12 @@ class DirectoryStore(MemoryStore):
         new, self._process = self._process != os.getpid(), os.getpid()
         return new
 
-    def add(self, step: int, draw: Draw) -> None:
+    def add(self, step: int, draw: Draw, unsampled: Collection[str]) -> None:
         """Store a copy, unless the directory has this step from before a restart."""
         if not self._writes:
             return
         if not self._manifest.chunks or step > self._manifest.chunks[-1].last_step:
-            self._buffer(step, draw)
+            self._buffer(step, draw, unsampled)
         elif not self._diverged and not self._matches(step, draw):
             if self._restarted:
                 raise self._taken(f"its draw at step {step} differs")
@@ -178,6 +204,11 @@ class DirectoryStore(MemoryStore):
             "new directory or, to resume that run, load its checkpoint into the model and the "
             "sampler"
         )
+
+
+def _joined(tensors: list[Tensor]) -> Tensor:
+    """Consecutive draws' values as a chunk holds them."""
+    return tensors[0] if tensors[0] is tensors[-1] else torch.cat(tensors, 1)
 
 
 def _essence(run: Run) -> Run:

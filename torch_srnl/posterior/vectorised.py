@@ -1,0 +1,107 @@
+"""A function of one draw, applied to many by vmap, in batches that bound its memory."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+from torch.func import vmap
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+DrawFunction: TypeAlias = Callable[[dict[str, Tensor]], list[Tensor]]
+
+_BATCH_BYTES = 64 << 20
+"""For the weights and all the intermediate results of the draws that run together."""
+
+_MOST_AT_ONCE = 1024
+"""A larger batch saves no time. This also bounds the memory that `_Meter` cannot see."""
+
+
+class Vectoriser:
+    """Learns from the first draw how many fit in a batch, and whether vmap suits the function.
+
+    Attributes:
+        size: the draws in a batch, or None until it has been measured. With 1 there is no vmap.
+        has_failed: whether vmap raised an error or changed the result, so that the draws now run
+            one by one.
+    """
+
+    def __init__(self, size: int | None = None, *, chains: int = 1) -> None:
+        """``chains`` is how many the function runs in a vmap of its own, which hides their size."""
+        self.size, self.has_failed, self._chains = size, False, chains
+
+    def __call__(
+        self, function: DrawFunction, draws: Mapping[str, Tensor]
+    ) -> Iterator[list[Tensor]]:
+        """The results for consecutive batches of the draws, which lie along the first axis."""
+        count, done, first = len(next(iter(draws.values()))), 0, None
+        if self.size is None and count > 1:
+            first = self._measure(function, {name: each[0] for name, each in draws.items()})
+        size = self.size or 1
+        while size > 1 and count - done > 1 and not self.has_failed:
+            batch = {name: each[done : done + size] for name, each in draws.items()}
+            results = _try_vmap(function, batch)
+            # A function with a state, or with NumPy's random numbers, gives other results here.
+            if results is None or (first and not all(map(_begins_with, results, first))):
+                self.has_failed = True
+            else:
+                done, first = done + size, None
+                yield results
+        for index in range(done, count):
+            results = first or function({name: each[index] for name, each in draws.items()})
+            first = None
+            yield [result.unsqueeze(0) for result in results]
+
+    def _measure(self, function: DrawFunction, draw: dict[str, Tensor]) -> list[Tensor]:
+        with _Meter() as meter:
+            results = function(draw)
+        needed = self._chains * meter.bytes + sum(tensor.nbytes for tensor in draw.values())
+        self.size = min(max(_BATCH_BYTES // max(needed, 1), 1), _MOST_AT_ONCE)
+        return results
+
+
+class _Meter(TorchFunctionMode):
+    """Adds up the sizes of the tensors that torch's functions return, but for moved weights."""
+
+    bytes = 0
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for leaf in tree_leaves(result) if func is not Tensor.to else ():
+            if isinstance(leaf, Tensor) and not (args and _is_view_of(leaf, args[0])):
+                self.bytes += leaf.numel() * leaf.element_size()
+        return result
+
+
+def _is_view_of(tensor: Tensor, other: object) -> bool:
+    base = tensor._base
+    return tensor is other or (
+        base is not None and isinstance(other, Tensor) and (base is other or base is other._base)
+    )
+
+
+def _try_vmap(function: DrawFunction, batch: dict[str, Tensor]) -> list[Tensor] | None:
+    if torch.compiler.is_dynamo_compiling():
+        return vmap(function)(batch)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")  # a loop is no quicker
+            return vmap(function)(batch)
+    except Exception as error:
+        if torch.compiler.is_compiling():  # a trace cannot go on after an error
+            raise RuntimeError(f"vmap failed; chunk_size=1 does without it: {error}") from error
+        return None  # if vmap is not the cause, the loop raises it again in plainer words
+
+
+def _begins_with(results: Tensor, first: Tensor) -> bool:
+    """Whether the first of a batch's results is this one, to half of its digits."""
+    if results.shape[1:] != first.shape or not first.is_floating_point() or not first.numel():
+        return torch.equal(results[0], first)
+    tolerance = torch.finfo(first.dtype).eps ** 0.5 * first.nan_to_num(0, 0, 0).abs().max()
+    return not ((results[0] - first).abs() > tolerance).any()
