@@ -196,7 +196,8 @@ def test_the_summary_is_short_keeps_names_as_text_and_survives_a_pickle():
 def test_there_is_one_progress_bar_and_tensorboard_gets_the_diagnostics(capsys, tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-    srnl.sample(normal, {"x": 0.0}, progress=True, log_dir=tmp_path, **BRIEF)
+    samples = srnl.sample(normal, {"x": 0.0}, progress=True, log_dir=tmp_path, **BRIEF)
+    assert not samples.warnings
     shown = capsys.readouterr().err
     assert "warm-up" in shown
     assert "100/100" in shown

@@ -9,6 +9,7 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 
 import torch_srnl as srnl
 from tests.support import unwarned
+from torch_srnl.core.messages import recording
 
 
 def read(directory):
@@ -56,6 +57,17 @@ def test_what_is_logged_reads_back(tmp_path):
     assert values("sampler/divergences")[-1] == 0
 
 
+def test_diagnostics_of_a_run_under_way_leave_no_warning_on_record(tmp_path):
+    x = torch.zeros(3, requires_grad=True)
+    sampler, x.grad = srnl.PSGLD([x], 1e-3), torch.zeros(3)
+    collector = srnl.SampleCollector({"x": x}, sampler)
+    with recording() as given, srnl.TensorBoardLogger(tmp_path, sampler, collector=collector):
+        for _ in range(70):
+            sampler.step()
+    assert read(tmp_path).Scalars("diagnostics/max_r_hat")[-1].value > 1.05
+    assert not given
+
+
 def test_a_large_model_writes_a_bounded_amount_and_survives_nan(tmp_path):
     params = [torch.zeros(20, 50, requires_grad=True) for _ in range(100)]
     sampler = srnl.PSGLD(params, 1e-3, chains=20, nonfinite="skip")
@@ -101,7 +113,7 @@ def test_a_resumed_run_shows_each_step_once(logger_made, tmp_path):
         assert [event.step for event in events] == [10, 20, 30, 40]
 
 
-def test_one_page_has_scores_with_bands_then_traces_then_health(tmp_path):
+def test_one_page_asks_three_questions_and_single_weights_come_last(tmp_path):
     x = torch.zeros(2, 3, requires_grad=True)
     sampler, x.grad = srnl.PSGLD([("x", x)], 1e-3, chains=2), torch.zeros(2, 3)
     with srnl.TensorBoardLogger(tmp_path, sampler, every=1) as logger:
@@ -109,13 +121,13 @@ def test_one_page_has_scores_with_bands_then_traces_then_health(tmp_path):
         logger.log(other=1.0, mse=torch.tensor([1.0, 3.0]), accuracy=torch.tensor([0.5, 1.0]))
     events = read(tmp_path)
     last = events.Tensors("custom_scalars__config__")[-1].tensor_proto.string_val[0]
-    scores, traces, health = layout_pb2.Layout.FromString(last).category
-    assert [chart.title for chart in scores.chart] == ["accuracy", "mse", "other"]
-    band = scores.chart[1].margin.series[0]
+    settled, mixing, good, weights = sections = layout_pb2.Layout.FromString(last).category
+    assert [it.title.split()[-1] for it in sections] == ["settled?", "mixing?", "good?", "weights"]
+    assert [chart.title for chart in good.chart] == ["accuracy", "mse", "other"]
+    band = good.chart[1].margin.series[0]
     found = [events.Scalars(tag)[0].value for tag in (band.lower, band.value, band.upper)]
     assert found == pytest.approx([2 - 2**0.5, 2, 2 + 2**0.5])
-    for charts, lines in ((traces.chart, [2, 2, 2]), (health.chart, [1, 1, 3])):
-        tags = events.Tags()["scalars"]
-        assert [
-            sum(bool(re.match(c.multiline.tag[0], tag)) for tag in tags) for c in charts
-        ] == lines
+    tags = events.Tags()["scalars"]
+    for section, lines in ((settled, [1, 1]), (mixing, [1, 3]), (weights, [2, 2, 2])):
+        patterns = [chart.multiline.tag[0] for chart in section.chart]
+        assert [sum(bool(re.match(it, tag)) for tag in tags) for it in patterns] == lines

@@ -66,5 +66,5 @@ def test_tensorboard_shows_the_warm_up_and_its_steps(path, tmp_path):
     assert len(set(rates[:end])) > 1
     assert rates[end:] == pytest.approx(3 * run.sampler.warmup_report.lr)
     page = events.Tensors("custom_scalars__config__")[-1].tensor_proto.string_val[0]
-    health = layout_pb2.Layout.FromString(page).category[-1]
-    assert re.match(health.chart[0].multiline.tag[0], "sampler/warming_up")
+    settled = layout_pb2.Layout.FromString(page).category[0]
+    assert re.match(settled.chart[-1].multiline.tag[0], "sampler/warming_up")

@@ -37,22 +37,30 @@ def is_network(groups: Sequence[Group]) -> bool:
     value is read, and no gradient is needed. Shapes can mislead: two square layers side by side
     look like two in a row, and a table of random slopes looks like an embedding.
     """
-    return any(itertools.starmap(_may_feed, itertools.permutations(_layers_of(groups), 2)))
+    return could_be_network(_shapes_of(groups))
+
+
+def could_be_network(shapes: Sequence[Sequence[int]]) -> bool:
+    """The same for the parameters' shapes alone, which leave out the chain."""
+    return any(itertools.starmap(_may_feed, itertools.permutations(_layers_of(shapes), 2)))
 
 
 def is_surely_network(groups: Sequence[Group]) -> bool:
     """Whether two such weights both have a bias too, which a statistical model's hardly do."""
-    layers = [layer for layer in _layers_of(groups) if layer.has_bias]
+    layers = [layer for layer in _layers_of(_shapes_of(groups)) if layer.has_bias]
     return any(itertools.starmap(_may_feed, itertools.permutations(layers, 2)))
 
 
-def _layers_of(groups: Sequence[Group]) -> list[_Layer]:
-    shapes = [
+def _shapes_of(groups: Sequence[Group]) -> list[torch.Size]:
+    return [
         param.shape[group.get("chains") is not None :]
         for group in groups
         for param in group["params"]
         if isinstance(param, nn.Parameter) and param.requires_grad and param.numel()
     ]
+
+
+def _layers_of(shapes: Sequence[Sequence[int]]) -> list[_Layer]:
     return [
         _Layer(shape[0], shape[1], len(shape) > 2, shape[:1] in shapes)
         for shape in shapes

@@ -54,6 +54,7 @@ class Monitor:
     """Whether `tune` has set the step; None after a checkpoint, which does not say."""
 
     _rejections = _refusals = 0
+    _by_block: dict[tuple[int, int], tuple[int, Any]] | None = None
 
     def __init__(self) -> None:
         self._counts: dict[int, list[Any]] = {}
@@ -91,7 +92,19 @@ class Monitor:
         totals[_CONTACTS] = totals[_CONTACTS] + contacts
         totals[_MISSED] = totals[_MISSED] + missed
         totals[_CAPPED] = totals[_CAPPED] + capped
+        if self._by_block is not None:
+            block = step.binding.block
+            moves, touched = self._by_block.get(
+                key := (step.binding.index, block.places[0]), (0, 0)
+            )
+            self._by_block[key] = moves + block.count, touched + contacts
         return totals
+
+    def watch_blocks(self) -> dict[tuple[int, int], tuple[int, Any]]:
+        """Moves and contacts since the first call, by a block's group and its first place in it."""
+        if self._by_block is None:
+            self._by_block = {}
+        return self._by_block
 
     def record(self, step: PendingStep) -> None:
         """`count` a step, and judge it."""

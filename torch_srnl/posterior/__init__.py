@@ -1,6 +1,7 @@
 """What becomes of the draws: collecting, storing, predicting, diagnosing and logging."""
 
 from torch_srnl.posterior.bias import check_bias
+from torch_srnl.posterior.calibration import plot_coverage, plot_reliability
 from torch_srnl.posterior.collector import SampleCollector
 from torch_srnl.posterior.directory import load_samples
 from torch_srnl.posterior.moments import RunningMoments
@@ -8,6 +9,7 @@ from torch_srnl.posterior.predictor import Predictor
 from torch_srnl.posterior.samples import Samples
 from torch_srnl.posterior.scores import classification_scores, interval, regression_scores
 from torch_srnl.posterior.tensorboard import TensorBoardLogger
+from torch_srnl.posterior.uncertainty import classification_uncertainty, regression_uncertainty
 
 __all__ = [
     "Predictor",
@@ -17,7 +19,11 @@ __all__ = [
     "TensorBoardLogger",
     "check_bias",
     "classification_scores",
+    "classification_uncertainty",
     "interval",
     "load_samples",
+    "plot_coverage",
+    "plot_reliability",
     "regression_scores",
+    "regression_uncertainty",
 ]

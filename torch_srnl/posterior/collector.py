@@ -22,8 +22,10 @@ from torch_srnl.posterior.export import Coords, Dims
 from torch_srnl.posterior.pointwise import LogLikelihood
 from torch_srnl.posterior.prediction import at_each_step, gathered, moments_of
 from torch_srnl.posterior.predictor import Predictor
+from torch_srnl.posterior.probe import Probe, ProbeLike
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import Samples
+from torch_srnl.posterior.source import Source
 from torch_srnl.posterior.store import DirectoryStore, MemoryStore
 from torch_srnl.posterior.vectorised import Vectoriser
 
@@ -110,14 +112,13 @@ class SampleCollector(Recorder):
         as its first axis. Without a model, ``fn`` is given the draw's named tensors. For
         ``vectorize``, see `Samples.predict`.
         """
-        samples = self.samples
-        return gathered(self._predictions(samples, fn, vectorize), samples.chains, samples.draws)
+        return gathered(self._predictions(fn, vectorize), self._source.chains, self.samples.draws)
 
     def predict_moments(
         self, fn: ModelFunction, *, vectorize: bool = True
     ) -> tuple[Tensor, Tensor]:
         """The mean and variance of `predict` over chains and draws, in constant memory."""
-        return moments_of(self._predictions(self.samples, fn, vectorize))
+        return moments_of(self._predictions(fn, vectorize))
 
     def predictor(self, *, chunk_size: int | None = None) -> Predictor:
         """A module that runs the model at every draw so far; see `Samples.predictor`."""
@@ -132,9 +133,18 @@ class SampleCollector(Recorder):
         samples._check_frozen(self._source.tensors())
         return samples._predictor(model.module, chunk_size)
 
-    def summary(self, names: Sequence[str] | None = None, *, max_rows: int = 2000) -> pd.DataFrame:
-        """See `Samples.summary`."""
-        return self.samples.summary(names, max_rows=max_rows)
+    def summary(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        max_rows: int = 2000,
+        probe: ProbeLike | None = None,
+    ) -> pd.DataFrame:
+        """See `Samples.summary`. A ``probe`` runs on the collector's model, as in `predict`."""
+        if probe is None:
+            return self.samples.summary(names, max_rows=max_rows)
+        probed = Probe(probe)
+        return self.samples._summary_of_outputs(self.predict(probed), probed, names, max_rows)
 
     def to_arviz(
         self,
@@ -185,9 +195,10 @@ class SampleCollector(Recorder):
             )
 
     def _predictions(
-        self, samples: Samples, fn: ModelFunction, vectorize: bool
+        self, fn: ModelFunction, vectorize: bool = True, source: Source | None = None
     ) -> Iterator[Tensor]:
-        source = self._source
+        """Batches of results for `gathered`, by default from the collector's own model."""
+        samples, source = self.samples, source or self._source
         samples._check_frozen(source.tensors())
         hidden = source.chains if isinstance(source.model, Chains) else 1
         vectoriser = Vectoriser(None if vectorize else 1, chains=hidden)

@@ -23,6 +23,20 @@ LARGEST_RHAT = 1.05
 LEAST_ESS = 100
 """With fewer effective draws, a mean's standard error exceeds a tenth of an sd."""
 
+ON_PARAMETERS = (
+    "Take more steps, with a longer burn_in. If R-hat stays high, compare the chains with "
+    "plot_trace(): they may lie in different modes."
+)
+ON_WEIGHTS = (
+    "But if this is a network, its symmetries leave the weights unidentified, so that they need "
+    "not mix. Judge its predictions instead, by summary(probe=inputs). Otherwise take more steps."
+)
+ON_PREDICTIONS = "Take more steps, with a longer burn_in."
+ON_LOGITS = (
+    f"{ON_PREDICTIONS} If the outputs are logits, their common shift need not mix: pass "
+    "probe=lambda model: model(inputs).softmax(-1)."
+)
+
 _GOLDEN = (5**0.5 - 1) / 2
 """The fractional parts of its multiples keep to no period."""
 
@@ -75,7 +89,13 @@ def summarise(values: Tensor, labels: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(table, index=list(labels))
 
 
-def check_convergence(table: pd.DataFrame) -> None:
+def worst_of(table: pd.DataFrame) -> dict[str, float]:
+    """A summary's least ESS of each kind, and its largest R-hat."""
+    least = table[["ess_bulk", "ess_tail"]].min().add_prefix("min_").to_dict()
+    return least | {"max_r_hat": table["r_hat"].max()}
+
+
+def check_convergence(table: pd.DataFrame, advice: str = ON_PARAMETERS) -> None:
     """Warn once of the worst row of a summary. Constant elements have no R-hat, and pass."""
     varying = table[table["sd"] > 0]
     r_hats, ess = varying["r_hat"], varying["ess_bulk"].fillna(0)
@@ -87,8 +107,4 @@ def check_convergence(table: pd.DataFrame) -> None:
     if len(table) and varying.empty:
         faults.append("no element has varied")
     if faults:
-        advice = advise(
-            "Take more steps, with a longer burn_in. If R-hat stays high, compare the chains with "
-            "plot_trace(): they may lie in different modes."
-        )
-        warn(f"these draws cannot be trusted yet: {', and '.join(faults)}. {advice}")
+        warn(f"these draws cannot be trusted yet: {', and '.join(faults)}. {advise(advice)}")

@@ -1,32 +1,61 @@
-"""The one page of TensorBoard that shows a run: scores, then traces, then the sampler's health."""
+"""The one page of TensorBoard that shows a run: three questions, and then single weights."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 Charts = dict[str, list[Any]]
 
-_FIRST = ("accuracy", "mse")
+SETTLED = "1. Has it settled?"
+MIXING = "2. Is it mixing?"
+GOOD = "3. Is it any good?"
+LADDER = "The ladder"
+WEIGHTS = "Single weights"
 
-_HEALTH = {
-    "step size": "sampler/lr",
-    "share of moves at the wall": "sampler/wall_contact_rate",
-    "divergences, capped solves and skipped steps": "sampler/(divergences|capped_solves|skipped)",
+_CHARTS = {
+    SETTLED: {
+        "energy": "energy$",
+        "loss": "loss$",
+        "norm of each layer": "layers/norm/",
+        "temperature by layer (1 is right)": "layers/temperature/",
+        "step size": "sampler/lr",
+        "warming up (1) or sampling (0)": "sampler/warming_up",
+    },
+    MIXING: {
+        "predictions' R-hat: worst, median": "predictions/(max|median)_r_hat",
+        "predictions' least ESS": "predictions/min_ess",
+        "largest R-hat": "diagnostics/max_r_hat",
+        "least ESS": "diagnostics/min_ess",
+        "acceptance rate": "sampler/acceptance_rate",
+        "share of moves at the wall": "sampler/wall_contact_rate",
+        "the same for each layer": "layers/wall_contact_rate/",
+        "diverged, capped, skipped": "sampler/(divergences|capped_solves|skipped)",
+    },
+    GOOD: {
+        "ensemble's accuracy": "ensemble/accuracy",
+        "ensemble's MSE": "ensemble/mse",
+        "ensemble's log loss": "ensemble/log_loss",
+        "one draw's accuracy": "one_draw/accuracy",
+        "one draw's MSE": "one_draw/mse",
+        "one draw's log loss": "one_draw/log_loss",
+    },
+    LADDER: {
+        "log evidence": "tempering/log_evidence$",
+        "its standard error": "tempering/log_evidence_se",
+        "round trips": "tempering/round_trips",
+        "log10 of beta, by rung": "ladder/log10_beta",
+        "swaps rejected, by rung": "ladder/swap_rejection",
+        "moves accepted, by rung": "ladder/acceptance_rate",
+    },
 }
-_IF_AUTOMATIC = {"warming up (1) or sampling (0)": "sampler/warming_up"}
-_IF_EXACT = {"acceptance rate": "sampler/acceptance_rate"}
-_OF_LADDER = {
-    "log evidence": "tempering/log_evidence$",
-    "its standard error": "tempering/log_evidence_se",
-    "round trips": "tempering/round_trips",
-    "log10 of beta, by rung": "ladder/log10_beta",
-    "swaps rejected, by rung": "ladder/swap_rejection",
-    "moves accepted, by rung": "ladder/acceptance_rate",
-}
-_TEMPERING_TAGS = ("tempering/", "ladder/")
-_IF_DIAGNOSED = {"least ESS": "diagnostics/min_ess", "largest R-hat": "diagnostics/max_r_hat"}
+"""By section and title, the pattern with which the tags of a chart's lines begin."""
+
+_OWN_TAGS = re.compile(
+    "|".join(["sampler/", *(tags for charts in _CHARTS.values() for tags in charts.values())])
+)
+_FIRST = ("accuracy", "mse")
 
 
 def band_tags(name: str) -> tuple[str, str]:
@@ -34,33 +63,23 @@ def band_tags(name: str) -> tuple[str, str]:
     return f"~bands/{name}/low", f"~bands/{name}/high"
 
 
-def layout(
-    scores: Mapping[str, bool],
-    traces: Iterable[str],
-    *,
-    exact: bool,
-    automatic: bool,
-    diagnosed: bool,
-) -> dict[str, Charts]:
-    """``scores`` says for each name whether it has a band."""
-    names = sorted(scores, key=lambda name: [not name.startswith(first) for first in _FIRST])
-    others = [name for name in names if not name.startswith(_TEMPERING_TAGS)]
-    ladder = _OF_LADDER if others != names else {}
-    health = (_IF_AUTOMATIC if automatic else {}) | _HEALTH
-    health |= (_IF_EXACT if exact else {}) | (_IF_DIAGNOSED if diagnosed else {})
-    sections = {
-        "Scores: the mean over chains, within one sd": {
-            name: ["Margin", [name, *band_tags(name)]]
-            if scores[name]
-            else _lines(re.escape(name) + "$")
-            for name in others
-        },
-        "The ladder": {title: _lines(pattern) for title, pattern in ladder.items()},
-        "Traces of each chain": {label: _lines(re.escape(f"trace/{label}/")) for label in traces},
-        "Health of the sampler": {title: _lines(pattern) for title, pattern in health.items()},
+def layout(tags: Mapping[str, bool], traces: Iterable[str]) -> dict[str, Charts]:
+    """``tags`` says for each that has been logged whether it has a band. No chart is empty."""
+    sections: dict[str, Charts] = {}
+    for section, charts in _CHARTS.items():
+        found = {title: [t for t in tags if re.match(it, t)] for title, it in charts.items()}
+        sections[section] = {title: _chart(own, tags) for title, own in found.items() if own}
+    scores = [name for name in tags if not _OWN_TAGS.match(name)]
+    for name in sorted(scores, key=lambda name: [not name.startswith(it) for it in _FIRST]):
+        sections[GOOD][name] = _chart([name], tags)
+    sections[WEIGHTS] = {
+        label: ["Multiline", ["^" + re.escape(f"trace/{label}/")]] for label in traces
     }
     return {title: charts for title, charts in sections.items() if charts}
 
 
-def _lines(pattern: str) -> list[Any]:
-    return ["Multiline", [f"^{pattern}"]]
+def _chart(names: Collection[str], is_banded: Mapping[str, bool]) -> list[Any]:
+    first, *others = names
+    if is_banded[first] and not others:
+        return ["Margin", [first, *band_tags(first)]]
+    return ["Multiline", ["^(" + "|".join(map(re.escape, names)) + ")$"]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torch_srnl.core import checks
 from torch_srnl.core.modules import unwrap
 from torch_srnl.core.types import ModelFunction
+from torch_srnl.optim.layers import could_be_network
 from torch_srnl.posterior import diagnostics, export, pointwise, rounding
 from torch_srnl.posterior.checksums import CHECKSUM, check_frozen
 from torch_srnl.posterior.chunks import Chunk, is_same, select
@@ -21,6 +23,7 @@ from torch_srnl.posterior.export import Coords, Dims, Groups
 from torch_srnl.posterior.pointwise import LogLikelihood
 from torch_srnl.posterior.prediction import at_each_point, gathered, moments_of
 from torch_srnl.posterior.predictor import Predictor
+from torch_srnl.posterior.probe import OUTPUT, Probe, ProbeLike
 from torch_srnl.posterior.source import (
     STATISTIC,
     Draw,
@@ -191,24 +194,32 @@ class Samples(Mapping[str, Tensor]):
         """
         return self._predictor(self._check_model(model), chunk_size)
 
-    def summary(self, names: Sequence[str] | None = None, *, max_rows: int = 2000) -> pd.DataFrame:
+    def summary(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        max_rows: int = 2000,
+        probe: ProbeLike | None = None,
+        model: nn.Module | None = None,
+    ) -> pd.DataFrame:
         """Mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS and R-hat, as in ArviZ.
 
-        There is a row for each element of the named tensors, or of all the sampled ones. Of more
-        than ``max_rows``, evenly spaced ones are taken, and ``attrs["elements"]`` has the total.
         It warns if an R-hat is above 1.05, or a bulk ESS below 100. It also warns of elements that
         rounding has frozen or coarsened, and ``attrs["rounded"]`` lists them.
+
+        Args:
+            names: the tensors that get a row for each element; by default all the sampled ones.
+            max_rows: of more, evenly spaced ones are taken. ``attrs["elements"]`` has the total.
+            probe: a batch of inputs, a tuple or dict of the model's arguments, or a function of
+                the model. The rows are then those of its ``output``, and of any ``names``.
+            model: for the probe, as in `predict`.
         """
-        labels, values = self._elements(names, max_rows)
-        table = diagnostics.summarise(values, labels)
-        picked = self._picked(names, max_rows)
-        fields = [self._fields[name] for name, places in picked.items() for _ in range(len(places))]
-        rounding.flag_rounded(table, values, fields)
-        table.attrs["elements"] = sum(
-            torch.Size(self._fields[n].shape).numel() for n in self._chosen(names)
-        )
-        diagnostics.check_convergence(table)
-        return table
+        if probe is None:
+            return self._summary(names, max_rows)
+        if model is None:
+            raise TypeError("a probe needs the model too: call summary(probe=inputs, model=model)")
+        probed = Probe(probe)
+        return self._summary_of_outputs(self.predict(probed, model), probed, names, max_rows)
 
     def to_arviz(
         self,
@@ -278,6 +289,33 @@ class Samples(Mapping[str, Tensor]):
                 parts.append((len(own), select(part, None if len(own) == width else own, kept)))
             first += width
         return self._with_parts(parts)
+
+    def _summary(
+        self, names: Sequence[str] | None, max_rows: int, advice: str | None = None
+    ) -> pd.DataFrame:
+        labels, values = self._elements(names, max_rows)
+        table = diagnostics.summarise(values, labels)
+        picked = self._picked(names, max_rows)
+        fields = [self._fields[name] for name, places in picked.items() for _ in range(len(places))]
+        rounding.flag_rounded(table, values, fields)
+        shapes = [self._fields[name].shape for name in self._chosen(names)]
+        table.attrs["elements"] = sum(map(math.prod, shapes))
+        usual = diagnostics.ON_WEIGHTS if could_be_network(shapes) else diagnostics.ON_PARAMETERS
+        diagnostics.check_convergence(table, advice or usual)
+        return table
+
+    def _summary_of_outputs(
+        self, outputs: Tensor, probe: Probe, names: Sequence[str] | None, max_rows: int
+    ) -> pd.DataFrame:
+        if not outputs.isfinite().all():
+            raise ValueError("some of the probe's outputs are not finite, so they have no summary")
+        tensors = {OUTPUT: outputs.cpu()} | {name: self[name] for name in self._chosen(names or ())}
+        fields = {OUTPUT: Field(tuple(outputs.shape[2:]), outputs.dtype, False, False)}
+        fields |= {name: self._fields[name] for name in self._chosen(names or ())}
+        both = Samples(fields, self.chains, [[MemoryChunk(self.steps, tensors)]])
+        may_be_logits = probe.is_batch and outputs.ndim > 3 and outputs.shape[-1] > 1
+        advice = diagnostics.ON_LOGITS if may_be_logits else diagnostics.ON_PREDICTIONS
+        return both._summary(list(fields), max_rows, advice)
 
     def _groups(self, names: Sequence[str] | None, log_likelihood: LogLikelihood | None) -> Groups:
         """The tensors of each of ArviZ's groups."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -42,30 +43,76 @@ def classification_scores(
         >>> classification_scores([0.9, 0.2, 0.4, 0.7], [1, 0, 1, 1])["accuracy"]
         0.75
     """
-    mean, classes = _as_double(probabilities), _as_double(labels).flatten()
-    mean = (mean.mean((0, 1)) if mean.ndim > 2 else mean).unsqueeze(-1).flatten(1)
-    mean = torch.cat([1 - mean, mean], -1) if mean.shape[-1] == 1 else mean
+    mean, classes = mean_probabilities(probabilities, labels)
+    truth = one_hot(classes, mean.shape[-1])
+    return {
+        "accuracy": float((mean.argmax(-1) == classes).double().mean()),
+        "log_loss": float(-(mean * truth).sum(-1).clamp_min(_LEAST_PROBABILITY).log().mean()),
+        "calibration_error": reliability(mean, classes, bins).calibration_error,
+        "mse": float((mean - truth).square().sum(-1).mean()) / (2 if mean.shape[-1] == 2 else 1),
+    }
+
+
+def mean_probabilities(probabilities: Numbers, labels: Numbers) -> tuple[Tensor, Tensor]:
+    """The mean prediction as ``(n, classes)``, and the n labels, both checked."""
+    given, classes = as_double(probabilities), as_double(labels).flatten()
+    if given.ndim == 3 and given.shape[1] == len(classes) != given.shape[2]:
+        refuse_one_axis(given)
+    mean = (given.mean((0, 1)) if given.ndim > 2 else given).unsqueeze(-1).flatten(1)
     if len(mean) != len(classes):
         raise ValueError(f"there are predictions for {len(mean)} cases, but {len(classes)} labels")
-    if not (
-        mean.min() >= -_ROUNDING and (mean.sum(-1) - 1).abs().max() <= _HALF_PRECISION_ROUNDING
-    ):
+    require_probabilities(mean)
+    mean = torch.cat([1 - mean, mean], -1) if mean.shape[-1] == 1 else mean
+    if not torch.isin(classes, torch.arange(mean.shape[-1], device="cpu")).all():
+        raise ValueError(f"labels must be whole numbers from 0 to {mean.shape[-1] - 1}")
+    return mean, classes.long()
+
+
+def are_probabilities(values: Tensor) -> bool:
+    """Of the classes on the last axis. If it has length one, they are those of class 1 of two."""
+    if values.shape[-1] == 1:
+        return bool(values.min() >= -_ROUNDING and values.max() <= 1 + _ROUNDING)
+    gap = (values.sum(-1) - 1).abs().max()
+    return bool(values.min() >= -_ROUNDING and gap <= _HALF_PRECISION_ROUNDING)
+
+
+def require_probabilities(values: Tensor) -> None:
+    if not are_probabilities(values):
         raise ValueError(
             "these are not probabilities: apply sigmoid or softmax to the model's output"
         )
-    if not torch.isin(classes, torch.arange(mean.shape[-1], device="cpu")).all():
-        raise ValueError(f"labels must be whole numbers from 0 to {mean.shape[-1] - 1}")
-    truth = one_hot(classes.long(), mean.shape[-1])
+
+
+def refuse_one_axis(values: Tensor) -> None:
+    """Raise if what should be ``(chain, draw, n)`` is a predictor's ``(draw, n, classes)``."""
+    if values.shape[-1] > 1 and values.std() > 0 and are_probabilities(values):
+        raise ValueError(
+            f"probabilities of shape {tuple(values.shape)} sum to one along their last axis, so "
+            "they lack an axis. They must be (chain, draw, n, classes): pass a predictor's as "
+            "probabilities[None]"
+        )
+
+
+class Reliability(NamedTuple):
+    """For each bin of confidence that holds cases: their number, and their means."""
+
+    counts: Tensor
+    confidence: Tensor
+    accuracy: Tensor
+
+    @property
+    def calibration_error(self) -> float:
+        return float(
+            (self.counts * (self.accuracy - self.confidence).abs()).sum() / self.counts.sum()
+        )
+
+
+def reliability(mean: Tensor, classes: Tensor, bins: int) -> Reliability:
     confidence, predicted = mean.max(-1)
-    correct = (predicted == classes).double()
     which = (confidence * checks.integer("bins", bins, at_least=1)).long().clamp_max(bins - 1)
-    gaps = torch.bincount(which, correct - confidence)
-    return {
-        "accuracy": float(correct.mean()),
-        "log_loss": float(-(mean * truth).sum(-1).clamp_min(_LEAST_PROBABILITY).log().mean()),
-        "calibration_error": float(gaps.abs().sum() / len(classes)),
-        "mse": float((mean - truth).square().sum(-1).mean()) / (2 if mean.shape[-1] == 2 else 1),
-    }
+    _, which, counts = which.unique(return_inverse=True, return_counts=True)
+    sums = (torch.bincount(which, each) for each in (confidence, (predicted == classes).double()))
+    return Reliability(counts, *(each / counts for each in sums))
 
 
 def regression_scores(
@@ -84,24 +131,35 @@ def regression_scores(
         >>> regression_scores(torch.zeros(4, 100, 2), [1.0, -1.0])
         {'mse': 1.0}
     """
-    draws, observed = _as_double(predictions), _as_double(targets).flatten()
-    if draws.ndim < 3 or draws.shape[2:].numel() != len(observed):
-        raise ValueError(
-            f"predictions must be (chain, draw, ...) for {len(observed)} targets, "
-            f"got {tuple(draws.shape)}"
-        )
-    errors = observed - draws.flatten(2).flatten(0, 1)
+    errors, shape = errors_of(predictions, targets)
     scores = {"mse": float(errors.mean(0).square().mean())}
     if noise_sd is not None:
-        sd = _for_each_prediction(_as_double(noise_sd), draws.shape).reshape(errors.shape)
+        sd = for_each_prediction(as_double(noise_sd), shape).reshape(errors.shape)
         law = torch.distributions.Normal(torch.zeros_like(sd), sd)
         scores["log_loss"] = math.log(len(errors)) - float(law.log_prob(errors).logsumexp(0).mean())
-        covered = (law.cdf(errors).mean(0) - 0.5).abs() <= _mass(mass) / 2
-        scores["coverage"] = float(covered.double().mean())
+        scores["coverage"] = float(
+            (mass_to_cover(errors, sd) <= checked_mass(mass)).double().mean()
+        )
     return scores
 
 
-def _for_each_prediction(sd: Tensor, shape: torch.Size) -> Tensor:
+def errors_of(predictions: Numbers, targets: Numbers) -> tuple[Tensor, torch.Size]:
+    """The targets less each draw's predictions, as ``(draw, target)``, and the latter's shape."""
+    draws, observed = as_double(predictions), as_double(targets).flatten()
+    if draws.ndim < 3 or draws.shape[2:].numel() != len(observed):
+        raise ValueError(
+            f"predictions must be (chain, draw, ...) for {len(observed)} targets, "
+            f"got {tuple(draws.shape)}. Pass a predictor's as predictions[None]"
+        )
+    return observed - draws.flatten(2).flatten(0, 1), draws.shape
+
+
+def mass_to_cover(errors: Tensor, sd: Tensor) -> Tensor:
+    """That of the narrowest central interval of the predictive mixture that holds each target."""
+    return (2 * torch.special.ndtr(errors / sd).mean(0) - 1).abs()
+
+
+def for_each_prediction(sd: Tensor, shape: torch.Size) -> Tensor:
     """The noise's sds in the predictions' shape. One that can be read in two ways is refused."""
     if not (valid := sd.isfinite() & (sd > 0)).all():
         raise ValueError(f"noise_sd must be positive and finite, got {float(sd[~valid][0])}")
@@ -142,19 +200,19 @@ def interval(draws: Tensor, mass: float = 0.9) -> tuple[Tensor, Tensor]:
     """
     if draws.ndim < 2 or not draws.shape[:2].numel():
         raise ValueError(f"draws must be shaped (chain, draw, ...), got {tuple(draws.shape)}")
-    tail = (1 - _mass(mass)) / 2
+    tail = (1 - checked_mass(mass)) / 2
     # torch.quantile has a size limit.
-    ends = np.quantile(_as_double(draws).numpy(), [tail, 1 - tail], axis=(0, 1))
+    ends = np.quantile(as_double(draws).numpy(), [tail, 1 - tail], axis=(0, 1))
     low, high = torch.from_numpy(ends).to(working_dtype(draws.dtype)).to(draws.device)
     return low, high
 
 
-def _mass(mass: float) -> float:
+def checked_mass(mass: float) -> float:
     if not 0 < checks.number("mass", mass) < 1:
         raise ValueError(f"mass must lie between 0 and 1, got {mass}")
     return mass
 
 
-def _as_double(values: Numbers) -> Tensor:
+def as_double(values: Numbers) -> Tensor:
     tensor = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     return host_float64(tensor)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
-import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,25 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_srnl.core import checks
-from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.core.types import Numbers
-from torch_srnl.optim import is_exact, last_loss, sampled_parameters, steps_taken, warm_up_end
+from torch_srnl.optim import (
+    health,
+    is_exact,
+    last_loss,
+    sampled_parameters,
+    steps_taken,
+    warm_up_end,
+)
 from torch_srnl.optim.processes import local, world
 from torch_srnl.posterior import page
 from torch_srnl.posterior.collector import SampleCollector
-from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements
+from torch_srnl.posterior.diagnostics import evenly_spaced, label_elements, summarise, worst_of
+from torch_srnl.posterior.ensemble import Ensemble
 from torch_srnl.posterior.events import EventFolder
+from torch_srnl.posterior.layer_watch import LayerWatch
+from torch_srnl.posterior.probe import Probe, ProbeLike
 from torch_srnl.posterior.recorder import Follower
-from torch_srnl.posterior.source import named_tensors
+from torch_srnl.posterior.source import Source, named_tensors
 
 _DIAGNOSED_ELEMENTS = 50
 """The most elements for which R-hat and the ESS are worked out."""
@@ -29,12 +39,17 @@ _DIAGNOSED_ELEMENTS = 50
 _FIRST_DIAGNOSIS = 64
 """They are first worked out at this many draws, and again each time that the draws double."""
 
+_FIRST_PROBED = 8
+"""The same for a probe's predictions, as a network has few draws."""
+
+_PROBED_GROWTH = 1.25
+"""Their R-hat and ESS are worked out again when the draws have grown by this factor."""
+
 _GROUPS_LOGGED = 8
-_OWN_TAGS = ("sampler/", "diagnostics/")
 
 
 class TensorBoardLogger(Follower):
-    """Logs the step size, events at the wall, traces and histograms; `log` adds your own numbers.
+    """Logs whether a run has settled, is mixing and is any good; `log` adds your own numbers.
 
     TensorBoard's Custom Scalars tab, ``localhost:6006/#custom_scalars``, shows it all on one page.
 
@@ -45,13 +60,19 @@ class TensorBoardLogger(Follower):
     Args:
         log_dir: the folder for the event files.
         sampler: the sampler to follow.
-        model: a source of names, if the sampler was not given named parameters.
+        model: a source of names, if the sampler was not given named parameters. A probe runs on
+            it, or else on the collector's.
         collector: if given, its worst ESS and R-hat are logged each time its draws have doubled.
+        probe: inputs as in `Samples.summary`, which need a collector. The ESS and R-hat are then
+            those of their predictions, which are worked out at each draw.
+        targets: the probe's class numbers or values, for the accuracy and MSE of the ensemble of
+            the draws so far. A classifier may give logits or probabilities.
         every: steps between scalars.
         histogram_every: steps between histograms.
         max_traces: elements traced for each chain.
         max_histograms: tensors with a histogram for each chain.
         max_chains: chains with traces and histograms.
+        max_layers: layers with a norm, a temperature and a share of moves at the wall.
 
     Example:
         >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
@@ -65,6 +86,10 @@ class TensorBoardLogger(Follower):
         >>> logger.close()  # now see: tensorboard --logdir runs
     """
 
+    _ensemble: Ensemble | None = None
+    _layers: LayerWatch | None = None
+    _has_closure = False
+
     def __init__(
         self,
         log_dir: str | os.PathLike[str],
@@ -72,11 +97,14 @@ class TensorBoardLogger(Follower):
         *,
         model: nn.Module | None = None,
         collector: SampleCollector | None = None,
+        probe: ProbeLike | None = None,
+        targets: Numbers | None = None,
         every: int = 10,
         histogram_every: int = 100,
         max_traces: int = 8,
         max_histograms: int = 8,
         max_chains: int = 4,
+        max_layers: int = 12,
     ) -> None:
         super().__init__(sampler)
         self.every = checks.integer("every", every, at_least=1)
@@ -86,6 +114,18 @@ class TensorBoardLogger(Follower):
             self.sampler.defaults["chains"] or 1,
         )
         self._params = self._name_parameters(model)
+        if model is None and collector is not None:
+            model = collector._source.model
+        self._layers = LayerWatch(
+            self._name_parameters(model), checks.integer("max_layers", max_layers, at_least=0)
+        )
+        if probe is not None:
+            if collector is None:
+                raise ValueError("a probe needs collector=, whose draws make up the ensemble")
+            source = collector._source if model is None else Source(model, self.sampler)
+            self._ensemble = Ensemble(source, collector, Probe(probe), targets)
+        elif targets is not None:
+            raise ValueError("targets need probe=, the inputs that they belong to")
         shapes = {name: self._by_chain(name).shape[1:] for name in self._params}
         self._traces = {
             name: (picked, label_elements(name, shapes[name], picked))
@@ -113,26 +153,27 @@ class TensorBoardLogger(Follower):
     def log(self, step: int | None = None, **values: Numbers) -> None:
         """Log numbers such as ``accuracy``, ``mse`` and ``loss``, by default at the current step.
 
-        Of a value for each chain, the mean is logged, and the sd under ``<name>/sd``. All that
-        was logged so far is then written out.
+        Of a value for each chain, the mean is logged, and the sd under ``<name>/sd``. ``loss`` is
+        taken to be the training loss, from which the energy follows. All that was logged so far
+        is then written out.
         """
         try:
             tensors = {name: torch.as_tensor(value, device="cpu") for name, value in values.items()}
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"log takes numbers or tensors, got {values}") from error
-        self._add_scalars(steps_taken(self.sampler) if step is None else step, tensors)
+        step = steps_taken(self.sampler) if step is None else step
+        self._add_scalars(step, tensors)
+        if "loss" in tensors and "energy" not in tensors and not self._has_closure:
+            self._log_energy(step, tensors["loss"])
         self.flush()
 
     def log_diagnostics(self, collector: SampleCollector) -> None:
         """Log the least bulk and tail ESS and the largest R-hat among up to 50 elements."""
         self._diagnosed = len(collector)
         if self._writer and self._diagnosed:
-            with warnings.catch_warnings():  # a run that is under way has not converged yet
-                warnings.simplefilter("ignore", SamplerWarning)
-                table = collector.summary(max_rows=_DIAGNOSED_ELEMENTS)
-            worst = table[["ess_bulk", "ess_tail"]].min().add_prefix("min_").to_dict()
-            worst["max_r_hat"] = table["r_hat"].max()
-            self.log(None, **{f"diagnostics/{name}": value for name, value in worst.items()})
+            # Not by summary(), which would warn that a run under way has not converged.
+            labels, values = collector.samples._elements(None, _DIAGNOSED_ELEMENTS)
+            self.log(None, **_under("diagnostics", worst_of(summarise(values, labels))))
 
     def flush(self) -> None:
         """Write out what is queued."""
@@ -144,7 +185,9 @@ class TensorBoardLogger(Follower):
         super().close()
         if self._writer:
             if self._collector is not None and len(self._collector) > self._diagnosed:
-                self.log_diagnostics(self._collector)
+                self._diagnose(self._collector)
+            if self._ensemble and steps_taken(self.sampler) % self.every:
+                self.log(None, **_under("ensemble", self._ensemble.scores()))
             self._writer.close()
             self._writer = None
 
@@ -153,6 +196,8 @@ class TensorBoardLogger(Follower):
         super()._before(sampler, args, kwargs)
         if self._step_before != self._last_step:
             self._resume_at(self._step_before)
+        if self._layers and (self._step_before + 1) % self.every == 0:
+            self._layers.prepare(self.sampler)
         closure, self._loss = args[1] if len(args) > 1 else kwargs.get("closure"), None
         if closure is None:
             return None
@@ -169,11 +214,18 @@ class TensorBoardLogger(Follower):
             self._writer.purge(step + 1)
             self._lay_out()  # a copy may find its folder gone
         self._last_step, self._counts, self._diagnosed = step, self.sampler.diagnostics(), 0
+        if self._layers:
+            self._layers.restart(self.sampler)
+        if self._ensemble:
+            self._ensemble.restart()
 
     def _stepped(self, step: int) -> None:
         self._last_step = step
+        if self._ensemble:
+            self._ensemble.follow()
         if step % self.every == 0:
             self._log_sampler(step)
+            self._log_model(step)
             for name, (picked, labels) in self._traces.items():
                 for chain, values in enumerate(_flat(self._by_chain(name))[:, picked].tolist()):
                     for label, value in zip(labels, values, strict=True):
@@ -183,9 +235,19 @@ class TensorBoardLogger(Follower):
                 for chain, values in enumerate(_flat(self._by_chain(name))):
                     self._writer.add_histogram(f"{name}/chain {chain}", values, step)
         due = max(2 * self._diagnosed, _FIRST_DIAGNOSIS)
+        if self._ensemble:
+            due = max(math.ceil(_PROBED_GROWTH * self._diagnosed), _FIRST_PROBED)
         if self._collector is not None and len(self._collector) >= due:
-            self.log_diagnostics(self._collector)
+            self._diagnose(self._collector)
         self._loss = None
+
+    def _diagnose(self, collector: SampleCollector) -> None:
+        if self._ensemble is None:
+            self.log_diagnostics(collector)
+        else:
+            self._ensemble.follow()
+            self._diagnosed = self._ensemble.draws
+            self.log(None, **_under("predictions", self._ensemble.mixing()))
 
     def _log_sampler(self, step: int) -> None:
         before, self._counts = self._counts, self.sampler.diagnostics()
@@ -204,11 +266,34 @@ class TensorBoardLogger(Follower):
             values["warming_up"] = end is None or step <= end
         for index, group in enumerate(self.sampler.param_groups[:_GROUPS_LOGGED]):
             values[f"lr/group {index}" if index else "lr"] = group["lr"]
-        self._add_scalars(step, {f"sampler/{name}": value for name, value in values.items()})
-        if isinstance(self._loss, Tensor | float):
-            self._add_scalars(step, {"loss": self._loss})
+        self._add_scalars(step, _under("sampler", values))
+        self._has_closure = isinstance(self._loss, Tensor | float)
+        if self._has_closure:
+            loss = torch.as_tensor(self._loss, device="cpu")
+            self._add_scalars(step, {"loss": loss})
+            chains = self.sampler.defaults["chains"] or 1
+            self._log_energy(step, loss / chains if loss.numel() == 1 else loss)  # of their sum
+
+    def _log_energy(self, step: int, losses: Tensor) -> None:
+        if not self._writer or (is_exact(self.sampler) and not self._has_closure):
+            return
+        if is_exact(self.sampler) or losses.numel() in (1, self.sampler.defaults["chains"]):
+            energies = health.energy(self.sampler, losses.detach())
+            if energies is not None:
+                self._add_scalars(
+                    step, {"energy": energies if losses.numel() > 1 else energies.mean()}
+                )
+
+    def _log_model(self, step: int) -> None:
+        if self._layers:
+            values = self._layers.measure(self.sampler, max(self._chains, 1))
+            self._add_scalars(step, _under("layers", values))
+        if self._ensemble:
+            self._add_scalars(step, _under("one_draw", self._ensemble.scores_now()))
+            self._add_scalars(step, _under("ensemble", self._ensemble.scores()))
 
     def _add_scalars(self, step: int, values: dict[str, Any]) -> None:
+        known = dict(self._scores)
         for name, value in values.items() if self._writer else ():
             tensor = torch.as_tensor(value, device="cpu").detach().double()
             self._writer.add_scalar(name, float(tensor.mean()), step)
@@ -217,19 +302,13 @@ class TensorBoardLogger(Follower):
                 tags = f"{name}/sd", *page.band_tags(name)
                 for tag, number in zip(tags, (sd, mean - sd, mean + sd), strict=True):
                     self._writer.add_scalar(tag, number, step)
-            banded = self._scores.get(name, False) or tensor.numel() > 1
-            if not name.startswith(_OWN_TAGS) and self._scores.get(name) != banded:
-                self._scores[name] = banded
-                self._lay_out()
+            self._scores[name] = self._scores.get(name, False) or tensor.numel() > 1
+        if self._scores != known:
+            self._lay_out()
 
     def _lay_out(self) -> None:
         traces = [label for _, labels in self._traces.values() for label in labels]
-        kinds = {
-            "exact": is_exact(self.sampler),
-            "automatic": warm_up_end(self.sampler) != 0,
-            "diagnosed": self._collector is not None,
-        }
-        self._writer.add_layout(page.layout(self._scores, traces if self._chains else [], **kinds))
+        self._writer.add_layout(page.layout(self._scores, traces if self._chains else []))
 
     def _name_parameters(self, model: nn.Module | None) -> dict[str, Tensor]:
         known = {} if model is None else {id(t): name for name, t in named_tensors(model).items()}
@@ -238,6 +317,10 @@ class TensorBoardLogger(Follower):
     def _by_chain(self, name: str) -> Tensor:
         values = local(self._params[name]).detach()
         return (values if self.sampler.defaults["chains"] else values.unsqueeze(0))[: self._chains]
+
+
+def _under(folder: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{folder}/{name}": value for name, value in values.items()}
 
 
 def _flat(values: Tensor) -> Tensor:

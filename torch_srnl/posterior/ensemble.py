@@ -1,0 +1,132 @@
+"""The running ensemble: a collector's draws so far, as seen in their predictions on a probe."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_srnl.core.types import Numbers
+from torch_srnl.posterior import diagnostics
+from torch_srnl.posterior.collector import SampleCollector
+from torch_srnl.posterior.probe import Probe
+from torch_srnl.posterior.scores import are_probabilities, as_double, classification_scores
+from torch_srnl.posterior.source import Source
+
+_DIAGNOSED_OUTPUTS = 100
+"""The most predictions whose history is kept, for R-hat and the ESS."""
+
+_SCORES = ("accuracy", "mse", "log_loss")
+
+
+class Ensemble:
+    """Runs the probe once for each draw, and keeps the predictions' sum and some of their traces.
+
+    Attributes:
+        draws: of each chain, so far.
+    """
+
+    def __init__(
+        self, source: Source, collector: SampleCollector, probe: Probe, targets: Numbers | None
+    ) -> None:
+        self._source, self._collector, self._probe = source, collector, probe
+        self._targets = None if targets is None else as_double(targets).flatten()
+        outputs = self._outputs_now()
+        self._classes = 0 if self._targets is None else _count_classes(outputs[0], self._targets)
+        self._has_logits = False
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the draws, so that `follow` reads them from the collector again."""
+        self.draws, self._sum = 0, torch.zeros((), dtype=torch.float64, device="cpu")
+        self._traces: list[Tensor] = []
+        self._is_in_step = False
+
+    def follow(self) -> None:
+        """To be called after each step, once the collector has seen it."""
+        draws, had_logits = len(self._collector), self._has_logits
+        if self._is_in_step and draws == self.draws + 1:
+            self._add(self._outputs_now())
+        if draws != self.draws or (had_logits != self._has_logits and draws > 1):
+            self._catch_up()
+        self._is_in_step = True
+
+    def scores(self) -> dict[str, float]:
+        """Of the mean prediction of all chains and draws."""
+        return self._score(self._sum / self.draws) if self.draws else {}
+
+    def scores_now(self) -> dict[str, float]:
+        """The mean over the chains of the scores that their present weights get."""
+        if self._targets is None:
+            return {}
+        had_logits = self._has_logits
+        each = [self._score(predictions) for predictions in self._predictions(self._outputs_now())]
+        if had_logits != self._has_logits and self.draws:
+            self._catch_up()
+        return {name: sum(scores[name] for scores in each) / len(each) for name in each[0]}
+
+    def mixing(self) -> dict[str, float]:
+        """The worst and the typical R-hat of the predictions, and their least ESS."""
+        values = torch.stack(self._traces, 1)
+        table = diagnostics.summarise(values, [""] * values.shape[-1])
+        return diagnostics.worst_of(table) | {"median_r_hat": table["r_hat"].median()}
+
+    def _outputs_now(self) -> Tensor:
+        return self._source.call(self._probe, {})
+
+    def _catch_up(self) -> None:
+        """If the outputs turn out to be logits on the way, the earlier ones were misread."""
+        had_logits, chains = self._has_logits, self._source.chains
+        self.restart()
+        if len(self._collector):
+            for batch in self._collector._predictions(self._probe, source=self._source):
+                for outputs in batch.split(chains):
+                    self._add(outputs)
+        if had_logits != self._has_logits:
+            self._catch_up()
+        self._is_in_step = True
+
+    def _add(self, outputs: Tensor) -> None:
+        predictions = self._predictions(outputs)
+        flat = predictions.flatten(1)
+        picked = diagnostics.evenly_spaced({"": flat.shape[1:]}, _DIAGNOSED_OUTPUTS)[""]
+        self._traces.append(flat[:, picked])
+        self._sum, self.draws = self._sum + predictions.mean(0), self.draws + 1
+
+    def _predictions(self, outputs: Tensor) -> Tensor:
+        """Shaped ``(chain, case, column)``. A classifier's are probabilities."""
+        values = as_double(outputs).reshape(len(outputs), -1, max(self._classes, 1))
+        if self._classes and values.isfinite().all() and not are_probabilities(values):
+            self._has_logits = True
+        if not self._has_logits:
+            return values
+        return values.sigmoid() if self._classes == 1 else values.softmax(-1)
+
+    def _score(self, predictions: Tensor) -> dict[str, float]:
+        if self._targets is None:
+            return {}
+        if not self._classes:
+            return {"mse": float((predictions[:, 0] - self._targets).square().mean())}
+        if not are_probabilities(predictions):  # the run has diverged
+            return dict.fromkeys(_SCORES, math.nan)
+        scores = classification_scores(predictions, self._targets)
+        return {name: scores[name] for name in _SCORES}
+
+
+def _count_classes(outputs: Tensor, targets: Tensor) -> int:
+    """The outputs for each target: 1 for a binary classifier, and 0 for a regression."""
+    if outputs.numel() == len(targets):
+        return int(bool(((targets == 0) | (targets == 1)).all()))
+    classes = outputs.shape[-1] if outputs.ndim else 1
+    if outputs.numel() != classes * len(targets):
+        raise ValueError(
+            f"there are {len(targets)} targets, but the probe's predictions have shape "
+            f"{tuple(outputs.shape)}. They need one value for each, or the classes on the last axis"
+        )
+    if not torch.isin(targets, torch.arange(classes, device="cpu")).all():
+        raise ValueError(
+            f"the model gives {classes} values for each target, so targets must be class numbers "
+            f"from 0 to {classes - 1}. For a regression, give as probe a function for the mean"
+        )
+    return classes
