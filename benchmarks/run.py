@@ -19,6 +19,7 @@ NAMES = (
     "race",
     "overhead",
     "tempering",
+    "prediction",
     "many_walls",
     "efficiency",
     "topics",

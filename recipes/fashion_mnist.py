@@ -1,6 +1,9 @@
 """A small CNN whose filters each lie in a ball, sampled after `tune`, beside SGD and an ensemble.
 
-Each method gets the same number of gradients, tune's included. Under torchrun each process takes a
+Each method gets the same number of gradients, tune's included. With --unseen some classes are kept
+out of the training, and each method's uncertainty must find them in the test set.
+
+Under torchrun each process takes a
 share of every batch, and together they run one chain.
 """
 
@@ -12,6 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pandas as pd
+import serving
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -32,8 +36,14 @@ MOMENTUM = 0.95
 
 WARM_UP_SHARE, FEWEST_GRADIENTS = 0.1, 100
 
-SHIFT_DEGREES = 15
+IVON = {"lr": 0.2, "hess_init": 0.5, "weight_decay": 2e-4}
+IVON_COOLING = 1
+"""Its ``ess`` is this many times the rows."""
+
+CLASSES, SHIFT_DEGREES, PROBED_ROWS = 10, 15, 500
 Data = tuple[Tensor, Tensor]
+Predict = Callable[[Tensor], Tensor]
+"""From images to probabilities ``(member, image, class)``."""
 
 
 def load(options: argparse.Namespace) -> tuple[Data, Data]:
@@ -62,7 +72,7 @@ def load(options: argparse.Namespace) -> tuple[Data, Data]:
     )
 
 
-def network(side: int) -> nn.Module:
+def network(side: int, classes: int) -> nn.Module:
     halved = (side + 3) // 4
     return nn.Sequential(
         Conv2dNormActivation(1, 16, stride=2),
@@ -70,7 +80,7 @@ def network(side: int) -> nn.Module:
         nn.Flatten(),
         nn.Linear(32 * halved**2, 64),
         nn.ReLU(),
-        nn.Linear(64, 10),
+        nn.Linear(64, classes),
     )
 
 
@@ -78,7 +88,8 @@ class Training:
     """A fresh network, and a closure that counts the batches that it takes."""
 
     def __init__(self, train: Data) -> None:
-        self.model, self.rows, self.gradients = network(train[0].shape[-1]), len(train[0]), 0
+        self.model = network(train[0].shape[-1], int(train[1].max()) + 1)
+        self.rows, self.gradients = len(train[0]), 0
         self._train, self._batches = train, self._shuffled()
         together = dist.is_initialized()
         self._wrapped = nn.parallel.DistributedDataParallel(self.model) if together else self.model
@@ -100,10 +111,10 @@ class Training:
 
 
 def chances(model: nn.Module, images: Tensor) -> Tensor:
-    return torch.cat([model(batch).softmax(-1) for batch in images.split(500)])
+    return torch.cat([model(batch).softmax(-1) for batch in images.split(500)], -2)
 
 
-def by_sgd(train: Data, steps: int, lr: float, members: int) -> Callable[[Tensor], Tensor]:
+def by_sgd(train: Data, steps: int, lr: float, members: int) -> Predict:
     """With momentum, the samplers' prior, a cosine schedule and no constraint."""
     models = []
     for _ in range(members):
@@ -114,12 +125,21 @@ def by_sgd(train: Data, steps: int, lr: float, members: int) -> Callable[[Tensor
             optimizer.step(run.closure)
             scheduler.step()
         models.append(run.model.eval().requires_grad_(False))
-    return lambda images: sum(chances(model, images) for model in models) / members
+    return lambda images: torch.stack([chances(model, images) for model in models])
+
+
+def by_ivon(train: Data, steps: int, draws: int) -> Predict:
+    run = Training(train)
+    settings = IVON | {"ess": IVON_COOLING * run.rows}
+    optimizer = serving.by_ivon(run.model.parameters(), run.closure, steps, **settings)
+    model = run.model.eval()
+    return lambda images: serving.ivon_predictions(optimizer, lambda: chances(model, images), draws)
 
 
 def by_sampling(
-    kind: type, train: Data, steps: int, options: argparse.Namespace, logs: Path
-) -> Callable[[Tensor], Tensor]:
+    kind: type, train: Data, test: Data, steps: int, options: argparse.Namespace, logs: Path
+) -> tuple[Predict, dict[str, float]]:
+    """The second result has the costs of the draws."""
     run = Training(train)
     weights, others = (
         [p for p in run.model.parameters() if (p.ndim > 1) == k] for k in (True, False)
@@ -138,26 +158,42 @@ def by_sampling(
     peak = run.rows / PEAK_ROWS[kind.__name__] / options.temperature
     scheduler = srnl.CyclicalSchedule(sampler, cycle, peak=peak, draws=min(DRAWS_PER_CYCLE, cycle))
     collector = srnl.SampleCollector(run.model, sampler, when=scheduler.is_draw_due)
-    with srnl.TensorBoardLogger(logs, sampler, model=run.model, every=50, histogram_every=cycle):
+    probe, targets = (each[:PROBED_ROWS] for each in of_classes(test, int(train[1].max()) + 1))
+    shown = {"model": run.model, "collector": collector, "probe": probe, "targets": targets}
+    with (
+        srnl.TensorBoardLogger(logs, sampler, every=50, histogram_every=cycle, **shown),
+        serving.sizes_on_disk(run.model, sampler, when=scheduler.is_draw_due) as sizes,
+    ):
         for _ in trange(options.cycles * cycle, desc=kind.__name__, disable=None):
             sampler.step(run.closure)
             scheduler.step()
-    return lambda images: collector.predict_moments(lambda model: chances(model, images))[0]
+    predictor = collector.predictor()
+    costs = sizes | serving.prediction_times(predictor, run.model, test[0])
+    return lambda images: chances(predictor, images), costs
+
+
+def of_classes(data: Data, classes: int) -> Data:
+    """The rows of the first so many classes."""
+    return data[0][data[1] < classes], data[1][data[1] < classes]
 
 
 def compare(options: argparse.Namespace, seed: int, train: Data, test: Data) -> Iterator[dict]:
+    train = of_classes(train, CLASSES - options.unseen)
     steps = options.cycles * options.epochs * (len(train[0]) // BATCH)
     tests = {"test": test[0], "rotated": rotate(test[0], SHIFT_DEGREES, fill=[-1.0])}
     for method in options.methods:
         torch.manual_seed(seed)
-        if method in ("SGD", "ensemble"):
+        costs = {}
+        if method == "IVON":
+            predict = by_ivon(train, steps, options.cycles * DRAWS_PER_CYCLE)
+        elif method in ("SGD", "ensemble"):
             predict = by_sgd(train, steps, options.lr, MEMBERS if method == "ensemble" else 1)
         else:
             logs = options.out / f"{method}-{seed}"
-            predict = by_sampling(getattr(srnl, method), train, steps, options, logs)
+            predict, costs = by_sampling(getattr(srnl, method), train, test, steps, options, logs)
         for name, images in tests.items():
-            scores = srnl.classification_scores(predict(images), test[1])
-            yield {"data": name, "method": method, "seed": seed} | scores
+            scores = serving.scores(predict(images), test[1])
+            yield {"data": name, "method": method, "seed": seed} | scores | costs
 
 
 def main() -> None:
@@ -177,7 +213,10 @@ def main() -> None:
         "--methods",
         nargs="+",
         default=["SGD", "ensemble", "ReflectedSGHMC"],
-        help="also SRNSGLD or PSGLD",
+        help="also SRNSGLD, PSGLD or IVON",
+    )
+    arguments.add_argument(
+        "--unseen", type=int, default=0, choices=range(CLASSES - 1), help="the last so many classes"
     )
     arguments.add_argument("--cycles", type=int, default=4)
     arguments.add_argument("--epochs", type=int, help="in a cycle: 3, or 20 with --quick")
@@ -198,11 +237,11 @@ def main() -> None:
     if first:
         options.out.mkdir(parents=True, exist_ok=True)
         table.to_csv(options.out / "results.csv", index=False)
-        scores = table.groupby(["data", "method"], sort=False)[
-            ["accuracy", "log_loss", "calibration_error"]
-        ]
+        shown = table.filter(regex="accuracy|log_loss|calibration_error|auroc").columns
+        scores = table.groupby(["data", "method"], sort=False)[shown]
         print(f"Temperature {options.temperature}, {options.cycles * options.epochs} epochs each")
         print(scores.agg(["mean", "sem"] if options.seeds > 1 else "mean").round(4).to_string())
+        serving.print_costs(table)
     if dist.is_initialized():
         dist.barrier()
         dist.destroy_process_group()

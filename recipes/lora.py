@@ -2,7 +2,8 @@
 
 The sampler starts from a short Adam fit. It is compared with that fit, as it is and with its logits
 scaled, and with two methods that take as many gradients as it does: a long fit and an ensemble. An
-option that is given several values is chosen by the log loss on the validation rows.
+option that is given several values is chosen by the log loss on the validation rows. With --unseen
+some classes are kept for the test alone, where each method's uncertainty must find them.
 """
 
 from __future__ import annotations
@@ -13,11 +14,13 @@ import functools
 import itertools
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+import serving
 import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor, nn
@@ -67,7 +70,7 @@ TEMPERATURE_BOUNDS = (0.1, 10.0)
 ROUNDING = 1e-5
 """The relative error of a distance in float32."""
 
-SCORES = ["accuracy", "log_loss", "calibration_error"]
+SCORES = "accuracy|log_loss|calibration_error|auroc"
 SAMPLER = "ReflectedSGHMC"
 Settings = dict[str, float]
 Weights = dict[str, Tensor]
@@ -77,6 +80,7 @@ DEFAULTS: dict[str, Settings] = {
     "long Adam": {"lr": 0.001},
     "ensemble": {"lr": 0.01, "epochs": 4},
     SAMPLER: {"lr": 0.005, "epochs": 4, "sd": 0.05, "radius": 0.5},
+    "IVON": {"lr": 0.1, "hess_init": 0.1, "cooling": 10},
 }
 """The best of those tried on WordNet's validation rows; see docs/fine-tuning.md."""
 
@@ -150,7 +154,12 @@ def load(options: argparse.Namespace) -> Task:
     rows = Rows(hidden, mask.bool(), torch.tensor(labels))
     order = torch.randperm(len(table), generator=torch.Generator().manual_seed(SPLIT_SEED))
     ends = [int(len(table) * end) for end in (TRAINING_SHARE, TRAINING_SHARE + VALIDATION_SHARE)]
-    return Task(layers[-options.layers :], len(names), *map(rows.take, order.tensor_split(ends)))
+    classes = len(names) - options.unseen
+    if not 2 <= classes <= len(names):
+        raise SystemExit(f"--unseen must be from 0 to {len(names) - 2}, not {options.unseen}")
+    *known, test = map(rows.take, order.tensor_split(ends))
+    seen = (each.take(each.labels < classes) for each in known)
+    return Task(layers[-options.layers :], classes, *seen, test)
 
 
 class Classifier(nn.Module):
@@ -185,6 +194,11 @@ def steps_in(epochs: float, rows: Rows) -> int:
     return int(epochs) * (len(rows.labels) // BATCH)
 
 
+def shuffled(rows: Rows) -> Iterator[Rows]:
+    """One epoch's whole batches."""
+    return map(rows.take, torch.randperm(len(rows.labels)).split(BATCH)[: steps_in(1, rows)])
+
+
 def train(
     model: Classifier,
     optimizer: torch.optim.Optimizer,
@@ -194,8 +208,7 @@ def train(
 ) -> None:
     """The one loop that both Adam and the sampler run in."""
     for _ in trange(int(epochs), desc=type(optimizer).__name__, disable=None, leave=False):
-        for batch in torch.randperm(len(rows.labels)).split(BATCH)[: steps_in(1, rows)]:
-            hidden, mask, labels = rows.take(batch)
+        for hidden, mask, labels in shuffled(rows):
             optimizer.zero_grad()
             cross_entropy(model(hidden, mask), labels).backward()
             optimizer.step()
@@ -225,8 +238,8 @@ def fit_temperature(logits: Tensor, labels: Tensor) -> float:
 
 def sample(
     model: Classifier, rows: Rows, settings: Settings, epochs: float
-) -> tuple[srnl.SampleCollector, dict[str, float]]:
-    """Draws about the model's present values, and where they lie in the ball."""
+) -> tuple[srnl.Predictor, dict[str, float]]:
+    """Draws about the model's present values, their costs, and where they lie in the ball."""
     sampled, steps = model.trainable(), steps_in(epochs, rows)
     center = nn.utils.parameters_to_vector(sampled.values()).detach()
     radius = settings["radius"] * settings["sd"] * math.sqrt(len(center))
@@ -240,8 +253,11 @@ def sample(
         constraint=srnl.Ball(radius, center="start"),
     )
     thin = (steps - warmup - burn_in) // DRAWS
-    collector = srnl.SampleCollector(sampled, sampler, burn_in=burn_in, thin=thin)
-    with warnings.catch_warnings(record=True) as caught:
+    collector = srnl.SampleCollector(model, sampler, burn_in=burn_in, thin=thin)
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        serving.sizes_on_disk(model, sampler, burn_in=burn_in, thin=thin) as sizes,
+    ):
         warnings.simplefilter("always", srnl.SamplerWarning)
         train(model, sampler, rows, epochs)
     print(sampler.warmup_report)
@@ -252,7 +268,9 @@ def sample(
     distances, counts = (draws - center).double().norm(dim=1) / radius, sampler.diagnostics()
     if not distances.max() <= 1 + ROUNDING:
         raise RuntimeError(f"a draw lies outside the ball, at {distances.max():.6f} radii")
-    return collector, {
+    predictor = collector.predictor()
+    costs = sizes | serving.prediction_times(predictor, model, rows.hidden, rows.mask)
+    return predictor, costs | {
         "sampled weights": len(center),
         "warm-up steps": sampler.warmup_report.gradients,
         "warnings": sum(issubclass(each.category, srnl.SamplerWarning) for each in caught),
@@ -264,28 +282,52 @@ def sample(
     }
 
 
+def by_ivon(task: Task, rows: Rows, settings: Settings, epochs: float, seed: int) -> Tensor:
+    """The logits of its draws. Its ``ess`` is ``cooling`` times the training rows."""
+    torch.manual_seed(seed)
+    model, count = Classifier(task), len(task.train.labels)
+    batches = (batch for _ in range(int(epochs)) for batch in shuffled(task.train))
+
+    def backward() -> None:
+        hidden, mask, labels = next(batches)
+        cross_entropy(model(hidden, mask), labels).backward()
+
+    own = {
+        "lr": settings["lr"],
+        "hess_init": settings["hess_init"],
+        "ess": settings["cooling"] * count,
+    }
+    params, steps = model.trainable().values(), steps_in(epochs, task.train)
+    optimizer = serving.by_ivon(params, backward, steps, **own)
+    return serving.ivon_predictions(optimizer, lambda: model.logits(rows, {}), DRAWS)
+
+
 def run(
     method: str, settings: Settings, task: Task, rows: Rows, budget: int, seed: int
 ) -> tuple[Tensor, dict[str, float]]:
     """A method's class probabilities for the rows, and its scores."""
     lr, epochs, facts = settings["lr"], settings.get("epochs", budget), {}
     count = int(budget // epochs) if method == "ensemble" else 1
-    members = [fit(task, lr, epochs, seed * SEEDS_PER_RUN + member) for member in range(count)]
+    seeds = range(seed * SEEDS_PER_RUN, seed * SEEDS_PER_RUN + count)
+    members = [fit(task, lr, epochs, each) for each in seeds if method != "IVON"]
     model = Classifier(task)
-    if method == SAMPLER:
+    if method == "IVON":
+        logits = by_ivon(task, rows, settings, epochs, seeds[0])
+    elif method == SAMPLER:
         model.load_state_dict(members[0], strict=False)
         torch.manual_seed((seed + 1) * SEEDS_PER_RUN - 1)
-        collector, facts = sample(model, task.train, settings, budget - epochs)
-        chances, _ = collector.predict_moments(lambda draw: model.logits(rows, draw).softmax(-1))
+        predictor, facts = sample(model, task.train, settings, budget - epochs)
+        batches = zip(*(x.split(PREDICTION_BATCH) for x in (rows.hidden, rows.mask)), strict=True)
+        logits = torch.cat([predictor(*batch) for batch in batches], 1)
     else:
         logits = torch.stack([model.logits(rows, member) for member in members])
         if method == "scaled Adam":
             held_out = model.logits(task.validation, members[0])
             logits /= fit_temperature(held_out, task.validation.labels)
-        chances = logits.softmax(-1).mean(0)
+    chances = logits.softmax(-1)
     gradients = steps_in(budget if method == SAMPLER else count * epochs, task.train)
-    scores = srnl.classification_scores(chances, rows.labels)
-    return chances, scores | {"gradients": gradients} | facts
+    scores = serving.scores(chances, rows.labels)
+    return chances.mean(0), scores | {"gradients": gradients} | facts
 
 
 def candidates(method: str, options: argparse.Namespace) -> list[Settings]:
@@ -337,16 +379,19 @@ def compare(chosen: dict[str, Settings], task: Task, options: argparse.Namespace
         chances[method] = torch.stack([runs[s][0] for s in seeds])
     table = pd.DataFrame(results)
     table.to_csv(options.out / "results.csv", index=False)
-    scores = table.groupby(["method", "gradients"], sort=False)[SCORES]
+    scores = table.groupby(["method", "gradients"], sort=False)[table.filter(regex=SCORES).columns]
     print(f"On {len(task.test.labels)} test rows, over the seeds:")
     print(scores.agg(["mean", "sem"] if options.seeds > 1 else "mean").round(4).to_string())
     if SAMPLER in chosen:
         in_ball = table[table["method"] == SAMPLER].set_index("seed").loc[:, "sampled weights":]
         print("Every draw is inside the ball. Distances are in radii:")
         print(in_ball.round(4).to_string())
+        serving.print_costs(table)
     if SAMPLER in chosen and len(chosen) > 1:
         print(f"{SAMPLER} minus each other method, with standard errors over the test rows:")
-        print(paired_differences(chances, task.test.labels).round(4).to_string())
+        is_seen = task.test.labels < task.classes
+        seen = {method: each[:, is_seen] for method, each in chances.items()}
+        print(paired_differences(seen, task.test.labels[is_seen]).round(4).to_string())
 
 
 def parse_options() -> argparse.Namespace:
@@ -356,12 +401,15 @@ def parse_options() -> argparse.Namespace:
     add("--data", type=Path, default=WORDNET, help="a CSV with the columns text and label")
     add("--layers", type=int, default=1, help="how many of the last layers get adapters")
     add("--tokens", type=int, default=16, help="longer texts are cut to this length")
-    add("--methods", nargs="+", choices=list(DEFAULTS), default=list(DEFAULTS))
+    add("--methods", nargs="+", choices=list(DEFAULTS), default=list(DEFAULTS)[:-1])
+    add("--unseen", type=int, default=0, help="keep the last so many classes for the test")
     add("--budget", type=int, default=24, help="epochs in all, for each method but the short fit")
-    add("--lr", type=float, nargs="+", help="Adam's first learning rate")
+    add("--lr", type=float, nargs="+", help="the first learning rate of Adam or IVON")
     add("--epochs", type=int, nargs="+", help="the length of one Adam fit")
     add("--sd", type=float, nargs="+", help="the prior's standard deviation")
     add("--radius", type=float, nargs="+", help="in units of sd * sqrt(sampled weights)")
+    add("--hess-init", type=float, nargs="+", help="IVON's first Hessian")
+    add("--cooling", type=float, nargs="+", help="IVON's ess over the number of training rows")
     add("--seed", type=int, default=0)
     add("--seeds", type=int, default=1, help="how many, from --seed on; 0 only validates")
     add("--out", type=Path, default=Path("runs/lora"))

@@ -58,6 +58,18 @@ def test_each_method_learns_and_the_ball_holds_the_draws(lora, tmp_path):
     assert 0.8 < sampled["nearest draw"] < sampled["farthest draw"] <= 1 + lora.ROUNDING
     assert sampled["moves at the wall"] > 0
     assert sampled["draws"] >= lora.DRAWS
+    frozen = sampled["MB: draws"] - sampled["MB: draws without frozen weights"]
+    assert 0 < frozen < sampled["MB: one network"]
+
+
+def test_an_unseen_class_is_kept_for_the_test_and_the_ensemble_disagrees_on_it(lora, tmp_path):
+    sys.argv += ["--unseen", "1", "--methods", "ensemble", "--budget", "60", "--epochs", "15"]
+    task = lora.load(lora.parse_options())
+    assert [int(it.labels.max()) for it in (task.train, task.validation, task.test)] == [1, 1, 2]
+    lora.main()
+    [row] = pd.read_csv(tmp_path / "results.csv").to_dict("records")
+    assert row["accuracy"] > 0.85
+    assert row["auroc_mutual_information"] > 0.7
 
 
 def test_settings_are_chosen_without_the_test_rows(lora, tmp_path):

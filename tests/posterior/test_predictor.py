@@ -157,6 +157,17 @@ def test_the_chunks_shrink_as_the_input_grows(sampled, monkeypatch):
     assert 1 == counts[0] < counts[1] < counts[2] == DRAWS
 
 
+def test_a_frozen_backbone_runs_once_for_all_the_draws_of_a_head(monkeypatch):
+    monkeypatch.setattr(vectorised, "_BATCH_BYTES", 1000)
+    model = nn.Sequential(nn.Linear(4, 500).requires_grad_(False), nn.Tanh(), nn.Linear(500, 1))
+    predictor, calls = collect(model)[0].predictor(), []
+    predictor(torch.zeros(100, 4))
+    predictor.model[0].register_forward_hook(lambda *_: calls.append(1))
+    for rows in (100, 30, 100):
+        predictor(torch.zeros(rows, 4))
+    assert len(calls) == 3
+
+
 def test_it_survives_copies_and_its_state_dict(sampled):
     _, collector, expected = sampled
     predictor = collector.predictor()

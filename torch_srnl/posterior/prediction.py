@@ -54,8 +54,9 @@ def gathered(batches: Iterable[Tensor], chains: int, draws: int) -> Tensor:
     for batch in batches:
         if not done:
             results = batch.new_empty(chains, draws, *batch.shape[1:])
-        places = torch.arange(done, done + len(batch), device=batch.device)
-        results[places % chains, places // chains] = batch.to(results.dtype)
+        for offset in range(min(chains, len(batch))):
+            (first, chain), own = divmod(done + offset, chains), batch[offset::chains]
+            results[chain, first : first + len(own)] = own
         done += len(batch)
     return results
 

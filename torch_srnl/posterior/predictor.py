@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import operator
 import threading
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import torch
@@ -59,7 +61,7 @@ class Predictor(nn.Module):
         self.chunk_size = chunk_size
         self._stacked = list(stacked)
         self._can_vectorise = not any(isinstance(layer, nn.RNNBase) for layer in model.modules())
-        self._measured: tuple[object, int | None] = None, None
+        self._measured: tuple[list[torch.Size], int] = [], 1
         self._lock = threading.Lock()
         self.eval()
 
@@ -84,15 +86,25 @@ class Predictor(nn.Module):
         if torch.compiler.is_compiling():
             # For convolutions and attention, vmap would fix the sizes that are to stay dynamic.
             is_dynamic = any(isinstance(size, torch.SymInt) for shape in shapes for size in shape)
-            size = self.chunk_size or (1 if is_dynamic else _TRACED_AT_ONCE)
-            return self._run(Vectoriser(size if self._can_vectorise else 1), args, kwargs)
+            traced = self.chunk_size or (1 if is_dynamic else _TRACED_AT_ONCE)
+            return self._run(Vectoriser(traced if self._can_vectorise else 1), args, kwargs)
         with self._lock:  # the model holds other tensors while it runs
-            measured = self._measured[1] if shapes and shapes == self._measured[0] else None
-            vectoriser = Vectoriser((self.chunk_size or measured) if self._can_vectorise else 1)
+            size = (self.chunk_size or self._known_size(shapes)) if self._can_vectorise else 1
+            vectoriser = Vectoriser(size)
             output = self._run(vectoriser, args, kwargs)
-            self._measured = shapes, None if self.chunk_size else vectoriser.size
+            if size is None:
+                self._measured = shapes, vectoriser.size or 1
             self._can_vectorise &= not vectoriser.has_failed
         return output
+
+    def _known_size(self, shapes: list[torch.Size]) -> int | None:
+        """The chunk last measured. It also suits smaller inputs, if it holds all the draws."""
+        known, size = self._measured
+        if not shapes or list(map(len, shapes)) != list(map(len, known)):
+            return None
+        is_smaller = all(map(operator.le, chain(*shapes), chain(*known)))
+        fits = shapes == known or (is_smaller and size >= self.chains * self.draws)
+        return size if fits else None
 
     def _run(self, vectoriser: Vectoriser, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         forms = []

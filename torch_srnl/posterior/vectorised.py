@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_batchedtensor
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
@@ -57,33 +58,54 @@ class Vectoriser:
             yield [result.unsqueeze(0) for result in results]
 
     def _measure(self, function: DrawFunction, draw: dict[str, Tensor]) -> list[Tensor]:
-        with _Meter() as meter:
+        with _Meter(draw.values()) as meter:
             results = function(draw)
-        needed = self._chains * meter.bytes + sum(tensor.nbytes for tensor in draw.values())
-        self.size = min(max(_BATCH_BYTES // max(needed, 1), 1), _MOST_AT_ONCE)
+        needed = self._chains * meter.own + sum(map(_bytes, [*draw.values(), *results]))
+        # Each batch repeats the shared work, so it may take as much memory as that does.
+        self.size = min(max(max(_BATCH_BYTES, meter.shared) // max(needed, 1), 1), _MOST_AT_ONCE)
         return results
 
 
 class _Meter(TorchFunctionMode):
-    """Adds up the sizes of the tensors that torch's functions return, but for moved weights."""
+    """Adds up the bytes of the tensors that torch's functions return.
 
-    bytes = 0
+    Attributes:
+        own: of those that depend on the draw.
+        shared: of the others, such as a frozen backbone's, which vmap computes once for a batch.
+    """
+
+    def __init__(self, draw: Iterable[Tensor]) -> None:
+        super().__init__()
+        self.own = self.shared = 0
+        self._dependent = set(map(id, draw))
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        for leaf in tree_leaves(result) if func is not Tensor.to else ():
-            if isinstance(leaf, Tensor) and not (args and _is_view_of(leaf, args[0])):
-                self.bytes += leaf.numel() * leaf.element_size()
+        result, inputs = func(*args, **(kwargs or {})), _tensors((args, kwargs))
+        is_own = any(id(it) in self._dependent or is_batchedtensor(it) for it in inputs)
+        for output in _tensors(result):
+            size = 0 if inputs and _is_view_of(output, inputs[0]) else _bytes(output)
+            if is_own:
+                self._dependent.add(id(output))
+                self.own += size
+            else:
+                self._dependent.discard(id(output))  # it may have the id of one that was freed
+                self.shared += size
         return result
 
 
-def _is_view_of(tensor: Tensor, other: object) -> bool:
+def _tensors(tree: object) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def _bytes(tensor: Tensor) -> int:
+    return tensor.numel() * tensor.element_size()
+
+
+def _is_view_of(tensor: Tensor, other: Tensor) -> bool:
     base = tensor._base
-    return tensor is other or (
-        base is not None and isinstance(other, Tensor) and (base is other or base is other._base)
-    )
+    return tensor is other or (base is not None and (base is other or base is other._base))
 
 
 def _try_vmap(function: DrawFunction, batch: dict[str, Tensor]) -> list[Tensor] | None:
