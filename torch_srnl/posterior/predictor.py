@@ -28,9 +28,15 @@ class Predictor(nn.Module):
     `SampleCollector.predictor` and `Samples.predictor` make one. Along that axis the draws of the
     first chain come first. The model always runs in evaluation mode.
 
-    Attributes:
-        chains, draws: the axis has their product as its length.
+    Args:
+        model: it is copied, but for the memory of the tensors that stay as they are.
+        stacked: by name, the tensors that vary, with all the draws on their first axis.
+        constants: by name, the values that others have in every draw.
+        chains: how many the draws come from.
         chunk_size: how many draws run together, or None to choose that from the input.
+
+    Attributes:
+        chains, draws: the output's first axis has their product as its length.
 
     Example:
         >>> model = torch.nn.Linear(3, 2)
@@ -52,7 +58,6 @@ class Predictor(nn.Module):
         chains: int,
         chunk_size: int | None = None,
     ) -> None:
-        """``stacked`` has the tensors that vary, with all the draws on their first axis."""
         super().__init__()
         if chunk_size is not None:
             checks.integer("chunk_size", chunk_size, at_least=1)
