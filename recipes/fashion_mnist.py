@@ -37,8 +37,7 @@ MOMENTUM = 0.95
 WARM_UP_SHARE, FEWEST_GRADIENTS = 0.1, 100
 
 IVON = {"lr": 0.2, "hess_init": 0.5, "weight_decay": 2e-4}
-IVON_COOLING = 1
-"""Its ``ess`` is this many times the rows."""
+"""The best of six settings on 8,000 of the training images; see docs/networks.md."""
 
 CLASSES, SHIFT_DEGREES, PROBED_ROWS = 10, 15, 500
 Data = tuple[Tensor, Tensor]
@@ -130,7 +129,7 @@ def by_sgd(train: Data, steps: int, lr: float, members: int) -> Predict:
 
 def by_ivon(train: Data, steps: int, draws: int) -> Predict:
     run = Training(train)
-    settings = IVON | {"ess": IVON_COOLING * run.rows}
+    settings = IVON | {"ess": run.rows}
     optimizer = serving.by_ivon(run.model.parameters(), run.closure, steps, **settings)
     model = run.model.eval()
     return lambda images: serving.ivon_predictions(optimizer, lambda: chances(model, images), draws)

@@ -80,7 +80,7 @@ DEFAULTS: dict[str, Settings] = {
     "long Adam": {"lr": 0.001},
     "ensemble": {"lr": 0.01, "epochs": 4},
     SAMPLER: {"lr": 0.005, "epochs": 4, "sd": 0.05, "radius": 0.5},
-    "IVON": {"lr": 0.1, "hess_init": 0.1, "cooling": 10},
+    "IVON": {"lr": 0.1, "hess_init": 0.1, "cooling": 100},
 }
 """The best of those tried on WordNet's validation rows; see docs/fine-tuning.md."""
 

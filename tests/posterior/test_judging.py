@@ -147,6 +147,19 @@ def test_the_ensemble_goes_back_with_a_checkpoint_and_on_in_a_pickle(tmp_path):
     assert values(read(tmp_path), "ensemble/mse")[-1] == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_draw_that_is_replaced_after_a_checkpoint_leaves_the_ensemble(tmp_path):
+    run = Run(3)
+    with run.logger(tmp_path, nn.functional.one_hot(CLASSES)):
+        run.steps(14)
+        saved = copy.deepcopy(run.sampler.state_dict())
+        run.steps(3)
+        run.sampler.load_state_dict(saved)  # the weights stay, so the draw comes out differently
+        run.steps(6)
+    chances = run.collector.predict(lambda model: model(INPUTS).softmax(-1))
+    expected = srnl.classification_scores(chances, CLASSES)["mse"]
+    assert values(read(tmp_path), "ensemble/mse")[-1] == pytest.approx(expected, rel=1e-5)
+
+
 def test_logging_does_not_change_the_draws(tmp_path):
     plain, logged = Run(3), Run(3)
     with logged.logger(tmp_path, CLASSES):

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_map
 import torch_srnl as srnl
 from tests.support import run_python
 from torch_srnl.posterior import vectorised
+from torch_srnl.posterior.purity import is_pure
 
 DRAWS = 7
 INPUTS = torch.linspace(-2, 2, 5 * 4).view(5, 4).sin()
@@ -45,6 +46,17 @@ def tied():
     return model
 
 
+def repeated():
+    layer = nn.Linear(4, 4)
+    return nn.Sequential(layer, nn.Tanh(), layer)
+
+
+class Remembering(nn.Linear):
+    def forward(self, x):
+        self.last = super().forward(x)
+        return self.last
+
+
 def network():
     frozen = nn.Linear(4, 6).requires_grad_(False)
     return nn.Sequential(frozen, nn.BatchNorm1d(6), nn.Dropout(), nn.ReLU(), nn.Linear(6, 2))
@@ -53,6 +65,10 @@ def network():
 MODELS = {
     "frozen, batch norm and dropout": network,
     "tied": tied,
+    "one layer twice": repeated,
+    "with an attribute": lambda: Remembering(4, 2),
+    "with a hook": lambda: nn.utils.spectral_norm(nn.Linear(4, 3)),
+    "scripted": lambda: torch.jit.script(network()),
     "recurrent": Recurrent,
     "branching": lambda: Branching(4, 1),
     "attention": lambda: nn.TransformerEncoderLayer(4, 2, 8, batch_first=True),
@@ -99,6 +115,61 @@ def test_each_draw_predicts_as_the_model_did(name, chunk_size):
     torch.testing.assert_close(moments, (expected.mean(0), expected.var(0)))
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     assert model.training
+    if name != "scripted":  # neither holds a tensor that vmap has left
+        pickle.dumps(
+            [[vars(layer).get("last"), layer.state_dict()] for layer in (model, predictor.model)]
+        )
+
+
+def test_chains_of_a_model_with_one_layer_twice_keep_their_parameters():
+    model = srnl.Chains(repeated(), 2)
+    before = list(model.parameters())
+    torch.testing.assert_close(model(INPUTS), model(INPUTS))
+    assert all(a is b for a, b in zip(before, model.parameters(), strict=True))
+
+
+def test_a_model_may_change_its_input_in_place():
+    model = nn.Sequential(nn.LeakyReLU(0.5, inplace=True), nn.Linear(4, 3))
+    collector, outputs = collect(model, lambda m: m(INPUTS.clone()))
+    torch.testing.assert_close(collector.predictor()(INPUTS.clone()), torch.stack(outputs))
+
+
+def test_a_layer_that_is_reached_through_a_closure_is_refused():
+    model = nn.Linear(4, 2).requires_grad_(False)
+    model.adapter = adapter = nn.Linear(4, 2)
+    model.register_forward_hook(lambda _, inputs, output: output + adapter(*inputs))
+    collector, outputs = collect(model)
+    torch.testing.assert_close(collector.predict(lambda m: m(INPUTS))[0], torch.stack(outputs))
+    with pytest.raises(ValueError, match=r"reaches 'adapter\.weight' through a hook"):
+        collector.predictor()(INPUTS)
+
+
+def test_a_run_that_goes_on_leaves_its_predictor_alone(sampled):
+    model, collector, expected = sampled
+    predictor = collector.samples[-1:].predictor(model)
+    collect(model)
+    torch.testing.assert_close(predictor(INPUTS), expected[-1:])
+
+
+def test_only_a_function_without_a_state_is_called_for_many_draws_at_once():
+    random, seen, batches, x = np.random.default_rng(0), [], iter(range(9)), {"input": INPUTS}
+
+    def helper(model, scale=2.0):
+        return scale * torch.cat([model(part) for part in INPUTS.split(2)])
+
+    assert all(
+        map(is_pure, [helper, lambda m: helper(m).exp(), lambda m: nn.functional.relu(m(**x))])
+    )
+    impure = [
+        lambda m: m(INPUTS) > random.random(),
+        lambda m: m(INPUTS) + np.random.rand(),
+        lambda m: seen.append(m(INPUTS)),
+        lambda m: m(INPUTS[next(batches)]),
+        lambda m: print(m) or helper(m),
+        lambda m: [random.random() for _ in range(2)],
+        seen.append,
+    ]
+    assert not any(map(is_pure, impure))
 
 
 def test_chains_follow_each_other_on_the_one_axis():
@@ -242,7 +313,7 @@ def test_a_function_may_change_the_weights_or_leave_torch(sampled):
     through_numpy = collector.predict(lambda drawn: torch.tensor(drawn(INPUTS).numpy()))
     torch.testing.assert_close(through_numpy[0], expected)
     seen = []
-    collector.predict(lambda drawn: seen.append(drawn(INPUTS)) or seen[-1], vectorize=False)
+    collector.predict(lambda drawn: seen.append(drawn(INPUTS)) or seen[-1])
     torch.testing.assert_close(torch.stack(seen), expected)
 
 

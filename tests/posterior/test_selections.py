@@ -38,9 +38,9 @@ def slices(size):
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(chains=slices(CHAINS), draws=slices(DRAWS), again=slices(DRAWS))
 def test_a_selection_is_that_of_each_tensor(samples, chains, draws, again):
-    if not range(CHAINS)[chains]:
+    if not range(CHAINS)[chains] or not range(DRAWS)[draws][again]:
         with pytest.raises(ValueError, match="selects none"):
-            samples[chains, draws]
+            samples[chains, draws][again]
         return
     chosen = samples[chains, draws][again]
     assert chosen.steps == samples.steps[draws][again]
@@ -82,7 +82,9 @@ def test_the_exact_samplers_statistics_follow_the_draws():
     ("use", "error", "message"),
     [
         (lambda it: it[::-1], ValueError, "keep their order"),
-        (lambda it: it[5, :], IndexError, "out of range for 3 chains"),
+        (lambda it: it[5, :], IndexError, "does not fit 3 chains"),
+        (lambda it: it[[True, False], :], IndexError, "does not fit 3 chains"),
+        (lambda it: it[3], KeyError, r"samples\[:, 3\]"),
         (lambda it: it[:, 0.5], TypeError, "whole numbers"),
         (lambda it: it.thin(12), ValueError, "11 draws, too few to keep 12"),
         (lambda it: it.thin(0), ValueError, "draws"),

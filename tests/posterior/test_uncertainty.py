@@ -98,6 +98,7 @@ ONE_AXIS = torch.linspace(0, 9, 60).sin().view(5, 4, 3).softmax(-1)
         (lambda: srnl.classification_uncertainty(ONE_AXIS[0]), r"\(chain, draw, case"),
         (lambda: srnl.classification_uncertainty(ONE_AXIS[None].log()), "not probabilities"),
         (lambda: srnl.classification_uncertainty(ONE_AXIS[None] * math.nan), "not probabilities"),
+        (lambda: srnl.regression_uncertainty(ONE_AXIS[..., :1], 1.0), r"predictions\[None\]"),
         (lambda: srnl.regression_uncertainty(ONE_AXIS, 0.0), "noise_sd must be positive"),
         (lambda: srnl.regression_uncertainty(ONE_AXIS, [1.0, 2.0]), "noise_sd has shape"),
         (lambda: srnl.regression_uncertainty(ONE_AXIS, 1.0, mass=90), "mass must lie"),

@@ -5,13 +5,15 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_srnl.core.tensors import is_dense
+
+T = TypeVar("T")
 
 
 def unwrap(model: nn.Module) -> nn.Module:
@@ -40,8 +42,36 @@ def call_with(
     model: nn.Module, tensors: Mapping[str, Tensor], function: Callable[[Any], Any]
 ) -> Any:
     """``function(model)``, with the named parameters and buffers replaced for that call."""
-    replaced = {f"model.{name}": tensor for name, tensor in tensors.items()}
-    return functional_call(_Caller(model), replaced, (function,))
+    replaced = {f"model.{name}": tensor for name, tensor in in_every_slot(model, tensors).items()}
+    return functional_call(_Caller(model), replaced, (function,), tie_weights=False)
+
+
+def in_every_slot(model: nn.Module, tensors: Mapping[str, T]) -> dict[str, T]:
+    """The replacements for ``functional_call(tie_weights=False)``, with the tied weights' too.
+
+    Torch's own tying fails to restore a layer that the model holds under two names.
+    """
+    slots = {
+        f"{prefix}.{name}".removeprefix("."): tensor
+        for prefix, layer in model.named_modules()
+        for name, tensor in (*layer._parameters.items(), *layer._buffers.items())
+        if tensor is not None
+    }
+    replacements = {id(slots[name]): tensor for name, tensor in tensors.items()}
+    return {name: replacements[id(it)] for name, it in slots.items() if id(it) in replacements}
+
+
+@contextmanager
+def keeping_attributes(model: nn.Module) -> Iterator[None]:
+    """Afterwards the layers have their former plain attributes, and so none that vmap has made."""
+    saved = [(vars(layer), dict(vars(layer))) for layer in model.modules()]
+    try:
+        yield
+    finally:
+        for attributes, former in saved:
+            for name in attributes.keys() - former.keys():
+                del attributes[name]
+            attributes.update(former)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from torch_srnl.constraints import ConstraintLike
 from torch_srnl.constraints.named import checked_constraint
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
-from torch_srnl.core.modules import copy_module
+from torch_srnl.core.modules import copy_module, in_every_slot
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.core.types import Scope
 from torch_srnl.optim.grouping import form_blocks
@@ -102,8 +102,16 @@ class Chains(nn.Module):
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The module's output for each chain, stacked on a new first axis."""
 
+        slots = in_every_slot(self.module, {name: name for name in self._stacked})
+
         def call(tensors: dict[str, Tensor]) -> Any:
-            return functional_call(self.module, tensors, args, kwargs)
+            return functional_call(
+                self.module,
+                {slot: tensors[name] for slot, name in slots.items()},
+                args,
+                kwargs,
+                tie_weights=False,
+            )
 
         present = dict(self.module.named_parameters()) | dict(self.module.named_buffers())
         stacked = {name: present[name] for name in self._stacked}

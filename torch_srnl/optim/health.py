@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64
-from torch_srnl.optim.access import last_statistics, log_prior
+from torch_srnl.optim.access import last_statistics
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import read_rates
+from torch_srnl.optim.prior_terms import prior_term
 from torch_srnl.optim.processes import is_sharded
 from torch_srnl.optim.sampler import Sampler
 
@@ -22,7 +23,7 @@ _LEAST_MOMENTUM = 0.5
 """With less, the stored velocity keeps too little of a step's heat to correct for the rest."""
 
 
-class Heat(NamedTuple):
+class KineticEnergy(NamedTuple):
     """Twice a tensor's kinetic energy over the temperature, and the mean that it should have."""
 
     measured: float
@@ -33,7 +34,7 @@ class Heat(NamedTuple):
 def energy(sampler: Sampler, losses: Tensor) -> Tensor | None:
     """Each chain's f, which is ``num_data`` times its loss less its log prior.
 
-    It is None for sharded parameters, as only one process asks for it.
+    It is None before the first step, and for sharded parameters, as only one process asks for it.
     """
     groups = sampler.param_groups
     if sampler._is_exact:
@@ -41,8 +42,13 @@ def energy(sampler: Sampler, losses: Tensor) -> Tensor | None:
     if any(is_sharded(param) for group in groups for param in group["params"]):
         return None
     chains = groups[0]["chains"] or 1
-    total = read_rates(groups[0]).num_data * host_float64(losses).reshape(-1) - log_prior(sampler)
-    for binding in _stepped(sampler):
+    if not (bindings := list(_stepped(sampler))):
+        return None
+    total = read_rates(groups[0]).num_data * host_float64(losses).reshape(-1)
+    if any(binding.prior for binding in bindings):
+        prior = prior_term(bindings, [binding.block.read() for binding in bindings]).value
+        total = total if prior is None else total + prior[:, 0]
+    for binding in bindings:
         if decay := read_rates(binding.group).weight_decay:
             squares = binding.block.read().square().reshape(chains, -1).sum(1)
             total = total + decay / 2 * host_float64(squares)
@@ -63,19 +69,21 @@ def wall_counts(sampler: Sampler) -> dict[Tensor, tuple[int, int]]:
 
 @torch.no_grad()
 def positions(sampler: Sampler, params: Collection[Tensor]) -> Positions:
-    """What `heats` needs to know from before the step, where there is no velocity."""
-    return {it: _position(it) for it in _heated(sampler, params) if not it.block.has_velocity}
+    """What `kinetic_energies` needs to know from before the step, where there is no velocity."""
+    return {it: _position(it) for it in _measurable(sampler, params) if not it.block.has_velocity}
 
 
 @torch.no_grad()
-def heats(sampler: Sampler, params: Collection[Tensor], before: Positions) -> dict[Tensor, Heat]:
+def kinetic_energies(
+    sampler: Sampler, params: Collection[Tensor], before: Positions
+) -> dict[Tensor, KineticEnergy]:
     """Of the step that was just taken. An overdamped step's velocity is its length over its time.
 
-    For a Gaussian law, a `Heat`'s ratio is the factor by which the step's bias and the gradient's
-    noise raise the variance. Unlike the virial, it needs no term for the force of a wall.
+    For a Gaussian law, the measured over the expected is the factor by which the step's bias and
+    the gradient's noise raise the variance. Unlike the virial, it needs no term for a wall.
     """
     found = {}
-    for binding in _heated(sampler, params):
+    for binding in _measurable(sampler, params):
         block, mobility = binding.block, binding.geometry.mobility
         lr, _, _, temperature = binding.dynamics.rates
         if block.has_velocity:
@@ -95,7 +103,7 @@ def heats(sampler: Sampler, params: Collection[Tensor], before: Positions) -> di
             measured = expected + (measured - expected) * ((1 + momentum) / (2 * momentum)) ** 2
         pieces = (block.packing.split(each, block.values()) for each in (measured, expected))
         for param, own, due in zip(block.params, *pieces, strict=True):
-            found[param] = Heat(float(own.sum()), float(due.sum()))
+            found[param] = KineticEnergy(float(own.sum()), float(due.sum()))
     return found
 
 
@@ -107,7 +115,7 @@ def _key(binding: Binding) -> tuple[int, int]:
     return binding.index, binding.block.places[0]
 
 
-def _heated(sampler: Sampler, params: Collection[Tensor]) -> Iterator[Binding]:
+def _measurable(sampler: Sampler, params: Collection[Tensor]) -> Iterator[Binding]:
     """Those with one of these tensors, whose every vector takes a noisy step with no test."""
     for binding in _stepped(sampler) if not sampler._is_exact else ():
         rates = read_rates(binding.group)

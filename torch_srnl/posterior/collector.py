@@ -16,18 +16,18 @@ from torch_srnl.core.lifetime import finalize
 from torch_srnl.core.types import ModelFunction, NamedTensors
 from torch_srnl.optim import Chains, kind_of, seed_was_given, steps_taken, warm_up_end
 from torch_srnl.optim.processes import world
+from torch_srnl.posterior.accumulator import moments_of
 from torch_srnl.posterior.chunks import MemoryChunk
 from torch_srnl.posterior.directory import Run
+from torch_srnl.posterior.evaluation import at_each_step, gathered, vectoriser_for
 from torch_srnl.posterior.export import Coords, Dims
 from torch_srnl.posterior.pointwise import LogLikelihood
-from torch_srnl.posterior.prediction import at_each_step, gathered, moments_of
 from torch_srnl.posterior.predictor import Predictor
 from torch_srnl.posterior.probe import Probe, ProbeLike
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import Samples
 from torch_srnl.posterior.source import Source
 from torch_srnl.posterior.store import DirectoryStore, MemoryStore
-from torch_srnl.posterior.vectorised import Vectoriser
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,6 +63,9 @@ class SampleCollector(Recorder):
         >>> collector.samples["x"].shape  # (chain, draw, ...)
         torch.Size([4, 40, 2])
     """
+
+    _records = 0
+    """How many draws it has been offered, with those that replaced others after a checkpoint."""
 
     def __init__(
         self,
@@ -104,7 +107,7 @@ class SampleCollector(Recorder):
         source, parts = self._source, [self._store.chunks()]
         return Samples(source.stored_fields, source.chains, parts, warm_up_end(self.sampler))
 
-    def predict(self, fn: ModelFunction, *, vectorize: bool = True) -> Tensor:
+    def predict(self, fn: ModelFunction, *, vectorize: bool | None = None) -> Tensor:
         """``fn(model)`` for each draw, shaped ``(chain, draw, ...)``.
 
         The model holds the draw's parameters and buffers, in evaluation mode and without
@@ -115,7 +118,7 @@ class SampleCollector(Recorder):
         return gathered(self._predictions(fn, vectorize), self._source.chains, self.samples.draws)
 
     def predict_moments(
-        self, fn: ModelFunction, *, vectorize: bool = True
+        self, fn: ModelFunction, *, vectorize: bool | None = None
     ) -> tuple[Tensor, Tensor]:
         """The mean and variance of `predict` over chains and draws, in constant memory."""
         return moments_of(self._predictions(fn, vectorize))
@@ -195,13 +198,12 @@ class SampleCollector(Recorder):
             )
 
     def _predictions(
-        self, fn: ModelFunction, vectorize: bool = True, source: Source | None = None
+        self, fn: ModelFunction, vectorize: bool | None = None, source: Source | None = None
     ) -> Iterator[Tensor]:
         """Batches of results for `gathered`, by default from the collector's own model."""
         samples, source = self.samples, source or self._source
         samples._check_frozen(source.tensors())
-        hidden = source.chains if isinstance(source.model, Chains) else 1
-        vectoriser = Vectoriser(None if vectorize else 1, chains=hidden)
+        vectoriser = vectoriser_for(fn, source.model, vectorize)
         return at_each_step(partial(source.call, fn), samples._blocks(0, samples), vectoriser)
 
     def _attach(self) -> None:
@@ -245,3 +247,4 @@ class SampleCollector(Recorder):
         source = self._source
         draw = source.draw() | source.statistics() | source.checksums()
         self._store.add(step, draw, source.unsampled)
+        self._records += 1

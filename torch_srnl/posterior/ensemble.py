@@ -31,26 +31,32 @@ class Ensemble:
         self, source: Source, collector: SampleCollector, probe: Probe, targets: Numbers | None
     ) -> None:
         self._source, self._collector, self._probe = source, collector, probe
-        self._targets = None if targets is None else as_double(targets).flatten()
+        self._targets = None if targets is None else _flat_targets(as_double(targets))
         outputs = self._outputs_now()
         self._classes = 0 if self._targets is None else _count_classes(outputs[0], self._targets)
         self._has_logits = False
         self.restart()
 
     def restart(self) -> None:
-        """Forget the draws, so that `follow` reads them from the collector again."""
+        """Make `follow` read the draws from the collector again."""
+        self._forget()
+        self._records, self._is_in_step = self._collector._records, False
+
+    def _forget(self) -> None:
         self.draws, self._sum = 0, torch.zeros((), dtype=torch.float64, device="cpu")
         self._traces: list[Tensor] = []
-        self._is_in_step = False
 
     def follow(self) -> None:
         """To be called after each step, once the collector has seen it."""
         draws, had_logits = len(self._collector), self._has_logits
-        if self._is_in_step and draws == self.draws + 1:
+        is_new = self._collector._records != self._records
+        if is_new and self._is_in_step and draws == self.draws + 1:
             self._add(self._outputs_now())
-        if draws != self.draws or (had_logits != self._has_logits and draws > 1):
+        # The first draw after a checkpoint replaces those that the collector had beyond it.
+        is_stale = (is_new and not self._is_in_step) or had_logits != self._has_logits
+        if is_stale or draws != self.draws:
             self._catch_up()
-        self._is_in_step = True
+        self._records, self._is_in_step = self._collector._records, self._is_in_step or is_new
 
     def scores(self) -> dict[str, float]:
         """Of the mean prediction of all chains and draws."""
@@ -78,14 +84,13 @@ class Ensemble:
     def _catch_up(self) -> None:
         """If the outputs turn out to be logits on the way, the earlier ones were misread."""
         had_logits, chains = self._has_logits, self._source.chains
-        self.restart()
+        self._forget()
         if len(self._collector):
             for batch in self._collector._predictions(self._probe, source=self._source):
                 for outputs in batch.split(chains):
                     self._add(outputs)
         if had_logits != self._has_logits:
             self._catch_up()
-        self._is_in_step = True
 
     def _add(self, outputs: Tensor) -> None:
         predictions = self._predictions(outputs)
@@ -114,6 +119,14 @@ class Ensemble:
         return {name: scores[name] for name in _SCORES}
 
 
+def _flat_targets(targets: Tensor) -> Tensor:
+    """One-hot rows become class numbers."""
+    is_binary = ((targets == 0) | (targets == 1)).all()
+    if targets.ndim > 1 and targets.shape[-1] > 1 and is_binary and (targets.sum(-1) == 1).all():
+        return targets.argmax(-1).flatten().double()
+    return targets.flatten()
+
+
 def _count_classes(outputs: Tensor, targets: Tensor) -> int:
     """The outputs for each target: 1 for a binary classifier, and 0 for a regression."""
     if outputs.numel() == len(targets):
@@ -127,6 +140,7 @@ def _count_classes(outputs: Tensor, targets: Tensor) -> int:
     if not torch.isin(targets, torch.arange(classes, device="cpu")).all():
         raise ValueError(
             f"the model gives {classes} values for each target, so targets must be class numbers "
-            f"from 0 to {classes - 1}. For a regression, give as probe a function for the mean"
+            f"from 0 to {classes - 1}. Otherwise give as probe a function that picks the "
+            "predictions that have targets, such as a regression's means"
         )
     return classes

@@ -35,7 +35,7 @@ class LayerWatch:
         self._layers = {
             name: layers[name] for name in evenly_spaced(dict.fromkeys(layers, ()), most)
         }
-        self._heats = dict.fromkeys(self._layers, health.Heat(0.0, 0.0))
+        self._energies = dict.fromkeys(self._layers, health.KineticEnergy(0.0, 0.0))
         self._walls = dict.fromkeys(self._layers, (0, 0))
         self._before: health.Positions = {}
         self._visits = 0
@@ -73,16 +73,18 @@ class LayerWatch:
             return {}
         self._visits += 1
         haste = 1 / (_RECENT_SHARE * self._visits)
-        heats = health.heats(sampler, self._params(), before)
+        energies = health.kinetic_energies(sampler, self._params(), before)
         for name, params in self._layers.items():
-            own = [heats[param] for param in params if param in heats]
-            measured, expected = (sum(heat[part] for heat in own) for part in (0, 1))
+            own = [energies[param] for param in params if param in energies]
+            measured, expected = (sum(energy[part] for energy in own) for part in (0, 1))
             if expected > 0 and math.isfinite(measured):
-                kept, past = max(1 - max(expected / _SMOOTHED_OVER, haste), 0), self._heats[name]
-                heat = health.Heat(kept * past.measured + measured, kept * past.expected + expected)
-                self._heats[name] = heat
-                if heat.expected >= _FIRST_SHOWN_AT:
-                    found[name] = heat.measured / heat.expected
+                kept, past = max(1 - max(expected / _SMOOTHED_OVER, haste), 0), self._energies[name]
+                energy = health.KineticEnergy(
+                    kept * past.measured + measured, kept * past.expected + expected
+                )
+                self._energies[name] = energy
+                if energy.expected >= _FIRST_SHOWN_AT:
+                    found[name] = energy.measured / energy.expected
         return found
 
     def _wall_shares(self, sampler: Sampler) -> dict[str, float]:

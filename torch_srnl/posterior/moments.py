@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from torch_srnl.core import checks
 from torch_srnl.core.types import ModelFunction, NamedTensors
 from torch_srnl.optim import warm_up_end
-from torch_srnl.posterior.prediction import Moments as Moments  # older pickles look for it here
+from torch_srnl.posterior.accumulator import Moments
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import require_draws
 

@@ -5,16 +5,21 @@ from __future__ import annotations
 import copy
 import operator
 import threading
+import weakref
 from collections.abc import Mapping
+from contextlib import nullcontext
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 
 from torch_srnl.core import checks
+from torch_srnl.core.modules import call_with, in_every_slot, keeping_attributes
+from torch_srnl.core.tensors import is_dense
 from torch_srnl.posterior.chunks import is_same
 from torch_srnl.posterior.vectorised import Vectoriser
 
@@ -65,13 +70,17 @@ class Predictor(nn.Module):
         self.chains, self.draws = chains, len(next(iter(stacked.values()))) // chains
         self.chunk_size = chunk_size
         self._stacked = list(stacked)
+        names = in_every_slot(model, {name: name for name in stacked})
+        self._slots = list(names.items())
+        named = dict(model.named_parameters()) | dict(model.named_buffers())
+        self._originals = {name: weakref.ref(named[name]) for name in stacked}
         self._can_vectorise = not any(isinstance(layer, nn.RNNBase) for layer in model.modules())
         self._measured: tuple[list[torch.Size], int] = [], 1
         self._lock = threading.Lock()
         self.eval()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        return vars(self) | {"_lock": None, "_originals": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_lock": threading.Lock()})
@@ -93,10 +102,12 @@ class Predictor(nn.Module):
             is_dynamic = any(isinstance(size, torch.SymInt) for shape in shapes for size in shape)
             traced = self.chunk_size or (1 if is_dynamic else _TRACED_AT_ONCE)
             return self._run(Vectoriser(traced if self._can_vectorise else 1), args, kwargs)
-        with self._lock:  # the model holds other tensors while it runs
+        with self._lock, keeping_attributes(self.model):  # it holds other tensors while it runs
             size = (self.chunk_size or self._known_size(shapes)) if self._can_vectorise else 1
             vectoriser = Vectoriser(size)
-            output = self._run(vectoriser, args, kwargs)
+            with _Escapes(self._originals) if self._originals else nullcontext():
+                output = self._run(vectoriser, args, kwargs)
+            self._originals = {}
             if size is None:
                 self._measured = shapes, vectoriser.size or 1
             self._can_vectorise &= not vectoriser.has_failed
@@ -115,7 +126,14 @@ class Predictor(nn.Module):
         forms = []
 
         def call(draw: dict[str, Tensor]) -> list[Tensor]:
-            leaves, structure = tree_flatten(functional_call(self.model, draw, args, kwargs))
+            # The model may change its input in place.
+            own_args, own_kwargs = tree_map_only(Tensor, torch.clone, (args, kwargs))
+            if isinstance(self.model, torch.jit.ScriptModule):  # torch takes one only as a layer
+                output = call_with(self.model, draw, lambda model: model(*own_args, **own_kwargs))
+            else:
+                slots = {slot: draw[name] for slot, name in self._slots}
+                output = functional_call(self.model, slots, own_args, own_kwargs, tie_weights=False)
+            leaves, structure = tree_flatten(output)
             leaves = [_carried(leaf) for leaf in leaves]
             forms.append(([... if torch.is_tensor(it) else it for it in leaves], structure))
             return [leaf for leaf in leaves if torch.is_tensor(leaf)]
@@ -132,6 +150,27 @@ class Predictor(nn.Module):
         return tree_unflatten([outputs.pop(0) if it is ... else it for it in leaves], structure)
 
 
+class _Escapes(TorchFunctionMode):
+    """Raises if the copy of a model reaches the original's weights, which hold no draws."""
+
+    def __init__(self, originals: Mapping[str, weakref.ref[Tensor]]) -> None:
+        super().__init__()
+        self._alive = {name: it for name, ref in originals.items() if (it := ref()) is not None}
+        self._names = {id(tensor): name for name, tensor in self._alive.items()}
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        for leaf in tree_leaves((args, kwargs)):
+            if id(leaf) in self._names:
+                raise ValueError(
+                    f"the model reaches {self._names[id(leaf)]!r} through a hook or a function "
+                    "that refers to the original layer, so a predictor's copy would ignore its "
+                    "draws. Call that layer in forward(), or use predict()"
+                )
+        return func(*args, **(kwargs or {}))
+
+
 def _carried(leaf: object) -> Tensor | str | None:
     """A number may differ between draws. Another object, such as a cache, holds only one draw's."""
     if isinstance(leaf, bool | int | float):
@@ -142,17 +181,23 @@ def _carried(leaf: object) -> Tensor | str | None:
 def _copy_holding(
     model: nn.Module, stacked: Mapping[str, Tensor], constants: Mapping[str, Tensor]
 ) -> nn.Module:
-    """A copy with the draws in place of its tensors. It shares the memory of the unchanged ones."""
+    """A copy with the draws in place of its tensors. It shares the frozen parameters' memory."""
     replacements: dict[int, Any] = {}
     for layer in model.modules():  # torch cannot copy what weight_norm has last computed
         computed = (it for it in vars(layer).values() if torch.is_tensor(it) and not it.is_leaf)
         replacements |= {id(tensor): tensor.detach() for tensor in computed}
     for name, own in (*model.named_parameters(), *model.named_buffers()):
-        value = own.detach()
+        value, is_parameter = own.detach(), isinstance(own, nn.Parameter)
         if name in stacked:
             value = stacked[name].to(own)
         elif name in constants and not is_same(constants[name], own):
             value = constants[name].to(own, copy=True)
-        is_parameter = isinstance(own, nn.Parameter)
+        elif is_dense(own) and (own.requires_grad or not is_parameter):
+            value = value.clone()  # the run may go on, and change it
         replacements[id(own)] = nn.Parameter(value, requires_grad=False) if is_parameter else value
-    return copy.deepcopy(model, replacements)
+    copied = copy.deepcopy(model, replacements)
+    for layer, twin in zip(model.modules(), copied.modules(), strict=True):
+        if isinstance(layer, torch.jit.ScriptModule):  # it copies its tensors by itself
+            for name, held in (*layer._parameters.items(), *layer._buffers.items()):
+                setattr(twin, name, replacements.get(id(held)))
+    return copied

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_srnl.core.types import ModelFunction
 
@@ -27,18 +27,20 @@ class Probe:
                 "probe must be a tensor of inputs, a tuple or dict of the model's arguments, or a "
                 f"function of the model; got {type(given).__name__}"
             )
-        self._given = given
+        self.given = given
 
     @property
     def is_batch(self) -> bool:
-        return not callable(self._given)
+        return not callable(self.given)
 
     def __call__(self, model: Any) -> Tensor:
-        given = self._given
+        given = self.given
         if callable(given):
             return _one_tensor(given(model))
         if not isinstance(model, nn.Module):
             raise TypeError("without a model, probe must be a function of the named tensors")
+        given = dict(given) if isinstance(given, Mapping) else given
+        given = tree_map_only(Tensor, torch.clone, given)  # the model may change its input in place
         if isinstance(given, Mapping):
             return _one_tensor(model(**given))
         return _one_tensor(model(given) if isinstance(given, Tensor) else model(*given))

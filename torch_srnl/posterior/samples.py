@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Literal, TypeAlias, overload
+from typing import TYPE_CHECKING, Literal, overload
 
 import torch
 from torch import Tensor, nn
@@ -14,16 +14,19 @@ from torch import Tensor, nn
 from torch_srnl.core import checks
 from torch_srnl.core.modules import unwrap
 from torch_srnl.core.types import ModelFunction
+from torch_srnl.optim import Chains
 from torch_srnl.optim.layers import could_be_network
 from torch_srnl.posterior import diagnostics, export, pointwise, rounding
+from torch_srnl.posterior.accumulator import moments_of
 from torch_srnl.posterior.checksums import CHECKSUM, check_frozen
 from torch_srnl.posterior.chunks import Chunk, is_same, select
 from torch_srnl.posterior.chunks import MemoryChunk as MemoryChunk  # older pickles look for it here
+from torch_srnl.posterior.evaluation import at_each_point, gathered, vectoriser_for
 from torch_srnl.posterior.export import Coords, Dims, Groups
 from torch_srnl.posterior.pointwise import LogLikelihood
-from torch_srnl.posterior.prediction import at_each_point, gathered, moments_of
 from torch_srnl.posterior.predictor import Predictor
 from torch_srnl.posterior.probe import OUTPUT, Probe, ProbeLike
+from torch_srnl.posterior.selection import Places, check_joinable, places_of
 from torch_srnl.posterior.source import (
     STATISTIC,
     Draw,
@@ -32,15 +35,11 @@ from torch_srnl.posterior.source import (
     named_tensors,
     require_unsharded,
 )
-from torch_srnl.posterior.vectorised import Vectoriser
 
 if TYPE_CHECKING:
     import pandas as pd
     from arviz import InferenceData
     from matplotlib.figure import Figure
-
-
-Places: TypeAlias = int | slice | Sequence[int]
 
 
 class Samples(Mapping[str, Tensor]):
@@ -100,6 +99,8 @@ class Samples(Mapping[str, Tensor]):
             return self._selected(slice(None), name)
         if isinstance(name, tuple) and len(name) == 2:
             return self._selected(*name)
+        if not isinstance(name, str):
+            raise KeyError(f"{name!r} is no name; select chains and draws as in samples[:, {name}]")
         return self._gather(name, self._fields[name].shape, lambda values: values)
 
     def __contains__(self, name: object) -> bool:
@@ -150,7 +151,9 @@ class Samples(Mapping[str, Tensor]):
                 ``"draw"`` makes each run go on from the last, and needs equally many chains.
         """
         runs = list(runs)
-        _check_joinable(runs, along)
+        if not runs or not all(isinstance(run, Samples) for run in runs):
+            raise TypeError("join takes a list of one or more Samples")
+        check_joinable(runs, along)
         first = runs[0]
         if along == "chain":
             parts = [part for run in runs for part in zip(run._widths, run._parts, strict=True)]
@@ -165,21 +168,23 @@ class Samples(Mapping[str, Tensor]):
             joined._statistics = {}
         return joined
 
-    def predict(self, fn: ModelFunction, model: nn.Module, *, vectorize: bool = True) -> Tensor:
+    def predict(
+        self, fn: ModelFunction, model: nn.Module, *, vectorize: bool | None = None
+    ) -> Tensor:
         """``fn(model)`` for each draw of each chain, shaped ``(chain, draw, ...)``.
 
         Args:
             fn: returns a tensor. It runs in evaluation mode and without gradients.
             model: an ordinary one, with no chain axis. It is left as it was.
-            vectorize: whether to run many draws at once by vmap, where that works. Pass False if
-                ``fn`` has a side effect that must happen once for each draw.
+            vectorize: whether to run many draws at once by vmap, where that works. By default it
+                does if ``fn`` uses only tensors, constants and torch, and the model has no hooks.
         """
         parts = zip(self._widths, self._predictions(fn, model, vectorize), strict=True)
         results = [gathered(batches, width, self.draws) for width, batches in parts]
         return results[0] if len(results) == 1 else torch.cat(results)
 
     def predict_moments(
-        self, fn: ModelFunction, model: nn.Module, *, vectorize: bool = True
+        self, fn: ModelFunction, model: nn.Module, *, vectorize: bool | None = None
     ) -> tuple[Tensor, Tensor]:
         """The mean and variance of `predict` over chains and draws, in constant memory."""
         return moments_of(it for part in self._predictions(fn, model, vectorize) for it in part)
@@ -192,7 +197,7 @@ class Samples(Mapping[str, Tensor]):
                 weights with the result.
             chunk_size: how many draws run together. By default their memory is bounded by 64 MB.
         """
-        return self._predictor(self._check_model(model), chunk_size)
+        return self._predictor(self._check_model(model)[0], chunk_size)
 
     def summary(
         self,
@@ -280,10 +285,12 @@ class Samples(Mapping[str, Tensor]):
         return other
 
     def _selected(self, chains: Places, draws: Places) -> Samples:
-        wanted = _places("chains", chains, self.chains)
+        wanted = places_of("chains", chains, self.chains)
         if not wanted:
             raise ValueError(f"{chains} selects none of the {self.chains} chains")
-        kept, parts, first = _places("draws", draws, self.draws), [], 0
+        kept, parts, first = places_of("draws", draws, self.draws), [], 0
+        if self.draws and not kept:
+            raise ValueError(f"{draws} selects none of the {self.draws} draws")
         for width, part in zip(self._widths, self._parts, strict=True):
             if own := [chain - first for chain in wanted if 0 <= chain - first < width]:
                 parts.append((len(own), select(part, None if len(own) == width else own, kept)))
@@ -393,10 +400,12 @@ class Samples(Mapping[str, Tensor]):
         sums = {k.removeprefix(CHECKSUM): self._gather(k, (), torch.clone) for k in self._checksums}
         check_frozen(sums, live)
 
-    def _check_model(self, model: nn.Module) -> nn.Module:
-        """The module inside any wrappers, if it can hold a draw."""
+    def _check_model(self, model: nn.Module) -> tuple[nn.Module, dict[str, Tensor]]:
+        """The module inside any wrappers and its tensors, if it can hold a draw."""
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+        if isinstance(unwrap(model), Chains):
+            raise ValueError("the model has no tensor of one draw's shape: pass it without Chains")
         live = named_tensors(model)
         for name, field in self._fields.items():
             if name not in live or live[name].shape != field.shape:
@@ -404,7 +413,7 @@ class Samples(Mapping[str, Tensor]):
                     f"the model has no tensor {name!r} of shape {field.shape}, as the draws do"
                 )
         self._check_frozen(live)
-        return unwrap(model)
+        return unwrap(model), live
 
     def _predictor(self, model: nn.Module, chunk_size: int | None) -> Predictor:
         found = {name: self._constant(name) for name, it in self._fields.items() if not it.sampled}
@@ -413,12 +422,12 @@ class Samples(Mapping[str, Tensor]):
         return Predictor(model, stacked, constants, self.chains, chunk_size)
 
     def _predictions(
-        self, fn: ModelFunction, model: nn.Module, vectorize: bool
+        self, fn: ModelFunction, model: nn.Module, vectorize: bool | None
     ) -> list[Iterator[Tensor]]:
         """For each part, batches of the results in the order that `gathered` takes."""
-        model, live = self._check_model(model), named_tensors(model)
+        model, live = self._check_model(model)
         call = partial(call_on, model, live=live, function=fn)
-        vectoriser = Vectoriser(None if vectorize else 1)
+        vectoriser = vectoriser_for(fn, model, vectorize)
         return [
             at_each_point(call, self._blocks(part, self._fields), width, vectoriser)
             for part, width in enumerate(self._widths)
@@ -427,46 +436,6 @@ class Samples(Mapping[str, Tensor]):
 
 def _pick(values: Tensor, picked: Tensor) -> Tensor:
     return values.unsqueeze(-1).flatten(2)[..., picked]
-
-
-def _places(axis: str, key: Places, size: int) -> list[int]:
-    """The indices that a key selects, which must keep their order."""
-    everything = range(size)
-    try:
-        if isinstance(key, slice):
-            places = list(everything[key])
-        else:
-            places = [everything[index] for index in _numbers(key)]
-    except IndexError:
-        raise IndexError(f"{key} is out of range for {size} {axis}") from None
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"select {axis} by a slice or by whole numbers, not {key!r}") from None
-    if any(first >= second for first, second in pairwise(places)):
-        raise ValueError(f"the {axis} must keep their order, with none repeated, but got {key}")
-    return places
-
-
-def _numbers(key: int | Sequence[int]) -> list[int]:
-    """A mask stands for the places at which it is true."""
-    given = torch.as_tensor(key, device="cpu").reshape(-1)
-    return (given.nonzero()[:, 0] if given.dtype == torch.bool else given).tolist()
-
-
-def _check_joinable(runs: Sequence[Samples], along: str) -> None:
-    if along not in ("chain", "draw"):
-        raise ValueError(f"along must be 'chain' or 'draw', got {along!r}")
-    if not runs or not all(isinstance(run, Samples) for run in runs):
-        raise TypeError("join takes a list of one or more Samples")
-    kinds = [{k: it[:3] for k, it in {**run._fields, **run._checksums}.items()} for run in runs]
-    for other in kinds:
-        if odd := [name for name in kinds[0] | other if kinds[0].get(name) != other.get(name)]:
-            raise ValueError(f"the runs differ in their tensors, such as {odd[0]!r}")
-    sizes = [run.draws if along == "chain" else run.chains for run in runs]
-    if len(set(sizes)) > 1:
-        raise ValueError(
-            f"runs of {sizes} {'draws' if along == 'chain' else 'chains'} cannot be joined along "
-            f"the {along} axis: slice them to one size first"
-        )
 
 
 def require_draws(count: int, warm_up_end: int | None) -> None:

@@ -79,7 +79,8 @@ def are_probabilities(values: Tensor) -> bool:
 def require_probabilities(values: Tensor) -> None:
     if not are_probabilities(values):
         raise ValueError(
-            "these are not probabilities: apply sigmoid or softmax to the model's output"
+            "these are not probabilities: apply sigmoid or softmax to the model's output. If the "
+            "last axis has separate labels and not classes, add one more, as in values[..., None]"
         )
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_srnl.core.messages import warn
-from torch_srnl.core.modules import call_with, evaluating, unwrap
+from torch_srnl.core.modules import call_with, evaluating, keeping_attributes, unwrap
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.core.types import ModelFunction, NamedTensors
 from torch_srnl.optim import (
@@ -247,7 +247,7 @@ def call_on(
         result = function(dict(live) | copies)
     else:
         prefix = "module." if isinstance(model, Chains) else ""
-        with evaluating(model):
+        with evaluating(model), keeping_attributes(model):
             result = call_with(
                 model, {prefix + name: value for name, value in copies.items()}, function
             )

@@ -89,6 +89,7 @@ class TensorBoardLogger(Follower):
     _ensemble: Ensemble | None = None
     _layers: LayerWatch | None = None
     _has_closure = False
+    _energy_visit = 0
 
     def __init__(
         self,
@@ -164,7 +165,12 @@ class TensorBoardLogger(Follower):
         step = steps_taken(self.sampler) if step is None else step
         self._add_scalars(step, tensors)
         if "loss" in tensors and "energy" not in tensors and not self._has_closure:
-            self._log_energy(step, tensors["loss"])
+            # One number for several chains could be their sum or their mean.
+            is_each_chains = tensors["loss"].numel() == (self.sampler.defaults["chains"] or 1)
+            visit = math.ceil(steps_taken(self.sampler) / self.every)
+            if is_each_chains and visit != self._energy_visit:
+                self._energy_visit = visit
+                self._log_energy(step, tensors["loss"])
         self.flush()
 
     def log_diagnostics(self, collector: SampleCollector) -> None:

@@ -106,6 +106,11 @@ def _draws(name: str, values: Numbers) -> Tensor:
             f"{name} must be shaped (chain, draw, case, ...), got {tuple(draws.shape)}. "
             f"Pass a predictor's as {name}[None]"
         )
+    if draws.ndim == 3 and draws.shape[2] == 1 and len(draws) > 1:
+        raise ValueError(
+            f"{name} of shape {tuple(draws.shape)} could be (draw, case, 1) or (chain, draw, 1). "
+            f"Pass a predictor's as {name}[None], and those of a single case as {name}[..., None]"
+        )
     return draws
 
 

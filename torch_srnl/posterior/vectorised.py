@@ -11,7 +11,6 @@ from torch import Tensor
 from torch._C._functorch import is_batchedtensor
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 DrawFunction: TypeAlias = Callable[[dict[str, Tensor]], list[Tensor]]
 
@@ -82,7 +81,8 @@ class _Meter(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        result, inputs = func(*args, **(kwargs or {})), _tensors((args, kwargs))
+        kwargs = kwargs or {}
+        result, inputs = func(*args, **kwargs), _tensors((*args, *kwargs.values()))
         is_own = any(id(it) in self._dependent or is_batchedtensor(it) for it in inputs)
         for output in _tensors(result):
             size = 0 if inputs and _is_view_of(output, inputs[0]) else _bytes(output)
@@ -96,7 +96,10 @@ class _Meter(TorchFunctionMode):
 
 
 def _tensors(tree: object) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+    """Of nested tuples and lists. Torch's own walk is slow beside a small model."""
+    if isinstance(tree, Tensor):
+        return [tree]
+    return [it for part in tree for it in _tensors(part)] if isinstance(tree, tuple | list) else []
 
 
 def _bytes(tensor: Tensor) -> int:
