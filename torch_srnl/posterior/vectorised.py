@@ -12,10 +12,16 @@ from torch._C._functorch import is_batchedtensor
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
+from torch_srnl.core.tensors import on_host
+
 DrawFunction: TypeAlias = Callable[[dict[str, Tensor]], list[Tensor]]
 
 _BATCH_BYTES = 64 << 20
 """For the weights and all the intermediate results of the draws that run together."""
+
+_LARGE_DRAW_BYTES = 2 << 20
+"""Of one draw's intermediate results. With more, a CPU's time goes into arithmetic and not into
+calls. Vmap then saves only the shared work, and its batches no longer fit in the cache."""
 
 _MOST_AT_ONCE = 1024
 """A larger batch saves no time. This also bounds the memory that `_Meter` cannot see."""
@@ -62,6 +68,8 @@ class Vectoriser:
         needed = self._chains * meter.own + sum(map(_bytes, [*draw.values(), *results]))
         # Each batch repeats the shared work, so it may take as much memory as that does.
         self.size = min(max(max(_BATCH_BYTES, meter.shared) // max(needed, 1), 1), _MOST_AT_ONCE)
+        if meter.own > max(_LARGE_DRAW_BYTES, meter.shared) and all(map(on_host, results)):
+            self.size = 1
         return results
 
 
