@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from contextlib import nullcontext
 from types import SimpleNamespace
 from unittest import mock
@@ -39,6 +40,8 @@ def pytest_configure(config):
     from tests import support
 
     support.DEVICE, support.BACKEND = config.getoption("--device"), config.getoption("--backend")
+    # A background job ignores Ctrl-C, and the tests that send it would then never end.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_finish():

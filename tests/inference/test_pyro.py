@@ -179,7 +179,7 @@ def worst_error(case, **options):
     ],
 )
 def test_the_law_is_right_and_the_run_is_quiet(case):
-    assert worst_error(case) < LIMIT
+    assert worst_error(case, ess=2 * QUICK["ess"]) < LIMIT
 
 
 @pytest.mark.parametrize(

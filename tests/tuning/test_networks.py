@@ -42,7 +42,7 @@ def test_minibatch_predictions_have_the_exact_posteriors_width(kind, prior):
 
     def assert_right():
         collector = srnl.SampleCollector(model, sampler, thin=20)
-        for _ in range(2000):
+        for _ in range(4000):
             sampler.step(closure)
         collector.close()
         errors = collector.samples["weight"][:, :, 0] - mean

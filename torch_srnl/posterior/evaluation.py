@@ -35,9 +35,8 @@ def at_each_point(
     for place, tensors in blocks:
         count = place.stop - place.start
         fixed = {name: it[0, 0] for name, it in tensors.items() if len(it) * it.shape[1] == 1}
-        fixed = (
-            fixed if chains * count > 1 else {}
-        )  # one point must still have something that varies
+        if chains * count == 1:  # a batch needs a tensor that varies
+            fixed = {}
         varying = {
             name: values.expand(chains, count, *values.shape[2:]).transpose(0, 1)
             for name, values in tensors.items()

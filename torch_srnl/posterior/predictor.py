@@ -145,7 +145,8 @@ class Predictor(nn.Module):
                 "the model must return a tensor, or tensors in tuples, lists, dicts or a Hugging "
                 "Face output"
             )
-        outputs = [each[0] if len(each) == 1 else torch.cat(each) for each in zip(*batches)]  # noqa: B905
+        pieces = zip(*batches, strict=True)
+        outputs = [each[0] if len(each) == 1 else torch.cat(each) for each in pieces]
         leaves, structure = forms[-1]
         return tree_unflatten([outputs.pop(0) if it is ... else it for it in leaves], structure)
 
