@@ -46,6 +46,12 @@ def call_with(
     return functional_call(_Caller(model), replaced, (function,), tie_weights=False)
 
 
+def own_tensors(layer: nn.Module) -> list[tuple[str, Tensor]]:
+    """The parameters and buffers that are not its children's, each under all of its names."""
+    slots = (*layer._parameters.items(), *layer._buffers.items())
+    return [(name, tensor) for name, tensor in slots if tensor is not None]
+
+
 def in_every_slot(model: nn.Module, tensors: Mapping[str, T]) -> dict[str, T]:
     """The replacements for ``functional_call(tie_weights=False)``, with the tied weights' too.
 
@@ -54,8 +60,7 @@ def in_every_slot(model: nn.Module, tensors: Mapping[str, T]) -> dict[str, T]:
     slots = {
         f"{prefix}.{name}".removeprefix("."): tensor
         for prefix, layer in model.named_modules()
-        for name, tensor in (*layer._parameters.items(), *layer._buffers.items())
-        if tensor is not None
+        for name, tensor in own_tensors(layer)
     }
     replacements = {id(slots[name]): tensor for name, tensor in tensors.items()}
     return {name: replacements[id(it)] for name, it in slots.items() if id(it) in replacements}

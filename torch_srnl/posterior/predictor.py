@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 
 from torch_srnl.core import checks
-from torch_srnl.core.modules import call_with, in_every_slot, keeping_attributes
+from torch_srnl.core.modules import call_with, in_every_slot, keeping_attributes, own_tensors
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.posterior.chunks import is_same
 from torch_srnl.posterior.vectorised import Vectoriser
@@ -199,6 +199,6 @@ def _copy_holding(
     copied = copy.deepcopy(model, replacements)
     for layer, twin in zip(model.modules(), copied.modules(), strict=True):
         if isinstance(layer, torch.jit.ScriptModule):  # it copies its tensors by itself
-            for name, held in (*layer._parameters.items(), *layer._buffers.items()):
-                setattr(twin, name, replacements.get(id(held)))
+            for name, own in own_tensors(layer):
+                setattr(twin, name, replacements[id(own)])
     return copied
