@@ -48,8 +48,8 @@ def call_with(
 
 def own_tensors(layer: nn.Module) -> list[tuple[str, Tensor]]:
     """The parameters and buffers that are not its children's, each under all of its names."""
-    slots = (*layer._parameters.items(), *layer._buffers.items())
-    return [(name, tensor) for name, tensor in slots if tensor is not None]
+    parameters = layer.named_parameters(recurse=False, remove_duplicate=False)
+    return [*parameters, *layer.named_buffers(recurse=False, remove_duplicate=False)]
 
 
 def in_every_slot(model: nn.Module, tensors: Mapping[str, T]) -> dict[str, T]:
