@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_srnl.core.tensors import is_dense
-
-T = TypeVar("T")
 
 
 def unwrap(model: nn.Module) -> nn.Module:
@@ -42,8 +40,29 @@ def call_with(
     model: nn.Module, tensors: Mapping[str, Tensor], function: Callable[[Any], Any]
 ) -> Any:
     """``function(model)``, with the named parameters and buffers replaced for that call."""
-    replaced = {f"model.{name}": tensor for name, tensor in in_every_slot(model, tensors).items()}
-    return functional_call(_Caller(model), replaced, (function,), tie_weights=False)
+    slots = slots_of(model, tensors)
+    inside = {f"model.{slot}": name for slot, name in slots.items()}
+    return call_in_slots(_Caller(model), inside, tensors, (function,), {})
+
+
+def call_in_slots(
+    model: nn.Module,
+    slots: Mapping[str, str],
+    tensors: Mapping[str, Tensor],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+) -> Any:
+    """The model's output, while each of its `slots_of` holds the tensor of that name.
+
+    Torch's own tying of weights fails to restore a layer that the model holds under two names.
+    """
+    replaced = {slot: tensors[name] for slot, name in slots.items()}
+    return functional_call(model, replaced, args, kwargs, tie_weights=False)
+
+
+def all_tensors(model: nn.Module) -> dict[str, Tensor]:
+    """The parameters and buffers by name."""
+    return dict(model.named_parameters()) | dict(model.named_buffers())
 
 
 def own_tensors(layer: nn.Module) -> list[tuple[str, Tensor]]:
@@ -52,18 +71,15 @@ def own_tensors(layer: nn.Module) -> list[tuple[str, Tensor]]:
     return [*parameters, *layer.named_buffers(recurse=False, remove_duplicate=False)]
 
 
-def in_every_slot(model: nn.Module, tensors: Mapping[str, T]) -> dict[str, T]:
-    """The replacements for ``functional_call(tie_weights=False)``, with the tied weights' too.
-
-    Torch's own tying fails to restore a layer that the model holds under two names.
-    """
+def slots_of(model: nn.Module, names: Iterable[str]) -> dict[str, str]:
+    """Each place that holds one of the named tensors, with that name. A tied one has several."""
     slots = {
         f"{prefix}.{name}".removeprefix("."): tensor
         for prefix, layer in model.named_modules()
         for name, tensor in own_tensors(layer)
     }
-    replacements = {id(slots[name]): tensor for name, tensor in tensors.items()}
-    return {name: replacements[id(it)] for name, it in slots.items() if id(it) in replacements}
+    known = {id(slots[name]): name for name in names}
+    return {slot: known[id(tensor)] for slot, tensor in slots.items() if id(tensor) in known}
 
 
 @contextmanager

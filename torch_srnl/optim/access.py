@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -52,7 +52,11 @@ def last_loss(sampler: Sampler) -> Tensor | None:
 
 def log_prior(sampler: Sampler) -> Tensor | float:
     """Of each chain's present values, by the groups' ``prior``; in float64 on the CPU."""
-    bindings = possible_bindings(sampler)
+    return log_prior_of(possible_bindings(sampler))
+
+
+def log_prior_of(bindings: Sequence[Binding]) -> Tensor | float:
+    """The same for these blocks."""
     if not any(binding.prior for binding in bindings):
         return 0.0
     value = prior_term(bindings, [binding.block.read() for binding in bindings]).value

@@ -79,6 +79,11 @@ class Binding:
         self.rounding = RoundingWatch(block, self.geometry.mobility, self.variables)
         self.never_waits = group.get("nonfinite") == "skip" and not on_host(block.like)
 
+    @property
+    def key(self) -> tuple[int, int]:
+        """The block's group and its first place there, which a new binding of it has too."""
+        return self.index, self.block.places[0]
+
     def propose(self, rates: Rates, gradients: list[Tensor]) -> PendingStep:
         """Work out the step from these gradients of the block's tensors, and change nothing."""
         if self.never_waits:

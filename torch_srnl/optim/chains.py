@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, vmap
+from torch.func import vmap
 from torch.utils._pytree import tree_map
 
 from torch_srnl.constraints import ConstraintLike
 from torch_srnl.constraints.named import checked_constraint
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
-from torch_srnl.core.modules import copy_module, in_every_slot
+from torch_srnl.core.modules import all_tensors, call_in_slots, copy_module, slots_of
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.core.types import Scope
 from torch_srnl.optim.grouping import form_blocks
@@ -101,19 +101,12 @@ class Chains(nn.Module):
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The module's output for each chain, stacked on a new first axis."""
-
-        slots = in_every_slot(self.module, {name: name for name in self._stacked})
+        slots = slots_of(self.module, self._stacked)
 
         def call(tensors: dict[str, Tensor]) -> Any:
-            return functional_call(
-                self.module,
-                {slot: tensors[name] for slot, name in slots.items()},
-                args,
-                kwargs,
-                tie_weights=False,
-            )
+            return call_in_slots(self.module, slots, tensors, args, kwargs)
 
-        present = dict(self.module.named_parameters()) | dict(self.module.named_buffers())
+        present = all_tensors(self.module)
         stacked = {name: present[name] for name in self._stacked}
         failure = None
         if self.vectorize:

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_srnl.core.precision import host_float64
-from torch_srnl.optim.access import last_statistics
+from torch_srnl.optim.access import last_statistics, log_prior_of
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.options import read_rates
-from torch_srnl.optim.prior_terms import prior_term
 from torch_srnl.optim.processes import is_sharded
 from torch_srnl.optim.sampler import Sampler
 
@@ -44,10 +43,9 @@ def energy(sampler: Sampler, losses: Tensor) -> Tensor | None:
     chains = groups[0]["chains"] or 1
     if not (bindings := list(_stepped(sampler))):
         return None
-    total = read_rates(groups[0]).num_data * host_float64(losses).reshape(-1)
-    if any(binding.prior for binding in bindings):
-        prior = prior_term(bindings, [binding.block.read() for binding in bindings]).value
-        total = total if prior is None else total + prior[:, 0]
+    total = read_rates(groups[0]).num_data * host_float64(losses).reshape(-1) - log_prior_of(
+        bindings
+    )
     for binding in bindings:
         if decay := read_rates(binding.group).weight_decay:
             squares = binding.block.read().square().reshape(chains, -1).sum(1)
@@ -58,7 +56,7 @@ def energy(sampler: Sampler, losses: Tensor) -> Tensor | None:
 def wall_counts(sampler: Sampler) -> dict[Tensor, tuple[int, int]]:
     """For each tensor in a set, its vectors' moves since the first call, and those at the wall."""
     totals = sampler._monitor.watch_blocks()
-    found = ((binding, totals.get(_key(binding))) for binding in _stepped(sampler))
+    found = ((binding, totals.get(binding.key)) for binding in _stepped(sampler))
     return {
         param: (int(counts[0]), int(counts[1]))
         for binding, counts in found
@@ -109,10 +107,6 @@ def kinetic_energies(
 
 def _stepped(sampler: Sampler) -> Iterator[Binding]:
     return (binding for plan in sampler._plans.values() for binding in plan.bindings)
-
-
-def _key(binding: Binding) -> tuple[int, int]:
-    return binding.index, binding.block.places[0]
 
 
 def _measurable(sampler: Sampler, params: Collection[Tensor]) -> Iterator[Binding]:

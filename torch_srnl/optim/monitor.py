@@ -93,15 +93,12 @@ class Monitor:
         totals[_MISSED] = totals[_MISSED] + missed
         totals[_CAPPED] = totals[_CAPPED] + capped
         if self._by_block is not None:
-            block = step.binding.block
-            moves, touched = self._by_block.get(
-                key := (step.binding.index, block.places[0]), (0, 0)
-            )
-            self._by_block[key] = moves + block.count, touched + contacts
+            moves, touched = self._by_block.get(step.binding.key, (0, 0))
+            self._by_block[step.binding.key] = moves + step.binding.block.count, touched + contacts
         return totals
 
     def watch_blocks(self) -> dict[tuple[int, int], tuple[int, Any]]:
-        """Moves and contacts since the first call, by a block's group and its first place in it."""
+        """Moves and contacts since the first call, by `Binding.key`."""
         if self._by_block is None:
             self._by_block = {}
         return self._by_block
@@ -188,13 +185,13 @@ class Monitor:
         elif drift > radius / 2 or drift > _DRIFT_OVER_NOISE * noise_length:
             self._check_long_drift(binding, drift, noise_length, touched)
         elif self._stretches:
-            self._stretches.pop((binding.index, binding.block.places[0]), None)
+            self._stretches.pop(binding.key, None)
 
     def _check_long_drift(
         self, binding: Binding, drift: float, noise_length: float, touched: bool
     ) -> None:
         """Far from the bulk the drift is long too, but there it soon falls."""
-        key, radius = (binding.index, binding.block.places[0]), binding.geometry.scales.radius
+        key, radius = binding.key, binding.geometry.scales.radius
         first, steps = self._stretches.get(key, (drift, 0))
         self._stretches[key] = (drift, 0) if drift < first / 2 else (first, steps + 1)
         # A wall may hold a steady drift back, which tune has tried and found to be sound.

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
-from torch.func import vmap
+
+from torch_srnl.posterior.vectorised import Vectoriser
 
 Named: TypeAlias = dict[str, Tensor]
 
@@ -31,21 +32,20 @@ def at_each_draw(function: Callable[[Named], Named], draws: Mapping[str, Tensor]
     leading = next(iter(draws.values())).shape[:2]
     points = {name: values.flatten(0, 1) for name, values in draws.items()}
     results: Named = {}
+    names, done = list[str](), 0
 
-    def store(place: int | slice, found: Named, axes: int) -> None:
-        for name, values in found.items():
+    def listed(point: Named) -> list[Tensor]:
+        found = function(point)
+        names[:] = found
+        return list(found.values())
+
+    for batch in Vectoriser(_DRAWS_AT_ONCE)(listed, points):
+        for name, values in zip(names, batch, strict=True):
             if name not in results:
-                shape = (leading.numel(), *values.shape[axes:])
+                shape = (leading.numel(), *values.shape[1:])
                 results[name] = torch.empty(shape, dtype=values.dtype, device="cpu")
-            results[name][place] = values
-
-    try:
-        for first in range(0, leading.numel(), _DRAWS_AT_ONCE):
-            block = slice(first, first + _DRAWS_AT_ONCE)
-            store(block, vmap(function)({k: v[block] for k, v in points.items()}), 1)
-    except Exception:  # if vmap is not the cause, the loop raises it again in plainer words
-        for index in range(leading.numel()):
-            store(index, function({k: v[index] for k, v in points.items()}), 0)
+            results[name][done : done + len(values)] = values
+        done += len(batch[0]) if batch else 0
     return {name: values.unflatten(0, leading) for name, values in results.items()}
 
 

@@ -13,12 +13,18 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 
 from torch_srnl.core import checks
-from torch_srnl.core.modules import call_with, in_every_slot, keeping_attributes, own_tensors
+from torch_srnl.core.modules import (
+    all_tensors,
+    call_in_slots,
+    call_with,
+    keeping_attributes,
+    own_tensors,
+    slots_of,
+)
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.posterior.chunks import is_same
 from torch_srnl.posterior.vectorised import Vectoriser
@@ -69,10 +75,7 @@ class Predictor(nn.Module):
         self.model = _copy_holding(model, stacked, constants)
         self.chains, self.draws = chains, len(next(iter(stacked.values()))) // chains
         self.chunk_size = chunk_size
-        self._stacked = list(stacked)
-        names = in_every_slot(model, {name: name for name in stacked})
-        self._slots = list(names.items())
-        named = dict(model.named_parameters()) | dict(model.named_buffers())
+        self._slots, named = slots_of(model, stacked), all_tensors(model)
         self._originals = {name: weakref.ref(named[name]) for name in stacked}
         self._can_vectorise = not any(isinstance(layer, nn.RNNBase) for layer in model.modules())
         self._measured: tuple[list[torch.Size], int] = [], 1
@@ -131,15 +134,14 @@ class Predictor(nn.Module):
             if isinstance(self.model, torch.jit.ScriptModule):  # torch takes one only as a layer
                 output = call_with(self.model, draw, lambda model: model(*own_args, **own_kwargs))
             else:
-                slots = {slot: draw[name] for slot, name in self._slots}
-                output = functional_call(self.model, slots, own_args, own_kwargs, tie_weights=False)
+                output = call_in_slots(self.model, self._slots, draw, own_args, own_kwargs)
             leaves, structure = tree_flatten(output)
             leaves = [_carried(leaf) for leaf in leaves]
             forms.append(([... if torch.is_tensor(it) else it for it in leaves], structure))
             return [leaf for leaf in leaves if torch.is_tensor(leaf)]
 
-        tensors = dict(self.model.named_parameters()) | dict(self.model.named_buffers())
-        batches = list(vectoriser(call, {name: tensors[name] for name in self._stacked}))
+        tensors = all_tensors(self.model)
+        batches = list(vectoriser(call, {name: tensors[name] for name in self._slots.values()}))
         if not batches[0]:
             raise TypeError(
                 "the model must return a tensor, or tensors in tuples, lists, dicts or a Hugging "
@@ -187,7 +189,7 @@ def _copy_holding(
     for layer in model.modules():  # torch cannot copy what weight_norm has last computed
         computed = (it for it in vars(layer).values() if torch.is_tensor(it) and not it.is_leaf)
         replacements |= {id(tensor): tensor.detach() for tensor in computed}
-    for name, own in (*model.named_parameters(), *model.named_buffers()):
+    for name, own in all_tensors(model).items():
         value, is_parameter = own.detach(), isinstance(own, nn.Parameter)
         if name in stacked:
             value = stacked[name].to(own)

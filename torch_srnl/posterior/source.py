@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_srnl.core.messages import warn
-from torch_srnl.core.modules import call_with, evaluating, keeping_attributes, unwrap
+from torch_srnl.core.modules import all_tensors, call_with, evaluating, keeping_attributes, unwrap
 from torch_srnl.core.tensors import is_dense
 from torch_srnl.core.types import ModelFunction, NamedTensors
 from torch_srnl.optim import (
@@ -53,7 +53,7 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
     """Parameters and buffers under the names of the module that the user wrote."""
     model = unwrap(model)
     model = model.module if isinstance(model, Chains) else model
-    return dict(model.named_parameters()) | dict(model.named_buffers())
+    return all_tensors(model)
 
 
 class Source:
