@@ -3,8 +3,7 @@
 Each method gets the same number of gradients, tune's included. With --unseen some classes are kept
 out of the training, and each method's uncertainty must find them in the test set.
 
-Under torchrun each process takes a
-share of every batch, and together they run one chain.
+Under torchrun each process takes a share of every batch, and together they run one chain.
 """
 
 from __future__ import annotations

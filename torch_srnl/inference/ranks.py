@@ -42,4 +42,5 @@ def pool(own: Outcome) -> Outcome:
     outcomes = from_all_ranks(own)
     stop = next((outcome.stop for outcome in outcomes if outcome.stop), None)
     fewest = min(outcome.samples.draws for outcome in outcomes)
-    return Outcome(Samples.join([outcome.samples[:fewest] for outcome in outcomes]), stop)
+    runs = (outcome.samples for outcome in outcomes)
+    return Outcome(Samples.join([it[:fewest] if it.draws > fewest else it for it in runs]), stop)

@@ -115,13 +115,13 @@ class SampleCollector(Recorder):
         as its first axis. Without a model, ``fn`` is given the draw's named tensors. For
         ``vectorize``, see `Samples.predict`.
         """
-        return gathered(self._predictions(fn, vectorize), self._source.chains, self.samples.draws)
+        return self._predict(self.samples, fn, vectorize)
 
     def predict_moments(
         self, fn: ModelFunction, *, vectorize: bool | None = None
     ) -> tuple[Tensor, Tensor]:
         """The mean and variance of `predict` over chains and draws, in constant memory."""
-        return moments_of(self._predictions(fn, vectorize))
+        return moments_of(predictions(self._source, self.samples, fn, vectorize))
 
     def predictor(self, *, chunk_size: int | None = None) -> Predictor:
         """A module that runs the model at every draw so far; see `Samples.predictor`."""
@@ -146,8 +146,8 @@ class SampleCollector(Recorder):
         """See `Samples.summary`. A ``probe`` runs on the collector's model, as in `predict`."""
         if probe is None:
             return self.samples.summary(names, max_rows=max_rows)
-        probed = Probe(probe)
-        return self.samples._summary_of_outputs(self.predict(probed), probed, names, max_rows)
+        samples, probed = self.samples, Probe(probe)
+        return samples._summary_of_outputs(self._predict(samples, probed), probed, names, max_rows)
 
     def to_arviz(
         self,
@@ -197,14 +197,11 @@ class SampleCollector(Recorder):
                 "draws saved from memory cannot be loaded into a collector with a directory"
             )
 
-    def _predictions(
-        self, fn: ModelFunction, vectorize: bool | None = None, source: Source | None = None
-    ) -> Iterator[Tensor]:
-        """Batches of results for `gathered`, by default from the collector's own model."""
-        samples, source = self.samples, source or self._source
-        samples._check_frozen(source.tensors())
-        vectoriser = vectoriser_for(fn, source.model, vectorize)
-        return at_each_step(partial(source.call, fn), samples._blocks(0, samples), vectoriser)
+    def _predict(
+        self, samples: Samples, fn: ModelFunction, vectorize: bool | None = None
+    ) -> Tensor:
+        batches = predictions(self._source, samples, fn, vectorize)
+        return gathered(batches, samples.chains, samples.draws)
 
     def _attach(self) -> None:
         if isinstance(self._store, DirectoryStore):
@@ -248,3 +245,12 @@ class SampleCollector(Recorder):
         draw = source.draw() | source.statistics() | source.checksums()
         self._store.add(step, draw, source.unsampled)
         self._records += 1
+
+
+def predictions(
+    source: Source, samples: Samples, fn: ModelFunction, vectorize: bool | None = None
+) -> Iterator[Tensor]:
+    """Batches of the results on the source's model at a collector's draws, for `gathered`."""
+    samples._check_frozen(source.tensors())
+    vectoriser = vectoriser_for(fn, source.model, vectorize)
+    return at_each_step(partial(source.call, fn), samples._blocks(0, samples), vectoriser)

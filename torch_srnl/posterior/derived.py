@@ -45,7 +45,7 @@ class ModelSamples(CheckedSamples):
         }
         statistics = {STATISTIC + name: values for name, values in run.statistics.items()}
         self._parts = [[MemoryChunk(run.steps, {**tensors, **statistics})]]
-        self._uneven_widths = ()
+        self._widths = [run.chains]
         self._observations, self._dims = observations, dims
 
     def __getstate__(self) -> dict[str, Any]:

@@ -95,7 +95,7 @@ def worst_of(table: pd.DataFrame) -> dict[str, float]:
     return least | {"max_r_hat": table["r_hat"].max()}
 
 
-def check_convergence(table: pd.DataFrame, advice: str = ON_PARAMETERS) -> None:
+def check_convergence(table: pd.DataFrame, advice: str) -> None:
     """Warn once of the worst row of a summary. Constant elements have no R-hat, and pass."""
     varying = table[table["sd"] > 0]
     r_hats, ess = varying["r_hat"], varying["ess_bulk"].fillna(0)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_srnl.core.types import Numbers
 from torch_srnl.posterior import diagnostics
-from torch_srnl.posterior.collector import SampleCollector
+from torch_srnl.posterior.collector import SampleCollector, predictions
 from torch_srnl.posterior.probe import Probe
 from torch_srnl.posterior.scores import are_probabilities, as_double, classification_scores
 from torch_srnl.posterior.source import Source
@@ -34,6 +34,7 @@ class Ensemble:
         self._targets = None if targets is None else _flat_targets(as_double(targets))
         outputs = self._outputs_now()
         self._classes = 0 if self._targets is None else _count_classes(outputs[0], self._targets)
+        self._traced = diagnostics.evenly_spaced({"": outputs.shape[1:]}, _DIAGNOSED_OUTPUTS)[""]
         self._has_logits = False
         self.restart()
 
@@ -67,7 +68,7 @@ class Ensemble:
         if self._targets is None:
             return {}
         had_logits = self._has_logits
-        each = [self._score(predictions) for predictions in self._predictions(self._outputs_now())]
+        each = [self._score(values) for values in self._predictions(self._outputs_now())]
         if had_logits != self._has_logits and self.draws:
             self._catch_up()
         return {name: sum(scores[name] for scores in each) / len(each) for name in each[0]}
@@ -86,18 +87,16 @@ class Ensemble:
         had_logits, chains = self._has_logits, self._source.chains
         self._forget()
         if len(self._collector):
-            for batch in self._collector._predictions(self._probe, source=self._source):
+            for batch in predictions(self._source, self._collector.samples, self._probe):
                 for outputs in batch.split(chains):
                     self._add(outputs)
         if had_logits != self._has_logits:
             self._catch_up()
 
     def _add(self, outputs: Tensor) -> None:
-        predictions = self._predictions(outputs)
-        flat = predictions.flatten(1)
-        picked = diagnostics.evenly_spaced({"": flat.shape[1:]}, _DIAGNOSED_OUTPUTS)[""]
-        self._traces.append(flat[:, picked])
-        self._sum, self.draws = self._sum + predictions.mean(0), self.draws + 1
+        values = self._predictions(outputs)
+        self._traces.append(values.flatten(1)[:, self._traced])
+        self._sum, self.draws = self._sum + values.mean(0), self.draws + 1
 
     def _predictions(self, outputs: Tensor) -> Tensor:
         """Shaped ``(chain, case, column)``. A classifier's are probabilities."""
@@ -108,14 +107,14 @@ class Ensemble:
             return values
         return values.sigmoid() if self._classes == 1 else values.softmax(-1)
 
-    def _score(self, predictions: Tensor) -> dict[str, float]:
+    def _score(self, values: Tensor) -> dict[str, float]:
         if self._targets is None:
             return {}
         if not self._classes:
-            return {"mse": float((predictions[:, 0] - self._targets).square().mean())}
-        if not are_probabilities(predictions):  # the run has diverged
+            return {"mse": float((values[:, 0] - self._targets).square().mean())}
+        if not are_probabilities(values):  # the run has diverged
             return dict.fromkeys(_SCORES, math.nan)
-        scores = classification_scores(predictions, self._targets)
+        scores = classification_scores(values, self._targets)
         return {name: scores[name] for name in _SCORES}
 
 

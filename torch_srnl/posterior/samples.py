@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
@@ -68,7 +68,6 @@ class Samples(Mapping[str, Tensor]):
 
     _statistics: Mapping[str, Field] = {}
     _checksums: Mapping[str, Field] = {}
-    _uneven_widths: Sequence[int] = ()
     _warm_up_end: int | None = 0
     _dims: Mapping[str, Sequence[str | None]] = {}
 
@@ -85,8 +84,15 @@ class Samples(Mapping[str, Tensor]):
         self._checksums = {k: field for k, field in fields.items() if k.startswith(CHECKSUM)}
         self._statistics = {k: field for k, field in fields.items() if k.startswith(STATISTIC)}
         self._parts = [list(part) for part in parts]
+        self._widths = [chains] * len(parts)
+        """The number of chains in each part."""
         self.chains = chains * len(parts)
         self.draws = min(sum(map(len, part)) for part in parts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In older pickles all parts have as many chains."""
+        parts = len(state["_parts"])
+        vars(self).update({"_widths": [state["chains"] // parts] * parts} | state)
 
     @overload
     def __getitem__(self, name: str) -> Tensor: ...
@@ -268,20 +274,12 @@ class Samples(Mapping[str, Tensor]):
 
         return pair_figure(*self._elements(names, max_elements))
 
-    @property
-    def _widths(self) -> Sequence[int]:
-        """The number of chains in each part."""
-        return self._uneven_widths or [self.chains // len(self._parts)] * len(self._parts)
-
-    @property
-    def _all_fields(self) -> dict[str, Field]:
-        return {**self._fields, **self._statistics, **self._checksums}
-
     def _with_parts(self, parts: Sequence[tuple[int, list[Chunk]]]) -> Samples:
         """Other draws of the same tensors. Each part comes with its number of chains."""
         widths, chunks = zip(*parts, strict=True)
-        other = Samples(self._all_fields, 0, chunks, self._warm_up_end)
-        other.chains, other._uneven_widths, other._dims = sum(widths), widths, self._dims
+        fields = {**self._fields, **self._statistics, **self._checksums}
+        other = Samples(fields, 0, chunks, self._warm_up_end)
+        other.chains, other._widths, other._dims = sum(widths), list(widths), self._dims
         return other
 
     def _selected(self, chains: Places, draws: Places) -> Samples:
@@ -307,8 +305,10 @@ class Samples(Mapping[str, Tensor]):
         rounding.flag_rounded(table, values, fields)
         shapes = [self._fields[name].shape for name in self._chosen(names)]
         table.attrs["elements"] = sum(map(math.prod, shapes))
-        usual = diagnostics.ON_WEIGHTS if could_be_network(shapes) else diagnostics.ON_PARAMETERS
-        diagnostics.check_convergence(table, advice or usual)
+        if advice is None:
+            is_network = could_be_network(shapes)
+            advice = diagnostics.ON_WEIGHTS if is_network else diagnostics.ON_PARAMETERS
+        diagnostics.check_convergence(table, advice)
         return table
 
     def _summary_of_outputs(
@@ -363,9 +363,11 @@ class Samples(Mapping[str, Tensor]):
     def _gather(
         self, name: str, shape: tuple[int, ...], pick: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        dtype = self._all_fields[name].dtype
+        dtype = (
+            self._fields.get(name) or self._statistics.get(name) or self._checksums[name]
+        ).dtype
         result = torch.empty(self.chains, self.draws, *shape, dtype=dtype, device="cpu")
-        for part, rows in enumerate(result.split(list(self._widths))):
+        for part, rows in enumerate(result.split(self._widths)):
             for place, block in self._blocks(part, [name]):
                 rows[:, place] = pick(block[name])
         return result

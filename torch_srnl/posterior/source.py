@@ -192,10 +192,10 @@ class Source:
         return {CHECKSUM + name: each.value for name, each in sums.items()}
 
     @property
-    def unsampled(self) -> list[str]:
+    def unsampled(self) -> set[str]:
         """The names in a stored draw whose values may stay the same."""
-        own = [name for name, field in self.fields.items() if not field.sampled]
-        return own + [CHECKSUM + name for name in self._frozen]
+        own = {name for name, field in self.fields.items() if not field.sampled}
+        return own | {CHECKSUM + name for name in self._frozen}
 
     def _all_fields(self) -> dict[str, Field]:
         dtypes = STATISTICS if is_exact(self._sampler) else {}
