@@ -9,6 +9,7 @@ Under torchrun each process takes a share of every batch, and together they run 
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -241,7 +242,7 @@ def main() -> None:
         print(scores.agg(["mean", "sem"] if options.seeds > 1 else "mean").round(4).to_string())
         serving.print_costs(table)
     if dist.is_initialized():
-        dist.barrier()
+        gc.collect()  # the DDP wrappers keep the group alive, whose threads could abort the exit
         dist.destroy_process_group()
 
 

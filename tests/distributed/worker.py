@@ -1,6 +1,6 @@
 """Runs under torchrun with two processes, and saves what `test_processes` then judges."""
 
-import gc
+import os
 import sys
 import warnings
 from functools import partial
@@ -341,8 +341,6 @@ if __name__ == "__main__":
     exact(folder, tilt)
     found = replicated(folder, tilt) | shards(folder, tilt) | other_wrappers() | tuned_networks()
     torch.save(found | refused_by_one_rank() | priors() | automatic(folder), folder / f"{rank}.pt")
-    # Gloo's threads abort the process if they free a tensor while Python shuts down. They stop
-    # with the group, once no wrapper that awaits collection refers to it.
-    gc.collect()
     dist.barrier()
-    dist.destroy_process_group()
+    # The group outlives destroy_process_group here, and its threads could abort Python's shutdown.
+    os._exit(0)

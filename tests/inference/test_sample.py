@@ -1,11 +1,13 @@
 """`sample`: the law of its draws, its goal and its budgets, and what it returns."""
 
+import atexit
 import functools
 import math
 import os
 import pickle
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -245,9 +247,16 @@ def test_the_ranks_make_one_result(tmp_path):
     assert len(first) == 16
     assert not torch.equal(first[:8], first[8:])
     assert_within_bias(first, 1.0, 1.0, bias=0)
+    assert "gloo" not in (tmp_path / "threads-0").read_text()  # they could abort Python's exit
+
+
+def list_threads(file):
+    names = Path("/proc/self/task").glob("*/comm")
+    file.write_text("".join(name.read_text() for name in names))
 
 
 if __name__ == "__main__":
     folder = sys.argv[1]
+    atexit.register(list_threads, Path(folder, f"threads-{os.environ['RANK']}"))  # it runs last
     pooled = srnl.sample(normal, {"x": 0.0}, chains=8, seed=0, directory=f"{folder}/draws")
     torch.save(pooled["x"], f"{folder}/{os.environ['RANK']}.pt")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import importlib
 import os
 from typing import Any, TypeVar
 
@@ -19,6 +20,9 @@ def join_launched_processes() -> None:
     """Start a process group, if torchrun has launched several processes and there is none yet."""
     is_launched = "TORCHELASTIC_RUN_ID" in os.environ and int(os.getenv("WORLD_SIZE", "1")) > 1
     if is_launched and dist.is_available() and not dist.is_initialized():
+        # An optimizer imports this module, whose default arguments would then keep the group alive.
+        # Its threads would outlast `_leave`, and could abort the process as Python shuts down.
+        importlib.import_module("torch.distributed.nn")
         dist.init_process_group("gloo")
         atexit.register(_leave)
 
