@@ -179,7 +179,7 @@ def test_exact_draws_keep_the_law_of_the_stepped_variables(law):
     count, is_simplex = 20_000, isinstance(law, Dirichlet)
     region = srnl.Simplex() if is_simplex else Box(0)
     target, _ = target_of(lambda x: x.sum(-1), {"x": torch.full((1, 3), 1 / 3)}, {"x": region})
-    target = target.with_parts([target.parts[0].with_knees(torch.full((3,), math.inf))])
+    target = target.with_parts([target.parts[0].with_softplus_scales(torch.full((3,), math.inf))])
     exact = Gamma(law.concentration.double(), 1.0)
     u = exact.sample((count,)).log().float()
     moved = redrawn(target, u, [Drawn(torch.arange(3), law.sample((count,)))])

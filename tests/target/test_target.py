@@ -47,7 +47,7 @@ def test_each_tensor_has_its_own_set_and_its_name():
 
 @pytest.mark.parametrize("temperature", [1.0, 3.0])
 @pytest.mark.parametrize(
-    ("constraint", "knee"),
+    ("constraint", "softplus_scale"),
     [
         (srnl.Box(0), LOGARITHM),
         (srnl.Box(0), 0.5),
@@ -55,14 +55,18 @@ def test_each_tensor_has_its_own_set_and_its_name():
         (srnl.Ordered(), LOGARITHM),
     ],
 )
-def test_a_change_of_variables_adds_the_jacobian_that_autograd_finds(constraint, knee, temperature):
+def test_a_change_of_variables_adds_the_jacobian_that_autograd_finds(
+    constraint, softplus_scale, temperature
+):
     def energy(x):
         return (x - 1).square().sum(-1) + x[..., 0] * x[..., 1]
 
     x = (torch.rand(4, 3).double() + 0.2).sort().values
     target, _ = target_of(energy, {"x": x}, {"x": constraint})
     part = replace(target.parts[0], weights=Weights(temperature=temperature))
-    target = target.with_parts([part.with_knees(torch.full((3,), knee).double())])
+    target = target.with_parts(
+        [part.with_softplus_scales(torch.full((3,), softplus_scale).double())]
+    )
     u = target.position([x])
     assert not torch.allclose(u, x)
     torch.testing.assert_close(target.points(u)[0], x)

@@ -22,17 +22,17 @@ SETS = {
     "product": srnl.Product((srnl.Ordered(), 2), (None, 1), (srnl.Box(0, 1), 1)),
     "columns": srnl.Product((srnl.EachColumn(srnl.Ordered()), (2, 2))),
 }
-KNEES = {"logarithm": [INF] * 4, "knees": [0.5, 2.0, -0.3, INF]}
+SOFTPLUS_SCALES = {"logarithm": [INF] * 4, "softplus scales": [0.5, 2.0, -0.3, INF]}
 
 
-def variables(name, knees, dtype=torch.float64):
-    return ChangeOfVariables(SETS[name], torch.tensor(KNEES[knees]), dtype)
+def variables(name, softplus_scales, dtype=torch.float64):
+    return ChangeOfVariables(SETS[name], torch.tensor(SOFTPLUS_SCALES[softplus_scales]), dtype)
 
 
-@pytest.mark.parametrize("knees", KNEES)
+@pytest.mark.parametrize("softplus_scales", SOFTPLUS_SCALES)
 @pytest.mark.parametrize("name", ["box", "ordered", "product", "columns"])
-def test_the_force_is_that_of_the_loss_less_the_log_jacobian(name, knees):
-    change, weights = variables(name, knees), torch.randn(4).double()
+def test_the_force_is_that_of_the_loss_less_the_log_jacobian(name, softplus_scales):
+    change, weights = variables(name, softplus_scales), torch.randn(4).double()
 
     def potential(u):
         jacobian = torch.autograd.functional.jacobian(change.forward, u, create_graph=True)
@@ -44,10 +44,10 @@ def test_the_force_is_that_of_the_loss_less_the_log_jacobian(name, knees):
     torch.testing.assert_close(change.inverse(x), u)
 
 
-@pytest.mark.parametrize("knees", KNEES)
+@pytest.mark.parametrize("softplus_scales", SOFTPLUS_SCALES)
 @pytest.mark.parametrize("name", SETS)
-def test_points_stay_strictly_inside_however_far_the_coordinates_go(name, knees):
-    change, u = variables(name, knees, torch.float32), 60 * torch.randn(500, 4)
+def test_points_stay_strictly_inside_however_far_the_coordinates_go(name, softplus_scales):
+    change, u = variables(name, softplus_scales, torch.float32), 60 * torch.randn(500, 4)
     u[:, 3] = u[:, 3].abs()  # a simplex's weights never all vanish
     x = change.forward(u)
     assert (SETS[name].depth(x) > 0).all()

@@ -18,10 +18,10 @@ from torch_srnl.optim.adapter import store_position
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import LAST_ENERGY_GRADIENT
 from torch_srnl.optim.diagonals import Diagonals
-from torch_srnl.optim.knees import SoftplusScales
 from torch_srnl.optim.options import HIERARCHY, Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.sampler import Sampler
+from torch_srnl.optim.softplus_scales import SoftplusScales
 from torch_srnl.skew import BlockSkew, SkewLike, as_skew
 from torch_srnl.target import Target
 from torch_srnl.target.standardised import Standardised
@@ -75,20 +75,26 @@ def adopt_variables(bindings: Sequence[Binding], target: Target, position: Tenso
     if isinstance(target, Standardised):
         first[HIERARCHY] = target.hierarchy
         position, target = target.plain_position(position), target.plain
-    knees: dict[int, list[Tensor | None]] = {}
+    softplus_scales: dict[int, list[Tensor | None]] = {}
     changed = {}
     for binding, part, x in zip(bindings, target.parts, target.points(position), strict=True):
         block, group = binding.block, binding.group
         block.assign(x)
-        values = knees.setdefault(binding.index, [None] * len(group["params"]))
-        for place, own in zip(block.places, part.knees.split(block.packing.widths), strict=True):
+        values = softplus_scales.setdefault(binding.index, [None] * len(group["params"]))
+        for place, own in zip(
+            block.places, part.softplus_scales.split(block.packing.widths), strict=True
+        ):
             values[place] = own if own.any() else None
-        present = binding.variables.knees if binding.variables else torch.zeros_like(part.knees)
-        if not torch.equal(part.knees, present.double()):
+        present = (
+            binding.variables.softplus_scales
+            if binding.variables
+            else torch.zeros_like(part.softplus_scales)
+        )
+        if not torch.equal(part.softplus_scales, present.double()):
             changed[binding.index] = group
     store_position(bindings, target.parts, position)
     for index, group in changed.items():
-        group["transform"] = SoftplusScales(knees[index])
+        group["transform"] = SoftplusScales(softplus_scales[index])
 
 
 def write_settings(
@@ -206,7 +212,7 @@ def _treatments(binding: Binding) -> Iterator[str]:
             treatment = "rejection"
         if (
             binding.variables is not None
-            and (changed := binding.variables.knees[columns] != 0).any()
+            and (changed := binding.variables.softplus_scales[columns] != 0).any()
         ):
             some = f" for {int(changed.sum())} of {len(changed)} coordinates"
             ordered = isinstance(getattr(constraint, "constraint", constraint), Ordered)

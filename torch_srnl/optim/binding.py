@@ -21,12 +21,12 @@ from torch_srnl.noise import BEFORE_THE_START, Stream
 from torch_srnl.optim.block import LAST_ENERGY_GRADIENT, Block
 from torch_srnl.optim.block_prior import BlockPrior
 from torch_srnl.optim.joint_prior import function_of
-from torch_srnl.optim.knees import SoftplusScales
 from torch_srnl.optim.local import Attendance
 from torch_srnl.optim.options import Group, read_rates
 from torch_srnl.optim.processes import world
 from torch_srnl.optim.rounding import RoundingWatch, Stride
 from torch_srnl.optim.shards import Shard, ShardedBall
+from torch_srnl.optim.softplus_scales import SoftplusScales
 from torch_srnl.transforms import LOGARITHM, ChangeOfVariables
 
 TRANSFORMABLE = (
@@ -151,18 +151,18 @@ class Binding:
         self.noise_length = math.sqrt(variance * preconditioner.high * self.block.like.shape[-1])
 
     def _change_of_variables(self) -> ChangeOfVariables | None:
-        block, knees = self.block, self.block.knees()
-        if knees is None:
+        block, softplus_scales = self.block, self.block.softplus_scales()
+        if softplus_scales is None:
             return None
-        variables, used = None, torch.zeros_like(knees)
+        variables, used = None, torch.zeros_like(softplus_scales)
         if self.region is not None:
             if self.shard:
                 raise ValueError("sharded parameters take no transform")
             dtype, is_chosen = block.coarsest_dtype, self.group["transform"] is not True
-            variables = ChangeOfVariables(self.region, knees, dtype, matrices=is_chosen)
-            used = variables.knees
+            variables = ChangeOfVariables(self.region, softplus_scales, dtype, matrices=is_chosen)
+            used = variables.softplus_scales
         if isinstance(self.group["transform"], list):
-            slices = (each.split(block.packing.widths) for each in (knees, used))
+            slices = (each.split(block.packing.widths) for each in (softplus_scales, used))
             for name, asked, granted in zip(block.names, *slices, strict=True):
                 if asked.any() and not granted.any():
                     raise ValueError(f"transform names {name}, but {TRANSFORMABLE}")
@@ -199,8 +199,12 @@ def matrices_transformed(bindings: Sequence[Binding]) -> dict[int, SoftplusScale
             continue
         block = binding.block
         wanted = torch.full(block.like.shape[-1:], LOGARITHM, dtype=torch.float64, device="cpu")
-        knees = ChangeOfVariables(binding.region, wanted, block.coarsest_dtype).knees
-        for place, own in zip(block.places, knees.split(block.packing.widths), strict=True):
+        softplus_scales = ChangeOfVariables(
+            binding.region, wanted, block.coarsest_dtype
+        ).softplus_scales
+        for place, own in zip(
+            block.places, softplus_scales.split(block.packing.widths), strict=True
+        ):
             if own.any():
                 found.setdefault(binding.index, [None] * len(binding.group["params"]))[place] = own
     return {index: SoftplusScales(values) for index, values in found.items()}

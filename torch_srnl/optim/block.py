@@ -53,7 +53,7 @@ class Block:
         places: Sequence[int],
         state: State,
         sets: Sequence[FactorSet] | None,
-        knees: Sequence[Tensor | None],
+        softplus_scales: Sequence[Tensor | None],
         priors: Sequence[TensorPrior | None],
     ) -> None:
         """The last three have one for each of the group's tensors; no sets if they share one."""
@@ -73,7 +73,7 @@ class Block:
         self.like = self.packing.like
         self.name = name_of_block(group, index, self.places, self.like.shape[-1])
         self.names = [name_of(group, index, place) for place in places]
-        self._knees = [knees[place] for place in places]
+        self._softplus_scales = [softplus_scales[place] for place in places]
         self._direct = not self.sharded and all(p.dtype == self.dtype for p in self.params)
         self.priors = [priors[place] for place in places]
         self._factors: dict[str, tuple[FactorSet, Sequence[int]]] = {}
@@ -132,16 +132,18 @@ class Block:
             return value
         return value.joined(self.places, self.whole_widths)
 
-    def knees(self) -> Tensor | None:
+    def softplus_scales(self) -> Tensor | None:
         """Those that the group asks for, for each coordinate of a vector; None for none."""
-        if all(knees is None for knees in self._knees):
+        if all(softplus_scales is None for softplus_scales in self._softplus_scales):
             return None
         joined = torch.zeros(self.like.shape[-1], dtype=torch.float64, device="cpu")
         slices = joined.split(self.packing.widths)
-        for name, knees, wanted in zip(self.names, slices, self._knees, strict=True):
+        for name, softplus_scales, wanted in zip(
+            self.names, slices, self._softplus_scales, strict=True
+        ):
             if wanted is not None:
-                checks.fits(f"the transform of {name}", wanted, len(knees))
-                knees.copy_(wanted)
+                checks.fits(f"the transform of {name}", wanted, len(softplus_scales))
+                softplus_scales.copy_(wanted)
         return joined
 
     def split_coordinates(self, values: Tensor) -> Sequence[Tensor]:

@@ -32,7 +32,12 @@ def _joined(alike: Sequence[Binding], make_kernel: KernelMaker) -> Binding:
 def _kind(binding: Binding) -> Hashable:
     block, like = binding.block, binding.block.like
     launches = not on_host(like) or binding.group.get("backend") == "triton"
-    if not launches or block.sharded or block.knees() is not None or len(block.params) > 1:
+    if (
+        not launches
+        or block.sharded
+        or block.softplus_scales() is not None
+        or len(block.params) > 1
+    ):
         return binding
     if isinstance(binding.group["preconditioner"], Diagonals):
         return binding

@@ -20,9 +20,9 @@ from torch_srnl.optim.block import Block, State, name_of
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.frameworks import refuse_fsdp1
 from torch_srnl.optim.joint_prior import arguments_of, function_of, reached_by
-from torch_srnl.optim.knees import knees_of_tensors
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import is_sharded
+from torch_srnl.optim.softplus_scales import softplus_scales_of_tensors
 from torch_srnl.priors import CenteredNormal, Law, TensorPrior
 
 
@@ -57,7 +57,7 @@ def form_blocks(
     them together. Then it moves, and its gradient counts as zero.
     """
     group, sets = groups[index], _sets_of_tensors(groups, index)
-    params, knees = group["params"], knees_of_tensors(groups, index)
+    params, softplus_scales = group["params"], softplus_scales_of_tensors(groups, index)
     members = [i for i, p in enumerate(params) if p.numel() and not _frozen(p)]
     if not members and not stepping:  # plain tensors, whose gradients will be set by hand
         members = [i for i, p in enumerate(params) if p.numel() and type(p) is Tensor]
@@ -66,7 +66,9 @@ def form_blocks(
     priors = _priors_of_tensors(groups, index, members)
     moving = _moving(groups, index, members, priors) if stepping else members
     if group["scope"] != "group":
-        return [Block(groups, index, [place], state, sets, knees, priors) for place in moving]
+        return [
+            Block(groups, index, [place], state, sets, softplus_scales, priors) for place in moving
+        ]
     supports = [prior.support for prior in priors if prior is not None]
     constrained = any(region is not None for region in (sets or [group["constraint"]]) + supports)
     matrices = (group.get("skew"), group.get("preconditioner"))
@@ -83,7 +85,10 @@ def form_blocks(
             f"none, but this group mixes {' and '.join(map(str, kinds))}; "
             "split it, or use scope='tensor'"
         )
-    return [Block(groups, index, places, state, sets, knees, priors) for places in kinds.values()]
+    return [
+        Block(groups, index, places, state, sets, softplus_scales, priors)
+        for places in kinds.values()
+    ]
 
 
 def centered_parameters(groups: Sequence[Group]) -> list[Tensor]:

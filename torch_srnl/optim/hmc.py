@@ -31,10 +31,10 @@ from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.cached_draw import CachedDraw
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.hooks import outside_graphs
-from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked, read_rates
 from torch_srnl.optim.rounding import Stride
 from torch_srnl.optim.sampler import STATISTICS, Sampler, steps_taken
+from torch_srnl.optim.softplus_scales import TransformLike
 from torch_srnl.optim.starts import enter_sets
 from torch_srnl.priors import PriorLike
 from torch_srnl.solvers import MAX_ITERATIONS

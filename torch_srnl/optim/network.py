@@ -298,7 +298,7 @@ def _curvatures(binding: Binding) -> Curvatures:
         half_widths = half_widths[:1] if half_widths.stride(0) == 0 else half_widths
         known = known + narrowed(half_widths, known) ** -2
     if binding.variables is not None:  # a logarithm's curvature is about 1, whatever the set's size
-        known = known.where(binding.variables.knees == 0, 1.0)
+        known = known.where(binding.variables.softplus_scales == 0, 1.0)
     return Curvatures(measured, known, block.whole_widths)
 
 

@@ -17,7 +17,7 @@ from torch_srnl.kernels import Rates
 from torch_srnl.kernels.boundary import BOUNDARIES
 from torch_srnl.mobility import Preconditioner, as_preconditioner
 from torch_srnl.optim.diagonals import Diagonals
-from torch_srnl.optim.knees import checked_transform
+from torch_srnl.optim.softplus_scales import checked_transform
 from torch_srnl.priors import checked_prior
 from torch_srnl.skew import Skew, as_skew
 

@@ -14,9 +14,9 @@ from torch_srnl.kernels import Geometry, Kinetic, Langevin, Rates
 from torch_srnl.mobility import PreconditionerLike
 from torch_srnl.optim.automatic import LangevinSampler
 from torch_srnl.optim.binding import Binding, PendingStep
-from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group, checked
 from torch_srnl.optim.shards import ShardedBall
+from torch_srnl.optim.softplus_scales import TransformLike
 from torch_srnl.optim.thermostat import thermostat
 from torch_srnl.priors import PriorLike
 from torch_srnl.solvers import MAX_ITERATIONS

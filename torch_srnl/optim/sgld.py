@@ -12,8 +12,8 @@ from torch_srnl.core.types import BackendName, Boundary, NonFinite, Processes, S
 from torch_srnl.kernels import Extrapolated, Geometry, Langevin, Overdamped, Rates
 from torch_srnl.mobility import PreconditionerLike
 from torch_srnl.optim.automatic import LangevinSampler
-from torch_srnl.optim.knees import TransformLike
 from torch_srnl.optim.options import Group
+from torch_srnl.optim.softplus_scales import TransformLike
 from torch_srnl.priors import PriorLike
 from torch_srnl.skew import SkewLike
 from torch_srnl.solvers import MAX_ITERATIONS

@@ -124,7 +124,9 @@ class TemperedHMC(ReflectedHMC):
         saved, bindings = state_dict["ladders"], possible_bindings(self)
         target = self.targets(saved["headings"].numel())
         pairs = zip(target.whole.parts, saved["knees"], strict=True)
-        target = target.with_parts([part.with_knees(own.repeat(part.rows)) for part, own in pairs])
+        target = target.with_parts(
+            [part.with_softplus_scales(own.repeat(part.rows)) for part, own in pairs]
+        )
         device = target.whole.segments[0].device
         terms = Terms(*(Evaluation(each[0].to(device), *each[1:]) for each in saved["terms"]))
         headings = saved["headings"].numpy()
@@ -145,7 +147,7 @@ def _loaded(value: Any) -> Any:
 def _saved(ladders: Ladders) -> dict[str, Any]:
     settings, state = ladders.settings, ladders.state
     return {
-        "knees": [part.knees for part in ladders.target.whole.parts],
+        "knees": [part.softplus_scales for part in ladders.target.whole.parts],
         "metrics": list(settings.metrics),
         "steps": _plain(settings.steps),
         "position": state.position,

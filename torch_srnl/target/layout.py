@@ -98,11 +98,11 @@ class Part:
         return None if self.remaining is None else self.remaining.plane(self.size)
 
     @property
-    def knees(self) -> Tensor:
+    def softplus_scales(self) -> Tensor:
         """Those of the change of variables for one vector; zero where there is none."""
         if self.variables is None:
             return torch.zeros(self.size, dtype=torch.float64, device="cpu")
-        return self.variables.knees
+        return self.variables.softplus_scales
 
     def unbounded(self) -> Tensor:
         """Flags for the coordinates of one vector that no wall and no equality involves."""
@@ -127,11 +127,11 @@ class Part:
     def from_parameters(self, x: Tensor) -> Tensor:
         return x if self.variables is None else self.variables.inverse(x)
 
-    def with_knees(self, knees: Tensor) -> Part:
-        """The part in other variables, from a knee for each of its columns. Rows share theirs."""
+    def with_softplus_scales(self, softplus_scales: Tensor) -> Part:
+        """The part in other variables, from a softplus scale for each column. Rows share theirs."""
         if self.region is None:
             return self
-        knees = knees.view(self.rows, -1)
-        shared = knees.gather(0, knees.abs().argmax(0, keepdim=True))[0]
+        softplus_scales = softplus_scales.view(self.rows, -1)
+        shared = softplus_scales.gather(0, softplus_scales.abs().argmax(0, keepdim=True))[0]
         variables = ChangeOfVariables(self.region, shared, self.storage)
-        return replace(self, variables=variables if variables.knees.any() else None)
+        return replace(self, variables=variables if variables.softplus_scales.any() else None)

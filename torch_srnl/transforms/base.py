@@ -13,7 +13,7 @@ from torch.nn.functional import softplus
 from torch_srnl.core.tensors import Constant, epsilon
 
 LOGARITHM = math.inf
-"""The knee of a plain logarithm. A knee of zero stands for no change of variables."""
+"""The softplus scale of a plain logarithm. A scale of zero stands for no change of variables."""
 
 _RANGE = 0.8
 """The power of a dtype's extremes that values keep within, so that ``count / depth`` is finite."""
@@ -84,23 +84,26 @@ class Slopes(NamedTuple):
 
 
 class Positive:
-    """``y = knee * softplus(u - log(knee))``: exponential below the knee, and linear above it.
+    """``y = s * softplus(u - log(s))``, which is exponential below the scale s and linear above.
 
     A density like ``y^(a - 1) exp(-y)`` with a small a is a long slope and a cliff in ``log y``.
-    The knee turns that cliff into a second slope, which allows a longer step.
+    The softplus scale turns that cliff into a second slope, which allows a longer step.
     """
 
-    def __init__(self, knees: Tensor) -> None:
-        self.knees, bends = knees, knees.isfinite()
+    def __init__(self, softplus_scales: Tensor) -> None:
+        self.softplus_scales, bends = softplus_scales, softplus_scales.isfinite()
         self._any_bends, self._all_bend = bool(bends.any()), bool(bends.all())
-        self._bends, self._knees = Constant(bends), Constant(knees.where(bends, 1.0))
-        self._log_knees = Constant(self._knees.value.log())
-        self._rates = Constant(1 / knees)
+        self._bends, self._softplus_scales = (
+            Constant(bends),
+            Constant(softplus_scales.where(bends, 1.0)),
+        )
+        self._log_softplus_scales = Constant(self._softplus_scales.value.log())
+        self._rates = Constant(1 / softplus_scales)
 
     def forward(self, u: Tensor) -> Tensor:
         if not self._any_bends:
             return _exponential(u)
-        bent = self._knees.like(u) * softplus(u - self._log_knees.like(u))
+        bent = self._softplus_scales.like(u) * softplus(u - self._log_softplus_scales.like(u))
         return bent if self._all_bend else bent.where(self._bends.on(u.device), _exponential(u))
 
     def inverse(self, y: Tensor, slopes: Slopes | None = None) -> Tensor:

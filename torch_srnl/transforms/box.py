@@ -34,14 +34,17 @@ class _Place(NamedTuple):
 class BoxTransform(Transform):
     """``x = low + y`` or ``high - y``, or between two bounds ``low + width * y / (1 + y)``.
 
-    Coordinates whose knee is zero stay as they are. One whose knee is negative is measured from its
-    upper bound. The cases differ only in constants, since a selection costs several products.
+    Coordinates whose softplus scale is zero stay as they are. One whose scale is negative is
+    measured from its upper bound. The cases differ only in constants, since a selection costs
+    several products.
     """
 
-    def __init__(self, low: Tensor, high: Tensor, knees: Tensor, dtype: torch.dtype) -> None:
-        changed = knees != 0
+    def __init__(
+        self, low: Tensor, high: Tensor, softplus_scales: Tensor, dtype: torch.dtype
+    ) -> None:
+        changed = softplus_scales != 0
         low, high = low.where(changed, 0.0), high.where(changed, math.inf)
-        from_high = (low == -math.inf) | ((knees < 0) & (high < math.inf))
+        from_high = (low == -math.inf) | ((softplus_scales < 0) & (high < math.inf))
         two_sided, sign = (high - low) < math.inf, 1.0 - 2.0 * from_high
         self._changed = None if changed.all() else Constant(changed)
         self._any_two_sided = bool(two_sided.any())
@@ -53,7 +56,7 @@ class BoxTransform(Transform):
         self._low, self._high = Constant(low), Constant(high)
         self._floor = Constant(low + _clearance(low, dtype))
         self._ceiling = Constant(high - _clearance(high, dtype))
-        self._positive = Positive(knees.abs().where(changed, LOGARITHM))
+        self._positive = Positive(softplus_scales.abs().where(changed, LOGARITHM))
 
     def forward(self, u: Tensor) -> Tensor:
         y, near = self._positive.forward(u), self._near.like(u)
@@ -89,9 +92,15 @@ class BoxTransform(Transform):
 
     def constants(self) -> dict[str, Any]:
         names = ("near", "far", "two_sided", "width", "floor", "ceiling", "sign")
-        knees = self._positive.knees
-        knees = knees if self._changed is None else knees.where(self._changed.value, 0.0)
-        return {name: getattr(self, f"_{name}").value for name in names} | {"knee": knees}
+        softplus_scales = self._positive.softplus_scales
+        softplus_scales = (
+            softplus_scales
+            if self._changed is None
+            else softplus_scales.where(self._changed.value, 0.0)
+        )
+        return {name: getattr(self, f"_{name}").value for name in names} | {
+            "softplus_scale": softplus_scales
+        }
 
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         return u.where(self.forward(u) == x, self.inverse(x))

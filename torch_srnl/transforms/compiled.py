@@ -26,7 +26,7 @@ _LINEAR = 20.0
 """From here on softplus is taken as its argument, as torch takes it."""
 
 COLUMN = record(
-    i8="index members", f8="knee near far two_sided width floor ceiling sign total rate"
+    i8="index members", f8="softplus_scale near far two_sided width floor ceiling sign total rate"
 )
 """A changed coordinate. Those of one simplex are consecutive, and have their number in ``members``,
 which is 0 for a box's. The other fields are constants of `BoxTransform` and `SimplexTransform`."""
@@ -49,7 +49,7 @@ class CompiledChange:
             tables.append(table := np.zeros(index.shape, COLUMN))
             for name, values in (constants | {"index": index}).items():
                 table[name] = values.numpy() if isinstance(values, Tensor) else values
-        changed = [table[table["knee"] != 0] for table in tables]
+        changed = [table[table["softplus_scale"] != 0] for table in tables]
         return cls(np.concatenate(changed)) if changed else None
 
     def takes(self, vectors: Tensor) -> bool:
@@ -80,7 +80,7 @@ def _forward(columns: np.ndarray, vectors: np.ndarray, largest: float) -> None:
             weights = _sum_of_weights(columns, place, vectors, row, largest)
             for column in range(place, place + max(first.members, 1)):
                 each = columns[column]
-                y = _positive(each.knee, vectors[row, each.index], largest)
+                y = _positive(each.softplus_scale, vectors[row, each.index], largest)
                 if each.members:
                     x = y * each.total / weights
                 else:
@@ -119,9 +119,9 @@ def _pull_back(
                     share_left = abs(each.far - at) / each.width if each.two_sided else 1.0
                     y, stretch = depth / (each.width * share_left), depth * share_left
                     per_log = force * stretch * each.sign + 2 - 2 * share_left
-                of_log, of_log_jacobian = _slopes(each.knee, y, eps)
+                of_log, of_log_jacobian = _slopes(each.softplus_scale, y, eps)
                 pulled = per_log * of_log - of_log_jacobian
-                rounding = u[row, each.index] - math.log(y * of_log) - y / each.knee
+                rounding = u[row, each.index] - math.log(y * of_log) - y / each.softplus_scale
                 energies[row, 0] += pulled * rounding - math.log(stretch * of_log)
                 gradient[row, each.index] = pulled
             place += max(first.members, 1)
@@ -133,25 +133,25 @@ def _sum_of_weights(
 ) -> float:
     total = 0.0
     for column in range(place, place + columns[place].members):
-        total += _positive(columns[column].knee, u[row, columns[column].index], largest)
+        total += _positive(columns[column].softplus_scale, u[row, columns[column].index], largest)
     return columns[place].floor if total == 0 else total
 
 
 @inlined
-def _positive(knee: float, u: float, largest: float) -> float:
+def _positive(softplus_scale: float, u: float, largest: float) -> float:
     """`Positive.forward`."""
-    if knee == math.inf:
+    if softplus_scale == math.inf:
         return math.exp(largest if u > largest else np.float64(u))
-    shifted = u - math.log(knee)
-    return knee * (shifted if shifted > _LINEAR else math.log1p(math.exp(shifted)))
+    shifted = u - math.log(softplus_scale)
+    return softplus_scale * (shifted if shifted > _LINEAR else math.log1p(math.exp(shifted)))
 
 
 @inlined
-def _slopes(knee: float, y: float, eps: float) -> tuple[float, float]:
+def _slopes(softplus_scale: float, y: float, eps: float) -> tuple[float, float]:
     """`Positive.slopes`."""
-    if knee == math.inf:
+    if softplus_scale == math.inf:
         return 1.0, 1.0
-    exponent = -max(y / knee, eps)
+    exponent = -max(y / softplus_scale, eps)
     fall = math.expm1(exponent)
     return fall / exponent, fall + 1
 

@@ -21,8 +21,8 @@ _LINK_SCALE = 1.0
 class OrderedTransform(Transform):
     """``x[0] = u[0]``, and ``x[k] = x[k - 1] + y[k]``."""
 
-    def __init__(self, knees: Tensor, dtype: torch.dtype) -> None:
-        self._positive, self._least = Positive(knees[..., 1:]), least_depth(dtype)
+    def __init__(self, softplus_scales: Tensor, dtype: torch.dtype) -> None:
+        self._positive, self._least = Positive(softplus_scales[..., 1:]), least_depth(dtype)
         self._resolution = min(_LEAST_GAP * torch.finfo(dtype).eps, _LARGEST_LEAST_GAP)
         self._clearance = CLEARANCE * torch.finfo(dtype).eps
 

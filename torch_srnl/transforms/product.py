@@ -32,39 +32,44 @@ class ChangeOfVariables:
     """New coordinates u for vectors x of a set, ``(B, d)``. See `Transform` for its methods.
 
     Args:
-        knees: for each coordinate, that of its `Positive` map, or zero to leave it as it is. A
+        softplus_scales: for each coordinate, that of its `Positive` map, or zero for no change. A
             `Box` is changed coordinate by coordinate; a `Simplex`, `Ordered` or a positive
             semidefinite matrix as a whole. Other sets are left as they are.
         dtype: the coarsest in which x will be stored.
         matrices: False to leave the positive semidefinite matrices as they are too.
 
     Attributes:
-        knees: those that took effect.
+        softplus_scales: those that took effect.
         two_sided: flags for the changed coordinates that have a wall at either end.
         remaining: the set that u is still confined to, or None.
     """
 
     def __init__(
-        self, region: ConvexSet, knees: Tensor, dtype: torch.dtype, *, matrices: bool = True
+        self,
+        region: ConvexSet,
+        softplus_scales: Tensor,
+        dtype: torch.dtype,
+        *,
+        matrices: bool = True,
     ) -> None:
         self._region, self._precision = region, torch.finfo(dtype).eps
-        self.knees = torch.zeros_like(knees, dtype=torch.float64)
-        self.two_sided = self.knees != 0
+        self.softplus_scales = torch.zeros_like(softplus_scales, dtype=torch.float64)
+        self.two_sided = self.softplus_scales != 0
         self._members: list[Member] = []
         left: list[tuple[FactorSet, tuple[int, ...]]] = []
-        for constraint, shape, member in factors_of(region, len(knees)):
+        for constraint, shape, member in factors_of(region, len(softplus_scales)):
             is_open = member is not None and (matrices or not isinstance(member[0], Covariances))
-            if member is not None and is_open and self._take_up(member, knees):
+            if member is not None and is_open and self._take_up(member, softplus_scales):
                 self._members.append(member)
                 constraint, shape = self._left_of(member), (math.prod(shape),)
             left.append((constraint, shape))
         self.remaining = simplest_product(left)
-        self._changed = Constant(self.knees != 0)
+        self._changed = Constant(self.softplus_scales != 0)
         self._factors = [
-            (layout, _transform(region, layout.blocks(self.knees), dtype))
+            (layout, _transform(region, layout.blocks(self.softplus_scales), dtype))
             for region, layout in batched(self._members)
         ]
-        self._compiled = CompiledChange.of(self._factors, len(knees))
+        self._compiled = CompiledChange.of(self._factors, len(softplus_scales))
 
     def changed(self, like: Tensor) -> Tensor:
         """Flags for the coordinates that are logarithms, or nearly so."""
@@ -75,7 +80,7 @@ class ChangeOfVariables:
         flags = torch.zeros_like(self.two_sided)
         for region, layout in self._members:
             layout.blocks(flags).fill_(isinstance(region, kinds))
-        return flags & (self.knees != 0)
+        return flags & (self.softplus_scales != 0)
 
     def forward(self, u: Tensor) -> Tensor:
         if self._compiled and self._compiled.takes(u):
@@ -151,10 +156,12 @@ class ChangeOfVariables:
             layout.put(result, piece)
         return result
 
-    def _take_up(self, member: Member, knees: Tensor) -> bool:
-        """Record the knees that a factor can use, and say whether there are any."""
+    def _take_up(self, member: Member, softplus_scales: Tensor) -> bool:
+        """Record the softplus scales that a factor can use, and say whether there are any."""
         region, layout = member
-        used = layout.blocks(self.knees).copy_(_usable(region, layout.blocks(knees.double())))
+        used = layout.blocks(self.softplus_scales).copy_(
+            _usable(region, layout.blocks(softplus_scales.double()))
+        )
         if isinstance(region, Box):
             layout.blocks(self.two_sided).copy_((region.high - region.low).isfinite() & (used != 0))
         return bool(used.any())
@@ -164,10 +171,10 @@ class ChangeOfVariables:
         box, layout = member
         if not isinstance(box, Box):
             return None
-        bounds = self.knees.new_zeros(2, len(self.knees))
+        bounds = self.softplus_scales.new_zeros(2, len(self.softplus_scales))
         layout.blocks(bounds[0]).copy_(box.low)
         layout.blocks(bounds[1]).copy_(box.high)
-        (low, high), kept = bounds[:, layout.span], self.knees[layout.span] == 0
+        (low, high), kept = bounds[:, layout.span], self.softplus_scales[layout.span] == 0
         low, high = low.where(kept, -math.inf), high.where(kept, math.inf)
         return Box(low, high) if (low.isfinite() | high.isfinite()).any() else None
 
@@ -184,27 +191,29 @@ def factors_of(
         yield constraint, shape, None if constraint is None else next(members)
 
 
-def _usable(region: ConvexSet, knees: Tensor) -> Tensor:
+def _usable(region: ConvexSet, softplus_scales: Tensor) -> Tensor:
     if type(region) is Box:
         bounded = (region.low.isfinite() | region.high.isfinite()) & (region.low < region.high)
-        return knees.where(bounded, 0.0)
-    if isinstance(region, Covariances) and knees.any():
-        return torch.full_like(knees, LOGARITHM)
-    if type(region) not in (Simplex, Ordered) or not knees.any():
-        return torch.zeros_like(knees)
-    knees = knees.where(knees != 0, LOGARITHM)
+        return softplus_scales.where(bounded, 0.0)
+    if isinstance(region, Covariances) and softplus_scales.any():
+        return torch.full_like(softplus_scales, LOGARITHM)
+    if type(region) not in (Simplex, Ordered) or not softplus_scales.any():
+        return torch.zeros_like(softplus_scales)
+    softplus_scales = softplus_scales.where(softplus_scales != 0, LOGARITHM)
     if type(region) is Ordered:
-        knees = knees.abs()
-        knees[..., 0] = 0
-    return knees
+        softplus_scales = softplus_scales.abs()
+        softplus_scales[..., 0] = 0
+    return softplus_scales
 
 
-def _transform(region: ConvexSet, knees: Tensor, dtype: torch.dtype) -> Transform:
+def _transform(region: ConvexSet, softplus_scales: Tensor, dtype: torch.dtype) -> Transform:
     if isinstance(region, Box):
-        low, high = (bound.double().expand_as(knees) for bound in (region.low, region.high))
-        return BoxTransform(low, high, knees, dtype)
+        low, high = (
+            bound.double().expand_as(softplus_scales) for bound in (region.low, region.high)
+        )
+        return BoxTransform(low, high, softplus_scales, dtype)
     if isinstance(region, Simplex):
-        return SimplexTransform(region.total, knees, dtype)
+        return SimplexTransform(region.total, softplus_scales, dtype)
     if isinstance(region, Covariances):
         return CholeskyTransform(region.shape[0], isinstance(region, Correlations), dtype)
-    return OrderedTransform(knees, dtype)
+    return OrderedTransform(softplus_scales, dtype)

@@ -12,7 +12,7 @@ from torch_srnl.core.tensors import Constant, positive
 from torch_srnl.transforms.base import Positive, Slopes, Transform, least_depth
 
 _SPARSE_CONCENTRATION = 0.25
-"""Typical of a coordinate that has a knee."""
+"""Typical of a coordinate that has a softplus scale."""
 
 
 class SimplexTransform(Transform):
@@ -22,15 +22,19 @@ class SimplexTransform(Transform):
     Gamma law of its own, with a mean of one for each weight. Any shape keeps the law of x; for a
     Dirichlet law, the sum of the concentrations makes the weights independent.
 
-    Negative knees stand for a law that the data has made narrow, and their sizes for its widths.
+    Negative scales stand for a law that the data has made narrow, and their sizes for its widths.
     The sum is then held as narrowly, or the weights would lie along a thin cone.
     """
 
-    def __init__(self, total: float, knees: Tensor, dtype: torch.dtype) -> None:
-        self._total, self._positive, self._least = total, Positive(knees.abs()), least_depth(dtype)
-        shares = torch.where(knees.isfinite(), _SPARSE_CONCENTRATION, 1.0)
-        narrow = knees.square().mean(-1, keepdim=True).reciprocal().clamp_min(1.0)
-        is_narrow = (knees < 0).all(-1, keepdim=True)
+    def __init__(self, total: float, softplus_scales: Tensor, dtype: torch.dtype) -> None:
+        self._total, self._positive, self._least = (
+            total,
+            Positive(softplus_scales.abs()),
+            least_depth(dtype),
+        )
+        shares = torch.where(softplus_scales.isfinite(), _SPARSE_CONCENTRATION, 1.0)
+        narrow = softplus_scales.square().mean(-1, keepdim=True).reciprocal().clamp_min(1.0)
+        is_narrow = (softplus_scales < 0).all(-1, keepdim=True)
         self._rate = Constant(narrow.where(is_narrow, shares.mean(-1, keepdim=True)))
 
     def forward(self, u: Tensor) -> Tensor:
@@ -68,9 +72,12 @@ class SimplexTransform(Transform):
         return torch.full_like(x, self._least)
 
     def constants(self) -> dict[str, Any]:
-        knees, limits = self._positive.knees, {"floor": self._least, "ceiling": math.inf}
-        own = {"members": knees.shape[-1], "total": self._total, "rate": self._rate.value}
-        return {"knee": knees} | limits | own
+        softplus_scales, limits = (
+            self._positive.softplus_scales,
+            {"floor": self._least, "ceiling": math.inf},
+        )
+        own = {"members": softplus_scales.shape[-1], "total": self._total, "rate": self._rate.value}
+        return {"softplus_scale": softplus_scales} | limits | own
 
     def _weights(self, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Those that x has as it was rounded, and their mean."""

@@ -28,27 +28,27 @@ _OUT_OF_REACH = 12.0
 """In widths. A softplus would give a far wall that is nearer a heavy tail, and log odds do not."""
 
 
-def knees_for_pressed_walls(survey: Survey) -> Tensor | None:
-    """For each column of the target, a knee or zero; None if bouncing mixes better.
+def softplus_scales_for_pressed_walls(survey: Survey) -> Tensor | None:
+    """For each column of the target, a softplus scale or zero; None if bouncing mixes better.
 
-    Once the change pays, every wall that can go goes. A coordinate far from its wall gets a knee
+    Once the change pays, every wall that can go goes. A coordinate far from its wall gets a scale
     that leaves it linear, so it keeps its correlations, and no flight has to look for a wall.
     """
     # The survey's own gradients are tamed, which would hide the strongest forces at a wall.
     positions, gradients = (each.flatten(0, 2) for each in survey.window.draws()[:2])
     found = [_judge(p, positions[:, p.columns], gradients[:, p.columns]) for p in survey.parts]
-    costs, knees = (torch.cat(each) for each in zip(*found, strict=True))
-    return knees if costs.sum() > max(math.sqrt(len(costs)), _FEW_WALLS) else None
+    costs, softplus_scales = (torch.cat(each) for each in zip(*found, strict=True))
+    return softplus_scales if costs.sum() > max(math.sqrt(len(costs)), _FEW_WALLS) else None
 
 
 def _judge(part: Part, u: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
-    """For each column that still has a wall, that wall's cost and the knee that would suit it."""
+    """For each column that still has a wall, that wall's cost and a suitable softplus scale."""
     none = torch.zeros_like(u[0])
-    variables = part.with_knees(torch.full_like(none, LOGARITHM)).variables
+    variables = part.with_softplus_scales(torch.full_like(none, LOGARITHM)).variables
     if variables is None:
         return none, none
     # The gaps of an ordered vector are far more strongly correlated than its elements.
-    is_open = (variables.in_sets(Box, Simplex) & (part.knees == 0)).repeat(part.rows)
+    is_open = (variables.in_sets(Box, Simplex) & (part.softplus_scales == 0)).repeat(part.rows)
     if not is_open.any():
         return none, none
     x = part.to_parameters(u.reshape(-1, part.size))
@@ -64,9 +64,11 @@ def _judge(part: Part, u: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     slopes = (side * forces / (depths * shares_left)).nan_to_num(0.0, 0.0, 0.0)
     marginal, room = _TruncatedNormal.fit(depths, slopes), shares_left.mean(0)
     signs = torch.where(variables.in_sets(Simplex).repeat(part.rows), -1.0, side)
-    knees = signs * marginal.width / room.square()
-    knees = knees.masked_fill(two_sided & (room < _OUT_OF_REACH * marginal.width), LOGARITHM)
-    return marginal.bounce_cost().where(is_open, 0.0), knees.where(is_open, 0.0)
+    softplus_scales = signs * marginal.width / room.square()
+    softplus_scales = softplus_scales.masked_fill(
+        two_sided & (room < _OUT_OF_REACH * marginal.width), LOGARITHM
+    )
+    return marginal.bounce_cost().where(is_open, 0.0), softplus_scales.where(is_open, 0.0)
 
 
 class _TruncatedNormal(NamedTuple):

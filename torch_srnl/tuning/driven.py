@@ -15,7 +15,7 @@ from torch_srnl.tuning.descent import Descent
 from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.schedule import MOST_CHANGES, Schedule
 from torch_srnl.tuning.settings import Settings, Slot, TuningOptions
-from torch_srnl.tuning.variables import choose_variables, has_knees
+from torch_srnl.tuning.variables import choose_variables, has_softplus_scales
 from torch_srnl.tuning.warm_up import WarmUp
 from torch_srnl.tuning.window import Window
 
@@ -112,12 +112,12 @@ class DrivenWarmUp:
     def _probe_walls(self, target: Target, u: Tensor, in_the_bulk: bool) -> _Asking[Target]:
         """`choose_variables` changes nothing, so it is run anew until it has all its answers."""
         eligible = [slot.may_transform and self._options.transform for slot in self._slots]
-        fits_knees = in_the_bulk and not has_knees(target)
+        fits_softplus_scales = in_the_bulk and not has_softplus_scales(target)
         answers: list[Term] = []
         while True:
             try:
                 self._answers = list(answers)
-                return choose_variables(target, u, eligible, in_the_bulk=fits_knees)
+                return choose_variables(target, u, eligible, in_the_bulk=fits_softplus_scales)
             except _UnansweredError as error:
                 points = error.args[0]
             answers.append((yield points))

@@ -36,7 +36,9 @@ def require_proper_prior(
     reach = _ENDLESS * (1 + target.join(start).abs().amax(0))
     is_far = target.join(target.points(u)).abs() > reach
     is_adrift = (u.abs() > largest_logarithm(u.dtype)) & (u.sign() * gradient < _LEAST_FORCE)
-    in_logs = torch.cat([part.knees.repeat(part.rows) == LOGARITHM for part in target.parts])
+    in_logs = torch.cat(
+        [part.softplus_scales.repeat(part.rows) == LOGARITHM for part in target.parts]
+    )
     shares = host_float64(is_far | (is_adrift & in_logs.to(u.device))).mean(0)
     if names := target.describe((shares > _TELLING_SHARE) | _along_ridge(ladder.metrics[0][0])):
         raise ValueError(

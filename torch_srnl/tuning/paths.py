@@ -31,7 +31,9 @@ def unbounded(target: Target, origin: Tensor, end: Tensor) -> Tensor:
 
     Only those are followed that are in no set, so that the ray meets no wall.
     """
-    free = torch.cat([(p.unbounded() & (p.knees == 0)).repeat(p.rows) for p in target.parts])
+    free = torch.cat(
+        [(p.unbounded() & (p.softplus_scales == 0)).repeat(p.rows) for p in target.parts]
+    )
     journey, is_endless = (end - origin) * free.to(end.device), free.any().repeat(len(end))
     for multiple in _FAR:
         if is_endless.any():

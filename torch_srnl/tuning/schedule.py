@@ -14,7 +14,7 @@ from torch_srnl.noise import Stream
 from torch_srnl.target import Target
 from torch_srnl.target.checks import require_repeatable
 from torch_srnl.target.faults import TOLERATED_REFUSALS, TOLERATED_UNDEFINED
-from torch_srnl.tuning.bounces import knees_for_pressed_walls
+from torch_srnl.tuning.bounces import softplus_scales_for_pressed_walls
 from torch_srnl.tuning.descent import Descent, Gathering
 from torch_srnl.tuning.exact import AcceptanceRule, HamiltonianWindow
 from torch_srnl.tuning.findings import Findings
@@ -26,7 +26,7 @@ from torch_srnl.tuning.rounding import Rounding, needs_rounding
 from torch_srnl.tuning.settings import Settings, Slot, TuningOptions, scaled, settings_of
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.unadjusted import BiasRule
-from torch_srnl.tuning.variables import choose_variables, has_knees, without_walls
+from torch_srnl.tuning.variables import choose_variables, has_softplus_scales, without_walls
 from torch_srnl.tuning.window import Setup, Window
 
 _FIRST_SD = 1e-2
@@ -270,17 +270,22 @@ class Schedule:
         if not self._changes_left:
             return False
         target, eligible = self.target, [slot.may_transform for slot in self._slots]
-        fits_knees = in_the_bulk and not has_knees(target)
+        fits_softplus_scales = in_the_bulk and not has_softplus_scales(target)
         return self._adopt(
-            choose_variables(target, self.position, eligible, in_the_bulk=fits_knees)
+            choose_variables(target, self.position, eligible, in_the_bulk=fits_softplus_scales)
         )
 
     def _leave_pressed_walls(self, survey: Survey) -> bool:
         """Change the variables of an exact kernel whose bounces hold its step back."""
         if not (self._changes_left and self._slots[0].dynamics.is_exact):
             return False
-        knees, eligible = knees_for_pressed_walls(survey), [s.may_transform for s in self._slots]
-        return knees is not None and self._adopt(without_walls(self.target, knees, eligible))
+        softplus_scales, eligible = (
+            softplus_scales_for_pressed_walls(survey),
+            [s.may_transform for s in self._slots],
+        )
+        return softplus_scales is not None and self._adopt(
+            without_walls(self.target, softplus_scales, eligible)
+        )
 
     def _open_funnels(self, window: Window, time: float) -> bool:
         """Change to standardised coordinates. The walls' variables then stay as they are."""

@@ -246,7 +246,7 @@ def _in_parameters(part: Part, setting: Setting, draws: Draws) -> tuple[float, f
 
     squares = [(each - x.mean(0)).square() for each in (x, nudged)]
     halves = [each.view(2, -1, part.size).mean(1) for each in (changes(*squares), squares[0])]
-    widenings = (halves[0] / positive(halves[1])).nan_to_num(0.0) * (part.knees != 0)
+    widenings = (halves[0] / positive(halves[1])).nan_to_num(0.0) * (part.softplus_scales != 0)
     widening = widenings.gather(1, widenings.flip(0).argmax(1, keepdim=True)).mean()
     by_gap = changes(variables.distances(x), variables.distances(nudged)).mean(0, keepdim=True)
     shifts = variables.sums_of_gaps(by_gap).abs() / positive(x.std(0))

@@ -31,18 +31,18 @@ _PERSISTS = 0.5
 _MOST_CALLS = 8
 """For each depth. Walls beyond this many for each chain are probed several at once."""
 
-_NEEDS_KNEE = 1.2
-"""Below this, a makes the logarithm's law lopsided enough to gain from a knee."""
+_NEEDS_SOFTPLUS_SCALE = 1.2
+"""Below this, a makes the logarithm's law lopsided enough to gain from a softplus scale."""
 
 _LEAST_EXPONENT = 0.02
 """A smaller a is that of an improper law, or of a poor measurement."""
 
 _SEARCH_STEPS = (4.0, 4.0, 2.0, 1.0, 0.5, 0.25)
-"""The longest that each step of the search for a knee may be, in its logarithm."""
+"""The longest that each step of the search for a softplus scale may be, in its logarithm."""
 
 _FARTHER = 10.0
-"""A tail is judged so many times farther out than the knee. It is steep if the force has risen by
-half of that factor."""
+"""A tail is judged so many times farther out than the softplus scale. It is steep if the force
+has risen by half of that factor."""
 
 
 def choose_variables(
@@ -50,42 +50,51 @@ def choose_variables(
 ) -> Target:
     """The target in variables that suit its walls, or the very same if it has them already.
 
-    A coordinate that has been changed stays so. Knees are fitted only in the bulk.
+    A coordinate that has been changed stays so. Softplus scales are fitted only in the bulk.
 
     Args:
         eligible: for each part, whether its variables may be changed.
     """
-    with_knees = partial(_with_knees, target, eligible)
-    before = _knees(target)
-    in_logs = with_knees(torch.full_like(before, LOGARITHM))
+    with_softplus_scales = partial(_with_softplus_scales, target, eligible)
+    before = _softplus_scales(target)
+    in_logs = with_softplus_scales(torch.full_like(before, LOGARITHM))
     in_matrices = _per_column(in_logs, _in_matrices)
-    probe, candidates = _Probe(in_logs), (_knees(in_logs) != 0) & ~in_matrices
+    probe, candidates = _Probe(in_logs), (_softplus_scales(in_logs) != 0) & ~in_matrices
     logs, two_sided = in_logs.position(target.points(u)), _per_column(in_logs, _two_sided)
     near = probe.exponents(logs, candidates, two_sided, -1)
     far = probe.exponents(logs, two_sided, two_sided, 1)
-    knees = before.masked_fill(((near != 1) | (far != 1) | in_matrices) & (before == 0), LOGARITHM)
-    if in_the_bulk and knees[candidates].any():
-        fitted = probe.fit_knees(logs, near, far, two_sided)
+    softplus_scales = before.masked_fill(
+        ((near != 1) | (far != 1) | in_matrices) & (before == 0), LOGARITHM
+    )
+    if in_the_bulk and softplus_scales[candidates].any():
+        fitted = probe.fit_softplus_scales(logs, near, far, two_sided)
         # A choice for one coordinate of a Simplex or of Ordered extends to all of them.
-        knees = fitted.where((_knees(with_knees(knees)) != 0) & (fitted != 0), knees)
-    return _if_changed(target, with_knees(knees))
+        softplus_scales = fitted.where(
+            (_softplus_scales(with_softplus_scales(softplus_scales)) != 0) & (fitted != 0),
+            softplus_scales,
+        )
+    return _if_changed(target, with_softplus_scales(softplus_scales))
 
 
-def without_walls(target: Target, knees: Tensor, eligible: Sequence[bool]) -> Target:
-    """The target with these knees for the coordinates that have none; the very same if none do."""
-    before = _knees(target)
-    return _if_changed(target, _with_knees(target, eligible, knees.where(before == 0, before)))
+def without_walls(target: Target, softplus_scales: Tensor, eligible: Sequence[bool]) -> Target:
+    """The target with these scales for the coordinates that have none; the very same if none do."""
+    before = _softplus_scales(target)
+    return _if_changed(
+        target, _with_softplus_scales(target, eligible, softplus_scales.where(before == 0, before))
+    )
 
 
 def in_logarithms(target: Target, columns: Tensor, eligible: Sequence[bool]) -> Target:
     """The target with plain logarithms for these columns; the very same if that changes none."""
-    knees = _knees(target).index_fill(0, columns, LOGARITHM)
-    return _if_changed(target, _with_knees(target, eligible, knees))
+    softplus_scales = _softplus_scales(target).index_fill(0, columns, LOGARITHM)
+    return _if_changed(target, _with_softplus_scales(target, eligible, softplus_scales))
 
 
-def has_knees(target: Target) -> bool:
-    """Whether any coordinate has been given a knee, as opposed to a plain logarithm."""
-    return any(p.knees.isfinite().logical_and(p.knees != 0).any() for p in target.parts)
+def has_softplus_scales(target: Target) -> bool:
+    """Whether any coordinate has been given a softplus scale, as opposed to a plain logarithm."""
+    return any(
+        p.softplus_scales.isfinite().logical_and(p.softplus_scales != 0).any() for p in target.parts
+    )
 
 
 class _Probe:
@@ -108,12 +117,18 @@ class _Probe:
         is_steeper = (excess[0] > 1) & (excess[1:] > 2 * excess[:-1]).all(0)  # than any power
         return exponents.masked_fill(chosen & (is_steeper | ~excess.isfinite().all(0)), math.inf)
 
-    def fit_knees(self, u: Tensor, near: Tensor, far: Tensor, two_sided: Tensor) -> Tensor:
-        """Where the force, from -a at the wall, has risen by ``(1 + a) / 2``; zero for no knee."""
+    def fit_softplus_scales(
+        self, u: Tensor, near: Tensor, far: Tensor, two_sided: Tensor
+    ) -> Tensor:
+        """Where the force, from -a at the wall, has risen by ``(1 + a) / 2``; zero for no bend."""
         side = torch.where(two_sided & (far < near), -1.0, 1.0).double()
         exponent = near.where(side > 0, far).clamp_min(_LEAST_EXPONENT)
-        unshared = _per_column(self._target, lambda part: (part.knees != 0) & (part.rows == 1))
-        chosen = unshared & (exponent < _NEEDS_KNEE) & ~_per_column(self._target, _in_matrices)
+        unshared = _per_column(
+            self._target, lambda part: (part.softplus_scales != 0) & (part.rows == 1)
+        )
+        chosen = (
+            unshared & (exponent < _NEEDS_SOFTPLUS_SCALE) & ~_per_column(self._target, _in_matrices)
+        )
         if not chosen.any():
             return torch.zeros_like(exponent)
 
@@ -121,11 +136,13 @@ class _Probe:
             force = self._forces(u, chosen, [narrowed(side * log_depth, u)])[0]
             return ((side * force + exponent) / ((1 + exponent) / 2)).nan_to_num(math.inf)
 
-        log_knee = (side * host_float64(u)).amax(0)
+        log_softplus_scale = (side * host_float64(u)).amax(0)
         for longest in _SEARCH_STEPS:  # one is enough for a Gamma law
-            log_knee = log_knee - rise(log_knee).clamp_min(0).log().clamp(-longest, longest)
-        steep = rise(log_knee + math.log(_FARTHER)) > _FARTHER / 2
-        return torch.where(chosen & steep, side * log_knee.exp(), 0.0)
+            log_softplus_scale = log_softplus_scale - rise(log_softplus_scale).clamp_min(
+                0
+            ).log().clamp(-longest, longest)
+        steep = rise(log_softplus_scale + math.log(_FARTHER)) > _FARTHER / 2
+        return torch.where(chosen & steep, side * log_softplus_scale.exp(), 0.0)
 
     def _forces(self, u: Tensor, chosen: Tensor, values: list[Tensor]) -> Tensor:
         """For each set of values, the force on each chosen coordinate when it alone takes them.
@@ -145,26 +162,32 @@ class _Probe:
         return host_float64(torch.cat(found, 1)).nanmedian(1).values
 
 
-def _with_knees(target: Target, eligible: Sequence[bool], knees: Tensor) -> Target:
+def _with_softplus_scales(
+    target: Target, eligible: Sequence[bool], softplus_scales: Tensor
+) -> Target:
     pairs = zip(target.parts, eligible, strict=True)
-    return target.with_parts([p.with_knees(knees[p.columns]) if free else p for p, free in pairs])
+    return target.with_parts(
+        [p.with_softplus_scales(softplus_scales[p.columns]) if free else p for p, free in pairs]
+    )
 
 
 def _if_changed(target: Target, changed: Target) -> Target:
-    return target if torch.equal(_knees(changed), _knees(target)) else changed
+    return target if torch.equal(_softplus_scales(changed), _softplus_scales(target)) else changed
 
 
 def _per_column(target: Target, values: Callable[[Part], Tensor]) -> Tensor:
     return torch.cat([values(part).repeat(part.rows) for part in target.parts])
 
 
-def _knees(target: Target) -> Tensor:
-    return _per_column(target, lambda part: part.knees)
+def _softplus_scales(target: Target) -> Tensor:
+    return _per_column(target, lambda part: part.softplus_scales)
 
 
 def _in_matrices(part: Part) -> Tensor:
-    return part.knees != 0 if part.variables is None else part.variables.in_sets(Covariances)
+    return (
+        part.softplus_scales != 0 if part.variables is None else part.variables.in_sets(Covariances)
+    )
 
 
 def _two_sided(part: Part) -> Tensor:
-    return part.knees != 0 if part.variables is None else part.variables.two_sided
+    return part.softplus_scales != 0 if part.variables is None else part.variables.two_sided
