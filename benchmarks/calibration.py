@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import argparse
 import warnings
+from itertools import product
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import torch
+from records import record
 from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import scale
@@ -87,18 +89,14 @@ def coverage(found: np.ndarray, mass: float) -> np.ndarray:
 
 
 def main(simulations: int) -> None:
-    rows = {}
     for name, case in CASES.items():
         options = {"draws": 100, "max_draws": 100}
         found = np.array([quantiles(case, seed, **options) for seed in range(simulations)])
         parts = {"coefficients": found[:, :-1], "noise or intercept": found[:, -1:]}
-        shares = {
-            f"{part}, {mass:.0%}": pd.Series(coverage(values, mass))
-            for part, values in parts.items()
-            for mass in (0.5, 0.9)
-        }
-        rows[name] = {key: f"{each.mean():.2f} ({each.sem():.2f})" for key, each in shares.items()}
-    print(f"\nCoverage, with standard errors\n{pd.DataFrame(rows).T.to_string()}")
+        for (part, values), mass in product(parts.items(), (0.5, 0.9)):
+            shares = pd.Series(coverage(values, mass))
+            found_share = {"coverage": shares.mean(), "standard error": shares.sem()}
+            record("coverage", {"case": name, "part": part, "mass": mass} | found_share)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 from genome import WANTED_ESS, least_ess
+from records import record
 from torch import Tensor
 
 import torch_srnl as srnl
@@ -107,7 +108,7 @@ def main() -> None:
     reference = runs["ReflectedHMC"][1]
     rows = {name: (s, least_ess(x), gap(x, reference)) for name, (s, x) in runs.items()}
     table = pd.DataFrame(rows, ["seconds", "least ESS", "gap, standard errors"]).T
-    print(table.to_string(float_format="{:.3g}".format))
+    record("samplers", table.rename_axis("sampler"))
 
 
 if __name__ == "__main__":

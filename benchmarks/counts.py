@@ -22,6 +22,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import torch
+from records import record
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -196,7 +197,9 @@ def _before(owner: Any, name: str, first: Callable[..., None]) -> Any:
 
 def _row(path: Callable[..., Cost], shapes: Shapes, kind: type, options: dict[str, Any]) -> dict:
     costs = {wall: path(kind, wall, shapes, **options) for wall in ("ball", "box")}
-    return {(wall, key): v for wall, cost in costs.items() for key, v in cost._asdict().items()}
+    return {
+        f"{wall}: {key}": v for wall, cost in costs.items() for key, v in cost._asdict().items()
+    }
 
 
 def main() -> None:
@@ -220,7 +223,7 @@ def main() -> None:
                 for name, options in settings.items()
                 if path is tensor_path or "nonfinite" not in options
             }
-            print(f"\n{title}\n{pd.DataFrame(rows).T.round(1).to_string()}", flush=True)
+            record(title, pd.DataFrame(rows).T.rename_axis("sampler"))
 
 
 if __name__ == "__main__":

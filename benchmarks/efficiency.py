@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import arviz
-import pandas as pd
 import torch
 from problems import NutsRun, Problem, cases, laplace, nuts, problems
+from records import record
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
@@ -31,7 +31,8 @@ MANY_STEPS, ENOUGH_ESS = 20_000, 300
 LEAST_STEPS, TIMED_STEPS, LARGE = 1000, 200, 100_000
 
 BAND, KINETIC, VARIATE = "SRNSGLD, band a = 1.5", "ReflectedSGHMC with D", "control variate with D"
-METHODS = (cases.PLAIN, BAND, cases.SKEW, cases.PRECONDITIONED, cases.BOTH, KINETIC, VARIATE)
+EXACT = "ReflectedHMC"
+METHODS = (EXACT, cases.PLAIN, BAND, cases.SKEW, cases.PRECONDITIONED, cases.BOTH, KINETIC, VARIATE)
 
 
 class Trial:
@@ -44,7 +45,7 @@ class Trial:
         self.model = nn.ParameterDict({"w": self.w})
         self.columns = self.signed.T.contiguous()
         self.chances = torch.empty(CHAINS, len(self.signed))
-        self.passes_a_step = 1.0
+        self.passes_a_step, self.exact_calls = 1.0, 0
         started = time.perf_counter()
         self.warm_up_passes = CHAINS * self._tune(method)
         self.warm_up_seconds = time.perf_counter() - started
@@ -56,6 +57,9 @@ class Trial:
 
     def _tune(self, method: str) -> float:
         """Returns the passes over the data that each chain has made."""
+        if method == EXACT:
+            self.sampler, self.closure = self._make(srnl.ReflectedHMC)[0], self.each_chains_loss
+            return srnl.tune(self.sampler, self.closure).gradients
         if method == BAND:
             self.sampler, self.closure = self._make(srnl.SRNSGLD, skew=1.5)
             return srnl.tune(self.sampler, self.exact, skew=False, preconditioner=False).gradients
@@ -82,6 +86,12 @@ class Trial:
         self.w.grad = None
         self.loss(self.model, self.signed).backward()
 
+    def each_chains_loss(self) -> Tensor:
+        self.w.grad, self.exact_calls = None, self.exact_calls + 1
+        losses = softplus(-self.w @ self.signed.T).mean(-1, dtype=torch.float64)
+        losses.sum().backward()
+        return losses
+
     def corrected(self) -> None:
         self.w.grad = None
         self.variate(self.signed[torch.randint(len(self.signed), (BATCH,))]).backward()
@@ -98,11 +108,11 @@ class Trial:
         return collector.samples["w"]
 
     def measure(self, reference: Tensor) -> dict[str, float]:
-        started = time.perf_counter()
+        started, self.exact_calls = time.perf_counter(), 0
         draws = self.draws(TIMED_STEPS, self.closure)
         step_seconds = (time.perf_counter() - started) / TIMED_STEPS
         closure = self.by_hand if self.closure == self.exact else self.closure
-        more = LEAST_STEPS
+        more = TIMED_STEPS if self.exact_calls else LEAST_STEPS
         while True:
             draws = torch.cat([draws, self.draws(more, closure)], 1)
             ess, steps = least_ess(draws), draws.shape[1]
@@ -110,7 +120,7 @@ class Trial:
             if steps >= needed:
                 break
             more = int(min(1.1 * needed - steps, 4 * steps))
-        passes_each = self.passes_a_step * CHAINS * steps / ess
+        passes_each = CHAINS * (self.exact_calls or self.passes_a_step * steps) / ess
         costs = summary(
             passes_each, self.warm_up_passes, step_seconds * steps / ess, self.warm_up_seconds
         )
@@ -167,30 +177,29 @@ def measure(problem: Problem) -> None:
         }
         reference = torch.cat([run.draws for run in runs.values()])
     for method in dict.fromkeys(method for method, _ in runs):
-        show(method, [nuts_summary(runs[method, seed], reference) for seed in SEEDS])
+        show(problem, method, [nuts_summary(runs[method, seed], reference) for seed in SEEDS])
     for method in [VARIATE] if large else METHODS:
-        show(method, [Trial(problem, method, seed).measure(reference) for seed in SEEDS])
+        show(problem, method, [Trial(problem, method, seed).measure(reference) for seed in SEEDS])
 
 
-def show(method: str, seeds: list[dict[str, float]]) -> None:
-    figures = (
-        f"{name} {values.median():.3g} ({values.min():.3g}-{values.max():.3g})"
-        for name, values in pd.DataFrame(seeds).items()
-    )
-    print(f"  {method}: " + ", ".join(figures), flush=True)
+def show(problem: Problem, method: str, seeds: list[dict[str, float]]) -> None:
+    for seed, figures in zip(SEEDS, seeds, strict=True):
+        record("costs", {"problem": problem.name, "method": method, "seed": seed} | figures)
 
 
 def main(titanic: Path | None = None, only: list[str] | None = None) -> None:
     chosen = problems(titanic)
-    Trial(chosen["magic-1"], cases.PRECONDITIONED, 0)  # compiles, which is done once an install
+    for method in METHODS:
+        Trial(chosen["magic-1"], method, 0)  # compiles, which is done once an install
     for name, problem in chosen.items():
-        if not only or name in only:
-            print(f"{name}: median (range) over seeds", flush=True)
+        if name in only if only else len(problem.signed) <= LARGE:
             measure(problem)
 
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--titanic", type=Path, help="your copy of Kaggle's train.csv")
-    arguments.add_argument("--only", nargs="+", metavar="PROBLEM")
+    arguments.add_argument(
+        "--only", nargs="+", metavar="PROBLEM", help="million-5 runs only if named"
+    )
     main(**vars(arguments.parse_args()))

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from records import record
 from torch import Tensor
 
 import torch_srnl as srnl
@@ -144,7 +145,7 @@ def main(store: bool) -> None:
         ess = float(bulk_ess(run.draws[..., reference[0, 1] > 1e-6]).min())
         rows[name] = run.preparing, ess / run.sampling, *disagreement(moments(run.draws), reference)
     columns = ["s to prepare", "samples a second", "gap, standard errors", "gap, sds"]
-    print(pd.DataFrame(rows, columns).T.to_string(float_format="{:.4g}".format))
+    record("samplers", pd.DataFrame(rows, columns).T.rename_axis("sampler"))
 
 
 if __name__ == "__main__":

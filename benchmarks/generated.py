@@ -26,6 +26,7 @@ from typing import Any
 
 import torch
 from generator import SAMPLERS, Judgement, Problem, judge, problem
+from records import record
 from torch import Tensor
 
 import torch_srnl as srnl
@@ -54,6 +55,8 @@ THIN = 4
 WANTED_ERROR = 0.025
 """Sampling goes on until the judge's standard error is as small as this."""
 
+JUDGED = ("mean_error", "sd_error", "pooled_mean_error", "pooled_sd_error", "standard_error")
+
 
 @dataclass
 class Outcome:
@@ -78,20 +81,11 @@ class Outcome:
             return f"warned ({self.judgement.verdict})"
         return self.judgement.verdict.replace("wrong", "silently wrong")
 
-    def __str__(self) -> str:
-        errors = "no draws"
-        if found := self.judgement:
-            errors = (
-                f"mean {found.mean_error:+.3f} sd {found.sd_error:+.3f}, pooled "
-                f"{found.pooled_mean_error:+.3f} {found.pooled_sd_error:+.3f}, "
-                f"se {found.standard_error:.3f}, excess {found.excess:.1f}"
-            )
-        return (
-            f"{self.seed} | {self.description} | {self.verdict} | {errors} | "
-            f"tune {self.tune_gradients} gradients {self.tune_seconds:.1f} s | "
-            f"sampling {self.gradients} gradients {self.seconds:.1f} s | "
-            + " ".join((self.error or self.warning[:80]).split())
-        )
+    def row(self) -> dict[str, Any]:
+        """The outcome as plain values, with the judge's figures if there were draws."""
+        found = vars(self) | {"verdict": self.verdict, "warning": self.warning[:80]}
+        judgement = found.pop("judgement")
+        return found | {key: getattr(judgement, key) for key in JUDGED if judgement}
 
 
 class Counted:
@@ -208,7 +202,7 @@ def main() -> None:
     finished = []
     for outcome in outcomes(seeds, options.jobs):
         finished.append(outcome)
-        print(outcome, flush=True)
+        record("runs", outcome.row())
     for kind in SAMPLERS:
         if own := [outcome for outcome in finished if outcome.kind == kind]:
             print(f"{kind}: {totals(own)}")

@@ -21,8 +21,8 @@ from multiprocessing.queues import SimpleQueue
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
+from records import record
 from scipy import sparse, stats
 from torch import Tensor
 
@@ -216,11 +216,12 @@ def main(reactions: int | None, limit: float) -> None:
     }
     if limit:
         rows["hopsy, uniform"] = theirs_within(network, limit)
-    print(pd.DataFrame(rows).to_string(float_format="{:.4g}".format, na_rep=""))
+    for name, row in rows.items():
+        record("runs", {"run": name} | row)
 
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--reactions", type=int, help="take a generated network of this size")
-    arguments.add_argument("--limit", type=float, default=600, help="hopsy's CPU s; 0 skips it")
+    arguments.add_argument("--limit", type=float, default=300, help="hopsy's CPU s; 0 skips it")
     main(**vars(arguments.parse_args()))

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import argparse
 import math
-import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from records import record
 from torch import Tensor
 from zoo import POSTERIORS, Posterior
 
@@ -102,17 +102,10 @@ def main(sampler: str = "SRNSGLD", only: list[str] | None = None, seeds: Any = S
         if sampler == "ReflectedHMC" and "minibatches" in name:
             continue  # which it refuses
         for seed in seeds if not only or any(word in name for word in only) else ():
-            started = time.perf_counter()
             outcome = run(posterior, getattr(srnl, sampler), seed)
             verdicts[outcome.verdict] += 1
-            print(
-                f"{name} | seed {seed} | {outcome.verdict} | mean {outcome.mean_error:.3f} | "
-                f"sd {outcome.sd_error:.3f} | steps a sample {outcome.measured_time:.3g}, "
-                f"predicted {outcome.predicted_time:.3g} | {outcome.warm_up_gradients} + "
-                f"{outcome.steps} gradients | {time.perf_counter() - started:.0f} s | "
-                f"{outcome.warning[:70]}",
-                flush=True,
-            )
+            row = {"posterior": name, "seed": seed, "verdict": outcome.verdict} | outcome._asdict()
+            record("runs", row | {"warning": outcome.warning[:70]})
     print(dict(verdicts))
 
 

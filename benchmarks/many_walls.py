@@ -23,6 +23,7 @@ from large.problems import (
     Library,
     problem_of,
 )
+from records import record
 
 import torch_srnl as srnl
 from torch_srnl.posterior.convergence import bulk_ess
@@ -141,8 +142,7 @@ def compare(name: str, seed: int) -> dict[str, float]:
 def main(names: list[str], seed: int) -> None:
     torch.set_num_threads(1)
     for name in names:
-        cells = [f"{key} {value:.1f}" for key, value in compare(name, seed).items()]
-        print(name, *cells, sep=" | ", flush=True)
+        record("posteriors", {"posterior": name} | compare(name, seed))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from typing import Any
 
 import pandas as pd
 import torch
+from records import record
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
@@ -90,11 +91,12 @@ def main(seeds: list[int]) -> None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", srnl.SamplerWarning)  # the grid's largest steps
                 found |= {f"{lr:g}": [log_loss(network, kind, lr, s) for s in seeds] for lr in grid}
-            table = pd.DataFrame(found, seeds)
-            best = table.drop(columns="tune").mean().idxmin()
-            table["tune - best"] = table["tune"] - table[best]
-            table = pd.concat([table, table.agg(["mean", "sem"])])
-            print(f"\n{network}, {kind.__name__}\n{table.round(3).to_string()}", flush=True)
+            table = (
+                pd.DataFrame(found, seeds)
+                .rename_axis("seed")
+                .melt(ignore_index=False, var_name="lr", value_name="log loss")
+            )
+            record("log losses", table.assign(network=network, sampler=kind.__name__))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import time
 import warnings
 
 import torch
+from records import record
 from torch import Tensor
 from zoo import Posterior
 from zoo.models import POSTERIORS
@@ -43,13 +44,11 @@ def measure(posterior: Posterior) -> tuple[float, float]:
 def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", srnl.SamplerWarning)
-    print("posterior | microseconds a gradient: closure, sampler | ratio")
-    ratios = []
     for name, posterior in POSTERIORS.items():
         theirs, ours = measure(posterior)
-        ratios.append(ours / theirs)
-        print(f"{name} | {1e6 * theirs:.0f}, {1e6 * ours:.0f} | {ratios[-1]:.2f}", flush=True)
-    print(f"median ratio: {statistics.median(ratios):.2f}")
+        record(
+            "posteriors", {"posterior": name, "closure µs": 1e6 * theirs, "ratio": ours / theirs}
+        )
 
 
 if __name__ == "__main__":

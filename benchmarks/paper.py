@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import pandas as pd
+from records import record
 
 RECIPES = Path(__file__).parents[1] / "recipes"
 SEEDS = range(5)
@@ -37,12 +38,9 @@ def report(title: str, score: str, steps: tuple[int, ...], *arguments: object) -
     table = chosen.pivot_table("mean", ["step", "seed"], "sampler", aggfunc="max")
     for step, rows in table.groupby("step"):
         gap = rows["SRNSGLD"] - rows["PSGLD"]
-        means = f"PSGLD {rows['PSGLD'].mean():.3f}, SRNSGLD {rows['SRNSGLD'].mean():.3f}"
-        print(
-            f"{title}, {score}, step {step}: {means}, difference "
-            f"{gap.mean():+.3f} +- {gap.sem():.3f}",
-            flush=True,
-        )
+        difference = {"difference": gap.mean(), "standard error": gap.sem()}
+        row = {"experiment": title, "score": score, "step": step} | rows.mean().to_dict()
+        record("scores", row | difference)
 
 
 def main(titanic: Path | None = None) -> None:

@@ -7,6 +7,7 @@ import timeit
 from collections.abc import Callable
 
 import torch
+from records import record
 from torch import nn
 from torch.func import functional_call, vmap
 
@@ -54,23 +55,27 @@ def collected(model: nn.Module) -> srnl.Samples:
 
 
 @torch.no_grad()
-def compare(model: nn.Module, samples: srnl.Samples, x: torch.Tensor) -> list[str]:
+def compare(model: nn.Module, samples: srnl.Samples, x: torch.Tensor) -> dict[str, float]:
     stacked, predictor = samples.pooled(), samples.predictor(model)
     hand = seconds(lambda: vmap(lambda draw: functional_call(model, draw, x))(stacked))
-    others = (
-        lambda: predictor(x),
-        lambda: samples.predict(lambda drawn: drawn(x), model),
-        lambda: samples.predict(lambda drawn: drawn(x), model, vectorize=False),
-    )
-    return [f"{1000 * hand:.2f}", *(f"{seconds(call) / hand:.2f}" for call in others)]
+    others = {
+        "Predictor": lambda: predictor(x),
+        "predict": lambda: samples.predict(lambda drawn: drawn(x), model),
+        "predict in a loop": lambda: samples.predict(
+            lambda drawn: drawn(x), model, vectorize=False
+        ),
+    }
+    return {"ms by hand": 1000 * hand} | {
+        name: seconds(call) / hand for name, call in others.items()
+    }
 
 
 def main() -> None:
-    print("model | rows | ms by hand | over that: predictor | predict | predict in a loop")
     for name, (make, shape) in MODELS.items():
         samples = collected(model := make())
         for rows in ROWS:
-            print(name, rows, *compare(model, samples, torch.randn(rows, *shape)), sep=" | ")
+            ratios = compare(model, samples, torch.randn(rows, *shape))
+            record("ratios", {"model": name, "rows": rows} | ratios)
 
 
 if __name__ == "__main__":

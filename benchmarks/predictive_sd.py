@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import pandas as pd
 import torch
+from records import record
 from sklearn.datasets import load_diabetes
 from torch import Tensor, nn
 
@@ -115,7 +116,7 @@ def main(seeds: list[int]) -> None:
                 label: float((predictive_sds(name, kind, seed, batch) / exact).median())
                 for label, (kind, batch) in SAMPLERS.items()
             }
-    print(pd.DataFrame(found).T.round(3).to_string())
+    record("ratios", pd.DataFrame(found).T.rename_axis(["network", "seed"]))
 
 
 if __name__ == "__main__":

@@ -26,7 +26,6 @@ import math
 import os
 import resource
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -43,6 +42,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from numba.core import event
+from records import ONE_THREAD, record
 from torch import Tensor
 from zoo.base import joined
 from zoo.models import POSTERIORS
@@ -53,9 +53,6 @@ from torch_srnl.inference.run import Run
 from torch_srnl.posterior.convergence import bulk_ess, tail_ess
 
 WANTED_ESS = 1000
-
-PYRO_FACTOR = 20
-"""The aim is so many times Pyro's effective samples a second."""
 
 NUMPYRO_WARM_UP = 1000
 NUMPYRO_DRAWS = 4000
@@ -77,30 +74,16 @@ TIMED_SECONDS = 2.0
 MOST_LENGTHENING = 10
 """That run has at most so many times the default number of draws."""
 
-DOUBTFUL_ERROR = 0.2
-"""In sds. At the wanted ESS this is six standard errors of a mean."""
-
 TIMEOUT = 900
 """Seconds on the wall clock, after which a run counts as failed."""
-
-ONE_THREAD = {
-    "OMP_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "NUMBA_NUM_THREADS": "1",
-    "RAYON_NUM_THREADS": "1",
-    "TORCHINDUCTOR_COMPILE_THREADS": "1",
-    "NPROC": "1",  # sizes XLA's pools
-    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
-}
 
 PRIMED_CACHES = Path(tempfile.gettempdir()) / f"torch_srnl_race_{os.getuid()}"
 """They are kept between races, and no model of the zoo ever writes to them."""
 
 COMPILERS = ("torch", "numba", "pytensor", "pymc", "nutpie")
 
-EAGER, COMPILED = OURS = ("sample", "sample, compiled")
-NUTPIE, NUMPYRO, PYRO = PEERS = ("nutpie", "NumPyro", "Pyro")
+EAGER, COMPILED = "sample", "sample, compiled"
+NUTPIE, NUMPYRO, PYRO = "nutpie", "NumPyro", "Pyro"
 
 FAILED = "failed"
 """The note on a run that crashed. A race that resumes tries it again."""
@@ -238,7 +221,7 @@ def run_sample(name: str, seed: int, *, compile: bool) -> Record:
     ) | {
         "seconds": total if samples.converged else None,
         "note": "" if samples.converged else "not converged",
-        "warnings": samples.warnings,
+        "warned": bool(samples.warnings),
         "compiled_kernels": bool(compilations.buffer),
     }
 
@@ -435,10 +418,10 @@ def attempt(name: str, side: str, seed: int) -> Record:
 
 
 def measure(name: str, side: str, seed: int) -> Record:
-    record = attempt(name, side, seed)
-    if record.get("compiled_kernels"):
-        record = attempt(name, side, seed) | {"cold_seconds": record["total_seconds"]}
-    return {"posterior": name, "side": side, "seed": seed} | record
+    found = attempt(name, side, seed)
+    if found.get("compiled_kernels"):
+        found = attempt(name, side, seed) | {"cold_seconds": found["total_seconds"]}
+    return {"posterior": name, "side": side, "seed": seed} | found
 
 
 def race(runs: list[tuple[str, str, int]], jobs: int) -> Iterator[Record]:
@@ -454,159 +437,24 @@ def race(runs: list[tuple[str, str, int]], jobs: int) -> Iterator[Record]:
         pool.shutdown(cancel_futures=True)
 
 
-# Reporting
-
-COLUMNS = {
-    "seconds": ("seconds to 1,000", "{:,.1f}", math.inf),
-    "gradients": ("gradients a sample", "{:,.1f}", math.inf),
-    "rate": ("samples a second", "{:,.0f}", 0.0),
-    "rate_with_warm_up": ("with warm-up", "{:,.0f}", 0.0),
-    "divergences": ("divergences", "{:,.0f}", math.nan),
-    "error": ("error in sds", "{:.2f}", math.nan),
-}
-"""Each figure's heading, its format, and its value in a run that lacks it; NaN leaves it out."""
-
-RATES = {"rate": "after warm-up", "rate_with_warm_up": "with warm-up"}
-
-Medians = dict[str, dict[str, Record]]
-"""The figures by posterior, and then by side."""
-
-
-def medians_of(records: list[Record]) -> Record:
-    """A crash counts against us, but is no evidence against a peer."""
-    counted = [each for each in records if each["side"] in OURS or each.get("note") != FAILED]
-    medians: Record = {"seeds": len(counted)}
-    for key, (_, _, lacking) in COLUMNS.items():
-        values = [lacking if each.get(key) is None else each[key] for each in counted]
-        values = [value for value in values if not math.isnan(value)]
-        medians[key] = statistics.median(values) if values else math.nan
-    notes = [note for each in records for note in notes_on(each)]
-    medians["notes"] = "; ".join(f"{note} ({notes.count(note)})" for note in dict.fromkeys(notes))
-    return medians
-
-
-def notes_on(record: Record) -> Iterator[str]:
-    if record.get("note"):
-        yield record["note"]
-    if record.get("warnings"):
-        yield "warned"
-    if record.get("compiled_kernels"):
-        yield "compiled its kernels"
-    if record.get("error", 0) > DOUBTFUL_ERROR:
-        yield f"error above {DOUBTFUL_ERROR}"
-
-
-def table(medians: Medians) -> Iterator[str]:
-    def row(*cells: str) -> str:
-        return f"| {' | '.join(cells)} |"
-
-    headings = ["posterior", "side", "seeds", *(each[0] for each in COLUMNS.values()), "notes"]
-    yield row(*headings)
-    yield row(*["---"] * len(headings))
-    for name, sides in medians.items():
-        for side, own in sides.items():
-            cells = (
-                "" if own[key] == lacking or math.isnan(own[key]) else form.format(own[key])
-                for key, (_, form, lacking) in COLUMNS.items()
-            )
-            yield row(name, side, str(own["seeds"]), *cells, own["notes"])
-
-
-def ratios(medians: Medians, key: str, ours: str, peers: tuple[str, ...]) -> dict[str, float]:
-    """Our figure over the least of the peers', for each posterior on which they have all run.
-
-    It is NaN where both sides lack the figure, and every verdict counts that as a loss.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return {
-            name: float(np.divide(sides[ours][key], min(sides[peer][key] for peer in peers)))
-            for name, sides in medians.items()
-            if all(sides.get(side, {}).get("seeds") for side in (ours, *peers))
-        }
-
-
-def verdict(
-    label: str,
-    shares: dict[str, float],
-    wins: Callable[[float], bool],
-    is_met: Callable[[list[bool], float], bool],
-) -> str:
-    """``is_met`` judges by which posteriors were won, and by the median ratio."""
-    if not shares:
-        return f"   - {label}: no runs yet."
-    won = [wins(share) for share in shares.values()]
-    known = [share for share in shares.values() if not math.isnan(share)]
-    median = statistics.median(known) if known else math.nan
-    losses = "; ".join(f"{name} ({share:.2f})" for name, share in shares.items() if not wins(share))
-    return (
-        f"   - {label}: **{'met' if is_met(won, median) else 'not met'}**, with {sum(won)} of "
-        f"{len(won)} won and a median ratio of {median:.2f}. Losses: {losses or 'none'}."
-    )
-
-
-def verdicts(medians: Medians) -> Iterator[str]:
-    def always(won: list[bool], _: float) -> bool:
-        return all(won)
-
-    def mostly(won: list[bool], _: float) -> bool:
-        return 2 * sum(won) > len(won)
-
-    yield "1. Sooner than every peer to an ESS of 1,000, on every posterior."
-    for side in OURS:
-        yield verdict(side, ratios(medians, "seconds", side, PEERS), lambda r: r < 1, always)
-    yield "2. Fewer gradients a sample than nutpie, on the median."
-    shares = ratios(medians, "gradients", EAGER, (NUTPIE,))
-    yield verdict(EAGER, shares, lambda r: r < 1, lambda _, median: median < 1)
-    yield "3. More effective samples a second than nutpie on most, with `compile=True`."
-    for key, label in RATES.items():
-        yield verdict(label, ratios(medians, key, COMPILED, (NUTPIE,)), lambda r: r > 1, mostly)
-    yield f"4. {PYRO_FACTOR} times Pyro's effective samples a second, wherever Pyro drew any."
-    drawn = {name: sides for name, sides in medians.items() if sides.get(PYRO, {}).get("rate")}
-    for side in OURS:
-        for key, label in RATES.items():
-            shares = ratios(drawn, key, side, (PYRO,))
-            yield verdict(f"{side}, {label}", shares, lambda r: r >= PYRO_FACTOR, always)
-
-
-def report(records: list[Record]) -> str:
-    medians: Medians = {}
-    for name in POSTERIORS:
-        for side in SIDES:
-            if own := [
-                each for each in records if (each["posterior"], each["side"]) == (name, side)
-            ]:
-                medians.setdefault(name, {})[side] = medians_of(own)
-    legend = (
-        "The figures are medians over the seeds, in CPU seconds and effective samples. Neither "
-        "rate includes compilation. A note counts the seeds to which it applies. Each ratio below "
-        "is our figure over the best peer's."
-    )
-    return "\n".join([*table(medians), "", legend, "", *verdicts(medians)])
-
-
 def main(
     seeds: list[int], jobs: int, only: list[str], results: Path | None, sides: list[str]
 ) -> None:
-    """Only the runs of these sides are made, but the report has all that the results hold."""
     names = [name for name in POSTERIORS if any(part.lower() in name.lower() for part in only)]
-    wanted = [
-        (name, side, seed) for seed in dict.fromkeys(seeds) for name in names for side in SIDES
-    ]
+    wanted = [(name, side, seed) for seed in seeds for name in names for side in sides]
     lines = results.read_text().splitlines() if results and results.exists() else []
     done = {
         (each["posterior"], each["side"], each["seed"]): each for each in map(json.loads, lines)
     }
-    missing = [run for run in wanted if run not in done or done[run].get("note") == FAILED]
-    for record in race([run for run in missing if run[1] in sides], jobs):
-        name, side, seed = run = record["posterior"], record["side"], record["seed"]
-        done[run] = record
+    kept = [run for run in wanted if run in done and done[run].get("note") != FAILED]
+    for run in kept:
+        record("runs", done[run])
+    for found in race([run for run in wanted if run not in kept], jobs):
+        print(found.pop("stderr", ""), end="", file=sys.stderr)
+        record("runs", found)
         if results:
             with results.open("a") as file:
-                print(json.dumps(record), file=file)
-        outcome = record.get("note") or f"{record['seconds']:.1f} s"
-        print(f"Seed {seed} | {name} | {side} | {outcome}", file=sys.stderr)
-        print(record.get("stderr", ""), end="", file=sys.stderr)
-    print(report([done[run] for run in wanted if run in done]))
+                print(json.dumps(found), file=file)
 
 
 if __name__ == "__main__":
@@ -625,7 +473,6 @@ if __name__ == "__main__":
         help="each run is appended as a line of JSON, and the runs that are there are not repeated",
     )
     parser.add_argument("--sides", nargs="+", choices=SIDES, default=list(SIDES))
-    parser.add_argument("--report", action="store_true", help="report the results and run nothing")
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     parser.add_argument("--prime", choices=PRIMERS, help=argparse.SUPPRESS)
     flags = parser.parse_args()
@@ -634,13 +481,9 @@ if __name__ == "__main__":
             parser.error(f"no posterior has {part!r} in its name")
     if flags.jobs < 1:
         parser.error(f"--jobs must be at least 1, got {flags.jobs}")
-    if flags.report and not (flags.results and flags.results.exists()):
-        parser.error("--report needs --results with a file that exists")
     if flags.prime:
         PRIMERS[flags.prime]()
     elif flags.one:
         print(json.dumps(SIDES[flags.one[1]](flags.one[0], int(flags.one[2]))))
     else:
-        main(
-            flags.seeds, flags.jobs, flags.only, flags.results, [] if flags.report else flags.sides
-        )
+        main(flags.seeds, flags.jobs, flags.only, flags.results, flags.sides)

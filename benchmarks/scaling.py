@@ -18,6 +18,7 @@ from unittest import mock
 
 import pandas as pd
 import torch
+from records import record
 
 import torch_srnl as srnl
 
@@ -123,28 +124,15 @@ def streaming(draws: int) -> dict[str, float]:
 
 
 def main() -> None:
-    def show(title: str, table: pd.DataFrame) -> None:
-        print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format)}", flush=True)
-
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-        print(
-            f"\nFirst step: {apart(compile_kernel):.1f} s to compile, "
-            f"{apart(compile_kernel):.1f} s once cached"
-        )
-    cases = [
-        (region, skew, 10**power)
-        for region, skew in (("Ball", 1.0), ("Box", 1.0), ("Box", 0.0))
-        for power in (6, 7, 8)
-    ]
-    show(
-        "The fused step (set, skew, size)",
-        pd.DataFrame({case: apart(fused_step, case[2], *case[:2]) for case in cases}).T,
-    )
-    show("Other sets", other_sets())
-    show(
-        "ResNet-18 streamed to disk (draws)",
-        pd.DataFrame({draws: apart(streaming, draws) for draws in (20, 200)}).T,
-    )
+        record("first step", {"compiling": apart(compile_kernel), "cached": apart(compile_kernel)})
+    for region, skew in (("Ball", 1.0), ("Box", 1.0), ("Box", 0.0)):
+        for size in (10**6, 10**7, 10**8):
+            case = {"set": region, "skew": skew, "size": size}
+            record("fused step", case | apart(fused_step, size, region, skew))
+    record("other sets", other_sets().rename_axis(["set", "size"]))
+    for draws in (20, 200):
+        record("streaming", {"draws": draws} | apart(streaming, draws))
 
 
 if __name__ == "__main__":

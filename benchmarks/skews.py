@@ -11,6 +11,7 @@ from functools import partial
 
 import pandas as pd
 import torch
+from records import record
 from scipy.linalg import solve_discrete_lyapunov
 from speed import race
 from torch import Tensor
@@ -125,6 +126,6 @@ def two_wells(width: float) -> pd.DataFrame:
 if __name__ == "__main__":
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    print(gaussians().to_string(float_format="{:.3g}".format))
+    record("Gaussians", gaussians().rename_axis("posterior"))
     for sd in (0.06, 0.18, 1.0):
-        print(f"\nTwo wells, sd {sd} across them\n{two_wells(sd).round(2).to_string()}")
+        record("two wells", two_wells(sd).rename_axis("skew").assign(sd=sd))

@@ -16,6 +16,7 @@ from collections.abc import Callable
 
 import pandas as pd
 import torch
+from records import record
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import spectral_norm
 
@@ -104,5 +105,4 @@ if __name__ == "__main__":
         rows = [bias(width, lr, max(round(2 / (width * lr)), 100)) for width, lr in cases]
     else:
         rows = [speed(width, lr, options.rounds) for width, lr in cases]
-        print(f"The time of an iteration, as a multiple of {PEER}'s:")
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3g}".format))
+    record("bias" if options.law else "times", pd.DataFrame(rows))

@@ -17,6 +17,7 @@ from typing import Any
 
 import pandas as pd
 import torch
+from records import record
 from torch import Tensor, nn
 
 from torch_srnl import (
@@ -138,7 +139,11 @@ def one_model(
         "torch-sgld over it": seconds["torch-sgld"] / seconds,
         "over SGD": seconds / seconds["SGD"],
     }
-    return pd.DataFrame(columns).assign(**{"steps at the wall": contact_shares(ours)})
+    return (
+        pd.DataFrame(columns)
+        .assign(**{"steps at the wall": contact_shares(ours)})
+        .rename_axis("method")
+    )
 
 
 def kinetic(model: nn.Module, device: str, backend: str) -> pd.DataFrame:
@@ -158,7 +163,11 @@ def kinetic(model: nn.Module, device: str, backend: str) -> pd.DataFrame:
     peer = {"torch-sgld": SGLD(with_gradients(model, device), LR, momentum=0.9)}
     seconds = pd.Series(race({name: each.step for name, each in (peer | ours).items()}, 4, device))
     columns = {"ms": 1e3 * seconds, "torch-sgld over it": seconds["torch-sgld"] / seconds}
-    return pd.DataFrame(columns).assign(**{"steps at the wall": contact_shares(ours)})
+    return (
+        pd.DataFrame(columns)
+        .assign(**{"steps at the wall": contact_shares(ours)})
+        .rename_axis("method")
+    )
 
 
 def small_problems(device: str, backend: str) -> pd.DataFrame:
@@ -194,7 +203,9 @@ def small_problems(device: str, backend: str) -> pd.DataFrame:
     seconds = pd.Series(race(steps, 200, device, before={k: pair[1] for k, pair in pairs.items()}))
     columns = {"µs": 1e6 * seconds, "over the ball": seconds / seconds["Ball", "SRNSGLD"]}
     shares = contact_shares({key: sampler for key, (sampler, _) in pairs.items()})
-    return pd.DataFrame(columns).assign(**{"steps at the wall": shares})
+    return (
+        pd.DataFrame(columns).assign(**{"steps at the wall": shares}).rename_axis(["set", "method"])
+    )
 
 
 def toy(device: str, backend: str) -> pd.DataFrame:
@@ -232,7 +243,9 @@ def toy(device: str, backend: str) -> pd.DataFrame:
         "SRNSGLD, Box, autograd": partial(ours, Box(-1, 1), 2.0, True),
     }
     seconds = pd.Series(race(runs, 3, device, rounds=1))
-    return pd.DataFrame({"s": seconds, "BlackJAX over it": seconds.iloc[0] / seconds})
+    return pd.DataFrame({"s": seconds, "BlackJAX over it": seconds.iloc[0] / seconds}).rename_axis(
+        "method"
+    )
 
 
 def main(device: str = "cpu", backend: str = "auto") -> None:
@@ -249,9 +262,7 @@ def main(device: str = "cpu", backend: str = "auto") -> None:
         "The toy run": lambda: toy(device, backend),
     }
     for title, table in tables.items():
-        print(
-            f"\n{title}\n{table().to_string(float_format='{:.3g}'.format, na_rep='')}", flush=True
-        )
+        record(title, table())
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from records import record
 
 
 def collinear(rows: int = 30_000) -> pd.DataFrame:
@@ -86,7 +87,7 @@ def main() -> None:
             table.to_csv(path := Path(folder, "table.csv"), index=False)
             for each in constraints:
                 rows[f"{name}, {each}"] = command("fit", path, "--target", -1, "--constraint", each)
-    print(f"\nThe command line\n{pd.DataFrame(rows).T.to_string(float_format='{:.4g}'.format)}")
+    record("commands", pd.DataFrame(rows).T.rename_axis("run"))
 
 
 if __name__ == "__main__":

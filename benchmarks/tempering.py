@@ -8,7 +8,6 @@ swaps: the round trips of one tuned ladder, with alternating swaps and with reve
 from __future__ import annotations
 
 import argparse
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from records import record
 from zoo.tempered import EVIDENCES, MODES, Problem, mixture
 
 from torch_srnl import Box, SamplerWarning
@@ -48,37 +48,36 @@ def counting_gradients() -> Iterator[list[int]]:
 def modes(problems: dict[str, Problem], seeds: int) -> None:
     from zoo.tempered_smc import estimates
 
-    print("posterior | seed | seconds | gradients | rungs | warned | errors: weights, log evidence")
     for name, problem in problems.items():
         for seed in range(seeds):
-            started = time.process_time()
             with counting_gradients() as counts:
                 samples = problem.sample(seed=seed)
-            seconds = time.process_time() - started
+            row = {"posterior": name, "seed": seed, "gradients": sum(counts)}
+            row |= {"rungs": len(samples.ladder["beta"]), "warned": bool(samples.warnings)}
             ours = problem.indicators(samples).mean((0, 1)).numpy(), samples.log_evidence
-            errors = [
-                f"{side} {abs(weights - problem.weights).max():.3f}, "
-                f"{log_evidence - problem.log_evidence:+.3f}"
-                for side, (weights, log_evidence) in {
-                    "ours": ours,
-                    "SMC": estimates(problem, sum(counts), seed),
-                }.items()
-            ]
-            cells = name, seed, round(seconds), sum(counts), len(samples.ladder["beta"])
-            print(*cells, bool(samples.warnings), *errors, sep=" | ", flush=True)
+            sides = {"ours": ours, "SMC": estimates(problem, sum(counts), seed)}
+            for side, (weights, log_evidence) in sides.items():
+                row[f"{side}: weight error"] = abs(weights - problem.weights).max()
+                row[f"{side}: evidence error"] = log_evidence - problem.log_evidence
+            record("modes", row)
 
 
 def evidence(problems: dict[str, Problem], seeds: int) -> None:
-    print("posterior | errors: mean, root mean square, largest | standard error | covered | warned")
     for name, problem in problems.items():
         runs = [problem.sample(seed=seed) for seed in range(seeds)]
         errors = np.array([run.log_evidence for run in runs]) - problem.log_evidence
         stated = np.array([run.log_evidence_se for run in runs])
-        sizes = errors.mean(), np.sqrt(np.mean(errors**2)), abs(errors).max()
-        covered = int((abs(errors) <= COVERAGE_ERRORS * stated).sum())
-        cells = ", ".join(f"{size:.3f}" for size in sizes), f"{stated.mean():.3f}"
-        warned = sum(bool(run.warnings) for run in runs)
-        print(name, *cells, f"{covered} of {seeds}", warned, sep=" | ", flush=True)
+        row = {
+            "posterior": name,
+            "runs": seeds,
+            "mean error": errors.mean(),
+            "rms error": np.sqrt(np.mean(errors**2)),
+            "largest error": abs(errors).max(),
+            "standard error": stated.mean(),
+            "covered": int((abs(errors) <= COVERAGE_ERRORS * stated).sum()),
+            "warned": sum(bool(run.warnings) for run in runs),
+        }
+        record("evidence", row)
 
 
 def tuned_ladders(problem: Problem) -> Ladders:
@@ -103,15 +102,14 @@ def round_trips(ladders: Ladders, seed: int, *, reversible: bool) -> float:
 
 
 def swaps(problems: dict[str, Problem], seeds: int) -> None:
-    print("posterior | rungs | round trips a million gradients: alternating, reversible | ratio")
     for name, problem in problems.items():
         ladders = tuned_ladders(problem)
         ours, theirs = (
             np.mean([round_trips(ladders, seed, reversible=kind) for seed in range(seeds)])
             for kind in (False, True)
         )
-        cells = len(ladders.settings.betas), f"{ours:.0f}, {theirs:.0f}", f"{ours / theirs:.2f}"
-        print(name, *cells, sep=" | ", flush=True)
+        row = {"posterior": name, "rungs": len(ladders.settings.betas)}
+        record("swaps", row | {"alternating": ours, "reversible": theirs})
 
 
 PARTS = {

@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeAlias
 import numba
 import numpy as np
 import torch
+from records import record
 from torch.distributions import Dirichlet
 
 import torch_srnl as srnl
@@ -148,8 +149,8 @@ def race(warm_up: Callable[[], Drawer], seconds: float) -> tuple[np.ndarray, flo
     return draws, ess, warmed - started, warmed - started + seconds * WANTED_ESS / ess
 
 
-def errors(draws: np.ndarray, reference: np.ndarray) -> str:
-    """The means' and the sds' errors as root mean squares, with what chance gives the first."""
+def errors(draws: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    """The errors of the words' means and sds, in sds, as root mean squares."""
     sd = reference.std((0, 1))
     shifts = (draws.mean((0, 1)) - reference.mean((0, 1))) / sd
     chance = (
@@ -157,30 +158,25 @@ def errors(draws: np.ndarray, reference: np.ndarray) -> str:
     )
     columns = shifts, chance, draws.std((0, 1)) / sd - 1
     means, by_chance, sds = (np.sqrt(np.mean(each[TOPICS:] ** 2)) for each in columns)
-    worst = np.abs(shifts[:TOPICS]).argmax()
-    overall = f"{abs(shifts[worst]):.2f} ({chance[worst]:.2f})"
-    return f"{means:.2f} ({by_chance:.2f}) | {sds:.0%} | {overall}"
+    return {"mean error": means, "by chance": by_chance, "sd error": sds}
 
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--documents", type=int, default=1000)
-    arguments.add_argument("--seconds", type=float, default=60, help="of sampling, for each")
+    arguments.add_argument("--seconds", type=float, default=30, help="of sampling, for each")
     arguments.add_argument("--every-row", action="store_true", help="also run without local=True")
     options = arguments.parse_args()
     warnings.simplefilter("always", srnl.SamplerWarning)
     corpus = simulate(options.documents)
     samplers = {
         "collapsed Gibbs": lambda: gibbs(corpus),
-        "`PSGLD`, local rows": lambda: langevin(corpus, local=True),
+        "PSGLD, local rows": lambda: langevin(corpus, local=True),
     }
     if options.every_row:
-        samplers["`PSGLD`, every row moves"] = lambda: langevin(corpus, local=False)
+        samplers["PSGLD, every row moves"] = lambda: langevin(corpus, local=False)
     results = {name: race(warm_up, options.seconds) for name, warm_up in samplers.items()}
-    print("Errors are against Gibbs, in sds, with their Monte Carlo errors in brackets.\n")
-    print("| sampler | warm-up, s | least ESS | s to 400 | words' means | sds | topics' shares |")
-    print("| --- " * 7 + "|")
     reference = results["collapsed Gibbs"][0]
     for name, (draws, ess, warm_up, total) in results.items():
-        accuracy = "| |" if draws is reference else errors(draws, reference)
-        print(f"| {name} | {warm_up:.0f} | {ess:.0f} | {total:.0f} | {accuracy} |")
+        row = {"sampler": name, "warm-up s": warm_up, "least ESS": ess, "s to 400": total}
+        record("samplers", row | ({} if draws is reference else errors(draws, reference)))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from records import record
 from sklearn.model_selection import train_test_split
 from torch import Tensor, nn
 from torch.distributions import Normal
@@ -155,9 +156,7 @@ def main(folder: Path, tables: list[str], validate: bool) -> None:
             for seed in range(seeds)
             for name, each in experiment(folder / f"{table}.txt", seed, validate).items()
         }
-        runs = pd.DataFrame(found).T.sort_index()
-        means = runs.groupby(level=0).agg(["mean", "sem"])
-        print(f"\n{table}\n{runs.round(3).to_string()}\n{means.round(3).to_string()}", flush=True)
+        record(table, pd.DataFrame(found).T.rename_axis(["method", "seed"]))
 
 
 if __name__ == "__main__":

@@ -12,29 +12,24 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from itertools import pairwise, product
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
 from generator import SAMPLERS
 from numba.core.dispatcher import Dispatcher
+from records import record
 from torch import Tensor
 
 import torch_srnl as srnl
 
-SIZES = (10, 20, 32, 33, 64, 65, 128, 256, 257, 512, 1024, 1025, 2500, 5000, 10_000)
+SIZES = (10, 256, 257, 1024, 10_000)
+"""The preconditioner is dense up to 256 parameters, so the warm-up changes its method there."""
+
 CHAINS = 4
 
 ROWS = 1000
 """The size of the logistic regression's data."""
-
-LARGEST_JUMP = 3.0
-"""The factor by which the time may differ between neighbouring sizes."""
-
-CLOSURE_FACTOR = 2.0
-"""The warm-up may take this many times the closure's own time, and `SPARE_SECONDS` more."""
-
-SPARE_SECONDS = 2.0
 
 
 class Target(NamedTuple):
@@ -91,16 +86,7 @@ class Timing(NamedTuple):
     seconds: float
     closure_seconds: float
     gradients: int
-    remark: str
-    failed: bool
-
-    @property
-    def allowed(self) -> float:
-        return CLOSURE_FACTOR * self.closure_seconds + SPARE_SECONDS
-
-    @property
-    def within(self) -> bool:
-        return not self.failed and self.seconds <= self.allowed
+    warning: str
 
 
 def measure(family: str, kind: str, size: int) -> Timing:
@@ -122,13 +108,11 @@ def measure(family: str, kind: str, size: int) -> Timing:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", srnl.SamplerWarning)
         started = time.process_time()
-        try:
-            srnl.tune(sampler, closure)
-            remark, failed = str(caught[0].message) if caught else "", False
-        except Exception as error:
-            remark, failed = f"{type(error).__name__}: {error}", True
+        srnl.tune(sampler, closure)
         seconds = time.process_time() - started
-    return Timing(size, seconds, sum(calls), len(calls), remark, failed)
+    return Timing(
+        size, seconds, sum(calls), len(calls), str(caught[0].message)[:80] if caught else ""
+    )
 
 
 def compiled_kernels() -> int:
@@ -144,46 +128,20 @@ def measure_warm(family: str, kind: str, size: int) -> Timing:
     return timing if compiled_kernels() == before else measure(family, kind, size)
 
 
-def largest_jump(timings: list[Timing]) -> tuple[float, int, int]:
-    """The largest ratio of times, up or down, and the two sizes between which it lies."""
-    return max(
-        (max(a.seconds / b.seconds, b.seconds / a.seconds), a.size, b.size)
-        for a, b in pairwise(timings)
-    )
-
-
-def summary(timings: list[Timing]) -> str:
-    over = [each.size for each in timings if not each.within]
-    words = f"over the allowance, or failed, at {over}" if over else "all within the allowance"
-    if len(timings) > 1:
-        jump, small, large = largest_jump(timings)
-        cliff = "" if jump <= LARGEST_JUMP else ", A CLIFF"
-        words += f" | largest jump {jump:.1f} times, from {small} to {large}{cliff}"
-    return words
-
-
 def main(families: list[str], samplers: list[str], sizes: list[int]) -> None:
     torch.set_num_threads(1)
-    summaries = []
     for family, kind in product(families, samplers):
         measure(family, kind, min(sizes))  # for whatever is imported on first use
-        timings = []
         for size in sorted(sizes):
-            timings.append(timing := measure_warm(family, kind, size))
-            print(
-                f"{family} | {kind} | d={size} | tune {timing.seconds:.2f} s | "
-                f"closure {timing.closure_seconds:.2f} s | {timing.gradients} gradients | "
-                f"{'within' if timing.within else 'NOT WITHIN'} {timing.allowed:.2f} s | "
-                f"{timing.remark[:80]}",
-                flush=True,
-            )
-        summaries.append(f"{family} | {kind} | {summary(timings)}")
-    print("", *summaries, sep="\n")
+            timing = measure_warm(family, kind, size)
+            record("times", {"family": family, "sampler": kind} | timing._asdict())
 
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    arguments.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
+    arguments.add_argument(
+        "--samplers", nargs="+", choices=SAMPLERS, default=["SRNSGLD", "ReflectedHMC"]
+    )
     arguments.add_argument("--sizes", nargs="+", type=int, default=SIZES)
     main(**vars(arguments.parse_args()))
