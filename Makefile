@@ -51,7 +51,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(INSTALL) -e ".[dev,vision]"
+	$(INSTALL) -e ".[dev,docs,vision]"
 	touch $@
 
 $(VENV)/.benchmarks: $(VENV)/.dev

@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from torch_srnl.skew import BandSkew, BlockSkew, CrossSkew, DenseSkew, FieldSkew, LowRankSkew
     from torch_srnl.tuning import TuningReport
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PSGLD",
