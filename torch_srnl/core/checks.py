@@ -14,7 +14,7 @@ from torch import Tensor
 _SHAPE_WORDS = {0: "a number", 1: "a vector", 2: "a matrix"}
 
 SYMMETRY_TOLERANCE = 1e-5
-"""Of a matrix's largest entry: what a few products in float32 do to a symmetry."""
+"""The asymmetry that a few float32 products may cause, as a share of the largest entry."""
 
 
 def number(
@@ -45,14 +45,14 @@ def integer(name: str, value: Any, *, at_least: float = -math.inf) -> int:
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
-    """One of a few words."""
+    """The value, which must be one of the given strings."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return str(value)
 
 
 def readable(what: str, state: Any, newest: int = 1) -> None:
-    """Saved state must carry a format that this release knows."""
+    """Raise unless the saved state has a format number that this release can read."""
     if "format" not in state:
         raise ValueError(f"this is not a checkpoint of a torch_srnl {what}: it has no format")
     if state["format"] > newest:
@@ -82,7 +82,7 @@ def array(name: str, value: Any, ndims: Collection[int], *, infinite: bool = Fal
 
 
 def square_matrix(name: str, value: Any) -> Tensor:
-    """A finite square matrix."""
+    """The value as `array` gives it, which must be a finite square matrix."""
     matrix = array(name, value, (2,))
     if matrix.shape[0] != matrix.shape[1] or not matrix.numel():
         raise ValueError(f"{name} must be a square matrix, got shape {tuple(matrix.shape)}")
@@ -104,7 +104,7 @@ def positive_definite(name: str, value: Any) -> Tensor:
 
 
 def fits(name: str, data: Tensor, size: int) -> None:
-    """Data with a last axis must match the vectors that it acts on."""
+    """Raise unless the data is a number, or its last axis has the size of the vectors."""
     if data.ndim and data.shape[-1] != size:
         raise ValueError(
             f"{name} has shape {tuple(data.shape)}, which does not fit vectors of size {size}"

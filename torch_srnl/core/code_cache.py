@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock
 
 _LONGEST_WAIT = 300.0
-"""Seconds. A process that holds the lock for longer is taken to be suspended."""
+"""The seconds to wait for the lock. A process that holds it for longer is taken to be suspended."""
 
 
 @contextmanager

@@ -24,7 +24,7 @@ def _inverse(matrices: Tensor) -> Tensor:
 
 
 def dense_solver(matrix: Tensor) -> Solver:
-    """For one matrix, or one for each vector."""
+    """A solver for one matrix that all vectors share, or for one matrix for each vector."""
     inverse = _inverse(matrix)
     return lambda vectors: matvec(inverse, vectors)
 

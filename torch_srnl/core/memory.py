@@ -48,7 +48,7 @@ class Loan:
             self.addresses.append(address)
 
     def require_writable(self) -> None:
-        """Raise now if `write_back` would."""
+        """Raise now if `write_back` would raise later, so that nothing is half written."""
         for tensor, _ in self._copies:
             require_writable(tensor)
 

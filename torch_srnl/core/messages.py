@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 _LIBRARIES = ("torch", "torch_srnl", "contextlib")
+"""The packages whose frames are skipped, so that a warning points at the user's line."""
 
 
 class _Advice(NamedTuple):
@@ -24,7 +25,7 @@ _recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 class SamplerWarning(UserWarning):
     """The run goes on, but its samples may not be what you asked for.
 
-    The manual's troubleshooting page explains each one. To stop at the first instead:
+    To stop at the first such warning, turn it into an error as below.
 
     Example:
         >>> import warnings
@@ -58,7 +59,7 @@ def recording() -> Iterator[list[str]]:
 
 
 def advise(on_settings: str = "", *, on_model: str = "") -> str:
-    """Advice on the sampler and on the model, unless code that hides them has put in its own."""
+    """The advice that ends a warning: the given texts, unless `advising` has replaced them."""
     callers = _callers_advice.get()
     if callers is None:
         return f"{on_settings} {on_model}".strip()
@@ -88,7 +89,7 @@ def about(subject: str, error: Exception) -> None:
 
 @contextmanager
 def naming(subject: str) -> Iterator[None]:
-    """Apply `about` to any error."""
+    """Put the subject before the message of an error that is raised within, as `about` does."""
     try:
         yield
     except Exception as error:
@@ -97,6 +98,6 @@ def naming(subject: str) -> Iterator[None]:
 
 
 def progress_interval() -> float:
-    """Seconds between updates of a progress line. A log keeps them all, so it gets few."""
+    """The seconds between updates of a progress line. A log file keeps each, so it gets few."""
     in_place = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
     return 0.1 if in_place else 5.0

@@ -66,7 +66,7 @@ def all_tensors(model: nn.Module) -> dict[str, Tensor]:
 
 
 def own_tensors(layer: nn.Module) -> list[tuple[str, Tensor]]:
-    """The parameters and buffers that are not its children's, each under all of its names."""
+    """A layer's parameters and buffers without its children's, each under all of its names."""
     parameters = layer.named_parameters(recurse=False, remove_duplicate=False)
     return [*parameters, *layer.named_buffers(recurse=False, remove_duplicate=False)]
 

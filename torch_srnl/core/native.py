@@ -30,8 +30,11 @@ expanded = jit(inline="always")
 summing = jit(fastmath={"contract", "reassoc"})
 """For loops that add up, which vectorise only if the terms may be reordered."""
 
-DOUBLE, INTEGER = np.zeros(1, np.float64), np.zeros(1, np.int64)
-"""Element types for `pointer` and `real`."""
+DOUBLE = np.zeros(1, np.float64)
+"""Stands for the element type float64 in `pointer` and `real`."""
+
+INTEGER = np.zeros(1, np.int64)
+"""Stands for int64 in the same way."""
 
 
 def record(*others: tuple[str, np.dtype], **names_by_type: str) -> np.dtype:

@@ -38,7 +38,7 @@ class Packing:
         self.like = torch.zeros((), dtype=dtype, device=device).expand(count, sum(widths))
 
     def sizes(self) -> Tensor:
-        """Of the vectors that one slice of every tensor holds, on the CPU."""
+        """The size of each vector that one slice of every tensor holds, on the CPU."""
         rows, sizes = torch.tensor(self.runs, device="cpu").unbind(-1)
         return sizes.repeat_interleave(rows)
 
@@ -89,5 +89,5 @@ class RowPacking(Packing):
 
 
 def _shaped(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Even a reshape that changes nothing takes several microseconds."""
+    """The tensor in this shape. A reshape that changes nothing is skipped, as it takes time."""
     return tensor if tensor.shape == shape else tensor.reshape(shape)

@@ -18,8 +18,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 _ALWAYS_WIDENED = 1 << 18
-"""Up to this many elements, widening is cheap, so it is done without asking torch's settings.
-They do not tell of all that lowers the precision, such as a driver's or XLA's own defaults."""
+"""Products of up to this many elements are always done in float64, which is cheap for them. Torch's
+settings do not show all that lowers the precision, such as a driver's or XLA's defaults."""
 
 _PRODUCTS = frozenset(
     [
@@ -42,6 +42,7 @@ _PRODUCTS = frozenset(
         "linalg_multi_dot",
     ]
 )
+"""The names of torch's functions that multiply matrices."""
 
 
 def has_float64(device: torch.device) -> bool:
@@ -92,7 +93,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 @contextmanager
 def full_precision(like: Tensor) -> Iterator[None]:
-    """Give a user's code, called on tensors such as ``like``, the products of `matmul`."""
+    """Within this, the matrix products of a user's code are as precise as those of `matmul`."""
     products = _WidenedProducts() if like.dtype is torch.float32 else nullcontext()
     with without_autocast(like.device), products:
         yield

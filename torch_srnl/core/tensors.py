@@ -81,7 +81,7 @@ def may_wait() -> bool:
 
 @contextmanager
 def never_waiting() -> Iterator[None]:
-    """Forbid all looks at a device's values."""
+    """Within this, `may_read` is False off the CPU, so nothing synchronises with a device."""
     token = _may_wait.set(False)
     try:
         yield
@@ -105,13 +105,14 @@ class Constant:
         self._casts: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
     def like(self, other: Tensor) -> Tensor:
+        """The tensor in the dtype and on the device of the other."""
         key = (other.dtype, other.device)
         if key not in self._casts:
             self._casts[key] = self.value.to(other.dtype).to(other.device)
         return self._casts[key]
 
     def on(self, device: torch.device) -> Tensor:
-        """The tensor in the dtype that it has, as flags and indices need."""
+        """The tensor on this device, in its own dtype, as flags and indices need."""
         key = (self.value.dtype, device)
         if key not in self._casts:
             self._casts[key] = self.value.to(device)

@@ -37,7 +37,7 @@ class Covariance:
         return self._quadratic(by_block).mT.reshape(-1, 1)
 
     def along_each(self, directions: Tensor, like: Tensor) -> Tensor:
-        """The same for m constant directions of all the vectors: ``(B, m)`` or ``(1, m)``."""
+        """``n' C n`` for m directions that all vectors share, shaped ``(B, m)`` or ``(1, m)``."""
         if id(directions) not in self._shared:  # they are kept, so that their id is not reused
             variances = self._quadratic(directions.expand(len(self._diagonal), -1, -1))
             self._shared[id(directions)] = directions, variances
@@ -52,7 +52,7 @@ class Covariance:
         return self._tiled(self._entries[offset], like)
 
     def within(self, plane: Plane | None) -> Covariance:
-        """``P C P``, where P projects on the plane. A product's planes wait for `block`."""
+        """``P C P``, where P projects on the plane. A product's planes are applied in `block`."""
         if plane is None:
             return self
         diagonal, left, right = map(plane.without_fixed, (self._diagonal, self._left, self._right))

@@ -25,6 +25,7 @@ class Layout(NamedTuple):
 
     @property
     def span(self) -> slice:
+        """The stretch of coordinates that the blocks fill."""
         return slice(self.start, self.start + self.count * self.size)
 
     def blocks(self, vectors: Tensor) -> Tensor:

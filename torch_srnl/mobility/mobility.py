@@ -28,7 +28,8 @@ _MOST_EQUATIONS = 1 << 22
 """The most entries that a plane's equations may have when they are written out for a solve."""
 
 _VAST = 1e18
-"""Its inverse is lost in the rounding of float64, and its square is finite in float32."""
+"""A diagonal entry that stands for infinity. Its inverse is lost in the rounding of float64, and
+its square is finite in float32."""
 
 _NEARLY_INFINITE = 1e8
 """At this multiple s of M's inverse size, ``s (I + s M)^-1`` is M's inverse to float32's digits."""
@@ -111,7 +112,7 @@ class Mobility:
         return mobility
 
     def flatten(self, vectors: Tensor) -> Tensor:
-        """``P v``."""
+        """``P v``: the part of each displacement that lies along the plane."""
         return vectors if self.plane is None else self.plane.flatten(vectors)
 
     def onto_plane(self, points: Tensor) -> Tensor:
@@ -119,7 +120,7 @@ class Mobility:
         return points if self.plane is None else self.plane.project(points)
 
     def apply(self, vectors: Tensor) -> Tensor:
-        """``M v``."""
+        """The product ``M v`` for each vector."""
         if self.symmetric:
             return self.diffuse(vectors)
         vectors = self.flatten(vectors)
@@ -158,7 +159,7 @@ class Mobility:
         return None if total is None else self.flatten(total)
 
     def covariance(self, like: Tensor) -> Covariance:
-        """``P D P``."""
+        """The covariance of the noise, ``P D P``."""
 
         def compute() -> Covariance:
             if (root := self.root(like)) is not None:

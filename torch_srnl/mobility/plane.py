@@ -64,7 +64,7 @@ class Plane:
         return self.fixed is not None and self.rank == int(self.fixed.sum())
 
     def equations(self) -> tuple[Tensor, Tensor]:
-        """All of them written out, as orthonormal float64 rows and their values, on the CPU."""
+        """All the equations, as orthonormal float64 rows and their values, on the CPU."""
         normals, offsets = self.normals.value, self.offsets.value
         if self.fixed is None:
             return normals, offsets
@@ -73,7 +73,7 @@ class Plane:
         return torch.cat([normals, axes]), torch.cat([offsets, values])
 
     def without_fixed(self, vectors: Tensor) -> Tensor:
-        """Zero at the fixed coordinates, even if the vectors hold NaN there."""
+        """The vectors with zeros at the fixed coordinates, even where they held NaN."""
         if self.fixed is None:
             return vectors
         return vectors.masked_fill(self._mask.on(vectors.device), 0.0)
@@ -82,7 +82,7 @@ class Plane:
         """The part of each displacement that lies along the plane."""
         vectors = self.without_fixed(vectors)
         if self.basis is None:
-            return self._lower(vectors, 0.0)
+            return self._move_along_normals(vectors, 0.0)
         basis = self.basis.like(vectors)
         return matmul(matmul(vectors, basis.mT), basis)
 
@@ -92,7 +92,7 @@ class Plane:
             return self._origin.like(points) + self.flatten(points)
         if self.fixed is not None:
             points = torch.where(self._mask.on(points.device), self._values.like(points), points)
-        return self._lower(points, self.offsets.like(points))
+        return self._move_along_normals(points, self.offsets.like(points))
 
     def axis_lengths(self) -> Tensor:
         """The length of each axis's part along the plane, in float64 on the CPU."""
@@ -104,7 +104,7 @@ class Plane:
     def _fix(self, fixed: Tensor, values: Tensor) -> None:
         self.fixed, self._mask, self._values = fixed, Constant(fixed), Constant(values)
 
-    def _lower(self, vectors: Tensor, levels: Tensor | float) -> Tensor:
+    def _move_along_normals(self, vectors: Tensor, levels: Tensor | float) -> Tensor:
         """Move along the normals until the components along them are at these levels."""
         normals = self.normals.like(vectors)
         if not len(normals):

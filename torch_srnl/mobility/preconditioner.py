@@ -36,11 +36,11 @@ class Preconditioner(Declared):
         raise NotImplementedError
 
     def apply(self, vectors: Tensor) -> Tensor:
-        """``D v``."""
+        """The product ``D v`` for each vector."""
         raise NotImplementedError
 
     def solve(self, vectors: Tensor) -> Tensor:
-        """``D^-1 v``."""
+        """The solution ``D^-1 v`` for each vector."""
         raise NotImplementedError
 
     def conditional_variances(self) -> Tensor:
@@ -69,7 +69,7 @@ PreconditionerLike: TypeAlias = Numbers | Preconditioner | None
 
 
 class DiagonalPreconditioner(Preconditioner):
-    """A number or a vector of positive entries."""
+    """A diagonal D, given as one positive number or as a vector of them."""
 
     def __init__(self, diagonal: Numbers) -> None:
         diagonal = checks.array("preconditioner", diagonal, (0, 1))
@@ -108,7 +108,7 @@ class DiagonalPreconditioner(Preconditioner):
 
 
 class DensePreconditioner(Preconditioner):
-    """A full matrix."""
+    """A D that is stored as a full matrix, with its Cholesky factor."""
 
     def __init__(self, matrix: Numbers) -> None:
         matrix = checks.positive_definite("preconditioner", matrix)
@@ -181,14 +181,17 @@ class LowRankPreconditioner(Preconditioner):
 
     @property
     def vectors(self) -> Tensor:
+        """The directions that D rescales, as the orthonormal columns of a ``(d, k)`` matrix."""
         return self._vectors.value
 
     @property
     def values(self) -> Tensor:
+        """The k factors by which D multiplies those directions."""
         return self._values.value
 
     @property
     def rank(self) -> int:
+        """The number k of directions."""
         return len(self._values.value)
 
     @property

@@ -36,6 +36,6 @@ class SymmetricPlane(Plane):
         pairs = (pairs - pairs.mT).flatten(1)
         return torch.cat([axes, pairs]), torch.cat([values, values.new_zeros(len(rows))])
 
-    def _lower(self, vectors: Tensor, levels: Tensor | float) -> Tensor:
+    def _move_along_normals(self, vectors: Tensor, levels: Tensor | float) -> Tensor:
         matrices = vectors.unflatten(-1, (self._side, self._side))
         return ((matrices + matrices.mT) / 2).flatten(-2)

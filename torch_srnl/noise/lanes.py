@@ -15,10 +15,16 @@ if NUMBA_LOADED:
     from numba import types
 
 LANES = 8
+"""The number of counters that one vector instruction works on."""
 
 ROUNDS = 10
+"""The rounds of Philox4x32-10. This and the next two are from Salmon et al. (2011)."""
+
 MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
+"""What a round multiplies two of the counter's four words by."""
+
 KEY_STEPS = 0x9E3779B9, 0xBB67AE85
+"""What a round adds to the two halves of the key."""
 
 
 @primitive

@@ -30,15 +30,32 @@ i32: Any = np.int32
 u32: Any = np.uint32
 u64: Any = np.uint64
 
-LEAST_EXPONENTIAL, LARGEST_EXPONENTIAL = 2.0**-26, 33 * math.log(2)
-"""A uniform draw may round to one, which must not give a radius of zero."""
+LEAST_EXPONENTIAL = 2.0**-26
+"""The least exponential draw. A uniform draw may round to one, which must not give zero."""
 
-_LOW, _HALF = u64(0xFFFFFFFF), u64(32)
-_MULTIPLIERS, _KEY_STEPS = tuple(map(u64, MULTIPLIERS)), tuple(map(u64, KEY_STEPS))
+LARGEST_EXPONENTIAL = 33 * math.log(2)
+"""The largest exponential draw: minus the logarithm of the least uniform one, ``2^-33``."""
+
+_LOW = u64(0xFFFFFFFF)
+"""The mask of the low 32 bits of a 64-bit word."""
+
+_HALF = u64(32)
+"""The shift that brings its high 32 bits down."""
+
+_MULTIPLIERS = tuple(map(u64, MULTIPLIERS))
+_KEY_STEPS = tuple(map(u64, KEY_STEPS))
+
 _SQRT_HALF_BITS = 0x3F3504F3
+"""The float32 bits of ``sqrt(1 / 2)``, the lower end of the range that mantissas are put in."""
+
 _ATANH = tuple(f32(2 / (2 * k + 1)) for k in reversed(range(5)))
+"""The Taylor coefficients of ``2 atanh(x) / x`` in ``x^2``, from the highest power down."""
+
 _SINE = tuple(f32((-1) ** k / math.factorial(2 * k + 1)) for k in reversed(range(6)))
+"""The Taylor coefficients of ``sin(x) / x``, in the same form."""
+
 _COSINE = tuple(f32((-1) ** k / math.factorial(2 * k)) for k in reversed(range(7)))
+"""The Taylor coefficients of ``cos(x)``, in the same form."""
 
 
 @inlined
@@ -89,7 +106,7 @@ def normal_pair(radial_word: int, angular_word: int) -> tuple[float, float]:
 
 @compiled
 def exponential_at(number: int, step: int, key: int) -> float:
-    """One draw of `draw_exponential`."""
+    """The exponential draw that `fill` puts at this index."""
     return exponential(philox(number // 4, step, key)[number % 4])
 
 
@@ -118,10 +135,8 @@ def fill(out: np.ndarray, normal: bool, step: int, key: int) -> None:
     use_widest_vectors()
     space = np.empty(1024, np.uint32)
     for first in range(0, out.size, space.size):
-        part, count = (
-            advance(pointer(out.ctypes.data, out), first),
-            min(out.size - first, space.size) // 4,
-        )
+        part = advance(pointer(out.ctypes.data, out), first)
+        count = min(out.size - first, space.size) // 4
         if normal:
             draw_normal(part, pointer(space.ctypes.data, space), first // 4, count, step, key)
         else:

@@ -12,11 +12,11 @@ from torch_srnl.noise.philox import LEAST_EXPONENTIAL
 _LOW = 0xFFFFFFFF
 
 _COUNTERS = 1 << 13
-"""So many are worked on at once, which keeps the temporaries in the cache."""
+"""The number of counters that are worked on at once, which keeps the temporaries in the cache."""
 
 
 def fill(out: np.ndarray, normal: bool, step: int, key: int) -> None:
-    """As `philox.fill`, to within float32's rounding."""
+    """Give the same draws as `philox.fill`, to within float32's rounding."""
     by_counter = out.reshape(-1, 4)
     for first in range(0, len(by_counter), _COUNTERS):
         part = by_counter[first : first + _COUNTERS]

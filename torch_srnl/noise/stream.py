@@ -47,9 +47,11 @@ class Stream(NamedTuple):
 
     @classmethod
     def of(cls, *labels: int | str) -> Stream:
+        """The stream that these labels, such as a seed and a block's number, stand for."""
         return cls(derive_key(*labels, "noise"), derive_key(*labels, "wall"))
 
     def at(self, step: int) -> StepNoise:
+        """The noise of the step with this number."""
         return StepNoise(self, step)
 
 
@@ -87,7 +89,7 @@ class GeneratorNoise(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def _branch(stream: Stream, label: int | str) -> Stream:
-    """Each key comes from its own parent alone, so shards that share a wall still do."""
+    """A child stream. Each key depends only on its parent, so shards that share a key still do."""
     return Stream(derive_key(stream.noise_key, label), derive_key(stream.wall_key, label))
 
 

@@ -1,4 +1,9 @@
-"""Antisymmetric operators J. They know nothing of sets."""
+"""Antisymmetric operators J. They know nothing of sets.
+
+To add one, subclass `Skew` in a new file, and define `_arguments` and what that class asks for. Add
+a line to ``MOBILITIES`` in ``tests/constraints/catalogue.py``, and to ``SKEWS`` in
+``tests/kernels/test_law.py``.
+"""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ from torch_srnl.skew.base import Skew
 
 
 class TridiagonalSkew(Skew):
-    """``J[i, i + 1] = links[i] = -J[i + 1, i]``."""
+    """A skew with ``J[i, i + 1] = links[i] = -J[i + 1, i]``, and zeros elsewhere."""
 
     def __init__(self, strength: Numbers = 1.0) -> None:
         self._strength = Constant(checks.array("skew", strength, (0, 1)))
@@ -53,7 +53,7 @@ class TridiagonalSkew(Skew):
 class BandSkew(TridiagonalSkew):
     """The paper's J_a: ``strength`` just above the diagonal, its negative just below.
 
-    A number that is passed as ``skew=`` stands for this.
+    A number that is passed as ``skew=`` stands for this. A product with it costs O(d).
 
     Args:
         strength: a number, or one for each of the ``d - 1`` links.

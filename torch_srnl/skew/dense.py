@@ -27,7 +27,7 @@ class DenseSkew(Skew):
     """Any constant J. A matrix that is passed as ``skew=`` stands for this.
 
     Args:
-        matrix: antisymmetric, ``(d, d)``.
+        matrix: antisymmetric, ``(d, d)``. A product with it costs O(d^2).
 
     Example:
         >>> J = DenseSkew([[0.0, 2.0], [-2.0, 0.0]])

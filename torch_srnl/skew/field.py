@@ -22,7 +22,11 @@ class FieldSkew(Skew):
     Args:
         function: maps points ``(..., d)`` to antisymmetric matrices ``(..., d, d)``.
         divergence: maps points to that sum, ``(..., d)``. Without it, autograd finds the sum with
-            d derivatives a step.
+            d derivatives a step. In a set with equalities autograd always does, since the sum
+            within their plane is needed.
+
+    Notes:
+        A checkpoint holds no code, so give the new sampler the same functions before loading.
 
     Example:
         >>> turn = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
@@ -65,6 +69,8 @@ class FieldSkew(Skew):
 
 
 class _Frozen(Skew):
+    """A `FieldSkew` evaluated at a batch of points: one matrix for each vector."""
+
     constant = False
 
     def __init__(self, matrices: Tensor) -> None:
