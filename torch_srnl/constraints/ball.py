@@ -26,6 +26,13 @@ class Ball(ConvexSet):
         center: a vector, a number for every coordinate, or None for the origin. In a sampler,
             ``"start"`` stands for the values that the parameters hold when their group is added.
 
+    Notes:
+        A ball about ``"start"`` is for fine-tuning. It follows the sampler's ``scope``, so there is
+        one about the group, each tensor or each row. It may be given by name or, except with
+        ``scope="row"``, in an `Intersection`. All chains must start at the same point, as
+        ``Chains(model, 8, jitter=0)`` makes them. The centre is kept in the sampler's checkpoint,
+        so a resumed run stays about the first run's start.
+
     Example:
         >>> Ball(1.0).project(torch.tensor([3.0, 4.0]))
         tensor([0.6000, 0.8000])
@@ -34,7 +41,7 @@ class Ball(ConvexSet):
     capabilities = Capability.LEVEL_FUNCTION | Capability.RAY_EXIT
 
     is_about_start = False
-    """Whether it has no centre yet. A sampler steps in a copy that has one."""
+    """Whether it was given ``center="start"``. A sampler then steps in a copy that has a centre."""
 
     def __init__(self, radius: float, center: Numbers | Literal["start"] | None = None) -> None:
         self.radius = checks.number("Ball's radius", radius, above=0)

@@ -34,16 +34,16 @@ PIVOTING_SIZE = 32
 """The size up to which exact methods beat iterating, for a structured M."""
 
 _DENSE_PIVOTING_SIZE = 1024
-"""The same for a dense M, with which each iteration costs more."""
+"""`PIVOTING_SIZE` for a dense M, with which each iteration costs more."""
 
 _BARRIER_SIZE = 128
-"""The same for the barrier method, which stands in for pivoting where a step may not wait."""
+"""The largest size for the barrier method, which replaces pivoting where a step may not wait."""
 
 _ACTIVE_TOLERANCES = 100
 """A face may be pushing if a solve ended within this multiple of the solvers' tolerance of it."""
 
 _ACTIVE_ROUNDING = 64
-"""Or if it ended within these units of rounding of the point's largest coordinate."""
+"""A face may also be pushing within this many units of rounding of the largest coordinate."""
 
 Exponentials = Callable[[Tensor, int], Tensor]
 """Given a batch and a width, that many fresh draws from Exp(1) for each vector."""
@@ -54,6 +54,27 @@ class Constraint(Declared):
 
     The samplers return to such a set by the mirror rule. A `LevelSet` gets the more accurate
     bridge rule.
+
+    Notes:
+        If your set lies in a plane, also define `equalities`.
+
+        A projection is not enough to bounce off the wall. So `ReflectedSGHMC` refuses a set that
+        has only that, and `ReflectedHMC` rejects the moves that leave it. Both can bounce in a
+        `LevelSet`.
+
+        A checkpoint holds no code. Give the new sampler the same set before loading, or the load
+        fails and says what to pass.
+
+        These objects of ``torch.distributions.constraints`` are accepted in place of a set, also
+        inside ``independent``. An open set stands for its closure, and all others are refused.
+
+        - ``real`` and ``real_vector`` leave the tensor free.
+        - ``positive``, ``nonnegative``, ``greater_than``, ``greater_than_eq``, ``less_than``,
+          ``interval``, ``half_open_interval`` and ``unit_interval`` give a `Box`, whose bounds
+          broadcast to each tensor.
+        - ``simplex`` gives a `Simplex` on each tensor's last axis.
+        - ``positive_definite`` and ``positive_semidefinite`` give `PositiveSemidefinite` on each
+          tensor's last two axes.
 
     Example:
         >>> class Slab(Constraint):
@@ -94,10 +115,11 @@ class Capability(enum.Flag):
     and `normal_variance`, and `nearest` takes margins. This gives it the bridge rule."""
 
     LEVEL_FUNCTION = enum.auto()
-    """The same for a curved wall, the zero of a concave `depth`. It also has `inward_normal`."""
+    """Its wall is curved, and is the zero of a concave `depth`. It defines what `FACES` asks for,
+    and `inward_normal`. This too gives it the bridge rule."""
 
     RAY_EXIT = enum.auto()
-    """It defines `ray_exit`. This gives it the kinetic sampler."""
+    """It defines `ray_exit`. This gives it the kinetic sampler, and lets the exact one bounce."""
 
 
 _REQUIRED_METHODS = {
@@ -111,10 +133,10 @@ class LengthScales(NamedTuple):
     """Lengths that a step should stay well below; infinite where the set has none."""
 
     half_width: float = math.inf
-    """What the set leaves one coordinate, at its narrowest. Compare the noise with this."""
+    """Half of the room that the set leaves a coordinate, at its narrowest. It limits the noise."""
 
     radius: float = math.inf
-    """Of the whole set. Compare the drift with this."""
+    """The radius of the whole set. It limits the drift."""
 
 
 class ConvexSet(Constraint):
@@ -176,7 +198,7 @@ class ConvexSet(Constraint):
     # Every set defines these two.
 
     def holds(self, x: Tensor, precision: float) -> Tensor:
-        """Membership, forgiving rounding of this relative size."""
+        """Whether each vector is a member, forgiving rounding of this relative size."""
         raise NotImplementedError
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
@@ -207,6 +229,7 @@ class ConvexSet(Constraint):
         """Raise if the set has no interior, or no meaning, for vectors of this size."""
 
     def face_count(self, size: int) -> int:
+        """The number of faces, and so of depths, for vectors of this size."""
         return 1
 
     def face_draws(self, like: Tensor, exponentials: Exponentials) -> Tensor:
@@ -274,10 +297,11 @@ class ConvexSet(Constraint):
         return torch.arange(self.face_count(size), device="cpu")
 
     def length_scales(self, size: int) -> LengthScales:
+        """The lengths that a step should stay well below, for vectors of this size."""
         return LengthScales()
 
     def coordinate_scales(self, size: int) -> tuple[Tensor, Tensor]:
-        """The same for each coordinate, as two float64 vectors on the CPU."""
+        """The `length_scales` of each coordinate, as two float64 vectors on the CPU."""
         scales = torch.tensor(self.length_scales(size), dtype=torch.float64, device="cpu")
         return scales[0].expand(size), scales[1].expand(size)
 
@@ -301,7 +325,7 @@ class ConvexSet(Constraint):
 
     def pivot(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution | None:
         """The skew projection, up to rounding, for a polyhedron small enough to write out."""
-        if not worth_writing_out(z, mobility):
+        if not prefers_dense_solver(z, mobility):
             return None
         normals = mobility.cached(("normals", id(self)), lambda: self.face_normals(z.shape[-1]))
         if normals is None:
@@ -334,7 +358,7 @@ class ConvexSet(Constraint):
         return narrowed(weights, z).clamp_min(0) * self.normal_variance(z, mobility.covariance(z))
 
 
-def worth_writing_out(z: Tensor, mobility: Mobility) -> bool:
+def prefers_dense_solver(z: Tensor, mobility: Mobility) -> bool:
     """Whether an exact method on the written matrix M beats iterating with its structure."""
     largest = _DENSE_PIVOTING_SIZE if mobility.dense else PIVOTING_SIZE
     return z.shape[-1] <= (largest if may_read(z) else min(largest, _BARRIER_SIZE))

@@ -18,8 +18,8 @@ _MOST_FACES = 2 * PIVOTING_SIZE
 """A row that has left its set gets a matrix with the square of this many entries."""
 
 
-def solves_rows(member: Member, like: Tensor) -> bool:
-    """Whether `project_rows` suits: it takes several polyhedra that are quick to write out."""
+def can_project_rows(member: Member, like: Tensor) -> bool:
+    """Whether `project_rows` applies: the member is several copies of a small polyhedron."""
     region, layout = member
     if layout.count == 1 or not may_read(like):
         return False
@@ -41,7 +41,7 @@ def project_blocks(
     cap: int,
     with_pushes: bool,
 ) -> Solution:
-    """One block after another. Vector i of the batch belongs to block ``i % len(mobilities)``."""
+    """Project each block in turn. Vector i belongs to block ``i % len(mobilities)``."""
     points, solved, _ = Solution.exact(z.clone())
     pushes = torch.zeros_like(margin) if with_pushes else None
     for block, mobility in enumerate(mobilities):
@@ -59,7 +59,7 @@ def project_blocks(
 def project_rows(
     member: Member, z: Tensor, margin: Tensor, variances: Tensor, cap: int
 ) -> Solution:
-    """All the rows at once, where `solves_rows` allows it."""
+    """Project all of a member's rows at once, where `can_project_rows` allows it."""
     region, size = member.region, member.layout.size
     normals, depth = region.face_normals(size), region.depth(z) - margin
     assert normals is not None

@@ -33,7 +33,13 @@ class Box(ConvexSet):
 
     Args:
         low: a number for every coordinate, or a vector; it may be minus infinity.
-        high: the same; it may be infinity.
+        high: a number for every coordinate, or a vector; it may be infinity.
+
+    Notes:
+        With a sampler's ``transform``, the chain steps in the logarithm of the distance to a bound,
+        or in the log odds between two. A value then stays between about 1e-30 and 1e30 from a bound
+        at zero in float32, and a few units of rounding from any other bound. Mass beyond that is
+        reported at the limit.
 
     Example:
         >>> Box(0, [1.0, math.inf, 0.0]).project(torch.tensor([3.0, -1.0, 5.0]))
@@ -50,7 +56,7 @@ class Box(ConvexSet):
         self.high = checks.array("Box's high", high, (0, 1), infinite=True)
         if self.low.ndim and self.high.ndim and len(self.low) != len(self.high):
             raise ValueError(f"Box's low has {len(self.low)} entries but high has {len(self.high)}")
-        self.low, self.high = _met_in_float32(self.low, self.high)
+        self.low, self.high = _equated_in_float32(self.low, self.high)
         _require_members(*torch.broadcast_tensors(self.low, self.high))
         self._low, self._high = Constant(self.low), Constant(self.high)
 
@@ -91,7 +97,7 @@ class Box(ConvexSet):
         return 2 * size
 
     def face_draws(self, like: Tensor, exponentials: Exponentials) -> Tensor:
-        """One for both faces of a coordinate, as a path rarely nears both."""
+        """One draw for both faces of a coordinate, as a path rarely nears both."""
         return exponentials(like, like.shape[-1]).repeat(1, 2)
 
     def depth(self, x: Tensor) -> Tensor:
@@ -164,8 +170,8 @@ class Box(ConvexSet):
         return lengths.masked_fill(self._fixed.on(lengths.device), FAR)
 
 
-def _met_in_float32(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    """A Python number and its float32 rounding stand for one value, and so fix a coordinate."""
+def _equated_in_float32(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """Make bounds equal where one is the other's float32 rounding, which fixes the coordinate."""
     met = low.float() == high.float()
     if low.dtype == high.dtype or not (met & (low.double() != high.double())).any():
         return low, high

@@ -33,6 +33,7 @@ class Composite(ConvexSet):
         raise NotImplementedError
 
     def members(self, size: int) -> Sequence[Member]:
+        """Each member's set with the coordinates that it acts on, for vectors of this size."""
         raise NotImplementedError
 
     @cached_property

@@ -13,7 +13,7 @@ from torch_srnl.constraints.tangents import Tangents
 from torch_srnl.core.tensors import may_read
 from torch_srnl.mobility import Covariance, Mobility
 from torch_srnl.solvers import Solution
-from torch_srnl.solvers.cuts import cut_down
+from torch_srnl.solvers.cuts import project_by_cutting_planes
 from torch_srnl.solvers.splitting import split
 
 _MOST_SMALL_ENTRIES = 256
@@ -33,6 +33,7 @@ class EigenSet(ConvexSet):
     """
 
     has_fixed_entries = False
+    """Whether the set holds some entries constant, as the diagonal of a correlation matrix is."""
 
     bend = 0.0
     """The depth that a value loses to the wall's curvature, for each unit of half the noise's
@@ -67,7 +68,7 @@ class EigenSet(ConvexSet):
         raise NotImplementedError
 
     def opposing(self, x: Tensor, force: Tensor) -> Tangents:
-        """One plane for each matrix: if the force is infinite on the wall, the one it acts from."""
+        """For each matrix, the plane from which a force that is infinite on the wall would act."""
         raise NotImplementedError
 
     def faces(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -83,7 +84,7 @@ class EigenSet(ConvexSet):
         raise NotImplementedError
 
     def matrices(self, x: Tensor) -> Tensor:
-        """With zeros for NaN, which LAPACK would refuse."""
+        """The vectors as matrices, with zeros for NaN and infinities, which LAPACK would refuse."""
         return x.nan_to_num(0.0, 0.0, 0.0).unflatten(-1, self.shape)
 
     def inward_normal(self, x: Tensor) -> Tensor:
@@ -100,11 +101,13 @@ class EigenSet(ConvexSet):
         return self.solve(z, margin, mobility, cap)
 
     def solve(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution:
-        """By cutting planes, which cope with any D, and for what they leave by splitting."""
+        """The skew projection by cutting planes, which cope with any D, or else by splitting."""
         if self.is_large or not may_read(z):
             points, solved, _ = self._split(z, margin, mobility, cap)
         else:
-            points, solved, _ = cut_down(z, margin, self.faces, min(self.shape), mobility, cap)
+            points, solved, _ = project_by_cutting_planes(
+                z, margin, self.faces, min(self.shape), mobility, cap
+            )
             if (left := ~solved[:, 0]).any():
                 points[left], solved[left], _ = self._split(z[left], margin[left], mobility, cap)
         return Solution(self.settled(points, margin), solved)

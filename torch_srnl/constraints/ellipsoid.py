@@ -27,6 +27,9 @@ class Ellipsoid(ConvexSet):
             semi-axes.
         center: a vector, a number for every coordinate, or None for the origin.
 
+    Notes:
+        The matrix is dense, and a return to the set may cost O(d^3).
+
     Example:
         >>> Ellipsoid([[1.0, 0.0], [0.0, 4.0]]).project(torch.tensor([0.0, 3.0]))
         tensor([0.0000, 0.5000])
@@ -104,7 +107,9 @@ class Ellipsoid(ConvexSet):
 class _Written(Mobility):
     """A mobility given by its matrix."""
 
-    symmetric, euclidean, dense = False, False, True
+    symmetric = False
+    euclidean = False
+    dense = True
 
     def __init__(self, matrix: Tensor) -> None:
         self._matrix = matrix

@@ -28,7 +28,8 @@ _PROBES = 4
 """Pairs of random directions about a point of the wall. Their projections span a corner."""
 
 _HALVINGS = 30
-"""After these, a perturbation is below the resolution of float32."""
+"""The most times that `pull_toward` halves a perturbation. It is then below float32's
+resolution."""
 
 _MOST_PROJECTED_FACES = 512
 """A projection on a polytope with more may take minutes, so points go toward its centre instead."""
@@ -150,7 +151,10 @@ def pull_toward(region: ConvexSet, points: Tensor, start: Tensor) -> Tensor:
 
 
 def _half_as_deep(region: ConvexSet, points: Tensor, start: Tensor) -> Tensor:
-    """By convexity, a point is so if the point twice as far from the start is a member."""
+    """Whether each point is at least half as deep as the start.
+
+    By convexity that holds if the point twice as far from the start is a member.
+    """
     if not region.has_depth:
         return region.holds(2 * points - start, epsilon(points)).unsqueeze(-1)
     depth = region.depth(start)

@@ -22,7 +22,8 @@ from torch_srnl.solvers.centre import central_depths
 from torch_srnl.solvers.splitting import split
 
 _PROJECTION_CAP = 10 * MAX_ITERATIONS
-"""`project` cannot report that it stopped early, so it may go on for longer than a step."""
+"""The cap on the iterations of `project`. It cannot report that it stopped early, so it may go on
+for longer than a step."""
 
 _MARGIN_POWERS = (8, -24)
 """The search for an interior point tries margins from 2^8 down to float32's resolution."""
@@ -34,8 +35,10 @@ _PROJECTIONS_A_ROUND = 10
 """How often a round projects onto each set in turn."""
 
 _LARGEST_CENTRED = 256
+"""Up to this size, the margins of a polyhedron are limited by depths near its analytic centre."""
+
 _LEAST_DEPTH = 64
-"""In units of rounding: a point no deeper than this does not show that there is an interior."""
+"""A point no deeper than this many units of rounding does not show that there is an interior."""
 
 
 class Intersection(Composite):
@@ -46,6 +49,11 @@ class Intersection(Composite):
 
     Args:
         sets: sets for vectors of one size, which must share an interior.
+
+    Notes:
+        The sets are checked for a common interior when the size of the vectors is known, and not
+        when the intersection is built. `SpectralBall`, `PositiveSemidefinite`, `EachRow` and
+        `EachColumn` cannot be among them.
 
     Example:
         >>> non_negative_ball = Intersection(Ball(1.0), Box(0, math.inf))
@@ -125,7 +133,7 @@ class Intersection(Composite):
 
     @cached_property
     def _central_depths(self) -> dict[int, Constant | None]:
-        """For each size, if the set is a polyhedron that is small enough to write out."""
+        """The `central_depths` for each size, or None unless the set is a small polyhedron."""
         return {}
 
     def fit_margin(self, margin: Tensor, like: Tensor) -> Tensor:

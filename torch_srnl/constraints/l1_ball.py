@@ -12,9 +12,9 @@ from torch_srnl.constraints.base import (
     Capability,
     ConvexSet,
     LengthScales,
-    worth_writing_out,
+    prefers_dense_solver,
 )
-from torch_srnl.constraints.simplex import lower_to_sum
+from torch_srnl.constraints.simplex import project_on_simplex
 from torch_srnl.core import checks
 from torch_srnl.core.tensors import dot, epsilon, may_read
 from torch_srnl.mobility import Covariance, Mobility
@@ -49,7 +49,7 @@ class L1Ball(ConvexSet):
         radius = self.radius - margin.clamp_min(ROUNDING * epsilon(x) * self.radius)
         sizes = x.abs()
         outside = sizes.sum(-1, keepdim=True) > radius
-        return torch.where(outside, x.sign() * lower_to_sum(sizes, radius), x)
+        return torch.where(outside, x.sign() * project_on_simplex(sizes, radius), x)
 
     def depth(self, x: Tensor) -> Tensor:
         return self.radius - x.abs().sum(-1, keepdim=True)
@@ -76,6 +76,6 @@ class L1Ball(ConvexSet):
         return LengthScales(self.radius / size, self.radius)
 
     def pivot(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution | None:
-        if not (may_read(z) and worth_writing_out(z, mobility)):
+        if not (may_read(z) and prefers_dense_solver(z, mobility)):
             return None
         return shrink_to_l1_radius(z, self.radius - margin, mobility.matrix(z), cap)

@@ -38,7 +38,10 @@ class Division(NamedTuple):
 
 
 def divide(region: ConvexSet | None, mobility: Mobility) -> Division:
-    """The result is kept with the mobility. With no large matrix, the rest is the set itself."""
+    """Separate a set's large matrices from the rest of it. The result is cached in the mobility.
+
+    With no large matrix, the rest is the set itself.
+    """
     return mobility.cached(("division", id(region)), lambda: _divide(region))
 
 

@@ -22,7 +22,8 @@ _SHORTEST_STEP = 1e-9
 """The search ends when its step has shrunk to this length."""
 
 _FARTHEST_ANCHOR = 1e4
-"""In an unbounded set the descent would never end, and a distant anchor costs accuracy."""
+"""The search stays this near the origin. In an unbounded set it would never end, and a distant
+anchor costs accuracy."""
 
 
 class LevelSet(ConvexSet):
@@ -34,6 +35,10 @@ class LevelSet(ConvexSet):
         function: maps points ``(..., d)`` to values ``(...)``, with torch operations.
         interior: a point where the function is negative. Without it, one is sought by descent
             from the origin.
+
+    Notes:
+        A checkpoint holds no code, so give the new sampler a set with the same function before
+        loading.
 
     Example:
         >>> rounded_square = LevelSet(lambda x: (x**4).sum(-1) - 1)

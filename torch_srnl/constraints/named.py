@@ -23,6 +23,7 @@ _WRAPPERS = ("module.", "_orig_mod.")
 """What `Chains`, DDP and ``torch.compile`` put before the names of a model's parameters."""
 
 _NAMES_SHOWN = 8
+"""The most names of parameters that an error lists."""
 
 Value = TypeVar("Value")
 
@@ -50,6 +51,7 @@ class ByName(Declared, Mapping[str, Value]):
 
     @staticmethod
     def checked_value(value: Any) -> Value:
+        """One of the dict's values in the form that is kept; raises if it is not valid."""
         raise NotImplementedError
 
     def _arguments(self) -> dict[str, Any]:
@@ -72,6 +74,7 @@ class ByName(Declared, Mapping[str, Value]):
         return repr(self._entries)
 
     def has_keys_of(self, other: object) -> bool:
+        """Whether the other is such a dict too, with the same keys in the same order."""
         return isinstance(other, ByName) and list(other) == list(self)
 
     def assign(self, names: Collection[str]) -> dict[str, Value]:
@@ -91,7 +94,9 @@ class ByName(Declared, Mapping[str, Value]):
 class SetsByName(ByName[FactorSet]):
     """A read-only copy of ``constraint={...}``."""
 
-    option, field, remedy = "constraint", "sets", "give it one set, which may be an Intersection"
+    option = "constraint"
+    field = "sets"
+    remedy = "give it one set, which may be an Intersection"
 
     @staticmethod
     def checked_value(value: Any) -> FactorSet:
@@ -126,7 +131,7 @@ def joined_set(tensors: Mapping[str, tuple[FactorSet, Sequence[int]]]) -> Constr
 
 
 def matching(role: str, key: str, names: Collection[str]) -> list[str]:
-    """A key is tried on the names that the model's author gave, and then on wrapped ones."""
+    """The names that a key matches, first without wrappers' prefixes; raises if there is none."""
     for spelling in (unwrapped, str, _wrapped):
         found = [n for n in names if spelling(n) == key or fnmatchcase(spelling(n), key)]
         if found:
@@ -138,12 +143,12 @@ def matching(role: str, key: str, names: Collection[str]) -> list[str]:
 
 
 def _wrapped(name: str) -> str:
-    """As `Chains` will call it, once it has been made."""
+    """The name that the parameter will have once its model is wrapped in `Chains`."""
     return _WRAPPERS[0] + name
 
 
 def unwrapped(name: str) -> str:
-    """The name that the model's author gave."""
+    """The name that the model's author gave, without the prefixes of wrappers."""
     while name.startswith(_WRAPPERS):
         name = name.split(".", 1)[1]
     return name

@@ -20,6 +20,12 @@ class Ordered(ConvexSet):
     Use it for the cutpoints of an ordinal model, for a monotone effect, or to tell a mixture's
     components apart. To bound the values too, intersect it with a `Box`.
 
+    Notes:
+        With a sampler's ``transform``, the chain steps in the first element and the logarithms of
+        the gaps. A loss may subtract functions of neighbours, so the gaps are then kept above 256
+        units of rounding of the neighbours' size or of the vector's span, whichever is less. A span
+        below 1 counts as 1.
+
     Example:
         >>> Ordered().project(torch.tensor([1.0, 3.0, 2.0]))
         tensor([1.0000, 2.5000, 2.5000])
@@ -27,7 +33,8 @@ class Ordered(ConvexSet):
 
     capabilities = Capability.FACES | Capability.RAY_EXIT
     is_polyhedron = True
-    corner_corrections, kept_push = 2, 0.5
+    corner_corrections = 2
+    kept_push = 0.5
 
     def _arguments(self) -> dict[str, Any]:
         return {}

@@ -60,7 +60,10 @@ def _is_within(inner: Constraint, outer: Constraint, size: int) -> bool:
 
 
 def _is_special_case(inner: Member, outer: Member) -> bool:
-    """One of the two is a support, and so a simplex or a cone of matrices if they are alike."""
+    """Whether the inner member is the outer one, or a narrower kind of it, in the same place.
+
+    One of the two is a prior's support, so sets that are alike are simplices or cones of matrices.
+    """
     same_total = getattr(inner.region, "total", None) == getattr(outer.region, "total", None)
     is_alike = isinstance(inner.region, type(outer.region))
     return is_alike and same_total and inner.layout == outer.layout

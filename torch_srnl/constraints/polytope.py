@@ -30,10 +30,11 @@ from torch_srnl.solvers.centre import analytic_centre, central_depths
 from torch_srnl.solvers.complementarity import push_inside
 
 _PIVOTS_A_FACE = 100
-"""`project` cannot report that it stopped early, so it has far more than it should need."""
+"""The cap on the pivots of `project`, for each face. It cannot report that it stopped early, so it
+has far more than it should need."""
 
 _LARGEST_EXPONENT = 100
-"""Of 2, in a row's largest entry. Rows beyond it, either way, are rescaled."""
+"""A row is rescaled if the binary exponent of its largest entry is beyond this, either way."""
 
 
 class Polytope(ConvexSet):
@@ -50,6 +51,36 @@ class Polytope(ConvexSet):
         b_eq: their values, or None.
         low, high: bounds on the coordinates, as a number or one for each. They may be infinite.
 
+    Notes:
+        At least one of ``A`` and ``A_eq`` is needed. With many faces, use `ReflectedHMC` and
+        `tune`, in float64. `tune` refuses coarser parameters if it rounds the set and finds that
+        their precision is worse than 1% of the law's sd across some face.
+
+        Building the set solves a few linear programs, with these tolerances:
+
+        - An empty set is refused, and so is a single point.
+        - Equalities that differ only by float32's rounding count as one.
+        - A row whose slack can never exceed 1e-11 of the median face's distance from the origin may
+          count as an equality.
+        - A large number may stand for infinity. A face that is 1e20 times as far from the origin as
+          the others may be dropped.
+        - Coordinates that share equalities, and whose units span 1e8 or more, must be rescaled.
+          Otherwise the set may be refused, even as empty, or get an equality too many.
+
+        Large sets have these limits:
+
+        - The matrices are stored dense, so memory grows with the square of the size, and the time
+          to build the set with its cube.
+        - `project`, and the Langevin samplers' return to the set, solve by pivoting, which can take
+          minutes among thousands of faces. So with more than 512 faces, a start that is outside or
+          on the wall is moved straight toward `center` instead.
+        - Up to 8,192 faces the flights of `ReflectedHMC` are compiled, run on the CPU whatever the
+          device, and cost O(faces) a bounce. Beyond that they are far slower.
+        - Beyond 256 coordinates or 1,024 faces, such a flight may bounce ``max_iterations`` times
+          for each 100 faces.
+        - Where a likelihood presses the law on many faces, the loss may mix several times as slowly
+          as the coordinates, so check its ESS too.
+
     Example:
         >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
         >>> triangle.project(torch.tensor([1.0, 1.0]))
@@ -63,7 +94,10 @@ class Polytope(ConvexSet):
     corner_corrections = 2
 
     low: Tensor | None = None
+    """The lower bounds as they were given, in float64, or None."""
+
     high: Tensor | None = None
+    """The upper bounds as they were given, in float64, or None."""
 
     def __init__(
         self,
@@ -161,7 +195,7 @@ class Polytope(ConvexSet):
         return len(self._offsets.value)
 
     def face_draws(self, like: Tensor, exponentials: Exponentials) -> Tensor:
-        """One for all faces: a path that touches a face touches the nearly parallel ones too."""
+        """One draw for all faces: a path that touches one touches the nearly parallel ones too."""
         return exponentials(like, 1)
 
     def depth(self, x: Tensor) -> Tensor:
@@ -210,7 +244,7 @@ class Polytope(ConvexSet):
         return Solution(pull_inside(self, points, self._anchor.like(z)), solved, pushes)
 
     def _rows(self, matrix: Tensor | None, values: Tensor | None) -> tuple[Tensor, Tensor]:
-        """A system that was left out has no rows. No row is too long or too short to square."""
+        """The system, empty if it was left out, with rows too extreme to square rescaled."""
         if matrix is None or values is None:
             none = torch.zeros(0, self._size, dtype=torch.float64, device="cpu")
             return none, none[:, 0]

@@ -15,10 +15,15 @@ from torch_srnl.constraints.base import (
     Constraint,
     ConvexSet,
     LengthScales,
-    worth_writing_out,
+    prefers_dense_solver,
 )
 from torch_srnl.constraints.batches import batched
-from torch_srnl.constraints.blockwise import project_blocks, project_rows, restricted, solves_rows
+from torch_srnl.constraints.blockwise import (
+    can_project_rows,
+    project_blocks,
+    project_rows,
+    restricted,
+)
 from torch_srnl.constraints.box import Box
 from torch_srnl.constraints.composite import Composite, Member
 from torch_srnl.constraints.from_torch import TorchConstraint
@@ -43,7 +48,8 @@ _WELL_CONDITIONED = 10
 """Up to this ratio of M's bounds, splitting is quicker than sweeps over the factors."""
 
 _FEW_FACTORS = 8
-"""Among more, those that are alike are gathered into batches, which costs a copy of the vector."""
+"""With more factors than this, those that are alike are batched, which costs a copy of the
+vector."""
 
 
 FactorSet: TypeAlias = Constraint | Shaped | None
@@ -59,6 +65,13 @@ class Product(Composite):
     Args:
         factors: pairs ``(set, size)``, in the order of the coordinates. A set of None leaves its
             stretch free. For `EachRow`, `EachColumn` and a set of matrices, the size is a shape.
+
+    Notes:
+        In ``constraint={name: set}``, a set acts on its whole tensor, flattened, and tensors that
+        are not named are free. A key may be an ``fnmatch`` pattern, and may leave out the
+        ``module.`` that `Chains` and DDP put in front. A key that matches nothing is an error, and
+        so is a tensor that two keys match. Prefer such a dict to a parameter group for each set,
+        since D and J cannot act between groups.
 
     Example:
         >>> weights_scale_shift = Product((Simplex(), 2), (Box(0, math.inf), 1), (None, 1))
@@ -101,7 +114,7 @@ class Product(Composite):
 
     @property
     def declared_members(self) -> Sequence[Member]:
-        """One for each factor that has a set."""
+        """A member for each factor that has a set, in order and not batched."""
         return self._members
 
     def members(self, size: int) -> Sequence[Member]:
@@ -174,11 +187,11 @@ class Product(Composite):
         with_rows = [member for member in self._members if member.layout.count > 1]
         # A few rows are solved sooner as one polyhedron than on their own.
         found = self.pivot(z, margin, mobility, cap) if with_rows or not mobility.diagonal else None
-        is_separable = mobility.diagonal and all(solves_rows(each, z) for each in with_rows)
+        is_separable = mobility.diagonal and all(can_project_rows(each, z) for each in with_rows)
         if found is None and is_separable:
             return self._separately(z, margin, mobility, cap)
         low, high = mobility.bounds
-        can_sweep = may_read(z) and worth_writing_out(z, mobility) and mobility.skew.constant
+        can_sweep = may_read(z) and prefers_dense_solver(z, mobility) and mobility.skew.constant
         if can_sweep and mobility.symmetric and all(type(each) is Ball for each in self.regions):
             found = self._among_balls(z, margin, mobility, cap)
         if found is None and can_sweep and high > _WELL_CONDITIONED * low:
@@ -199,7 +212,7 @@ class Product(Composite):
         wants_pushes = has_rows and self.is_polyhedron and self.corner_corrections > 0
         for member, share in self._by_member(margin, z):
             region, layout = member
-            if solves_rows(member, z):
+            if can_project_rows(member, z):
                 variances = layout.take(diagonal.expand_as(z))
                 found = project_rows(member, layout.take(z), share, variances, cap)
             else:
@@ -232,7 +245,9 @@ class Product(Composite):
 
         The polyhedra are solved as one, by pivoting.
         """
-        polyhedra, flat_layouts, others = mobility.cached(("sorted", id(self)), self._by_shape)
+        polyhedra, flat_layouts, others = mobility.cached(
+            ("sorted", id(self)), self._separate_polyhedra
+        )
 
         def form_blocks() -> list[Block]:
             coordinates, matrix = torch.arange(self.size, device="cpu"), mobility.matrix(z)
@@ -263,7 +278,7 @@ class Product(Composite):
             points[pending], solved[pending] = rest.points, rest.solved
         return Solution(points, solved)
 
-    def _by_shape(self) -> tuple[Product | None, list[Layout], list[Member]]:
+    def _separate_polyhedra(self) -> tuple[Product | None, list[Layout], list[Member]]:
         """The product of the polyhedra, their layouts in this one, and the other members."""
         flat, layouts, others = [], [], []
         for member in self._batches:

@@ -29,6 +29,17 @@ class PositiveSemidefinite(MatrixSet):
     Args:
         unit_diagonal: True for correlation matrices.
 
+    Notes:
+        ``weight_decay`` sees both copies of an entry off the diagonal. The set may be given by name
+        or in a `Product`, but not in an `Intersection`. The costs, and the folding of matrices with
+        more than 256 entries, are as for `SpectralBall`, with eigenvalues in place of singular
+        values.
+
+        `tune` makes the chain step in a Cholesky factor instead, as does naming the parameter in a
+        sampler's ``transform``. ``transform=True`` does so only if the sampler has no other set
+        that it can change. The correlations then keep their eigenvalues above two units of rounding
+        times the matrix's side, so that it can be factorised.
+
     Example:
         >>> covariance = torch.eye(3, requires_grad=True)
         >>> sampler = SRNSGLD([covariance], 1e-4, constraint=PositiveSemidefinite())
@@ -93,7 +104,7 @@ class Covariances(EigenSet):
         return Tangents(narrowed(depth, x), vectors, vectors)
 
     def opposing(self, x: Tensor, force: Tensor) -> Tangents:
-        """That of the least eigenvalue."""
+        """The tangent plane of the least eigenvalue."""
         values, vectors = torch.linalg.eigh(self._symmetric(x))
         vector = narrowed(vectors[..., :1].mT, x)
         return Tangents(narrowed(values[:, :1], x), vector, vector)
@@ -118,7 +129,7 @@ class Covariances(EigenSet):
 
 
 class Correlations(Covariances):
-    """Those of them whose diagonal is one."""
+    """The flattened positive semidefinite matrices of one side whose diagonal is one."""
 
     has_fixed_entries = True
 
@@ -142,7 +153,7 @@ class Correlations(Covariances):
         return self.solve(self._plane.project(z), margin, mobility, cap)
 
     def settled(self, x: Tensor, margin: Tensor) -> Tensor:
-        """Toward the identity, which raises every eigenvalue that is near the wall."""
+        """Move toward the identity, which raises every eigenvalue that is near the wall."""
         x = self._plane.project(x)
         depth, least = self.depth(x), margin.maximum(ROUNDING * epsilon(x) * norm(x))
         share = ((least - depth) / positive(1 - depth)).clamp(0, 1)
@@ -155,5 +166,6 @@ class Correlations(Covariances):
         return LengthScales(1 / math.sqrt(self.shape[0]), float(self.shape[0]))
 
 
-_Covariances, _Correlations = Covariances, Correlations
-"""Their names in the pickles of earlier releases."""
+# The pickles of earlier releases look for the two classes under these names.
+_Covariances = Covariances
+_Correlations = Correlations

@@ -17,7 +17,7 @@ from torch_srnl.mobility import Layout
 
 
 class Shaped(Declared):
-    """It acts on each tensor that it is given, whatever the scope."""
+    """A set that needs a tensor's shape. It acts on each tensor separately, whatever the scope."""
 
     def member(self, start: int, shape: Sequence[int]) -> Member:
         """The set and its coordinates, for a flattened tensor that begins at ``start``."""

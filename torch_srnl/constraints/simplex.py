@@ -20,7 +20,7 @@ from torch_srnl.core.tensors import may_read, positive
 from torch_srnl.mobility import Covariance
 
 _MICHELOT_PASSES = 40
-"""It needs about ten on any natural input. Sorting takes over if these are not enough."""
+"""The most passes of Michelot's iteration, after which sorting takes over. About ten are usual."""
 
 _SHORT = 32
 """Vectors up to this size are sorted in less time than those passes take."""
@@ -29,7 +29,7 @@ _LARGEST_MARGINS = 0.999
 """The share of the total that all the margins together may take."""
 
 
-def lower_to_sum(values: Tensor, total: Tensor) -> Tensor:
+def project_on_simplex(values: Tensor, total: Tensor) -> Tensor:
     """``max(values - level, 0)`` at the level that makes each row add up to ``total``."""
     values = values - values.amax(-1, keepdim=True)
     if may_read(values) and values.shape[-1] > _SHORT:  # Michelot's iteration: a few O(d) passes
@@ -57,6 +57,10 @@ class Simplex(ConvexSet):
 
     Args:
         total: the sum, a positive number.
+
+    Notes:
+        With a sampler's ``transform``, the chain steps in the logarithms of positive weights, of
+        which the vector holds the shares. In float32 a share then stays above about 1e-30.
 
     Example:
         >>> Simplex().project(torch.tensor([0.9, 0.5, -0.3]))
@@ -86,7 +90,7 @@ class Simplex(ConvexSet):
 
     def nearest(self, x: Tensor, margin: Tensor) -> Tensor:
         spare = (self.total - margin.sum(-1, keepdim=True)).clamp_min(0)
-        return margin + lower_to_sum(x - margin, spare)
+        return margin + project_on_simplex(x - margin, spare)
 
     def face_count(self, size: int) -> int:
         return size

@@ -18,6 +18,7 @@ from torch_srnl.core.tensors import broadcasts_to
 from torch_srnl.mobility import Layout
 
 _EVENT_AXES = {"simplex": 1, "semidefinite": 2}
+"""The number of a tensor's last axes that each kind of set acts on."""
 
 
 class Support(Shaped):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_srnl.solvers.lapack import product
+from torch_srnl.solvers.lapack import fast_matmul
 
 
 class Tangents(NamedTuple):
@@ -28,18 +28,19 @@ class Tangents(NamedTuple):
 
     def slopes(self, direction: Tensor) -> Tensor:
         """The rate at which each depth changes along a direction."""
-        return (product(self.left, self._matrices(direction)) * self.right).sum(-1)
+        return (fast_matmul(self.left, self._matrices(direction)) * self.right).sum(-1)
 
     def normal_sum(self, weights: Tensor) -> Tensor:
         """The weighted sum of the inward normals."""
-        return product(self.left.mT * weights.unsqueeze(1), self.right).flatten(1)
+        return fast_matmul(self.left.mT * weights.unsqueeze(1), self.right).flatten(1)
 
     def rows_and_columns(self, direction: Tensor) -> Tensor:
         """The orthogonal projection on the directions that move or turn any of the planes."""
         matrices, left, right = self._matrices(direction), self.left, self.right
-        rows = product(left, matrices)
-        columns = product(matrices, right.mT) - product(left.mT, product(rows, right.mT))
-        return product(torch.cat([left.mT, columns], 2), torch.cat([rows, right], 1)).flatten(1)
+        rows = fast_matmul(left, matrices)
+        overlap = fast_matmul(left.mT, fast_matmul(rows, right.mT))
+        columns = fast_matmul(matrices, right.mT) - overlap
+        return fast_matmul(torch.cat([left.mT, columns], 2), torch.cat([rows, right], 1)).flatten(1)
 
     def _matrices(self, vectors: Tensor) -> Tensor:
         return vectors.unflatten(-1, (self.left.shape[-1], self.right.shape[-1]))

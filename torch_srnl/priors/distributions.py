@@ -23,11 +23,17 @@ _ATTRIBUTES = {"base_distribution": "base_dist"}
 class CenteredNormal(Declared):
     """A Gaussian prior about the values that a tensor holds when its group joins the sampler.
 
-    It is for fine-tuning. With ``chains``, each chain is centred on its own start. The centre
-    travels in the sampler's checkpoint.
+    It is for fine-tuning, so load the trained weights before you build the sampler.
 
     Args:
         sd: the standard deviation of every element, a positive number.
+
+    Notes:
+        With ``chains``, each chain is centred on its own start, so chains that start apart have
+        different posteriors. ``Chains(model, 8, jitter=0)`` starts them all at the trained weights.
+
+        The sampler keeps a copy of the centre in its checkpoint, so a resumed run stays centred on
+        the first run's start. Under DDP every replica takes the centre of rank 0.
 
     Example:
         >>> model = torch.nn.Linear(3, 1)
@@ -71,6 +77,7 @@ class StoredDistribution(Declared):
 
     @property
     def has_mixture(self) -> bool:
+        """Whether it is a ``MixtureSameFamily``, or is built on one."""
         base = self.arguments.get("base_distribution")
         return self.kind == "MixtureSameFamily" or (base is not None and base.has_mixture)
 

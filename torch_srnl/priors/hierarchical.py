@@ -56,7 +56,7 @@ def log_prior_of_chains(
 
 
 class _Parameters(dict[str, Tensor]):
-    """Its keys are the names that the model's author gave. A wrapper's names find them too."""
+    """The dict that a prior function gets. A name with a wrapper's prefix finds its tensor too."""
 
     def __init__(self, tensors: Mapping[str, Tensor], unclear: Collection[str]) -> None:
         short = {unwrapped(name): tensor for name, tensor in tensors.items()}

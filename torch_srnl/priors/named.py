@@ -24,7 +24,9 @@ PriorLike: TypeAlias = _OfTensor | Mapping[str, _OfTensor] | LogPrior
 class PriorsByName(ByName[Law | None]):
     """A read-only copy of ``prior={...}``."""
 
-    option, field, remedy = "prior", "priors", "give it one prior"
+    option = "prior"
+    field = "priors"
+    remedy = "give it one prior"
 
     @staticmethod
     def checked_value(value: Any) -> Law | None:

@@ -24,7 +24,7 @@ class Gaussian(NamedTuple):
     precision: Tensor | float
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """Of each element, in float64 on the CPU."""
+        """The log density of each element, in float64 on the CPU."""
         mean, precision = (_on_host(each) for each in self)
         squares = precision * (host_float64(x) - mean).square()
         return ((precision / math.tau).log() - squares) / 2
@@ -66,7 +66,8 @@ class TensorPrior:
         return 0.0
 
     def on(self, like: Tensor, rows: slice | None = None) -> Gaussian | Distribution:
-        """The distribution of the tensor, or of a shard's rows, with the kind of ``like``."""
+        """The distribution of the tensor or of a shard's rows, in the dtype and device of
+        ``like``."""
         whole = _without_independent(self._distribution)
         extent = whole.batch_shape + whole.event_shape
         is_cut = rows is not None and len(extent) == len(self._shape) and extent[0] > 1
@@ -110,7 +111,7 @@ class Gaussians:
 
 
 def _alike(values: Sequence[Tensor | float], like: Tensor) -> list[Any]:
-    """All numbers or all tensors, as one foreach operation needs."""
+    """The values as all numbers or as all tensors, as one foreach operation needs."""
     if not any(isinstance(each, Tensor) for each in values):
         return list(values)
     return [each if isinstance(each, Tensor) else like.new_full((), each) for each in values]

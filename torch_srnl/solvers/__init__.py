@@ -2,6 +2,9 @@
 
 The skew projection of z on a convex set is the y in the set for which ``z - y`` lies in M times
 the outward normal cone at y. It is unique, as the symmetric part of M is positive definite.
+
+An iterative solve stops at its `tolerance`, or after ``cap`` iterations. The sets then still return
+a member, and `Solution.solved` tells the sampler to count the failure.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ from torch import Tensor
 from torch_srnl.core.precision import narrowed
 
 MAX_ITERATIONS = 1000
+"""The default of the samplers' ``max_iterations``, which the solvers take as ``cap``."""
 
 
 class Solution(NamedTuple):
@@ -27,6 +31,7 @@ class Solution(NamedTuple):
 
     @classmethod
     def exact(cls, points: Tensor) -> Solution:
+        """The solution of a method in closed form, which counts as solved for every point."""
         return cls(points, points.new_ones((len(points), 1), dtype=torch.bool))
 
     @classmethod

@@ -19,8 +19,10 @@ from torch_srnl.core.precision import host_float64
 from torch_srnl.solvers import Solution, tolerance
 
 _NEWTON_STEPS = 50
+"""The most Newton steps for one ball in one sweep."""
+
 _RESOLUTION = 1e-14
-"""Of a length in float64."""
+"""A relative change of a float64 length below this is rounding."""
 
 
 class Balls:
@@ -42,7 +44,7 @@ class Balls:
         self._arrays = tuple(as_array(part, torch.float64, part.shape) for part in parts)
 
     def skew_project(self, z: Tensor, radii: Tensor, cap: int) -> Solution | None:
-        """For points ``(B, d)`` and radii ``(B, blocks)``; None if it cannot be compiled."""
+        """Project points ``(B, d)``, for radii ``(B, blocks)``; None if numba cannot compile."""
         points = as_array(z.cpu(), torch.float64, z.shape).copy()
         limits = as_array(radii.cpu(), torch.float64, (len(z), len(self._starts) - 1))
         solved, blocks = np.empty((len(z), 1), bool), (self._starts, self._indices, *self._arrays)

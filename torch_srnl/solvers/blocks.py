@@ -44,7 +44,7 @@ class Block:
 
 
 def sweep(z: Tensor, blocks: Sequence[Block], solvers: Sequence[BlockSolver], cap: int) -> Solution:
-    """It looks at its progress. The points that are not solved may lie anywhere."""
+    """Sweep over the blocks until the pushes settle. Points that are not solved may be outside."""
     y = z
     pushes = [torch.zeros_like(z[:, block.indices]) for block in blocks]
     for _ in range(min(cap, _MOST_SWEEPS)):

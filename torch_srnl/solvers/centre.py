@@ -8,10 +8,15 @@ from torch import Tensor
 from torch_srnl.core.tensors import identity
 from torch_srnl.solvers.propagation import Frame, centred
 
-_NEWTON_STEPS, _CONVERGED = 40, 0.1
-"""A step at most doubles a depth, or little more. In an unbounded set they would never end."""
+_NEWTON_STEPS = 40
+"""The most steps toward the centre. In an unbounded set they would never end, and each at most
+doubles a depth, or little more."""
+
+_CONVERGED = 0.1
+"""The search ends when the relative changes of the depths have a norm below this."""
 
 _TO_THE_WALL = 0.5
+"""The largest share of a depth that one step may take away."""
 
 _UNSPANNED = 1e-13
 """A singular value of the normals below this share of the largest is rounding. No face holds its

@@ -24,12 +24,25 @@ _RIDGE = 1e-12
 """Added to W's unit diagonal, so that faces which depend on each other can be active together."""
 
 _BARRIER_STEPS = 60
-_CENTRING, _TO_THE_BOUNDARY = 0.15, 0.99
-"""Usual for a path-following method: each step aims at this share of the duality gap, and stops
-at this share of the way to where a push or a slack would vanish."""
+"""The most iterations of the interior-point method in `push_inside`."""
 
-_LEAST_UNIT, _DEEPEST, _LEAST_GAP, _BARRIER_TOLERANCE = 1e-100, 1e8, 1e-17, 1e-6
-"""The last three are in units of the largest violation. They keep the system within float64."""
+_CENTRING = 0.15
+"""Each interior-point step aims at this share of the duality gap, as is usual for such methods."""
+
+_TO_THE_BOUNDARY = 0.99
+"""A step stops at this share of the way to where a push or a slack would vanish."""
+
+_LEAST_UNIT = 1e-100
+"""The barrier method's unit of depth is the largest violation, but at least this."""
+
+_DEEPEST = 1e8
+"""In those units, larger depths are cut to this, which keeps the system within float64."""
+
+_LEAST_GAP = 1e-17
+"""In those units, the least duality gap that a step aims at, for the same reason."""
+
+_BARRIER_TOLERANCE = 1e-6
+"""In those units, the error up to which a point counts as solved."""
 
 
 class Coupling(NamedTuple):
@@ -37,13 +50,16 @@ class Coupling(NamedTuple):
 
     directions: Tensor
     """``M N'``, with a column for each face."""
+
     matrix: Tensor
-    """W."""
+    """``W = N M N'``: the depth that each face gains from a unit push of each other."""
+
     scale: Tensor
     """Turns depths into those units."""
 
     @classmethod
     def of(cls, mobility: Tensor, normals: Tensor) -> Coupling:
+        """The coupling of the faces with these inward normals, under the matrix M."""
         directions = mobility @ normals.mT
         matrix = normals @ directions
         scale = positive(matrix.diagonal(dim1=-2, dim2=-1)).rsqrt()

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_srnl.core.tensors import dot, may_read, surely_all
 from torch_srnl.solvers import tolerance
 
-_BLIND_STEPS = 32
-"""The iterations of a solve that may not look at its progress."""
+_FIXED_STEPS = 32
+"""The fixed number of iterations in a step that may not wait for its device to test convergence."""
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -26,7 +26,7 @@ def conjugate_gradients(
     x, residual, direction = torch.zeros_like(target), target, precondition(target)
     error = dot(residual, direction)
     allowed = tolerance(target) ** 2 * error
-    for _ in range(cap if may_read(target) else min(cap, _BLIND_STEPS)):
+    for _ in range(cap if may_read(target) else min(cap, _FIXED_STEPS)):
         unsolved = error > allowed
         if surely_all(~unsolved):
             break

@@ -19,16 +19,26 @@ from torch_srnl.solvers.complementarity import Coupling, pivot_on_host
 
 Faces = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 
-_MOST_ROUNDS, _MOST_A_ROUND = 30, 4
+_MOST_ROUNDS = 30
+"""The most rounds of adding planes and projecting again."""
+
+_MOST_A_ROUND = 4
+"""The most planes that one round adds for each point."""
 
 _TOLERANCE = 1e-4
-"""Of the first violation. The point is then off by about the root of this share of its move."""
+"""A point is solved when its violation is this share of the first. It is then off by about the
+square root of this share of its move."""
 
 
-def cut_down(
+def project_by_cutting_planes(
     z: Tensor, margin: Tensor, faces: Faces, available: int, mobility: Mobility, cap: int
 ) -> Solution:
-    """``faces(x, count)`` gives depths and their gradients, for ``count`` up to ``available``."""
+    """The skew projection on the set shrunk by the margin. Unsolved points may be outside.
+
+    Args:
+        faces: given points and a count, returns that many depths and their gradients.
+        available: the largest count that it takes.
+    """
     start, margin = host_float64(z), host_float64(margin)
     matrix, count = host_float64(mobility.wide_matrix(z)), min(available, _MOST_A_ROUND)
     points, pending = start.clone(), torch.arange(len(z), device="cpu")

@@ -21,7 +21,10 @@ _ROUNDING = 1e-9
 
 
 def shrink_to_l1_radius(z: Tensor, radius: Tensor, matrix: Tensor, cap: int) -> Solution | None:
-    """On the CPU; None if it cannot be compiled. ``matrix`` is ``(d, d)``, or ``(B, d, d)``."""
+    """The skew projection for M as a matrix ``(d, d)`` or ``(B, d, d)``, solved on the CPU.
+
+    The result is None if numba cannot compile.
+    """
     count, size = z.shape
     points, solved = as_array(z.cpu(), torch.float64, z.shape).copy(), np.empty((count, 1), bool)
     matrices = as_array(matrix.cpu(), torch.float64, (matrix.shape[:-2].numel(), size, size))

@@ -27,7 +27,7 @@ def isotonic(vectors: Tensor) -> Tensor:
 
 
 def isotonic_by_bisection(vectors: Tensor) -> Tensor:
-    """The same with tensor operations only, in one pass for each bit of precision.
+    """`isotonic` with tensor operations only, in one pass for each bit of precision.
 
     Neighbours whose fitted values share an interval form a run. Those above the interval's
     middle are the tail of the run with the largest sum of ``value - middle``.

@@ -21,7 +21,8 @@ from torch_srnl.core.precision import matmul, widened
 from torch_srnl.core.tensors import may_read, on_host
 
 _LEAST_SIDE = 48
-"""For smaller matrices, torch's whole decomposition of a batch is as quick as a loop over it."""
+"""The least side for which LAPACK is called on each matrix. Below it, torch's whole decomposition
+of the batch is as quick."""
 
 _BLOCK = 16
 """The columns that LAPACK reduces at a time. SciPy's default leaves it no room for more than 1."""
@@ -33,7 +34,7 @@ _BY_VALUE = 1
 """SciPy's code for asking ``stebz`` about the eigenvalues in an interval."""
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
+def fast_matmul(left: Tensor, right: Tensor) -> Tensor:
     """`matmul` for batches of matrices, without its copies in float64."""
     (rows, inner), columns = left.shape[1:], right.shape[2]
     if not on_host(left) or max(rows * inner, inner * columns, rows * columns) < _LEAST_PRODUCT:
@@ -135,7 +136,7 @@ def _strided_array(tensor: Tensor) -> np.ndarray:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """The threads of another BLAS would compete with torch's, and their number change the draws."""
+    """Limit BLAS to one thread. More would compete with torch's, and could change the draws."""
     counts = [(library, library.get_num_threads()) for library in _libraries()]
     for library, _ in counts:
         library.set_num_threads(1)

@@ -23,13 +23,18 @@ from torch_srnl.solvers import Solution, tolerance
 
 Level = Callable[[Tensor], Tensor]
 
-_BLIND_STEPS = 20
-"""For a loop that may not look at its progress. Newton's method needs about half as many."""
+_FIXED_STEPS = 20
+"""The fixed number of Newton steps where convergence may not be tested. About half are needed."""
 
 _BISECTIONS = 12
-"""They only give Newton's method its start."""
+"""The halvings that find a point near the wall, from which Newton's method starts."""
 
-_BACKTRACKS, _SHORTER = 12, 3
+_BACKTRACKS = 12
+"""The most lengths that the line search tries for one Newton step."""
+
+_SHORTER = 3
+"""The factor by which it shortens the step after each failure."""
+
 _ROUNDING = 32
 """In units of rounding of the point, the residual that no further step removes."""
 
@@ -67,7 +72,7 @@ def descend_to_level(
     def residual(y: Tensor, push: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
         return torch.cat([y + push * matvec(matrix, gradient) - z, (value - level) / slope], -1)
 
-    for _ in range(cap if may_read(z) else min(cap, _BLIND_STEPS)):
+    for _ in range(cap if may_read(z) else min(cap, _FIXED_STEPS)):
         value, gradient, hessian = differentiate(function, y, 2)
         slope = positive(norm(gradient))
         misfit = residual(y, push, value, gradient)

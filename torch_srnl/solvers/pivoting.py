@@ -24,6 +24,7 @@ _NEGLIGIBLE = 1e-13
 
 
 def workspace(faces: int) -> np.ndarray:
+    """The scratch memory that `pivot` needs for this many faces."""
     return np.empty(faces * (faces + 5))
 
 
@@ -36,7 +37,7 @@ def pivot_all(
     solved: np.ndarray,
     space: np.ndarray,
 ) -> None:
-    """For one W, given by its columns, or for one for each row of the depths."""
+    """Run `pivot` on each row of depths. ``columns`` holds one W for all rows, or one for each."""
     faces = depth.shape[1]
     for row in range(len(depth)):
         solved[row, 0] = pivot(
@@ -83,7 +84,8 @@ def pivot(
 
 @expanded
 def _active(space: Pointer, faces: int) -> Pointer:
-    """The workspace has the values, their rates, the active faces, and a linear system."""
+    """The list of active faces. The workspace holds values, rates, this list and a linear
+    system."""
     return pointer(address_of(advance(space, 2 * faces)), INTEGER)
 
 
@@ -111,6 +113,7 @@ def _lemke(
 
 @compiled
 def _toggle(active: Pointer, count: int, face: int) -> int:
+    """Add the face to the active ones, or remove it if it is there, and return their new number."""
     for k in range(count):
         if active[k] == face:
             active[k] = active[count - 1]

@@ -1,4 +1,7 @@
-"""A polyhedron in the form that a sampler needs: its plane, its faces within it, and a centre."""
+"""A polyhedron in the form that a sampler needs: its plane, its faces within it, and a centre.
+
+It takes the few sparse linear programs of `programs`, and a dense factorisation for the plane.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +40,8 @@ If the origin is more than a unit outside the set, it is this many times that di
 """
 
 _INFINITE = 1e20
-"""On the same scale. A face beyond this stands for infinity, as it does for HiGHS."""
+"""A face beyond this many of the units of `_FARTHEST` is dropped, as HiGHS takes it for
+infinite."""
 
 _GAPS = 10
 """Where rows are widened to meet, one of them may get up to about this many times as much slack."""
@@ -47,11 +51,15 @@ class Polyhedron(NamedTuple):
     """The points of a plane at which ``normals x + offsets >= 0``."""
 
     plane: Plane | None
+
     normals: Tensor
-    """Of unit length, within the plane, and all different."""
+    """The faces' inward normals: of unit length, within the plane, and all different."""
+
     offsets: Tensor
+
     centre: Tensor
-    """Of the largest ball inside, or a deep point if none is largest. It may be off the plane."""
+    """The centre of the largest ball inside, or else a deep point. It may be off the plane."""
+
     inradius: float
 
 

@@ -53,7 +53,7 @@ class Rows(NamedTuple):
         return Rows(sparse.csr_array(self.matrix * factors[:, None]), self.values * factors)
 
     def independent(self) -> Rows:
-        """Of unit rows, some that span the rest. A pivoted Cholesky factorisation picks them."""
+        """A subset of these unit rows that spans them all, by a pivoted Cholesky factorisation."""
         if not self.matrix.nnz:
             return self.pick(np.arange(0))
         _, order, rank, _ = dpstrf((self.matrix @ self.matrix.T).toarray(), tol=_DEPENDENT)

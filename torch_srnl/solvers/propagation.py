@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 _NEWTON_STEPS = 100
-"""A start on the very wall takes about 30."""
+"""The most Newton steps toward the analytic centre. A start on the wall takes about 30."""
 
 _CENTRING = 0.2
 """Each Newton step aims at this share of the barrier's present weight, until that is 1."""
@@ -38,10 +38,11 @@ _MATCHED = 0.05
 """The sites are final once each depth's mean, in sds, and its log sd are this near their aims."""
 
 _FARTHEST_TAIL = 1e3
-"""In sds. A normal law cut off so far out is exponential, and beyond that digits are lost."""
+"""The farthest cut, in sds. A normal law cut off there is exponential, and beyond it digits are
+lost."""
 
 _OUT_OF_REACH = 1e3
-"""In sds. A face so far from the mean needs no site, and its update would be only rounding."""
+"""A face this many sds from the mean needs no site, and its update would be only rounding."""
 
 _LEAST_CAVITY = 1e-6
 """The share of a depth's precision that is put down to the other factors, at least."""

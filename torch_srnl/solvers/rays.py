@@ -10,13 +10,21 @@ from torch import Tensor
 
 from torch_srnl.core.tensors import epsilon, norm, positive, surely_all
 
-_GROWTH, _GROWTHS = 8.0, 12
-"""A ray that is still inside after this many such factors, from a unit length, never leaves."""
+_GROWTH = 8.0
+"""The factor by which a ray is lengthened, from a unit length, in search of a point outside."""
+
+_GROWTHS = 12
+"""A ray that is still inside after it has been lengthened this often is taken never to leave."""
 
 _NEWTON_STEPS = 60
+"""The most Newton steps from that point back to the wall."""
 
-_LEAST_EIGENVALUE, _LEAST_SCALE = 1e-9, 1e-100
-"""Whitening by a smaller eigenvalue would leave float64 too few digits."""
+_LEAST_EIGENVALUE = 1e-9
+"""The least eigenvalue to whiten by, as a share of the largest. Less leaves float64 too few
+digits."""
+
+_LEAST_SCALE = 1e-100
+"""The largest eigenvalue counts as at least this, so that a zero matrix can be whitened."""
 
 
 def exit_time(

@@ -15,7 +15,7 @@ from torch_srnl.solvers.complementarity import Coupling, follow_barrier, pivot_o
 def push_rows_inside(
     z: Tensor, depth: Tensor, normals: Tensor, variances: Tensor, plane: Plane | None, cap: int
 ) -> Solution:
-    """As `push_inside`, with ``variances`` shaped as z. Rows that are inside cost nothing."""
+    """`push_inside` with a diagonal D for each row, shaped as z. Rows inside cost nothing."""
     points, solved, _ = Solution.exact(z.clone())
     pushes, rows = torch.zeros_like(depth), (depth < 0).any(-1).nonzero()[:, 0]
     if len(rows):

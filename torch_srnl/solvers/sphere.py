@@ -22,14 +22,17 @@ from torch_srnl.core.tensors import (
 from torch_srnl.mobility import Mobility
 from torch_srnl.solvers import Solution
 
-_BLIND_STEPS = 10
-"""For a loop that may not look at its progress. Newton's method needs about half as many."""
+_FIXED_STEPS = 10
+"""The fixed number of Newton steps where convergence may not be tested. About half are needed."""
 
 CLOSE = 64
 """In units of rounding, the misfit at which a back end ends its search by a rescaling."""
 
-_LENGTH_ROUNDING, _BRACKET_ROUNDING = 16, 64
-"""In units of rounding, how close the length must come, or how narrow the bracket."""
+_LENGTH_ROUNDING = 16
+"""The search ends when the length is within this many units of rounding of the radius."""
+
+_BRACKET_ROUNDING = 64
+"""It also ends when the bracket about s is this many units of rounding wide."""
 
 
 def shrink_to_radius(
@@ -53,7 +56,7 @@ def shrink_to_radius(
     y = damped = z
     scale, low, high = torch.zeros_like(length), torch.zeros_like(length), length + math.inf
     solved = ~outside
-    for _ in range(cap if may_read(z) else min(cap, _BLIND_STEPS)):
+    for _ in range(cap if may_read(z) else min(cap, _FIXED_STEPS)):
         slope = inner(y, mobility.apply(damped))
         guess = scale + (length / radius - 1) * length.square() / positive(slope)
         guess = torch.where((guess > low) & (guess < high), guess, (low + high) / 2)

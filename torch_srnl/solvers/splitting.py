@@ -17,10 +17,11 @@ _SMALL = 32
 """Up to this size, one product with a stored matrix is quicker than a structured solve."""
 
 _RELAXATION = 1.6
-"""For several sets. It must be below 2, and 1.5 to 1.8 is the usual advice."""
+"""The over-relaxation for several sets. It must be below 2, and 1.5 to 1.8 is the usual advice."""
 
 _SPARE_PASSES = 1.5
-"""With no look at its progress, this multiple of the passes that the rate calls for."""
+"""A solve that may not test convergence takes this multiple of the passes that its rate calls
+for."""
 
 _ROUNDING = 16
 """In units of rounding of the point, the gap that a pass leaves however many came before."""
@@ -63,7 +64,7 @@ def split(
 def _forward_backward(
     z: Tensor, project: Callable[[Tensor], Tensor], mobility: Mobility, cap: int
 ) -> Solution:
-    """The same from products with M alone, in about the square of the number of passes.
+    """`split` for one set from products with M alone, in about the square of its passes.
 
     It iterates on the outward normal n in ``y = z - M n``.
     """

@@ -30,11 +30,11 @@ class Transform:
     """
 
     def forward(self, u: Tensor) -> Tensor:
-        """x."""
+        """The point x for the coordinates u."""
         raise NotImplementedError
 
     def inverse(self, x: Tensor) -> Tensor:
-        """Coordinates for x."""
+        """Coordinates u that map to the point x."""
         raise NotImplementedError
 
     def pull_back(
@@ -44,7 +44,7 @@ class Transform:
         raise NotImplementedError
 
     def distances(self, x: Tensor) -> Tensor:
-        """For each changed coordinate, from the nearest wall that it measures."""
+        """The distance of x from the nearest wall that each changed coordinate measures."""
         raise NotImplementedError
 
     def least_distances(self, x: Tensor) -> Tensor:
@@ -78,9 +78,10 @@ class Slopes(NamedTuple):
     """The derivatives in u of a `Positive` map y."""
 
     of_log: Tensor | float
-    """Of ``log y``."""
+    """The derivative of ``log y``."""
 
     of_log_jacobian: Tensor | float
+    """The derivative of ``log(dy / du)``."""
 
 
 class Positive:
@@ -93,26 +94,26 @@ class Positive:
     def __init__(self, softplus_scales: Tensor) -> None:
         self.softplus_scales, bends = softplus_scales, softplus_scales.isfinite()
         self._any_bends, self._all_bend = bool(bends.any()), bool(bends.all())
-        self._bends, self._softplus_scales = (
-            Constant(bends),
-            Constant(softplus_scales.where(bends, 1.0)),
-        )
+        self._bends = Constant(bends)
+        self._softplus_scales = Constant(softplus_scales.where(bends, 1.0))
         self._log_softplus_scales = Constant(self._softplus_scales.value.log())
         self._rates = Constant(1 / softplus_scales)
 
     def forward(self, u: Tensor) -> Tensor:
+        """The positive number y for each u."""
         if not self._any_bends:
             return _exponential(u)
         bent = self._softplus_scales.like(u) * softplus(u - self._log_softplus_scales.like(u))
         return bent if self._all_bend else bent.where(self._bends.on(u.device), _exponential(u))
 
     def inverse(self, y: Tensor, slopes: Slopes | None = None) -> Tensor:
-        """The slopes at y may be given, if they are known."""
+        """The u that maps to y. The slopes at y may be given, if they are known."""
         if not self._any_bends:
             return y.log()
         return (y * (slopes or self.slopes(y)).of_log).log().addcmul(y, self._rates.like(y))
 
     def slopes(self, y: Tensor) -> Slopes:
+        """The derivatives in u, at the u that maps to y."""
         if not self._any_bends:
             return Slopes(1.0, 1.0)
         exponent = -(y * self._rates.like(y)).clamp_min(epsilon(y))
@@ -126,7 +127,7 @@ def _exponential(u: Tensor) -> Tensor:
 
 @cache
 def largest_logarithm(dtype: torch.dtype) -> float:
-    """Beyond this, a larger u gives no larger y."""
+    """The u beyond which y grows no more, so that it stays finite in this dtype."""
     return _RANGE * math.log(torch.finfo(dtype).max)
 
 

@@ -93,14 +93,10 @@ class BoxTransform(Transform):
     def constants(self) -> dict[str, Any]:
         names = ("near", "far", "two_sided", "width", "floor", "ceiling", "sign")
         softplus_scales = self._positive.softplus_scales
-        softplus_scales = (
-            softplus_scales
-            if self._changed is None
-            else softplus_scales.where(self._changed.value, 0.0)
-        )
-        return {name: getattr(self, f"_{name}").value for name in names} | {
-            "softplus_scale": softplus_scales
-        }
+        if self._changed is not None:
+            softplus_scales = softplus_scales.where(self._changed.value, 0.0)
+        constants = {name: getattr(self, f"_{name}").value for name in names}
+        return constants | {"softplus_scale": softplus_scales}
 
     def follow(self, u: Tensor, x: Tensor) -> Tensor:
         return u.where(self.forward(u) == x, self.inverse(x))

@@ -14,14 +14,15 @@ from torch_srnl.core.tensors import identity
 from torch_srnl.transforms.base import CLEARANCE, Transform, least_depth
 
 _LARGEST_RIDGE = 2.0**-4
-"""Half precision has too few digits to keep every large matrix clear of the wall."""
+"""The cap on the ridge. Half precision has too few digits to keep every large matrix off the
+wall."""
 
 _NEAREST_START = 1 / 8
 """A matrix too near the wall for any coordinates counts as this share of the ridge farther in."""
 
 
 class _Factors(NamedTuple):
-    """Matrices ``(..., side, side)``."""
+    """The parts from which x is built, each shaped ``(..., side, side)``."""
 
     partial: Tensor
     """The partial correlations, below the diagonal."""
@@ -109,14 +110,15 @@ class CholeskyTransform(Transform):
         return _Factors(partial, lengths, (partial + identity(u)) * lengths, scales)
 
     def _correlations(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """And the sds. NaN counts as zero, since LAPACK would refuse it."""
+        """The correlations of x, and its sds. NaN counts as zero, as LAPACK would refuse it."""
         matrices = self._matrices(x).nan_to_num(0.0, 0.0, 0.0)
         sds = matrices.diagonal(0, -2, -1).clamp_min(math.exp(-2 * self._largest_log_sd)).sqrt()
         below = ((matrices + matrices.mT) / (2 * _outer(sds))).tril(-1)
         return below + below.mT + identity(sds), sds if self._has_sds else torch.ones_like(sds)
 
     def _powers(self, like: Tensor) -> Tensor:
-        """Of each column's hyperbolic secants in the Jacobian (Lewandowski et al., 2009)."""
+        """The power of each column's hyperbolic secants in the Jacobian (Lewandowski et al.,
+        2009)."""
         return torch.arange(self._side, 0, -1, dtype=like.dtype, device=like.device)
 
     def _idle(self, u: Tensor) -> Tensor:
@@ -129,7 +131,7 @@ def _log_sech(u: Tensor) -> Tensor:
 
 
 def _sums_after(matrices: Tensor) -> Tensor:
-    """For each entry, of those to its right."""
+    """For each entry, the sum of those to its right, as far as the diagonal."""
     return matrices.roll(-1, -1).tril(-1).flip(-1).cumsum(-1).flip(-1)
 
 

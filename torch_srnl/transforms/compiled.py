@@ -20,7 +20,7 @@ from torch_srnl.mobility import Layout
 from torch_srnl.transforms.base import Transform, largest_logarithm
 
 _MOST_ELEMENTS = 4096
-"""In a batch. Beyond this, torch's vectorised logarithms are the quicker."""
+"""The most elements in a batch. Beyond this, torch's vectorised logarithms are quicker."""
 
 _LINEAR = 20.0
 """From here on softplus is taken as its argument, as torch takes it."""
@@ -33,14 +33,14 @@ which is 0 for a box's. The other fields are constants of `BoxTransform` and `Si
 
 
 class CompiledChange:
-    """The methods raise `CannotCompileError` if there is no compiler."""
+    """Two methods of `ChangeOfVariables`, compiled. They may raise `CannotCompileError`."""
 
     def __init__(self, columns: np.ndarray) -> None:
         self._columns = columns
 
     @classmethod
     def of(cls, factors: Sequence[tuple[Layout, Transform]], size: int) -> CompiledChange | None:
-        """None unless every factor gives its `Transform.constants`."""
+        """The compiled form, or None unless every factor gives its `Transform.constants`."""
         tables = []
         for layout, transform in factors:
             if size > _MOST_ELEMENTS or (constants := transform.constants()) is None:
@@ -53,6 +53,7 @@ class CompiledChange:
         return cls(np.concatenate(changed)) if changed else None
 
     def takes(self, vectors: Tensor) -> bool:
+        """Whether the batch is small, on the CPU, in float32 or float64, and needs no autograd."""
         is_plain = on_host(vectors) and vectors.ndim == 2 and not vectors.requires_grad
         return is_plain and vectors.dtype.itemsize >= 4 and vectors.numel() <= _MOST_ELEMENTS
 
@@ -72,7 +73,7 @@ class CompiledChange:
 
 @EntryPoint
 def _forward(columns: np.ndarray, vectors: np.ndarray, largest: float) -> None:
-    """In place."""
+    """Turn each row from u into x, in place."""
     for row in range(len(vectors)):
         place = 0
         while place < len(columns):
@@ -139,7 +140,7 @@ def _sum_of_weights(
 
 @inlined
 def _positive(softplus_scale: float, u: float, largest: float) -> float:
-    """`Positive.forward`."""
+    """`Positive.forward` for one number."""
     if softplus_scale == math.inf:
         return math.exp(largest if u > largest else np.float64(u))
     shifted = u - math.log(softplus_scale)
@@ -148,7 +149,7 @@ def _positive(softplus_scale: float, u: float, largest: float) -> float:
 
 @inlined
 def _slopes(softplus_scale: float, y: float, eps: float) -> tuple[float, float]:
-    """`Positive.slopes`."""
+    """`Positive.slopes` for one number."""
     if softplus_scale == math.inf:
         return 1.0, 1.0
     exponent = -max(y / softplus_scale, eps)
@@ -158,7 +159,7 @@ def _slopes(softplus_scale: float, y: float, eps: float) -> tuple[float, float]:
 
 @inlined
 def _inside(column: Record, x: float) -> float:
-    """NaN stays NaN."""
+    """The value, clamped between the column's floor and ceiling. NaN stays NaN."""
     return (
         column.floor
         if x < column.floor

@@ -85,18 +85,18 @@ class Hierarchy(Declared):
         return (sums / squares).nan_to_num(0.0)
 
     def conditionals(self, vectors: Tensor) -> Conditionals:
-        """At u or at w, which have the same parents."""
+        """The children's laws given the parents. The vectors may be u or w, whose parents agree."""
         parents = widened(vectors.index_select(1, self._parents.on(vectors.device)))
         terms = parents.view(len(vectors), *self.parents.shape, 1) * self._slopes.like(parents)
         linear = terms.sum(2) + self._intercepts.like(parents)
         return Conditionals.of(linear, self._floors.like(parents))
 
     def forward(self, w: Tensor, laws: Conditionals) -> Tensor:
-        """u."""
+        """The vectors u, from the standardised ones w."""
         return self._with_children(w, laws.mean.addcdiv(self._of_children(w), self._rates(laws)))
 
     def inverse(self, u: Tensor, laws: Conditionals) -> Tensor:
-        """w."""
+        """The standardised vectors w, from u."""
         return self._with_children(u, (self._of_children(u) - laws.mean) * self._rates(laws))
 
     def pull_back(self, w: Tensor, laws: Conditionals, gradient: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,7 +113,7 @@ class Hierarchy(Declared):
         return narrowed(pulled, gradient), host_float64(rates.log()).sum(-1, keepdim=True)
 
     def _rates(self, laws: Conditionals) -> Tensor:
-        """``dw / du``."""
+        """The derivative ``dw / du`` of each child."""
         return laws.precision.sqrt() / self._units.like(laws.precision)
 
     def _of_children(self, vectors: Tensor) -> Tensor:

@@ -9,10 +9,11 @@ from torch.nn.functional import pad
 from torch_srnl.transforms.base import CLEARANCE, Positive, Transform, least_depth
 
 _LEAST_GAP = 256
-"""In units of rounding. Losses subtract functions of neighbours, which takes digits too."""
+"""The least gap, in units of rounding. A loss that subtracts functions of neighbours loses
+digits."""
 
 _LARGEST_LEAST_GAP = 2.0**-6
-"""As a share of the elements' size. Half precision has no digits to spare."""
+"""The cap on that gap, as a share of the elements' size. Half precision has no digits to spare."""
 
 _LINK_SCALE = 1.0
 """The scale on which a logit or a probit changes, however close together its cutpoints lie."""
@@ -57,7 +58,7 @@ class OrderedTransform(Transform):
         return pad(self._least_gaps(x), (1, 0))
 
     def _least_gaps(self, x: Tensor) -> Tensor:
-        """Enough to survive the rounding of the elements, and that of the loss.
+        """The least gaps that survive the rounding of the elements, and that of the loss.
 
         Near zero, the neighbouring elements set the scale of the loss's rounding. Far from zero
         the vector's span does, since a loss takes a common offset off before anything else.

@@ -59,9 +59,9 @@ class ChangeOfVariables:
         left: list[tuple[FactorSet, tuple[int, ...]]] = []
         for constraint, shape, member in factors_of(region, len(softplus_scales)):
             is_open = member is not None and (matrices or not isinstance(member[0], Covariances))
-            if member is not None and is_open and self._take_up(member, softplus_scales):
+            if member is not None and is_open and self._record_scales(member, softplus_scales):
                 self._members.append(member)
-                constraint, shape = self._left_of(member), (math.prod(shape),)
+                constraint, shape = self._remaining_bounds(member), (math.prod(shape),)
             left.append((constraint, shape))
         self.remaining = simplest_product(left)
         self._changed = Constant(self.softplus_scales != 0)
@@ -105,7 +105,7 @@ class ChangeOfVariables:
     def pull_back_with_energy(
         self, u: Tensor, x: Tensor, energy_gradient: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The terms come added up for each vector, in float64 on the CPU."""
+        """As for a `Transform`, but each vector's terms are added up, in float64 on the CPU."""
         if self._compiled and self._compiled.takes(u):
             with suppress(CannotCompileError):
                 return self._compiled.pull_back_with_energy(u, x, energy_gradient)
@@ -156,7 +156,7 @@ class ChangeOfVariables:
             layout.put(result, piece)
         return result
 
-    def _take_up(self, member: Member, softplus_scales: Tensor) -> bool:
+    def _record_scales(self, member: Member, softplus_scales: Tensor) -> bool:
         """Record the softplus scales that a factor can use, and say whether there are any."""
         region, layout = member
         used = layout.blocks(self.softplus_scales).copy_(
@@ -166,7 +166,7 @@ class ChangeOfVariables:
             layout.blocks(self.two_sided).copy_((region.high - region.low).isfinite() & (used != 0))
         return bool(used.any())
 
-    def _left_of(self, member: Member) -> Box | None:
+    def _remaining_bounds(self, member: Member) -> Box | None:
         """The bounds of a factor's unchanged coordinates."""
         box, layout = member
         if not isinstance(box, Box):

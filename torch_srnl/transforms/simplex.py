@@ -12,7 +12,7 @@ from torch_srnl.core.tensors import Constant, positive
 from torch_srnl.transforms.base import Positive, Slopes, Transform, least_depth
 
 _SPARSE_CONCENTRATION = 0.25
-"""Typical of a coordinate that has a softplus scale."""
+"""The Dirichlet concentration that is assumed for a coordinate with a finite softplus scale."""
 
 
 class SimplexTransform(Transform):
@@ -27,11 +27,8 @@ class SimplexTransform(Transform):
     """
 
     def __init__(self, total: float, softplus_scales: Tensor, dtype: torch.dtype) -> None:
-        self._total, self._positive, self._least = (
-            total,
-            Positive(softplus_scales.abs()),
-            least_depth(dtype),
-        )
+        self._total, self._least = total, least_depth(dtype)
+        self._positive = Positive(softplus_scales.abs())
         shares = torch.where(softplus_scales.isfinite(), _SPARSE_CONCENTRATION, 1.0)
         narrow = softplus_scales.square().mean(-1, keepdim=True).reciprocal().clamp_min(1.0)
         is_narrow = (softplus_scales < 0).all(-1, keepdim=True)
@@ -42,7 +39,7 @@ class SimplexTransform(Transform):
         return (y * (self._total / positive(y.sum(-1, keepdim=True)))).clamp_min(self._least)
 
     def inverse(self, x: Tensor) -> Tensor:
-        """The weights are given their mean sum."""
+        """Coordinates for x whose weights add up to their number, which is the mean of that sum."""
         return self._positive.inverse(x.clamp_min(self._least) * (x.shape[-1] / self._total))
 
     def moved(self, u: Tensor, x: Tensor) -> Tensor:
@@ -72,15 +69,17 @@ class SimplexTransform(Transform):
         return torch.full_like(x, self._least)
 
     def constants(self) -> dict[str, Any]:
-        softplus_scales, limits = (
-            self._positive.softplus_scales,
-            {"floor": self._least, "ceiling": math.inf},
-        )
-        own = {"members": softplus_scales.shape[-1], "total": self._total, "rate": self._rate.value}
-        return {"softplus_scale": softplus_scales} | limits | own
+        return {
+            "softplus_scale": self._positive.softplus_scales,
+            "floor": self._least,
+            "ceiling": math.inf,
+            "members": self._positive.softplus_scales.shape[-1],
+            "total": self._total,
+            "rate": self._rate.value,
+        }
 
     def _weights(self, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Those that x has as it was rounded, and their mean."""
+        """The weights that x has as it was rounded, with the sum that u gives, and their mean."""
         total = self._positive.forward(u).sum(-1, keepdim=True)
         return x / self._total * total, total / x.shape[-1]
 
