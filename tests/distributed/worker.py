@@ -20,9 +20,14 @@ import torch_srnl as srnl
 from tests.optim.automatic import Run, make_sampler
 from torch_srnl.optim.processes import whole
 
-MEAN, SD = torch.tensor([1.0, 0.5, -0.5, 0.3, -0.2]), torch.tensor([0.5, 1.0, 0.4, 0.6, 0.5])
-BALL, UPPER = srnl.Ball(1.0), torch.tensor([1.0, 0.5, 0.8, 0.4, 0.6])
-COPIES, LR, STEPS, THIN = 512, 0.005, 800, 10
+MEAN = torch.tensor([1.0, 0.5, -0.5, 0.3, -0.2])
+SD = torch.tensor([0.5, 1.0, 0.4, 0.6, 0.5])
+BALL = srnl.Ball(1.0)
+UPPER = torch.tensor([1.0, 0.5, 0.8, 0.4, 0.6])
+LR = 0.005
+STEPS = 800
+THIN = 10
+COPIES = 512
 """Many copies of the target make a short run precise, as a step's cost is its communication."""
 
 SHARDED_SETS = {

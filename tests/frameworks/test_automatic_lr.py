@@ -15,7 +15,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*stopped at warmup=:torch_srnl.SamplerWarning"),
 ]
 
-STOP, END = 15, WARMUP + 6
+STOP = 15  # the step, within the warm-up, from which a run is resumed
+END = WARMUP + 6  # the steps of a whole run
 """Both are at the end of an epoch."""
 
 CASES = [

@@ -12,7 +12,9 @@ from tests.support import flat
 KINDS = (srnl.SRNSGLD, srnl.PSGLD, srnl.ReflectedSGHMC)
 PATHS = ("small", "network")
 AIMS = {"small": "worst", "network": "average"}
-ROWS, BATCH, WARMUP = 96, 32, 60
+ROWS = 96
+BATCH = 32
+WARMUP = 60
 """The warm-up is cut short, since most tests are not about what it finds."""
 
 

@@ -10,7 +10,9 @@ from torch.optim.lr_scheduler import CosineAnnealingWarmRestarts
 import torch_srnl as srnl
 from tests.optim.automatic import cut_short
 
-CYCLE, PEAK, LR = 10, 4.0, 0.01
+CYCLE = 10
+PEAK = 4.0
+LR = 0.01
 
 
 class Run:

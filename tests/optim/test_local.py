@@ -14,7 +14,9 @@ from torch_srnl.target import target_of
 from torch_srnl.tuning import Slot
 from torch_srnl.tuning.local import Visits
 
-ITEMS, BATCH, CHAINS = 20, 5, 128
+ITEMS = 20
+BATCH = 5
+CHAINS = 128
 
 
 class Groups:

@@ -11,7 +11,8 @@ import torch_srnl as srnl
 from tests.controls import with_controls
 from tests.support import standard_errors
 
-CHAINS, SIZE = 256, 12
+CHAINS = 256
+SIZE = 12
 THERMOSTATS = ["speed", "minibatch"]
 
 

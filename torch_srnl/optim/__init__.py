@@ -1,4 +1,23 @@
-"""The samplers as torch optimizers, and the wrappers that go between them and a model."""
+"""The samplers as torch optimizers, and the wrappers that go between them and a model.
+
+Start reading at `sampler`, which has torch's optimizer contract. `sgld`, `sghmc` and `hmc` are the
+public samplers. `grouping` divides a group's parameters into blocks of vectors (`block`), and a
+`binding` joins each block to a kernel, a back end and a stream of noise. `adapter` presents the
+blocks and a closure as a `Target`. `monitor` counts the steps' events and warns, and `checkpoint`
+has the stored format. Other packages reach a sampler through `access`.
+
+There are two ways to run a warm-up: `tune` calls a closure, and with ``lr="auto"`` the training
+loop brings one gradient at each ``step()``. These modules connect both to the `tuning` package:
+
+- `tuner` is `tune`, with its arguments, its limits and its closure.
+- `automatic` chooses the warm-up for ``lr="auto"``, bounds it and saves it.
+- `adoption` writes either one's settings into the groups, and makes the report.
+- `replay` feeds the parameters' gradients to `tuning.driven`, for a statistical model. It resumes
+  that warm-up by replaying the saved gradients.
+- `network` runs the plan of `tuning.average` on the sampler's own steps, in place.
+- `network_tuner` does so from a closure, for `tune`.
+- `thermostat` redraws the parts of a kinetic chain's velocity that its steps heat.
+"""
 
 from torch_srnl.optim.access import (
     as_sampler,

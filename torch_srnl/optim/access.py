@@ -1,4 +1,7 @@
-"""What collectors and tuners need of a sampler. Functions keep it out of the public methods."""
+"""What collectors and tuners need of a sampler.
+
+These are functions, so that they do not show among a sampler's public methods.
+"""
 
 from __future__ import annotations
 
@@ -51,12 +54,12 @@ def last_loss(sampler: Sampler) -> Tensor | None:
 
 
 def log_prior(sampler: Sampler) -> Tensor | float:
-    """Of each chain's present values, by the groups' ``prior``; in float64 on the CPU."""
+    """The log density of the groups' ``prior`` at each chain's values, in float64 on the CPU."""
     return log_prior_of(possible_bindings(sampler))
 
 
 def log_prior_of(bindings: Sequence[Binding]) -> Tensor | float:
-    """The same for these blocks."""
+    """The log prior density of each chain, over these bindings' blocks alone."""
     if not any(binding.prior for binding in bindings):
         return 0.0
     value = prior_term(bindings, [binding.block.read() for binding in bindings]).value
@@ -64,7 +67,7 @@ def log_prior_of(bindings: Sequence[Binding]) -> Tensor | float:
 
 
 def sampled_parameters(sampler: Sampler) -> dict[str, Tensor]:
-    """Those that are not frozen, under their names or under their places."""
+    """The parameters that are not frozen, by name. One with no name is named by its place."""
     named: dict[str, Tensor] = {}
     for index, group in enumerate(sampler.param_groups):
         places = (f"group{index}.param{place}" for place in range(len(group["params"])))
@@ -79,12 +82,12 @@ def bindings_of(sampler: Sampler) -> list[Binding]:
 
 
 def possible_bindings(sampler: Sampler) -> list[Binding]:
-    """The same for the blocks that it would move if they had gradients."""
+    """New bindings of the blocks that a step would move if all parameters had gradients."""
     groups = sampler.param_groups
     return [binding for index in range(len(groups)) for binding in sampler._bind(groups, index)]
 
 
-def due_with(sampler: Sampler, params: Iterable[Tensor]) -> list[Binding]:
+def due_bindings_with(sampler: Sampler, params: Iterable[Tensor]) -> list[Binding]:
     """The bindings that a step would move if these parameters had gradients too."""
     idle = [param for param in params if param.requires_grad and param.grad is None]
     try:
@@ -102,12 +105,12 @@ def seed_was_given(sampler: Sampler) -> bool:
 
 
 def mark_tuned(sampler: Sampler) -> None:
-    """From now on, advice will not be to call `tune`."""
+    """Note that the sampler is tuned, so that its warnings no longer advise calling `tune`."""
     sampler._monitor.tuned = True
     sampler._monitor.forget_warnings()
 
 
 def redraw_velocities(sampler: Sampler) -> None:
-    """For a new D, or new variables, in which the old velocities would have the wrong size."""
+    """Draw a kinetic sampler's velocities anew, as a new D or new variables change their law."""
     for binding in bindings_of(sampler) if "momentum" in sampler.defaults else ():
         binding.draw_velocities()

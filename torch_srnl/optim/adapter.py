@@ -34,18 +34,18 @@ def gradients_of(bindings: Sequence[Binding]) -> list[list[Tensor]]:
         except Exception as error:
             about(binding.block.name, error)
             raise
-    local = [
-        (b.attendance, own) for b, own in zip(bindings, gradients, strict=True) if b.attendance
+    of_local_rows = [
+        (b.local_rows, own) for b, own in zip(bindings, gradients, strict=True) if b.local_rows
     ]
-    for attendance, own in local:
-        own[0] = attendance.of_own_data(own[0])
-        attendance.check()
+    for local_rows, own in of_local_rows:
+        own[0] = local_rows.rescale_to_own_data(own[0])
+        local_rows.check()
     if has_prior:
         values = [binding.block.values() if binding.prior else [] for binding in bindings]
         scales = [1 / float(binding.group["num_data"]) for binding in bindings]
         add_priors(bindings, gradients, values, scales)
-        for attendance, own in local:
-            own[0] = attendance.without_the_absent(own[0])
+        for local_rows, own in of_local_rows:
+            own[0] = local_rows.zero_absent_rows(own[0])
     return gradients
 
 
@@ -65,7 +65,7 @@ def target_for(
 
 
 def parts_of(bindings: Sequence[Binding]) -> list[Part]:
-    """A part for each binding, side by side."""
+    """Describe each binding as a `Part` of a target, with their columns side by side."""
     parts: list[Part] = []
     for binding in bindings:
         block, like = binding.block, binding.block.like
@@ -87,7 +87,7 @@ def parts_of(bindings: Sequence[Binding]) -> list[Part]:
 
 
 def hierarchy_of(groups: Sequence[Group], target: Target) -> Hierarchy | None:
-    """The one that `tune` has left in the first group, unless the parameters have outgrown it."""
+    """The hierarchy that `tune` has left in the first group, if it still fits the target."""
     hierarchy = groups[0].get(HIERARCHY)
     return hierarchy if hierarchy is not None and fits(hierarchy, target) else None
 
@@ -135,11 +135,12 @@ class ClosureLikelihood:
         return term
 
     def read(self, loss: object) -> Term:
-        """From what the closure has just returned, and the gradients that it has left."""
+        """The `Term` of the loss that the closure has just returned and the gradients it left."""
         gradients = [block.packing.join(block.gradients()).detach() for block in self._blocks]
         return Term(gradients, self._value(loss))
 
     def _value(self, loss: object) -> Tensor | None:
+        """Each chain's loss or else their total, as a column; None if it cannot be read."""
         chains = self._blocks[0].chains
         if isinstance(loss, float):
             loss = torch.tensor(loss, dtype=torch.float64, device="cpu")

@@ -1,4 +1,4 @@
-"""Between a sampler's groups and a warm-up's settings: what is kept, written and reported."""
+"""Turns a sampler's groups into a warm-up's inputs, and writes its results back into them."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import LAST_ENERGY_GRADIENT
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.options import HIERARCHY, Group, read_rates
-from torch_srnl.optim.processes import world
+from torch_srnl.optim.processes import noise_rank
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.optim.softplus_scales import SoftplusScales
 from torch_srnl.skew import BlockSkew, SkewLike, as_skew
@@ -31,9 +31,7 @@ from torch_srnl.tuning.settings import at_present_lr
 
 def tuning_stream(group: Group) -> Stream:
     """The noise of a warm-up that steps copies of the parameters."""
-    return Stream.of(
-        group["seed"], "tune", world()[0] if group["processes"] == "independent" else 0
-    )
+    return Stream.of(group["seed"], "tune", noise_rank(group["processes"]))
 
 
 def off_the_wall(binding: Binding) -> Tensor:
@@ -53,7 +51,10 @@ def planned_lr(group: Group, follows_scheduler: bool) -> float:
 
 
 def slots_of(bindings: Sequence[Binding], follows_scheduler: bool = False) -> list[Slot]:
-    """A rule at the wall that the user chose stays in force, and so does Triton's step."""
+    """Describe each binding to the warm-up.
+
+    If the user chose a rule at the wall or Triton's step, the warm-up may not change the variables.
+    """
     slots = []
     for binding in bindings:
         backend, rule = binding.group.get("backend", "auto"), binding.group.get("boundary")
@@ -63,7 +64,7 @@ def slots_of(bindings: Sequence[Binding], follows_scheduler: bool = False) -> li
         fills_group = len(binding.block.params) >= movable
         rates = read_rates(binding.group)._replace(lr=planned_lr(binding.group, follows_scheduler))
         dynamics = replace(binding.dynamics, rates=rates)
-        is_local = binding.attendance is not None
+        is_local = binding.local_rows is not None
         slots.append(Slot(dynamics, binding.index, backend, may_transform, fills_group, is_local))
     return slots
 
@@ -129,7 +130,7 @@ def write_settings(
 
 
 def set_lr(group: Group, lr: float, groups: Sequence[Group]) -> None:
-    """A tensor is filled in place, unless another of the groups has that very tensor too."""
+    """Set a group's lr. A tensor is filled in place, unless another group shares that tensor."""
     present = group["lr"]
     if not isinstance(present, Tensor):
         group["lr"] = lr
@@ -139,7 +140,7 @@ def set_lr(group: Group, lr: float, groups: Sequence[Group]) -> None:
         present.fill_(lr)
 
 
-def take_up(sampler: Sampler) -> None:
+def start_sampling(sampler: Sampler) -> None:
     """Start sampling with the settings that a warm-up has written to the groups."""
     sampler._plans.clear()
     redraw_velocities(sampler)
@@ -162,6 +163,12 @@ def _of_group(matrices: Sequence[tuple[Binding, Any]]) -> Any:
         for place, own in zip(binding.block.places, slices, strict=True):
             values[place] = own
     return Diagonals(values)
+
+
+def unmoved_names(possible: Sequence[Binding], moved: Sequence[Binding]) -> str:
+    """List, for a warning, the parameters that could have moved in a warm-up but did not."""
+    seen = {name for binding in moved for name in binding.block.names}
+    return ", ".join(name for each in possible for name in each.block.names if name not in seen)
 
 
 def report_of(
@@ -205,6 +212,7 @@ def report_of(
 
 
 def _treatments(binding: Binding) -> Iterator[str]:
+    """For the report, a line on each set that says how the step treats its wall."""
     rule, region = binding.group.get("boundary", "auto"), binding.geometry.region
     for name, constraint, columns in binding.block.sets():
         treatment = "reflection" if rule in ("auto", "bridge") else f"the {rule} rule"

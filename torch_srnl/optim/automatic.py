@@ -12,7 +12,7 @@ from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.precision import without_autocast
 from torch_srnl.optim.access import possible_bindings
-from torch_srnl.optim.adoption import report_of, take_up
+from torch_srnl.optim.adoption import report_of, start_sampling, unmoved_names
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.block import state_tensor
 from torch_srnl.optim.budget import default_gradients
@@ -31,6 +31,7 @@ _FEWEST_STEPS = 20
 """A shorter warm-up could not measure the gradients' noise."""
 
 _DEFAULT_SKEW = 1.0
+"""The default of `SRNSGLD`, which does not count as a skew that the user chose."""
 
 _FITTED = ("preconditioner", "skew")
 """The options whose fitted values have the size of a group's vector."""
@@ -49,7 +50,7 @@ _Method: TypeAlias = NetworkWarmUp | ReplayableWarmUp
 
 @dataclass
 class _Progress:
-    """Of an automatic warm-up, apart from the method that runs it."""
+    """How far an automatic warm-up has come, whichever method runs it."""
 
     limit: int | None
     """The ``warmup`` that was passed."""
@@ -60,7 +61,7 @@ class _Progress:
 
     report: TuningReport | None = None
     saved: dict[str, Any] = field(default_factory=dict)
-    """What a checkpoint held of the method, under its name, until the next step takes it up."""
+    """The method's state from a checkpoint, under its name, until the next step resumes it."""
 
 
 class LangevinSampler(Sampler):
@@ -84,19 +85,74 @@ class LangevinSampler(Sampler):
 
     @property
     def warming_up(self) -> bool:
-        """Whether the steps still belong to the warm-up of ``lr="auto"``, and so are no draws."""
+        """Whether the next step still belongs to the warm-up of ``lr="auto"``, and so is no draw.
+
+        It is always false with a number for lr. Once it is false, the sampler steps as if you had
+        passed the chosen settings yourself. Collectors and `CyclicalSchedule` wait for that, and a
+        collector's ``burn_in`` counts from there. Each group's ``"lr"`` is a number at all times.
+
+        Notes:
+            **The bound.** After ``warmup`` steps the best settings so far are kept, and a warning
+            says what had not settled. A statistical model's warm-up does not hurry to meet the
+            bound, so a low one only cuts it short.
+
+            **Two kinds of warm-up.** A model gets the one for networks, which is `tune`'s
+            ``aim="average"``, if it is sharded or if two of its weights have shapes that let one
+            feed the other. Up to 256 parameters a chain, both layers must also have a bias. Any
+            other model counts as a statistical one. To choose for yourself, call `tune`.
+
+            **Schedulers.** Make a scheduler at once, as for any optimizer. The warm-up then leaves
+            lr to it, and puts the step's size into the preconditioner. So lr starts from a nominal
+            ``1e-3``, at which the sampler takes the step that the warm-up chose. ``OneCycleLR``
+            takes that step at ``max_lr``. ``CyclicLR`` takes it at ``base_lr``, and longer ones for
+            the rest of its cycle. Both need ``cycle_momentum=False``, except with `ReflectedSGHMC`.
+            A torch scheduler's clock runs during the warm-up, and only a network's trial steps
+            follow its factor.
+
+            **Trial points.** A statistical model's parameters hold trial points in the set, some of
+            which are taken back, so the loss may jump. An error that the loss raises there reaches
+            your loop. If the gradient there is infinite at every loss scale, a ``GradScaler`` skips
+            all further steps. So give each parameter a set on which the loss has a value. Otherwise
+            a gradient that is not finite only takes a trial step back; ``nonfinite`` applies to the
+            first gradient, and to all those of a network.
+
+            **Changes meanwhile.** If you freeze or thaw a parameter, the warm-up starts again with
+            a warning. A statistical model's also does if you overwrite a parameter, or change a
+            group's set, prior, ``num_data`` or temperature. It starts again silently if a parameter
+            gets its first gradient late. A parameter with no prior that never gets one is left out,
+            with a warning. To thaw parameters after the end, add them as a new group. `tune` ends
+            the warm-up, and `check_bias` is refused during it.
+
+            **What it checks.** It makes those of `tune`'s checks that need only the gradients. So
+            it cannot find a gradient that is not the loss's, an infinite loss, an error that keeps
+            coming or a deeper mode. It finds a flat direction only by the chains' drift.
+        """
         return self._progress is not None and self._progress.end is None
 
     @property
     def warmup_report(self) -> TuningReport | None:
-        """What the warm-up of ``lr="auto"`` found and chose, once it has ended."""
+        """The `TuningReport` of the warm-up of ``lr="auto"``.
+
+        It is None until the warm-up ends, if `tune` has ended it, and with a number for lr.
+        """
         return self._progress.report if self._progress else None
 
     def _warm_up_end(self) -> int | None:
         return 0 if self._progress is None else self._progress.end
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group, moving its parameters into its set. With ``lr="auto"``, warm up again."""
+        """Add a group of parameters. During a run, it joins at the present step.
+
+        Parameters that start outside their set are moved strictly inside, with one warning. A key
+        that resembles an option, such as ``"constraints"``, is an error, and other keys are kept.
+        Both hold for the constructor's groups too.
+
+        With ``lr="auto"`` the warm-up starts again for all groups, even if it had ended, and may
+        take ``warmup`` steps again.
+
+        Args:
+            param_group: a dict with ``"params"``, and any options of the group's own.
+        """
         if self._progress is None or not isinstance(param_group, dict):
             super().add_param_group(param_group)
             return
@@ -126,13 +182,13 @@ class LangevinSampler(Sampler):
             warn(f"the warm-up of lr='auto': {fault}")
 
     def _warm_up_step(self, progress: _Progress) -> list[str]:
-        """Returns what there is to warn of."""
+        """Take one step of the warm-up, and return what there is to warn of."""
         faults = self._follow_freezing(progress)
         bindings, _ = self._due()
         if not bindings:
             return faults
         _require_temperature(*(binding.group for binding in bindings))
-        size = sum(p.numel() // b.block.chains for b in bindings for p in b.block.params)
+        size = sum(binding.block.size_of_chain for binding in bindings)
         limit = progress.limit or default_gradients(size, TuningOptions().steps)
         method, obstacles = self._continued(progress, bindings)
         faults += obstacles
@@ -155,10 +211,8 @@ class LangevinSampler(Sampler):
         bindings = measured_bindings(self) if isinstance(method, NetworkWarmUp) else method.bindings
         findings = method.conclude(bindings)
         findings.spent = f"warmup={limit}"
-        moved = {name for binding in bindings for name in binding.block.names}
-        names = [name for binding in possible_bindings(self) for name in binding.block.names]
-        findings.unmoved = ", ".join(name for name in names if name not in moved)
-        take_up(self)
+        findings.unmoved = unmoved_names(possible_bindings(self), bindings)
+        start_sampling(self)
         on_average, bias = isinstance(method, NetworkWarmUp), TuningOptions().bias
         if on_average:
             findings.wall_contact = wall_contact(self, bindings[0])
@@ -179,7 +233,7 @@ class LangevinSampler(Sampler):
     def _continued(
         self, progress: _Progress, bindings: list[Binding]
     ) -> tuple[_Method | None, list[str]]:
-        """The method of the last step or of a checkpoint, or else why it cannot go on."""
+        """Return the method of the last step or of a checkpoint, or None and any reason why."""
         method, saved, progress.saved = self._method, progress.saved, {}
         if "network" in saved:
             method = NetworkWarmUp.resume(saved["network"], self._tuning_options())
@@ -192,6 +246,7 @@ class LangevinSampler(Sampler):
         return (method.covering(self, bindings), []) if method.is_intact else (None, [_DISTURBED])
 
     def _started(self, bindings: list[Binding], size: int, budget: int) -> _Method:
+        """Start the warm-up that suits the model: a network's, or a statistical model's."""
         options = self._tuning_options()
         test = is_network if size > options.dense_limit else is_surely_network
         if test(self.param_groups) or any(binding.shard for binding in bindings):

@@ -21,10 +21,10 @@ from torch_srnl.noise import BEFORE_THE_START, Stream
 from torch_srnl.optim.block import LAST_ENERGY_GRADIENT, Block
 from torch_srnl.optim.block_prior import BlockPrior
 from torch_srnl.optim.joint_prior import function_of
-from torch_srnl.optim.local import Attendance
+from torch_srnl.optim.local import LocalRows
 from torch_srnl.optim.options import Group, read_rates
-from torch_srnl.optim.processes import world
-from torch_srnl.optim.rounding import RoundingWatch, Stride
+from torch_srnl.optim.processes import noise_rank
+from torch_srnl.optim.rounding import RoundingWatch, StepVariances
 from torch_srnl.optim.shards import Shard, ShardedBall
 from torch_srnl.optim.softplus_scales import SoftplusScales
 from torch_srnl.transforms import LOGARITHM, ChangeOfVariables
@@ -33,6 +33,7 @@ TRANSFORMABLE = (
     "only a Box with a bound, a Simplex, Ordered and PositiveSemidefinite have a change of "
     "variables"
 )
+"""The part of an error message that lists the sets which have a change of variables."""
 
 KernelMaker = Callable[[Geometry, Rates, Group], Dynamics]
 
@@ -43,12 +44,14 @@ class Binding:
     Attributes:
         region: the parameters' set, or None.
         variables: the change of variables, or None.
-        prior: that of the block's tensors apart from ``weight_decay``, or None.
-        attendance: follows which rows are in the batch if they are local; otherwise None.
-        geometry, dynamics: in the variables that are stepped.
+        prior: the priors of the block's tensors apart from ``weight_decay``, or None.
+        local_rows: follows which rows are in the batch if they are local; otherwise None.
+        geometry: the set, D and J, in the variables that are stepped.
+        dynamics: the sampler's kind of step, in those variables.
         kernel: steps the parameters. Exact dynamics have none, as one trajectory moves all blocks.
-        stride: the size of the kernel's step, for the watch on rounding.
-        least_noise, noise_length: a step's noise in one direction at least, and in all at most.
+        step_variances: the size of the kernel's step, for the watch on rounding.
+        least_noise: the sd of a step's noise in the direction where it is smallest.
+        noise_length: an upper bound on the typical length of a step's whole noise.
         never_waits: whether its steps may not look at the values on their device.
     """
 
@@ -69,7 +72,7 @@ class Binding:
         self.prior = BlockPrior(block, group, self.shard) if has_prior else None
         if group.get("local") and (group["scope"] != "row" or self.shard):
             raise ValueError("local=True needs scope='row', and parameters that are not sharded")
-        self.attendance = Attendance(block) if group.get("local") else None
+        self.local_rows = LocalRows(block) if group.get("local") else None
         self._make_kernel = make_kernel
         self._set_rates(read_rates(group))
         if not self.dynamics.is_exact:
@@ -81,7 +84,7 @@ class Binding:
 
     @property
     def key(self) -> tuple[int, int]:
-        """The block's group and its first place there, which a new binding of it has too."""
+        """The group's index and the block's first place in it. It survives a new binding."""
         return self.index, self.block.places[0]
 
     def propose(self, rates: Rates, gradients: list[Tensor]) -> PendingStep:
@@ -131,10 +134,10 @@ class Binding:
     def kernel_of(self, dynamics: Langevin) -> Kernel:
         """The kernel that steps the block's parameters by these dynamics."""
         kernel = transformed(dynamics, self.variables)
-        return Local(kernel) if self.attendance else kernel
+        return Local(kernel) if self.local_rows else kernel
 
     def draw_velocities(self) -> None:
-        """Replace the stored ones by a draw from their law."""
+        """Replace the stored velocities by a draw from their law."""
         block, noise = self.block, self.stream.at(self.group["step"]).branch("new velocity")
         velocity = self.kernel.init(block.read(), noise).velocity
         assert velocity is not None
@@ -145,8 +148,11 @@ class Binding:
         if isinstance(self.dynamics, Langevin):
             self.kernel = self.kernel_of(self.dynamics)
         self._momentum = self.group.get("momentum")
-        self.stride = Stride.of(self.dynamics)
-        preconditioner, variance = self.geometry.mobility.preconditioner, self.stride.variance
+        self.step_variances = StepVariances.of(self.dynamics)
+        preconditioner, variance = (
+            self.geometry.mobility.preconditioner,
+            self.step_variances.variance,
+        )
         self.least_noise = math.sqrt(variance * preconditioner.low)
         self.noise_length = math.sqrt(variance * preconditioner.high * self.block.like.shape[-1])
 
@@ -169,7 +175,7 @@ class Binding:
         return variables if used.any() else None
 
     def _stored_state(self) -> StoredState:
-        """Before the first step the velocities are stand-ins, which the kernel's `init` draws."""
+        """The tensors that a step reads and writes. At the first step, the velocities are drawn."""
         block = self.block
         values = block.values()
         unconstrained = None if self.variables is None else block.stored("unconstrained")
@@ -183,7 +189,7 @@ class Binding:
         return StoredState(values, block.packing.split(first.velocity, values), unconstrained)
 
     def _stream(self) -> Stream:
-        rank = world()[0] if self.group["processes"] == "independent" else 0
+        rank = noise_rank(self.group["processes"])
         labels = (self.group["seed"], self.index, self.block.places[0])
         stream = Stream.of(*labels, self.shard.rank if self.shard else rank)
         if isinstance(self.geometry.region, ShardedBall):  # the shards share one wall
@@ -211,7 +217,7 @@ def matrices_transformed(bindings: Sequence[Binding]) -> dict[int, SoftplusScale
 
 
 def _sizes(block: Block) -> int | Tensor:
-    """Of the block's vectors: one for all, or ``(B, 1)``."""
+    """The sizes of the block's vectors: one number for all, or a tensor shaped ``(B, 1)``."""
     if not block.packing.ragged:
         return block.like.shape[-1]
     return block.packing.sizes().repeat(block.chains).unsqueeze(-1)
@@ -223,7 +229,7 @@ class PendingStep:
     Attributes:
         largest_drift: the largest squared drift, infinite for a bad gradient. It is a tensor
             while it is on a device.
-        counts: of the step's events, once it is written.
+        counts: the numbers of the step's events at the wall, once it is written.
     """
 
     __slots__ = ("_proposal", "_state", "binding", "counts", "largest_drift")
@@ -246,7 +252,7 @@ class PendingStep:
         return self._proposal.squared_drifts().isfinite().view(block.chains, -1).all(-1)
 
     def count_divergences(self) -> int | Tensor:
-        """To be called once for each step that is taken."""
+        """Count the vectors whose move diverged. Call it once for each step that is taken."""
         binding = self.binding
         if not binding.divergence_test.is_due(self._proposal.largest_energy):
             return 0

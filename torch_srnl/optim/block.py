@@ -19,14 +19,17 @@ from torch_srnl.core.memory import overwrite, require_memory, require_writable
 from torch_srnl.core.messages import naming
 from torch_srnl.core.packing import Packing, RowPacking, Run
 from torch_srnl.core.tensors import epsilon, working_dtype
-from torch_srnl.optim.centers import about_starts
+from torch_srnl.optim.centers import centered_on_starts
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import is_sharded, local
 from torch_srnl.priors import TensorPrior
 
-State = Mapping[Tensor, dict[str, Any]]
+OptimizerState = Mapping[Tensor, dict[str, Any]]
+"""An optimizer's ``state``: a dict for each parameter."""
+
 HALF = (torch.float16, torch.bfloat16)
+"""The dtypes whose parameters are stepped through float32 master weights."""
 
 LAST_ENERGY_GRADIENT = "last_energy_gradient"
 """The key under which a parameter's state holds `State.last_gradient` of a kernel."""
@@ -51,12 +54,16 @@ class Block:
         groups: Sequence[Group],
         index: int,
         places: Sequence[int],
-        state: State,
+        state: OptimizerState,
         sets: Sequence[FactorSet] | None,
         softplus_scales: Sequence[Tensor | None],
         priors: Sequence[TensorPrior | None],
     ) -> None:
-        """The last three have one for each of the group's tensors; no sets if they share one."""
+        """Form the block of the parameters at these ``places`` in group number ``index``.
+
+        ``sets``, ``softplus_scales`` and ``priors`` have an entry for each of the group's tensors.
+        ``sets`` is None if the group has one set for whole vectors.
+        """
         self.groups, group = groups, groups[index]
         self.places, self.state = tuple(places), state
         self.params: list[Tensor] = [group["params"][place] for place in places]
@@ -90,7 +97,7 @@ class Block:
         }
         if sets is None and group["constraint"] is not None:
             with naming(self.name):
-                declared = about_starts(group["constraint"], self.params, group, self.state)
+                declared = centered_on_starts(group["constraint"], self.params, group, self.state)
                 common = overlap(declared, joined_set(supports), [sum(self.whole_widths)])
             return cast(Constraint, common)
         if sets is None and all(support is None for support, _ in supports.values()):
@@ -98,13 +105,15 @@ class Block:
         for name, place, param in zip(self.names, self.places, self.params, strict=True):
             support, shape = supports[name]
             with naming(name):
-                declared = about_starts(sets[place] if sets else None, [param], group, self.state)
+                declared = centered_on_starts(
+                    sets[place] if sets else None, [param], group, self.state
+                )
                 self._factors[name] = overlap(declared, support, shape), shape
         return joined_set(self._factors)
 
     @staticmethod
     def bundle(blocks: Sequence[Block]) -> Block:
-        """Blocks of one tensor each, and with one set, as one that keeps all their vectors."""
+        """Join blocks that have one tensor each and the same set, keeping all their vectors."""
         whole = copy.copy(blocks[0])
         whole.places = tuple(block.places[0] for block in blocks)
         whole.params = [block.params[0] for block in blocks]
@@ -116,6 +125,11 @@ class Block:
         whole.name = f"{whole.name} and of {len(blocks) - 1} more"
         whole._direct = all(block._direct for block in blocks)
         return whole
+
+    @property
+    def size_of_chain(self) -> int:
+        """The number of elements that one chain has in the block, over all shards."""
+        return sum(param.numel() for param in self.params) // self.chains
 
     @property
     def precision(self) -> float:
@@ -133,7 +147,7 @@ class Block:
         return value.joined(self.places, self.whole_widths)
 
     def softplus_scales(self) -> Tensor | None:
-        """Those that the group asks for, for each coordinate of a vector; None for none."""
+        """The softplus scale that ``transform`` asks for in each coordinate, or None if none."""
         if all(softplus_scales is None for softplus_scales in self._softplus_scales):
             return None
         joined = torch.zeros(self.like.shape[-1], dtype=torch.float64, device="cpu")
@@ -147,7 +161,7 @@ class Block:
         return joined
 
     def split_coordinates(self, values: Tensor) -> Sequence[Tensor]:
-        """From one number, or one for each coordinate of a vector, to those of each parameter."""
+        """Split a value for each coordinate by parameter. A single number is given to all."""
         if not values.ndim or isinstance(self.packing, RowPacking):
             return [values] * len(self.params)
         return values.split(self.packing.widths)

@@ -47,7 +47,10 @@ class BlockPrior:
         return bool(self.others) or self.function is not None
 
     def add_gaussians(self, gradients: list[Tensor], values: list[Tensor], scale: float) -> None:
-        """Replace entries of the list by their sums with ``scale`` times the priors' gradients."""
+        """Add ``scale`` times the gradients of minus the Gaussian log priors to ``gradients``.
+
+        The list's entries are replaced, and its tensors are never written to.
+        """
         if self.gaussians:
             own_gradients = [gradients[position] for position in self.gaussians]
             own_values = [values[position] for position in self.gaussians]

@@ -24,7 +24,7 @@ class BudgetSpentError(Exception):
 
 
 def default_gradients(size: int, steps: int) -> int:
-    """A limit that grows with the logarithm of the number of parameters."""
+    """The default limit on a warm-up's gradients, which grows with the logarithm of the size."""
     return round(150 * max(steps, TuningOptions().steps) * (2 + math.log10(max(size, 1))))
 
 
@@ -79,7 +79,7 @@ class CountedClosure:
         return self._closure()
 
     def _is_late(self) -> bool:
-        """Replicas must stop at the same call, so they go by the slowest."""
+        """Whether the time is up. Replicas go by the slowest, so as to stop at the same call."""
         if self._max_seconds is None:
             return False
         seconds = time.monotonic() - self._started

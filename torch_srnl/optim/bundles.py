@@ -1,4 +1,4 @@
-"""Stepping many small blocks as one, where each operation has a launch to pay for."""
+"""Stepping many small blocks as one, on devices where each operation costs a kernel launch."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ def _joined(alike: Sequence[Binding], make_kernel: KernelMaker) -> Binding:
 
 
 def _kind(binding: Binding) -> Hashable:
+    """A key that is equal for bindings that can be joined. One that cannot is its own key."""
     block, like = binding.block, binding.block.like
     launches = not on_host(like) or binding.group.get("backend") == "triton"
     if (
@@ -41,7 +42,7 @@ def _kind(binding: Binding) -> Hashable:
         return binding
     if isinstance(binding.group["preconditioner"], Diagonals):
         return binding
-    if binding.attendance or binding.group.get("extrapolate"):
+    if binding.local_rows or binding.group.get("extrapolate"):
         return binding
     size = None if is_banded(binding.kernel, like.shape[-1]) else like.shape[-1]
     return id(block.constraint), like.dtype, like.device, size

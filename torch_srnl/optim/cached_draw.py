@@ -38,7 +38,7 @@ class SetWatch:
         return numbers != self._numbers or not all(map(operator.is_, tensors, self._tensors))
 
     def _contents(self) -> tuple[list[Tensor], list[object]]:
-        """The sets' tensors; and their other arguments, with each tensor's count of changes."""
+        """The sets' tensors, and a list of their other arguments and of the tensors' versions."""
         tensors, numbers, waiting = list[Tensor](), list[object](), list[object](self._regions)
         while waiting:
             value = waiting.pop()
@@ -105,7 +105,10 @@ class CachedDraw(NamedTuple):
         return all(torch.equal(param, copy) for param, copy in self.unmoved)
 
     def has_same_sets(self) -> bool:
-        """False if one was edited in place. Where that cannot be seen, if the draw is outside."""
+        """Whether no set was edited in place.
+
+        For a set whose edits cannot be seen, this tests whether the draw is still inside it.
+        """
         if not self.sets.is_blind:
             return not self.sets.sees_an_edit()
         return all(

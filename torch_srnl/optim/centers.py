@@ -18,10 +18,11 @@ from torch_srnl.optim.options import Group
 from torch_srnl.optim.processes import is_sharded, local, whole, world
 
 START = "start"
+"""The key of a parameter's starting values in its state."""
 
 
 def start_of(state: Mapping[Tensor, dict[str, Any]], param: Tensor) -> Tensor:
-    """The parameter's values when this was first asked. They follow it to a dtype or a device."""
+    """The parameter's values at the first call, moved to its present dtype and device."""
     own, dtype = state[param], working_dtype(param.dtype)
     if START not in own:
         if not holds_data(local(param)):
@@ -33,10 +34,10 @@ def start_of(state: Mapping[Tensor, dict[str, Any]], param: Tensor) -> Tensor:
     return own[START]
 
 
-def about_starts(
+def centered_on_starts(
     constraint: Any, params: Sequence[Tensor], group: Group, state: Mapping[Tensor, dict[str, Any]]
 ) -> Any:
-    """The set of the vectors that these parameters form, with its centre if it awaits one."""
+    """Give a ``Ball(center="start")`` in the set the parameters' starts as its centre."""
     if not awaits_center(constraint):
         return constraint
     by_row, pieces = group["scope"] == "row", []

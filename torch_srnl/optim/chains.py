@@ -46,6 +46,23 @@ class Chains(nn.Module):
         vectorize: False to loop over the chains, for layers that vmap cannot batch. That also
             happens, with a warning, if vmap fails.
 
+    Notes:
+        **The loss.** Sum the chains' losses. Their mean would multiply the temperature by the
+        number of chains.
+
+        **Trained weights.** Always pass ``jitter`` for weights that matter, since a linear model or
+        a small, lightly trained network that was loaded or copied may not look trained. With
+        neither ``jitter`` nor ``fresh``, these signs give the warning:
+
+        - a gradient, or more than 10 writes to a bias;
+        - the mark that ``from_pretrained`` of transformers 5 leaves on a tensor;
+        - correlations between a matrix's rows, or between a layer and the next;
+        - biases that were overwritten with irregular values, together with weaker correlations or
+          with scales that fit no one distribution.
+
+        The usual initialisers show none of them. One that builds correlated rows may, and so may
+        one that draws random biases from another distribution than the weights.
+
     Example:
         >>> model = Chains(torch.nn.Linear(3, 1), 8, constraint={"bias": Box(0, math.inf)})
         >>> model(torch.randn(100, 3)).shape
@@ -123,7 +140,7 @@ class Chains(nn.Module):
     def _call_one(
         self, call: Callable[[dict[str, Tensor]], Any], stacked: dict[str, Tensor], chain: int
     ) -> Any:
-        """Buffers are copied out and back: slices of one tensor would share a version counter."""
+        """Run one chain. Its buffers are copied out and back, as slices share a version counter."""
         tensors = {
             name: tensor[chain] if tensor.requires_grad else tensor[chain].clone()
             for name, tensor in stacked.items()
@@ -135,6 +152,7 @@ class Chains(nn.Module):
         return output
 
     def _disperse(self, noises: dict[Tensor, Tensor], constraint: object, scope: str) -> None:
+        """Add each parameter's noise to it, as far as the sets leave space for that."""
         named = dict(self.module.named_parameters())
         group = {
             "params": list(named.values()),

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_srnl.core import checks
 from torch_srnl.core.messages import warn
 from torch_srnl.core.plain import from_plain, to_plain
-from torch_srnl.optim.block import State
+from torch_srnl.optim.block import OptimizerState
 from torch_srnl.optim.centers import START
 from torch_srnl.optim.options import DECLARED, HIERARCHY, Group, checked
 
@@ -29,6 +29,7 @@ _SWITCHES = ("extrapolate", "local")
 """Options that are stored only where they are on."""
 
 _RECORDS = ("format", "sampler", "shapes", "counts")
+"""The keys that an exported group has beyond its options."""
 
 
 def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list[int]) -> Group:
@@ -54,12 +55,12 @@ def export_group(packed: Group, params: list[Tensor], sampler: str, counts: list
 
 
 def attach(exported: Group, **extras: Any) -> None:
-    """Add plain data to an exported group. Like the transform, it travels with D."""
+    """Add plain data to an exported group. Like the transform, it is stored in D's entry."""
     exported["preconditioner"] = (*exported["preconditioner"][:2], attached(exported) | extras)
 
 
 def attached(exported: Group) -> dict[str, Any]:
-    """What `attach` has added."""
+    """The extra data that `attach` has added to an exported group."""
     return next(iter(exported["preconditioner"][2:]), {})
 
 
@@ -102,8 +103,10 @@ def import_group(saved: Group, current: Group, index: int, sampler: str) -> Grou
     return unsaved | checked(group) | {"params": current["params"]}
 
 
-def require_starts(centered: Sequence[Tensor], saved: State, current: State) -> None:
-    """Raise if a centre was left behind: torch.distributed.checkpoint reads only what is asked."""
+def require_starts(
+    centered: Sequence[Tensor], saved: OptimizerState, current: OptimizerState
+) -> None:
+    """Raise if a centre was not loaded, as torch.distributed.checkpoint may leave it out."""
     if any(START not in saved[p] and START not in current.get(p, ()) for p in centered):
         raise ValueError(
             "the checkpoint's prior or set is centred on starts that were not loaded: pass the "

@@ -23,6 +23,16 @@ class ControlVariate:
         batches: covers the data once each time it is iterated; its items are tuples or tensors.
         refresh: move the anchor to the current point after this many calls; None for never.
 
+    Notes:
+        **When it helps.** A batch of b from n rows has gradient noise of about ``n / b`` times the
+        curvature, and the step must shrink by as much. This takes most of that noise away while the
+        chain is near the anchor. So it suits concentrated posteriors, and not deep networks.
+
+        **Cost.** Each call takes a second gradient on its batch, and each anchor takes one pass
+        over the data. The first call sets the first anchor.
+
+        **Checkpoints.** Save its `state_dict` with the sampler's.
+
     Example:
         >>> model, x, y = torch.nn.Linear(3, 1), torch.randn(1000, 3), torch.randn(1000, 1)
         >>> batches = list(zip(x.split(100), y.split(100)))
@@ -65,7 +75,7 @@ class ControlVariate:
         self._full = {name: gradient / rows for name, gradient in total.items()}
 
     def __call__(self, *batch: Tensor) -> Tensor:
-        """The batch's loss, carrying the corrected gradient."""
+        """Return the batch's loss, whose ``backward`` gives the corrected gradient."""
         if not self._anchor or (self.refresh is not None and self._age >= self.refresh):
             self.anchor()
         params = self._trainable()
@@ -80,7 +90,7 @@ class ControlVariate:
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        """The anchor, as plain data for a checkpoint."""
+        """Return the anchor and its gradient, as plain data for a checkpoint."""
         return {
             "format": 1,
             "anchor": dict(self._anchor),
@@ -89,7 +99,7 @@ class ControlVariate:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Take up a saved `state_dict`."""
+        """Restore the anchor from what `state_dict` returned."""
         checks.readable("ControlVariate", state)
         params = self._trainable()
         shapes = {name: value.shape for name, value in state["anchor"].items()}

@@ -39,6 +39,15 @@ class CyclicalSchedule(LRScheduler):
         sampling_share: the share of a cycle, at its end, over which the draws are evenly spread.
             If that has fewer steps than ``draws``, the draws are consecutive.
 
+    Notes:
+        Unlike in that paper, the noise stays on throughout the cycle.
+
+        **Rescaling.** Each group keeps its own lr as ``"initial_lr"``. To rescale the cycles during
+        a run, assign to that, and not to ``"lr"``.
+
+        **Resuming.** Load the ``state_dict()`` of both the sampler and the schedule, in either
+        order. The run then continues bit for bit.
+
     Example:
         >>> x = torch.zeros(2, requires_grad=True)
         >>> sampler = PSGLD([x], 0.01)
@@ -78,7 +87,7 @@ class CyclicalSchedule(LRScheduler):
     def is_draw_due(self) -> bool:
         """Whether the sampler's last step gives a draw. Pass this method as a collector's ``when``.
 
-        The collector needs no ``thin`` and no ``burn_in`` beside it.
+        The collector then needs no ``burn_in``. Give it no ``thin``, which would drop some draws.
         """
         if self._is_warming_up():
             return False
@@ -122,7 +131,7 @@ class CyclicalSchedule(LRScheduler):
         return {"format": _FORMAT, "lr": lrs} | saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take up a saved `state_dict`, before or after the sampler takes up its own."""
+        """Restore what `state_dict` returned, before or after the sampler's own is loaded."""
         checks.readable("CyclicalSchedule", state_dict, _FORMAT)
         if missing := {"lr", *(key.lstrip("_") for key in _SAVED)} - state_dict.keys():
             raise ValueError(f"this is no CyclicalSchedule's state: it lacks {sorted(missing)}")

@@ -50,7 +50,11 @@ def check_trainer() -> None:
 
 
 def _may_add_up_batches(trainer: Any) -> bool:
-    """The Trainer trusts any model whose forward takes ``**kwargs``. Language models deserve it."""
+    """Whether the Trainer may sum the losses of accumulated batches, and not average them.
+
+    It leaves the averaging to any model whose forward takes ``**kwargs``. Language models do it,
+    but most others do not.
+    """
     batches = trainer.args.gradient_accumulation_steps * trainer.args.world_size
     trusted = getattr(trainer, "model_accepts_loss_kwargs", False)
     generates = getattr(trainer.model, "can_generate", bool)()

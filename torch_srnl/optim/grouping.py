@@ -16,7 +16,7 @@ from torch_srnl.constraints.shaped import Shaped
 from torch_srnl.constraints.support import Support
 from torch_srnl.core.messages import naming
 from torch_srnl.core.tensors import working_dtype
-from torch_srnl.optim.block import Block, State, name_of
+from torch_srnl.optim.block import Block, OptimizerState, name_of
 from torch_srnl.optim.diagonals import Diagonals
 from torch_srnl.optim.frameworks import refuse_fsdp1
 from torch_srnl.optim.joint_prior import arguments_of, function_of, reached_by
@@ -48,7 +48,7 @@ def check_parameters(group: Group, index: int) -> None:
 
 
 def form_blocks(
-    groups: Sequence[Group], index: int, state: State, *, stepping: bool
+    groups: Sequence[Group], index: int, state: OptimizerState, *, stepping: bool
 ) -> list[Block]:
     """The blocks that a step moves or, if not ``stepping``, that it would move given gradients.
 
@@ -158,7 +158,7 @@ def _priors_of_tensors(
 def _moving(
     groups: Sequence[Group], index: int, members: list[int], priors: Sequence[TensorPrior | None]
 ) -> list[int]:
-    """The members that the loss or a prior pulls on."""
+    """The places of the members that have a gradient from the loss, or that a prior depends on."""
     params, function = groups[index]["params"], function_of(groups[index])
     idle = {i for i in members if params[i].grad is None and priors[i] is None}
     reached = reached_by(function, groups) if idle and function is not None else set()

@@ -43,9 +43,8 @@ def energy(sampler: Sampler, losses: Tensor) -> Tensor | None:
     chains = groups[0]["chains"] or 1
     if not (bindings := list(_stepped(sampler))):
         return None
-    total = read_rates(groups[0]).num_data * host_float64(losses).reshape(-1) - log_prior_of(
-        bindings
-    )
+    total = read_rates(groups[0]).num_data * host_float64(losses).reshape(-1)
+    total = total - log_prior_of(bindings)
     for binding in bindings:
         if decay := read_rates(binding.group).weight_decay:
             squares = binding.block.read().square().reshape(chains, -1).sum(1)
@@ -67,7 +66,7 @@ def wall_counts(sampler: Sampler) -> dict[Tensor, tuple[int, int]]:
 
 @torch.no_grad()
 def positions(sampler: Sampler, params: Collection[Tensor]) -> Positions:
-    """What `kinetic_energies` needs to know from before the step, where there is no velocity."""
+    """The positions before a step, from which `kinetic_energies` gets an overdamped velocity."""
     return {it: _position(it) for it in _measurable(sampler, params) if not it.block.has_velocity}
 
 
@@ -75,10 +74,11 @@ def positions(sampler: Sampler, params: Collection[Tensor]) -> Positions:
 def kinetic_energies(
     sampler: Sampler, params: Collection[Tensor], before: Positions
 ) -> dict[Tensor, KineticEnergy]:
-    """Of the step that was just taken. An overdamped step's velocity is its length over its time.
+    """Each tensor's kinetic energy in the step that was just taken.
 
-    For a Gaussian law, the measured over the expected is the factor by which the step's bias and
-    the gradient's noise raise the variance. Unlike the virial, it needs no term for a wall.
+    An overdamped step's velocity is its length over its time. For a Gaussian law, the measured over
+    the expected is the factor by which the step's bias and the gradient's noise raise the variance.
+    Unlike the virial, it needs no term for a wall.
     """
     found = {}
     for binding in _measurable(sampler, params):
@@ -110,16 +110,19 @@ def _stepped(sampler: Sampler) -> Iterator[Binding]:
 
 
 def _measurable(sampler: Sampler, params: Collection[Tensor]) -> Iterator[Binding]:
-    """Those with one of these tensors, whose every vector takes a noisy step with no test."""
+    """The bindings that hold one of these tensors, and whose kinetic energy has a meaning.
+
+    Their every vector must take a noisy step with no Metropolis test.
+    """
     for binding in _stepped(sampler) if not sampler._is_exact else ():
         rates = read_rates(binding.group)
         is_wanted = any(param in params for param in binding.block.params)
-        if is_wanted and rates.lr and rates.temperature and not binding.attendance:
+        if is_wanted and rates.lr and rates.temperature and not binding.local_rows:
             yield binding
 
 
 def _position(binding: Binding) -> Tensor:
-    """In the variables that are stepped."""
+    """The block's vectors, in the variables that are stepped."""
     block = binding.block
     if binding.variables is None:
         return block.read()

@@ -32,7 +32,7 @@ from torch_srnl.optim.cached_draw import CachedDraw
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.hooks import outside_graphs
 from torch_srnl.optim.options import Group, checked, read_rates
-from torch_srnl.optim.rounding import Stride
+from torch_srnl.optim.rounding import StepVariances
 from torch_srnl.optim.sampler import STATISTICS, Sampler, steps_taken
 from torch_srnl.optim.softplus_scales import TransformLike
 from torch_srnl.optim.starts import enter_sets
@@ -74,8 +74,7 @@ class ReflectedHMC(Sampler):
     give the same loss whenever the parameters are the same. With ``chains``, it calls ``backward``
     on the sum of the chains' losses, and returns the losses themselves.
 
-    ``num_data``, ``temperature`` and ``leapfrog_steps`` must be the same in all groups. A group
-    that is added later takes the values that the others have by then.
+    ``num_data``, ``temperature`` and ``leapfrog_steps`` must be the same in all groups.
 
     Args:
         params: tensors, named tensors or groups, as for any optimizer.
@@ -101,6 +100,41 @@ class ReflectedHMC(Sampler):
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
             or the names of the parameters to step so, which may be `PositiveSemidefinite` too.
             `tune` sets it.
+
+    Notes:
+        The notes of `SRNSGLD` on options, scope and priors hold here too. Independent ranks and DDP
+        work, but sharded parameters do not.
+
+        **A trajectory.** Each leapfrog step is one call of the closure. Their number varies at
+        random by up to a third, and each chain's step is cut at random, by a sixth on average. So
+        no chain keeps to a period, or sticks in a stiff place.
+
+        **A repeatable loss.** The loss at the last draw is cached. It is evaluated again at the
+        first three steps, at every 64th, and after any edit of the parameters. A difference is an
+        error, so minibatches, dropout and changing data are refused.
+
+        **Points with no density.** A trajectory is rejected if its loss is infinite or NaN. If the
+        closure raises a ``ValueError``, a ``FloatingPointError`` or a ``LinAlgError``, it is
+        rejected for all chains at once. There is a warning if such errors are frequent, and one
+        that comes again at the last draw is raised.
+
+        **Divergences.** An error of the energy above 1,000 is a divergence, as in Stan. It is
+        rejected, but shows a region that the chains may be missing. There is a warning if more than
+        about 1 trajectory in 1,000 diverges, or hits ``max_iterations``.
+
+        **Precision.** Energies are added up in float64, but the loss has only the digits that the
+        closure gives it. A float32 mean over a million rows is too coarse, and gets a warning. Take
+        that mean in float64; the parameters can stay in float32.
+
+        **The statistics of each draw.** A collector keeps these in `Samples.statistics`, and
+        `Samples.to_arviz` puts them in ``sample_stats``.
+
+        - ``acceptance_rate``: the probability with which the trajectory's end was accepted.
+        - ``diverging``: whether the trajectory diverged.
+        - ``n_steps``: its number of leapfrog steps.
+        - ``lp``: ``-f / T`` at the draw, with no Jacobian.
+        - ``energy``: the Hamiltonian of the state that was kept, in the variables that are stepped.
+          With no change of variables, ``energy + lp`` is the kinetic energy.
 
     Example:
         >>> x = torch.zeros(8, 3, requires_grad=True)  # eight chains of a Gaussian in a ball
@@ -167,6 +201,15 @@ class ReflectedHMC(Sampler):
         return bindings
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters, as `SRNSGLD.add_param_group` does.
+
+        A group that is added during a run takes the present ``num_data``, ``temperature`` and
+        ``leapfrog_steps``, and is refused if it names others. Its lr and D are its own, so call
+        `tune` again.
+
+        Args:
+            param_group: a dict with ``"params"``, and any options of the group's own.
+        """
         super().add_param_group(param_group)
         self.param_groups[-1]["accepted"] = 0
 
@@ -178,6 +221,10 @@ class ReflectedHMC(Sampler):
 
     def step(self, closure: LossClosure | None = None) -> Tensor:  # type: ignore[override]
         """Take one trajectory. An error or an interrupt leaves the parameters at the last draw.
+
+        A chain that is outside its set, as after loading other weights, is first moved strictly
+        inside, with a warning. What `SRNSGLD.step` says of kinds of tensor and of precision holds
+        here too.
 
         Args:
             closure: computes the loss and its gradients, and returns the loss of each chain.
@@ -226,15 +273,13 @@ class ReflectedHMC(Sampler):
             gain = share * info.test.gradients**2 / 2  # the half is for the steps' random cuts
             for binding, integrator in zip(bindings, integrators, strict=True):
                 variance = 2 * integrator.half_noise_variance
-                if binding.rounding.count_step(Stride(variance, gain * variance)):
+                if binding.rounding.count_step(StepVariances(variance, gain * variance)):
                     self._monitor.check_rounding(binding)
 
     def _kernel_for(self, draw: CachedDraw) -> tuple[Kernel, Sequence[Leapfrog]]:
         """The kernel and its integrators, which are kept while the settings stay the same."""
-        length, rates = (
-            self.param_groups[0]["leapfrog_steps"],
-            [read_rates(each.group) for each in draw.bindings],
-        )
+        length = self.param_groups[0]["leapfrog_steps"]
+        rates = [read_rates(each.group) for each in draw.bindings]
         if (key := (length, *rates)) not in draw.kernels:
             pairs = zip(draw.bindings, rates, strict=True)
             integrators = [replace(binding.dynamics, rates=own) for binding, own in pairs]
@@ -304,10 +349,11 @@ class ReflectedHMC(Sampler):
             )
 
     def diagnostics(self) -> dict[str, Any]:
-        """Totals since the start of the run, as for the other samplers.
+        """Return the counts of `SRNSGLD.diagnostics`, and the acceptance rate.
 
-        ``moves`` counts the trajectories of every chain, ``accepted`` those that were accepted,
-        and ``acceptance_rate`` is their ratio.
+        Here ``moves`` counts the trajectories of every chain, and ``capped_solves`` those that were
+        rejected at ``max_iterations``. ``accepted`` counts those that were accepted, and
+        ``acceptance_rate`` is their share.
         """
         totals, accepted = super().diagnostics(), self.param_groups[0]["accepted"]
         return totals | {
@@ -316,6 +362,11 @@ class ReflectedHMC(Sampler):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from a checkpoint, as `SRNSGLD.load_state_dict` does.
+
+        Args:
+            state_dict: what `state_dict` returned.
+        """
         self._draw = None
         super().load_state_dict(state_dict)
 

@@ -20,10 +20,11 @@ _CENTRES = (torch.mean, torch.median)
 
 
 def independent_rows(weight: Tensor) -> float:
-    """Training aligns a matrix's rows, which no law of independent or orthogonal entries does.
+    """Test that a matrix's rows are not aligned, as training makes them.
 
-    The statistic sums the products of the four corners of every rectangle. For independent entries
-    of mean zero those products are uncorrelated, whatever the entries' scales.
+    No law of independent or orthogonal entries aligns them. The statistic sums the products of the
+    four corners of every rectangle. For independent entries of mean zero those products are
+    uncorrelated, whatever the entries' scales.
     """
     matrix = _corner(weight)
     matrix = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T
@@ -37,7 +38,7 @@ def independent_rows(weight: Tensor) -> float:
 
 
 def independent_layers(first: Tensor, second: Tensor) -> float:
-    """Training aligns a layer with the next, so that their product is larger than by chance."""
+    """Test that the product of two layers is no larger than by chance, as training makes it."""
     if second.shape[1:] != first.shape[:1]:
         return 1.0
     first, second, p_values = _corner(first), _corner(second), []

@@ -47,7 +47,7 @@ def arguments_of(function: LogPrior, groups: Sequence[Group]) -> dict[str, Tenso
 def log_joint_prior(
     function: LogPrior, groups: Sequence[Group], values: Mapping[Tensor, Tensor]
 ) -> Tensor:
-    """For each chain, with these values in place of some of the parameters."""
+    """Each chain's log prior density, with ``values`` in place of some of the parameters."""
     sampled, frozen = {}, {}
     for name, param in arguments_of(function, groups).items():
         if param in values:

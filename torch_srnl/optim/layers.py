@@ -41,12 +41,12 @@ def is_network(groups: Sequence[Group]) -> bool:
 
 
 def could_be_network(shapes: Sequence[Sequence[int]]) -> bool:
-    """The same for the parameters' shapes alone, which leave out the chain."""
+    """`is_network` for parameters of these shapes, which leave out the axis of the chains."""
     return any(itertools.starmap(_may_feed, itertools.permutations(_layers_of(shapes), 2)))
 
 
 def is_surely_network(groups: Sequence[Group]) -> bool:
-    """Whether two such weights both have a bias too, which a statistical model's hardly do."""
+    """`is_network` among the layers that have a bias, which a statistical model's rarely do."""
     layers = [layer for layer in _layers_of(_shapes_of(groups)) if layer.has_bias]
     return any(itertools.starmap(_may_feed, itertools.permutations(layers, 2)))
 
@@ -69,7 +69,10 @@ def _layers_of(shapes: Sequence[Sequence[int]]) -> list[_Layer]:
 
 
 def _may_feed(first: _Layer, second: _Layer) -> bool:
-    """One number between two layers is no hidden layer, but a scale or a random intercept."""
+    """Whether the first layer's output could be the second one's input.
+
+    One number between two layers is no hidden layer, but a scale or a random intercept.
+    """
     if first.outputs == 1 or second.inputs == 1:
         return False
     if first.is_kernel:  # its channels may be flattened, or split into groups

@@ -17,19 +17,20 @@ from torch_srnl.kernels.local import in_the_batch, share_of_rows
 from torch_srnl.optim.block import Block
 
 _FIRST_LOOK = 64
-"""The rows' mean number of batches at which their numbers are first compared."""
+"""The rows' counts of batches are first compared once their mean has reached this."""
 
 _STRETCH = 32
-"""Batches from one look at the rows' numbers to the next."""
+"""The number of batches from one check of those counts to the next."""
 
 _DWINDLED = 0.25
 """A stretch with only this share of the busiest one's rows shows that rows have frozen."""
 
 _UNEVEN = 6.0
-"""In sds of a Poisson count. Among a million rows, chance would hardly ever give this."""
+"""How far a row's count may be from the mean, in sds of a Poisson count. Among a million rows,
+chance would hardly ever give this."""
 
 
-class Attendance:
+class LocalRows:
     """Finds a block's rows in each batch, and warns if some come far more often than others."""
 
     def __init__(self, block: Block) -> None:
@@ -38,20 +39,26 @@ class Attendance:
         self._visits = torch.zeros(block.count, 1, dtype=torch.int64, device=block.like.device)
         self._present = self._visits > 0
 
-    def of_own_data(self, gradient: Tensor) -> Tensor:
-        """From the gradient of the loss, to that of each row's own data over ``num_data``."""
+    def rescale_to_own_data(self, gradient: Tensor) -> Tensor:
+        """Turn the loss's gradient into that of each row's own data, divided by ``num_data``.
+
+        It also notes which rows are in the batch.
+        """
         vectors = self._block.packing.join([gradient])
         self._present = in_the_batch(vectors)
         self._visits = self._visits + self._present
         return (vectors * share_of_rows(self._present, self._block.chains)).view(gradient.shape)
 
-    def without_the_absent(self, gradient: Tensor) -> Tensor:
+    def zero_absent_rows(self, gradient: Tensor) -> Tensor:
         """Take the prior's gradient off the rows that the last batch left out."""
         vectors = self._block.packing.join([gradient])
         return vectors.where(self._present, 0.0).view(gradient.shape)
 
     def check(self) -> None:
-        """The share of rows in a batch stands for each row's chance, so all must have the same."""
+        """Warn unless all rows are in the batches about equally often.
+
+        The share of rows in a batch stands for each row's chance, so all must have the same.
+        """
         self._batches += 1
         if self._has_warned or self._batches % _STRETCH or not may_read(self._visits):
             return

@@ -21,7 +21,14 @@ from torch_srnl.target.faults import (
 )
 
 COUNTS = ("moves", "wall_contacts", "missed_rays", "capped_solves", "skipped", "divergences")
-_MOVES, _CONTACTS, _MISSED, _CAPPED, _SKIPPED, _DIVERGENCES = range(len(COUNTS))
+"""The names of a group's totals, in the order in which checkpoints hold them."""
+
+_MOVES = COUNTS.index("moves")
+_CONTACTS = COUNTS.index("wall_contacts")
+_MISSED = COUNTS.index("missed_rays")
+_CAPPED = COUNTS.index("capped_solves")
+_SKIPPED = COUNTS.index("skipped")
+_DIVERGENCES = COUNTS.index("divergences")
 
 _DRIFT_OVER_NOISE = 10.0
 """In the bulk of a law a stable step's drift is shorter than its noise, so this is far too long."""
@@ -30,7 +37,7 @@ _PATIENCE = 25
 """Steps in which a drift that nothing opposes must halve. From a distant start it does."""
 
 _SHORT_PATIENCE = 4
-"""The same for a drift that crosses half of the set."""
+"""Steps in which a drift that crosses half of the set must halve."""
 
 _RUNAWAY = 100.0
 """A drift that grows by this factor is diverging."""
@@ -64,7 +71,7 @@ class Monitor:
         self._earlier: dict[int, list[Any]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 counted no divergences."""
+        """Fill in what older pickles lack. Version 1 counted no divergences."""
         self.__dict__.update({"_diverged_on_device": {}, "_earlier": {}} | state)
         self._counts = {index: _padded(counts) for index, counts in self._counts.items()}
 
@@ -77,11 +84,12 @@ class Monitor:
         return list(totals)
 
     def forget_warnings(self) -> None:
-        """New settings may be at fault anew, and are judged by their own moves."""
+        """Allow each warning again, and judge new settings by their own moves alone."""
         self._warned.clear()
         self._earlier = {index: list(totals) for index, totals in self._counts.items()}
 
     def restore(self, counts: list[list[int]]) -> None:
+        """Take each group's totals from a checkpoint."""
         self._counts, self._stretches = dict(enumerate(map(_padded, counts))), {}
         self.tuned, self._earlier = self.tuned or None, {}
 
@@ -98,31 +106,31 @@ class Monitor:
         return totals
 
     def watch_blocks(self) -> dict[tuple[int, int], tuple[int, Any]]:
-        """Moves and contacts since the first call, by `Binding.key`."""
+        """Start counting for each block, and return the moves and contacts by `Binding.key`."""
         if self._by_block is None:
             self._by_block = {}
         return self._by_block
 
     def record(self, step: PendingStep) -> None:
-        """`count` a step, and judge it."""
+        """Count a step, and warn if it shows that lr is too large or the dtype too coarse."""
         binding, drift, (contacts, _, capped) = step.binding, step.largest_drift, step.counts
         totals, divergences = self.count(step), step.count_divergences()
         totals[_DIVERGENCES] = totals[_DIVERGENCES] + divergences
-        on_host = type(contacts) is int
-        if on_host and capped:
+        is_on_host = type(contacts) is int
+        if is_on_host and capped:
             self._check_cap(binding.index, int(capped))
         length = math.sqrt(drift) if type(drift) is float else 0.0
-        self._check_step(binding, length, not on_host or bool(contacts))
-        if not on_host:
+        self._check_step(binding, length, not is_on_host or bool(contacts))
+        if not is_on_host:
             self._diverged_on_device[binding.index] = _advice_on_divergences(binding, self.tuned)
         elif divergences:
             advice = _advice_on_divergences(binding, self.tuned)
             self._check_divergences(binding.index, advice, binding.divergence_test.was_wild)
-        if binding.rounding.count_step(binding.stride) and not binding.never_waits:
+        if binding.rounding.count_step(binding.step_variances) and not binding.never_waits:
             self.check_rounding(binding)
 
     def record_transition(self, info: Info, refusal: str | None) -> None:
-        """A step of the exact sampler, which is counted once, with the first group.
+        """Count and judge a step of the exact sampler. It is counted with the first group.
 
         Args:
             refusal: the error with which the closure refused a point of the trajectory, if it did.
@@ -159,7 +167,7 @@ class Monitor:
             self.warn_once("loss", explain_infinite_loss())
 
     def check_rounding(self, binding: Binding, *, may_be_last: bool = False) -> None:
-        """Look at the block's values, if that is due."""
+        """Warn if the block's dtype is too coarse. The values are looked at only now and then."""
         if message := binding.rounding.look(may_be_last=may_be_last):
             self.warn_once("rounding", message)
 
@@ -190,7 +198,7 @@ class Monitor:
     def _check_long_drift(
         self, binding: Binding, drift: float, noise_length: float, touched: bool
     ) -> None:
-        """Far from the bulk the drift is long too, but there it soon falls."""
+        """Warn of a long drift that does not fall. Far from the bulk it is long too, but falls."""
         key, radius = binding.key, binding.geometry.scales.radius
         first, steps = self._stretches.get(key, (drift, 0))
         self._stretches[key] = (drift, 0) if drift < first / 2 else (first, steps + 1)
@@ -229,7 +237,10 @@ class Monitor:
             )
 
     def _check_bounces(self, call: str) -> None:
-        """A flight that grazes a curved wall may hit any cap, so a rare one is tolerated."""
+        """Warn if flights often hit the cap on bounces.
+
+        A flight that grazes a curved wall may hit any cap, so a rare one is tolerated.
+        """
         count, moves = self._recent(0, _CAPPED), self._recent(0, _MOVES)
         if are_too_many(count, moves, TOLERATED_REJECTIONS):
             self.warn_once(

@@ -1,4 +1,8 @@
-"""A network's warm-up on the sampler's own steps, in place. It may be too large for copies."""
+"""A network's warm-up, which runs in place on the sampler's own steps.
+
+A network may be too large for the copies that the other warm-up makes. `tuning.average` has the
+plan, and defines the *load* of a step.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +20,14 @@ from torch_srnl.constraints import as_convex_set
 from torch_srnl.core.precision import narrowed
 from torch_srnl.kernels import Rates
 from torch_srnl.mobility import Preconditioner, as_preconditioner
-from torch_srnl.optim.access import due_with
+from torch_srnl.optim.access import due_bindings_with
 from torch_srnl.optim.adoption import planned_lr, slots_of, write_settings
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.defaults import is_network_on_defaults
 from torch_srnl.optim.options import read_rates
 from torch_srnl.optim.processes import is_sharded, local, whole
 from torch_srnl.optim.sampler import Sampler
-from torch_srnl.optim.thermostat import LAST_GRADIENT, remember, takes_thermostat
+from torch_srnl.optim.thermostat import LAST_GRADIENT, store_last_gradient, takes_thermostat
 from torch_srnl.skew import as_skew
 from torch_srnl.tuning import Findings, Setting, Settings, TuningOptions
 from torch_srnl.tuning.average import (
@@ -44,8 +48,11 @@ MEAN_SQUARE = "mean_square"
 _STANDSTILL = 1e-12
 """The factor on a step that is taken only for the sampler's checks of the gradients."""
 
-_UNITS_A_BUDGET, _SHORTEST_UNIT = 20, 10
-"""A small budget shortens the plan's windows, but not until any change passes for chance."""
+_UNITS_A_BUDGET = 20
+"""A small budget shortens the plan's shortest window, so that this many fit in it."""
+
+_SHORTEST_UNIT = 10
+"""The fewest steps of a window. In a shorter one, any change would pass for chance."""
 
 _TINY = 1e-300
 """It stands in for a zero whose logarithm is needed."""
@@ -65,6 +72,7 @@ class NetworkWarmUp:
     def start(
         cls, bindings: Sequence[Binding], options: TuningOptions, budget: int, *, in_step: bool
     ) -> NetworkWarmUp:
+        """Start a warm-up of at most ``budget`` steps. ``in_step`` is true for ``lr="auto"``."""
         groups = [binding.group for binding in bindings]
         params = [param for binding in bindings for param in binding.block.params]
         count, is_mean = sum(map(torch.numel, params)), all(g["num_data"] > 1 for g in groups)
@@ -106,7 +114,7 @@ class NetworkWarmUp:
         given = sampler._gradients(bindings)
         gradients = list(map(_in_stepped_variables, bindings, given))
         reading = self._read(bindings, gradients)
-        if reading is None and (sound := _of_sound_chains(bindings, gradients)):
+        if reading is None and (sound := _replace_nonfinite_chains(bindings, gradients)):
             gradients, reading = sound, self._read(bindings, sound)
         if reading is None:  # the sampler raises, or skips the chains that are concerned
             sampler._take_step(bindings, [_shortened(each, _STANDSTILL) for each in rates], given)
@@ -128,7 +136,7 @@ class NetworkWarmUp:
         else:
             sampler._take_step(bindings, [_shortened(each, shortening) for each in rates], given)
         for binding, own in zip(bindings, gradients, strict=True):
-            remember(binding, own)
+            store_last_gradient(binding, own)
 
     def conclude(self, bindings: Sequence[Binding]) -> Findings:
         """Give the groups their last settings, however far the plan has come."""
@@ -143,7 +151,7 @@ class NetworkWarmUp:
         )
 
     def _read(self, bindings: Sequence[Binding], gradients: list[list[Tensor]]) -> Reading | None:
-        """None if a gradient is not finite."""
+        """Summarise a step's gradients for the plan. Return None if one is not finite."""
         products, norms, weights = [], [], 0.0
         for binding, own in zip(bindings, gradients, strict=True):
             block, metric = binding.block, binding.geometry.mobility.preconditioner
@@ -168,16 +176,17 @@ class NetworkWarmUp:
         return Reading(load, float(change.mean()) / 2, cosines, levels)
 
     def _load_factor(self, binding: Binding) -> float:
-        """From the loss's squared whitened gradient to its load, at the lr that was planned."""
+        """The factor from the loss's squared whitened gradient to its load, at the planned lr."""
         group, mobility = binding.group, binding.geometry.mobility
         factor = (
             planned_lr(group, self._follows_scheduler)
             * group["num_data"] ** 2
             / group["temperature"]
         )
-        return factor * _turning(mobility.skew, mobility.preconditioner)
+        return factor * _skew_load_factor(mobility.skew, mobility.preconditioner)
 
     def _renew(self, bindings: Sequence[Binding]) -> None:
+        """Fit D to the gradients' mean squares, and write it and the plan's step to the groups."""
         options, slots = self._options, slots_of(bindings, self._follows_scheduler)
         parts = list(map(_curvatures, bindings))
         if options.preconditioner:
@@ -193,7 +202,9 @@ class NetworkWarmUp:
         del parts, diagonals
         if not options.skew and "skew" in bindings[0].group:
             settings = _with_kept_skews(settings, bindings)
-            unit = unit._replace(load=unit.load * max(_turning(s.skew, s.metric) for s in settings))
+            unit = unit._replace(
+                load=unit.load * max(_skew_load_factor(s.skew, s.metric) for s in settings)
+            )
         choice = self.plan.choose(unit)
         if options.skew:
             settings = [replace(each, skew=0.0) for each in settings]
@@ -203,10 +214,12 @@ class NetworkWarmUp:
 
 
 def measured_bindings(sampler: Sampler) -> list[Binding]:
-    """Those of all that has had a gradient in the warm-up, even if it has none at this step."""
+    """The bindings of all parameters that have had a gradient in the warm-up, now or earlier."""
     idle = [p for group in sampler.param_groups for p in group["params"] if p.grad is None]
     squares = {param: sampler.state[param].get(MEAN_SQUARE) for param in idle}
-    return due_with(sampler, [p for p, s in squares.items() if s is not None and whole(s).any()])
+    return due_bindings_with(
+        sampler, [p for p, s in squares.items() if s is not None and whole(s).any()]
+    )
 
 
 def wall_contact(sampler: Sampler, binding: Binding) -> float:
@@ -222,20 +235,20 @@ def _with_kept_skews(settings: Settings, bindings: Sequence[Binding]) -> list[Se
     return [replace(each, skew=binding.geometry.mobility.skew) for each, binding in pairs]
 
 
-def _turning(skew: Any, metric: Preconditioner) -> float:
+def _skew_load_factor(skew: Any, metric: Preconditioner) -> float:
     """The factor by which a J that is kept raises the load, since it moves the chain too."""
     bound = as_skew(skew).bound
     return 1 + bound**2 / (2 * metric.low * metric.high) if bound else 1.0
 
 
 def _kept_diagonal(binding: Binding, part: Curvatures) -> Tensor:
-    """That of the D that the group has, for the whole vector."""
+    """The diagonal of the group's present D, for the whole vector."""
     metric = as_preconditioner(binding.block.preconditioner(binding.group["preconditioner"]))
     return narrowed(diagonal_of(metric, part.measured.shape[1]), part.measured)
 
 
 def _in_stepped_variables(binding: Binding, gradients: list[Tensor]) -> list[Tensor]:
-    """Those of the loss, as D sees them under a change of variables."""
+    """The loss's gradients with respect to the variables that are stepped, on which D acts."""
     block, variables = binding.block, binding.variables
     if variables is None:
         return gradients
@@ -245,10 +258,13 @@ def _in_stepped_variables(binding: Binding, gradients: list[Tensor]) -> list[Ten
     return block.packing.split(gradient, gradients)
 
 
-def _of_sound_chains(
+def _replace_nonfinite_chains(
     bindings: Sequence[Binding], gradients: list[list[Tensor]]
 ) -> list[list[Tensor]] | None:
-    """With another chain's gradient standing in for each that will be skipped; None if none can."""
+    """The gradients, with a finite chain's in place of each chain that will be skipped.
+
+    It returns None if the groups skip no chains.
+    """
     chains = bindings[0].block.chains
     if chains == 1 or any(each.group["nonfinite"] == "raise" or each.shard for each in bindings):
         return None
@@ -263,7 +279,10 @@ def _shortened(rates: Rates, factor: float) -> Rates:
 
 
 def _carry_velocities(old: Binding, new: Binding) -> None:
-    """Into a new D, so that they stay the same when whitened. In a plane they are drawn anew."""
+    """Rescale the velocities for a new D, so that they stay the same when whitened.
+
+    In a plane they are drawn anew.
+    """
     block, before, after = new.block, old.geometry.mobility, new.geometry.mobility
     if block.has_velocity and after.plane is not None:
         new.draw_velocities()
@@ -278,11 +297,12 @@ def _squares(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def _summed(binding: Binding, values: Tensor) -> Tensor:
-    """Over the block's shards."""
+    """Sum the values over the block's shards, if it has any."""
     return binding.shard.reduce(values, dist.ReduceOp.SUM) if binding.shard else values
 
 
 def _curvatures(binding: Binding) -> Curvatures:
+    """The curvatures that the gradients' mean squares show, and those of the prior and the set."""
     block, group = binding.block, binding.group
     triples = zip(block.stored(MEAN_SQUARE), block.params, block.whole_widths, strict=True)
     pieces = [
@@ -303,7 +323,7 @@ def _curvatures(binding: Binding) -> Curvatures:
 
 
 def _whole(tensor: Any, param: Any) -> Tensor:
-    """From this process's part of something that is laid out as the parameter."""
+    """Gather a tensor that is sharded as the parameter is, given this process's part of it."""
     if not is_sharded(param):
         return tensor
     spread: Any = torch.zeros_like(param, dtype=tensor.dtype)

@@ -134,9 +134,14 @@ def check_keys(group: Group, defaults: Group, sampler: str) -> None:
 
 
 _KEPT_BY_TORCH = ("params", "param_names", "step")
+"""The keys of a group that are no options."""
+
 _SCHEDULERS_PREFIXES = ("initial_", "base_", "max_", "min_")
+"""Schedulers add keys such as ``initial_lr``, which are no misspellings."""
+
 _LEAST_SIMILARITY = 0.7
-"""In difflib's measure. One wrong letter in four still counts as a misspelling."""
+"""How like an option a key must be to count as its misspelling, in difflib's measure. One wrong
+letter in four still counts."""
 
 _OTHER_NAMES = {
     "bounds": "constraint",
@@ -144,6 +149,7 @@ _OTHER_NAMES = {
     "learning_rate": "lr",
     "wd": "weight_decay",
 }
+"""Names that a user may try, with the option that each stands for."""
 
 
 def _closest(key: Any, known: Collection[str]) -> str | None:

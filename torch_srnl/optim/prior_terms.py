@@ -30,7 +30,7 @@ class _Differentiated(NamedTuple):
     """The terms of the sum. Each has a row for each chain."""
 
     gradients: dict[tuple[int, int], Tensor]
-    """Of that sum, by the binding's index and the tensor's position in its block."""
+    """The gradients of that sum, by the binding's index and the tensor's position in its block."""
 
     def is_finite(self) -> bool:
         total = _total([*self.log_densities, *self.gradients.values()])
@@ -77,7 +77,7 @@ def prior_term(bindings: Sequence[Binding], points: Sequence[Tensor]) -> Term:
 
 
 def _differentiated_off_walls(bindings: Sequence[Binding], values: Tensors) -> _Differentiated:
-    """Many log densities are infinite or refused on a wall. They are then taken from inside it."""
+    """Differentiate the priors, at points moved off the wall if they have no value on it."""
     with suppress(*REFUSALS):
         found = _differentiated(bindings, values)
         if any(binding.never_waits for binding in bindings) or found.is_finite():

@@ -18,6 +18,11 @@ def world() -> tuple[int, int]:
     return 0, 1
 
 
+def noise_rank(processes: str) -> int:
+    """The rank that labels this process's noise. Replicas all take 0, and so share their noise."""
+    return world()[0] if processes == "independent" else 0
+
+
 def agree_on_seed(seed: int, chosen: bool, shapes: list[tuple[int, ...]]) -> tuple[int, str]:
     """The seed that all replicas use, and how the processes relate. Every rank must call this."""
     gathered: list[Any] = [None] * world()[1]

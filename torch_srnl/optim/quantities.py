@@ -20,11 +20,11 @@ from torch_srnl.tuning import Quantity
 Functions: TypeAlias = Mapping[str, ModelFunction]
 
 FAR_OFF = 5
-"""A total is far off beyond this many times the target for the bias. One of fewer than its square
-of independent terms cannot be, and is not measured."""
+"""A total's bias is warned of beyond this many times the target. A sum of fewer than ``FAR_OFF**2``
+independent terms cannot be that far off, and is not measured."""
 
 _MOST_ELEMENTS = 256
-"""Of a quantity with more, so many are measured, spread over all its axes."""
+"""The most elements of one quantity that are measured. They are spread over all its axes."""
 
 
 def checked_functions(functions: Functions | None) -> Functions:
@@ -44,7 +44,7 @@ def checked_functions(functions: Functions | None) -> Functions:
 
 @torch.no_grad()
 def call_function(sampler: Sampler, name: str, function: ModelFunction) -> Tensor:
-    """Its result at the present parameters, with the chains on the first axis."""
+    """Call a user's function at the present parameters. The result's first axis has the chains."""
     result, chains = function(sampled_parameters(sampler)), sampler.defaults["chains"]
     if not isinstance(result, Tensor) or result.is_complex():
         kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
@@ -59,10 +59,13 @@ def call_function(sampler: Sampler, name: str, function: ModelFunction) -> Tenso
     return result.detach() if chains is not None else result.detach().unsqueeze(0)
 
 
-def asked_for(
+def function_quantities(
     sampler: Sampler, bindings: Sequence[Binding], functions: Functions, bias: float
 ) -> Iterator[Quantity]:
-    """The functions see the points in the parameters themselves, so they may call the model."""
+    """Make a `Quantity` of each of the user's functions.
+
+    Each point is written to the parameters first, so a function may call the model.
+    """
 
     def evaluate(name: str, points: Sequence[Tensor]) -> Tensor:
         for binding, x in zip(bindings, points, strict=True):
@@ -94,7 +97,11 @@ def totals_of(bindings: Sequence[Binding], bias: float) -> Iterator[Quantity]:
 
 
 def _thinned(values: Tensor) -> Tensor:
-    """A stride that shared a factor with an axis's length would miss whole columns."""
+    """Pick at most `_MOST_ELEMENTS` of each chain's values, at even strides.
+
+    The stride is coprime to the size. One that shared a factor with an axis's length would miss
+    whole columns.
+    """
     flat = values.reshape(len(values), -1)
     size = flat.shape[1]
     if size <= _MOST_ELEMENTS:

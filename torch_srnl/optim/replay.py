@@ -2,6 +2,10 @@
 
 Its fits and records are too many to list in a checkpoint. But they follow from the start and the
 gradients, so a checkpoint holds those, and the warm-up is replayed from them.
+
+A replay is exact only while a `Schedule` depends on nothing but its start, its noise stream and the
+gradients. After a change to the schedule, an older checkpoint from within a warm-up still loads,
+but that warm-up starts again with a warning.
 """
 
 from __future__ import annotations
@@ -14,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torch_srnl.kernels import Kinetic
-from torch_srnl.optim.access import due_with
+from torch_srnl.optim.access import due_bindings_with
 from torch_srnl.optim.adapter import position_of, target_for
 from torch_srnl.optim.adoption import (
     adopt_variables,
@@ -32,13 +36,13 @@ from torch_srnl.tuning import Findings, Slot, TuningOptions
 from torch_srnl.tuning.driven import DrivenWarmUp
 
 _LONGEST_TAPE = 1 << 28
-"""In bytes. Beyond it the gradients are no longer kept, and a resumed warm-up starts again."""
+"""The most bytes of gradients that are kept. Beyond it, a resumed warm-up starts again."""
 
 _ROUNDING = 4
 """The units of rounding by which the parameters may differ from the point that was asked for."""
 
 _OPTIONS = ("constraint", "prior", "scope", "transform", "boundary", "max_iterations")
-"""Those that the target and its kernels are built from, apart from the weights of its terms."""
+"""The options that the target and its kernels are built from, apart from the terms' weights."""
 
 
 class ReplayableWarmUp:
@@ -72,10 +76,10 @@ class ReplayableWarmUp:
     def resume(
         cls, saved: dict[str, Any], sampler: Sampler, options: TuningOptions
     ) -> ReplayableWarmUp | None:
-        """None if the replay does not lead to the parameters' present values."""
+        """Replay a saved warm-up. Return None if that does not lead to the present parameters."""
         groups = sampler.param_groups
         params = [groups[index]["params"][i] for index, *places in saved["places"] for i in places]
-        bindings = due_with(sampler, params)
+        bindings = due_bindings_with(sampler, params)
         if saved["tape"] is None or saved["places"] != _places(bindings):
             return None
         resumed = cls(bindings, options, saved["start"], saved["momenta"])
@@ -102,14 +106,17 @@ class ReplayableWarmUp:
         return _declared(self.bindings) == self._declared and self._is_in_place()
 
     def covering(self, sampler: Sampler, bindings: Sequence[Binding]) -> ReplayableWarmUp:
-        """This one, or a new one if these bindings have a parameter that had no gradient so far."""
+        """Return this warm-up, or a new one if a parameter has just got its first gradient."""
         own = {param for binding in self.bindings for param in binding.block.params}
         if all(own.issuperset(binding.block.params) for binding in bindings):
             return self
-        return ReplayableWarmUp(due_with(sampler, own), self._options)
+        return ReplayableWarmUp(due_bindings_with(sampler, own), self._options)
 
     def step(self, sampler: Sampler) -> None:
-        """After an error the parameters are as they were, but this warm-up cannot go on."""
+        """Hand over the gradients, and move the parameters to the next point.
+
+        After an error the parameters are as they were, but this warm-up cannot go on.
+        """
         blocks, moving = [binding.block for binding in self.bindings], None
         gradient = self._target.join([each.packing.join(each.gradients()) for each in blocks])
         if self._tape != []:

@@ -2,7 +2,10 @@
 
 Rounding may swallow the steps, hold a changed variable away from its wall, or leave a narrow law a
 handful of values. A class looks for each, at ever longer intervals, so that a run pays next to
-nothing for them.
+nothing for them. The values are looked at after steps 4 and 6, and in the end once in 256 steps.
+Where a narrow law is looked for, they are looked at whenever the run has grown by a sixteenth.
+
+A schedule is judged by its largest lr, and a run at temperature 0 is not judged.
 """
 
 from __future__ import annotations
@@ -26,14 +29,14 @@ _FIRST_LOOK = 4
 """The step after which the parameters are first looked at."""
 
 _SHORTEST_INTERVAL = 2
-"""In steps between looks."""
+"""The fewest steps between two looks."""
 
 _LONGEST_INTERVAL = 256
-"""Until this is reached, an interval is half of the run so far."""
+"""The most steps between two looks. Below it, an interval is half of the run so far."""
 
 _LEAST_STEP = 3.0
-"""In units of ``eps |x|``, which is one or two spacings. Rounding adds a twelfth of a squared
-spacing to a step's variance, which at this size is 1%."""
+"""The least sound sd of a step, in units of ``eps |x|``, which is one or two spacings. Rounding
+adds a twelfth of a squared spacing to a step's variance, which at this size is 1%."""
 
 _AT_REST = 0.01
 """A value that changes by less than this share between looks is neither arriving nor exploding."""
@@ -59,7 +62,7 @@ _LEAST_TURNS = 60
 may stay put only because its velocity happens to be small."""
 
 _NARROW_RANGE = 2.0
-"""In units of ``eps |x|``. Draws within such a range take a handful of values."""
+"""Draws within a range of this many times ``eps |x|`` take only a handful of values."""
 
 _CONFINED = 5.0
 """A free chain's range is this many times below its displacement's sd with odds under 1e-8."""
@@ -72,7 +75,7 @@ class Fault(NamedTuple):
     description: str
 
 
-class Stride(NamedTuple):
+class StepVariances(NamedTuple):
     """How a sampler's step moves a coordinate that feels no force, where D is 1."""
 
     variance: float
@@ -83,7 +86,7 @@ class Stride(NamedTuple):
     """The steps for which its velocity keeps a direction."""
 
     @classmethod
-    def of(cls, kernel: Dynamics) -> Stride:
+    def of(cls, kernel: Dynamics) -> StepVariances:
         variance, gain = 2 * kernel.half_noise_variance, kernel.noise_gain
         return cls(variance, variance * max(gain / 2, 1.0), gain)
 
@@ -97,7 +100,11 @@ class RoundingWatch:
         self._block, self._mobility, self._variables = block, mobility, variables
         self._steps = self._steps_at_last_change = 0
         self._next_look = _FIRST_LOOK
-        self._stride, self._largest_variance, self._spread = Stride(0.0, 0.0), 0.0, 0.0
+        self._step_variances, self._largest_variance, self._spread = (
+            StepVariances(0.0, 0.0),
+            0.0,
+            0.0,
+        )
         self._lost_steps = _LostSteps(block)
         self._near_wall = None if variables is None else _NearWall(block, variables)
         is_small = (
@@ -106,14 +113,14 @@ class RoundingWatch:
         is_followed = block.coarsest_dtype in HALF and is_small and not block.packing.ragged
         self._narrow_law = _NarrowLaw(block) if is_followed else None
 
-    def count_step(self, stride: Stride) -> bool:
+    def count_step(self, step_variances: StepVariances) -> bool:
         """Note a step, and say whether a look is due."""
-        if stride.variance != self._stride.variance:
+        if step_variances.variance != self._step_variances.variance:
             self._steps_at_last_change = self._steps
-            self._largest_variance = max(self._largest_variance, stride.variance)
-        self._stride = stride
+            self._largest_variance = max(self._largest_variance, step_variances.variance)
+        self._step_variances = step_variances
         self._steps += 1
-        self._spread += stride.spread
+        self._spread += step_variances.spread
         return self._steps >= self._next_look
 
     @torch.no_grad()
@@ -139,7 +146,7 @@ class RoundingWatch:
 
         A schedule may take the step to zero on purpose, so it is judged by its peak, once past it.
         """
-        variance = self._stride.variance
+        variance = self._step_variances.variance
         if self._steps >= 2 * self._steps_at_last_change:
             return variance
         return self._largest_variance if variance < self._largest_variance else 0.0
@@ -162,7 +169,7 @@ class RoundingWatch:
                 scales = scales * (variables.distances(x) / 2).where(variables.changed(x), 1.0)
             now = _Moment(self._steps, self._spread)
             self._narrow_law.follow(x, now, self._steps_at_last_change)
-            yield from self._narrow_law.find(scales.expand_as(x), now, self._stride.memory)
+            yield from self._narrow_law.find(scales.expand_as(x), now, self._step_variances.memory)
 
 
 class _LostSteps:
@@ -182,7 +189,7 @@ class _LostSteps:
     def find(
         self, tensors: list[Tensor], suspects: list[int], steps: Tensor, may_be_last: bool
     ) -> Iterator[Fault]:
-        """``steps`` has the sd of each coordinate's step, or is one number."""
+        """Yield the suspects whose steps are lost. ``steps`` has each coordinate's sd, or one."""
         earlier, self._earlier = self._earlier, {}
         by_tensor = self._block.split_coordinates(steps)
         for place in suspects:
@@ -233,7 +240,7 @@ class _NearWall:
 
 
 class _Moment(NamedTuple):
-    """The steps of a run so far, and the sum of their `Stride.spread`."""
+    """The steps of a run so far, and the sum of their `StepVariances.spread`."""
 
     steps: int
     spread: float
@@ -306,7 +313,7 @@ def _flagged(block: Block, flags: Tensor) -> Iterator[tuple[int, tuple[int, ...]
 
 
 def _spacing(value: float, dtype: torch.dtype) -> float:
-    """Between neighbouring numbers of the dtype, near this positive one."""
+    """The distance between neighbouring numbers of the dtype, near this positive value."""
     return math.ldexp(torch.finfo(dtype).eps, math.frexp(value)[1] - 1)
 
 

@@ -17,7 +17,7 @@ from torch_srnl.kernels import Dynamics, Geometry, Rates
 from torch_srnl.optim import checkpoint
 from torch_srnl.optim.adapter import gradients_of
 from torch_srnl.optim.binding import TRANSFORMABLE, Binding, PendingStep, matrices_transformed
-from torch_srnl.optim.block import HALF, LAST_ENERGY_GRADIENT, State, state_tensor
+from torch_srnl.optim.block import HALF, LAST_ENERGY_GRADIENT, OptimizerState, state_tensor
 from torch_srnl.optim.bundles import bundled
 from torch_srnl.optim.centers import share_starts, start_of
 from torch_srnl.optim.defaults import check_network_defaults
@@ -49,6 +49,7 @@ _FIXED = (
 """The options that bindings are built from; they are rebuilt if one is replaced."""
 
 _SEEDS = 2**62
+"""A seed that the user did not give is drawn below this."""
 
 STATISTICS = {
     "acceptance_rate": torch.float32,
@@ -136,7 +137,10 @@ class Sampler(Optimizer):
     zero_grad = outside_graphs(Optimizer.zero_grad)
 
     def _create_state(self, param: Tensor) -> None:
-        """Made at once, or ``torch.distributed.checkpoint`` would take a step to fill it."""
+        """Create a parameter's state at once.
+
+        If it were empty, ``torch.distributed.checkpoint`` would take a step to fill it.
+        """
         self.state[param]["sampled"] = True
         if param.dtype in HALF:
             state_tensor(self.state[param], "master", param, param)
@@ -164,10 +168,10 @@ class Sampler(Optimizer):
         )
 
     def _check_transform(self) -> None:
-        """``transform=True`` applies where it can, but must apply somewhere.
+        """Raise if ``transform=True`` applies to no parameter at all.
 
-        It reaches a matrix only if there is nothing else. Beside other sets, released programs have
-        an lr and a D that suit the matrix's own entries.
+        It applies to a matrix only if there is nothing else. Beside other sets, programs written
+        for earlier releases have an lr and a D that suit the matrix's own entries.
         """
         groups = self.param_groups
         asking = [index for index, group in enumerate(groups) if group["transform"] is True]
@@ -197,7 +201,7 @@ class Sampler(Optimizer):
         index: int,
         *,
         stepping: bool = False,
-        state: State | None = None,
+        state: OptimizerState | None = None,
     ) -> list[Binding]:
         bindings = []
         for block in form_blocks(groups, index, state or self.state, stepping=stepping):
@@ -248,13 +252,44 @@ class Sampler(Optimizer):
     def step(self, closure: Callable[[], Loss]) -> Loss: ...
 
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:
-        """Take one step from the parameters' gradients.
+        """Take one step from the gradients. An error leaves the parameters as they were.
 
         Args:
             closure: if given, it is called once, first, to compute those gradients.
 
         Returns:
             What the closure returned.
+
+        Notes:
+            **Which parameters move.** One whose ``grad`` is None stays put, unless it has a prior,
+            or a set or a matrix ties it to others that move. Its gradient then counts as zero. A
+            frozen parameter never moves. With ``lr=0`` nothing changes, not even the noise to come,
+            and there is no draw.
+
+            **The set.** After a step each parameter is in its set, in its own dtype, even if it was
+            outside before. The exception is a kinetic or transformed step with ``nonfinite="skip"``
+            on an accelerator, which never waits to look at the values.
+
+            **Kinds of tensor.** Sparse gradients are made dense, since every element gets noise.
+            float16 and bfloat16 parameters are stepped through float32 master weights. On a device
+            without float64, the few solves that need it run on the CPU. A gradient of the wrong
+            shape, a tensor whose storage was freed and a parameter made by ``expand`` are refused.
+
+            **Warnings.** Each of these gives one `SamplerWarning`:
+
+            - A step that is far too large for the set or the gradient. That there is no warning
+              does not show that the step is small enough.
+            - A closure that returns an infinite or NaN loss on the CPU. The step follows the
+              gradient alone, and would not keep out of that region.
+            - A network with ``num_data=1``, no prior, no ``weight_decay`` and no set, unless the
+              temperature is 0. A model counts as a network if two of its trainable parameters are
+              matrices or kernels whose shapes let one feed the other.
+            - A parameter that "needs more precision". Either a step's noise is less than 3 to 6
+              spacings of its values, or a change of variables cannot come near enough to the wall,
+              or a half-precision parameter's draws take only a handful of values. Subtract a
+              constant from it, or keep it in float64. The last case is looked for only among up to
+              1,024 elements a chain and while lr stays the same, and may take thousands of steps to
+              show.
         """
         loss = None
         if closure is not None:
@@ -339,11 +374,11 @@ class Sampler(Optimizer):
         """End the warm-up inside `step`, as `tune` has done its work."""
 
     def _saved_warm_up(self) -> dict[str, Any] | None:
-        """That warm-up as plain data, if there is one."""
+        """The warm-up inside `step` as plain data, if there is one."""
         return None
 
     def _load_warm_up(self, saved: dict[str, Any] | None) -> None:
-        """Undo `_saved_warm_up`."""
+        """Restore the warm-up from what `_saved_warm_up` returned."""
 
     def _last_statistics(self) -> dict[str, Tensor]:
         """The `STATISTICS` of each chain's last step, if the sampler has any."""
@@ -354,11 +389,21 @@ class Sampler(Optimizer):
         return None
 
     def diagnostics(self) -> dict[str, int]:
-        """Totals since the start of the run. On an accelerator, this waits for it.
+        """Return the counts since the start of the run. On an accelerator, this waits for it.
 
-        ``moves`` counts the steps of every vector; ``wall_contacts``, ``missed_rays``,
-        ``capped_solves`` and ``divergences`` count those with that event. ``skipped`` counts steps
-        of chains.
+        With ``nonfinite="skip"`` on an accelerator, steps never look at the values, so only this
+        call gives the warnings that depend on them.
+
+        Returns:
+            A dict of these totals.
+
+            - ``steps``: the sampler's steps.
+            - ``moves``: the steps of each vector of each chain.
+            - ``wall_contacts``: the moves that met the wall.
+            - ``missed_rays``: the moves whose skew ray back to the set missed it.
+            - ``capped_solves``: the moves that stopped at ``max_iterations``.
+            - ``skipped``: the steps of chains that ``nonfinite="skip"`` left out.
+            - ``divergences``: the moves whose gradient was suddenly far too large for the step.
         """
         for plan in self._plans.values():
             for binding in plan.bindings:
@@ -370,7 +415,19 @@ class Sampler(Optimizer):
         return {"steps": steps_taken(self)} | totals
 
     def state_dict(self) -> dict[str, Any]:
-        """The sampler as plain data, for ``torch.load(..., weights_only=True)``."""
+        """Return the sampler as plain data, for ``torch.load(..., weights_only=True)``.
+
+        It holds the sets, priors, skews, tuned settings, master weights and the position in the
+        noise. It also holds the centres of `CenteredNormal` and ``Ball(center="start")``, so a
+        resumed run stays centred on the first run's start. It holds no code.
+
+        Each group carries ``"format": 4``. Versions 1 to 3 load too, and later releases will load
+        all four.
+
+        With ``lr="auto"`` the state has two more tensors of each parameter's size, for the whole
+        run. Until the warm-up ends, a statistical model's checkpoint also holds all its gradients
+        so far, up to 256 MiB.
+        """
         self._match_state_to_groups()
         with self.register_state_dict_post_hook(Sampler._export, prepend=True):
             return super().state_dict()
@@ -387,7 +444,30 @@ class Sampler(Optimizer):
             checkpoint.attach(packed["param_groups"][0], warm_up=warm_up)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from a checkpoint. One that does not fit is refused, with nothing changed."""
+        """Resume from a checkpoint. One that does not fit is refused, with nothing changed.
+
+        Load the model's weights from the same step. Given the same batches, the run then continues
+        bit for bit on the same machine and release.
+
+        Args:
+            state_dict: what `state_dict` returned.
+
+        Notes:
+            **Your own code.** If a prior, set or skew is a function or a class of your own, pass
+            the same one to the constructor before loading. Otherwise loading raises an error.
+
+            **Within a warm-up.** The checkpoint decides whether the sampler is warming up, whatever
+            lr it was made with. A warm-up resumes bit for bit too, also from a pickle or a deep
+            copy. For a statistical model, the first step after loading replays the saved gradients.
+            If they were too many to keep, the warm-up starts again with a warning.
+
+            **Distributed checkpoints.** ``torch.distributed.checkpoint`` reads only the state that
+            the sampler already has. So pass `CenteredNormal` and ``Ball(center="start")`` to the
+            constructor again, or loading raises an error. A run that extrapolates loses its last
+            gradient, unless the new sampler has ``extrapolate=True``. So may a tuned
+            `ReflectedSGHMC` on a network, unless it has ``lr="auto"``. Such a run goes on with the
+            right law, but not bit for bit.
+        """
         state_dict = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
@@ -425,7 +505,7 @@ class Sampler(Optimizer):
         return super().__getstate__() | kept | {"_plans": {}, "warm_up": self._saved_warm_up()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had no transform, and version 2 no prior and no warm-up."""
+        """Fill in what older pickles lack: the transform (version 1), the prior and the warm-up."""
         super().__setstate__({key: value for key, value in state.items() if key != "warm_up"})
         self._load_warm_up(state.get("warm_up"))
         for options in (self.defaults, *self.param_groups):
@@ -434,6 +514,7 @@ class Sampler(Optimizer):
 
 
 def fixed_objects(group: Group) -> list[Any]:
+    """The objects that a group's bindings are built from, to be compared by identity."""
     return [group, *map(group.get, _FIXED), *group["params"]]
 
 

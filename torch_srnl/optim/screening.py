@@ -23,7 +23,7 @@ def screen(steps: Sequence[PendingStep]) -> Tensor | None:
 
 
 def _screen(steps: Sequence[PendingStep]) -> Tensor | None:
-    """Only the steps that never wait still have their drifts on a device."""
+    """`screen` for steps that may not be finite, or whose drifts are still on a device."""
     remote = [step for step in steps if not isinstance(step.largest_drift, float)]
     if not remote and math.inf not in [step.largest_drift for step in steps]:
         return None

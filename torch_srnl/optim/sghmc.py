@@ -42,7 +42,8 @@ class ReflectedSGHMC(LangevinSampler):
         params: tensors, named tensors or groups, as for any optimizer.
         lr: the step size, which `tune` can choose. With ``"auto"`` the first steps are a warm-up
             that chooses it, and D, from the gradients that it is given.
-        warmup: the most steps of that warm-up; None for `tune`'s ``max_gradients``.
+        warmup: the most steps of that warm-up, at least 20. None allows 12,000 for one parameter,
+            and 6,000 more for each factor of ten.
         constraint: a convex set for the group's vector, or None. With named parameters it may be a
             dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
         momentum: the share of the velocity that survives a step, from 0 up to but not 1.
@@ -69,6 +70,19 @@ class ReflectedSGHMC(LangevinSampler):
             it, and `tune` sets it. The loss and the parameters stay as they are.
         backend: ``"auto"`` for a fused step where there is one, ``"tensor"`` for torch operations
             only, or ``"triton"``. A checkpoint does not hold it.
+
+    Notes:
+        The notes of `SRNSGLD` on options, ``lr="auto"``, scope and priors hold here too.
+
+        **The thermostat.** If ``momentum`` is 0.9, a network's warm-up raises it to near 1, and
+        sets each group's ``"thermostat"`` to take away the heat that the steps add. Before each
+        step, ``"speed"`` redraws the length of a chain's velocity. ``"minibatch"`` also redraws its
+        component along the last change of the gradient, which is mostly the batches' noise. Both
+        limit the speed, so that a sudden large gradient does not throw a chain.
+
+        ``"minibatch"`` is chosen only where noise makes up much of the gradient, and distorts the
+        law elsewhere. So call `tune` again if you change the batch size. A model with a `Simplex`,
+        equalities or a change of variables gets no thermostat, and keeps its momentum.
 
     Example:
         >>> x = torch.zeros(8, 3, requires_grad=True)  # eight chains of a Gaussian in a ball

@@ -53,17 +53,19 @@ class SRNSGLD(OverdampedSampler):
         params: tensors, named tensors or groups, as for any optimizer.
         lr: the step size, which `tune` can choose. With ``"auto"`` the first steps are a warm-up
             that chooses it, and D, from the gradients that it is given.
-        warmup: the most steps of that warm-up; None for `tune`'s ``max_gradients``.
+        warmup: the most steps of that warm-up, at least 20. None allows 12,000 for one parameter,
+            and 6,000 more for each factor of ten.
         constraint: a convex set for the group's vector, or None. With named parameters it may be a
             dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
-        skew: J, as a number (the band J_a), an antisymmetric matrix, a skew object or a function.
+        skew: J, as a number (the strength of a `BandSkew`), an antisymmetric matrix, a skew
+            object or a function.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
         weight_decay: the precision of a Gaussian prior.
         prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
             them by name or pattern, or a function from one chain's named parameters to their log
             prior density. Minus its logarithm is added to f. Its support is the default set.
         temperature: T. At 1 the law is the posterior; at 0 there is no noise.
-        boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the paper's rule), or ``"auto"``
+        boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the published rule), or ``"auto"``
             for the bridge where the set supports it and otherwise the mirror.
         scope: the vector that the set and the matrices act on: the ``"group"``'s tensors joined
             in order, each ``"tensor"``, or each ``"row"``.
@@ -87,6 +89,57 @@ class SRNSGLD(OverdampedSampler):
         local: True for a group with ``scope="row"`` whose rows each belong to one item of the data.
             A row that the loss gives no gradient then stays put, and the others step by their own
             data alone. Batches must hold whole items, each with the same chance.
+
+    Notes:
+        These notes hold for the other samplers too, wherever those have the option. See also
+        `step`, `add_param_group`, `diagnostics` and `state_dict`.
+
+        **Changing an option.** Assign to ``param_groups`` between steps, as for any optimizer. With
+        ``temperature=0`` and no skew, D or set, a step is SGD on f.
+
+        **An automatic step.** With ``lr="auto"``, the warm-up aims at a bias of 5%. Make the run
+        longer than the warm-up, or it has no draws. No group may have an lr, a preconditioner or a
+        skew of its own; to keep one, use `tune`. `warming_up` says what your loop and a scheduler
+        may do meanwhile.
+
+        **Scope.** Each tensor is flattened, and the bounds and the centre of a set, D and J are
+        given for the flat vector. A row is one index of a tensor's first axis after that of the
+        chains, so each row of a bias is one number. With a dict of sets, each set acts on its own
+        tensor, and D and J on the whole vector. A frozen parameter belongs to no vector, and counts
+        towards no norm.
+
+        **A distribution as the prior.** It adds to ``weight_decay``, and ``num_data`` does not
+        scale it. Its batch shape broadcasts to the tensor without the axis of the chains, and its
+        event shape takes the last axes. The sampler keeps a copy, so its arguments may not require
+        grad; to change it, assign another to the group. ``Normal`` and `CenteredNormal` need no
+        autograd. All other priors share one more backward pass a step, and cannot step under
+        ``torch.inference_mode()``. No prior changes a parameter's ``grad``.
+
+        **A function as the prior.** It gets a dict of the parameters of all the groups that were
+        given it, and counts once. It must take them from that dict, and not from the model. A
+        parameter that only the prior uses is sampled too. With ``chains`` it runs under
+        ``torch.func.vmap``, or else in a loop with a warning. It has no known support, so declare
+        the sets. Where it is not finite or raises a ``ValueError``, `ReflectedHMC` rejects the
+        point and the other samplers refuse the step.
+
+        **Local rows.** With ``local=True`` the loss is the usual mean, ``num_data`` is the same in
+        all groups, and the group's ``lr`` is the step of a row that is in the batch. The loss must
+        not touch other rows, so pass their prior as ``prior``, and leave out items that have no
+        data. A row whose gradient is exactly zero counts as absent. If that can happen in a batch,
+        as under a hinge loss, add ``1e-20`` times the sum of the batch's rows to the loss. There is
+        a warning if ever fewer rows get a gradient, or if some get one far more often than others.
+        `tune` and `check_bias` take local rows, but ``lr="auto"`` does not.
+
+        **Extrapolation.** With ``extrapolate=True`` and exact gradients, the bias falls as
+        ``lr^2``, or as about ``lr^1.5`` at a wall. It takes no further gradient, but the chain
+        diverges at half of the lr at which the plain step does.
+
+        **Priors in several processes.** Under DDP, all replicas take the centres of
+        `CenteredNormal` and of ``Ball(center="start")`` from rank 0. A parameter that only the
+        prior uses needs ``find_unused_parameters=True``, or a place outside the wrapped module.
+        Under FSDP2 a function is refused, and a distribution must be elementwise or the same for
+        all rows, with an interval as its support. The centres are then sharded too, except that
+        each rank holds that of a ball over whole tensors on its CPU.
 
     Example:
         >>> model = torch.nn.Linear(3, 1)
@@ -168,7 +221,8 @@ class PSGLD(OverdampedSampler):
         params: tensors, named tensors or groups, as for any optimizer.
         lr: the step size, which `tune` can choose. With ``"auto"`` the first steps are a warm-up
             that chooses it, and D, from the gradients that it is given.
-        warmup: the most steps of that warm-up; None for `tune`'s ``max_gradients``.
+        warmup: the most steps of that warm-up, at least 20. None allows 12,000 for one parameter,
+            and 6,000 more for each factor of ten.
         constraint: a convex set for the group's vector, or None. With named parameters it may be a
             dict from names or ``fnmatch`` patterns to sets; the other tensors are then free.
         num_data: the factor that turns the loss, a mean, into the whole data's sum.
@@ -177,7 +231,7 @@ class PSGLD(OverdampedSampler):
             them by name or pattern, or a function from one chain's named parameters to their log
             prior density. Minus its logarithm is added to f. Its support is the default set.
         temperature: T. At 1 the law is the posterior; at 0 there is no noise.
-        boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the paper's rule), or ``"auto"``
+        boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the published rule), or ``"auto"``
             for the bridge where the set supports it and otherwise the mirror.
         scope: the vector that the set and the matrices act on: the ``"group"``'s tensors joined
             in order, each ``"tensor"``, or each ``"row"``.
@@ -201,6 +255,9 @@ class PSGLD(OverdampedSampler):
         local: True for a group with ``scope="row"`` whose rows each belong to one item of the data.
             A row that the loss gives no gradient then stays put, and the others step by their own
             data alone. Batches must hold whole items, each with the same chance.
+
+    Notes:
+        The notes of `SRNSGLD` hold for this sampler too.
 
     Example:
         >>> x = torch.ones(8, 1, requires_grad=True)  # eight chains of an exponential law

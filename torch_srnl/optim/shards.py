@@ -95,7 +95,7 @@ class Shard:
         return options | {"constraint": constraint, "preconditioner": preconditioner}
 
     def _own_diagonal(self, diagonal: Tensor) -> DiagonalPreconditioner:
-        """With the whole vector's bounds, so that all shards take the same branches."""
+        """This shard's part of D. It has the whole D's bounds, so all shards branch alike."""
         own = DiagonalPreconditioner(1.0 if self._empty else self.pick("preconditioner", diagonal))
         own.low, own.high = float(diagonal.min()), float(diagonal.max())
         return own

@@ -44,7 +44,7 @@ TransformLike: TypeAlias = bool | str | Sequence[str] | SoftplusScales
 
 
 def checked_transform(value: TransformLike) -> bool | list[str] | SoftplusScales:
-    """A ``transform=`` argument as a group keeps it."""
+    """Check a ``transform=`` argument, and return it in the form that a group keeps."""
     if isinstance(value, bool | SoftplusScales):
         return value
     names = [value] if isinstance(value, str) else value

@@ -17,7 +17,10 @@ from torch_srnl.optim.block import Block
 
 @torch.no_grad()
 def enter_sets(bindings: Iterable[Binding]) -> None:
-    """Move them strictly inside, with one warning. If that raises, none has moved."""
+    """Move parameters that are outside their set strictly inside, with one warning.
+
+    If that raises, none has moved.
+    """
     entering, outliers = [], []
     for binding in bindings:
         region, block = binding.region, binding.block

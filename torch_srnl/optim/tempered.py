@@ -30,7 +30,7 @@ from torch_srnl.tuning.tempering import LadderWarmUp
 
 @dataclass
 class Ladders:
-    """All that a run goes on from."""
+    """The state of a tempered run: its target, its settings, its replicas and its tally."""
 
     bindings: list[Binding]
     target: TemperedTarget
@@ -42,6 +42,7 @@ class Ladders:
         self.kernel: Tempering = self.settings.kernel(self.target.whole, slots_of(self.bindings))
 
     def at_top(self, batch: Any) -> Any:
+        """The rows of a batch that belong to the top rung, whose law is the posterior."""
         return batch[-self.state.headings.shape[1] :]
 
 
@@ -58,7 +59,7 @@ class TemperedHMC(ReflectedHMC):
 
     @torch.no_grad()
     def warm_up(self, deadline: float) -> LadderWarmUp:
-        """Fit the ladder, until that is done or ``time.monotonic()`` is too late."""
+        """Fit the ladder, until that is done or ``time.monotonic()`` passes the deadline."""
         bindings, stream = possible_bindings(self), tuning_stream(self.defaults)
         start, count = [binding.block.read() for binding in bindings], self.defaults["chains"]
         done = LadderWarmUp(self.targets, slots_of(bindings), start, count, stream)
@@ -95,7 +96,10 @@ class TemperedHMC(ReflectedHMC):
             binding.block.assign(x)
 
     def _of_top(self, scan: Scan) -> Info:
-        """A long step is meant to fail in a narrow mode, so only the short ones' failures count."""
+        """The top rung's part of a scan's `Info`.
+
+        A long step is meant to fail in a narrow mode, so only the short ones' failures count.
+        """
         test, at_top = scan.moves.test, self.ladders.at_top
         assert test is not None
         is_short = (scan.levels[-1] == SHORT)[:, None]
@@ -147,7 +151,7 @@ def _loaded(value: Any) -> Any:
 def _saved(ladders: Ladders) -> dict[str, Any]:
     settings, state = ladders.settings, ladders.state
     return {
-        "knees": [part.softplus_scales for part in ladders.target.whole.parts],
+        "knees": [part.softplus_scales for part in ladders.target.whole.parts],  # the stored name
         "metrics": list(settings.metrics),
         "steps": _plain(settings.steps),
         "position": state.position,

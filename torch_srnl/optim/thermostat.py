@@ -30,7 +30,7 @@ from torch_srnl.core.precision import narrowed
 from torch_srnl.kernels import Rates
 from torch_srnl.noise import derive_key
 from torch_srnl.optim.binding import Binding
-from torch_srnl.optim.processes import world
+from torch_srnl.optim.processes import noise_rank
 
 LAST_GRADIENT = "last_gradient"
 """The key of the previous step's gradient in a parameter's state."""
@@ -38,9 +38,12 @@ LAST_GRADIENT = "last_gradient"
 _FEWEST_COORDINATES = 3
 """With fewer, no direction would keep its velocity from one step to the next."""
 
-_TOP_SPEED, _SLACK = 1.5, 16
-"""No chain flies faster than ``_TOP_SPEED * sqrt(size + _SLACK)``. Under the target law fewer than
-one velocity in a hundred million is that long, at any size."""
+_TOP_SPEED = 1.5
+"""No chain flies faster than ``_TOP_SPEED * sqrt(size + _SIZE_OFFSET)``. Under the target law fewer
+than one velocity in a hundred million is that long, at any size."""
+
+_SIZE_OFFSET = 16
+"""It raises the top speed of short vectors, whose lengths vary the most."""
 
 
 class _Motion(NamedTuple):
@@ -64,8 +67,8 @@ def thermostat(
 ) -> Iterator[None]:
     """Redraw the velocities for the step that is worked out within. An error puts them back."""
     triples = list(zip(bindings, rates, gradients, strict=True))
-    motions = [_motion(*triple) for triple in triples if _is_governed(*triple[:2])]
-    size = sum(_size(motion.binding) for motion in motions)
+    motions = [_motion(*triple) for triple in triples if _uses_thermostat(*triple[:2])]
+    size = sum(motion.binding.block.size_of_chain for motion in motions)
     try:
         if size >= _FEWEST_COORDINATES:
             _redraw(motions, size)
@@ -76,15 +79,15 @@ def thermostat(
         raise
     for binding, _, own in triples:
         if binding.group["thermostat"] == "minibatch":
-            remember(binding, own)
+            store_last_gradient(binding, own)
 
 
 def takes_thermostat(binding: Binding) -> bool:
-    """Not if the velocity lies in a plane, or in other variables than the gradient's."""
+    """Whether a thermostat can act: the block must have no equalities and no changed variables."""
     return binding.variables is None and binding.geometry.mobility.plane is None
 
 
-def remember(binding: Binding, gradients: list[Tensor]) -> None:
+def store_last_gradient(binding: Binding, gradients: list[Tensor]) -> None:
     """Keep a step's gradients for the next one, as far as they are finite."""
     stored = binding.block.stored(LAST_GRADIENT)
     if binding.group["nonfinite"] == "skip":
@@ -95,7 +98,7 @@ def remember(binding: Binding, gradients: list[Tensor]) -> None:
 
 
 def _redraw(motions: Sequence[_Motion], size: int) -> None:
-    """The new velocity is a sum of a chain's three `_Motion.vectors`, with a weight for each."""
+    """Redraw and store the velocities. Each is a weighted sum of a chain's `_Motion.vectors`."""
     first = motions[0]
     like = first.vectors[0]
     products = sum((_products(motion).to(like) for motion in motions), like.new_zeros(()))
@@ -112,7 +115,7 @@ def _redraw(motions: Sequence[_Motion], size: int) -> None:
     # These weights give the velocity after the whole kick, with which the chain flies.
     flight = torch.stack([stretch, torch.ones_like(stretch), along], -1)
     speed = torch.einsum("ci,cij,cj->c", flight, products, flight).sqrt()
-    brake = (_TOP_SPEED * math.sqrt(size + _SLACK) / speed).clamp_max(1.0)
+    brake = (_TOP_SPEED * math.sqrt(size + _SIZE_OFFSET) / speed).clamp_max(1.0)
     changes = brake.unsqueeze(-1) * flight
     changes[:, :2] -= 1
     is_sound = changes.isfinite().all(-1, keepdim=True)
@@ -127,30 +130,26 @@ def _redraw(motions: Sequence[_Motion], size: int) -> None:
         _store(binding, stored.add(metric.colour(change), alpha=unit))
 
 
-def _is_governed(binding: Binding, rates: Rates) -> bool:
+def _uses_thermostat(binding: Binding, rates: Rates) -> bool:
     has_velocity = bool(binding.group["step"] and rates.temperature)
     return binding.group["thermostat"] is not None and has_velocity and takes_thermostat(binding)
-
-
-def _size(binding: Binding) -> int:
-    return sum(param.numel() for param in binding.block.params) // binding.block.chains
 
 
 def _motion(binding: Binding, rates: Rates, gradients: list[Tensor]) -> _Motion:
     block, metric = binding.block, binding.geometry.mobility.preconditioner
     join, unit = block.packing.join, math.sqrt(rates.temperature)
-    per_force = math.sqrt(rates.lr / 2) / unit
+    per_gradient = math.sqrt(rates.lr / 2) / unit
     gradient, stored = join(gradients), join(block.stored("velocity"))
-    half_kick = metric.whiten_gradients(binding.energy_gradient(rates, gradient)) * -per_force
+    half_kick = metric.whiten_gradients(binding.energy_gradient(rates, gradient)) * -per_gradient
     vectors = [half_kick.add(metric.whiten(stored), alpha=1 / unit), half_kick]
     if binding.group["thermostat"] == "minibatch":
         change = metric.whiten_gradients(gradient - join(block.stored(LAST_GRADIENT)))
-        vectors.append(change.mul_(per_force * rates.num_data))
+        vectors.append(change.mul_(per_gradient * rates.num_data))
     return _Motion(binding, stored, [each.view(block.chains, -1) for each in vectors], unit)
 
 
 def _products(motion: _Motion) -> Tensor:
-    """``(chains, 3, 3)``: of each vector with each. A missing one counts as zero."""
+    """The inner products of a chain's vectors, as ``(chains, 3, 3)``. A missing one is zero."""
     vectors = motion.vectors
     products = vectors[0].new_zeros(len(vectors[0]), 3, 3)
     for i, j in combinations_with_replacement(range(len(vectors)), 2):
@@ -162,7 +161,7 @@ def _products(motion: _Motion) -> Tensor:
 def _draws(binding: Binding, size: int) -> Tensor:
     """``(chains, 2)``: a standard normal, and the squared length of ``size - 1`` more."""
     group, chains = binding.group, binding.block.chains
-    rank = world()[0] if group["processes"] == "independent" else 0
+    rank = noise_rank(group["processes"])
     generator = np.random.default_rng(derive_key(group["seed"], rank, "thermostat", group["step"]))
     draws = generator.standard_normal(chains), generator.chisquare(size - 1, chains)
     return torch.from_numpy(np.stack(draws, -1))

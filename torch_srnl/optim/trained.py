@@ -45,7 +45,10 @@ def sign_of_training(module: nn.Module, fresh: Mapping[str, Tensor]) -> str | No
 
 
 def _sign_in_history(weights: Mapping[str, Tensor]) -> str | None:
-    """An initialiser may fill a matrix column by column, so writes are counted on the biases."""
+    """A sign of training in the tensors' gradients, counts of writes or marks, or None.
+
+    An initialiser may fill a matrix column by column, so writes are counted on the biases.
+    """
     has_biases = any(weight.ndim == 1 for weight in weights.values())
     for name, weight in weights.items():
         if weight.grad is not None:
@@ -58,6 +61,7 @@ def _sign_in_history(weights: Mapping[str, Tensor]) -> str | None:
 
 
 def _sign_in_values(weights: Mapping[str, Tensor], fresh: Mapping[str, Tensor]) -> str | None:
+    """A sign of training that the tests of `independence` find in the values, or None."""
     matrices = {name: weight for name, weight in weights.items() if weight.ndim > 1}
     p_values = {
         f"the rows of {name} are correlated": independent_rows(weight)
@@ -83,7 +87,10 @@ def _sign_in_values(weights: Mapping[str, Tensor], fresh: Mapping[str, Tensor]) 
 
 
 def _is_overwritten_bias(bias: Tensor, fresh: Tensor, weights_size: float) -> bool:
-    """Most initialisers leave a bias alone, fill it with constants, or give it its own scale."""
+    """Whether a bias looks as if trained values were loaded into it.
+
+    Most initialisers leave a bias alone, fill it with constants, or give it its own scale.
+    """
     if bias.ndim != 1 or not (_is_irregular(bias) and _is_irregular(fresh)):
         return False
     has_changed = _writes(bias) > _writes(fresh) or equal_scales([bias, fresh]) < _SIGNIFICANCE

@@ -20,22 +20,23 @@ from torch_srnl.optim.adoption import (
     off_the_wall,
     report_of,
     slots_of,
-    take_up,
+    start_sampling,
     tuning_stream,
+    unmoved_names,
     write_settings,
 )
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.budget import BudgetSpentError, CountedClosure, default_gradients
 from torch_srnl.optim.closure import Closure
 from torch_srnl.optim.layers import has_hidden_layers
+from torch_srnl.optim.network_tuner import warm_up_network
 from torch_srnl.optim.quantities import (
     Functions,
-    asked_for,
     call_function,
     checked_functions,
+    function_quantities,
     totals_of,
 )
-from torch_srnl.optim.rehearsal import rehearse
 from torch_srnl.optim.sampler import Sampler
 from torch_srnl.target.checks import require_finite, require_repeatable
 from torch_srnl.target.standardised import Standardised
@@ -56,7 +57,7 @@ _FEWEST_STEPS = 8
 """A shorter window could not be split in halves that each show a variance."""
 
 _FEWEST_GRADIENTS = 20
-"""The checks of the closure at the start take up to half as many."""
+"""The least ``max_gradients``. The checks of the closure at the start take up to half as many."""
 
 _LARGEST_CHECKED = 1 << 20
 """The most parameters of a network whose gradient is checked, which takes a dozen more copies."""
@@ -84,15 +85,14 @@ def tune(
 
     It writes lr, skew, preconditioner and transform to the sampler's groups, so they stay fixed and
     travel in its checkpoint. Collectors see none of the warm-up. If it fails, the parameters are
-    put back. It warns if the chains have not settled, disagree or diverge, if the loss is flat or
-    has no value in places, if the gradient is not that of the loss, and if the total of a large
-    tensor is off by more than five times the ``bias``.
+    put back.
 
     Args:
         sampler: the sampler to tune.
         closure: computes the loss on a fresh batch, calls ``backward`` on it and returns it.
         bias: the target for the relative error of the sd in any direction, and of means in sds;
-            at most 0.5. `ReflectedHMC` has none, and gets its ``leapfrog_steps`` too.
+            at most 0.5. `ReflectedHMC` has no bias, so its step follows the acceptance rate, and
+            its ``leapfrog_steps`` are chosen too.
         lr: False keeps the sampler's lr, and D then takes up the step's size.
         skew: False keeps the sampler's J.
         preconditioner: False keeps the sampler's D. ``"diagonal"`` allows only a diagonal, which
@@ -118,7 +118,51 @@ def tune(
             parameters, and returns a tensor with any chains on its first axis. The parameters
             themselves hold the draw, so it may call the model instead.
         extrapolate: False keeps the sampler's own option of that name. Otherwise it is turned on if
-            a total or a function gains from it.
+            a total or a function gains from it, but never with ``boundary="project"`` or
+            ``"mirror"``, or with ``backend="triton"``.
+
+    Returns:
+        A `TuningReport` of what was found and chosen.
+
+    Notes:
+        **Using it.** Make any scheduler after `tune`. Use four or more chains if you can: they warm
+        up in fewer gradients than one, and only they can disagree. Nothing is chosen by the clock,
+        so a seed gives the same settings on every run unless ``max_seconds`` ends it.
+
+        **What it checks.** Each of these gives a `SamplerWarning`:
+
+        - A gradient that is not that of the loss, as after a ``detach()``. With minibatches this
+          check needs a closure that draws its rows itself, as with ``torch.randint``, since a
+          ``DataLoader``'s cannot be drawn twice. A network is checked only if it is not sharded,
+          and has up to about a million parameters in all its chains.
+        - A tensor that gets no gradient, and so is not sampled.
+        - A gradient that is NaN where the loss is finite. At the start, that is an error.
+        - A direction in which the loss is flat or falls without end, so the posterior is improper.
+        - An infinite loss under a Langevin sampler, which sees only the gradient.
+        - A ``ValueError``, ``FloatingPointError`` or ``LinAlgError`` at more than 1% of the moves.
+          Such an error marks a point with no density. Any other is raised at once.
+        - A deeper mode that the chains have left. This check needs exact gradients.
+        - Chains that disagree, moves that diverge, or a limit that ends the warm-up.
+
+        **Sums and functions.** If each of n parameters is 5% of its sd too high, their sum may be
+        ``5% sqrt(n)`` of its own sd too high. So name what you will report in ``functions``. They
+        need no gradient, and at most 256 elements of each result are measured. A bias beyond
+        ``bias`` turns on extrapolation, and then shortens the step. There is a warning if the
+        batches' noise or a limit leaves that unconfirmed. The report's ``biases`` has the results.
+        A network's warm-up measures none, and refuses ``functions``.
+
+        **Totals that you did not name.** The total of each tensor with more than 25 elements is
+        measured too, and so are the columns' totals of one that has a set and more than 25 rows. A
+        bias beyond twice ``bias`` turns on extrapolation, and one beyond five times gives a
+        warning, but the step is not shortened. This is left out for a nearly Gaussian law with no
+        set, and if the chains mix too slowly for it.
+
+        **Limits.** A loss of the wrong scale, as from a wrong ``num_data``, is just another target,
+        and passes every check. The settings suit one mode, and no check can see a mode that no
+        chain has found. A Langevin sampler may cross a low barrier during the warm-up, as it would
+        later. A network's warm-up looks for neither flat directions nor modes, since it has many of
+        both. Beyond ``dense_limit``, D misses correlations that no few directions explain, as along
+        a long time series; raise it if there is memory for a dense matrix.
 
     Example:
         >>> x = torch.zeros(16, 2, requires_grad=True)
@@ -196,11 +240,14 @@ def _tune(
     max_gradients: int | None,
     max_seconds: float | None,
 ) -> tuple[TuningReport, Findings]:
-    """The caller warns of the findings, once all is set, since a warning may be an error."""
+    """Run the warm-up that suits the model, and write its settings to the sampler.
+
+    The caller warns of the findings, once all is set, since a warning may be an error.
+    """
     sampler._agree()
     options = options._replace(skew=options.skew and "skew" in sampler.defaults)
-    blocks = [binding.block for binding in possible_bindings(sampler)]
-    size = sum(param.numel() // block.chains for block in blocks for param in block.params)
+    possible = possible_bindings(sampler)
+    size = sum(binding.block.size_of_chain for binding in possible)
     limits = max_gradients or default_gradients(size, options.steps), max_seconds
     with CountedClosure(Closure(closure, sampler), sampler, *limits, progress) as counted:
         on_average = _aims_at_average(sampler, counted, options, aim, size)
@@ -212,21 +259,21 @@ def _tune(
                 "a network's warm-up aims at the average direction, and cannot hold functions to "
                 "the bias. Pass them to check_bias afterwards, or pass aim='worst'"
             )
-        if on_average and any(binding.attendance for binding in bindings):
+        if on_average and any(binding.local_rows for binding in bindings):
             raise ValueError("a network's warm-up does not take local=True; pass aim='worst'")
         if options.measures_mixing:
-            asked = asked_for(sampler, bindings, functions, options.bias)
+            asked = function_quantities(sampler, bindings, functions, options.bias)
             options = options._replace(quantities=[*asked, *totals_of(bindings, options.bias)])
         warm_up = _tune_network if on_average else _tune_target
         findings = warm_up(sampler, bindings, counted, options)
-    moved = {name for binding in bindings for name in binding.block.names}
-    findings.unmoved = ", ".join(n for block in blocks for n in block.names if n not in moved)
+    findings.unmoved = unmoved_names(possible, bindings)
     return report_of(sampler, bindings, findings, options.bias, counted.calls, on_average), findings
 
 
 def _tune_target(
     sampler: Sampler, bindings: list[Binding], closure: CountedClosure, options: TuningOptions
 ) -> Findings:
+    """Run the warm-up that holds every direction to the bias."""
     likelihood = ClosureLikelihood(bindings, closure)
     target = target_for(bindings, likelihood, with_energy=sampler._is_exact)
     slots = slots_of(bindings)
@@ -252,13 +299,14 @@ def _tune_target(
         write_settings(bindings, settings, options)
         for group in sampler.param_groups if schedule.findings.leapfrog_steps else ():
             group["leapfrog_steps"] = schedule.findings.leapfrog_steps
-        take_up(sampler)
+        start_sampling(sampler)
     return schedule.findings
 
 
 def _tune_network(
     sampler: Sampler, bindings: list[Binding], closure: CountedClosure, options: TuningOptions
 ) -> Findings:
+    """Run the warm-up that holds the average direction to the bias."""
     is_small = sum(p.numel() for each in bindings for p in each.block.params) <= _LARGEST_CHECKED
     is_checked = is_small and not any(each.block.sharded for each in bindings)
     starts = [each.block.read() for each in bindings if is_checked]
@@ -268,8 +316,8 @@ def _tune_network(
             with suppress(BudgetSpentError):
                 _check_gradient(bindings, closure, starts, findings)
 
-    findings = rehearse(sampler, bindings, closure, options, check)
-    take_up(sampler)
+    findings = warm_up_network(sampler, bindings, closure, options, check)
+    start_sampling(sampler)
     return findings
 
 
@@ -277,7 +325,7 @@ def _tune_network(
 def _check_gradient(
     bindings: list[Binding], closure: CountedClosure, starts: list[Tensor], findings: Findings
 ) -> None:
-    """On the way from the parameters' present values back to their starts."""
+    """Compare the gradient with the loss, on the line from the present values to the starts."""
     target = target_for(bindings, ClosureLikelihood(bindings, closure))
     ends = [binding.block.read() for binding in bindings]
     try:
@@ -301,6 +349,7 @@ def _run(warm_up: WarmUp[Any], closure: CountedClosure) -> Settings | None:
 def _aims_at_average(
     sampler: Sampler, closure: CountedClosure, options: TuningOptions, aim: str, size: int
 ) -> bool:
+    """Whether the model gets a network's warm-up. Finding out may call the closure."""
     blocks = [binding.block for binding in possible_bindings(sampler)]
     if aim == "average" or any(block.sharded for block in blocks):
         if aim == "worst" or sampler._is_exact:

@@ -1,4 +1,4 @@
-"""A network's warm-up for `tune`: the sampler's own steps, with a closure and unseen."""
+"""A network's warm-up for `tune`. It takes the sampler's own steps, but no collector sees them."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ from torch_srnl.optim.thermostat import LAST_GRADIENT
 from torch_srnl.tuning import Findings, TuningOptions
 
 _KEEP_EVERY = 32
-"""The chains' place is kept at one step in this many, to go back to."""
+"""The parameters are copied at one step in this many, so that the chains can go back."""
 
 _WRITTEN = {"velocity", MEAN_SQUARE, LAST_GRADIENT}
 """What the steps overwrite in a parameter's state."""
 
 
 @torch.no_grad()
-def rehearse(
+def warm_up_network(
     sampler: Sampler,
     bindings: list[Binding],
     closure: CountedClosure,
@@ -43,22 +43,22 @@ def rehearse(
     _require_finite(bindings)
     warm_up = NetworkWarmUp.start(bindings, options, closure.calls_left + 1, in_step=False)
     closure.enforce_limits()
-    spent, walk = closure.limit, _Walk(sampler, bindings, warm_up)
-    with _unseen(sampler):
+    spent, trial = closure.limit, _TrialSteps(sampler, bindings, warm_up)
+    with _isolated(sampler):
         try:
-            walk.step(None)
+            trial.step(None)
             while not warm_up.is_finished:
-                walk.step(closure())
+                trial.step(closure())
         except BudgetSpentError as error:
             spent = str(error)
         findings = warm_up.conclude(measured_bindings(sampler))
         findings.wall_contact = wall_contact(sampler, bindings[0])
         check(findings)
-    findings.spent, findings.infinite_loss = spent, walk.met_infinite_loss
+    findings.spent, findings.infinite_loss = spent, trial.met_infinite_loss
     return findings
 
 
-class _Walk:
+class _TrialSteps:
     """The warm-up's steps. A gradient that is not finite sends the chains back a little way."""
 
     def __init__(self, sampler: Sampler, bindings: list[Binding], warm_up: NetworkWarmUp) -> None:
@@ -84,14 +84,18 @@ class _Walk:
 
 
 @contextmanager
-def _unseen(sampler: Sampler) -> Iterator[None]:
-    """The steps have other noise, and no hooks, counts or warnings. An error undoes all."""
+def _isolated(sampler: Sampler) -> Iterator[None]:
+    """Give the steps within other noise, and keep them out of the run's counts and warnings.
+
+    An error restores the groups' options and the sampler's state.
+    """
     monitor, saved = sampler._monitor, [dict(group) for group in sampler.param_groups]
     keys = {param: set(state) for param, state in sampler.state.items()}
     # Before the first step these tensors hold nothing that a step would read.
     states = sampler.state.values() if steps_taken(sampler) else ()
     kept = [(state[key], state[key].clone()) for state in states for key in _WRITTEN & state.keys()]
     for group in sampler.param_groups:
+        # The label is part of the seed, so another one would change the draws.
         seed = derive_key(group["seed"], "rehearsal", group["step"])
         group.update(seed=seed, lr=float(group["lr"]), nonfinite="raise")
         if not group["lr"] and any(param.grad is not None for param in group["params"]):
