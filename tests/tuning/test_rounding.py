@@ -13,7 +13,7 @@ import torch_srnl as srnl
 from tests.controls import with_controls
 from tests.support import exhaustive, standard_errors
 from torch_srnl.target import target_of
-from torch_srnl.tuning.rounding import Rounding
+from torch_srnl.tuning.rounding import PolytopeRounding
 from torch_srnl.tuning.window import Draws
 
 CHAINS, BRANCHES, LENGTH = 32, 30, 9
@@ -137,7 +137,7 @@ def test_chains_are_not_gathered_across_a_barrier():
     target, start = target_of(
         lambda x: 100 * (x[:, 0] ** 2 - 1) ** 2 + 50 * x[:, 1] ** 2, {"x": x}, {"x": polytope}
     )
-    gathered, has_all = Rounding(target, start).gathered(start)
+    gathered, has_all = PolytopeRounding(target, start).gathered(start)
     assert not has_all
     assert gathered[0, 0] > 0.5
     assert gathered[0, 1].abs() < 0.1
@@ -179,7 +179,7 @@ def test_only_the_direction_of_a_strong_force_is_slowed():
     target, start = target_of(energy, {"x": polytope.center.repeat(8, 1)}, {"x": polytope})
     axes = torch.eye(260, dtype=torch.float64)
     directions = torch.stack([axes[0], axes[1] - axes[2]])
-    variances = (Rounding(target, start).metric.full.apply(directions) * directions).sum(-1)
+    variances = (PolytopeRounding(target, start).metric.full.apply(directions) * directions).sum(-1)
 
     mean, sd = moments_of_the_measured_share(energy)
     scatter = (sd / 0.02) ** 2
@@ -213,7 +213,7 @@ def test_half_normal_laws_are_fitted_however_far_the_other_faces_are(far):
     target, start = target_of(
         lambda x: (x / 0.01).square().sum(-1) / 2, {"x": ones}, {"x": polytope}
     )
-    bulk, has_all = Rounding(target, start).gathered(start)
+    bulk, has_all = PolytopeRounding(target, start).gathered(start)
     assert has_all
     sd = 0.01 * (1 - 2 / math.pi) ** 0.5
     assert (bulk - 0.01 * (2 / math.pi) ** 0.5).abs().max() < 0.05 * sd  # where the fit stops
@@ -223,7 +223,9 @@ def test_a_kink_at_the_mean_does_not_pass_for_curvature():
     """Standard Laplace laws have a variance of 2, and an inverse Fisher information of 1."""
     polytope = srnl.Polytope(torch.ones(1, 40), [1e3], low=-50, high=50)
     zeros = torch.zeros(8, 40, dtype=torch.float64)
-    rounding = Rounding(*target_of(lambda x: x.abs().sum(-1), {"x": zeros}, {"x": polytope}))
+    rounding = PolytopeRounding(
+        *target_of(lambda x: x.abs().sum(-1), {"x": zeros}, {"x": polytope})
+    )
     for _ in range(4):
         x = torch.distributions.Laplace(zeros[0], 1.0).sample((2, 8, 100))
         variances = rounding.refit(Draws(x, x.sign(), zeros[:0])).diagonal

@@ -97,3 +97,10 @@ def test_check_bias_finds_the_rare_far_throws_of_an_untamed_force():
 def test_an_exact_sampler_that_accepts_nothing_is_reported(rate, faults):
     found = list(Findings(unsettled="", acceptance_rate=rate).faults())
     assert sum("trajectories are accepted" in each for each in found) == len(found) == faults
+
+
+@pytest.mark.parametrize("is_network", [False, True])
+def test_a_network_gets_no_advice_on_hierarchical_models(is_network):
+    trouble = {"divergences": 0.1, "too_slow_to_measure": True, "is_coupled": True}
+    found = Findings(unsettled="", is_network=is_network, **trouble).faults()
+    assert ["centred" in each for each in found] == [not is_network] * 2

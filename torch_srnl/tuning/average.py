@@ -1,18 +1,27 @@
 """The plan of a network's warm-up, which needs only the gradients and two copies of them.
 
-A step of size h heats a direction by ``h E[F^2] / 2`` of the temperature, for the whitened
-gradient F of the energy along it, whether that comes from curvature or from the batches' noise.
-The plan chooses the *load*, which is ``h E[F^2]`` summed over all directions.
-Three things limit it.
+A step of size h inflates the variance along a direction by the share ``h E[F^2] / 2``. Here F is
+the whitened gradient of the energy along it, whether that comes from curvature or from the batches'
+noise. The plan chooses the *load*, which is ``h E[F^2]`` summed over all directions. Three things
+limit it.
 
-- The average: the load is at most ``bias`` times the number of directions.
+- The average. The mean variance over all directions rises by at most ``bias / 2``, and the mean
+  loss of a row by at most ``bias``.
 - The batches' noise. It lies in the few directions that the data determine, which are those that
-  the predictions depend on, so the heat that it adds there is held to ``bias``.
+  the predictions depend on, so it may inflate their variance by about ``bias``. Their number is
+  estimated, so this limit is approximate. On minibatches it is usually the one that decides.
 - Stability: the curvature that the gradient meets from one step to the next.
 
-The chains first descend as RMSprop would. They then cool in stages, since a hot chain settles far
-sooner than a cold one. Each stage lasts until the sizes of the gradients and of the weights have
-stopped changing.
+D is diagonal: each gradient's mean square plus the prior's precision, to the power ``-3/4``. J is
+zero. A kinetic kernel whose momentum is free gets one near 1, and a thermostat if every part can
+take one. That is ``"minibatch"`` where noise makes up much of the gradient, and otherwise
+``"speed"``. So the choice holds only for the batch size of the warm-up.
+
+There are four stages. The chains first descend as RMSprop would. In the hot stage, long steps
+spread the weights to the width of their prior, since a hot chain settles far sooner than a cold
+one. Shorter steps then let the stiff directions settle, and the last stage has the step that is
+kept. Each stage lasts until the sizes of the gradients and of the weights have stopped changing, or
+until its deadline in `_STAGES`.
 """
 
 from __future__ import annotations
@@ -51,9 +60,11 @@ initial weights that is about Adam's default lr."""
 _LEAST_SCALE = 0.01
 """The root mean square that is assumed of weights that start smaller."""
 
-_RUNAWAY = 3.0, 10.0
-"""Weights with no known prior have run away once their root mean square is above the first, and
-above the second times that of their start."""
+_RUNAWAY_SIZE = 3.0
+"""Weights with no known prior have run away only if their root mean square is above this."""
+
+_RUNAWAY_GROWTH = 10.0
+"""It must also be above this multiple of the one at their start."""
 
 _RAMP = 3
 """The descent takes up the average aim over this many units of steps."""
@@ -68,12 +79,12 @@ _MOSTLY_NOISE = 0.3
 """The gradient changes mostly by noise if it changes by this share as much when standing still."""
 
 _SPREAD = 0.5
-"""The predictions widen by the mean heat of the directions that the data determine. Those are more
-than the noise's effective rank, which counts only the strongest, and fewer than the average aim
-counts. They are taken to be this share of the geometric mean of the two."""
+"""The data determine more directions than the noise's effective rank, which counts only the
+strongest, and fewer than the average aim counts. Their number is taken to be this share of the
+geometric mean of the two."""
 
 _REDRAWN = 0.5
-"""The load of noise whose heat, at one temperature, the minibatch thermostat's redraw removes."""
+"""The load of noise that the minibatch thermostat's redraw offsets, for each unit of inflation."""
 
 _STIFF_BIAS = 20 / 3
 """The directions along the gradient may be this many times as biased as the average one. At the
@@ -92,10 +103,10 @@ _LEAST_CAUTION = 1e-4
 """Retreats to this share of the load have shown that no step is safe."""
 
 DESCENT_MOMENTUM = 0.9
-"""Adam's, and ReflectedSGHMC's default. No stage has less."""
+"""The momentum of the descent, which is Adam's and ReflectedSGHMC's default. No stage has less."""
 
 _LEAST_FRICTION = {"minibatch": 1e-3, "speed": 5e-3}
-"""For each thermostat. The first has a friction of its own in the stiff directions."""
+"""The least friction under each thermostat. "minibatch" adds its own in the stiff directions."""
 
 _GRADIENT_TOLERANCE = 0.2
 """The change of the gradients' squares, as a logarithm, that still counts as none."""
@@ -107,12 +118,14 @@ _LEAST_SPAN = 0.1
 """The share of the relaxation time that a window of the hot stage needs, to show a slow drift."""
 
 _STANDARD_ERRORS = 2.0
-"""So much more of a change is put down to chance."""
+"""A change of level within so many standard errors is put down to chance."""
 
 
 class _Stage(NamedTuple):
-    heat: float
-    """The multiple of the bias at which it runs."""
+    """One stage of the plan."""
+
+    bias_multiple: float
+    """The multiple of the bias that the batches' noise may cause in this stage."""
 
     window: float
     """The length of its windows, as a share of the steps so far."""
@@ -121,6 +134,7 @@ class _Stage(NamedTuple):
     """The share of the whole budget by which it must be over."""
 
     awaited: str
+    """What a warning says if the stage's time runs out."""
 
 
 _STAGES = (
@@ -141,14 +155,14 @@ class Reading(NamedTuple):
     """Half the load of the difference from the last gradient."""
 
     cosines: list[float]
-    """For each chain, of the whitened gradient with the last one."""
+    """For each chain, the cosine between the whitened gradient and the last one."""
 
     levels: list[float]
     """The logarithms of each tensor's squared gradient, and last of a chain's squared weights."""
 
 
 class Curvatures(NamedTuple):
-    """Of one part's whole vectors, on the CPU."""
+    """The curvatures along the coordinates of one part's whole vectors, on the CPU."""
 
     measured: Tensor
     """``(rows, size)``: the mean square of the energy's gradient."""
@@ -157,11 +171,11 @@ class Curvatures(NamedTuple):
     """What the prior and the set add: one number, or one for each coordinate."""
 
     widths: Sequence[int]
-    """Of each tensor's slice."""
+    """The number of coordinates of each tensor."""
 
 
 class Diagonal(NamedTuple):
-    """What a choice of D comes to, at a step of 1."""
+    """A summary of what a diagonal D does at a step of 1."""
 
     load: float
     stride: float
@@ -171,13 +185,15 @@ class Diagonal(NamedTuple):
     """The largest curvature that is known, from the priors and the sets."""
 
     typical: float
-    """The median one."""
+    """The median of those known curvatures, in the largest part."""
 
     median: float
-    """Of D itself."""
+    """The median entry of D in that part."""
 
 
 class Choice(NamedTuple):
+    """The settings that the plan has chosen for the next steps."""
+
     step: float
     momentum: float
     thermostat: Literal["speed", "minibatch"] | None
@@ -196,7 +212,10 @@ def diagonals_for(parts: Sequence[Curvatures], power: float) -> list[Tensor]:
 
 
 def measure(parts: Sequence[Curvatures], diagonals: Sequence[Tensor]) -> Diagonal:
-    """It overwrites the parts' measured curvatures, as a large model has no room for more."""
+    """Summarise what these diagonals do.
+
+    It overwrites the parts' measured curvatures, as a large model has no room for more.
+    """
     load = drift = stiffest = 0.0
     medians, sizes = [], [part.measured.numel() for part in parts]
     for (measured, known, _), diagonal in zip(parts, diagonals, strict=True):
@@ -262,6 +281,9 @@ class AveragePlan:
         spread: the root mean square of the weights now.
         relaxation: the steps in which a chain crosses its prior, or else the weights' spread.
         knows_prior: whether a Gaussian prior or a bounded set gives most weights a width.
+        load: the load that the present settings are planned to have.
+        renewal: the step at which the settings are next renewed.
+        caution: the factor by which divergences have lowered the load.
         ran_away: whether the weights have grown as if nothing held them.
         unsettled: what a stage was still waiting for when its time ran out, if any was.
     """
@@ -307,12 +329,12 @@ class AveragePlan:
 
     @property
     def weight(self) -> float:
-        """Of the next gradient in the running means."""
+        """The weight of the next gradient in the running means."""
         return 1 / min(self.steps + 1, 4 + _MEMORY * self.steps)
 
     @property
     def power(self) -> float:
-        """For `diagonals_for`. A descent needs moves of one length in all weights."""
+        """The power for `diagonals_for`. A descent needs moves of one length in all weights."""
         return _POWER if self.stage else 0.5
 
     def shortening(self, reading: Reading) -> float:
@@ -392,7 +414,7 @@ class AveragePlan:
 
     @property
     def _noise_share(self) -> float:
-        """Of the load. Where all the change is noise, that is the better measure of it."""
+        """The noise's share of the load. Where all the change is noise, that measures it best."""
         noise = self.means.get("change" if self._is_noisy else "noise", 0.0)
         return noise / self.means["load"] if noise else 0.0
 
@@ -411,19 +433,22 @@ class AveragePlan:
         return max(stride, ramp * self._average_load * per_load) / gain
 
     def _sampling_load(self, thermostat: str | None) -> float:
+        """The largest load that meets the three limits in the module's docstring."""
         means, limits = self.means, [self._average_load]
         if not means.get("load") or "change" not in means:  # the budget allowed no measurement
             return self._average_load / self._gain
         if noise := self._noise_share:
-            heat = self.bias * _STAGES[min(self.stage, len(_STAGES) - 1)].heat
+            variance_inflation = (
+                self.bias * _STAGES[min(self.stage, len(_STAGES) - 1)].bias_multiple
+            )
             strongest = min(1 / (means.get("overlap") or 1.0), self._directions)
             rank = _SPREAD * math.sqrt(strongest * self._directions)
             cooling = 2 * rank / self._gain + (_REDRAWN if thermostat == "minibatch" else 0.0)
-            limits.append(heat * cooling / noise)
+            limits.append(variance_inflation * cooling / noise)
             # The rest of the gradient's change follows the velocity, whose variance along that
             # change it raises by the rest's load squared over the noise's load.
             if thermostat == "minibatch" and noise < 1:
-                limits.append(heat * noise / (1 - noise) ** 2)
+                limits.append(variance_inflation * noise / (1 - noise) ** 2)
         has_top_speed = thermostat and self.stage == _HOT  # which makes instability harmless
         if not self._is_noisy and means["curvature"] and not has_top_speed:
             excess = _STIFF_BIAS * self.bias
@@ -470,9 +495,11 @@ class AveragePlan:
 
     @property
     def _has_run_away(self) -> bool:
-        return not self.knows_prior and self.spread > max(_RUNAWAY[0], _RUNAWAY[1] * self.scale)
+        limit = max(_RUNAWAY_SIZE, _RUNAWAY_GROWTH * self.scale)
+        return not self.knows_prior and self.spread > limit
 
     def _check_progress(self) -> None:
+        """Begin a new window or the next stage, if it is time to."""
         if self.stage == _HOT and self._has_run_away:  # no time would let them settle
             self.stage, self.windows, self.renewal, self.ran_away = _HOT + 1, [], 0, True
             return

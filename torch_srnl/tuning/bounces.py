@@ -5,6 +5,12 @@ about ``h g``. A smooth step changes it by about ``h^2`` in each coordinate. The
 the coordinates, so the step must shrink as the square root of the number of pressed walls, but
 only as the fourth root of the number of smooth coordinates. A wall that meets no force costs
 nothing, however often it is hit.
+
+So after each window, a truncated normal law is fitted to each coordinate of a Box or a Simplex, and
+the costs of their walls are added up. If the sum is above `_FEW_WALLS` and above the square root of
+the dimension, those sets get a change of variables. Each coordinate has a softplus of its own,
+which is a logarithm within about one sd of the wall and linear beyond. A coordinate that reaches
+both of its walls gets log odds. An ordered vector keeps its bounces.
 """
 
 from __future__ import annotations
@@ -22,10 +28,11 @@ from torch_srnl.transforms import LOGARITHM
 from torch_srnl.tuning.survey import Survey
 
 _FEW_WALLS = 3.0
-"""Walls that cost less are left, in any dimension. One under an exponential law costs 1."""
+"""Walls whose total cost is less are kept, in any dimension. An exponential law's wall costs 1."""
 
 _OUT_OF_REACH = 12.0
-"""In widths. A softplus would give a far wall that is nearer a heavy tail, and log odds do not."""
+"""A coordinate gets log odds if its far wall is within so many widths. A softplus would give it a
+heavy tail toward that wall."""
 
 
 def softplus_scales_for_pressed_walls(survey: Survey) -> Tensor | None:
@@ -85,7 +92,7 @@ class _TruncatedNormal(NamedTuple):
 
     curvature: Tensor
     width: Tensor
-    """About the sd."""
+    """The law's approximate sd."""
 
     @classmethod
     def fit(cls, depths: Tensor, slopes: Tensor) -> _TruncatedNormal:

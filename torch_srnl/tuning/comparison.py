@@ -28,10 +28,10 @@ _BURN_IN = 0.25
 """The share of the window in which the twins move apart, from their common start."""
 
 _TIMES_NEEDED = 8
-"""Autocorrelation times in a window, so that its burn-in has two."""
+"""A window spans at least so many autocorrelation times, so that its burn-in has two."""
 
 _LEAST_ESS = 40
-"""Over all chains. It gives a quantity's sd to about a tenth."""
+"""The fewest effective draws over all chains. They give a quantity's sd to about a tenth."""
 
 _BATCHES = 16
 """The fewest stretches of chains from whose scatter a standard error is taken."""
@@ -40,8 +40,9 @@ _DRAWS_A_TIME = 4
 """The quantities are evaluated this often in one autocorrelation time."""
 
 _FEWEST_DRAWS = 2 * _BATCHES
+"""The fewest times that a window evaluates the quantities."""
 
-_ROUNDING = 8
+_ROUNDING_UNITS = 8
 """A quantity whose sd is within so many units of rounding is constant, as a simplex's total is."""
 
 _SURE = 2.0
@@ -72,7 +73,9 @@ def length_for(time: float, chains: int) -> int:
 
 
 class Comparison(Window):
-    """Takes three gradients a step: two for the twins, and one for the chains themselves.
+    """A window that measures the quantities' biases.
+
+    It takes three gradients a step: two for the twins, and one for the chains themselves.
 
     It doubles its length, up to ``longest``, until each bias is resolved beside its limit. It does
     not for a bias that even the longest window would leave vague.
@@ -143,7 +146,7 @@ class Comparison(Window):
         for quantity, own in zip(self._quantities, zip(*kept, strict=True), strict=True):
             values = torch.stack(own, 2)
             summands = 0.0 if quantity.is_asked else float(norm(points).max())
-            rounding = _ROUNDING * eps * (values[1].abs().mean((0, 1)) + summands)
+            rounding = _ROUNDING_UNITS * eps * (values[1].abs().mean((0, 1)) + summands)
             values = values[..., values[1].std((0, 1)) > rounding]
             if values.numel():
                 bias, worst = _largest_bias(*values, with_sds=quantity.is_asked, times=times)
@@ -187,7 +190,7 @@ def _evaluated(quantity: Quantity, pair: Sequence[Sequence[Tensor]]) -> Tensor:
 def _largest_bias(
     chains: Tensor, twins: Tensor, *, with_sds: bool, times: float | None
 ) -> tuple[Bias, int]:
-    """Also its element, from values ``(B, draws, elements)``.
+    """The largest bias and the index of its element, from values ``(B, draws, elements)``.
 
     A bias of first order is twice the difference. One of a higher order is overstated.
 

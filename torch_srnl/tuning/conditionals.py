@@ -22,16 +22,16 @@ _LEAST_EFFECT = 0.05
 width. So is a child whose width varies by less."""
 
 _FIRST_FLOOR = 0.1
-"""The first guess at k, as a share of a typical precision."""
+"""The first guess at the floor k of a child's precision, as a share of a typical precision."""
 
 _ITERATIONS = 20
-"""Of each round of the regression."""
+"""The iterations of Levenberg and Marquardt's method in each round of the regression."""
 
 _FIRST_DAMPING = 0.01
-"""Of Levenberg and Marquardt's method, for each draw."""
+"""That method's first damping, for each draw."""
 
 _DAMPING_CHANGE = 5.0
-"""Its factor after a step that helps, or does not."""
+"""The damping is divided by this after a step that helps, and multiplied by it otherwise."""
 
 
 def fit_hierarchy(
@@ -95,15 +95,19 @@ def _in_one_layer(family: Family, misfits: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _weights(values: Tensor) -> Tensor:
-    """``(C, P + 1, 4)``: those of the parents and of the constant, in ``log r``, a, b and c."""
+    """The weights ``(C, P + 1, 4)`` of the parents and the constant in ``log r``, a, b and c."""
     return values[:, :-1].unflatten(1, (-1, 4))
 
 
 class _Regression(NamedTuple):
-    """That of each child's gradient. A child's ``values`` are its `_weights` and ``log k``."""
+    """The regression of each child's gradient on its own value and its parents.
+
+    There are C children, with P places for parents each. The ``values`` that are fitted for a child
+    are its `_weights` and ``log k``. The letters are those of `Conditionals`.
+    """
 
     u: Tensor
-    """``(C, draws)``, as are the gradients."""
+    """The children's values, ``(C, draws)``. Their gradients have the same shape."""
 
     gradients: Tensor
     design: Tensor
@@ -174,7 +178,7 @@ class _Regression(NamedTuple):
         return self.gradients - laws.precision * (self.u - laws.mean)
 
     def _jacobian(self, laws: Conditionals, units: Tensor) -> Tensor:
-        """Of the fitted gradients, in these units, with respect to the values."""
+        """The Jacobian of the fitted gradients, in these units, with respect to the values."""
         (r, a, b, c, k, _, _), u = laws, self.u
         on_linear = torch.stack([r * (2 * r * (u - a) - b), -r.square(), -r, -k.expand_as(r)], -1)
         on_weights = self.design.unsqueeze(-1) * (on_linear * units.unsqueeze(-1)).unsqueeze(2)

@@ -16,7 +16,8 @@ from torch_srnl.tuning.settings import Settings, diagonal_of, whitened_moves
 from torch_srnl.tuning.window import Draws, Setup, Window
 
 _STABILITY_LIMIT = 0.9
-"""On the step times the curvature along it. A throw out to where the gradient fades shows as 1."""
+"""The largest product of a step and the curvature along it that counts as stable. It is below 1,
+which is what a step shows that throws its chain out to where the gradient fades."""
 
 _BACKTRACKING = 4.0
 """A step that overshoots is cut by this factor, or by the curvature that it met if that is more."""
@@ -31,17 +32,22 @@ _SHORTEST_CLIMB = 2.0**-6
 """A stable step that only raised the energy is not cut below this share."""
 
 _FIRST_STRIDE = 2.0**-6
-"""Of a `Gathering`, in noise lengths. A gradient in the bulk changes sign before it tells."""
+"""The first stride of a `Gathering`, in sds of a step's noise. It is so short that a gradient in
+the bulk changes sign before the stride has grown enough to matter."""
 
 _RPROP_GROWTH = 1.2
-"""Of a stride that has once overshot, as in Rprop. Until then it doubles."""
+"""The factor by which a stride grows after it has once overshot, as in Rprop. Before, it doubles.
+"""
 
 _PERSISTENCE = 2.0
-"""A random walk's squared distance is the sum of its squared steps. One that drifts has more."""
+"""The chains drift if their squared distance is so many times the sum of their squared steps. For a
+random walk the two are equal."""
 
 
 class Descent(Window):
-    """Far from the bulk the drift outweighs the noise, so this is gradient descent.
+    """A window that takes the chains toward the bulk.
+
+    Far from the bulk the drift outweighs the noise, so this is gradient descent.
 
     A step that overshoots, or that ends where the loss has no value, is taken back. For an exact
     kernel so is any step that raises the energy: no chain then leaves its mode, and the descent

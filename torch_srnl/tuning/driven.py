@@ -25,7 +25,7 @@ _Asking: TypeAlias = Generator[Sequence[Tensor], Term, Result]
 
 
 class _UnansweredError(Exception):
-    """Its argument is the points at which the likelihood is needed next."""
+    """Stops a probe that needs the likelihood at new points, which are this error's argument."""
 
 
 class DrivenWarmUp:
@@ -77,7 +77,7 @@ class DrivenWarmUp:
         return schedule.target, schedule.position, settings, schedule.findings
 
     def _run(self, target: Target, start: Tensor) -> _Asking[None]:
-        """The walls are probed at the start and after each descent, as `Schedule` itself would."""
+        """Run the warm-up. Walls are probed at the start and after each descent, as usual."""
         self._begin(target, start)
         yield target.points(start)  # where the caller is, before it has been asked for anything
         yield from self._change_variables(in_the_bulk=False)
@@ -110,7 +110,7 @@ class DrivenWarmUp:
             self._begin(changed, changed.position(target.points(u)))
 
     def _probe_walls(self, target: Target, u: Tensor, in_the_bulk: bool) -> _Asking[Target]:
-        """`choose_variables` changes nothing, so it is run anew until it has all its answers."""
+        """Run `choose_variables`, which has no side effects, anew until it has all its answers."""
         eligible = [slot.may_transform and self._options.transform for slot in self._slots]
         fits_softplus_scales = in_the_bulk and not has_softplus_scales(target)
         answers: list[Term] = []

@@ -1,4 +1,9 @@
-"""The step of a kernel with a Metropolis test: it follows the acceptance rate."""
+"""The step of a kernel with a Metropolis test: it follows the acceptance rate.
+
+The step is set for a mean acceptance of 0.8, or of 0.9 and then 0.96 while trajectories diverge.
+`length` chooses their number of leapfrog steps. After the descent, every step of the warm-up is an
+exact one.
+"""
 
 from __future__ import annotations
 
@@ -23,22 +28,24 @@ _ACCEPTANCES = (0.8, 0.9, 0.96)
 """The mean acceptance that is aimed at. The later ones are tried while trajectories diverge."""
 
 _DRAWS = 400
-"""The fewest in a window, over all chains, if its length allows."""
+"""The fewest draws in a window, over all chains, if its length allows."""
 
 _FEWEST_TRAJECTORIES = 10
-"""In a window, whatever they cost."""
+"""The fewest trajectories in a window, whatever they cost."""
 
 _MOST_GRADIENTS = 64
-"""In the longest window, as a multiple of ``steps``. The shortest has a quarter of them at most."""
+"""The most gradients in the longest window, as a multiple of ``steps``. The shortest window has at
+most a quarter of them."""
 
 _MOST_LEAPFROG_STEPS = 256
-"""In one trajectory."""
+"""The most leapfrog steps in one trajectory."""
 
 _LARGEST_SCALE = 2.0
-"""On the step that relaxes a direction at once. With no force, any step would be accepted."""
+"""The longest step, as a multiple of the one that relaxes a direction at once. A limit is needed
+because any step is accepted where there is no force."""
 
 _LARGEST_GAIN = 4.0
-"""Of Robbins and Monro's rule, whose gain otherwise grows as the acceptance's error falls."""
+"""The largest gain of Robbins and Monro's rule, which otherwise grows with the number of chains."""
 
 
 class HamiltonianWindow(Window):
@@ -98,7 +105,7 @@ class AdaptingWindow(HamiltonianWindow):
 
     @property
     def factor(self) -> float:
-        """On the step, as it stood over the second half of the window."""
+        """The mean factor on the step over the second half of the window."""
         later = self._logs[len(self._logs) // 2 :]
         return math.exp(sum(later) / len(later))
 
@@ -133,10 +140,10 @@ class AdaptingWindow(HamiltonianWindow):
 
 
 class AcceptanceRule:
-    """Chooses the step and the length of the trajectories.
+    """The `StepRule` of an exact kernel. It chooses the step and the trajectories' length.
 
     Attributes:
-        settings: those that are to be kept, once `choose` has been called.
+        settings: the settings that are to be kept, once `choose` has been called.
     """
 
     def __init__(self, options: TuningOptions, findings: Findings, size: int) -> None:

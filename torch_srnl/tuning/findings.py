@@ -21,7 +21,7 @@ _NOISE_THAT_LIMITS = 2.0
 
 @dataclass
 class Findings:
-    """A text field names the parameters that it concerns, and is empty if there are none."""
+    """What a warm-up has found. A text field is empty if there is nothing to report."""
 
     unsettled: str = "the chains had not reached the bulk"
     """What the warm-up was still waiting for; empty once it has finished."""
@@ -33,13 +33,23 @@ class Findings:
     """False if it ended before it had any."""
 
     flat: str = ""
+    """The parameters in which the loss is flat in some direction."""
+
     deserted: str = ""
+    """The parameters in which the chains have left a deeper mode."""
+
     unmoved: str = ""
+    """The parameters that never got a gradient."""
+
     undefined: str = ""
-    """Those whose gradient is NaN or infinite in places where the loss is not."""
+    """The parameters whose gradient is NaN or infinite in places where the loss is not."""
 
     apart: str = ""
+    """The parameters in which the chains disagree."""
+
     wrong_gradient: str = ""
+    """The parameters whose gradient does not match the changes of the loss."""
+
     refusal: str = ""
     """The error that the loss raises at many points."""
 
@@ -47,8 +57,10 @@ class Findings:
     """Whether the loss comes from batches that could not be replayed to check its gradient."""
 
     infinite_loss: bool = False
+    """Whether a Langevin chain has reached a point at which the loss is not finite."""
+
     divergences: float = 0.0
-    """Their share of the moves, if it is too large."""
+    """The share of the moves that diverged, if it is too large, and otherwise 0."""
 
     has_walls: bool = False
     is_coupled: bool = False
@@ -65,8 +77,11 @@ class Findings:
     on_average: bool = False
     """Whether the bias is that of the average direction, as in a network."""
 
+    is_network: bool = False
+    """Whether the model has hidden layers, so that advice on hierarchical models does not apply."""
+
     biases: tuple[tuple[str, float, float], ...] = ()
-    """`TuningReport.biases`."""
+    """The measured biases, as in `TuningReport`."""
 
     far_off: dict[str, float] = field(default_factory=dict)
     """The quantities whose bias is surely beyond their limit, with that bias, the worst first."""
@@ -77,6 +92,7 @@ class Findings:
     are_totals_unchecked: bool = False
 
     def check_gradient(self, target: Target, start: Tensor, end: Tensor) -> None:
+        """Compare the gradient with the loss on the way between two positions."""
         wrong = wrong_gradients(target, start, end)
         self.is_unchecked = wrong is None
         self.wrong_gradient = "" if wrong is None else target.describe(wrong)
@@ -87,7 +103,7 @@ class Findings:
         yield from self.doubts()
 
     def lasting_faults(self) -> Iterator[str]:
-        """Those that no diagnostic of the draws would show."""
+        """The faults that no diagnostic of the draws would show."""
         if self.wrong_gradient:
             advice = advise(
                 "Return the very loss that backward() was called on.",
@@ -129,7 +145,7 @@ class Findings:
             )
 
     def doubts(self) -> Iterator[str]:
-        """Those that a long run settles by its own R-hat, ESS and count of divergences."""
+        """The faults that a long run confirms or clears by its own R-hat, ESS and divergences."""
         is_stuck = self.acceptance_rate is not None and self.acceptance_rate < _LEAST_ACCEPTANCE
         if is_stuck and not self.divergences:
             advice = advise("Let tune choose lr. If it did, try float64, or another start.")
@@ -137,7 +153,8 @@ class Findings:
             yield f"only {share} of the trajectories are accepted, so the chains stick. {advice}"
         yield from self._on_mixing()
         if self.divergences and not self.undefined:
-            advice = advise("Lower lr.", on_model=reparametrise(self.has_walls))
+            on_model = "" if self.is_network else reparametrise(self.has_walls)
+            advice = advise("Lower lr.", on_model=on_model)
             share = f"{self.divergences:.2%}"
             yield (
                 f"{share} of moves diverge at the step that was kept, so draws may be wrong. "
@@ -203,6 +220,9 @@ class Findings:
                 "if they are only slow, run until summary() is quiet."
             )
             yield f"the chains disagree after the warm-up, in {self.apart}. {advice}"
+        elif self.too_slow_to_measure and self.is_coupled and self.is_network:
+            advice = advise('Pass aim="average" to tune, and judge the network by its predictions.')
+            yield f"the network mixes too slowly for the warm-up to cover its posterior. {advice}"
         elif self.too_slow_to_measure and self.is_coupled:
             advice = advise(
                 on_model="Write a hierarchical model in its other form (centred or non-centred), "

@@ -1,4 +1,15 @@
-"""When the exact sampler is slow or diverges, the warm-up tries standardised coordinates."""
+"""When the exact sampler is slow or diverges, the warm-up tries standardised coordinates.
+
+In a hierarchical model a scale sets the width of other parameters, and no one step suits both the
+neck and the mouth of that funnel. `parents` finds the coordinates whose width depends on a few
+others, and `conditionals` fits their laws given those parents: first to a window's draws, and then
+also to probes deeper in the neck. Each such child is then measured from its conditional mean, in
+its conditional sd, so it moves in proportion to its width at that place.
+
+A fit is kept only if the posterior looks more like a Gaussian in the new coordinates. Any fit keeps
+the law exact, and for normal groups the fit itself is exact, whether they are centred or not. There
+is no search with ``transform=False`` or ``preconditioner=False``, or in a rounded polytope.
+"""
 
 from __future__ import annotations
 
@@ -18,27 +29,33 @@ from torch_srnl.tuning.variables import in_logarithms
 from torch_srnl.tuning.window import Window
 
 _EASY = 6.0
-"""Gradients for an effective sample, as on a Gaussian of moderate size."""
+"""No funnel is sought if an effective sample takes so few gradients, as on a moderate Gaussian."""
 
 _MOST_FITS = 6
-"""A later fit has draws from deeper in the neck, which the one before it has made possible."""
+"""The most fits in a warm-up. Each lets the chains go deeper into the neck, which helps the next.
+"""
 
 _LARGEST_SIZE = 2500
 """Every column is tried as a parent of every other, which takes memory as the square of this."""
 
-_DRAWS = (256, 1024)
-"""About the fewest and the most that are used. Between them, `_NUMBERS` decides."""
+_FEWEST_DRAWS = 256
+"""About the fewest draws that a fit uses."""
+
+_MOST_DRAWS = 1024
+"""About the most draws that it uses."""
 
 _NUMBERS = 1 << 16
+"""Within those bounds, a fit uses as many draws as hold this many numbers."""
 
 _LEAST_GAIN = 3.0
-"""In `_roughness`, to which each direction of a Gaussian adds 1."""
+"""New coordinates must lower the `_roughness` by this much. A Gaussian has 1 for each direction."""
 
 _GAIN_BY_CHANCE = 0.1
-"""For each child. Its twenty coefficients explain about that much of a few hundred draws."""
+"""The fall in roughness that a child's twenty coefficients give by chance on a few hundred draws.
+"""
 
 _PROBED_DEPTH = 5.0
-"""In the logarithm of the children's widths, beyond the draws."""
+"""How far beyond the draws the neck is probed, in the logarithm of the children's widths."""
 
 _Records: TypeAlias = list[tuple[Tensor, Tensor]]
 """Positions of all the chains, and their gradients."""
@@ -109,7 +126,7 @@ def _roughness(positions: Tensor, gradients: Tensor) -> float:
 def _records_in(target: Target, window: Window) -> _Records:
     """Some of the window's records. If the target has other variables, they are evaluated anew."""
     stepped, chains = window.setup.target, len(window.end)
-    wanted = min(max(_NUMBERS // target.size, _DRAWS[0]), _DRAWS[1])
+    wanted = min(max(_NUMBERS // target.size, _FEWEST_DRAWS), _MOST_DRAWS)
     records = window.records[::-1][:: max(round(len(window.records) * chains / wanted), 1)]
     if target is stepped:
         return records
@@ -118,7 +135,8 @@ def _records_in(target: Target, window: Window) -> _Records:
 
 
 def _rows(records: _Records) -> tuple[Tensor, Tensor]:
+    """The finite positions and gradients, each ``(draws, size)`` in float64 on the CPU."""
     positions, gradients = (host_float64(torch.cat(each)) for each in zip(*records, strict=True))
     is_finite = (positions + gradients).isfinite().all(-1)
-    rows = is_finite.nonzero()[:: -(-len(positions) // (2 * _DRAWS[1])), 0]  # for many chains
+    rows = is_finite.nonzero()[:: -(-len(positions) // (2 * _MOST_DRAWS)), 0]  # for many chains
     return positions[rows], gradients[rows]

@@ -15,10 +15,10 @@ from torch_srnl.tuning.ladder import Ladder
 from torch_srnl.tuning.rung_metric import RIDGE
 
 _TELLING_SHARE = 0.25
-"""So many of the ladders must show a sign, as a heavy tail takes one of them far now and then."""
+"""The share of the ladders that must run off. A heavy tail takes a single one far now and then."""
 
 _ENDLESS = 1e15
-"""No proper prior takes them so many times farther out than the start."""
+"""No proper prior takes a draw so many times farther out than the start."""
 
 _LEAST_FORCE = 1e-5
 """Where a logarithm has left the dtype's range, the force that brings it back is a constant. It is
@@ -31,6 +31,7 @@ _DEGENERATE = 1000 * RIDGE
 def require_proper_prior(
     target: Target, start: Sequence[Tensor], state: Replicas, ladder: Ladder
 ) -> None:
+    """Raise if the states on the lowest rung have run off, or have sunk into a wall."""
     foot = slice(state.headings.shape[1])
     u, gradient = state.position[foot], state.terms.prior.gradient[foot]
     reach = _ENDLESS * (1 + target.join(start).abs().amax(0))
@@ -48,7 +49,7 @@ def require_proper_prior(
 
 
 def _along_ridge(metric: Tensor) -> Tensor | bool:
-    """A full metric is that of the target's only part."""
+    """Flags for the columns of an endless ridge. Only a target of one part has a full metric."""
     if metric.ndim == 1:
         return False
     sds = metric.diagonal().sqrt()

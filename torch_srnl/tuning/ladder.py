@@ -18,30 +18,35 @@ from torch_srnl.target import Target
 from torch_srnl.tuning.settings import Slot, scaled, settings_of
 
 _BARRIER_OF_A_GAP = 0.45
-"""It rejects 43% of the swaps. A half is best if each state is drawn afresh (Syed et al., 2022)."""
+"""The barrier between neighbouring rungs that is aimed at. It rejects 43% of the swaps. A half is
+best if each state is drawn afresh (Syed et al., 2022)."""
 
 _MOST_REJECTED = 0.995
-"""A higher rate cannot be measured in a short round."""
+"""The highest rate of rejected swaps that a short round can measure."""
 
 FEWEST_RUNGS = 8
-"""So few cost little more than two, and leave room for a mode that the warm-up has not met."""
+"""The fewest rungs. They cost little more than two, and leave room for a mode not yet met."""
 
 _MOST_RUNGS = 128
+"""The most rungs, however high the barrier."""
 
 _MOST_GROWTH = 1.5
-"""Of the number of rungs in one fit, since states that are still on their way inflate a barrier."""
+"""The most by which one fit multiplies the rungs, as states still on their way inflate a barrier.
+"""
 
 _FIRST_RATIO = 3.0
-"""Of neighbouring betas in the first ladder."""
+"""The ratio of neighbouring betas in the first ladder."""
 
 _LEAST_BETA = 1e-30
-"""Float32 can still hold it."""
+"""The least positive beta, which float32 can still hold."""
 
 _TRAJECTORY_TIME = 2.0
-"""In the units of the metric, whose variances are half a Gaussian's: about a quarter period."""
+"""The duration of a trajectory in the metric's units, which is about a quarter of a Gaussian's
+period. The metric's variances are half of that Gaussian's."""
 
 _LEAPFROG_STEPS = (2.0, 32.0)
-"""The least and the most. Swaps cost nothing, so many short trajectories beat a few long ones."""
+"""The fewest and the most leapfrog steps in a trajectory. Swaps cost nothing, so many short
+trajectories beat a few long ones."""
 
 _SLOW_SHARE = 0.25
 """This share of the rungs may have a step too short for that time."""
@@ -69,6 +74,7 @@ class Ladder(NamedTuple):
         return np.exp(steps[:, :1] - self.steps[:, :1] + steps[:, 1:] * [0.0, 0.5, 1.0])
 
     def kernel(self, target: Target, slots: Sequence[Slot]) -> Tempering:
+        """The tempering kernel with these rungs' metrics and steps."""
         rungs, groups, length = [], [slot.group for slot in slots], self.leapfrog_steps
         for log_step, *covariances in zip(self.steps[:, 0], *self.metrics, strict=True):
             settings = scaled(settings_of(covariances, groups), math.exp(2 * log_step) / 2)
@@ -78,7 +84,7 @@ class Ladder(NamedTuple):
         return Tempering(RungHamiltonian.of(rungs), self.betas, self.scales(self.steps))
 
     def at(self, betas: np.ndarray) -> Ladder:
-        """Other rungs. Their precisions are linear in beta between these, as a Gaussian's are."""
+        """The ladder at other betas. Precisions are interpolated linearly, as for a Gaussian."""
         places = np.interp(betas, self.betas, np.arange(len(self.betas)))
         below = np.minimum(places.astype(int), len(self.betas) - 2)
         shares = (places - below)[:, None]
@@ -93,7 +99,10 @@ class Ladder(NamedTuple):
 
 
 def first_betas(losses: np.ndarray) -> np.ndarray:
-    """From minus the log likelihoods ``(scan, rung, ladder)`` of a ladder with only its ends."""
+    """A first geometric ladder, from the losses ``(scan, rung, ladder)`` at its two ends.
+
+    A loss is minus the log likelihood.
+    """
     at_prior = losses[:, 0][np.isfinite(losses[:, 0])]
     spread = np.median(at_prior) - losses.min() if at_prior.size else 0.0
     spread = np.clip(spread, _FIRST_RATIO, 1 / _LEAST_BETA)
@@ -115,7 +124,7 @@ def barriers(betas: np.ndarray, losses: np.ndarray) -> np.ndarray:
 
 
 def even_betas(betas: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """As many as these `barriers` call for, placed so that all the gaps have the same."""
+    """As many betas as these `barriers` call for, placed so that all gaps have the same barrier."""
     heights = np.append(0.0, np.cumsum(gaps + np.finfo(np.float32).eps))
     wanted = math.ceil(heights[-1] / _BARRIER_OF_A_GAP) + 1
     count = max(min(wanted, math.ceil(_MOST_GROWTH * len(betas)), _MOST_RUNGS), FEWEST_RUNGS)

@@ -14,10 +14,10 @@ from torch_srnl.kernels.tempering import FROM_THE_START, Replicas
 from torch_srnl.tuning.mixing import autocorrelation_time
 
 _MOST_WATCHED = 32
-"""Of a larger target, so many evenly spaced coordinates are followed."""
+"""The most coordinates that are followed. In a larger target they are evenly spaced."""
 
 
-class Watch:
+class LadderWatch:
     """Follows some coordinates over the steps of one round."""
 
     def __init__(self) -> None:
@@ -38,7 +38,7 @@ class Watch:
         self._losses.append(state.losses[-1])
 
     def mixing_time(self) -> float:
-        """Of the top, and of sums over all the rungs.
+        """The longest autocorrelation time of the top rung, and of sums over all the rungs.
 
         Swaps alone make one rung look well mixed, as they bring it other states. They leave a sum
         as it is, so that shows how fast the states themselves change.

@@ -15,10 +15,10 @@ from torch_srnl.core.precision import host_array, host_float64
 from torch_srnl.kernels.hamiltonian import LENGTH_JITTER, Trajectory
 
 _MOST_COORDINATES = 256
-"""Of a larger target, this many are followed, spaced evenly."""
+"""The most coordinates that are followed. In a larger target they are evenly spaced."""
 
 _RESOLUTION = 1.1
-"""The ratio of neighbouring candidates."""
+"""The ratio of neighbouring candidates for the length."""
 
 _AS_GOOD = 0.95
 """The longest candidate with this share of the best is taken: slow tails hide from one jump."""
@@ -51,6 +51,7 @@ class JumpDistances:
         return float(self._candidates()[-1])
 
     def best_length(self) -> float:
+        """The mean length at which the worst coordinate or square mixes best for each gradient."""
         starts = torch.from_numpy(np.concatenate(self._starts))
         centre, lengths = starts.mean(0), self._candidates()
         plain, first, second = torch.from_numpy(np.stack(self._sums, 1)) / len(starts)

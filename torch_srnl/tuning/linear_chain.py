@@ -11,11 +11,14 @@ _SHORTEST_STEP = 1e-12
 """The search for a step starts at this share of the stable one."""
 
 _RESOLUTION = 1.01
-"""It ends within this factor."""
+"""The search ends when it knows the step to within this factor."""
 
 
 class LinearChain:
-    """``x' = x - step M (precision x + gradient noise) + sqrt(2 step) xi``, in float64."""
+    """The overdamped chain on a Gaussian, in float64.
+
+    Its step is ``x' = x - step M (precision x + gradient noise) + sqrt(2 step) xi``.
+    """
 
     def __init__(self, precision: Tensor, mobility: Tensor, noise: Tensor) -> None:
         root = torch.linalg.cholesky(precision)
@@ -36,7 +39,7 @@ class LinearChain:
         return float(torch.linalg.eigvalsh(covariance)[-1].sqrt() - 1)
 
     def largest_step(self, bias: float) -> float:
-        """The largest at which the bias is at most this."""
+        """The largest step at which the bias is at most this."""
         low, high = _SHORTEST_STEP * self.stable, self.stable
         while high > _RESOLUTION * low:
             middle = math.sqrt(low * high)

@@ -23,7 +23,9 @@ of them shows, so each must move. The chance that one does not is ``exp(-20)``."
 
 
 class LocalTarget(Target):
-    """A row in the batch gets its conditional gradient over the batch's share, and others none.
+    """A target with local rows, whose gradients it weights by the share of rows in a batch.
+
+    A row in the batch gets its conditional gradient over that share, and the others get none.
 
     That is an unbiased estimate, which a descent can follow as it does any minibatch's gradient.
     """
@@ -79,7 +81,7 @@ class Visits:
         return moved.where(self._moves, state)
 
     def last_seen(self, position: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """For the record: a row that was left out has those of its last batch.
+        """The position and gradient to record. A row that was left out has its last batch's.
 
         Before its first batch it has that batch's gradient, which is written into the earlier
         results when it comes. A jump from zero would pass for a huge curvature.
@@ -91,7 +93,10 @@ class Visits:
         return self._last_seen
 
     def _complete_earlier(self, gradient: Tensor) -> None:
-        """The references are weak, since a window keeps only some of the results."""
+        """Write each row's first gradient into the earlier records.
+
+        The references to those are weak, since a window keeps only some of them.
+        """
         is_first = self._unseen & self._moves
         kept = [each for reference in self._incomplete if (each := reference()) is not None]
         for earlier in kept:
@@ -114,7 +119,9 @@ class Visits:
 def with_own_local_steps(
     settings: Settings, slots: Sequence[Slot], largest_factor: Callable[[Settings], float]
 ) -> Settings:
-    """Local rows feel no noise from the batches, so they need not share the others' short step.
+    """The settings with a separate step for the local rows.
+
+    Those feel no noise from the batches, so they need not share the other parameters' short step.
 
     Each kind is measured while the other all but stands still. Both then reach their limits at
     about the same factor.

@@ -7,6 +7,12 @@ directions for a low rank, and to all directions for a dense D.
 
 Samples here are centred, ``(2, rows, size)``. The directions are found in one half and their
 variances in the other, so that chance makes none of them stiff or soft.
+
+A group that is one vector gets a dense D up to ``dense_limit`` parameters. Beyond that it gets a
+diagonal, plus the directions that stand out from it, plus a dense block for its smallest tensors.
+Correlations are kept only if they gain more than `cost_over_diagonal`. A group of several tensors
+or rows gets a diagonal for each tensor, which its rows share. Correlations between groups are
+ignored.
 """
 
 from __future__ import annotations
@@ -27,17 +33,17 @@ from torch_srnl.tuning.settings import Matrix
 from torch_srnl.tuning.subspaces import leading_directions, plane_basis, plane_normals
 
 MOST_GROWTH = 100.0
-"""Of a variance in one fit. A direction in which the gradient never varies grows by this much."""
+"""The most by which a variance grows in one fit, as it does where the gradient never varies."""
 
 FIRST_GROWTH = 4.0
 """The same for a coordinate's variance that did not grow by half as much in the last fit. Among
 many coordinates some always lie in a tail, where a few draws make them look far wider."""
 
 _RIDGE = 1e-6
-"""As a share of the sample's variance. It keeps the old metric where the sample says nothing."""
+"""A ridge, as a share of the sample's variance. It keeps the old metric where that says nothing."""
 
 _LOW_RANK_NUMBERS = 1 << 15
-"""A low-rank D holds at most this many, which is half of a dense one at the usual limit."""
+"""The most numbers in a low-rank D, which is half of a dense one at the usual limit."""
 
 _LEAST_RANK = 16
 """However large it is, a low-rank D may have this many directions."""
@@ -74,7 +80,7 @@ class Metric(NamedTuple):
 
 
 def fit_diagonal(x: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
-    """If the samples' last axis holds several vectors, they share the least variances."""
+    """Fit a diagonal D. If the last axis holds several vectors, they share the least variances."""
     axes = tuple(range(x.ndim - 1))
     spread, steepness = (each.square().sum(axes).view(-1, len(previous)) for each in (x, gradients))
     squared_precision = (steepness / spread).where(spread > 0, previous**-2)
@@ -82,7 +88,7 @@ def fit_diagonal(x: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
 
 
 def fit_dense(part: Part, x: Tensor, gradients: Tensor, previous: Matrix) -> Tensor:
-    """Across the set's plane D has no effect, and gets a variance like those nearby."""
+    """Fit a dense D. Across the set's plane it has no effect, and gets a typical variance."""
     basis, normals = plane_basis(part), plane_normals(part)
     before = basis.mT @ as_preconditioner(previous).apply(basis.mT).mT
     matrix = basis @ _geometric_mean(x @ basis, gradients @ basis, before) @ basis.mT
@@ -94,7 +100,7 @@ def fit_dense(part: Part, x: Tensor, gradients: Tensor, previous: Matrix) -> Ten
 def fit_low_rank(
     part: Part, x: Tensor, gradients: Tensor, diagonal: Tensor, previous: Matrix | None
 ) -> LowRankPreconditioner | None:
-    """None if no direction stands out from the diagonal."""
+    """Fit a diagonal plus low rank; None if no direction stands out from the diagonal."""
     known = diagonal.new_zeros(0, len(diagonal))
     rank = max(_LOW_RANK_NUMBERS // len(diagonal), _LEAST_RANK)
     if isinstance(previous, LowRankPreconditioner):  # its directions must not blur the diagonal
@@ -146,7 +152,7 @@ def cost_over_diagonal(part: Part, active_faces: float, dense: bool = True) -> f
 def pooled_on_costly_sets(
     region: ConvexSet | None, diagonal: Tensor, worth: float = _SLOW_RETURN
 ) -> Tensor:
-    """One number, in place, on each large set whose return a diagonal would make far slower.
+    """Make the diagonal constant, in place, on each large set whose return it would slow down.
 
     A set keeps its diagonal if the entries differ by the factor ``worth`` or more.
     """
@@ -175,7 +181,10 @@ def _axes_of_small_tensors(part: Part, most: int) -> Tensor:
 
 
 def _geometric_mean(x: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
-    """The work is done where ``previous`` is the identity, which keeps it well conditioned."""
+    """The D with ``D Cov(gradient) D = Cov(x)``.
+
+    The work is done where ``previous`` is the identity, which keeps it well conditioned.
+    """
     root = torch.linalg.cholesky(previous)
     x = torch.linalg.solve_triangular(root.mT, x, upper=True, left=False)
     gradients = gradients @ root
@@ -191,6 +200,6 @@ def _geometric_mean(x: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
 
 
 def _function(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """Of a symmetric matrix that is positive but for rounding, and but for a factor."""
+    """A function of a symmetric matrix that is positive but for rounding, up to a factor."""
     values, vectors = torch.linalg.eigh(matrix / matrix.diagonal().max())
     return vectors * function(values.clamp_min(torch.finfo(values.dtype).eps)) @ vectors.mT

@@ -14,26 +14,26 @@ from torch_srnl.kernels.divergence import SLACK
 from torch_srnl.tuning.window import Draws
 
 _LARGEST_RHAT = 1.3
-"""A window is short, so it is held to less than a finished run."""
+"""The largest R-hat of chains that agree. A window is short, so this is laxer than a run's."""
 
 _OUTLYING = 8.0
-"""In sds of one chain, from the others. R-hat hardly notices one stray chain among many."""
+"""A chain strays if it is so many sds from the others. R-hat hardly notices one among many."""
 
 _STEADY = 0.9
-"""The share of its draws in which a gradient must have one sign. In a mode it is one half."""
+"""A gradient is steady if it has one sign in this share of the draws. In a mode that is a half."""
 
 _WATCHED = 8
-"""The columns whose autocorrelation is measured: those that moved most slowly before."""
+"""The number of columns whose autocorrelation is measured. They are the slowest ones so far."""
 
 _MOST_CHAINS = 64
-"""Of those in which it is measured."""
+"""The most chains in which it is measured."""
 
 _TAIL = 0.05
 """The share of the draws in each tail whose mixing counts, as in the tail ESS."""
 
 
 class Agreement(NamedTuple):
-    """For each column of a window's draws."""
+    """How well the chains agree, in each column of a window's draws."""
 
     disagreement: Tensor
     """The variance between half chains, over the most that R-hat and chance allow."""
@@ -55,6 +55,7 @@ class Agreement(NamedTuple):
         return (self.disagreement > 1) | self.is_stray
 
     def slowest(self) -> Tensor:
+        """The indices of the columns that mix worst."""
         rank = self.slowness * (1 + self.disagreement)
         return rank.topk(min(_WATCHED, len(rank))).indices
 

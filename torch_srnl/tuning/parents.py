@@ -12,10 +12,11 @@ from torch.nn.functional import normalize
 from torch_srnl.core.tensors import positive
 
 _SCALE_PARENTS = 2
-"""A centred model needs one. A non-centred one has the sd of its groups and that of its noise."""
+"""The most parents that set a child's width. A centred model needs one. A non-centred one has the
+sd of its groups and that of its noise."""
 
 _LOCATION_PARENTS = 2
-"""Such as an intercept and a slope."""
+"""The most further parents that set its mean, such as an intercept and a slope."""
 
 _SIGNIFICANT = 25.0
 """The least squared t statistic of a parent: five standard errors, as many columns are tried."""
@@ -27,7 +28,7 @@ _MEAN_LOG_NORMAL = -0.635
 """The mean of ``log |z|`` for a standard normal z."""
 
 _LEAST_SIZE = 1e-6
-"""As a share of the mean size. A value of exactly zero would have no logarithm."""
+"""The least size of a value, as a share of the mean size. A zero would have no logarithm."""
 
 _COLLINEAR = 1e-12
 """A column is not chosen if the others leave less than this share of its sum of squares."""
@@ -39,7 +40,7 @@ class Family(NamedTuple):
     children: Tensor
     parents: Tensor
     is_used: Tensor
-    """Shaped as ``parents``. A child may need fewer than there are places for."""
+    """Whether each place in ``parents`` is in use, since a child may need fewer than there are."""
 
     is_likely: Tensor
     """For each child, whether the size of its gradient alone suggests that it is one."""
@@ -118,7 +119,7 @@ class _Selection:
         return -len(self._x) * (-shares).log1p()
 
     def choose(self, groups: Tensor) -> tuple[Tensor, Tensor]:
-        """Include each child's best column, if that is significant. Return both.
+        """Include each child's best column if it is significant. Return the columns and flags.
 
         Siblings, which have the same label in ``groups``, are likely to share their parents, so
         their mean evidence counts beside a child's own.

@@ -11,7 +11,8 @@ from torch_srnl.core.precision import host_float64, narrowed
 from torch_srnl.target import Target
 
 _FIRST_SHARES = (0.0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1.0)
-"""Of the way from the origin, where the slope is first taken. A narrow mode ends early."""
+"""The shares of the way at which the slope is first taken. They crowd near the origin, since a
+narrow mode ends early."""
 
 _BISECTIONS = 32
 """The further slopes that a path with a barrier gets, each where the integral is least sure."""
@@ -23,7 +24,8 @@ _FAR = (1e3, 1e5)
 """The multiples of a chain's journey at which a ray is tested."""
 
 _LEAST_POWER = 0.5
-"""A tail must fall as more than the first power of the distance. Below this it surely does not."""
+"""A proper tail falls faster than the first power of the distance. Below this one it surely does
+not."""
 
 
 def unbounded(target: Target, origin: Tensor, end: Tensor) -> Tensor:

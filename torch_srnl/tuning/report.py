@@ -6,26 +6,33 @@ import math
 from dataclasses import dataclass
 
 _TREATMENTS_SHOWN = 12
+"""The most sets that a printed report lists."""
+
 _BIASES_SHOWN = 6
+"""The most biases that it lists."""
 
 
 @dataclass(frozen=True)
 class TuningReport:
-    """The result of `tune`; print it.
+    """What `tune` or ``lr="auto"`` has found and chosen. Print it for a summary.
 
     Attributes:
-        lr, skew, preconditioner: for each group, its step size and a word on its J and its D.
-        bias: the target for the relative error of sds, and of means in sds.
-        gradients: calls of the closure.
+        lr: each group's step size.
+        skew: a word on each group's J.
+        preconditioner: a word on each group's D.
+        bias: the target for the relative error of sds, and of means in sds. It is 0 for
+            `ReflectedHMC`.
+        gradients: the number of gradients that the warm-up took.
         hessian_products: always 0, as the warm-up takes no second derivatives.
-        condition_number: of the fitted covariance; None beyond ``dense_limit``.
+        condition_number: that of the fitted covariance; None beyond ``dense_limit``.
         gradient_noise: the variance of minibatch noise over the curvature, in the worst direction.
         wall_contact: the share of steps that touched a wall.
         autocorrelation_time: predicted steps for each effective sample of the slowest parameter.
-            It is NaN or None if the warm-up could not tell.
+            It is good to a factor of about 2, and is NaN or None if the warm-up could not tell.
         notes: anything that deserves attention.
         treatments: for each set, how its wall is dealt with.
-        leapfrog_steps, acceptance_rate: for `ReflectedHMC`, whose bias is 0; otherwise None.
+        leapfrog_steps: the mean length of a trajectory of `ReflectedHMC`; otherwise None.
+        acceptance_rate: the share of those trajectories that were accepted; otherwise None.
         aim: whether the bias is that of the ``"worst"`` direction, or the ``"average"`` one.
         biases: for each of `tune`'s ``functions``, and each large tensor's total that was measured:
             its name, the size of its bias in its own sds, and the standard error of that.

@@ -1,10 +1,15 @@
 """Rounding a polytope of many faces: a full D, and the bulk, from the faces themselves.
 
-The energy is replaced by a quadratic, from differences of its gradient. `propagation` then gives a
-normal law for that quadratic within the faces. Its covariance is the metric, and its mean is the
-bulk, so no descent is needed. Directions in which the loss presses the law on the faces get a
-greater mass. A flat or a Gaussian likelihood is rounded once. For any other, the draws correct the
-metric after each window.
+Real polytopes are long and thin, and a warm-up has too few draws to find hundreds of axes. So the
+energy is replaced by a quadratic, from differences of its gradient. Expectation propagation then
+gives a normal law for that quadratic within the faces. Its covariance is the metric, and its mean
+is the bulk, so no descent is needed. A chain is moved there only if the energy is convex on its
+way, so that none leaves its mode. Directions in which the loss presses the law on the faces get a
+greater mass. Rounding chooses only D and the start, so the law stays exact.
+
+A flat or a Gaussian likelihood is rounded once, and D is a `LowRankPreconditioner` of full rank
+within the set's plane. For any other, the draws correct the metric after each window: by the usual
+dense fit up to ``dense_limit``, and by rounding again beyond it.
 """
 
 from __future__ import annotations
@@ -29,10 +34,10 @@ from torch_srnl.tuning.subspaces import plane_basis
 from torch_srnl.tuning.window import Draws
 
 _FEWEST_FACES = 32
-"""Among fewer, a descent and a fit to the draws are as quick."""
+"""The fewest faces for rounding. With fewer, a descent and a fit to the draws are as quick."""
 
 _MOST_DIMENSIONS = 4096
-"""The work grows with the cube of the free dimensions."""
+"""The most free dimensions for rounding, whose work grows with their cube."""
 
 _FIRST_SD = 1e-2
 """The widest first guess at an sd, as a share of 1 plus the largest coordinate or depth."""
@@ -47,10 +52,10 @@ _PROBE = 0.25
 """In sds, the length of a move over which the gradient's change is taken, if the faces allow."""
 
 _MOST_ROUNDS = 12
-"""Of Newton's method on the way to the bulk. The chains walk the rest."""
+"""The most rounds of Newton's method on the way to the bulk. The chains walk the rest."""
 
 _HALVINGS = 30
-"""Of a move over which the quadratic does not hold."""
+"""The most halvings of a move over which the quadratic does not hold."""
 
 _CHECKPOINTS = 8
 """The points on a chain's way to the bulk at which it looks for a barrier."""
@@ -59,17 +64,19 @@ _LOW_BUMP = 1.0
 """A chain crosses a barrier of this energy at once, so it parts no modes."""
 
 _LARGEST_FORCE = 0.5
-"""In one direction, as a share of one per sd and the force's whole scatter, added in quadrature.
-
-The scatter limits the step in any case, so slowing a direction further would gain little.
-"""
+"""The largest force in one direction, as a share of a reference force. That is one per sd and the
+force's whole scatter, added in quadrature. The scatter limits the step in any case, so slowing a
+direction further would gain little."""
 
 _COARSEST = 0.01
-"""The largest rounding of a stored point, as a share of the sd across a face."""
+"""The largest floating-point error of a stored point, as a share of the sd across a face."""
 
 
 def needs_rounding(target: Target, slots: Sequence[Slot], options: TuningOptions) -> bool:
-    """Whether an exact kernel moves one vector, in a polytope of about as many faces or more."""
+    """Whether an exact kernel with a free D moves one vector, in a polytope of many faces.
+
+    There must be at least half as many faces as free dimensions.
+    """
     part, is_exact = target.parts[0], slots[0].dynamics.is_exact
     if not is_exact or options.preconditioner != "full":
         return False
@@ -93,11 +100,11 @@ class Quadratic(NamedTuple):
         return self.slope + (x - self.point) @ self.stiffness.mT @ self.stiffness
 
     def change(self, x: Tensor) -> float:
-        """Of the energy, from the point to x."""
+        """The change of the energy from the point to x."""
         return float((self.slope + self.gradient(x)) @ (x - self.point)) / 2
 
 
-class Rounding:
+class PolytopeRounding:
     """A normal law that stands for a target of one part, in float64 on the CPU.
 
     Args:
@@ -152,7 +159,7 @@ class Rounding:
         return self.metric
 
     def flat_columns(self) -> Tensor:
-        """Flags for those that neither the loss nor a face keeps from the widest sd."""
+        """Flags for the columns that neither the loss nor a face keeps from the widest sd."""
         return self._frame.axes.norm(dim=0) > _FLAT * _WIDEST_SD * self._size
 
     def _is_convex(self, start: Tensor, end: Tensor) -> Tensor:
@@ -163,7 +170,9 @@ class Rounding:
         return (bumps <= _LOW_BUMP).all(-1, keepdim=True)
 
     def _probe(self, draws: Draws | None = None) -> Quadratic:
-        """Each chain takes the gradient's change along one of the frame's axes at a time.
+        """Estimate the quadratic about the point.
+
+        Each chain takes the gradient's change along one of the frame's axes at a time.
 
         Across a kink that change is a jump, which would pass for any curvature. So no direction is
         stiffer than the draws, if there are any, have found it on average.
@@ -224,7 +233,7 @@ class Rounding:
             )
 
     def _metric(self) -> Metric:
-        """By its axes and their variances, since a written matrix would lose the thinnest."""
+        """The metric by its axes and variances, since a dense matrix would lose the thinnest."""
         _, sds, directions = torch.linalg.svd(_slowed(self._frame) @ self._basis.mT)
         vectors = (directions @ self._basis).mT
         full = LowRankPreconditioner(sds[-1] ** 2, vectors, (sds / sds[-1]).square())
@@ -236,7 +245,7 @@ class Rounding:
         return Frame(self._point, axes, depths, self._walls.rows @ axes.mT, 0 * tether[0], tether)
 
     def _depths(self) -> Tensor:
-        """At the point. None is less than its own rounding."""
+        """The point's depth inside each face, which is at least its floating-point error."""
         rows, offsets = self._walls.rows, self._walls.offsets
         rounding = torch.finfo(rows.dtype).eps * (1 + self._point.norm())
         return (rows @ self._point + offsets).maximum(rounding)
@@ -261,7 +270,7 @@ class Rounding:
 
 
 def _spread(values: Tensor) -> Tensor:
-    """Of each column of some draws, about each run's own mean."""
+    """The spread of each column of some draws, about each run's own mean."""
     return (values - values.mean(2, keepdim=True)).flatten(0, -2).norm(dim=0)
 
 

@@ -22,11 +22,11 @@ RIDGE = 1e-13
 """This share of its diagonal keeps a matrix positive definite in float64."""
 
 _FEWEST_MOVES = 8
-"""With fewer, the metric stays as it is."""
+"""With fewer moves than this, the metric stays as it is."""
 
 
 def fit_rung(part: Part, x: Tensor, moves: Tensor, changes: Tensor, previous: Tensor) -> Tensor:
-    """From positions, moves, and the changes of the gradient along those, all ``(rows, size)``."""
+    """Fit a metric to positions, moves and the gradient's changes, all ``(rows, size)``."""
     is_dense = previous.ndim == 2
     variances = previous.diagonal() if is_dense else previous
     sizes = norm(changes * variances.sqrt())
@@ -47,7 +47,7 @@ def fit_rung(part: Part, x: Tensor, moves: Tensor, changes: Tensor, previous: Te
 
 
 def _precision(part: Part, x: Tensor, previous: Tensor) -> Tensor:
-    """Within the set's plane. Correlations that the previous metric lacks are shrunk."""
+    """The draws' precision within the set's plane, with any new correlations shrunk."""
     basis = plane_basis(part)
     root = torch.linalg.cholesky(basis.mT @ previous @ basis)
     whiten = torch.linalg.solve_triangular(root, basis.mT, upper=False)

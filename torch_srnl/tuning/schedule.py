@@ -1,4 +1,15 @@
-"""The windows of a warm-up that holds every direction to the target: descend, explore, rehearse."""
+"""The windows of a warm-up that holds every direction to the target: descend, explore, rehearse.
+
+- Descent. Each chain adapts its own step on the way to the bulk. A polytope of many faces is
+  rounded instead.
+- Exploration, with the kernel's own kind of step. The windows grow until the metric is stable and
+  the chains have mixed. A chain that is left far out in a tail is brought in. A change of variables
+  starts again from the descent.
+- Rehearsal with the final settings. The step is shortened while moves diverge. A Langevin kernel
+  may then be compared with one of half the step, to measure the bias of sums.
+
+No second derivative is taken, and nothing is chosen by the clock.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +33,7 @@ from torch_srnl.tuning.funnels import FunnelSearch
 from torch_srnl.tuning.metric import MOST_GROWTH, Metric
 from torch_srnl.tuning.mixing import Agreement, autocorrelation_time, compare_chains
 from torch_srnl.tuning.paths import deserted, unbounded
-from torch_srnl.tuning.rounding import Rounding, needs_rounding
+from torch_srnl.tuning.rounding import PolytopeRounding, needs_rounding
 from torch_srnl.tuning.settings import Settings, Slot, TuningOptions, scaled, settings_of
 from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.unadjusted import BiasRule
@@ -36,19 +47,20 @@ _DESCENT_STEP = 0.5
 """The step times the curvature on the way to the bulk. The chain diverges at 2."""
 
 _MOST_DESCENTS = 25
-"""Windows of descent in a row, after which the chains explore wherever they are."""
+"""The most windows of descent in a row, after which the chains explore wherever they are."""
 
 _MOST_STALLS = 4
-"""Windows of descent in a row with hardly a step kept. Each has cut the step by 1e5 or more."""
+"""The most windows in a row with hardly a step kept. Each has cut the step by 1e5 or more."""
 
 _MOSTLY_REFUSED = 0.25
 """If this share of an exploring window's moves were taken back, its draws show next to nothing."""
 
 _MOST_GATHERINGS = 3
-"""Chains that are still far apart after so many lie in different modes."""
+"""The most windows that bring in stray chains. Those still far apart lie in different modes."""
 
 MOST_CHANGES = 3
-"""Of the variables. A wall that looks ordinary from a poor start may not look so from the bulk."""
+"""The most changes of variables. A wall may look ordinary from a poor start, but not from the bulk.
+"""
 
 _STABLE = 3.0
 """The metric has settled if no variance changes by more than this factor."""
@@ -69,19 +81,22 @@ _MARGIN = 1.75
 """A window is planned this much longer than seems needed, so that it need not be run again."""
 
 _SLOW_GROWTH = 1.25
-"""Of the windows' length, while the chains or the metric are still on their way."""
+"""The factor by which the windows grow while the chains or the metric are still on their way."""
 
 _FAST_GROWTH = 2.5
-"""The most, before the margin. A short window can only show that it was too short."""
+"""The most that a window grows, before the margin. A short one can only show that it was too short.
+"""
 
 _CLOSING = 0.7
-"""A window twice as long halves the chains' disagreement, if it is heading for none."""
+"""The chains are closing in if their disagreement falls below this share of the last window's. A
+window twice as long halves it, if it is heading for none."""
 
 _GROSS_DISAGREEMENT = 4.0
 """Beyond this the chains count as apart, whichever way their disagreement is heading."""
 
 _NEARLY_FLAT = 0.01
-"""Of the widest that a fit can resolve. So wide a direction is flat if the chains never meet."""
+"""A direction in which the chains never meet is flat if it has this share of the largest variance
+that a fit can resolve."""
 
 
 class StepRule(Protocol):
@@ -89,7 +104,7 @@ class StepRule(Protocol):
 
     @property
     def settings(self) -> Settings:
-        """Those that are to be kept, once `choose` has been called."""
+        """The settings that are to be kept, once `choose` has been called."""
 
     def lengths(self, chains: int, noisy: bool) -> tuple[int, int]:
         """The shortest and the longest window."""
@@ -111,14 +126,17 @@ class StepRule(Protocol):
 
 
 class Schedule:
-    """Each window's draws give the next window's metric, until it is stable and the chains mix.
+    """The plan of a statistical model's warm-up.
+
+    Each window's draws give the next window's metric, until it is stable and the chains mix.
 
     Args:
         may_probe: whether the target may be called between the steps, to probe its walls and to
             check its gradient and its modes.
 
     Attributes:
-        target: in the variables that have been chosen so far.
+        target: the target in the variables that have been chosen so far.
+        position: where the chains are, in those variables.
     """
 
     def __init__(
@@ -145,7 +163,7 @@ class Schedule:
         self._next: Callable[[Window], Window | None] = self._after_descent
         self._survey: Survey | None = None
         self._agreement: Agreement | None = None
-        self._rounding: Rounding | None = None
+        self._rounding: PolytopeRounding | None = None
         self._metrics: list[Metric] = []
         self._windows = self._descents = self._gatherings = self._widenings = self._stalls = 0
         self._retreats = 0
@@ -153,10 +171,12 @@ class Schedule:
         self._is_longest = self._is_chosen = self._has_run_away = False
 
     def first(self) -> Window:
+        """The first window."""
         self._change_variables(in_the_bulk=False)
         return self._start_descent(noisy=False)
 
     def after(self, window: Window) -> Window | None:
+        """The window that follows this one, or None at the end."""
         self.position = window.end
         self._rule.learn(window)
         return self._next(window)
@@ -192,8 +212,8 @@ class Schedule:
         return self._descend(settings_of([each.best for each in self._metrics], groups), noisy)
 
     def _round(self) -> Window | None:
-        """In place of a descent, unless that can bring in chains that rounding would leave out."""
-        rounding = Rounding(self.target, self.position)
+        """A window in the rounded polytope, or None if a descent suits its stray chains better."""
+        rounding = PolytopeRounding(self.target, self.position)
         position, has_all = rounding.gathered(self.position)
         if not has_all and self.target.size <= self._options.dense_limit:
             return None
@@ -236,6 +256,7 @@ class Schedule:
         return self._explore(survey, 0)
 
     def _after_stalling(self, window: Descent) -> Window:
+        """Descend again with a far shorter step, or raise if that has failed too often."""
         self._stalls += 1
         if self._stalls < _MOST_STALLS:
             shorter = float(window.scale.max()) / _DESCENT_STEP
@@ -255,7 +276,10 @@ class Schedule:
         return Gathering(self._setup(), settings, self.position, length, noisy, strays)
 
     def _is_stuck(self, window: Window) -> bool:
-        """An exact kernel shortens its step within the window, and a Langevin one cannot."""
+        """Whether to descend again because many of a Langevin kernel's moves were taken back.
+
+        An exact kernel shortens its step within the window, and a Langevin one cannot.
+        """
         if self._slots[0].dynamics.is_exact or window.refused <= _MOSTLY_REFUSED * window.moves:
             return False
         self._retreats += 1
@@ -303,6 +327,7 @@ class Schedule:
         return self._start_descent(noisy=False)
 
     def _adopt(self, changed: Target) -> bool:
+        """Go on with this target, and say whether it is a new one."""
         target = self.target
         if changed is target:
             return False
@@ -352,7 +377,8 @@ class Schedule:
             self._note_mixing(survey, time, agreement, earlier)
             self._note_deserted_modes(survey)
         self._choose(survey)
-        self._next, self.findings.unsettled = self._after_rehearsal, "the step had not been tried"
+        self._next = self._after_rehearsal
+        self.findings.unsettled = "the chosen step size was still being tested"
         return self._watching(self._rule.rehearse(self._setup(), window, True))
 
     def _awaited(self, survey: Survey, agreement: Agreement) -> str:
@@ -393,7 +419,10 @@ class Schedule:
             findings.flat = self.target.describe(survey.flat_columns(_NEARLY_FLAT) & apart)
 
     def _note_deserted_modes(self, survey: Survey) -> None:
-        """Exact steps leave a mode only as its mass warrants. Noisy slopes show no barrier."""
+        """Look for a deeper mode that Langevin chains with exact gradients have left.
+
+        Exact steps leave a mode only as its mass warrants, and noisy slopes show no barrier.
+        """
         target, window = self.target, survey.window
         if self._may_probe and not window.noisy and not self._slots[0].dynamics.is_exact:
             flags = [
@@ -424,7 +453,7 @@ class Schedule:
         self._is_chosen = True
 
     def _check_loss(self, window: Window) -> None:
-        """The loss is judged by the last window alone, as a far start may have strange values."""
+        """Note the loss's faults in this window alone, as a far start may have strange values."""
         findings = self.findings
         self._note_refusals(window)
         is_frequent = window.undefined > TOLERATED_UNDEFINED * window.moves + 1
@@ -442,6 +471,7 @@ class Schedule:
         self.findings.refusal = refusals.message if is_frequent else ""
 
     def _watching(self, window: Window | None) -> Window:
+        """The window, told to keep a trace of the slowest columns."""
         assert window is not None
         slowest = torch.zeros(1, dtype=torch.int64, device="cpu")
         if self._agreement is not None:

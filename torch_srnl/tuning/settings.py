@@ -17,7 +17,7 @@ from torch_srnl.skew import SkewLike
 from torch_srnl.target import Part, Target
 
 _USUAL_CHAINS = 4
-"""With fewer, the windows are longer, so that no variance rests on a handful of draws."""
+"""With fewer chains the windows are longer, so that no variance rests on a handful of draws."""
 
 Matrix: TypeAlias = Tensor | LowRankPreconditioner
 """A fitted D: a diagonal or a full matrix in float64 on the CPU, or a diagonal plus low rank."""
@@ -27,10 +27,10 @@ class Quantity(NamedTuple):
     """A function of the parameters whose bias is to be measured."""
 
     name: str
-    """As a message has it."""
+    """What messages call it."""
 
     function: Callable[[Sequence[Tensor]], Tensor]
-    """From each part's vectors to ``(B, elements)``."""
+    """Maps each part's vectors to values ``(B, elements)``."""
 
     limit: float
     """The bias, in its own sds, beyond which the user is warned."""
@@ -61,7 +61,7 @@ class TuningOptions(NamedTuple):
         return self.lr or self.preconditioner is not None
 
     def unit(self, chains: int) -> int:
-        """Of the windows' lengths."""
+        """The unit of the windows' lengths, in steps."""
         return self.steps * max(_USUAL_CHAINS // chains, 1)
 
 
@@ -76,6 +76,7 @@ class Setting:
 
     @cached_property
     def metric(self) -> Preconditioner:
+        """The preconditioner D as an operator."""
         return as_preconditioner(self.preconditioner)
 
     def scaled(self, factor: float) -> Setting:
@@ -87,14 +88,14 @@ class Setting:
 
 
 Settings: TypeAlias = Sequence[Setting]
-"""One for each part of a target."""
+"""A setting for each part of a target."""
 
 
 class Slot(NamedTuple):
     """The kernel that is to step one part of a target."""
 
     dynamics: Dynamics
-    """With the lr, the D and the J that it has before the warm-up."""
+    """The kernel, with the lr, the D and the J that it has before the warm-up."""
 
     group: int = 0
     """Parts of one group share a step. Only a group of one vector gets a full D, or a J."""
@@ -109,6 +110,7 @@ class Slot(NamedTuple):
 
     @property
     def present(self) -> Setting:
+        """The setting that the kernel has before the warm-up."""
         mobility = self.dynamics.geometry.mobility
         return Setting(self.dynamics.half_noise_variance, mobility.preconditioner, mobility.skew)
 
@@ -129,11 +131,12 @@ def is_whole_group(index: int, parts: Sequence[Part], slots: Sequence[Slot]) -> 
 
 
 def scaled(settings: Settings, factor: float) -> Settings:
+    """The settings with each step multiplied by this factor."""
     return [setting.scaled(factor) for setting in settings]
 
 
 def settings_of(covariances: Sequence[Matrix], groups: Sequence[int]) -> Settings:
-    """Those whose ``step * D`` are these matrices, and whose J is zero.
+    """The settings whose ``step * D`` are these matrices, and whose J is zero.
 
     In each group, D's diagonal has a geometric mean of one, so lr has the size of a variance.
     """
@@ -165,7 +168,7 @@ def at_present_lr(settings: Settings, slots: Sequence[Slot], options: TuningOpti
 
 
 def diagonal_of(matrix: Tensor | Preconditioner, size: int | None = None) -> Tensor:
-    """``size`` is needed unless the matrix is a fitted one."""
+    """The matrix's diagonal. ``size`` is needed unless the matrix is a fitted one."""
     if isinstance(matrix, Tensor):
         return matrix if matrix.ndim == 1 else matrix.diagonal()
     size = size or len(matrix.conditional_variances())

@@ -1,4 +1,8 @@
-"""The skew J for a known precision matrix: soft directions share the rates of stiff ones."""
+"""The skew J for a known precision matrix: soft directions share the rates of stiff ones.
+
+A J is fitted only if D is kept or diagonal, and only for a group that is one vector of up to
+``dense_limit`` parameters.
+"""
 
 from __future__ import annotations
 
@@ -22,16 +26,17 @@ _BUDGETS = (1.03, 1.1, 1.25, 1.6)
 """The factors by which a skew may shorten the step. Each is tried."""
 
 _OVER_CRITICAL = 0.7
-"""A pair is damped critically at half the gap between its curvatures. More gains little."""
+"""The strongest coupling of a pair, as a share of the gap between its curvatures. A half damps it
+critically, and more gains little."""
 
 _WORTH_COUPLING = 1.1
-"""The least ratio of a pair's curvatures."""
+"""The least ratio of a pair's curvatures at which it is coupled."""
 
 _WORTHWHILE = 1.1
 """The least factor by which a stronger skew must cut the autocorrelation time."""
 
 _POWER_STEPS = 10
-"""For the norm of a J that is too large to write out."""
+"""The steps of the power method, for the norm of a J that is too large to write out."""
 
 
 class SkewModel:
@@ -45,7 +50,7 @@ class SkewModel:
         self._survey, self._options, self._noise = survey, options, noise
 
     def share_of_step(self, settings: Settings) -> float:
-        """Of the step that these settings could take with no J, at the same bias."""
+        """The share of the step with no J that these settings can take at the same bias."""
         shares = [1.0]
         for index, setting in enumerate(settings):
             if as_skew(setting.skew).bound and index in self._precisions:
@@ -91,7 +96,7 @@ class SkewModel:
         return best, best_share
 
     def autocorrelation_time(self, settings: Settings) -> float:
-        """In steps; NaN unless the target is one small part.
+        """The predicted autocorrelation time in steps; NaN unless the target is one small part.
 
         Momentum speeds a coordinate up by the noise's gain, but its square waits for friction.
         """
@@ -102,7 +107,7 @@ class SkewModel:
 
     @cached_property
     def _precisions(self) -> dict[int, Tensor]:
-        """By the index of the part, along the columns of its `plane_basis`."""
+        """Each small part's precision along the columns of its `plane_basis`, by its index."""
         found = {}
         for index, covariance in self._survey.felt_covariances.items():
             basis = plane_basis(self._survey.parts[index])

@@ -3,6 +3,11 @@
 Where ``step * D`` is the identity, an overdamped step raises the variance along a direction by the
 share ``Var(gradient) / 2``. That holds exactly for a Gaussian, and it takes in whatever makes the
 gradient vary: curvature, kinks, the noise of minibatches, and the wall as `walls` gives it.
+
+The worst direction is found in one half of the draws and measured in the other. The means' shifts
+are estimated too, as they arise where many walls press one way, or where a scale sets the width of
+other parameters. Both measures are of first order in the step, so on a lopsided law an sd may be
+off by somewhat more than the target.
 """
 
 from __future__ import annotations
@@ -32,7 +37,7 @@ from torch_srnl.tuning.survey import Survey
 from torch_srnl.tuning.window import Draws
 
 _CANDIDATES = 4
-"""Of each kind of direction that one half of the draws proposes as the stiffest."""
+"""The number of directions of each kind that one half of the draws proposes as the stiffest."""
 
 _LINEAR = 0.8
 """One chain's own curvature is believed if it explains this share of its gradient's variance."""
@@ -42,7 +47,7 @@ _NUDGE = 1e-4
 
 
 class Stiffness(NamedTuple):
-    """What some settings meet, for a step of their own length."""
+    """The errors that a step with some settings would make, and what causes them."""
 
     widening: float
     """The share by which the stiffest direction's variance grows."""
@@ -54,7 +59,7 @@ class Stiffness(NamedTuple):
     """The same, of a parameter that sets the width of others."""
 
     curvature: float
-    """The largest that any one chain meets. Its steps diverge at 2."""
+    """The largest curvature times step that any one chain meets. A chain diverges at 2."""
 
     noise: float
     """The variance of the batches' noise over the curvature, in the worst direction."""
@@ -67,7 +72,7 @@ class Stiffness(NamedTuple):
         return self.coupling / bias > 2 * self.widening / ((1 + bias) ** 2 - 1)
 
     def largest_factor(self, bias: float) -> float:
-        """On the step, for this relative error of sds, and of means in sds."""
+        """The largest factor on the step for this relative error of sds, and of means in sds."""
         shares = self.widening / ((1 + bias) ** 2 - 1), self.shift / bias, self.curvature
         return 1 / (max(shares) or 1.0)
 
@@ -79,7 +84,10 @@ def measure_stiffness(
     bias: float,
     effective_draws: float,
 ) -> Stiffness:
-    """For these kinds of kernel, one for each part, near the step that would give this bias."""
+    """Measure the settings' errors near the step that would give this bias.
+
+    ``kinds`` has the kind of kernel that steps each part.
+    """
     target, draws = survey.setup.target, survey.draws
     gains, inflation = [kind.wall_gain(bias) for kind in kinds], (1 + bias) ** 2
     positions = _centred(draws.positions)
@@ -118,7 +126,7 @@ def _centred(values: Tensor) -> Tensor:
 
 
 def _narrowing_by_folds(survey: Survey, settings: Settings) -> float:
-    """A large matrix loses up to the share ``step * D / variance`` of its variance at its wall.
+    """The share of its variance that a large matrix loses at its wall: ``step * D / variance``.
 
     The wall's own force does not show that: a longer step keeps the chains further from it.
     """
@@ -180,7 +188,9 @@ def _explained(values: Tensor, x: Tensor) -> Tensor:
 
 
 def _tilt_by_widening(x: Tensor, gradients: Tensor) -> Tensor:
-    """A step widens all directions at once, and so shifts a parameter that sets their curvature.
+    """The change that the widening makes to the log density at each draw.
+
+    A step widens all directions at once, and so shifts a parameter that sets their curvature.
 
     To first order a mean moves as if ``-|gradient|^2 / 4`` were added to the log density. By
     Stein's identity ``x . gradient`` has no covariance with x, so it serves as a control variate.
@@ -254,7 +264,10 @@ def _in_parameters(part: Part, setting: Setting, draws: Draws) -> tuple[float, f
 
 
 def _largest_shift(x: Tensor, tilt: Tensor, effective_draws: float) -> float:
-    """In sds, from a change of the log density at each draw. One that chance explains is zero."""
+    """The largest shift of a mean in sds, from a change of the log density at each draw.
+
+    A shift that chance explains counts as zero.
+    """
     largest = ((tilt @ x).abs() / positive(len(x) * x.square().sum(0)).sqrt()).max()
     by_chance = math.sqrt(2 * math.log(20 * x.shape[1]) / effective_draws) * tilt.std()
     return float(largest.where(largest > by_chance, 0.0))

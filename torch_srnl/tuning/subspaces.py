@@ -13,6 +13,7 @@ _IN_THE_SPAN = 1e-3
 
 
 def eye(size: int) -> Tensor:
+    """An identity matrix in float64 on the CPU."""
     return torch.eye(size, dtype=torch.float64, device="cpu")
 
 
@@ -22,7 +23,7 @@ def plane_normals(part: Part) -> Tensor:
 
 
 def plane_basis(part: Part) -> Tensor:
-    """Orthonormal columns for the directions in which it can.
+    """Orthonormal columns for the directions in which the part can move.
 
     A coordinate that no equation involves is a column of its own, so that scales do not mix.
     """

@@ -23,9 +23,10 @@ _AIM = 0.7
 """A shorter step aims at this share of the limit, so that it need not be shortened again."""
 
 _EXTRAPOLATED_ORDER = 1.5
-"""Of the bias in the step, at a wall and with exact gradients. With no wall it is 2."""
+"""The order of the extrapolated bias in the step, at a wall with exact gradients. Else it is 2."""
 
 _MOST_SHORTENINGS = 3
+"""The most times that the step is shortened for the user's functions."""
 
 
 class SumRule:
@@ -37,7 +38,7 @@ class SumRule:
         noisy: whether the gradients come from minibatches.
 
     Attributes:
-        settings: those that are to be kept.
+        settings: the settings that are to be kept.
     """
 
     def __init__(
@@ -56,7 +57,7 @@ class SumRule:
         self._has_tried_extrapolating, self._shortenings = settings[0].extrapolates, 0
 
     def first(self, setup: Setup, last: Window) -> Window | None:
-        """None if the chains mix too slowly for a check that nobody has asked for."""
+        """The first comparison; None if the chains are too slow for one that nobody asked for."""
         self._findings.are_totals_unchecked = not self._asked
         is_affordable = length_for(self._time, len(last.end)) <= self._longest
         return self._compare(setup, last, self.settings) if is_affordable or self._asked else None
@@ -85,7 +86,7 @@ class SumRule:
             self._findings.unmeasured = ", ".join(each.name for each in too_large)
 
     def _should_extrapolate(self, setup: Setup) -> bool:
-        """A rule at the wall or a back end that the user chose keeps its own scheme."""
+        """Whether to try extrapolating. A wall rule or back end of the user's choice forbids it."""
         is_open = all(isinstance(s.dynamics, Overdamped) and s.may_transform for s in setup.slots)
         if self._has_tried_extrapolating or not (is_open and self._options.extrapolate):
             return False
@@ -98,7 +99,10 @@ class SumRule:
         )
 
     def _shorten(self, setup: Setup, last: Window, excess: float) -> Window | None:
-        """A bias of higher order allows a longer step, if another comparison can confirm that."""
+        """Shorten the step for a bias of this multiple of its aim, and compare again if possible.
+
+        A bias of higher order needs less shortening, but only another comparison can confirm that.
+        """
         falls_faster = self.settings[0].extrapolates and not self._is_noisy
         divisor = excess ** (1 / _EXTRAPOLATED_ORDER) if falls_faster else excess
         is_affordable = length_for(divisor * self._time, len(last.end)) <= self._longest

@@ -17,7 +17,7 @@ from torch_srnl.mobility import as_preconditioner
 from torch_srnl.target import Part
 from torch_srnl.tuning import metric
 from torch_srnl.tuning.metric import Metric
-from torch_srnl.tuning.rounding import Rounding
+from torch_srnl.tuning.rounding import PolytopeRounding
 from torch_srnl.tuning.settings import (
     Matrix,
     Setting,
@@ -32,7 +32,7 @@ from torch_srnl.tuning.subspaces import plane_basis
 from torch_srnl.tuning.walls import Wall
 from torch_srnl.tuning.window import Window
 
-_ROUNDING = 8
+_ROUNDING_UNITS = 8
 """In units of rounding: the least sd of a coordinate, and the least precision of a direction as a
 share of its coordinates' own. A softer direction counts as flat."""
 
@@ -40,6 +40,7 @@ _LEAST_PRECISION_SHARE = 1e-12
 """The same share in float64, in which the fit itself has to resolve it."""
 
 _POWER_STEPS = 4
+"""The steps of the power method that finds a metric's widest direction."""
 
 
 class Survey:
@@ -61,7 +62,7 @@ class Survey:
         options: TuningOptions,
         *,
         by_step: bool = False,
-        rounding: Rounding | None = None,
+        rounding: PolytopeRounding | None = None,
     ) -> None:
         self.window, self.setup, self._options = window, window.setup, options
         self._by_step, self._rounding = by_step, rounding
@@ -95,7 +96,7 @@ class Survey:
         )
 
     def settings(self, *, diagonal: bool = False) -> Settings:
-        """Those whose ``step * D`` is the target's covariance."""
+        """The settings whose ``step * D`` is the target's covariance."""
         matrices = [each.diagonal if diagonal else each.best for each in self.metrics]
         return settings_of(matrices, [slot.group for slot in self.setup.slots])
 
@@ -132,7 +133,7 @@ class Survey:
         return float(torch.cat(ratios).mean())
 
     def condition_number(self) -> float | None:
-        """Of the fitted covariance within the planes; None for a large target."""
+        """The condition number of the fitted covariance in the planes; None for a large target."""
         if self.setup.target.size > self._options.dense_limit:
             return None
         spectra = []
@@ -167,7 +168,7 @@ class Survey:
         return found
 
     def released(self) -> Survey:
-        """The same, with no dense metric narrowed by a lone face at which the kernel is exact.
+        """A copy in which no dense metric is narrowed by a lone face where the kernel is exact.
 
         The law is then crossed there in a step or two, and the step is sized by the other axes.
         """
@@ -197,7 +198,7 @@ class Survey:
         )
 
     def flat_columns(self, share: float = 1 / 2) -> Tensor:
-        """Flags for those that take part in a direction which neither loss nor wall bounds.
+        """Flags for the columns of any direction that neither the loss nor a wall bounds.
 
         Its variance is at least this share of the largest that a fit can resolve.
         """
@@ -217,6 +218,7 @@ class Survey:
         return flags
 
     def _fit(self, index: int, x: Tensor, gradients: Tensor, old: Metric) -> Metric:
+        """The new metric of the part at this index, from its centred draws and gradients."""
         part = self.parts[index]
         dense = part.size <= self._options.dense_limit
         if self._rounding and self._rounding.explains(self.draws):
@@ -225,7 +227,7 @@ class Survey:
             return self._rounding.refit(self.draws)
         gradients = gradients + _in_plane(part, x * self._least_precision(part, old))
         sizes = self.draws.positions[1, ..., part.columns].reshape(-1, part.size).abs().amin(0)
-        least = (_ROUNDING * torch.finfo(part.segment.dtype).eps * sizes).square()
+        least = (_ROUNDING_UNITS * torch.finfo(part.segment.dtype).eps * sizes).square()
         diagonal = metric.fit_diagonal(x, gradients, old.diagonal).maximum(least)
         full: Matrix | None = None
         cost = metric.cost_over_diagonal(part, self.walls[index].active_faces, dense)
@@ -261,11 +263,11 @@ def within_runs(values: Tensor) -> Tensor:
 
 
 def _least_precision_share(part: Part) -> float:
-    return max(_ROUNDING * torch.finfo(part.segment.dtype).eps, _LEAST_PRECISION_SHARE)
+    return max(_ROUNDING_UNITS * torch.finfo(part.segment.dtype).eps, _LEAST_PRECISION_SHARE)
 
 
 def _tamed(part: Part, dynamics: Dynamics, x: Tensor, gradients: Tensor) -> Tensor:
-    """Where a density vanishes the gradient has no variance, but the one that a step uses has."""
+    """The gradients as a step uses them. Untamed, their variance can be infinite at a wall."""
     if part.remaining is None:
         return gradients
     rows = (narrowed(each.reshape(-1, part.size), part.segment.like()) for each in (x, gradients))

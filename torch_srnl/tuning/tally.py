@@ -15,7 +15,8 @@ _BATCHES = 32
 """The sums are kept for up to so many stretches of the run. They double in length when it fills."""
 
 _UNITS = 32
-"""The standard error rests on so many sums if it can. Fewer ladders are cut into stretches."""
+"""The standard error rests on so many sums if it can. With fewer ladders than that, each is cut
+into stretches."""
 
 _FEWEST_UNITS = 8
 """With fewer sums there is no standard error yet."""
@@ -25,13 +26,17 @@ _TRIPS_A_STRETCH = 8
 
 
 class Estimate(NamedTuple):
+    """A Monte Carlo estimate with its standard error."""
+
     value: float
     standard_error: float
 
 
 @dataclass
 class Tally:
-    """The evidence is the product of the ratios of neighbouring rungs' normalising constants.
+    """The running sums of a tempered run.
+
+    The evidence is the product of the ratios of neighbouring rungs' normalising constants.
 
     Each ratio is Bennett's (1976) bridge between the two rungs' draws. Any offset gives a
     consistent estimate, and one near minus the logarithm of the ratio gives the best.
@@ -57,7 +62,7 @@ class Tally:
 
     @classmethod
     def after(cls, betas: np.ndarray, losses: np.ndarray) -> Tally:
-        """An empty one, whose offsets suit these earlier losses ``(scan, rung, ladder)``."""
+        """An empty tally, whose offsets suit these earlier losses ``(scan, rung, ladder)``."""
         typical = np.ma.median(np.ma.masked_invalid(losses.swapaxes(0, 1)), (1, 2))
         typical = typical.filled(typical[1:].max())
         offsets = np.diff(betas) * (typical[:-1] + typical[1:]) / 2
@@ -66,7 +71,7 @@ class Tally:
 
     @property
     def moves(self) -> int:
-        """Of each rung."""
+        """The number of moves that each rung has made, over all the ladders."""
         return self.scans * self.bridges.shape[-1]
 
     def add(self, losses: np.ndarray, scan: Scan) -> None:
@@ -86,7 +91,7 @@ class Tally:
         self.scans, self.round_trips = self.scans + 1, self.round_trips + scan.round_trips
 
     def log_evidence(self) -> Estimate:
-        """Its standard error is the spread of independent ladders' shares, to first order."""
+        """The log evidence. Its standard error comes from the spread of independent ladders."""
         used, ladders = math.ceil(self.scans / self.batch_length), self.bridges.shape[-1]
         totals = self.bridges.sum((0, 3))
         if not totals.all():

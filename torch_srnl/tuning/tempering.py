@@ -3,6 +3,9 @@
 The two ends settle first. Rungs are then put between them, and short rounds follow until the
 metrics and the rungs stay put. The rounds then double until the ladder has mixed, and the top has
 forgotten the start.
+
+Each rung has its own metric, and a long and a short step that follow their acceptance. All rungs
+share one change of variables. `ladder` places the rungs, and `rung_metric` fits the metrics.
 """
 
 from __future__ import annotations
@@ -23,7 +26,7 @@ from torch_srnl.target.checks import require_finite
 from torch_srnl.target.tempered import TemperedTarget
 from torch_srnl.tuning.improper import require_proper_prior
 from torch_srnl.tuning.ladder import Ladder, barriers, even_betas, first_betas
-from torch_srnl.tuning.ladder_watch import Watch
+from torch_srnl.tuning.ladder_watch import LadderWatch
 from torch_srnl.tuning.rung_metric import fit_rung
 from torch_srnl.tuning.settings import Slot, diagonal_of
 from torch_srnl.tuning.variables import choose_variables
@@ -35,17 +38,19 @@ _FIRST_SD = 0.1
 """The first guess at each coordinate's sd, as a share of its size plus this much."""
 
 _SHORTEST_ROUND = 10
+"""The steps in a short round."""
 
 _LONGEST_ROUND = 2560
+"""The steps in the longest of the doubling rounds, which then add up to about 5,000."""
 
 _TIMES_NEEDED = 2
 """The last of the doubling rounds lasts so many autocorrelation times."""
 
 _MOST_SHORT_ROUNDS = 40
-"""For the ends, and again for the whole ladder."""
+"""The most short rounds for the two ends, and again for the whole ladder."""
 
 _RECORDED_SCANS = 32
-"""Of a round, evenly spaced, for the metrics."""
+"""The most steps of a round that are recorded for the metrics. They are evenly spaced."""
 
 _SETTLED = 8.0
 """The short rounds end when no variance changes by more than this factor."""
@@ -57,15 +62,17 @@ _LOW_GAP = 0.25
 """If the mean barrier of a gap is below this, it counts as this much."""
 
 _LONG_ACCEPTANCE = 0.7
+"""The mean acceptance that the long step aims at."""
 
 _SHORT_REJECTION = 0.03
-"""The short step works nearly everywhere, so also in a narrow mode that has little mass."""
+"""The rate of rejections that the short step aims at. It is low, so that this step works nearly
+everywhere, even in a narrow mode that has little mass."""
 
 _DIVERGENCE_WEIGHT = 30.0
 """A divergence of the short step counts as so many rejections."""
 
 _LONGEST_STEP = 2.0
-"""In the units of the metric. With no force, any step would be accepted."""
+"""The longest step, in the metric's units. With no force, any step would be accepted."""
 
 _SHORT_SHARES = (0.003, 0.1)
 """The least and the most share of the long step that the short one has. The most is small, for
@@ -89,12 +96,12 @@ class Round:
         self._target, self._ladder, self.length = target, ladder, length
         self._kernel, self._steps = ladder.kernel(target.whole, slots), [ladder.steps]
         self.losses: list[np.ndarray] = []
-        self.watch = Watch()
+        self.watch = LadderWatch()
         self.records: list[tuple[Tensor, Tensor, Tensor]] = []
 
     @property
     def steps(self) -> np.ndarray:
-        """As they stood over the second half of the round."""
+        """The mean of `Ladder.steps` over the second half of the round."""
         return np.mean(self._steps[len(self._steps) // 2 :], 0)
 
     def advance(self, state: Replicas, stream: Stream) -> Replicas:
@@ -113,6 +120,7 @@ class Round:
         return state
 
     def metrics(self) -> list[Tensor]:
+        """For each part, the rungs' metrics as fitted to this round."""
         rungs, fitted = len(self._ladder.betas), []
         samples = [
             host_float64(torch.stack(each)).unflatten(1, (rungs, -1)).transpose(0, 1)
@@ -126,7 +134,7 @@ class Round:
 
 
 def _adapted(steps: np.ndarray, scan: Scan, gain: float) -> np.ndarray:
-    """One update by Robbins and Monro's rule."""
+    """The rungs' steps after one update by Robbins and Monro's rule."""
     test, shape = scan.moves.test, scan.levels.shape
     assert test is not None
     acceptance = test.acceptance.reshape(shape)
@@ -138,7 +146,7 @@ def _adapted(steps: np.ndarray, scan: Scan, gain: float) -> np.ndarray:
 
 
 class LadderWarmUp:
-    """It can be stopped after any of its `steps`, and then has the best ladder so far.
+    """Tunes a ladder. It can be stopped after any of its `steps`, with the best ladder so far.
 
     Args:
         targets: gives the posterior for a batch of that many vectors.
@@ -171,6 +179,7 @@ class LadderWarmUp:
         self.losses = self.state.losses[None]
 
     def steps(self) -> Iterator[None]:
+        """Run the warm-up, and yield after each step."""
         for _ in range(_MOST_SHORT_ROUNDS):
             change = self._fit_metrics((yield from self._round(_SHORTEST_ROUND)))
             if change[0] <= _SETTLED and self._rounds > 1:
@@ -206,7 +215,7 @@ class LadderWarmUp:
         return running
 
     def _fit_metrics(self, done: Round) -> np.ndarray:
-        """For each rung, the result has the largest factor by which a variance has changed."""
+        """Fit the metrics. Return for each rung the largest factor by which a variance changed."""
         before, self.ladder = self.ladder, self.ladder._replace(metrics=done.metrics())
         old, new = (
             torch.cat([torch.stack(list(map(diagonal_of, own))) for own in each.metrics], 1)
@@ -215,7 +224,10 @@ class LadderWarmUp:
         return (new / old).log().abs().amax(1).exp().numpy()
 
     def _fill_in(self) -> None:
-        """The new rungs take their states from the two ends in turn, where those have a density."""
+        """Put rungs between the two ends.
+
+        They take their states from the two ends in turn, where those have a density.
+        """
         betas = first_betas(self.losses)
         rungs, ladders = np.indices((len(betas), self.state.headings.shape[1]))
         sources = ((rungs + ladders) % 2) | np.isinf(self.state.losses[0])
@@ -233,6 +245,7 @@ class LadderWarmUp:
         return bool(gaps.max() <= _UNEVEN * max(gaps.sum() / (len(betas) - 1), _LOW_GAP))
 
     def _adopt(self, betas: np.ndarray, sources: np.ndarray) -> None:
+        """Go on with these betas, and with the states of the old rungs in ``sources``."""
         if len(betas) != len(self.ladder.betas):
             self.target = self._target_for(sources.size)
         self.ladder, self.state = self.ladder.at(betas), self.state.take(sources)

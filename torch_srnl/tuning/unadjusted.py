@@ -27,26 +27,31 @@ _NOISY_EXPLORING_BIAS = 0.2
 """The same with minibatches, whose noise makes a small bias slow to explore with."""
 
 _LARGEST_FACTOR = 2.0
-"""On the step that the fitted variances suggest. Draws that allow more have not moved at all."""
+"""The largest factor on the step that the fitted variances suggest. Draws that seem to allow more
+have not moved at all."""
 
 _MANY_REFUSED = 0.01
 """A window in which this share of the moves was taken back has not shown how stiff the law is."""
 
 _MOST_HALVINGS = 3
-"""Of a step at which moves diverge. If more are needed the law is the cause, and we warn."""
+"""The most halvings of a step that diverges. If it still does, the law is the cause, and we warn.
+"""
 
 _TOLERATED_EXCESS = 1.3
 """The measure is noisy, so a step that is kept counts as too large only beyond this factor."""
 
 _RESCALINGS = 4
-"""At a kept lr, D takes up the step's size. That changes its weight against a kept J each time."""
+"""The rounds of sizing the step when lr is kept. D then takes up the step's size, which changes its
+weight against a kept J each time."""
 
 
 class BiasRule:
-    """Sizes the step by `measure_stiffness`, shortens it while moves diverge, and checks sums.
+    """The `StepRule` of a Langevin kernel.
+
+    It sizes the step by `measure_stiffness`, shortens it while moves diverge, and checks sums.
 
     Attributes:
-        settings: those that are to be kept, once `choose` has been called.
+        settings: the settings that are to be kept, once `choose` has been called.
     """
 
     def __init__(self, options: TuningOptions, findings: Findings) -> None:

@@ -20,7 +20,8 @@ from torch_srnl.target.checks import on_one_batch
 from torch_srnl.transforms import LOGARITHM
 
 _SHARES_OF_DEPTH = (1e-2, 1e-3, 1e-4)
-"""Where the force is taken. With only two, chance would mislead among many coordinates."""
+"""The shares of a coordinate's depth at which the force is taken. With only two, chance would
+mislead among many coordinates."""
 
 _SINGULAR = 0.002
 """The least ``|a - 1|`` that counts."""
@@ -29,13 +30,13 @@ _PERSISTS = 0.5
 """The share by which two estimates of ``a - 1`` may differ. An ordinary force's would fall off."""
 
 _MOST_CALLS = 8
-"""For each depth. Walls beyond this many for each chain are probed several at once."""
+"""The most calls of the target for each depth. If needed, a chain probes several walls at once."""
 
 _NEEDS_SOFTPLUS_SCALE = 1.2
 """Below this, a makes the logarithm's law lopsided enough to gain from a softplus scale."""
 
 _LEAST_EXPONENT = 0.02
-"""A smaller a is that of an improper law, or of a poor measurement."""
+"""The least a that is used. A smaller one is that of an improper law, or of a poor measurement."""
 
 _SEARCH_STEPS = (4.0, 4.0, 2.0, 1.0, 0.5, 0.25)
 """The longest that each step of the search for a softplus scale may be, in its logarithm."""
@@ -104,7 +105,7 @@ class _Probe:
         self._target = target
 
     def exponents(self, u: Tensor, chosen: Tensor, two_sided: Tensor, side: int) -> Tensor:
-        """a at the chosen coordinates' walls on one side; infinite where no power fits there."""
+        """The exponent a at the chosen coordinates' walls on one side; infinite if none fits."""
         exponents = torch.ones_like(chosen, dtype=torch.float64)
         if not chosen.any():
             return exponents
@@ -120,7 +121,10 @@ class _Probe:
     def fit_softplus_scales(
         self, u: Tensor, near: Tensor, far: Tensor, two_sided: Tensor
     ) -> Tensor:
-        """Where the force, from -a at the wall, has risen by ``(1 + a) / 2``; zero for no bend."""
+        """The depths at which the force has risen from -a by ``(1 + a) / 2``.
+
+        These are the softplus scales. A coordinate that is to keep its plain logarithm gets zero.
+        """
         side = torch.where(two_sided & (far < near), -1.0, 1.0).double()
         exponent = near.where(side > 0, far).clamp_min(_LEAST_EXPONENT)
         unshared = _per_column(

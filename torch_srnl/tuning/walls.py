@@ -99,7 +99,7 @@ class Wall:
         return mobility.apply(normals).view(gradients.shape)
 
     def stiffest(self, preconditioner: Preconditioner) -> Tensor | None:
-        """A flag on each vector's nearest face."""
+        """Flags for each vector's nearest face, as this D measures distances."""
         if not self._relative.numel():
             return None
         nearest = self._nearness(preconditioner).argmax(-1, keepdim=True)
@@ -127,7 +127,10 @@ class Wall:
 
 
 def _by_steins_identity(positions: Tensor, gradients: Tensor) -> Tensor:
-    """For a set with no faces. Without a wall, ``Cov(x, gradient)`` is 1 in each coordinate."""
+    """The wall's force for a set with no faces.
+
+    Without a wall, ``Cov(x, gradient)`` is 1 in each coordinate. Any shortfall is the wall's doing.
+    """
     axes = tuple(range(positions.ndim - 1))
     offsets = positions - positions.mean(axes)
     shortfall = (1 - (offsets * gradients).mean(axes)).clamp(0, 1)

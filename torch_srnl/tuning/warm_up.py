@@ -9,7 +9,7 @@ from torch_srnl.tuning.findings import Findings
 from torch_srnl.tuning.settings import Settings
 
 
-class Stretch(Protocol):
+class WindowLike(Protocol):
     """A window, as the loop sees it."""
 
     @property
@@ -18,7 +18,7 @@ class Stretch(Protocol):
     def advance(self, evaluation: Evaluation | None) -> None: ...
 
 
-W = TypeVar("W", bound=Stretch)
+W = TypeVar("W", bound=WindowLike)
 
 
 class Plan(Protocol[W]):
@@ -36,15 +36,10 @@ class Plan(Protocol[W]):
 
 
 class WarmUp(Generic[W]):
-    """Can be advanced a step at a time, and stopped after any::
+    """Runs a plan's windows. It can be advanced a step at a time, and stopped after any.
 
-        warm_up = WarmUp(Schedule(target, slots, options, start, stream))
-        while not warm_up.is_finished:
-            warm_up.advance()
-        settings = warm_up.conclude()
-
-    A Langevin kernel takes one gradient for each `advance`, at ``window.position``. So a caller
-    that computes the gradients itself can hand them in.
+    It has no limit of its own. A Langevin kernel takes one gradient for each `advance`, at
+    ``window.position``, so a caller that computes the gradients itself can hand them in.
     """
 
     def __init__(self, plan: Plan[W]) -> None:
@@ -53,6 +48,7 @@ class WarmUp(Generic[W]):
 
     @property
     def window(self) -> W:
+        """The window that is running."""
         if self._window is None:
             self._window = self.plan.first()
         return self._window

@@ -41,16 +41,14 @@ class Setup(NamedTuple):
     """Noise that no other window uses."""
 
     def dynamics(self, settings: Settings) -> list[Dynamics]:
+        """Each part's kernel with these settings."""
         triples = zip(self.slots, self.target.parts, settings, strict=True)
         return [slot.with_setting(part, setting) for slot, part, setting in triples]
 
     @property
     def backends(self) -> list[str]:
-        """An exact sampler takes few Langevin steps. Without a wall none is worth compiling."""
-        pairs = zip(self.slots, self.target.parts, strict=True)
-        return [
-            "tensor" if s.dynamics.is_exact and p.remaining is None else s.backend for s, p in pairs
-        ]
+        """The back end that each part asks for."""
+        return [slot.backend for slot in self.slots]
 
 
 class Draws(NamedTuple):
@@ -133,7 +131,7 @@ class Window:
             self.records.append((position, gradient))
 
     def _note_undefined(self, evaluation: Evaluation) -> Evaluation:
-        """Where the loss is finite, a gradient that is not keeps a chain from part of the law."""
+        """Count the gradients that are not finite where the loss is. They bar part of the law."""
         if not evaluation.gradient.sum().isfinite():
             undefined = ~evaluation.gradient.isfinite().cpu()
             if evaluation.loss is not None:
@@ -142,7 +140,10 @@ class Window:
         return evaluation
 
     def _wants_noise(self) -> bool:
-        """Each window asks once, since at some points all batches give the same gradient."""
+        """Whether to take a second gradient at this point, to measure the batches' noise.
+
+        Each window does so at least once, since at some points all batches give the same gradient.
+        """
         interval = max(self.length // self._noise_room, _NOISE_EVERY)
         return self.steps % interval == 0 and (self.noisy or not self.steps)
 
