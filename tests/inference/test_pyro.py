@@ -23,7 +23,7 @@ from tests.support import exhaustive, run_python, slow, standard_errors
 from torch_srnl import sample_pyro
 from torch_srnl.inference.pyro import results, supports
 from torch_srnl.inference.pyro.handlers import Program, calling_models
-from torch_srnl.inference.pyro.survey import survey
+from torch_srnl.inference.pyro.inspection import inspect_model
 from torch_srnl.posterior.export import _arviz
 
 Y = torch.tensor([1.2, 0.4, 2.1, 1.5, 0.9, -0.3])
@@ -41,14 +41,14 @@ def _empty_store():
         yield
 
 
-def surveyed(model, constraint=None, start=None):
+def inspected(model, constraint=None, start=None):
     with calling_models():
-        return survey(Program(model, (), {}), constraint, start)
+        return inspect_model(Program(model, (), {}), constraint, start)
 
 
 def assert_same_density(model, reference):
     """Up to a constant, under vmap, at points about the start."""
-    found = surveyed(model)
+    found = inspected(model)
     points = {k: v + 0.1 * torch.randn(6, *v.shape).to(v) for k, v in found.start.items()}
     with calling_models():
         values = vmap(lambda point: found.joint.log_density(**point))(points)
@@ -222,8 +222,8 @@ def test_the_jacobians_of_matrices_are_those_of_autograd(law, offset):
 
 def test_supports_that_are_sets_need_no_change_of_variables():
     for case in (simplices_and_order, matrices):
-        assert {each.way for each in surveyed(case()[0]).joint.latents.values()} == {"set"}
-    found = surveyed(overstated_supports()[0])
+        assert {each.way for each in inspected(case()[0]).joint.latents.values()} == {"set"}
+    found = inspected(overstated_supports()[0])
     assert list(found.start) == ["x", "y_unconstrained", "angle"]
     assert found.constraint["x"].high == 1
 
@@ -233,7 +233,7 @@ def test_a_support_that_moves_in_jumps_is_seen():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
         pyro.sample("y", dist.Uniform(0.0, (10 * x.detach()).round().abs() + 1))
 
-    assert list(surveyed(model).start) == ["x", "y_unconstrained"]
+    assert list(inspected(model).start) == ["x", "y_unconstrained"]
 
 
 def ordered_uniforms():
@@ -362,7 +362,7 @@ def test_enumeration_equals_the_sum_over_all_states():
         return torch.stack(terms).logsumexp(0)
 
     assert_same_density(model, reference)
-    found = surveyed(model)
+    found = inspected(model)
     sites, _ = found.joint.call(found.start)
     assert list(found.joint.log_likelihood(sites, ["y0", "y"])) == ["y0"]  # the rows share z
 
@@ -373,11 +373,11 @@ def test_a_deterministic_site_of_a_discrete_one_is_left_out():
         pyro.deterministic("shifted", mu + pyro.sample("z", dist.Bernoulli(0.5)))
 
     with pytest.warns(srnl.SamplerWarning, match=r"sites \['shifted'\] depend on discrete"):
-        results.Reader(surveyed(with_mu(rest)))
+        results.Reader(inspected(with_mu(rest)))
 
 
 def test_a_mixture_has_the_pointwise_likelihood_of_its_marginal():
-    joint, mu = surveyed(mixture()[0]).joint, torch.tensor(1.5)
+    joint, mu = inspected(mixture()[0]).joint, torch.tensor(1.5)
     exact = (0.3 * Normal(0, 1).log_prob(Y).exp() + 0.7 * Normal(mu, 1).log_prob(Y).exp()).log()
     torch.testing.assert_close(
         joint.log_likelihood(joint.call({"mu": mu}).sites, ["y"])["y"], exact
@@ -390,10 +390,10 @@ def test_the_start_suits_far_and_vague_priors_and_bounds_from_the_data():
         pyro.sample("vague", dist.Normal(0.0, 1000.0))
         pyro.sample("y", dist.Uniform(0.0, pyro.sample("top", dist.Exponential(1.0))), obs=Y[2])
 
-    start = surveyed(model).start
+    start = inspected(model).start
     assert 990 < start["far"] < 1010
     assert start["top"] > Y[2]
-    assert surveyed(model, start={"top": 3}).start["vague"] == 0
+    assert inspected(model, start={"top": 3}).start["vague"] == 0
 
 
 def with_mu(rest):
@@ -448,7 +448,7 @@ def test_models_that_cannot_be_sampled_are_refused_by_name(rest, error, message)
 
 
 def test_a_structure_that_changes_during_the_run_is_an_error():
-    joint = surveyed(with_mu(lambda mu: mu > 50 and one_site(dist.Normal(0, 1))())).joint
+    joint = inspected(with_mu(lambda mu: mu > 50 and one_site(dist.Normal(0, 1))())).joint
     with pytest.raises(RuntimeError, match="structure changes"):
         joint.log_density(mu=torch.tensor(60.0))
 

@@ -20,11 +20,13 @@ _SAME_VALUE = 1e-3
 """The relative difference by which two forms may differ, as their sums go in another order."""
 
 _SHORT_MOVE = 1e-3
-"""Of the way from one chain to the next. Over it, the gradient predicts the change of the loss."""
+"""The share of the way to the next chain over which the gradient predicts the loss's change."""
 
 
 class Density:
-    """Calling it gives each chain's loss, and sets the parameters' gradients.
+    """The user's log density as a sampler's closure.
+
+    Calling it gives each chain's loss, and sets the parameters' gradients.
 
     The forms are tried from the quickest on. A form that raises has either met a point with no
     density, or cannot run this function. A slower form tells which, and in the second case the
@@ -87,7 +89,10 @@ class Density:
         return float(misses.nan_to_num(0, 0, 0).abs().quantile(0.75))
 
     def require_separate_chains(self) -> None:
-        """A point must have the same value in a batch as alone. Else it loops, or raises."""
+        """Check that a point has the same value in a batch as alone.
+
+        If it has not, a batched function is refused, and any other is called one chain at a time.
+        """
         if len(self._forms) == 1 or self._agrees_with_loop(self._evaluate()):
             return
         if self._function.is_batched:
@@ -113,6 +118,7 @@ class Density:
         self._forms = [form, *self._forms]  # a new list, as the form fits only these parameters
 
     def _evaluate(self) -> Losses:
+        """The losses by the quickest form that works."""
         *quicker, slowest = self._forms
         failures: list[Exception] = []
         for form in quicker:
@@ -130,6 +136,7 @@ class Density:
         return losses
 
     def _give_up(self, count: int, reason: str) -> None:
+        """Drop so many of the quickest forms, and warn if only the loop is left."""
         del self._forms[:count]
         if len(self._forms) == 1:
             warn(
@@ -138,7 +145,10 @@ class Density:
             )
 
     def _settle_refusals(self, losses: Losses, chains: Tensor) -> Losses:
-        """Only a plain call shows whether the function raises, as it may catch the error itself."""
+        """Evaluate these flagged chains one by one, and count those that are refused.
+
+        Only a plain call shows whether the function raises, as it may catch the error itself.
+        """
         alone = losses
         if losses.error is None:
             alone = self._function.looped({k: v[chains] for k, v in self.parameters.items()})

@@ -34,6 +34,7 @@ class Losses(NamedTuple):
 
 
 Form: TypeAlias = Callable[[Point], Losses]
+"""One way to evaluate the function at the points of all the chains."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Function:
     returns_gradient: bool
 
     def vectorised(self, points: Point) -> Losses:
-        """The quickest without compiling. It raises if the function does so for any chain."""
+        """All chains in one call, which is quick. It raises if the function does for any chain."""
         with torch.set_grad_enabled(not self.returns_gradient):
             if self.is_batched:
                 chains = len(next(iter(points.values())))
@@ -53,7 +54,7 @@ class Function:
             return self._losses(points, *vmap(self.at, randomness="different")(points))
 
     def guarded(self, points: Point) -> Losses:
-        """Flags the chains that fail a check of torch's own, where `vectorised` raises."""
+        """All chains in one call, with a flag in place of an error if a check of torch's fails."""
 
         def with_verdict(point: Point) -> tuple[Tensor, list[Tensor], Tensor]:
             with Guards() as guards:
@@ -108,7 +109,7 @@ class Function:
         return _log_density(value, shape, point), [_gradient(named, *it) for it in point.items()]
 
     def _losses(self, points: Point, values: Tensor, gradients: list[Tensor]) -> Losses:
-        """A parameter that the function leaves out has a gradient of zero."""
+        """Negate the values and their gradients. An unused parameter's gradient is zero."""
         if self.returns_gradient:
             gradients = [-gradient for gradient in gradients]
         elif values.requires_grad:

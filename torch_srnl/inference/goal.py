@@ -9,21 +9,25 @@ from torch_srnl.posterior import Samples
 from torch_srnl.posterior.checked import Convergence, convergence_of
 
 _FIRST_LOOK = 100
-"""Even independent draws need about so many in each chain for an R-hat of 1.01."""
+"""The draws of each chain at the first check. Even independent draws need about so many for an
+R-hat of 1.01."""
 
 _MARGIN = 1.1
 """A run aims this much beyond what seems needed, so that the next look is likely the last."""
 
 _LEAST_GROWTH = 1.2
-"""Of the draws, from one look to the next. Each look reads them all."""
+"""The least factor by which the draws grow between looks, since each look reads them all."""
 
 _MOST_GROWTH = 4.0
-"""Of the draws, from one look to the next. A short run gives a poor forecast."""
+"""The largest such factor, since a short run gives a poor forecast."""
 
 
 @dataclass
 class ConvergenceGoal:
-    """Plans each look from the last. Twice the draws double the ESS, and halve ``R-hat^2 - 1``."""
+    """A `Goal` for the ESS and R-hat, which plans each look at the draws from the last.
+
+    It assumes that twice the draws double the ESS, and halve ``R-hat^2 - 1``.
+    """
 
     ess: float
     r_hat: float
@@ -45,6 +49,7 @@ class ConvergenceGoal:
         return not self._faults(samples)
 
     def measure(self, samples: Samples) -> Convergence:
+        """The worst ESS and R-hat, which are cached until there are more draws."""
         if self._last is None or self._last[0] != samples.draws:
             self._last = samples.draws, convergence_of(samples)
         return self._last[1]

@@ -55,5 +55,8 @@ def _is_close(left: Tensor, right: Tensor, rtol: float = 1e-5, atol: float = 1e-
 
 
 def _is_in_a_constraint() -> bool:
-    """Those on matrices stop early unless a first test holds, such as that of symmetry."""
+    """Whether the operation was called by one of torch's constraints.
+
+    Those on matrices branch on a first test, such as that of symmetry.
+    """
     return sys._getframe(2).f_globals.get("__name__") == "torch.distributions.constraints"

@@ -54,7 +54,10 @@ def require_prior(binding: Binding) -> None:
 
 
 def prior_draws(bindings: Sequence[Binding], named: Point, target: Target) -> PriorDraws | None:
-    """None if there is nothing to draw. Gaussians are left out, as trajectories serve them well."""
+    """A function that makes exact draws of the prior, or None if there is nothing to draw.
+
+    Gaussian priors are left out, as trajectories serve them well.
+    """
     params = [param for binding in bindings for param in binding.block.params]
     every = torch.arange(target.size, device="cpu")
     columns = {p: every[own] for p, (_, own) in zip(params, target.tensors(), strict=True)}
@@ -82,7 +85,7 @@ def _of_distribution(law: Distribution, shape: torch.Size, count: int) -> Tensor
 
 
 def _of_function(prior: DrawablePrior, named: Point, count: int) -> Tensor:
-    """A draw that is refused is NaN, which no set takes."""
+    """Draws of a prior that is a function. One that is refused is NaN, which no set takes."""
     rows = torch.cat(
         [each.new_full((count, each[0].numel()), torch.nan) for each in named.values()], 1
     )
@@ -94,7 +97,7 @@ def _of_function(prior: DrawablePrior, named: Point, count: int) -> Tensor:
 
 
 def _works(make: Callable[[int], Tensor]) -> bool:
-    """An improper distribution, or a user's own, may have no ``sample`` or no ``expand``."""
+    """Whether it can draw. An improper or custom distribution may lack ``sample`` or ``expand``."""
     try:
         with seeded(0):
             make(1)

@@ -33,7 +33,7 @@ def _leave() -> None:
 
 
 def from_all_ranks(own: T) -> list[T]:
-    """Every rank must call this."""
+    """Each rank's value, in the order of the ranks. Every rank must call this."""
     if world()[1] == 1:
         return [own]
     gathered: list[Any] = [None] * world()[1]

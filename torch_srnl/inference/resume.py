@@ -24,21 +24,23 @@ from torch_srnl.posterior.directory import Manifest
 from torch_srnl.posterior.source import STATISTIC
 
 FORMAT = 1
+"""The version of the checkpoint's format."""
 
 _OPTIONS = ("temperature", "num_data", "weight_decay", "scope", "momentum", "boundary")
-"""Those of a sampler that decide the law of its draws, and that no warm-up changes."""
+"""The options of a sampler that decide the law of its draws, and that no warm-up changes."""
 
 _LOG_DENSITY = STATISTIC + "lp"
 
 _DRAWS_COMPARED = 128
-"""Of each chain. A changed model may differ only in a tail."""
+"""The most stored draws of a chain whose loss is checked. A changed model may differ only in a
+tail."""
 
 _SAME_LOSS = 1e-4
 """The change of a loss that compiling, or another machine, could explain."""
 
 
 @dataclass
-class Record:
+class RunRecord:
     """What a run has settled and found, beyond its sampler's own state."""
 
     thin: int = 1
@@ -62,7 +64,7 @@ class Checkpoint:
     parameters: Point
     density: Density
 
-    def save(self, record: Record) -> None:
+    def save(self, record: RunRecord) -> None:
         state = {
             "format": FORMAT,
             "processes": world()[1],
@@ -76,7 +78,7 @@ class Checkpoint:
         write_atomically(_path(self.directory), buffer.getvalue())
 
     @torch.no_grad()
-    def load(self, state: dict[str, Any], seed: int | None) -> Record:
+    def load(self, state: dict[str, Any], seed: int | None) -> RunRecord:
         """Take up what `read_checkpoint` gave. Raise if that is not the run asked for."""
         if difference := self._difference(state, seed):
             raise _taken(self.directory, difference)
@@ -89,7 +91,7 @@ class Checkpoint:
         is_same = torch.allclose(self._losses(), state["losses"], _SAME_LOSS, _SAME_LOSS)
         if not is_same and self.density.is_repeatable():
             raise _taken(self.directory, "its log density or its prior differs")
-        return Record(**state["record"])
+        return RunRecord(**state["record"])
 
     def _difference(self, state: dict[str, Any], seed: int | None) -> str:
         theirs, ours = state["sampler"]["param_groups"][0], self.sampler.state_dict()
@@ -151,6 +153,7 @@ def read_checkpoint(directory: Path) -> dict[str, Any] | None:
 
 
 def chains_of(state: dict[str, Any]) -> int:
+    """The number of chains in a checkpoint."""
     return state["sampler"]["param_groups"][0]["chains"]
 
 

@@ -22,13 +22,13 @@ from torch_srnl.optim import Sampler, steps_taken
 from torch_srnl.posterior import SampleCollector, Samples, TensorBoardLogger
 
 LR_BEFORE_TUNING = 1e-4
-"""A sampler needs one to be built. The warm-up replaces it."""
+"""The lr with which a sampler is built. The warm-up replaces it."""
 
 _LOG_EVERY = 20
 """Steps between the scalars that TensorBoard gets."""
 
 _SAVE_SECONDS = 60.0
-"""A run that is killed has at most about this much to repeat."""
+"""The seconds between checkpoints, which is about the most that a killed run has to repeat."""
 
 Stop = Literal["interrupt", "time"]
 
@@ -45,20 +45,25 @@ class Goal(Protocol):
 
 
 class Outcome(NamedTuple):
+    """The draws of a run so far."""
+
     samples: Samples
     stop: Stop | None
     """What ended the run before its goal did."""
 
 
 def progress_bar(shown: bool | None, description: str = "sampling") -> tqdm:
-    """With None, it shows on a terminal or in a notebook."""
+    """A progress bar. If ``shown`` is None, it shows on a terminal or in a notebook."""
     disable = None if shown is None else not shown
     return tqdm(desc=description, unit="", disable=disable, mininterval=progress_interval())
 
 
 @contextmanager
 def one_thread(wanted: bool) -> Iterator[None]:
-    """On small tensors threads gain nothing, and on a busy machine they wait for each other."""
+    """Run torch on one thread, if that is wanted.
+
+    On small tensors threads gain nothing, and on a busy machine they wait for each other.
+    """
     before = torch.get_num_threads()
     torch.set_num_threads(1 if wanted else before)
     try:
@@ -142,6 +147,7 @@ class Run:
         deadline: float,
         is_interrupted: threading.Event,
     ) -> Stop | None:
+        """Step until each chain has the wanted draws. Return what stopped it sooner, if any."""
         saved = time.monotonic()
         while len(collector) < wanted and not is_interrupted.is_set():
             now = time.monotonic()

@@ -25,10 +25,10 @@ from torch_srnl.inference.density import Density
 from torch_srnl.inference.forms import Function, Point
 from torch_srnl.inference.goal import ConvergenceGoal
 from torch_srnl.inference.ranks import from_all_ranks, join_launched_processes, pool
-from torch_srnl.inference.resume import Checkpoint, Record, chains_of, read_checkpoint
+from torch_srnl.inference.resume import Checkpoint, RunRecord, chains_of, read_checkpoint
 from torch_srnl.inference.run import LR_BEFORE_TUNING, Outcome, Run, one_thread, progress_bar
 from torch_srnl.inference.starts import checked_start, disperse, seeded, stacked, try_start
-from torch_srnl.inference.tempering import Tempered, TemperingGoal, tempered_kind
+from torch_srnl.inference.tempering import TemperedRun, TemperingGoal, tempered_kind
 from torch_srnl.kernels.divergence import are_too_many
 from torch_srnl.noise.stream import derive_key
 from torch_srnl.optim import (
@@ -50,7 +50,7 @@ from torch_srnl.target.faults import TOLERATED_REFUSALS, TOLERATED_UNDEFINED
 from torch_srnl.tuning.ladder import FEWEST_RUNGS
 
 _WARM_UP_SHARE = 0.5
-"""Of ``max_seconds``."""
+"""The share of the time that is left of ``max_seconds`` that the warm-up may take."""
 
 _DRAWS_A_TIME = 4
 """A Langevin sampler's steps are thinned to about so many draws in an autocorrelation time."""
@@ -62,9 +62,10 @@ _THREADED_ELEMENTS = 32_768
 """The elements of a typical operation from which torch itself would use several threads."""
 
 _STUCK = 0.01
-"""The mean acceptance of a chain that counts as stuck."""
+"""A chain whose mean acceptance is below this counts as stuck."""
 
 _ADVICE = "A start nearer to the posterior, float64, or another form of the model may help."
+"""Replaces a warning's advice on the sampler's settings, which a user of `sample` cannot reach."""
 
 
 def sample(
@@ -99,7 +100,8 @@ def sample(
     Args:
         log_density: takes the parameters by name, for one point, and returns a number. Constants
             may be left out. Where it is not finite, or raises a ValueError, the density is zero.
-        start: a value for each parameter, which also gives its shape and its dtype.
+        start: a value for each parameter, which also gives its shape. If one value is in float64,
+            so is the whole run.
         constraint: a dict from names or ``fnmatch`` patterns to sets, or one set for all the
             parameters joined in order.
         prior: as for the samplers. ``log_density`` is then the log likelihood.
@@ -111,23 +113,84 @@ def sample(
         ess: the least bulk and tail effective sample size, over all chains.
         r_hat: the largest R-hat, above 1.
         max_draws: the most draws of each chain.
-        max_seconds: the most time, of which the warm-up may take half; or None.
-        jitter: the sd of the chains' starts, as a share of each value's size, or of 1 at zero.
-            With tempering, every second chain stays at the start.
+        max_seconds: the most time, of which the warm-up may take half; or None. It does not cut
+            compiling short.
+        jitter: the sd of the chains' starts, as a share of each value's size, or of 1 at zero. It
+            shrinks to fit the sets, and where the density is zero. With tempering, every second
+            chain stays at the start.
         batched: True if the function takes many points on a first axis, and returns a number for
-            each. That axis may have any length.
+            each. That axis may have any length. A function that mixes the points is refused.
         returns_gradient: True if it returns the log density and a dict of its gradients by name.
+            It may then use NumPy.
         compile: True to trace and compile the function with its gradient. That takes some seconds
-            and a C++ compiler. If it fails, the run goes on uncompiled, with a warning.
+            and a C++ compiler, so it pays in long runs. If it fails, or gives other values than the
+            plain function, the run goes on uncompiled, with a warning.
         sampler: one of this package's, by name or class, or a ``functools.partial`` with options.
         directory: where to stream the draws. The same call resumes a run that is there.
         log_dir: a folder for TensorBoard's events.
-        device: for the parameters; None leaves them where the start is.
+        device: for the parameters; None leaves them where the start is. The data that the function
+            uses are not moved.
         progress: whether to show a progress bar. None shows it on a terminal or in a notebook.
 
     Returns:
-        The draws. Their repr is a summary, ``converged`` says whether they met the goal, and
-        ``warnings`` has the text of the run's warnings.
+        The draws of the posterior, whose repr is a summary. They have these further attributes, of
+        which the last four are None without tempering.
+
+        - ``converged``: whether they met the goal. Read the warnings too, since chains can agree
+          and still diverge.
+        - ``warnings``: the text of each warning. These call minus the log density the loss.
+        - ``interrupted``: whether Ctrl-C ended the run. Before the first draw it raises as usual.
+        - ``log_evidence``: the logarithm of the likelihood's mean under the prior.
+        - ``log_evidence_se``: its standard error.
+        - ``round_trips``: how often a state went from the prior to the posterior and back.
+        - ``ladder``: a dict of lists, with each rung's ``beta``, ``swap_rejection`` and
+          ``acceptance_rate``.
+
+    Notes:
+        **The function.** It runs for all chains at once under ``vmap``, with the validation of
+        ``torch.distributions`` on. If ``vmap`` refuses it, as for an ``if`` on a parameter or
+        ``item()``, it is called for one chain at a time, with a warning. A ValueError, a
+        FloatingPointError or a failed factorisation means a density of zero for that chain alone.
+        Any other error is raised. There is a warning if the function raises in more than 1 move in
+        100, or is NaN or plus infinity in more than 1 in 1,000. Declare every bound as a set, since
+        chains can stick at one that only the function knows.
+
+        **The goal.** Of more than 2,000 elements, that many are judged. Those that vary only by
+        rounding have no say. No diagnostic sees a mode that no chain has found. Mass that lies
+        nearer to a wall than the dtype resolves is drawn at the nearest value that it does.
+
+        **The chains.** A cheap function gets 32 by default, or up to 128 with ``compile`` or a
+        large ``ess``. Its operations are counted and not timed, so a seed gives the same run on one
+        machine, unless ``max_seconds`` ends it. Under torchrun each rank warms up its own chains.
+        If there is no process group yet, a Gloo group is started, and stays open.
+
+        **Funnels.** Where a scale sets the width of other parameters, the warm-up of `ReflectedHMC`
+        measures those in their conditional sds. The law stays exact, and the draws stay in your
+        variables. This is tried for up to 2,500 parameters, and not with tempering. It has one
+        layer, so a hierarchy of three levels keeps part of its funnel. So may parameters in a ball
+        or a polytope, and divergences then give a warning. Under a prior with a kink, such as
+        Laplace's, mixing is slow, and the deepest part of the neck may be missed with no warning.
+
+        **Other samplers.** A function that uses minibatches needs a Langevin sampler, such as
+        ``"ReflectedSGHMC"``. Those are tuned to a bias of 5%, and thinned to about four draws in an
+        autocorrelation time. They cannot reject a point with no density, and stop with an error.
+
+        **Resuming.** `load_samples` opens a ``directory``. The same call goes on from its last
+        checkpoint with no second warm-up, and a higher ``ess`` extends a finished run. The first
+        checkpoint is written after the warm-up. A call with another seed, sampler, temperature,
+        ``tempering``, set, shape, log density, or number of chains or processes raises a
+        FileExistsError and changes nothing. Log densities are compared at the last draw, and for
+        the exact sampler at up to 128 more of each chain, so a change far out in a tail can pass.
+        All ranks must see the directory.
+
+        **Tempering.** The method is non-reversible parallel tempering with `ReflectedHMC`. Each
+        chain is the top of its own ladder of 8 to 128 rungs. The run also waits until
+        ``log_evidence_se`` is at most ``1 / sqrt(ess)``, and for ``ess / 4`` round trips, but at
+        least three a chain. If the ladder did not mix in the warm-up, ``converged`` stays False.
+        The prior counts as normalised on the set, so its constants do not change the evidence, but
+        those of the likelihood do. The same call on a ``directory`` gives the evidence again, and
+        `load_samples` does not. With ``log_dir``, TensorBoard gets the evidence and the round trips
+        as they grow, and at the end the ladder, with the rung in place of the step.
 
     Example:
         >>> y = torch.tensor([1.2, 0.4, 2.1, 1.5, 0.9, 1.1])
@@ -181,7 +244,7 @@ def sample(
         parameters = stacked({name: each[0] for name, each in one.items()}, chains)
         stepper, density = make(parameters, seed), Density(function, parameters, work.uses_linalg)
         tempered = (
-            Tempered(stepper, one, make, density) if isinstance(stepper, TemperedHMC) else None
+            TemperedRun(stepper, one, make, density) if isinstance(stepper, TemperedHMC) else None
         )
 
         checkpoint = folder and Checkpoint(folder, stepper, parameters, density)
@@ -253,6 +316,7 @@ def _key_of_starts(sampler: Sampler) -> int:
 
 
 def _prepare(density: Density, sampler: Sampler, compiles: bool) -> None:
+    """Check that the function suits the sampler, and compile it if that was asked for."""
     is_repeatable = density.is_repeatable()
     if is_exact(sampler) and not is_repeatable:
         raise ValueError(
@@ -267,7 +331,9 @@ def _prepare(density: Density, sampler: Sampler, compiles: bool) -> None:
         warn("log_density runs uncompiled, as its value varies from call to call")
 
 
-def _warm_up(sampler: Sampler, density: Density, bar: tqdm, seconds: float) -> Record:
+def _warm_up(sampler: Sampler, density: Density, bar: tqdm, seconds: float) -> RunRecord:
+    """Tune the sampler within so many seconds, warn of its faults, and choose the thinning."""
+
     def counted() -> Tensor:
         bar.update()
         return density()
@@ -276,7 +342,7 @@ def _warm_up(sampler: Sampler, density: Density, bar: tqdm, seconds: float) -> R
     report, findings = tune_before_drawing(
         sampler, counted, seconds if seconds < math.inf else None
     )
-    record = Record(was_cut_short=findings.spent.startswith("max_seconds"))
+    record = RunRecord(was_cut_short=findings.spent.startswith("max_seconds"))
     if findings.spent:
         findings.spent = "its half of max_seconds" if record.was_cut_short else "its limit"
     # A Langevin sampler's bias rests on its warm-up, so no later check can settle its doubts.
@@ -291,7 +357,7 @@ def _warm_up(sampler: Sampler, density: Density, bar: tqdm, seconds: float) -> R
 
 @contextmanager
 def _explaining_refusals(density: Density) -> Iterator[None]:
-    """A Langevin sampler cannot reject a point, so it stops at the first that has no density."""
+    """Name the function's own error if a Langevin sampler stops at a point with no density."""
     try:
         yield
     except FloatingPointError as error:
@@ -304,6 +370,7 @@ def _explaining_refusals(density: Density) -> Iterator[None]:
 
 
 def _check_refusals(density: Density, moves: int) -> None:
+    """Warn if the function was often NaN or infinite, or often raised."""
     if are_too_many(density.undefined, moves, TOLERATED_UNDEFINED):
         warn(
             f"log_density was NaN or plus infinity at {density.undefined} points in {moves} moves, "
@@ -324,7 +391,8 @@ def _stuck_chains(samples: Samples) -> int:
     return 0 if chances is None else int((chances.mean(1) < _STUCK).sum())
 
 
-def _check_goal(goal: ConvergenceGoal, outcome: Outcome, record: Record) -> None:
+def _check_goal(goal: ConvergenceGoal, outcome: Outcome, record: RunRecord) -> None:
+    """Warn if the draws miss the goal, with the cause and the warm-up's doubts."""
     samples, stop = outcome
     if goal.is_met(samples):
         return

@@ -19,19 +19,21 @@ from torch_srnl.optim import Sampler, possible_bindings
 from torch_srnl.optim.starts import scatter
 
 _FEWEST_CHAINS = 4
-"""R-hat needs several to compare."""
+"""The fewest chains by default, since R-hat needs several to compare."""
 
 _USUAL_CHAINS = 32
-"""R-hat asks the same length of each chain however many there are, so more would end no sooner."""
+"""The chains for a cheap function. R-hat asks the same length of each however many there are, so
+more would end no sooner."""
 
 _MOST_CHAINS = 128
-"""For a long run: one that asks for a large ESS, or is compiled."""
+"""The chains for a long run: one that asks for a large ESS, or is compiled."""
 
 _FEWEST_LADDERS = 8
-"""Their rungs' steps, metrics and places are fitted to short rounds."""
+"""The fewest ladders by default, since their steps, metrics and rungs are fitted to short rounds.
+"""
 
 _ESS_OF_A_CHAIN = 100
-"""About what an R-hat of 1.01 asks of each."""
+"""About the ESS that an R-hat of 1.01 asks of each chain."""
 
 _ELEMENTS_AN_OPERATION = 4000
 """A call of torch and of its backward pass costs about as much as so many elements' arithmetic."""
@@ -40,7 +42,8 @@ _SAMPLER_OPERATIONS = 10
 """About how many operations on all the parameters a sampler adds to each gradient."""
 
 _HALVINGS = 20
-"""Of the distance to the user's start, for a chain that starts where there is no density."""
+"""The most times that a chain which starts where there is no density goes halfway to the user's
+start."""
 
 
 @contextmanager
@@ -100,7 +103,7 @@ class Work(TorchFunctionMode):
         self.uses_linalg = False
 
     def chains(self, ess: float, is_compiled: bool) -> int:
-        """As many as are of use, if their arithmetic costs no more than torch's calls do."""
+        """As many chains as are of use, while their arithmetic costs no more than torch's calls."""
         useful = _MOST_CHAINS if is_compiled else max(ess / _ESS_OF_A_CHAIN, _USUAL_CHAINS)
         affordable = _ELEMENTS_AN_OPERATION * self.operations / self.elements
         return max(2 ** round(math.log2(min(useful, affordable, _MOST_CHAINS))), _FEWEST_CHAINS)

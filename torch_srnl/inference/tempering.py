@@ -20,7 +20,7 @@ from torch_srnl.inference.forms import Function, Point
 from torch_srnl.inference.goal import ConvergenceGoal
 from torch_srnl.inference.priors import prior_draws, require_prior
 from torch_srnl.inference.ranks import from_all_ranks
-from torch_srnl.inference.resume import Record
+from torch_srnl.inference.resume import RunRecord
 from torch_srnl.inference.starts import stacked
 from torch_srnl.kernels.divergence import are_too_many
 from torch_srnl.optim import ReflectedHMC, Sampler, possible_bindings
@@ -33,18 +33,22 @@ from torch_srnl.target.faults import TOLERATED_REFUSALS
 from torch_srnl.target.tempered import TemperedTarget
 
 _PLAIN_WEIGHTS = {"num_data": 1, "weight_decay": 0, "temperature": 1}
+"""The sampler's options that would reweight the density, with the only values that tempering takes.
+"""
 
 _TRIPS_AN_ESS = 0.25
 """The round trips that are wanted for each effective sample. Each is a new choice of a mode."""
 
 _TRIPS_A_LADDER = 3
-"""The fewest, on average, however small an ESS is asked for."""
+"""The fewest round trips of a ladder on average, however small an ESS is asked for."""
 
 _TOLERATED_DIVERGENCES = 0.02
-"""Of a lower rung's short steps. Its law has cliffs where the likelihood sets in."""
+"""The share of a lower rung's short steps that may diverge. Its law has cliffs where the likelihood
+sets in."""
 
 _TOLERATED_ROUNDING = 0.05
-"""Of the log likelihood. Its constant terms, and so the evidence, may be off by about as much."""
+"""The largest rounding error of the log likelihood that gets no warning. Its constant terms, and so
+the evidence, may be off by about as much."""
 
 _ON_FUNNELS = "Write a hierarchical prior in its non-centred form, or narrow a vague one."
 
@@ -62,7 +66,7 @@ def tempered_kind(kind: Callable[..., Optimizer]) -> Callable[..., Optimizer]:
 
 
 @dataclass
-class Tempered:
+class TemperedRun:
     """A tempered sampler, and the function on a batch of any size.
 
     Attributes:
@@ -87,7 +91,8 @@ class Tempered:
         if log_prior := function_of(self.sampler.param_groups[0]):
             self.prior = Density(Function(lambda **x: log_prior(x), False, False), self.start)
 
-    def warm_up(self, bar: tqdm, seconds: float) -> Record:
+    def warm_up(self, bar: tqdm, seconds: float) -> RunRecord:
+        """Tune the ladders within so many seconds, and warn if the evidence cannot be trusted."""
         self._keep_start()
         bar.unit, self._on_gradient = " gradients", bar.update
         deadline = time.monotonic() + seconds
@@ -111,14 +116,15 @@ class Tempered:
             )
         if self.prior:
             self.prior.refusals = 0
-        return Record(was_cut_short=was_cut_short, has_failed=has_failed)
+        return RunRecord(was_cut_short=was_cut_short, has_failed=has_failed)
 
     def compile(self) -> None:
-        """For the batch of the final ladder."""
+        """Compile the likelihood and the prior for the batch size of the final ladder."""
         for density in filter(None, [self.likelihood, self.prior]):
             density.compile()
 
     def scores(self) -> dict[str, Tensor]:
+        """The evidence and the round trips so far, for TensorBoard."""
         tally = self.sampler.ladders.tally
         value, error = tally.log_evidence()
         numbers = {
@@ -129,7 +135,7 @@ class Tempered:
         return {f"tempering/{k}": torch.tensor(v, device="cpu") for k, v in numbers.items()}
 
     def log_ladder(self, logger: TensorBoardLogger) -> None:
-        """With the rung in place of the step."""
+        """Write the ladder to TensorBoard, with the rung in place of the step."""
         columns = self.rungs()
         columns["log10_beta"] = [math.nan, *map(math.log10, columns.pop("beta")[1:])]
         for name, values in columns.items():
@@ -138,6 +144,7 @@ class Tempered:
                     logger.log(rung, **{f"ladder/{name}": value})
 
     def rungs(self) -> dict[str, list[float]]:
+        """Each rung's beta, rate of rejected swaps and rate of accepted trajectories."""
         tally = self.sampler.ladders.tally
         moves = max(tally.moves, 1)
         return {
@@ -147,7 +154,10 @@ class Tempered:
         }
 
     def check_rungs(self) -> None:
-        """The sampler itself warns of the last rung's divergences."""
+        """Warn of a prior that often raises, and of divergences below the top rung.
+
+        The sampler itself warns of those on the top rung.
+        """
         tally = self.sampler.ladders.tally
         counts = zip(tally.betas[:-1], tally.divergences, tally.short_moves, strict=False)
         failing = [b for b, k, n in counts if are_too_many(k, n, _TOLERATED_DIVERGENCES)]
@@ -170,6 +180,7 @@ class Tempered:
             parameter[::2] = self.start[name]
 
     def _target_for(self, vectors: int) -> TemperedTarget:
+        """The likelihood and the prior on a batch of so many vectors."""
         parameters = stacked({name: each[0] for name, each in self.start.items()}, vectors)
         bindings, top = possible_bindings(self.make(parameters, 0)), vectors - self._ladders
         likelihood = self.likelihood = self.density.for_parameters(parameters, top)
@@ -187,13 +198,13 @@ class Tempered:
 
 @dataclass
 class TemperingGoal(ConvergenceGoal):
-    """It also wants round trips, and the evidence as well as ``ess`` draws give a mean in sds."""
+    """A goal that also wants round trips, and a log evidence good to ``1 / sqrt(ess)``."""
 
-    tempered: Tempered | None = None
+    tempered: TemperedRun | None = None
     _pooled: tuple[int, TemperingResult] | None = field(default=None, init=False)
 
     def result(self, samples: Samples) -> TemperingResult:
-        """Of the ladders of all ranks, each of which must call this."""
+        """The result of all ranks' ladders together. Every rank must call this."""
         if self._pooled is None or self._pooled[0] != samples.draws:
             assert self.tempered is not None
             tally = self.tempered.sampler.ladders.tally

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_srnl.core.messages import first_line
 from torch_srnl.inference.forms import Point
 from torch_srnl.inference.pyro.handlers import Site
-from torch_srnl.inference.pyro.joint import Joint, number
+from torch_srnl.inference.pyro.joint import JointDensity, variable_number
 from torch_srnl.inference.pyro.supports import unwrapped
 
 _TRIALS = 8
@@ -20,6 +20,7 @@ _AGREEMENT = 1e-4
 """The difference, relative or absolute, that rounding could explain between two log densities."""
 
 _NAMES_SHOWN = 4
+"""The most sites that an error names."""
 
 
 def random_state(law: Any) -> Tensor:
@@ -35,7 +36,7 @@ def random_state(law: Any) -> Tensor:
 
 
 @torch.no_grad()
-def check_enumeration(joint: Joint, point: Point) -> None:
+def check_enumeration(joint: JointDensity, point: Point) -> None:
     """Raise unless one call with all the states agrees with calls that have one state each.
 
     Enumeration puts the states on a new axis. A model that does not broadcast along it, as when it
@@ -55,14 +56,16 @@ def check_enumeration(joint: Joint, point: Point) -> None:
         raise _refusal(joint, f"the density of {culprit!r} then comes out wrong")
 
 
-def _differing(joint: Joint, point: Point, sites: dict[str, Site]) -> str:
+def _differing(joint: JointDensity, point: Point, sites: dict[str, Site]) -> str:
     """The name of a site whose density differs at one random state, if there is any."""
     shapes, indices, states = joint.shapes(sites), {}, {}
     for name in joint.discrete:
         site, like = sites[name], joint.prototype[name].value
         listed = site.value.reshape(-1, *site.law.event_shape)
-        index = torch.randint(len(listed), shapes[number(site)], device="cpu").to(like.device)
-        indices[number(site)], states[name] = index, listed[index].reshape(like.shape)
+        index = torch.randint(len(listed), shapes[variable_number(site)], device="cpu").to(
+            like.device
+        )
+        indices[variable_number(site)], states[name] = index, listed[index].reshape(like.shape)
     factors, alone = joint.factors(sites), joint.factors(joint.call(point, states).sites)
     for name, factor in factors.items():
         found, wanted = factor.at(indices), alone[name].values
@@ -73,7 +76,7 @@ def _differing(joint: Joint, point: Point, sites: dict[str, Site]) -> str:
     return ""
 
 
-def _refusal(joint: Joint, reason: str) -> NotImplementedError:
+def _refusal(joint: JointDensity, reason: str) -> NotImplementedError:
     names = ", ".join(map(repr, joint.discrete[:_NAMES_SHOWN]))
     more = " and others" if len(joint.discrete) > _NAMES_SHOWN else ""
     return NotImplementedError(

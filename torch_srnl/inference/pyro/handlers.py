@@ -21,8 +21,20 @@ from torch.distributions import Distribution, Independent
 from torch_srnl.inference.pyro.supports import stated_support, unwrapped
 from torch_srnl.inference.pyro.vectorisable import vectorisable_distributions
 
-CONTINUOUS, DISCRETE, OBSERVED = "continuous", "discrete", "observed"
-DETERMINISTIC, FACTOR = "deterministic", "factor"
+CONTINUOUS = "continuous"
+"""The kind of a latent site that the sampler moves."""
+
+DISCRETE = "discrete"
+"""The kind of a latent site that is summed out."""
+
+OBSERVED = "observed"
+"""The kind of a site whose value is given."""
+
+DETERMINISTIC = "deterministic"
+"""The kind of a site whose value is a function of the others."""
+
+FACTOR = "factor"
+"""The kind of a ``pyro.factor``, which only adds a term to the log density."""
 
 Choice = Callable[[str, Any], Tensor | None]
 """Gives a latent site's value from its name and its distribution, or None to enumerate it."""
@@ -53,7 +65,7 @@ class Site(NamedTuple):
     """The number of the enumerated site on each axis that may have one."""
 
     axis: int | None
-    """The site's own, if it is enumerated."""
+    """The axis of the site's own states, if it is enumerated."""
 
     @property
     def counts(self) -> bool:
@@ -126,6 +138,8 @@ class _Enough(BaseException):
 
 
 class _Recorder(Messenger):
+    """Gives the latent sites their values, holds ``pyro.param`` fixed, and records all sites."""
+
     def __init__(self, choose: Choice, constants: dict[str, Tensor], until: str | None) -> None:
         super().__init__()
         self.sites: dict[str, Site] = {}
@@ -188,6 +202,8 @@ class _Recorder(Messenger):
 
 
 class _Enumerator(EnumMessenger):
+    """Pyro's handler for enumeration, in a form that vmap can run."""
+
     def _pyro_post_sample(self, message: Any) -> None:
         """Pyro reads the value's shape through ``data``, which vmap refuses."""
         if isinstance(message["value"], Tensor):
@@ -196,7 +212,7 @@ class _Enumerator(EnumMessenger):
 
 
 def _own_mask(law: Any) -> Tensor | bool:
-    """Pyro has no public name for it."""
+    """The mask of a masked distribution, for which Pyro has no public name; True for any other."""
     return vars(law)["_mask"] if isinstance(law, MaskedDistribution) else True
 
 

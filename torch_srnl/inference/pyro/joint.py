@@ -44,7 +44,7 @@ class Call(NamedTuple):
 
 
 @dataclass
-class Joint:
+class JointDensity:
     """The density of the continuous sites and the data, with the discrete sites summed out.
 
     Attributes:
@@ -67,6 +67,7 @@ class Joint:
         self.batch_axes = max([self.batch_axes, *plates])
 
     def log_density(self, /, **point: Tensor) -> Tensor:
+        """The log density of the sampler's parameters, with their Jacobians."""
         sites, corrections = self.call(point)
         return reduce(torch.add, corrections, self.log_joint(sites))
 
@@ -118,7 +119,7 @@ class Joint:
         )
 
     def log_likelihood(self, sites: Mapping[str, Site], names: Collection[str]) -> Point:
-        """That of each element of the named sites, but for those that have none."""
+        """The log likelihood of each element of the named sites. Sites with none are left out."""
         if not self.discrete:
             return {name: sites[name].log_prob() for name in names}
         factors, shapes, found = self.factors(sites), self.shapes(sites), {}
@@ -129,14 +130,16 @@ class Joint:
         return found
 
     def factors(self, sites: Mapping[str, Site]) -> dict[str, Factor]:
+        """Each site's log density, as a factor over the discrete sites."""
         return {
             name: Factor.of(term, sites[name].variables, self.batch_axes)
             for name, term in self._terms(sites).items()
         }
 
     def shapes(self, sites: Mapping[str, Site]) -> Shapes:
+        """The batch shape of each discrete site, by its number."""
         return {
-            number(sites[name]): padded(batch_shape(self.prototype[name]), self.batch_axes)
+            variable_number(sites[name]): padded(batch_shape(self.prototype[name]), self.batch_axes)
             for name in self.discrete
             if name in sites
         }
@@ -151,7 +154,7 @@ class Joint:
         return terms
 
 
-def number(site: Site) -> int:
+def variable_number(site: Site) -> int:
     """The number under which an enumerated site appears in the factors."""
     assert site.axis is not None
     return site.variables[site.axis]
@@ -166,6 +169,7 @@ def batch_shape(site: Site) -> torch.Size:
 
 
 def require_same_sites(sites: Mapping[str, Site], prototype: Mapping[str, Site]) -> None:
+    """Raise unless both calls have the same sites, of the same kinds."""
     for name in (*sites, *prototype):
         if name not in sites or name not in prototype or sites[name].kind != prototype[name].kind:
             raise StructureError(name)

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch_srnl.core.messages import warn
 from torch_srnl.inference.forms import Point
 from torch_srnl.inference.pyro.handlers import DETERMINISTIC, OBSERVED, Site, calling_models
+from torch_srnl.inference.pyro.inspection import Inspection, fixed_mask
 from torch_srnl.inference.pyro.joint import batch_shape
 from torch_srnl.inference.pyro.supports import unwrapped
-from torch_srnl.inference.pyro.survey import Survey, fixed_mask
 from torch_srnl.posterior.checked import CheckedSamples
 from torch_srnl.posterior.derived import ModelSamples, Observations
 from torch_srnl.posterior.export import SAMPLE_DIMS
@@ -27,25 +27,26 @@ class Reader:
     """Reads a model's sites off the sampler's parameters. It is made before the run."""
 
     @torch.no_grad()
-    def __init__(self, survey: Survey) -> None:
-        self._joint, self._start = joint, start = survey.joint, survey.start
+    def __init__(self, inspection: Inspection) -> None:
+        self._joint, self._start = joint, start = inspection.joint, inspection.start
         sites, _ = joint.call(start)
-        self._deterministic = _deterministic_sites(survey, sites)
+        self._deterministic = _deterministic_sites(inspection, sites)
         observed = {k: s for k, s in joint.prototype.items() if s.kind == OBSERVED and s.counts}
         self._data = {name: _data(site) for name, site in observed.items()}
         self._dims = {name: _dims(site) for name, site in joint.prototype.items()}
         self._pointwise = list(joint.log_likelihood(sites, observed))
         self._masks: dict[str, Tensor] = {}
         for name, site in observed.items():
-            if (mask := fixed_mask(name, survey.probes)) is not None:
+            if (mask := fixed_mask(name, inspection.probes)) is not None:
                 self._leave_out_masked(name, site, mask.cpu())
             elif site.whole_mask() is not None and name in self._pointwise:
                 self._pointwise.remove(name)
-            if not all(_is_same(each[name].value, site.value) for each in survey.probes):
+            if not all(_is_same(each[name].value, site.value) for each in inspection.probes):
                 del self._data[name]  # it observes a function of the latent sites
         self._left_out = [name for name in observed if name not in self._pointwise]
 
     def samples(self, run: CheckedSamples) -> ModelSamples:
+        """The run's draws as values of the model's sites, with its observations."""
         joint, draws = self._joint, dict(run)
         changed = [name for name, latent in joint.latents.items() if latent.way == "bijection"]
         derived = [*changed, *self._deterministic]
@@ -90,13 +91,15 @@ class Reader:
             self._dims[name] = []
 
 
-def _deterministic_sites(survey: Survey, enumerated: Mapping[str, Site]) -> list[str]:
-    """Those that the continuous sites determine."""
-    joint = survey.joint
+def _deterministic_sites(inspection: Inspection, enumerated: Mapping[str, Site]) -> list[str]:
+    """The deterministic sites that depend on no discrete one. It warns of the others."""
+    joint = inspection.joint
     names = [name for name, site in joint.prototype.items() if site.kind == DETERMINISTIC]
     varying = set()
-    for probe in survey.probes if joint.discrete and names else ():
-        sites, _ = joint.call(survey.start, {name: probe[name].value for name in joint.discrete})
+    for probe in inspection.probes if joint.discrete and names else ():
+        sites, _ = joint.call(
+            inspection.start, {name: probe[name].value for name in joint.discrete}
+        )
         varying |= {k for k in names if not _is_same(sites[k].value, enumerated[k].value)}
     if varying:
         warn(

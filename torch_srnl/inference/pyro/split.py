@@ -13,15 +13,18 @@ from torch import Tensor
 from torch_srnl.inference.forms import Point
 from torch_srnl.inference.priors import DrawablePrior
 from torch_srnl.inference.pyro.handlers import CONTINUOUS, DETERMINISTIC, FACTOR, OBSERVED, Site
-from torch_srnl.inference.pyro.joint import Joint
+from torch_srnl.inference.pyro.joint import JointDensity
 from torch_srnl.inference.pyro.supports import bijection
 from torch_srnl.priors import LogPrior
 
 
 class Split:
-    """The prior has the latent sites up to the last continuous one. The likelihood has the rest."""
+    """Parts a model's density into a prior and a likelihood.
 
-    def __init__(self, joint: Joint) -> None:
+    The prior has the latent sites up to the last continuous one. The likelihood has the rest.
+    """
+
+    def __init__(self, joint: JointDensity) -> None:
         self._joint = joint
         *_, self._last = (
             name
@@ -32,7 +35,7 @@ class Split:
         self._of_prior = [k for k, site in sites.items() if site.kind not in (OBSERVED, FACTOR)]
 
     def prior(self) -> LogPrior:
-        """It can be drawn from, unless a mask or a scale makes its density another."""
+        """The prior. It can be drawn from, unless a mask or a scale changes its density."""
         if all(_is_plain(self._joint.prototype[name]) for name in self._of_prior):
             return DrawablePrior(self._log_prior, self._draw)
         return self._log_prior
@@ -46,7 +49,7 @@ class Split:
         return reduce(torch.add, (site.log_prob().sum() for site in others), zero)
 
     def _log_prior(self, point: Point) -> Tensor:
-        """Validation is off, since the prior also covers points where the data's law is invalid."""
+        """The log prior. Validation is off, as the data's law may be invalid at its points."""
         with pyro.validation_enabled(False):
             sites, corrections = self._joint.call(point, until=self._last)
             return reduce(torch.add, corrections, self._joint.log_joint(self._within_prior(sites)))

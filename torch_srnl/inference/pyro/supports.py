@@ -71,7 +71,7 @@ def bijection(law: Any) -> Transform:
 
 
 def own_set(law: Any, shape: Sequence[int]) -> FactorSet:
-    """The support as a set, or None for the whole space. It raises a ValueError if it is none."""
+    """The support as a set, or None for the whole space. Raise a ValueError if no set fits."""
     law, support = unwrapped(law), stated_support(law)
     if _overstates_support(law):
         return support_of(law)
@@ -123,7 +123,7 @@ def _ends(support: Any) -> list[Tensor]:
 
 
 def _overstates_support(law: Any) -> bool:
-    """Torch states the last transform's codomain, even if only a part of it is reached."""
+    """Whether torch states the last transform's codomain, though only a part of it is reached."""
     if getattr(type(law), "support", None) is not TransformedDistribution.support:
         return False
     if not law.transforms or not all(each.bijective for each in law.transforms):
@@ -142,7 +142,7 @@ class _Triangular(Transform):
 
     domain, bijective = constraints.real_vector, True
     offset: int
-    """Of the highest diagonal that the vector fills."""
+    """The offset of the highest diagonal that the vector fills."""
 
     def forward_shape(self, shape: Sequence[int]) -> torch.Size:
         side = (math.isqrt(8 * shape[-1] + 1) - 1) // 2 - self.offset

@@ -24,7 +24,7 @@ from torch_srnl.inference.forms import Point
 from torch_srnl.inference.pyro import supports
 from torch_srnl.inference.pyro.enumeration import check_enumeration, random_state
 from torch_srnl.inference.pyro.handlers import CONTINUOUS, Program, Site, StructureError
-from torch_srnl.inference.pyro.joint import Joint, Latent, require_same_sites
+from torch_srnl.inference.pyro.joint import JointDensity, Latent, require_same_sites
 from torch_srnl.inference.starts import checked_start
 from torch_srnl.target.density import REFUSALS
 
@@ -46,17 +46,22 @@ _MOST_PRIOR_NUMBERS = 2**20
 Sites = dict[str, Site]
 
 
-class Survey(NamedTuple):
+class Inspection(NamedTuple):
     """What `sample` needs, and the probes' sites."""
 
-    joint: Joint
+    joint: JointDensity
     start: Point
     constraint: ConstraintLike
     probes: list[Sites]
 
 
-def survey(program: Program, constraint: ConstraintLike, start: Mapping[str, Any] | None) -> Survey:
-    """It draws from torch's global generator, which the caller is to seed and to restore."""
+def inspect_model(
+    program: Program, constraint: ConstraintLike, start: Mapping[str, Any] | None
+) -> Inspection:
+    """Call the model a few times, to find its sites, their sets and a start.
+
+    It draws from torch's global generator, which the caller is to seed and to restore.
+    """
     given = {} if start is None or start == {} else checked_start(start, None)
     probes = _probes(program, given)
     sites = {name: site for name, site in probes[0].items() if site.kind == CONTINUOUS}
@@ -80,15 +85,15 @@ def survey(program: Program, constraint: ConstraintLike, start: Mapping[str, Any
         whole = joined_set({name: (sets[name], site.value.shape) for name, site in sites.items()})
         shared = overlap(shared, whole, [sum(shape.numel() for shape in shapes)])
 
-    joint = Joint(program, probes[0], latents)
+    joint = JointDensity(program, probes[0], latents)
     point = _find_start(joint, given, sets, shared)
     joint.unused = _unused_elements(joint, probes)
     by_name = {glob.escape(name): each for name, each in sets.items() if each is not None}
-    return Survey(joint, point, shared if shared is not None else by_name or None, probes)
+    return Inspection(joint, point, shared if shared is not None else by_name or None, probes)
 
 
 def _spreads() -> Iterator[float]:
-    """The first point is the plain one. The others lie ever further from it."""
+    """The sds of the noise on the points that are tried: none at first, and then ever more."""
     yield 0.0
     yield from (_WIDEST_SPREAD ** (attempt / _ATTEMPTS) for attempt in range(_ATTEMPTS))
 
@@ -189,7 +194,10 @@ def _plan(name: str, probes: Sequence[Sites], is_restricted: bool) -> tuple[Late
 
 
 def _has_moving_support(name: str, probes: Sequence[Sites]) -> bool:
-    """A gradient shows most such bounds, and the probes those that move in jumps."""
+    """Whether the site's bounds depend on other sites.
+
+    A gradient shows most such bounds, and the probes show those that move in jumps.
+    """
     first, *others = (supports.bounds(each[name].law, each[name].value) for each in probes)
     values = [site.value for site in probes[0].values() if site.kind == CONTINUOUS]
     for end in (end for end in first if end.requires_grad):
@@ -200,7 +208,7 @@ def _has_moving_support(name: str, probes: Sequence[Sites]) -> bool:
 
 
 def _find_start(
-    joint: Joint, given: Point, sets: Mapping[str, FactorSet], shared: FactorSet
+    joint: JointDensity, given: Point, sets: Mapping[str, FactorSet], shared: FactorSet
 ) -> Point:
     """The first point inside the sets at which the density and its gradient are finite."""
     faults = []
@@ -223,7 +231,7 @@ def _find_start(
 
 
 @torch.no_grad()
-def _parameters(joint: Joint, sites: Sites) -> Point:
+def _parameters(joint: JointDensity, sites: Sites) -> Point:
     point = {}
     for name, (parameter, way) in joint.latents.items():
         value = sites[name].value.detach()
@@ -251,7 +259,7 @@ def _inside(point: Point, sets: Mapping[str, FactorSet], shared: FactorSet) -> P
     }
 
 
-def _fault(joint: Joint, point: Point) -> str:
+def _fault(joint: JointDensity, point: Point) -> str:
     """Why a sampler could not start at the point, or nothing if it could."""
     point = {name: values.detach().requires_grad_() for name, values in point.items()}
     sites, _ = joint.call(point)
@@ -282,8 +290,8 @@ def fixed_mask(name: str, probes: Sequence[Sites]) -> Tensor | None:
     return first if is_fixed else None
 
 
-def _unused_elements(joint: Joint, probes: Sequence[Sites]) -> dict[str, Tensor]:
-    """See `Joint`. The latent half of a site with ``obs_mask=`` has them, and so has padding."""
+def _unused_elements(joint: JointDensity, probes: Sequence[Sites]) -> dict[str, Tensor]:
+    """The flags for `JointDensity.unused`, as for padding or the latent half of ``obs_mask=``."""
     masks = {name: fixed_mask(name, probes) for name in joint.latents}
     unused = {name: ~mask for name, mask in masks.items() if mask is not None}
     for probe in probes if unused else ():
