@@ -1,4 +1,9 @@
-"""What becomes of the draws: collecting, storing, predicting, diagnosing and logging."""
+"""What becomes of the draws: collecting, storing, predicting, diagnosing and logging.
+
+`collector` follows a sampler and hands each draw to a `store`, which may write a `directory`.
+`samples` reads the draws back, with the help of `selection`, `summary`, `predictions` and `export`.
+`scores`, `uncertainty` and `calibration` judge predictions. `tensorboard` logs a run as it goes.
+"""
 
 from torch_srnl.posterior.bias import check_bias
 from torch_srnl.posterior.calibration import plot_coverage, plot_reliability

@@ -30,7 +30,7 @@ class Moments:
         self._squares = self._squares.to(mean) + len(batch) * variance + before * share * change**2
 
     def sums(self) -> tuple[int, Tensor, Tensor, torch.dtype]:
-        """Plain data for a checkpoint."""
+        """The accumulated state, as plain data for a checkpoint."""
         return self.count, self._mean, self._squares, self._dtype
 
     def restore(self, sums: tuple[int, Tensor, Tensor, torch.dtype], device: torch.device) -> None:

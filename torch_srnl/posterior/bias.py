@@ -46,15 +46,16 @@ _FALSE_ALARM = 0.01
 """The chance that some row of the table is flagged when the step has no bias."""
 
 _FEWEST_STEPS = 20
+"""The least value of ``steps`` that is accepted."""
 
 _MOST_DRAWS = 2000
-"""A longer run is thinned to this many."""
+"""A longer run is thinned to about this many draws."""
 
 _BURN_IN = 0.2
 """The share of each run that is discarded."""
 
 _NOTABLE_SHIFT = 0.1
-"""In sds. If a run diverges, a shift of this size is flagged whatever its standard error."""
+"""If a run diverges, a shift of this many sds is flagged whatever its standard error."""
 
 
 def check_bias(
@@ -74,7 +75,7 @@ def check_bias(
     Args:
         sampler: the sampler to check.
         closure: as for `tune`.
-        steps: of the run at lr. More of them find a smaller bias.
+        steps: the length of the run at lr. A longer one finds a smaller bias.
         max_elements: the most elements to compare, spaced evenly over the parameters.
         functions: as for `tune`. Their results get rows too, up to ``max_elements`` of them.
 
@@ -84,6 +85,11 @@ def check_bias(
         Monte Carlo standard errors) and ``moved``. By chance alone, some row is marked as moved
         about one time in a hundred. A bias of first order is about twice the shift. If steps
         diverge there is a warning, and any shift above 0.1 counts as moved.
+
+    Notes:
+        If no row has moved, that shows only that the shifts are below the Monte Carlo error, which
+        more ``steps`` reduce. With ``lr="auto"``, call this once the warm-up has ended.
+        `ReflectedHMC` has no bias, and is refused.
 
     Example:
         >>> x = torch.randn(16, 1).requires_grad_()
@@ -121,7 +127,7 @@ def check_bias(
         tables[name] = pd.DataFrame(columns)
     table = pd.concat(tables, names=["summary", "element"])
     table["moved"] = table["z"].abs() > NormalDist().inv_cdf(1 - _FALSE_ALARM / (2 * len(table)))
-    if diverged or also_diverged:  # a few far throws inflate a summary and its error alike
+    if diverged or also_diverged:  # a few outliers inflate a summary and its error alike
         table["moved"] |= table["shift"].abs() > _NOTABLE_SHIFT
         warn("check_bias: steps diverged, so no summary can be trusted. Lower lr.")
     return table
@@ -179,8 +185,11 @@ def _run(
 
 
 def _summary(draws: Tensor, labels: list[str]) -> pd.DataFrame:
-    """Chains that share their batches are not independent, so the errors are at least those that
-    the course of the chains' average shows."""
+    """The summary table, with standard errors that allow for dependent chains.
+
+    Chains that share their batches are not independent. So each error is raised to at least that of
+    the average over the chains, taken as a single chain.
+    """
     table, values = summarise(draws, labels), draws.numpy()
     if len(values) == 1:
         return table

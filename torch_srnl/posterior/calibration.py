@@ -18,6 +18,7 @@ _BY_CHANCE = 0.95
 """The share of a calibrated model's results that lie within the grey range, at each point."""
 
 _MASSES = np.linspace(0.02, 0.98, 49)
+"""The masses of the central intervals at which the coverage is plotted."""
 
 
 def plot_reliability(probabilities: Numbers, labels: Numbers, *, bins: int = 15) -> Figure:
@@ -25,6 +26,10 @@ def plot_reliability(probabilities: Numbers, labels: Numbers, *, bins: int = 15)
 
     Args:
         probabilities, labels, bins: as in `classification_scores`.
+
+    Notes:
+        At each point, the grey range holds a calibrated model's result 95% of the time. A line
+        below it shows overconfidence.
 
     Example:
         >>> plot_reliability([0.9, 0.2, 0.4, 0.7], [1, 0, 1, 1]).savefig("reliability.png")
@@ -51,6 +56,9 @@ def plot_coverage(predictions: Numbers, targets: Numbers, noise_sd: Numbers) -> 
 
     Args:
         predictions, targets, noise_sd: as in `regression_scores`.
+
+    Notes:
+        The grey range is read as in `plot_reliability`.
 
     Example:
         >>> plot_coverage(torch.zeros(4, 100, 2), [1.0, -0.5], 1.0).savefig("coverage.png")

@@ -12,19 +12,22 @@ import torch
 from torch_srnl.posterior import diagnostics
 from torch_srnl.posterior.convergence import bulk_ess, r_hat, tail_ess
 from torch_srnl.posterior.samples import Samples
+from torch_srnl.posterior.summary import elements_of, picked_elements
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_JUDGED = 2000
-"""Elements. Of more, evenly spaced ones are judged, as in `Samples.summary`."""
+"""The most elements to judge. Of more, evenly spaced ones are taken, as in `Samples.summary`."""
 
 _MOST_SHOWN = 24
+"""The most rows in the table that a result prints."""
 
-_ROUNDING = 8
+_ROUNDING_UNITS = 8
 """An element that varies by fewer units of rounding is constant, as a correlation's diagonal is."""
 
 _WIDTH = 100
+"""The width in characters to which printed text is wrapped."""
 
 _FORMATS = {
     **dict.fromkeys(("mean", "sd", "q5", "q50", "q95"), "{:.4g}"),
@@ -44,12 +47,12 @@ class Convergence(NamedTuple):
 
 
 def convergence_of(samples: Samples) -> Convergence:
-    """The ESS is the lesser of the bulk's and the tails'."""
-    labels, values = samples._elements(None, _MOST_JUDGED)
-    picked = samples._picked(None, _MOST_JUDGED).items()
+    """The least ESS, of the bulk or the tails, and the largest R-hat among the sampled elements."""
+    labels, values = elements_of(samples, None, _MOST_JUDGED)
+    picked = picked_elements(samples, None, _MOST_JUDGED).items()
     spacings = [torch.finfo(samples._fields[name].dtype).eps for name, at in picked for _ in at]
     low, high = values.flatten(0, 1).aminmax(dim=0)
-    is_constant = high - low <= _ROUNDING * values.new_tensor(spacings) * high.abs()
+    is_constant = high - low <= _ROUNDING_UNITS * values.new_tensor(spacings) * high.abs()
     varying = (~is_constant).nonzero()[:, 0]
     if not len(varying):
         return Convergence()
@@ -131,7 +134,8 @@ class CheckedSamples(Samples):
         return headline + (more if rows < total else "")
 
     def _table(self) -> pd.DataFrame:
-        """As text. Unlike `summary` it does not warn, as the warnings stand below it."""
-        labels, values = self._elements(None, _MOST_SHOWN)
+        """The summary with its numbers as text. It does not warn, as the warnings are printed below
+        it."""
+        labels, values = elements_of(self, None, _MOST_SHOWN)
         table = diagnostics.summarise(values, labels)[list(_FORMATS)]
         return table.apply(lambda column: column.map(_FORMATS[column.name].format))

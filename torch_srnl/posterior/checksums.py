@@ -13,7 +13,7 @@ CHECKSUM = "checksum/"
 
 
 def checksum(tensor: Tensor) -> int:
-    """The CRC-32 of its bytes."""
+    """The CRC-32 of the tensor's bytes."""
     flat = tensor.detach().cpu().contiguous().view(-1)
     return zlib.crc32(flat.view(torch.uint8).numpy().data) if len(flat) else 0
 

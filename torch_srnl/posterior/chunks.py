@@ -18,7 +18,8 @@ class Chunk(Protocol):
     def __len__(self) -> int: ...
 
     def read(self, name: str) -> Tensor:
-        """Shaped ``(chain, draw, ...)``. An axis along which it is constant may have length one."""
+        """One tensor, shaped ``(chain, draw, ...)``. If it is constant along either of those axes,
+        that axis may have length one."""
 
 
 class MemoryChunk:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,22 +18,27 @@ from torch_srnl.optim.processes import world
 from torch_srnl.posterior.accumulator import moments_of
 from torch_srnl.posterior.chunks import MemoryChunk
 from torch_srnl.posterior.directory import Run
-from torch_srnl.posterior.evaluation import at_each_step, gathered, vectoriser_for
+from torch_srnl.posterior.evaluation import gathered
 from torch_srnl.posterior.export import Coords, Dims
 from torch_srnl.posterior.pointwise import LogLikelihood
+from torch_srnl.posterior.predictions import (
+    check_frozen_weights,
+    predictions_on_source,
+    predictor_of,
+)
 from torch_srnl.posterior.predictor import Predictor
 from torch_srnl.posterior.probe import Probe, ProbeLike
 from torch_srnl.posterior.recorder import Recorder
 from torch_srnl.posterior.samples import Samples
-from torch_srnl.posterior.source import Source
 from torch_srnl.posterior.store import DirectoryStore, MemoryStore
+from torch_srnl.posterior.summary import summary_of_outputs
 
 if TYPE_CHECKING:
     import pandas as pd
     from arviz import InferenceData
 
 _FORMAT = 2
-"""Of `SampleCollector.state_dict`. Since 2, a chunk holds one draw of a tensor that is constant."""
+"""The version of `SampleCollector.state_dict`. Since 2, a chunk holds a constant tensor once."""
 
 
 class SampleCollector(Recorder):
@@ -51,6 +55,46 @@ class SampleCollector(Recorder):
         when: a function of no arguments; a draw is taken only if it returns true.
         store_frozen: whether to store the frozen parameters, which is done once. With False only
             their checksums are stored, and a model that predicts must bring the same weights.
+
+    Notes:
+        **When draws are taken.** The first comes after step ``burn_in + thin``. Steps that move
+        nothing, and those of `tune`, do not count.
+
+        **Tensors that are not sampled.** A frozen weight or a buffer is stored once, and again only
+        if it changes. To see that, the collector keeps a copy in the host's memory and compares it
+        at each draw. With ``store_frozen=False`` it keeps no copy of a frozen parameter, whose name
+        is then not among the draws. A model that predicts must have the same weights in the same
+        dtype, or it is refused. Sparse buffers are not stored: predictions use the model's own, and
+        a change to one gets a warning.
+
+        **With a directory:**
+
+        - Draws are written when 32 MB, 1,000 draws or a minute's worth have gathered. They are also
+          written by `SampleCollector.flush`, whenever the sampler's ``state_dict()`` is taken, and
+          when the process ends normally. Leaving a ``with Pool()`` block kills its workers, so
+          there each task must close its collector.
+        - A crash or a full disk loses no draw that was written, and the directory still opens.
+          After a failed write the draws stay in memory, and the next flush tries again. On a file
+          system without ``fsync``, this holds for a crash of the program but not of the machine.
+        - To resume, load the model's and the sampler's checkpoint, and make the same collector.
+          Steps that the directory has are not stored twice. If they come out differently, as when
+          the batches' order was not restored, the stored draws are kept and there is a warning.
+        - Another run's directory raises ``FileExistsError``, and is not touched. A run is known by
+          its sampler, seed, chains, tensors, ``burn_in`` and ``thin``, and on a fresh start also by
+          its draws.
+
+        **Copies and pickles.** Copy or pickle the model, the sampler and the collector in one call,
+        as in ``torch.save((model, sampler, collector), path)``. The collector's copy has the draws
+        so far and, unless it was closed, follows the sampler's copy. One that is saved alone
+        follows only its own copy of the sampler.
+
+        - A copy with a directory resumes it at its first step. Go on with only one of the two, as
+          whichever finds the other's new draws there raises ``FileExistsError``.
+        - Functions such as ``when`` are not copied, and ``pickle`` refuses a lambda.
+        - A slice of a parameter may become a separate tensor in the copy, which then stops
+          collecting with a warning.
+        - If a model has buffers that change, pass the model itself. ``pickle`` separates the
+          buffers from those in a ``state_dict()``.
 
     Example:
         >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
@@ -110,21 +154,29 @@ class SampleCollector(Recorder):
     def predict(self, fn: ModelFunction, *, vectorize: bool | None = None) -> Tensor:
         """``fn(model)`` for each draw, shaped ``(chain, draw, ...)``.
 
-        The model holds the draw's parameters and buffers, in evaluation mode and without
-        gradients, and is then left as it was. With ``chains``, the result of ``fn`` has the chain
-        as its first axis. Without a model, ``fn`` is given the draw's named tensors. For
-        ``vectorize``, see `Samples.predict`.
+        The model holds the draw's parameters and buffers, such as BatchNorm's statistics. It runs
+        in evaluation mode and without gradients, and is then left as it was.
+
+        Args:
+            fn: returns a tensor. If the sampler has ``chains``, its first axis must be the chain.
+                If the collector has no model, ``fn`` is given the draw's named tensors.
+            vectorize: as in `Samples.predict`.
         """
         return self._predict(self.samples, fn, vectorize)
 
     def predict_moments(
         self, fn: ModelFunction, *, vectorize: bool | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The mean and variance of `predict` over chains and draws, in constant memory."""
-        return moments_of(predictions(self._source, self.samples, fn, vectorize))
+        """The mean and variance of `SampleCollector.predict` over all draws, in constant memory."""
+        return moments_of(predictions_on_source(self._source, self.samples, fn, vectorize))
 
     def predictor(self, *, chunk_size: int | None = None) -> Predictor:
-        """A module that runs the model at every draw so far; see `Samples.predictor`."""
+        """A `Predictor` that runs the collector's model, which may be `Chains`, at each draw so
+        far.
+
+        Args:
+            chunk_size: as in `Samples.predictor`.
+        """
         model, samples = self._source.model, self.samples
         if not isinstance(model, Chains):
             if model is None or self._source.batched:
@@ -133,8 +185,8 @@ class SampleCollector(Recorder):
                     "collector.samples.predictor(model), with a model that has no chain axis"
                 )
             return samples.predictor(model, chunk_size=chunk_size)
-        samples._check_frozen(self._source.tensors())
-        return samples._predictor(model.module, chunk_size)
+        check_frozen_weights(samples, self._source.tensors())
+        return predictor_of(samples, model.module, chunk_size)
 
     def summary(
         self,
@@ -143,11 +195,11 @@ class SampleCollector(Recorder):
         max_rows: int = 2000,
         probe: ProbeLike | None = None,
     ) -> pd.DataFrame:
-        """See `Samples.summary`. A ``probe`` runs on the collector's model, as in `predict`."""
+        """The `Samples.summary` of the draws so far. A ``probe`` runs on the collector's model."""
         if probe is None:
             return self.samples.summary(names, max_rows=max_rows)
         samples, probed = self.samples, Probe(probe)
-        return samples._summary_of_outputs(self._predict(samples, probed), probed, names, max_rows)
+        return summary_of_outputs(samples, self._predict(samples, probed), probed, names, max_rows)
 
     def to_arviz(
         self,
@@ -157,11 +209,11 @@ class SampleCollector(Recorder):
         coords: Coords | None = None,
         log_likelihood: LogLikelihood | None = None,
     ) -> InferenceData:
-        """See `Samples.to_arviz`."""
+        """The draws so far for ArviZ; see `Samples.to_arviz`."""
         return self.samples.to_arviz(names, dims=dims, coords=coords, log_likelihood=log_likelihood)
 
     def flush(self) -> None:
-        """Make the draws so far durable. A checkpoint of the sampler and a normal exit do too."""
+        """Write the draws so far to the directory, if there is one."""
         self._store.flush()
 
     def close(self) -> None:
@@ -175,7 +227,7 @@ class SampleCollector(Recorder):
         return {"format": _FORMAT, "origin": self._origin, "chunks": chunks}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Take up a saved `state_dict`."""
+        """Restore the draws and the start of the burn-in from `SampleCollector.state_dict`."""
         checks.readable("SampleCollector", state, _FORMAT)
         chunks = [MemoryChunk(**chunk) for chunk in state["chunks"]]
         fields = self._source.fields_of_run(
@@ -200,7 +252,7 @@ class SampleCollector(Recorder):
     def _predict(
         self, samples: Samples, fn: ModelFunction, vectorize: bool | None = None
     ) -> Tensor:
-        batches = predictions(self._source, samples, fn, vectorize)
+        batches = predictions_on_source(self._source, samples, fn, vectorize)
         return gathered(batches, samples.chains, samples.draws)
 
     def _attach(self) -> None:
@@ -245,12 +297,3 @@ class SampleCollector(Recorder):
         draw = source.draw() | source.statistics() | source.checksums()
         self._store.add(step, draw, source.unsampled)
         self._records += 1
-
-
-def predictions(
-    source: Source, samples: Samples, fn: ModelFunction, vectorize: bool | None = None
-) -> Iterator[Tensor]:
-    """Batches of the results on the source's model at a collector's draws, for `gathered`."""
-    samples._check_frozen(source.tensors())
-    vectoriser = vectoriser_for(fn, source.model, vectorize)
-    return at_each_step(partial(source.call, fn), samples._blocks(0, samples), vectoriser)

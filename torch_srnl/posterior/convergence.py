@@ -21,20 +21,21 @@ from torch import Tensor
 from torch_srnl.core.precision import host_float64
 
 _FEWEST_DRAWS = 4
-"""Each half of a chain needs two for a variance."""
+"""The fewest draws in a chain, since each of its halves needs two for a variance."""
 
 _TAIL = 0.05
 """The tail ESS is the lesser of those of this quantile and of its mirror image."""
 
 _RANK_OFFSET = 3 / 8
-"""Blom's, in the map from ranks to normal scores."""
+"""Blom's offset, in the map from ranks to normal scores."""
 
 _NUMBERS_AT_ONCE = 1 << 20
 """Elements are taken in groups with about this many draws in all, which bounds the memory."""
 
 
 def _for_each_element(diagnostic: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """The diagnostic itself is given ``(element, chain, draw)``, in float64 on the CPU."""
+    """Give a diagnostic the module's interface. It is itself written for draws shaped
+    ``(element, chain, draw)``, in float64 on the CPU."""
 
     @wraps(diagnostic)
     def apply(draws: Tensor) -> Tensor:
@@ -86,7 +87,7 @@ def mean_mcse(draws: Tensor) -> Tensor:
 
 
 def _halves(draws: Tensor) -> Tensor:
-    """Each chain as two. The middle draw of an odd number is left out."""
+    """Split each chain into two. The middle draw of an odd number is left out."""
     half = draws.shape[-1] // 2
     return torch.cat([draws[..., :half], draws[..., -half:]], 1)
 
@@ -96,7 +97,10 @@ def _quantile(draws: Tensor, share: float) -> Tensor:
 
 
 def _normal_scores(draws: Tensor) -> Tensor:
-    """Tied draws, such as a rejection leaves, share their average rank."""
+    """Replace each draw by the normal quantile of its rank among all chains.
+
+    Tied draws, such as a rejection leaves, share their average rank.
+    """
     pooled = draws.flatten(1).numpy()  # NumPy sorts several times as quickly as torch
     count, order = pooled.shape[1], pooled.argsort(-1)
     ordered, is_new = np.take_along_axis(pooled, order, -1), np.ones(pooled.shape, bool)
@@ -111,19 +115,20 @@ def _normal_scores(draws: Tensor) -> Tensor:
 
 @lru_cache(maxsize=1)
 def _scores_of_ranks(count: int) -> np.ndarray:
-    """For the ranks 1, 1.5, 2 and so on."""
+    """The normal scores of the ranks 1, 1.5, 2 and so on, among so many draws."""
     ranks = torch.linspace(1, count, 2 * count - 1, dtype=torch.float64, device="cpu")
     return torch.special.ndtri((ranks - _RANK_OFFSET) / (count + 1 - 2 * _RANK_OFFSET)).numpy()
 
 
 def _scale_reduction(draws: Tensor) -> Tensor:
+    """Gelman and Rubin's potential scale reduction factor."""
     length, means = draws.shape[-1], draws.mean(-1)
     within = (draws - means.unsqueeze(-1)).square().sum(-1).mean(-1) / (length - 1)
     return (means.var(-1) / within + (length - 1) / length).sqrt()
 
 
 def _effective_size(draws: Tensor) -> Tensor:
-    """By Geyer's initial monotone sequence. A constant has as many effective draws as draws."""
+    """The ESS, by Geyer's initial monotone sequence. That of a constant is its number of draws."""
     _, chains, length = draws.shape
     correlations, total = _autocorrelations(draws), chains * length
     count = max((length - 1) // 2, 1)
@@ -140,7 +145,7 @@ def _effective_size(draws: Tensor) -> Tensor:
 
 
 def _autocorrelations(draws: Tensor) -> Tensor:
-    """At each lag, over all the chains. Differences between their means count as correlation."""
+    """The autocorrelation at each lag. Differences between the chains' means add to it."""
     length, means = draws.shape[-1], draws.mean(-1, keepdim=True)
     padded = 1 << (2 * length - 1).bit_length()
     power = torch.view_as_real(torch.fft.rfft(draws - means, padded)).square_().mean(1).sum(-1)

@@ -38,7 +38,7 @@ ON_LOGITS = (
 )
 
 _GOLDEN = (5**0.5 - 1) / 2
-"""The fractional parts of its multiples keep to no period."""
+"""The golden ratio less one. The fractional parts of its multiples have no period."""
 
 
 def evenly_spaced(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, Tensor]:
@@ -56,7 +56,10 @@ def evenly_spaced(shapes: Mapping[str, Sequence[int]], most: int) -> dict[str, T
 
 
 def _evenly(size: int, most: int) -> Tensor:
-    """One index in each of some equal stretches. A fixed place in them could miss whole columns."""
+    """One index from each of at most ``most`` equal stretches.
+
+    Its place within the stretch varies, as a fixed one could miss whole columns of a matrix.
+    """
     count = max(min(size, most), 1)
     stretches = torch.arange(min(size, most), device="cpu")
     return stretches * size // count + (stretches * _GOLDEN % 1 * (size // count)).long()
@@ -71,7 +74,7 @@ def label_elements(name: str, shape: Sequence[int], indices: Tensor) -> list[str
 
 
 def summarise(values: Tensor, labels: Sequence[str]) -> pd.DataFrame:
-    """One row for each element of ``(chain, draw, element)``."""
+    """The summary table of draws ``(chain, draw, element)``, with a row for each element."""
     import pandas as pd
 
     array = values.double().numpy()

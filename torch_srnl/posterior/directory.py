@@ -33,7 +33,7 @@ VERSION = 2
 
 @dataclass(frozen=True)
 class Run:
-    """What tells one run from another."""
+    """The settings by which a directory's run is told from another."""
 
     sampler: str
     seed: int
@@ -54,8 +54,8 @@ class Manifest:
     origin: int
     chunks: list[FileChunk] = field(default_factory=list)
     _versions: list[bytes] = field(default_factory=list)
-    """What the file may hold unless another run has written to it: a failed write leaves it in
-    doubt."""
+    """The contents that the file may have, unless another run has written to it. There are several
+    after a failed write."""
 
     @classmethod
     def read(cls, directory: Path, rank: int) -> Manifest | None:
@@ -226,8 +226,12 @@ def load_samples(directory: str | os.PathLike[str], *, rank: int | None = None) 
     The chains of independent processes follow each other in order of rank, cut to the shortest.
 
     Args:
-        directory: the collector's.
-        rank: to open all the draws of one process.
+        directory: the one that the collector was given.
+        rank: if given, only this process's chains are opened, with all of their draws.
+
+    Notes:
+        Damage raises ``ValueError`` with the file's name. A missing or truncated file is found on
+        opening, and a wrong checksum when the tensor is read.
 
     Example:
         >>> x = torch.zeros(2, requires_grad=True)

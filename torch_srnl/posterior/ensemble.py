@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_srnl.core.types import Numbers
 from torch_srnl.posterior import diagnostics
-from torch_srnl.posterior.collector import SampleCollector, predictions
+from torch_srnl.posterior.collector import SampleCollector
+from torch_srnl.posterior.predictions import predictions_on_source
 from torch_srnl.posterior.probe import Probe
 from torch_srnl.posterior.scores import are_probabilities, as_double, classification_scores
 from torch_srnl.posterior.source import Source
@@ -24,7 +25,7 @@ class Ensemble:
     """Runs the probe once for each draw, and keeps the predictions' sum and some of their traces.
 
     Attributes:
-        draws: of each chain, so far.
+        draws: the number of draws of each chain so far.
     """
 
     def __init__(
@@ -48,7 +49,8 @@ class Ensemble:
         self._traces: list[Tensor] = []
 
     def follow(self) -> None:
-        """To be called after each step, once the collector has seen it."""
+        """Take in any new draw. Call this after each step, once the collector has seen that
+        step."""
         draws, had_logits = len(self._collector), self._has_logits
         is_new = self._collector._records != self._records
         if is_new and self._is_in_step and draws == self.draws + 1:
@@ -60,7 +62,7 @@ class Ensemble:
         self._records, self._is_in_step = self._collector._records, self._is_in_step or is_new
 
     def scores(self) -> dict[str, float]:
-        """Of the mean prediction of all chains and draws."""
+        """The scores of the mean prediction over all chains and draws."""
         return self._score(self._sum / self.draws) if self.draws else {}
 
     def scores_now(self) -> dict[str, float]:
@@ -83,11 +85,11 @@ class Ensemble:
         return self._source.call(self._probe, {})
 
     def _catch_up(self) -> None:
-        """If the outputs turn out to be logits on the way, the earlier ones were misread."""
+        """Read all the collector's draws again, and once more if the outputs prove to be logits."""
         had_logits, chains = self._has_logits, self._source.chains
         self._forget()
         if len(self._collector):
-            for batch in predictions(self._source, self._collector.samples, self._probe):
+            for batch in predictions_on_source(self._source, self._collector.samples, self._probe):
                 for outputs in batch.split(chains):
                     self._add(outputs)
         if had_logits != self._has_logits:
@@ -99,7 +101,7 @@ class Ensemble:
         self._sum, self.draws = self._sum + values.mean(0), self.draws + 1
 
     def _predictions(self, outputs: Tensor) -> Tensor:
-        """Shaped ``(chain, case, column)``. A classifier's are probabilities."""
+        """The outputs as ``(chain, case, column)``. A classifier's logits become probabilities."""
         values = as_double(outputs).reshape(len(outputs), -1, max(self._classes, 1))
         if self._classes and values.isfinite().all() and not are_probabilities(values):
             self._has_logits = True
@@ -119,7 +121,7 @@ class Ensemble:
 
 
 def _flat_targets(targets: Tensor) -> Tensor:
-    """One-hot rows become class numbers."""
+    """The targets as a vector. One-hot rows become class numbers."""
     is_binary = ((targets == 0) | (targets == 1)).all()
     if targets.ndim > 1 and targets.shape[-1] > 1 and is_binary and (targets.sum(-1) == 1).all():
         return targets.argmax(-1).flatten().double()

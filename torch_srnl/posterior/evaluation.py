@@ -16,12 +16,14 @@ Blocks = Iterable[tuple[slice, Draw]]
 """Each chunk's place among the draws, and its tensors."""
 
 _COPIED_BYTES = 32 << 20
-"""Of the tensors that are laid out at once with a value for each chain and draw."""
+"""The most bytes that are copied at once to give each chain and draw a value of its own."""
 
 
 def vectoriser_for(
     fn: ModelFunction, model: nn.Module | None, vectorize: bool | None
 ) -> Vectoriser:
+    """A vectoriser that uses vmap if asked to or, by default, if the function and model are
+    pure."""
     if vectorize is None:
         vectorize = is_pure(fn) and is_pure(model)
     hidden = model.chains if isinstance(model, Chains) else 1
@@ -53,7 +55,7 @@ def at_each_point(
 def at_each_step(
     call: Callable[[Draw], Tensor], blocks: Blocks, vectoriser: Vectoriser
 ) -> Iterator[Tensor]:
-    """The same for a function that takes all chains' tensors, and gives a result for each chain."""
+    """As `at_each_point`, for a function that takes and gives all chains at once."""
     for place, tensors in blocks:
         count = place.stop - place.start
         fixed = {name: values[:, 0] for name, values in tensors.items() if values.shape[1] < count}
@@ -68,7 +70,7 @@ def _batches(
 
 
 def gathered(batches: Iterable[Tensor], chains: int, draws: int) -> Tensor:
-    """As ``(chain, draw, ...)``, from results that run through the chains of each draw in turn."""
+    """Assemble batches into ``(chain, draw, ...)``. They must list each draw's chains in turn."""
     done = 0
     for batch in batches:
         if not done:

@@ -13,6 +13,8 @@ from torch_srnl.core.lifetime import finalize
 from torch_srnl.core.precision import host_float64
 
 _HISTOGRAM_ELEMENTS = 10_000
+"""The most values that go into one histogram."""
+
 _LAST_BUCKET = 1e19
 """TensorBoard's histograms have no bucket beyond this."""
 
@@ -38,7 +40,7 @@ class EventFolder:
         self._writer.add_scalar(tag, value, step)
 
     def add_histogram(self, tag: str, values: Tensor, step: int) -> None:
-        """Of a bounded number of the finite values."""
+        """Write a histogram of the finite values, or of an evenly spaced selection of many."""
         self._follow_fork()
         stride = -(-len(values) // _HISTOGRAM_ELEMENTS)
         values = host_float64(values[::stride])
@@ -47,7 +49,7 @@ class EventFolder:
             self._writer.add_histogram(tag, values, step)
 
     def add_layout(self, layout: dict[str, dict[str, list[Any]]]) -> None:
-        """Of the Custom Scalars page, as ``SummaryWriter.add_custom_scalars`` takes it."""
+        """Write the layout of the Custom Scalars page, as ``add_custom_scalars`` takes it."""
         self._follow_fork()
         self._writer.add_custom_scalars(layout)
 
@@ -76,9 +78,10 @@ class EventFolder:
         self._process, self._close = os.getpid(), finalize(self, self._writer.close)
 
     def _follow_fork(self) -> None:
-        """A forked child inherits the writer's queue, but not the thread that empties it.
+        """Open a new file if this process has none of its own.
 
-        A copy has no writer at all.
+        A forked child inherits the writer's queue, but not the thread that empties it. A copy has
+        no writer at all.
         """
         if self._process != os.getpid():
             self._open()

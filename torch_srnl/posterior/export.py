@@ -81,7 +81,7 @@ def _named_axes(groups: Groups, dims: Dims) -> dict[str, list[str]]:
 
 
 def _lengths(groups: Groups, axes: Mapping[str, Sequence[str]]) -> dict[str, int]:
-    """Of each axis. ArviZ would pad the shorter of two that share a name with NaN."""
+    """The length of each named axis. Two with one name must agree, or ArviZ would pad with NaN."""
     lengths: dict[str, int] = {}
     for name, shape in _shapes(groups):
         for axis, length in zip(axes[name], shape, strict=False):
@@ -94,7 +94,7 @@ def _lengths(groups: Groups, axes: Mapping[str, Sequence[str]]) -> dict[str, int
 
 
 def _checked_coords(coords: Coords, lengths: Mapping[str, int]) -> dict[str, Any]:
-    """Labels for an axis that no tensor has are passed over, as when only some are converted."""
+    """The labels, checked against the axes' lengths. Those for an absent axis are let through."""
     for axis, labels in coords.items():
         if len(labels) != lengths.get(axis, len(labels)):
             raise ValueError(
@@ -117,7 +117,10 @@ def _apart_from_dimensions(names: Collection[str], dimensions: Collection[str]) 
 
 
 def _arviz() -> Any:
-    """ArviZ 0.23 announces 1.0 on import, and fails if it cannot note that in the user's cache."""
+    """Import ArviZ, with a temporary home folder if the real one cannot be written.
+
+    Version 0.23 announces 1.0 on import, and fails if it cannot note that in the user's cache.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:

@@ -15,17 +15,21 @@ from torch_srnl.optim.processes import local
 from torch_srnl.posterior.diagnostics import evenly_spaced
 
 _SMOOTHED_OVER = 2000
-"""Degrees of freedom. A small layer's temperature is averaged over so many, for a noise of 3%."""
+"""A small layer's temperature is averaged over this many degrees of freedom, for a noise of 3%."""
 
 _RECENT_SHARE = 0.2
 """The average covers no more of the run than about this, so that it soon forgets the start."""
 
 _FIRST_SHOWN_AT = 50
-"""Degrees of freedom. With fewer, its noise would exceed 20%."""
+"""A temperature is first logged at this many degrees of freedom, where its noise is 20%."""
 
 
 class LayerWatch:
-    """A layer is the tensors of one module. One that belongs to no inner module stands alone."""
+    """Measures up to ``most`` layers for the logger.
+
+    A layer is the tensors of one module. A tensor that belongs to no inner module is a layer by
+    itself.
+    """
 
     def __init__(self, params: Mapping[str, Tensor], most: int) -> None:
         layers = defaultdict(list)
@@ -52,7 +56,8 @@ class LayerWatch:
         self._before = health.positions(sampler, self._params())
 
     def measure(self, sampler: Sampler, chains: int) -> dict[str, float]:
-        """By their tags. A norm is the mean over the first so many chains."""
+        """Each layer's measurements, by tag. A norm is the mean over the first ``chains``
+        chains."""
         has_chains = sampler.defaults["chains"] is not None
         norms = {
             name: _norm(own, chains if has_chains else 0) for name, own in self._layers.items()
@@ -72,13 +77,16 @@ class LayerWatch:
         if warm_up_end(sampler) is None:  # its steps are trials
             return {}
         self._visits += 1
-        haste = 1 / (_RECENT_SHARE * self._visits)
+        least_decay = 1 / (_RECENT_SHARE * self._visits)
         energies = health.kinetic_energies(sampler, self._params(), before)
         for name, params in self._layers.items():
             own = [energies[param] for param in params if param in energies]
             measured, expected = (sum(energy[part] for energy in own) for part in (0, 1))
             if expected > 0 and math.isfinite(measured):
-                kept, past = max(1 - max(expected / _SMOOTHED_OVER, haste), 0), self._energies[name]
+                kept, past = (
+                    max(1 - max(expected / _SMOOTHED_OVER, least_decay), 0),
+                    self._energies[name],
+                )
                 energy = health.KineticEnergy(
                     kept * past.measured + measured, kept * past.expected + expected
                 )
@@ -100,7 +108,10 @@ class LayerWatch:
 
 
 def _norm(params: list[Tensor], chains: int) -> float:
-    """With no chain axis, ``chains`` is 0. A shard stands for its whole tensor."""
+    """The norm of these tensors together, averaged over the first ``chains`` chains.
+
+    ``chains`` is 0 if there is no chain axis. A shard's norm is scaled up to its whole tensor.
+    """
     squares = torch.zeros((), device="cpu")
     for param in params:
         own = local(param).detach()

@@ -30,6 +30,13 @@ class RunningMoments(Recorder):
         functions: names for functions of the model, such as predictions, to follow in place of
             the sampled tensors.
 
+    Attributes:
+        draws: the number of draws of each chain so far.
+
+    Notes:
+        It takes its draws, and is copied and pickled, as a `SampleCollector` without a directory
+        is.
+
     Example:
         >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
         >>> sampler = PSGLD([x], 0.1, chains=4)
@@ -59,23 +66,23 @@ class RunningMoments(Recorder):
 
     @property
     def mean(self) -> dict[str, Tensor]:
-        """For each name, over all chains and draws so far."""
+        """The mean of each tensor or function, over all chains and draws so far."""
         require_draws(self.draws, warm_up_end(self.sampler))
         return {name: moments.mean for name, moments in self._moments.items()}
 
     @property
     def variance(self) -> dict[str, Tensor]:
-        """For each name, over all chains and draws so far."""
+        """The variance of each tensor or function, over all chains and draws so far."""
         require_draws(self.draws, warm_up_end(self.sampler))
         return {name: moments.variance for name, moments in self._moments.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain data for a checkpoint."""
+        """The accumulated moments, as plain data for a checkpoint."""
         sums = {name: moments.sums() for name, moments in self._moments.items()}
         return {"format": 1, "origin": self._origin, "draws": self.draws, "sums": sums}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Take up a saved `state_dict`."""
+        """Restore the moments and the start of the burn-in from `RunningMoments.state_dict`."""
         checks.readable("RunningMoments", state)
         names = self._functions or [
             name for name, field in self._source.fields.items() if field.sampled

@@ -59,12 +59,17 @@ _FIRST = ("accuracy", "mse")
 
 
 def band_tags(name: str) -> tuple[str, str]:
-    """Of the mean over the chains, less and plus their sd."""
+    """The tags of a band's two edges, which lie one sd below and above the mean over the chains."""
     return f"~bands/{name}/low", f"~bands/{name}/high"
 
 
 def layout(tags: Mapping[str, bool], traces: Iterable[str]) -> dict[str, Charts]:
-    """``tags`` says for each that has been logged whether it has a band. No chart is empty."""
+    """The page's charts by section, with none that would be empty.
+
+    Args:
+        tags: for each tag that has been logged, whether it has a band.
+        traces: the labels of the elements that are traced.
+    """
     sections: dict[str, Charts] = {}
     for section, charts in _CHARTS.items():
         found = {title: [t for t in tags if re.match(it, t)] for title, it in charts.items()}

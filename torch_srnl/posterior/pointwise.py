@@ -20,7 +20,8 @@ UNNAMED = "observed"
 """The name of a log likelihood that is one tensor."""
 
 _DRAWS_AT_ONCE = 64
-"""Enough to share the cost of torch's calls, and few enough for large intermediate results."""
+"""The draws in a batch: enough to share the cost of torch's calls, and few enough to fit in memory
+with large intermediate results."""
 
 
 @torch.no_grad()
@@ -50,12 +51,12 @@ def at_each_draw(function: Callable[[Named], Named], draws: Mapping[str, Tensor]
 
 
 def evaluated(log_likelihood: Callable[..., Any], draws: Mapping[str, Tensor]) -> Named:
-    """A user's function of the parameters by name, at each draw."""
+    """Evaluate a user's log likelihood, which takes the parameters by name, at each draw."""
     return at_each_draw(lambda point: _named(log_likelihood(**point)), draws)
 
 
 def checked(log_likelihood: object, chains: int, draws: int) -> Named:
-    """A user's ready values, by name."""
+    """A user's precomputed log likelihood as named tensors, after a check of their shapes."""
     tensors = _named(log_likelihood)
     for name, values in tensors.items():
         if values.shape[:2] != (chains, draws):

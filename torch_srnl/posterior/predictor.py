@@ -34,20 +34,49 @@ _TRACED_AT_ONCE = 64
 
 
 class Predictor(nn.Module):
-    """Takes the model's arguments, and gives its output with a first axis over all the draws.
+    """A module that runs a model at every draw, and stacks the outputs on a new first axis.
 
-    `SampleCollector.predictor` and `Samples.predictor` make one. Along that axis the draws of the
-    first chain come first. The model always runs in evaluation mode.
+    `SampleCollector.predictor` and `Samples.predictor` make one, and later draws do not change it.
+    It takes the model's arguments. The first chain's draws come first in its output, so
+    ``output.unflatten(0, (predictor.chains, predictor.draws))`` separates the chains.
 
     Args:
-        model: it is copied, but for the memory of the tensors that stay as they are.
+        model: the module to copy. The copy shares the memory of its frozen weights.
         stacked: by name, the tensors that vary, with all the draws on their first axis.
-        constants: by name, the values that others have in every draw.
-        chains: how many the draws come from.
+        constants: by name, the values that other tensors have in every draw.
+        chains: the number of chains that the draws come from.
         chunk_size: how many draws run together, or None to choose that from the input.
 
     Attributes:
-        chains, draws: the output's first axis has their product as its length.
+        chains: the number of chains.
+        draws: the number of draws of each chain.
+
+    Notes:
+        - **Outputs** may be tensors in tuples, lists, dicts or a Hugging Face output. Python
+          numbers become tensors, and strings and None pass through. Any other object, such as a
+          key-value cache or a distribution, becomes None.
+        - **The mode** is always evaluation, with each draw's own BatchNorm statistics. Gradients
+          reach the input, and not the weights.
+        - **Frozen weights** are the model's own, unless the draws were taken with other values. So
+          a later change to them, as by merging adapters or loading a checkpoint, changes the
+          predictor too. ``copy.deepcopy(predictor)`` separates the two.
+        - **Memory.** The draws run in chunks under vmap, and a frozen backbone below the sampled
+          layers runs once for each chunk. The first call with a larger input measures one draw. A
+          chunk then takes about 64 MB, or as much as the backbone does. The draws run one by one
+          where vmap fails, as on an LSTM or a branch on a value, and on a CPU if they are large.
+        - **Threads** may share one predictor, and take turns.
+        - **Hooks** are copied with the model. One that refers to a sampled layer of the original
+          would ignore the draws, so the first eager call raises an error.
+        - **Saving.** ``state_dict()`` loads into any predictor with the same model and number of
+          draws. That also overwrites the frozen weights that it shares with its model. With tied
+          weights, safetensors needs its ``save_model``. For another dtype or device, call the
+          predictor's ``to``, which leaves the model alone.
+        - **Compiling and exporting.** Nothing is measured, and by default a chunk has 64 draws. The
+          graph repeats the model for each chunk, so thin the draws first. If a size is marked as
+          dynamic the default is one draw, because vmap would fix the batch size of convolutions,
+          attention and batch norm. A model of linear layers alone can still take a larger
+          ``chunk_size``. With ``strict=True``, or if an export fails in vmap, pass
+          ``chunk_size=1``.
 
     Example:
         >>> model = torch.nn.Linear(3, 2)
@@ -89,10 +118,11 @@ class Predictor(nn.Module):
         super().__setstate__(state | {"_lock": threading.Lock()})
 
     def extra_repr(self) -> str:
+        """The numbers of chains and draws, for the module's printed form."""
         return f"chains={self.chains}, draws={self.draws}"
 
     def train(self, mode: bool = True) -> Predictor:
-        """The model stays in evaluation mode, so that the draws' statistics do not change."""
+        """Set the ``training`` flag only. The model itself stays in evaluation mode."""
         super().train(False)
         self.training = mode
         return self
@@ -108,7 +138,7 @@ class Predictor(nn.Module):
         with self._lock, keeping_attributes(self.model):  # it holds other tensors while it runs
             size = (self.chunk_size or self._known_size(shapes)) if self._can_vectorise else 1
             vectoriser = Vectoriser(size)
-            with _Escapes(self._originals) if self._originals else nullcontext():
+            with _OriginalWeightsGuard(self._originals) if self._originals else nullcontext():
                 output = self._run(vectoriser, args, kwargs)
             self._originals = {}
             if size is None:
@@ -117,7 +147,10 @@ class Predictor(nn.Module):
         return output
 
     def _known_size(self, shapes: list[torch.Size]) -> int | None:
-        """The chunk last measured. It also suits smaller inputs, if it holds all the draws."""
+        """The chunk size that was last measured, or None if it does not suit these inputs.
+
+        It suits inputs of the same shapes and, if it holds all the draws, smaller ones.
+        """
         known, size = self._measured
         if not shapes or list(map(len, shapes)) != list(map(len, known)):
             return None
@@ -136,7 +169,7 @@ class Predictor(nn.Module):
             else:
                 output = call_in_slots(self.model, self._slots, draw, own_args, own_kwargs)
             leaves, structure = tree_flatten(output)
-            leaves = [_carried(leaf) for leaf in leaves]
+            leaves = [_as_output(leaf) for leaf in leaves]
             forms.append(([... if torch.is_tensor(it) else it for it in leaves], structure))
             return [leaf for leaf in leaves if torch.is_tensor(leaf)]
 
@@ -153,7 +186,7 @@ class Predictor(nn.Module):
         return tree_unflatten([outputs.pop(0) if it is ... else it for it in leaves], structure)
 
 
-class _Escapes(TorchFunctionMode):
+class _OriginalWeightsGuard(TorchFunctionMode):
     """Raises if the copy of a model reaches the original's weights, which hold no draws."""
 
     def __init__(self, originals: Mapping[str, weakref.ref[Tensor]]) -> None:
@@ -174,8 +207,12 @@ class _Escapes(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _carried(leaf: object) -> Tensor | str | None:
-    """A number may differ between draws. Another object, such as a cache, holds only one draw's."""
+def _as_output(leaf: object) -> Tensor | str | None:
+    """What a leaf of the model's output becomes in the predictor's.
+
+    A number may differ between draws, so it becomes a tensor. Another object, such as a cache,
+    would hold only one draw's values, so it becomes None.
+    """
     if isinstance(leaf, bool | int | float):
         return torch.tensor(leaf, device="cpu")
     return leaf if isinstance(leaf, Tensor | str) else None

@@ -47,7 +47,7 @@ class Probe:
 
 
 def _one_tensor(output: object) -> Tensor:
-    """The logits of a Hugging Face output. Other tensors of one shape are stacked."""
+    """A model's output as one tensor: a Hugging Face output's logits, or its tensors stacked."""
     if isinstance(output, Mapping) and "logits" in output:
         output = output["logits"]
     tensors = [leaf for leaf in tree_leaves(output) if isinstance(leaf, Tensor)]

@@ -39,7 +39,7 @@ _WRITES = frozenset(
     {"STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "IMPORT_NAME"}
 )
 _DEEPEST = 6
-"""Functions and containers within each other. This also ends a recursion."""
+"""How deeply functions and containers within each other are followed. This ends a recursion."""
 
 
 def is_pure(value: object, depth: int = 0) -> bool:
@@ -81,7 +81,10 @@ def _parts(value: object) -> list[object] | None:
 
 @lru_cache(maxsize=64)
 def _globals_read(code: CodeType) -> frozenset[str] | None:
-    """By the code and the functions within it. None if they write to anything but a local."""
+    """The global names that the code and its inner functions read.
+
+    It is None if they write to anything but a local variable.
+    """
     instructions = list(dis.get_instructions(code))
     inner = [_globals_read(it) for it in code.co_consts if isinstance(it, CodeType)]
     if None in inner or any(it.opname in _WRITES for it in instructions):

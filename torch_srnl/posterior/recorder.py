@@ -18,7 +18,7 @@ Self = TypeVar("Self", bound="Follower")
 
 
 class Follower:
-    """Is told of each step that moves the sampler, until it is closed.
+    """A base class that is told of each step that moves the sampler, until it is closed.
 
     A deep copy or a pickle follows the copy of the sampler that is made with it.
     """

@@ -20,8 +20,8 @@ _FEWEST_GAPS = 4
 by an eighth of an sd, and a step, which is a fraction of an sd, is of the size of its rounding."""
 
 _NEGLIGIBLE_GAP = 1e-2
-"""In typical sds of the other elements. A constant with finer gaps than this is taken to be fixed
-on purpose, as the diagonal of a correlation matrix is."""
+"""A constant element is taken to be fixed on purpose, as the diagonal of a correlation matrix is,
+if its gap between floats is below this share of the other elements' median sd."""
 
 _DIAGNOSTICS = ["mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"]
 
@@ -58,7 +58,8 @@ def flag_rounded(table: pd.DataFrame, values: Tensor, fields: Sequence[Field]) -
 
 
 def _gaps(sizes: Tensor, fields: Sequence[Field]) -> Tensor:
-    """From each size to the next float of its type; NaN for what the sampler does not move."""
+    """The gap from each size to the next float of its type; NaN for a tensor that is not
+    sampled."""
     kinds = [torch.finfo(field.dtype) if field.sampled else None for field in fields]
     eps = sizes.new_tensor([kind.eps if kind else math.nan for kind in kinds])
     least = sizes.new_tensor([kind.smallest_normal if kind else math.nan for kind in kinds])

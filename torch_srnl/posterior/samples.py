@@ -2,39 +2,28 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
-from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
 
 from torch_srnl.core import checks
-from torch_srnl.core.modules import unwrap
 from torch_srnl.core.types import ModelFunction
-from torch_srnl.optim import Chains
-from torch_srnl.optim.layers import could_be_network
-from torch_srnl.posterior import diagnostics, export, pointwise, rounding
+from torch_srnl.posterior import export, pointwise, selection
 from torch_srnl.posterior.accumulator import moments_of
-from torch_srnl.posterior.checksums import CHECKSUM, check_frozen
-from torch_srnl.posterior.chunks import Chunk, is_same, select
+from torch_srnl.posterior.checksums import CHECKSUM
+from torch_srnl.posterior.chunks import Chunk
 from torch_srnl.posterior.chunks import MemoryChunk as MemoryChunk  # older pickles look for it here
-from torch_srnl.posterior.evaluation import at_each_point, gathered, vectoriser_for
+from torch_srnl.posterior.evaluation import gathered
 from torch_srnl.posterior.export import Coords, Dims, Groups
 from torch_srnl.posterior.pointwise import LogLikelihood
+from torch_srnl.posterior.predictions import checked_model, predictions_on_model, predictor_of
 from torch_srnl.posterior.predictor import Predictor
-from torch_srnl.posterior.probe import OUTPUT, Probe, ProbeLike
-from torch_srnl.posterior.selection import Places, check_joinable, places_of
-from torch_srnl.posterior.source import (
-    STATISTIC,
-    Draw,
-    Field,
-    call_on,
-    named_tensors,
-    require_unsharded,
-)
+from torch_srnl.posterior.probe import Probe, ProbeLike
+from torch_srnl.posterior.selection import Places
+from torch_srnl.posterior.source import STATISTIC, Draw, Field
+from torch_srnl.posterior.summary import elements_of, summary_of, summary_of_outputs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,13 +32,21 @@ if TYPE_CHECKING:
 
 
 class Samples(Mapping[str, Tensor]):
-    """Maps each name to a CPU tensor shaped ``(chain, draw, ...)``, read when it is looked up.
+    """A run's draws. It maps each name to a CPU tensor shaped ``(chain, draw, ...)``.
 
-    `SampleCollector.samples` and `load_samples` make one. In place of a name, a slice selects
-    draws, as in ``samples[100:]``, and a pair selects chains and draws, as in ``samples[:2, ::5]``.
+    `sample`, `SampleCollector.samples` and `load_samples` make one. A tensor is read when it is
+    looked up. In place of a name, a slice selects draws, as in ``samples[100:]``, and a pair
+    selects chains and draws, as in ``samples[:2, ::5]``.
 
     Attributes:
-        chains, draws: the first two sizes.
+        chains: the number of chains.
+        draws: the number of draws of each chain.
+
+    Notes:
+        Either member of a pair may also be a number, a rising list of numbers or a mask. Selecting,
+        thinning and joining each give a new `Samples`, and read no file. A verdict on the whole
+        run, such as ``converged`` from `sample`, and a Pyro model's log likelihood do not carry
+        over to it.
 
     Example:
         >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
@@ -102,9 +99,9 @@ class Samples(Mapping[str, Tensor]):
 
     def __getitem__(self, name: str | slice | tuple[Places, Places]) -> Tensor | Samples:
         if isinstance(name, slice):
-            return self._selected(slice(None), name)
+            return selection.selected(self, slice(None), name)
         if isinstance(name, tuple) and len(name) == 2:
-            return self._selected(*name)
+            return selection.selected(self, *name)
         if not isinstance(name, str):
             raise KeyError(f"{name!r} is no name; select chains and draws as in samples[:, {name}]")
         return self._gather(name, self._fields[name].shape, lambda values: values)
@@ -142,14 +139,17 @@ class Samples(Mapping[str, Tensor]):
         return {name: self[name].flatten(0, 1) for name in self._chosen(names)}
 
     def thin(self, draws: int) -> Samples:
-        """So many evenly spaced draws of each chain, which end with its last."""
+        """Keep ``draws`` evenly spaced draws of each chain, which end with its last.
+
+        The argument is the number that remain, and not the step between them.
+        """
         if checks.integer("draws", draws, at_least=1) > self.draws:
             raise ValueError(f"each chain has {self.draws} draws, too few to keep {draws}")
         return self[:, [(index + 1) * self.draws // draws - 1 for index in range(draws)]]
 
     @staticmethod
     def join(runs: Sequence[Samples], along: Literal["chain", "draw"] = "chain") -> Samples:
-        """Runs with the same tensors as one. No file is read yet.
+        """Join runs that have the same tensors into one.
 
         Args:
             runs: in the order that they take in the result.
@@ -159,51 +159,43 @@ class Samples(Mapping[str, Tensor]):
         runs = list(runs)
         if not runs or not all(isinstance(run, Samples) for run in runs):
             raise TypeError("join takes a list of one or more Samples")
-        check_joinable(runs, along)
-        first = runs[0]
-        if along == "chain":
-            parts = [part for run in runs for part in zip(run._widths, run._parts, strict=True)]
-        else:
-            ends = sorted({end for run in runs for end in accumulate(run._widths)})
-            parts = [
-                (end - start, [chunk for run in runs for chunk in run[start:end, :]._parts[0]])
-                for start, end in pairwise([0, *ends])
-            ]
-        joined = first._with_parts(parts)
-        if any(run._statistics != first._statistics for run in runs):
-            joined._statistics = {}
-        return joined
+        return selection.joined(runs, along)
 
     def predict(
         self, fn: ModelFunction, model: nn.Module, *, vectorize: bool | None = None
     ) -> Tensor:
         """``fn(model)`` for each draw of each chain, shaped ``(chain, draw, ...)``.
 
+        The draws are read one file at a time.
+
         Args:
             fn: returns a tensor. It runs in evaluation mode and without gradients.
-            model: an ordinary one, with no chain axis. It is left as it was.
-            vectorize: whether to run many draws at once by vmap, where that works. By default it
-                does if ``fn`` uses only tensors, constants and torch, and the model has no hooks.
+            model: a module with no chain axis. The draws may cover only some of its tensors. It is
+                left as it was.
+            vectorize: whether to run many draws at once by vmap, where that works. By default vmap
+                is used if ``fn`` refers only to tensors, constants and torch, and the model has no
+                hooks. Any other ``fn``, such as one that draws from NumPy or fills a list, is
+                called once for each draw.
         """
-        parts = zip(self._widths, self._predictions(fn, model, vectorize), strict=True)
+        parts = zip(self._widths, predictions_on_model(self, fn, model, vectorize), strict=True)
         results = [gathered(batches, width, self.draws) for width, batches in parts]
         return results[0] if len(results) == 1 else torch.cat(results)
 
     def predict_moments(
         self, fn: ModelFunction, model: nn.Module, *, vectorize: bool | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The mean and variance of `predict` over chains and draws, in constant memory."""
-        return moments_of(it for part in self._predictions(fn, model, vectorize) for it in part)
+        """The mean and variance of `Samples.predict` over chains and draws, in constant memory."""
+        parts = predictions_on_model(self, fn, model, vectorize)
+        return moments_of(batch for part in parts for batch in part)
 
     def predictor(self, model: nn.Module, *, chunk_size: int | None = None) -> Predictor:
-        """A module that runs the model at every draw.
+        """A `Predictor`, which is a module that runs the model at every draw.
 
         Args:
-            model: an ordinary one, with no chain axis. It is left as it was, and shares its frozen
-                weights with the result.
-            chunk_size: how many draws run together. By default their memory is bounded by 64 MB.
+            model: as in `Samples.predict`. It shares its frozen weights with the result.
+            chunk_size: how many draws run together. By default they take about 64 MB.
         """
-        return self._predictor(self._check_model(model)[0], chunk_size)
+        return predictor_of(self, checked_model(self, model)[0], chunk_size)
 
     def summary(
         self,
@@ -213,24 +205,38 @@ class Samples(Mapping[str, Tensor]):
         probe: ProbeLike | None = None,
         model: nn.Module | None = None,
     ) -> pd.DataFrame:
-        """Mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS and R-hat, as in ArviZ.
+        """A table of the mean, sd, quantiles, Monte Carlo errors, bulk and tail ESS and R-hat.
 
-        It warns if an R-hat is above 1.05, or a bulk ESS below 100. It also warns of elements that
-        rounding has frozen or coarsened, and ``attrs["rounded"]`` lists them.
+        The diagnostics are ArviZ's, with its rank-normalised R-hat. A single chain's two halves are
+        compared. There is a warning if an R-hat is above 1.05, or a bulk ESS below 100.
 
         Args:
             names: the tensors that get a row for each element; by default all the sampled ones.
-            max_rows: of more, evenly spaced ones are taken. ``attrs["elements"]`` has the total.
-            probe: a batch of inputs, a tuple or dict of the model's arguments, or a function of
-                the model. The rows are then those of its ``output``, and of any ``names``.
-            model: for the probe, as in `predict`.
+            max_rows: the most rows. Of more elements, evenly spaced ones are taken, and
+                ``attrs["elements"]`` has the total.
+            probe: a batch of inputs, a tuple or dict of the model's arguments, or a function of the
+                model. The rows are then those of its ``output``, and of any ``names``.
+            model: the module that the probe runs on, as in `Samples.predict`.
+
+        Notes:
+            **Networks.** Symmetries keep a network's weights from agreeing between chains, so judge
+            it by a probe. A classifier's logits can all shift together, so probe its probabilities,
+            by ``lambda model: model(inputs).softmax(-1)``. The verdict holds only for inputs like
+            the probe's, and says nothing of the step's bias.
+
+            **Rounding.** Near 2,457,000 the numbers of float32 are 0.25 apart, so a value with an
+            sd of 0.05 cannot move, which R-hat and the ESS do not show. There is a warning if a
+            sampled element's sd is less than four such gaps, and ``attrs["rounded"]`` lists those
+            elements. One that never moved gets no diagnostics. Sample its offset from a typical
+            value, or use float64. A constant is taken to be fixed on purpose if it is zero, or if
+            its gap is less than 1% of the other elements' median sd.
         """
         if probe is None:
-            return self._summary(names, max_rows)
+            return summary_of(self, names, max_rows)
         if model is None:
             raise TypeError("a probe needs the model too: call summary(probe=inputs, model=model)")
         probed = Probe(probe)
-        return self._summary_of_outputs(self.predict(probed, model), probed, names, max_rows)
+        return summary_of_outputs(self, self.predict(probed, model), probed, names, max_rows)
 
     def to_arviz(
         self,
@@ -242,16 +248,18 @@ class Samples(Mapping[str, Tensor]):
     ) -> InferenceData:
         """The named or sampled tensors as InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x).
 
-        A tensor with the name of one of ArviZ's dimensions, such as ``draw``, becomes ``draw_``.
+        A tensor with the name of a dimension, such as ``draw``, becomes ``draw_``, with a warning.
 
         Args:
             names: the tensors for the group ``posterior``.
-            dims: for some tensors, the names of their axes after the chain and the draw.
+            dims: for some tensors, the names of their axes after the chain and the draw. None
+                leaves an axis unnamed.
             coords: for some of those axes, a label for each place.
-            log_likelihood: that of each observation, for ``arviz.loo`` and ``arviz.compare``. It
-                is a function that takes one draw's sampled tensors by name, or its ready values
-                shaped ``(chain, draw, ...)``. Either is a dict of tensors by name, or one tensor,
-                which is named ``observed``.
+            log_likelihood: the log likelihood of each observation, for ``arviz.loo`` and
+                ``arviz.compare``. Give its values, shaped ``(chain, draw, ...)``, or a function
+                that takes one draw's sampled tensors by name, on the CPU. The function is
+                vectorised by vmap if it can be. The values, or its result, are a dict of tensors by
+                name, or one tensor, which is named ``observed``.
         """
         for option, given in {"dims": dims, "coords": coords}.items():
             if not isinstance(given, Mapping | None):
@@ -263,16 +271,25 @@ class Samples(Mapping[str, Tensor]):
         return export.to_arviz(groups, {**self._dims, **(dims or {})}, coords or {})
 
     def plot_trace(self, names: Sequence[str] | None = None, *, max_elements: int = 8) -> Figure:
-        """A matplotlib figure with each element's marginal and trace, chain by chain."""
+        """A matplotlib figure with each element's marginal and trace, for up to eight chains.
+
+        Args:
+            names: the tensors to show; by default all the sampled ones.
+            max_elements: the most elements to show. Of more, evenly spaced ones are taken.
+        """
         from torch_srnl.posterior.plots import trace_figure
 
-        return trace_figure(*self._elements(names, max_elements))
+        return trace_figure(*elements_of(self, names, max_elements))
 
     def plot_pairs(self, names: Sequence[str] | None = None, *, max_elements: int = 6) -> Figure:
-        """A matplotlib figure with a scatter plot for each pair of elements."""
+        """A matplotlib figure with a scatter plot for each pair of elements.
+
+        Args:
+            names, max_elements: as in `Samples.plot_trace`.
+        """
         from torch_srnl.posterior.plots import pair_figure
 
-        return pair_figure(*self._elements(names, max_elements))
+        return pair_figure(*elements_of(self, names, max_elements))
 
     def _with_parts(self, parts: Sequence[tuple[int, list[Chunk]]]) -> Samples:
         """Other draws of the same tensors. Each part comes with its number of chains."""
@@ -282,53 +299,22 @@ class Samples(Mapping[str, Tensor]):
         other.chains, other._widths, other._dims = sum(widths), list(widths), self._dims
         return other
 
-    def _selected(self, chains: Places, draws: Places) -> Samples:
-        wanted = places_of("chains", chains, self.chains)
-        if not wanted:
-            raise ValueError(f"{chains} selects none of the {self.chains} chains")
-        kept, parts, first = places_of("draws", draws, self.draws), [], 0
-        if self.draws and not kept:
-            raise ValueError(f"{draws} selects none of the {self.draws} draws")
-        for width, part in zip(self._widths, self._parts, strict=True):
-            if own := [chain - first for chain in wanted if 0 <= chain - first < width]:
-                parts.append((len(own), select(part, None if len(own) == width else own, kept)))
-            first += width
-        return self._with_parts(parts)
+    def _with_tensor(self, name: str, values: Tensor, others: Sequence[str]) -> Samples:
+        """Draws in memory that hold a new tensor, followed by some of the present ones."""
+        kept = self._chosen(others)
+        tensors = {name: values.cpu()} | {other: self[other] for other in kept}
+        fields = {name: Field(tuple(values.shape[2:]), values.dtype, sampled=False, shared=False)}
+        fields |= {other: self._fields[other] for other in kept}
+        return Samples(fields, self.chains, [[MemoryChunk(self.steps, tensors)]])
 
-    def _summary(
-        self, names: Sequence[str] | None, max_rows: int, advice: str | None = None
-    ) -> pd.DataFrame:
-        labels, values = self._elements(names, max_rows)
-        table = diagnostics.summarise(values, labels)
-        picked = self._picked(names, max_rows)
-        fields = [self._fields[name] for name, places in picked.items() for _ in range(len(places))]
-        rounding.flag_rounded(table, values, fields)
-        shapes = [self._fields[name].shape for name in self._chosen(names)]
-        table.attrs["elements"] = sum(map(math.prod, shapes))
-        if advice is None:
-            is_network = could_be_network(shapes)
-            advice = diagnostics.ON_WEIGHTS if is_network else diagnostics.ON_PARAMETERS
-        diagnostics.check_convergence(table, advice)
-        return table
-
-    def _summary_of_outputs(
-        self, outputs: Tensor, probe: Probe, names: Sequence[str] | None, max_rows: int
-    ) -> pd.DataFrame:
-        if not outputs.isfinite().all():
-            raise ValueError("some of the probe's outputs are not finite, so they have no summary")
-        tensors = {OUTPUT: outputs.cpu()} | {name: self[name] for name in self._chosen(names or ())}
-        fields = {OUTPUT: Field(tuple(outputs.shape[2:]), outputs.dtype, False, False)}
-        fields |= {name: self._fields[name] for name in self._chosen(names or ())}
-        both = Samples(fields, self.chains, [[MemoryChunk(self.steps, tensors)]])
-        may_be_logits = probe.is_batch and outputs.ndim > 3 and outputs.shape[-1] > 1
-        advice = diagnostics.ON_LOGITS if may_be_logits else diagnostics.ON_PREDICTIONS
-        return both._summary(list(fields), max_rows, advice)
+    def _require_draws(self) -> None:
+        require_draws(self.draws, self._warm_up_end)
 
     def _groups(self, names: Sequence[str] | None, log_likelihood: LogLikelihood | None) -> Groups:
         """The tensors of each of ArviZ's groups."""
         posterior = {name: self[name] for name in self._chosen(names)}
         if callable(log_likelihood):
-            require_draws(self.draws, self._warm_up_end)
+            self._require_draws()
             draws = {k: posterior[k] if k in posterior else self[k] for k in self._chosen(None)}
             terms = pointwise.evaluated(log_likelihood, draws)
         else:
@@ -337,6 +323,7 @@ class Samples(Mapping[str, Tensor]):
         return {"posterior": posterior, "sample_stats": self.statistics, "log_likelihood": terms}
 
     def _chosen(self, names: Sequence[str] | None) -> list[str]:
+        """The given names after a check or, for None, those of all the sampled tensors."""
         if names is None:
             return [name for name, field in self._fields.items() if field.sampled]
         names = [names] if isinstance(names, str) else list(names)
@@ -345,24 +332,11 @@ class Samples(Mapping[str, Tensor]):
                 raise KeyError(f"no tensor is named {name!r}; the names are {list(self._fields)}")
         return names
 
-    def _picked(self, names: Sequence[str] | None, most: int) -> dict[str, Tensor]:
-        """Each tensor's flat indices, of at most so many elements in all."""
-        shapes = {name: self._fields[name].shape for name in self._chosen(names)}
-        return diagnostics.evenly_spaced(shapes, most)
-
-    def _elements(self, names: Sequence[str] | None, most: int) -> tuple[list[str], Tensor]:
-        """Labels, and values ``(chain, draw, element)``, of at most so many elements."""
-        require_draws(self.draws, self._warm_up_end)
-        labels, columns = [], []
-        for name, picked in self._picked(names, most).items():
-            labels += diagnostics.label_elements(name, self._fields[name].shape, picked)
-            pick = partial(_pick, picked=picked)
-            columns.append(self._gather(name, (len(picked),), pick).double())
-        return labels, torch.cat(columns, -1)
-
     def _gather(
         self, name: str, shape: tuple[int, ...], pick: Callable[[Tensor], Tensor]
     ) -> Tensor:
+        """One tensor from all the chunks. ``pick`` reduces each draw to this shape as it is
+        read."""
         dtype = (
             self._fields.get(name) or self._statistics.get(name) or self._checksums[name]
         ).dtype
@@ -383,65 +357,13 @@ class Samples(Mapping[str, Tensor]):
                 yield slice(start, start + count), tensors
             start += count
 
-    def _constant(self, name: str) -> Tensor | None:
-        """The tensor's one value, if it is the same in all draws of all chains."""
-        first = None
-        for part in range(len(self._parts)):
-            for _, block in self._blocks(part, [name]):
-                values = block[name]
-                first = values if first is None else first
-                if values is first and values.shape[:2] == (1, 1):
-                    continue
-                if not is_same(first[:1, :1].expand_as(values), values):
-                    return None
-        return None if first is None else first[0, 0]
-
-    def _check_frozen(self, live: Mapping[str, Tensor]) -> None:
-        require_draws(self.draws, self._warm_up_end)
-        require_unsharded(live)
-        sums = {k.removeprefix(CHECKSUM): self._gather(k, (), torch.clone) for k in self._checksums}
-        check_frozen(sums, live)
-
-    def _check_model(self, model: nn.Module) -> tuple[nn.Module, dict[str, Tensor]]:
-        """The module inside any wrappers and its tensors, if it can hold a draw."""
-        if not isinstance(model, nn.Module):
-            raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-        if isinstance(unwrap(model), Chains):
-            raise ValueError("the model has no tensor of one draw's shape: pass it without Chains")
-        live = named_tensors(model)
-        for name, field in self._fields.items():
-            if name not in live or live[name].shape != field.shape:
-                raise ValueError(
-                    f"the model has no tensor {name!r} of shape {field.shape}, as the draws do"
-                )
-        self._check_frozen(live)
-        return unwrap(model), live
-
-    def _predictor(self, model: nn.Module, chunk_size: int | None) -> Predictor:
-        found = {name: self._constant(name) for name, it in self._fields.items() if not it.sampled}
-        constants = {name: value for name, value in found.items() if value is not None}
-        stacked = self.pooled([name for name in self._fields if name not in constants])
-        return Predictor(model, stacked, constants, self.chains, chunk_size)
-
-    def _predictions(
-        self, fn: ModelFunction, model: nn.Module, vectorize: bool | None
-    ) -> list[Iterator[Tensor]]:
-        """For each part, batches of the results in the order that `gathered` takes."""
-        model, live = self._check_model(model)
-        call = partial(call_on, model, live=live, function=fn)
-        vectoriser = vectoriser_for(fn, model, vectorize)
-        return [
-            at_each_point(call, self._blocks(part, self._fields), width, vectoriser)
-            for part, width in enumerate(self._widths)
-        ]
-
-
-def _pick(values: Tensor, picked: Tensor) -> Tensor:
-    return values.unsqueeze(-1).flatten(2)[..., picked]
-
 
 def require_draws(count: int, warm_up_end: int | None) -> None:
-    """Raise if there are none. The sampler's warm-up, if it has one, ended at the given step."""
+    """Raise, with the likely cause, if there are no draws.
+
+    ``warm_up_end`` is the step at which the sampler's warm-up ended. It is 0 if there was none, and
+    None while it lasts.
+    """
     if count:
         return
     cause = "the sampler must take burn_in + thin steps for the first, and any when= must allow it"

@@ -30,14 +30,16 @@ def classification_scores(
 ) -> dict[str, float]:
     """``accuracy``, ``log_loss``, ``calibration_error`` and ``mse`` of the mean prediction.
 
-    The calibration error is the expected gap between confidence and accuracy, and ``mse`` is the
-    Brier score.
+    The calibration error is the expected gap between confidence and accuracy. ``mse`` is the Brier
+    score: the squared error of the probability of class 1 if there are two classes, and otherwise
+    its sum over the classes.
 
     Args:
-        probabilities: ``(chain, draw, n, classes)``, or ``(chain, draw, n)`` for class 1 of two,
-            or either without its first two axes.
+        probabilities: ``(chain, draw, n, classes)``, or ``(chain, draw, n)`` for class 1 of two, or
+            either without its first two axes. The output of a `Predictor` goes in as one chain, as
+            ``probabilities[None]``.
         labels: n class numbers, from 0.
-        bins: of confidence, of equal width, for the calibration error.
+        bins: the number of equally wide bins of confidence, for the calibration error.
 
     Example:
         >>> classification_scores([0.9, 0.2, 0.4, 0.7], [1, 0, 1, 1])["accuracy"]
@@ -69,7 +71,7 @@ def mean_probabilities(probabilities: Numbers, labels: Numbers) -> tuple[Tensor,
 
 
 def are_probabilities(values: Tensor) -> bool:
-    """Of the classes on the last axis. If it has length one, they are those of class 1 of two."""
+    """Whether the last axis holds the probabilities of classes or, at length one, of class 1."""
     if values.shape[-1] == 1:
         return bool(values.min() >= -_ROUNDING and values.max() <= 1 + _ROUNDING)
     gap = (values.sum(-1) - 1).abs().max()
@@ -122,11 +124,14 @@ def regression_scores(
     """The ``mse`` of the mean prediction and, given the noise, its ``log_loss`` and ``coverage``.
 
     Args:
-        predictions: each draw's, ``(chain, draw, ...)``.
+        predictions: each draw's means, ``(chain, draw, ...)``. The output of a `Predictor` goes in
+            as one chain, as ``predictions[None]``.
         targets: one for each of a draw's predictions.
-        noise_sd: of Gaussian observation noise. It is a number, one for each draw as ``(chain,
-            draw)``, one for each target, or one for each prediction.
-        mass: of the central predictive intervals whose coverage is scored.
+        noise_sd: the sd of Gaussian observation noise. It is a number, one for each draw as
+            ``(chain, draw)``, one for each target, or one for each prediction, as from a network
+            that predicts its own noise. A vector that could be for the draws or for the targets is
+            refused.
+        mass: the probability of the central predictive intervals whose coverage is scored.
 
     Example:
         >>> regression_scores(torch.zeros(4, 100, 2), [1.0, -1.0])
@@ -145,7 +150,8 @@ def regression_scores(
 
 
 def errors_of(predictions: Numbers, targets: Numbers) -> tuple[Tensor, torch.Size]:
-    """The targets less each draw's predictions, as ``(draw, target)``, and the latter's shape."""
+    """The targets less each draw's predictions, as ``(draw, target)``, and the predictions'
+    shape."""
     draws, observed = as_double(predictions), as_double(targets).flatten()
     if draws.ndim < 3 or draws.shape[2:].numel() != len(observed):
         raise ValueError(
@@ -156,7 +162,7 @@ def errors_of(predictions: Numbers, targets: Numbers) -> tuple[Tensor, torch.Siz
 
 
 def mass_to_cover(errors: Tensor, sd: Tensor) -> Tensor:
-    """That of the narrowest central interval of the predictive mixture that holds each target."""
+    """For each target, the mass of the narrowest central predictive interval that holds it."""
     return (2 * torch.special.ndtr(errors / sd).mean(0) - 1).abs()
 
 
@@ -189,7 +195,10 @@ def _broadcasts(shape: torch.Size, to: torch.Size) -> bool:
 
 
 def interval(draws: Tensor, mass: float = 0.9) -> tuple[Tensor, Tensor]:
-    """The two ends of each element's central interval.
+    """The two ends of each element's central interval, over all chains and draws.
+
+    It covers the draws themselves. For a new observation, with its noise, use
+    `regression_uncertainty`.
 
     Args:
         draws: ``(chain, draw, ...)``.

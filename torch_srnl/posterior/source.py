@@ -30,11 +30,17 @@ STATISTIC = "sample_stats/"
 """Begins the names under which the sampler's statistics are stored beside each draw."""
 
 OPTIONAL_STATISTICS = frozenset({STATISTIC + "lp", STATISTIC + "energy"})
-"""Those that a stored run may lack. It then goes on without them."""
+"""The statistics that a stored run may lack. A resumed run then goes on without them."""
 
 
 class Field(NamedTuple):
-    """One named tensor of a draw; the shape leaves out the chain."""
+    """The description of one named tensor of a draw.
+
+    Attributes:
+        shape: without the chain axis.
+        sampled: whether the sampler moves it.
+        shared: whether all chains have the one value.
+    """
 
     shape: tuple[int, ...]
     dtype: torch.dtype
@@ -43,7 +49,7 @@ class Field(NamedTuple):
 
 
 class _Checksum(NamedTuple):
-    """With what tells cheaply whether the tensor has changed since."""
+    """A tensor's checksum, and a stamp that tells cheaply whether the tensor has changed since."""
 
     value: Tensor
     stamp: tuple[int, int]
@@ -101,7 +107,10 @@ class Source:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Copying parts a parameter from its alias in a ``state_dict``, so it takes that place."""
+        """Replace each alias of a parameter, as in a ``state_dict``, by the parameter itself.
+
+        Copying would otherwise make them two separate tensors.
+        """
         params = {_place(param): param for param in sampled_parameters(self._sampler).values()}
         views = self._views()
         aliases = {name: params.get(_place(self._given[name])) for name in views}
@@ -157,7 +166,7 @@ class Source:
 
     @property
     def stored_fields(self) -> dict[str, Field]:
-        """`fields`, and those of `statistics`."""
+        """The fields of a stored draw: its tensors, the sampler's statistics and any checksums."""
         return {k: field for k, field in self._all_fields().items() if k not in self._left_out}
 
     def fields_of_run(self, stored: Collection[str]) -> dict[str, Field]:
@@ -170,12 +179,12 @@ class Source:
         self._left_out = OPTIONAL_STATISTICS.difference(stored)
 
     def statistics(self) -> Draw:
-        """Of the sampler's last step."""
+        """The statistics of the sampler's last step, under their stored names."""
         named = {STATISTIC + k: v for k, v in last_statistics(self._sampler).items()}
         return {name: values for name, values in named.items() if name not in self._left_out}
 
     def checksums(self) -> Draw:
-        """Of the parameters that are left to the model. Each is worked out again if it changes."""
+        """The checksums of the parameters that are not stored. Each is renewed if it changes."""
         live, sums = self.tensors() if self._frozen else {}, {}
         for name, known in self._frozen.items():
             stamp = _identity(live[name]), _snapshot(live[name])[1]
@@ -266,17 +275,17 @@ def _snapshot(tensor: Tensor) -> tuple[Tensor, int]:
 
 
 def _memory(tensor: Tensor) -> int:
-    """The same for a tensor and all of its views."""
+    """A key that is the same for a tensor and all of its views."""
     if is_sharded(tensor) or not tensor.data_ptr():
         return id(tensor)
     return tensor.untyped_storage().data_ptr()
 
 
 def _place(tensor: Tensor) -> tuple[object, ...]:
-    """The same for tensors that are one in all but name."""
+    """A key that is the same for tensors that view the same memory in the same way."""
     return _identity(tensor), tensor.shape, tensor.stride(), tensor.dtype
 
 
 def _identity(tensor: Tensor) -> int:
-    """The same for a parameter and for its detached alias in a ``state_dict``."""
+    """A key that is the same for a parameter and for its detached alias in a ``state_dict``."""
     return id(tensor) if is_sharded(tensor) or not tensor.data_ptr() else tensor.data_ptr()

@@ -17,10 +17,14 @@ from torch_srnl.posterior.chunks import Chunk, MemoryChunk, is_same, select
 from torch_srnl.posterior.directory import Manifest, Run
 from torch_srnl.posterior.source import OPTIONAL_STATISTICS, Draw
 
-# Pending draws are written as a chunk when they reach any of these limits.
 _CHUNK_BYTES = 32 << 20
+"""Pending draws become a chunk when they take this many bytes."""
+
 _CHUNK_DRAWS = 1000
+"""They also do so when there are this many."""
+
 _CHUNK_SECONDS = 60.0
+"""They also do so when a draw comes this long after the last flush."""
 
 
 class MemoryStore:
@@ -87,7 +91,7 @@ class MemoryStore:
             self.flush()
 
     def _pending_bytes(self) -> int:
-        """Of the tensors that are sampled, or that differ among the pending draws."""
+        """The bytes of the pending tensors that are sampled, or that differ among those draws."""
         first, last = next(iter(self._pending.values())), next(reversed(self._pending.values()))
         varying = (it for k, it in last.items() if k not in self._latest or it is not first[k])
         return len(self._pending) * sum(tensor.nbytes for tensor in varying)
@@ -125,9 +129,16 @@ class DirectoryStore(MemoryStore):
         if manifest is None and self._chunks:
             warn(f"{self._directory} no longer holds the draws stored there, so a new run starts")
         if manifest is not None and (
-            manifest.chunks or (_essence(manifest.run) == _essence(run) and step >= manifest.origin)
+            manifest.chunks
+            or (
+                _without_optional_statistics(manifest.run) == _without_optional_statistics(run)
+                and step >= manifest.origin
+            )
         ):
-            theirs, ours = asdict(_essence(manifest.run)), asdict(_essence(run))
+            theirs, ours = (
+                asdict(_without_optional_statistics(manifest.run)),
+                asdict(_without_optional_statistics(run)),
+            )
             for key in ours:
                 if theirs[key] != ours[key] and not (key == "seed" and ignore_seed):
                     difference = (
@@ -146,7 +157,7 @@ class DirectoryStore(MemoryStore):
 
     @property
     def names(self) -> list[str]:
-        """Of the tensors and statistics in each of the open run's draws."""
+        """The names of the tensors and statistics in each of the open run's draws."""
         return list(self._manifest.run.fields)
 
     def claim(self) -> bool:
@@ -211,7 +222,7 @@ def _joined(tensors: list[Tensor]) -> Tensor:
     return tensors[0] if tensors[0] is tensors[-1] else torch.cat(tensors, 1)
 
 
-def _essence(run: Run) -> Run:
+def _without_optional_statistics(run: Run) -> Run:
     """The run without the statistics that it may or may not store."""
     fields = {k: field for k, field in run.fields.items() if k not in OPTIONAL_STATISTICS}
     return replace(run, fields=fields)

@@ -32,47 +32,71 @@ from torch_srnl.posterior.layer_watch import LayerWatch
 from torch_srnl.posterior.probe import Probe, ProbeLike
 from torch_srnl.posterior.recorder import Follower
 from torch_srnl.posterior.source import Source, named_tensors
+from torch_srnl.posterior.summary import elements_of
 
 _DIAGNOSED_ELEMENTS = 50
 """The most elements for which R-hat and the ESS are worked out."""
 
 _FIRST_DIAGNOSIS = 64
-"""They are first worked out at this many draws, and again each time that the draws double."""
+"""R-hat and the ESS are first worked out at this many draws, and again whenever those double."""
 
 _FIRST_PROBED = 8
-"""The same for a probe's predictions, as a network has few draws."""
+"""For a probe's predictions they are first worked out at this many, as a network has few draws."""
 
 _PROBED_GROWTH = 1.25
 """Their R-hat and ESS are worked out again when the draws have grown by this factor."""
 
 _GROUPS_LOGGED = 8
+"""The most parameter groups whose lr is logged."""
 
 
 class TensorBoardLogger(Follower):
-    """Logs whether a run has settled, is mixing and is any good; `log` adds your own numbers.
+    """Logs to TensorBoard whether a run has settled, is mixing and predicts well.
 
-    TensorBoard's Custom Scalars tab, ``localhost:6006/#custom_scalars``, shows it all on one page.
-
-    What is written at each visit is bounded, however large the model. Of replicated processes
-    only the first writes; independent ones each get a folder. A run that resumes from a checkpoint
-    hides what was logged beyond that checkpoint.
+    The Custom Scalars tab, ``localhost:6006/#custom_scalars``, shows it all on one page.
+    `TensorBoardLogger.log` adds your own numbers. The amount written is bounded, however large the
+    model. Of replicated processes only the first writes; independent ones each get a folder.
 
     Args:
         log_dir: the folder for the event files.
         sampler: the sampler to follow.
-        model: a source of names, if the sampler was not given named parameters. A probe runs on
-            it, or else on the collector's.
-        collector: if given, its worst ESS and R-hat are logged each time its draws have doubled.
+        model: a source of names, if the sampler was not given named parameters. A probe runs on it,
+            or else on the collector's model.
+        collector: if given, the worst ESS and R-hat among 50 of its elements are logged at 64
+            draws, and each time that the draws have doubled.
         probe: inputs as in `Samples.summary`, which need a collector. The ESS and R-hat are then
-            those of their predictions, which are worked out at each draw.
-        targets: the probe's class numbers or values, for the accuracy and MSE of the ensemble of
-            the draws so far. A classifier may give logits or probabilities.
+            those of up to 100 of their predictions. They are logged at 8 draws, and each time that
+            the draws have grown by a quarter.
+        targets: the probe's class numbers, one-hot rows, binary labels or values. They give the
+            scores of the present weights, and of the ensemble of the draws so far.
         every: steps between scalars.
-        histogram_every: steps between histograms.
-        max_traces: elements traced for each chain.
-        max_histograms: tensors with a histogram for each chain.
-        max_chains: chains with traces and histograms.
-        max_layers: layers with a norm, a temperature and a share of moves at the wall.
+        histogram_every: steps between histograms, each of at most 10,000 finite values.
+        max_traces: the most elements that are traced for each chain.
+        max_histograms: the most tensors with a histogram for each chain.
+        max_chains: the most chains with traces and histograms.
+        max_layers: the most layers with a norm, a temperature and a share of moves at the wall.
+
+    Notes:
+        - **The loss** is what a closure passed to ``step`` returns. In a loop with no closure, call
+          ``logger.log(loss=losses)`` with each chain's loss, or no energy is logged. Sharded
+          parameters have no energy.
+        - **The probe** costs a forward pass at each draw and, with ``targets``, another whenever
+          scalars are written. The model is taken for a classifier if it gives several values for
+          each target, or if all targets are 0 or 1. It may then give logits or probabilities. Any
+          other model gets only an MSE. Without ``targets``, R-hat is that of the outputs as they
+          are.
+        - **The temperature** is a layer's kinetic energy over its expected value. Without a
+          momentum, the step's length stands for the velocity. For a Gaussian law it is the factor
+          by which the variance is too large, on average over the layer, so one hot direction among
+          many hardly shows. It reads low if a momentum is below 0.5, or if there is none and many
+          coordinates touch a wall. `ReflectedHMC` has no such chart, as its Metropolis test keeps
+          the temperature right.
+        - **The share of moves at the wall** is common to layers that lie in one set, and on an
+          accelerator to those that step together. `ReflectedHMC` gives only the total.
+        - **Resuming** from a checkpoint hides what the folder holds beyond that step. So does a new
+          run in an old folder. A copy or a pickle of the logger resumes the folder in a new file;
+          make it together with the sampler's, as for `SampleCollector`.
+        - **Queued events** are written when the process ends normally, as a collector's draws are.
 
     Example:
         >>> x = torch.zeros(4, 2, requires_grad=True)  # four chains
@@ -178,7 +202,7 @@ class TensorBoardLogger(Follower):
         self._diagnosed = len(collector)
         if self._writer and self._diagnosed:
             # Not by summary(), which would warn that a run under way has not converged.
-            labels, values = collector.samples._elements(None, _DIAGNOSED_ELEMENTS)
+            labels, values = elements_of(collector.samples, None, _DIAGNOSED_ELEMENTS)
             self.log(None, **_under("diagnostics", worst_of(summarise(values, labels))))
 
     def flush(self) -> None:
@@ -198,7 +222,7 @@ class TensorBoardLogger(Follower):
             self._writer = None
 
     def _before(self, sampler: Optimizer, args: Any, kwargs: Any) -> Any:
-        """A closure's loss is caught on its way out."""
+        """Prepare the step's measurements, and wrap its closure so as to record the loss."""
         super()._before(sampler, args, kwargs)
         if self._step_before != self._last_step:
             self._resume_at(self._step_before)
@@ -208,14 +232,17 @@ class TensorBoardLogger(Follower):
         if closure is None:
             return None
 
-        def watched() -> Any:
+        def recording_closure() -> Any:
             self._loss = closure()
             return self._loss
 
-        return args[:1], kwargs | {"closure": watched}
+        return args[:1], kwargs | {"closure": recording_closure}
 
     def _resume_at(self, step: int) -> None:
-        """Before the first step, or after a checkpoint was loaded: later events are now stale."""
+        """Hide the events beyond this step, and restart the counts.
+
+        This is called before the first step, and after a checkpoint has been loaded.
+        """
         if self._writer.had_events or self._last_step is not None:
             self._writer.purge(step + 1)
             self._lay_out()  # a copy may find its folder gone

@@ -11,20 +11,23 @@ from torch_srnl.core.types import Numbers
 from torch_srnl.posterior import scores
 
 _HALVINGS = 40
-"""Of the bracket about a quantile, which leave a trillionth of its width."""
+"""The steps of bisection for a quantile. They leave a trillionth of the bracket's width."""
 
 
 def classification_uncertainty(probabilities: Numbers) -> dict[str, Tensor]:
-    """Each case's predictive entropy in nats, and its split into noise and ignorance.
+    """Each case's predictive entropy in nats, and its aleatoric and epistemic parts.
+
+    Aleatoric uncertainty is noise, which would remain with endless data. Epistemic uncertainty is
+    the draws' disagreement, and marks an input unlike the training data.
 
     Args:
         probabilities: ``(chain, draw, ..., classes)``, or ``(chain, draw, n)`` for class 1 of two.
-            A `Predictor`'s go in as one chain, as ``probabilities[None]``.
+            The output of a `Predictor` goes in as one chain, as ``probabilities[None]``.
 
     Returns:
-        ``mean``, the probabilities that the posterior predicts; their ``entropy``; the
-        ``expected_entropy`` of one draw, which is the noise; and the ``mutual_information``
-        between the label and the weights, which is the rest, and is large where draws disagree.
+        A dict with the ``mean`` probabilities and their ``entropy``. That is the sum of the
+        ``expected_entropy`` of one draw, which is aleatoric, and the ``mutual_information`` between
+        the label and the weights, which is epistemic.
 
     Example:
         >>> agreed, disputed = [0.5, 0.5], [0.0, 1.0]  # two cases, each by two draws
@@ -54,18 +57,18 @@ def classification_uncertainty(probabilities: Numbers) -> dict[str, Tensor]:
 def regression_uncertainty(
     predictions: Numbers, noise_sd: Numbers, *, mass: float = 0.9
 ) -> dict[str, Tensor]:
-    """The law of each new observation, which is a mixture of one Gaussian for each draw.
+    """Summarise the law of each new observation, which is a mixture of one Gaussian for each draw.
 
     Args:
-        predictions: each draw's mean, ``(chain, draw, ...)``. A `Predictor`'s go in as one chain,
-            as ``predictions[None]``.
+        predictions: each draw's mean, ``(chain, draw, ...)``. The output of a `Predictor` goes in
+            as one chain, as ``predictions[None]``.
         noise_sd: as in `regression_scores`, so it may depend on the draw and on the input.
-        mass: of the central interval.
+        mass: the probability of the central interval.
 
     Returns:
-        The ``mean`` and ``sd``; the two parts of the variance, which are ``aleatoric_variance``
-        from the noise and ``epistemic_variance`` from the draws' disagreement; and the interval's
-        ends, ``low`` and ``high``.
+        A dict with the ``mean`` and ``sd``, and the variance's two parts. These are
+        ``aleatoric_variance`` from the noise, and ``epistemic_variance`` from the draws'
+        disagreement. The interval's ends, ``low`` and ``high``, are exact quantiles of the mixture.
 
     Example:
         >>> found = regression_uncertainty(torch.zeros(4, 100, 2), [1.0, 2.0])
@@ -77,12 +80,12 @@ def regression_uncertainty(
         raise ValueError("predictions must be finite")
     sds = scores.for_each_prediction(scores.as_double(noise_sd), given.shape).flatten(0, 1)
     means = given.flatten(0, 1)
-    noise, ignorance = sds.square().mean(0), means.var(0, correction=0)
+    aleatoric, epistemic = sds.square().mean(0), means.var(0, correction=0)
     found = {
         "mean": means.mean(0),
-        "sd": (noise + ignorance).sqrt(),
-        "aleatoric_variance": noise,
-        "epistemic_variance": ignorance,
+        "sd": (aleatoric + epistemic).sqrt(),
+        "aleatoric_variance": aleatoric,
+        "epistemic_variance": epistemic,
         "low": _lower_quantile(means, sds, tail),
         "high": -_lower_quantile(-means, sds, tail),
     }
@@ -90,7 +93,7 @@ def regression_uncertainty(
 
 
 def _lower_quantile(means: Tensor, sds: Tensor, level: float) -> Tensor:
-    """Of the mixture along the first axis, by bisection between those of its components."""
+    """A quantile of the mixture along the first axis, by bisection between its components'."""
     low, high = (means + sds * ndtri(means.new_tensor(level))).aminmax(dim=0)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
@@ -115,7 +118,7 @@ def _draws(name: str, values: Numbers) -> Tensor:
 
 
 def _like(given: Numbers, found: dict[str, Tensor]) -> dict[str, Tensor]:
-    """On the device of a given tensor, and in its dtype or float32."""
+    """The results on the device of the given tensor, and in its dtype or float32."""
     if not isinstance(given, Tensor):
         return found
     return {name: it.to(working_dtype(given.dtype)).to(given.device) for name, it in found.items()}

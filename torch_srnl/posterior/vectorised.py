@@ -17,14 +17,18 @@ from torch_srnl.core.tensors import on_host
 DrawFunction: TypeAlias = Callable[[dict[str, Tensor]], list[Tensor]]
 
 _BATCH_BYTES = 64 << 20
-"""For the weights and all the intermediate results of the draws that run together."""
+"""The memory for the weights and all the intermediate results of the draws that run together."""
 
 _LARGE_DRAW_BYTES = 2 << 20
-"""Of one draw's intermediate results. With more, a CPU's time goes into arithmetic and not into
-calls. Vmap then saves only the shared work, and its batches no longer fit in the cache."""
+"""On a CPU, draws whose intermediate results take more than this run one by one.
+
+Their time goes into arithmetic and not into calls. Vmap then saves only the shared work, and its
+batches no longer fit in the cache.
+"""
 
 _MOST_AT_ONCE = 1024
-"""A larger batch saves no time. This also bounds the memory that `_Meter` cannot see."""
+"""The most draws in a batch. More save no time, and this bounds memory that the meter cannot
+see."""
 
 
 class Vectoriser:
@@ -37,7 +41,10 @@ class Vectoriser:
     """
 
     def __init__(self, size: int | None = None, *, chains: int = 1) -> None:
-        """``chains`` is how many the function runs in a vmap of its own, which hides their size."""
+        """``chains`` is the number that the function runs in a vmap of its own.
+
+        The meter sees only one of them, so its count is multiplied by this.
+        """
         self.size, self.has_failed, self._chains = size, False, chains
 
     def __call__(
@@ -63,7 +70,7 @@ class Vectoriser:
             yield [result.unsqueeze(0) for result in results]
 
     def _measure(self, function: DrawFunction, draw: dict[str, Tensor]) -> list[Tensor]:
-        with _Meter(draw.values()) as meter:
+        with _MemoryMeter(draw.values()) as meter:
             results = function(draw)
         needed = self._chains * meter.own + sum(map(_bytes, [*draw.values(), *results]))
         # Each batch repeats the shared work, so it may take as much memory as that does.
@@ -73,7 +80,7 @@ class Vectoriser:
         return results
 
 
-class _Meter(TorchFunctionMode):
+class _MemoryMeter(TorchFunctionMode):
     """Adds up the bytes of the tensors that torch's functions return.
 
     Attributes:
@@ -104,7 +111,7 @@ class _Meter(TorchFunctionMode):
 
 
 def _tensors(tree: object) -> list[Tensor]:
-    """Of nested tuples and lists. Torch's own walk is slow beside a small model."""
+    """The tensors in nested tuples and lists. Torch's own walk is slow beside a small model."""
     if isinstance(tree, Tensor):
         return [tree]
     return [it for part in tree for it in _tensors(part)] if isinstance(tree, tuple | list) else []
