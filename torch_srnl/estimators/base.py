@@ -27,7 +27,7 @@ from torch_srnl.estimators.data import Data, Matrix
 from torch_srnl.estimators.draws import Draws, have_converged
 from torch_srnl.estimators.folders import unused_folder
 from torch_srnl.estimators.identification import unbounded_columns
-from torch_srnl.estimators.model import FEWEST_SPARE_ROWS, Model, PriorScale
+from torch_srnl.estimators.model import FEWEST_SPARE_ROWS, PriorScale, RegressionModel
 from torch_srnl.estimators.run import Doubling, Fit
 from torch_srnl.optim import SAMPLERS
 from torch_srnl.posterior.diagnostics import LARGEST_RHAT, LEAST_ESS
@@ -43,7 +43,7 @@ _LIGHT_WEIGHT = 0.5
 
 
 class PosteriorEstimator(BaseEstimator):
-    """See the two subclasses for the parameters."""
+    """The base class of both estimators. `ConstrainedLinearRegression` documents the parameters."""
 
     log_bayes_factor_: float | None
     log_bayes_factor_se_: float | None
@@ -78,9 +78,10 @@ class PosteriorEstimator(BaseEstimator):
         self.bayes_factor = bayes_factor
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had no choice of sampler.
+        """Fill in what older pickles lack.
 
-        Up to version 2 there was no Bayes factor, and a fit was in ``run_dir`` itself.
+        Version 1 had no choice of sampler. Up to version 2 there was no Bayes factor, and a fit was
+        in ``run_dir`` itself.
         """
         missing: dict[str, Any] = {"sampler": "auto", "bayes_factor": False}
         if "coef_" in state:
@@ -126,7 +127,7 @@ class PosteriorEstimator(BaseEstimator):
             )
         return torch.full_like(data.sizes, math.inf).masked_fill(unbounded, _NEARLY_FLAT)
 
-    def _sample(self, model: Model, outputs: Sequence[object] = ()) -> Draws:
+    def _sample(self, model: RegressionModel, outputs: Sequence[object] = ()) -> Draws:
         """Tune, then draw; double the number of draws, up to ``max_draws``, until they converge."""
         names = self._names()
         seed = int(check_random_state(self.random_state).randint(2**31))
@@ -167,7 +168,7 @@ class PosteriorEstimator(BaseEstimator):
         return validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
 
 
-def _check_total_weight(model: Model) -> None:
+def _check_total_weight(model: RegressionModel) -> None:
     """Warn of weights that leave the result to the prior, as those that add up to 1 do."""
     rows, count = model.data.rows, model.data.count
     if count < model.size + FEWEST_SPARE_ROWS and count < _LIGHT_WEIGHT * rows:
@@ -179,7 +180,7 @@ def _check_total_weight(model: Model) -> None:
         )
 
 
-def _notes_on_size(model: Model) -> list[str]:
+def _notes_on_size(model: RegressionModel) -> list[str]:
     rows, width = model.data.rows, model.data.width
     if rows > width or (rows == width and model.data.count >= width + FEWEST_SPARE_ROWS):
         return []

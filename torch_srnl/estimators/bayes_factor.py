@@ -11,18 +11,18 @@ from sklearn.exceptions import ConvergenceWarning
 from torch_srnl.constraints import Constraint
 from torch_srnl.core.messages import SamplerWarning
 from torch_srnl.estimators.advice import option
-from torch_srnl.estimators.model import Model
+from torch_srnl.estimators.model import RegressionModel
 from torch_srnl.inference import sample
 from torch_srnl.posterior.checked import CheckedSamples
 from torch_srnl.posterior.diagnostics import LARGEST_RHAT
 from torch_srnl.tuning.tally import Estimate
 
 _ESS = 400
-"""It holds each log evidence to a standard error of 0.05."""
+"""The goal of each run. It holds the log evidence to a standard error of 0.05."""
 
 
 def require_bayes_factor(constraint: object, prior_scale: float | None) -> None:
-    """Raise unless these parameters define one."""
+    """Raise unless there is a constraint and a proper prior, which a Bayes factor needs."""
     if not constraint:
         raise ValueError(
             f"{option('bayes_factor')} compares a constraint with none, but there is no constraint"
@@ -34,8 +34,11 @@ def require_bayes_factor(constraint: object, prior_scale: float | None) -> None:
         )
 
 
-def log_bayes_factor(model: Model, constraint: Constraint, seed: int, progress: bool) -> Estimate:
-    """The runs start from the model's first chain."""
+def log_bayes_factor(
+    model: RegressionModel, constraint: Constraint, seed: int, progress: bool
+) -> Estimate:
+    """The log evidence with the constraint less that without. Both runs start at the first
+    chain."""
     start = {name: each[0].detach() for name, each in model.named_parameters()}
     runs = []
     for offset, region in enumerate([{"coef.*": constraint}, None]):

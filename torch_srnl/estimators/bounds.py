@@ -20,7 +20,10 @@ Bound: TypeAlias = Box | tuple[float | None, float | None]
 def for_columns(
     constraint: Constraint | Mapping[str, Bound] | None, names: Sequence[str]
 ) -> Constraint | None:
-    """With no names, a Series counts by position."""
+    """The constraint as a set over the columns in their order.
+
+    If the columns have no names, a bound that is a Series counts by position.
+    """
     if isinstance(constraint, Mapping):
         return _box(constraint, names)
     constraint = vector_set(constraint)

@@ -15,8 +15,8 @@ from torch_srnl.estimators.model import (
     INTERCEPT_PRIOR,
     LARGEST_DENSE,
     OVERDISPERSION,
-    Model,
     PriorScale,
+    RegressionModel,
 )
 
 _START_SD = 0.5
@@ -26,12 +26,13 @@ _START_PRIOR = 10.0
 """The widest prior under which a mode is sought. Separable classes have none under a flat one."""
 
 _ROWS_SCORED = 20_000
+"""The most rows on which the scores for TensorBoard are worked out."""
 
 _OVERFLOW = 700.0
 """The exponential of a larger logit is near the end of float64."""
 
 
-class CategoricalModel(Model):
+class CategoricalModel(RegressionModel):
     """Each output is the log odds of one class against the first.
 
     Attributes:
@@ -51,15 +52,17 @@ class CategoricalModel(Model):
 
     @torch.no_grad()
     def evaluate(self) -> Tensor:
-        """In closed form and in place, which takes half the time of autograd."""
+        """Each chain's loss, with gradients in closed form, which is quicker than autograd."""
         coef, weights = self.stacked(), self.data.weights
         points = self.joined(coef)
         logits = self.data.times(coef.flatten(0, 1), self.intercept.view(-1, 1))
-        normalisers, chances = _normalised(logits.unflatten(0, coef.shape[:2]), weights)
-        expected = self.data.totals(chances.mul_(weights).flatten(0, 1))[:, : points.shape[-1]]
-        pulls = self._all_precisions * points
-        self._set_gradients(expected.view_as(points) + pulls - self._totals)
-        return normalisers + (points * (pulls / 2 - self._totals)).sum((1, 2))
+        normalisers, probabilities = _normalised(logits.unflatten(0, coef.shape[:2]), weights)
+        expected = self.data.totals(probabilities.mul_(weights).flatten(0, 1))[
+            :, : points.shape[-1]
+        ]
+        prior_gradients = self._all_precisions * points
+        self._set_gradients(expected.view_as(points) + prior_gradients - self._totals)
+        return normalisers + (points * (prior_gradients / 2 - self._totals)).sum((1, 2))
 
     @torch.no_grad()
     def evaluate_roughly(self) -> Tensor:
@@ -87,21 +90,26 @@ class CategoricalModel(Model):
         normalisers, expected = fixed.new_zeros(len(fixed)), torch.zeros_like(fixed)
         for rows in self.data.blocks(math.ceil(fixed[..., 0].numel() / self.data.width)):
             design = self._with_ones(rows)
-            own, chances = _normalised(fixed @ design.mT, weights[rows])
-            normalisers, expected = normalisers + own, expected + chances * weights[rows] @ design
+            own, probabilities = _normalised(fixed @ design.mT, weights[rows])
+            normalisers, expected = (
+                normalisers + own,
+                expected + probabilities * weights[rows] @ design,
+            )
         return self._label_terms(joined) - normalisers - ((joined - fixed) * expected).sum((1, 2))
 
     def scores(self) -> dict[str, Tensor]:
         rows = slice(min(_ROWS_SCORED, next(self.data.blocks()).stop))  # they are in no order
         labels, shares = self.data.y[rows], self.data.weights[rows] / self.data.weights[rows].sum()
-        chances = _chances(self.joined(self.stacked()) @ self._with_ones(rows).mT)
-        squares = (chances - one_hot(labels, chances.shape[1]).mT).square().sum(1) @ shares
-        accuracy = (chances.max(1).indices == labels).double() @ shares
-        return {"accuracy": accuracy, "mse": squares / (2 if chances.shape[1] == 2 else 1)}
+        probabilities = _probabilities(self.joined(self.stacked()) @ self._with_ones(rows).mT)
+        squares = (probabilities - one_hot(labels, probabilities.shape[1]).mT).square().sum(
+            1
+        ) @ shares
+        accuracy = (probabilities.max(1).indices == labels).double() @ shares
+        return {"accuracy": accuracy, "mse": squares / (2 if probabilities.shape[1] == 2 else 1)}
 
     @torch.no_grad()
     def start(self, constraint: Constraint | None, generator: torch.Generator) -> None:
-        """About the mode in the set, where that can be found."""
+        """Scatter the chains about the mode in the set or, in a large model, about zero."""
         white = torch.empty_like(self.joined(self.stacked())).normal_(generator=generator)
         if self.size > LARGEST_DENSE:
             scales = pad(self.scales, (0, white.shape[-1] - self.data.width))
@@ -136,14 +144,18 @@ class CategoricalModel(Model):
         for rows in self.data.blocks(len(mode)):
             design = self._with_ones(rows)
             variances = (design @ blocks.movedim(-1, 0) * design).sum(-1)
-            chances = _chances(mode @ design.mT)[1:]
+            probabilities = _probabilities(mode @ design.mT)[1:]
             # The curvature grows by up to a factor e for each unit that the logit moves.
-            curvatures = (chances * (1 - chances) * variances.exp()).nan_to_num(1.0).clamp_max(0.25)
+            curvatures = (
+                (probabilities * (1 - probabilities) * variances.exp())
+                .nan_to_num(1.0)
+                .clamp_max(0.25)
+            )
             found.append((curvatures * variances).sum(0))
         return torch.cat(found) * self.data.weights
 
     def _set_gradients(self, gradients: Tensor) -> None:
-        """From those of `joined`."""
+        """Give the parameters their gradients, from those laid out as in `joined`."""
         for output, coef in enumerate(self.coef):
             coef.grad = gradients[:, output, : self.data.width].contiguous()
         if self.intercept.requires_grad:
@@ -170,7 +182,7 @@ class CategoricalModel(Model):
         gradient, hessian = precisions * x - self._totals.flatten(), precisions.diag()
         for rows in self.data.blocks(len(point)):
             design, weights = self._with_ones(rows), self.data.weights[rows]
-            spread = _chances(point @ design.mT)[1:].unsqueeze(-1) * design
+            spread = _probabilities(point @ design.mT)[1:].unsqueeze(-1) * design
             flat = spread.movedim(0, 1).flatten(1)
             gradient += weights @ flat
             hessian += torch.block_diag(*(spread.mT * weights) @ design) - flat.mT * weights @ flat
@@ -180,7 +192,7 @@ class CategoricalModel(Model):
 def _normalised(logits: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted sum of `_log_normaliser`, and the probabilities, which overwrite the logits."""
     if logits.amax() > _OVERFLOW:
-        return _log_normaliser(logits) @ weights, _chances(logits)[:, 1:].contiguous()
+        return _log_normaliser(logits) @ weights, _probabilities(logits)[:, 1:].contiguous()
     odds = logits.exp_()
     sums = (odds if odds.shape[1] == 1 else odds.sum(1, keepdim=True)) + 1
     odds.div_(sums)
@@ -188,9 +200,9 @@ def _normalised(logits: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _log_normaliser(logits: Tensor) -> Tensor:
-    """From ``(..., output, row)`` to ``(..., row)``."""
+    """The log of softmax's denominator, from logits ``(..., output, row)`` to ``(..., row)``."""
     return -pad(logits, (0, 0, 1, 0)).log_softmax(-2)[..., 0, :]
 
 
-def _chances(logits: Tensor) -> Tensor:
+def _probabilities(logits: Tensor) -> Tensor:
     return pad(logits, (0, 0, 1, 0)).softmax(-2)

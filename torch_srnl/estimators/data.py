@@ -16,10 +16,17 @@ from torch import Tensor
 Matrix: TypeAlias = Any
 """An array or a CSR matrix, in float64."""
 
-_SMALL, _CROWDED = 1 << 17, 0.3
-"""Features are kept sparse if they have more entries than this, and less than this share filled."""
+_MOST_DENSE_ENTRIES = 1 << 17
+"""A matrix of features with no more entries than this is always stored densely."""
 
-_BLOCK_ELEMENTS, _ROWS_SAMPLED = 1 << 22, 1001
+_SPARSE_DENSITY = 0.3
+"""A larger one is stored sparsely if less than this share of it is filled."""
+
+_BLOCK_ELEMENTS = 1 << 22
+"""The most numbers in a block of rows or columns that is worked on at once."""
+
+_ROWS_SAMPLED = 1001
+"""The number of rows from which a dense matrix's medians and sparsity are estimated."""
 
 
 def checked_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
@@ -34,7 +41,7 @@ def checked_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
 
 
 class Data:
-    """A weight counts its row that many times. Equal rows are merged, and their order is dropped.
+    """The training rows. Equal rows are merged by adding their weights, and their order is lost.
 
     Attributes:
         rows: the number of distinct rows. It sets the cost of a fit, and not its evidence.
@@ -69,12 +76,15 @@ class Data:
         return torch.from_numpy(self._features[chosen].toarray()) - self._offset
 
     def blocks(self, copies: int = 1) -> Iterator[slice]:
-        """Of so few rows that this many copies of their features are small."""
+        """Slices that cover the rows, each so short that ``copies`` of its features are small."""
         size = max(_BLOCK_ELEMENTS // (copies * self.width), 1)
         return (slice(start, start + size) for start in range(0, self.rows, size))
 
     def triangular(self, level: float = 0.0) -> Tensor:
-        """The R of ``[X, 1, y - level]`` with weighted rows, which keeps their sums of squares."""
+        """The R in the QR factorisation of ``[X, 1, y - level]``, with weighted rows.
+
+        It has the same sums of squares and products as the rows themselves.
+        """
         root = self.weights.new_zeros(0, self.width + 2)
         for rows in self.blocks():
             y = self.y[rows, None].double() - level
@@ -106,10 +116,14 @@ def _stored(X: Matrix) -> tuple[Matrix, np.ndarray]:
     """
     entries, origin = X.shape[0] * X.shape[1], np.zeros(X.shape[1])
     if sparse.issparse(X):
-        return (X if entries > _SMALL and X.nnz < _CROWDED * entries else X.toarray()), origin
+        return (
+            X
+            if entries > _MOST_DENSE_ENTRIES and X.nnz < _SPARSE_DENSITY * entries
+            else X.toarray()
+        ), origin
     some = X[:_ROWS_SAMPLED]
     medians = np.median(some, 0)
-    if entries > _SMALL and (some != medians).mean() < _CROWDED:
+    if entries > _MOST_DENSE_ENTRIES and (some != medians).mean() < _SPARSE_DENSITY:
         return sparse.csr_array(X - medians), medians
     return X, origin
 

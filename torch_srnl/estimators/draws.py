@@ -31,7 +31,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, samples: Mapping[str, Tensor]) -> Draws:
-        """From samples of a `Model`, whose intercept is that at the features' centre."""
+        """From samples of a `RegressionModel`, whose intercept is that at the features' centre."""
         outputs = sum(name.startswith("coef.") for name in samples)
         coef = torch.stack([samples[f"coef.{k}"] for k in range(outputs)], 2)
         intercept = samples.get("intercept", 0.0) - (coef * samples["center"].unsqueeze(2)).sum(-1)
@@ -55,13 +55,15 @@ class Draws(NamedTuple):
 
 
 def have_converged(summary: pd.DataFrame) -> bool:
-    """Terms that the set fixes have no say."""
+    """Whether R-hat and the ESS are good for every term that varies. The set may fix others."""
     varying = summary[summary["sd"] > 0]
     r_hat, ess = varying["r_hat"].max(), varying["ess_bulk"].min()
     return bool(r_hat <= LARGEST_RHAT and ess >= LEAST_ESS)
 
 
-def predictors(features: Matrix, coef: np.ndarray, intercept: np.ndarray) -> Iterator[Tensor]:
+def linear_predictors(
+    features: Matrix, coef: np.ndarray, intercept: np.ndarray
+) -> Iterator[Tensor]:
     """The linear predictor ``(chain, draw, row, ...)``, for a few rows at a time."""
     weights = np.ascontiguousarray(coef.reshape(-1, coef.shape[-1]).T)
     rows = max(1, _CHUNK_ELEMENTS // intercept.size)

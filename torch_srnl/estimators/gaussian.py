@@ -21,21 +21,24 @@ from torch_srnl.estimators.model import (
     INTERCEPT_PRIOR,
     LARGEST_DENSE,
     OVERDISPERSION,
-    Model,
     PriorScale,
+    RegressionModel,
 )
 from torch_srnl.estimators.rescaling import Conditional, Rescaling
 from torch_srnl.kernels.functions import skew_project
 
 _LEAST_NOISE = 1e-4
-"""In sds of y. The prior falls off below it, which keeps an exact fit's posterior proper."""
+"""The floor of the noise's sd, in sds of y.
+
+The prior falls off below it, which keeps an exact fit's posterior proper.
+"""
 
 _LARGEST_CONDITION = 1e12
 """The bound on the condition number of the posterior's precision. Far beyond it, a metric cannot
 be factorised in float64."""
 
 _HIGHEST_FLOOR = 1e-2
-"""In sds of y. A noise above this is never raised for the sake of the condition number."""
+"""For the sake of the condition number, the noise's sd is raised to at most this many sds of y."""
 
 _CLEAR_OF_FLOOR = 50
 """With residual squares of this many squared floors, the floor adds 1% to the noise's sd."""
@@ -48,12 +51,13 @@ _LEAST_FREEDOM = 0.5
 get a warning. The noise's sd is then 30% too small if they are copies."""
 
 _FIRST_MOVES = 10
+"""The number of rescaling moves that a funnel's chains make at their start."""
 
 _START_PRIOR = 1e3
 """The widest prior under which the chains' starts are chosen."""
 
 
-class GaussianModel(Model):
+class GaussianModel(RegressionModel):
     """Gaussian noise, whose variance has a vague inverse-gamma prior if the rows can overrule it.
 
     The rows are reduced to a triangular matrix, so a step's cost does not depend on their number.
@@ -75,26 +79,34 @@ class GaussianModel(Model):
         self.has_funnel = data.count < 2 * self.size + FEWEST_SPARE_ROWS
         self._floor, self._count = _LEAST_NOISE * self.unit, data.count
         if data.rows < data.count and data.rows * (1 - _LEAST_FREEDOM) < self.size:
-            self._question_repeats()
+            self._check_repeats()
         self._raise_floor()
 
     def evaluate(self) -> Tensor:
         coef = self.coef[0]
-        losses = self._misfit(self._squares(coef, self.intercept), self.log_noise_sd)
+        losses = self._likelihood_and_noise_loss(
+            self._squares(coef, self.intercept), self.log_noise_sd
+        )
         losses = losses + self.prior(coef.unsqueeze(1))
         losses.sum().backward()
         return losses.detach()
 
     def priors(self) -> dict[str, Distribution]:
-        return super().priors() | {"log_noise_sd": self._stand_in()}
+        return super().priors() | {"log_noise_sd": self._noise_reference_prior()}
 
     def log_likelihood(self, **points: Tensor) -> Tensor:
         coef, log_sd = points["coef.0"], points["log_noise_sd"]
         squares = self._squares(coef, points.get("intercept", torch.zeros_like(coef[:, :1])))
-        return -self._misfit(squares, log_sd) - self._stand_in().log_prob(log_sd)
+        return -self._likelihood_and_noise_loss(
+            squares, log_sd
+        ) - self._noise_reference_prior().log_prob(log_sd)
 
-    def _stand_in(self) -> Distribution:
-        """For the noise's vague prior, which would need a long ladder. The likelihood undoes it."""
+    def _noise_reference_prior(self) -> Distribution:
+        """The prior of the noise's log sd in a tempered run.
+
+        The true prior is vague, and would need a long ladder. `log_likelihood` divides this one
+        out, and holds the true one.
+        """
         return Normal(self.scales.new_tensor(math.log(_TYPICAL_NOISE * self.unit)), 1.0, False)
 
     def scores(self) -> dict[str, Tensor]:
@@ -102,7 +114,7 @@ class GaussianModel(Model):
 
     @torch.no_grad()
     def start(self, constraint: Constraint | None, generator: torch.Generator) -> None:
-        """About a ridge fit, as a noise scale that starts far too large is slow to shrink."""
+        """Start about a ridge fit, as a noise scale that starts far too large is slow to shrink."""
         precisions = self.precisions.maximum((_START_PRIOR * self.scales) ** -2)
         law = Conditional(self._root[:, :-2], self._root[:, -1], precisions.rsqrt(), constraint)
         white = torch.empty_like(self.coef[0]).normal_(generator=generator)
@@ -125,7 +137,10 @@ class GaussianModel(Model):
 
     @contextmanager
     def tuning(self) -> Iterator[None]:
-        """With the funnel's neck closed: a step that suited it would be too short elsewhere."""
+        """With few rows, raise the noise's floor to the chains' median while the sampler is tuned.
+
+        That closes the funnel's neck. A step that suited the neck would be too short elsewhere.
+        """
         floor = self._floor
         if self.few_rows:
             with torch.no_grad():
@@ -145,7 +160,7 @@ class GaussianModel(Model):
             self.log_noise_sd.copy_(log_sd)
             self.intercept.copy_(self.level + offset * log_sd.exp().unsqueeze(-1))
 
-    def _question_repeats(self) -> None:
+    def _check_repeats(self) -> None:
         """Check repeats in a table with few distinct rows to spare.
 
         A copied row counts as a new residual although the fit has already used it, so the noise
@@ -214,18 +229,23 @@ class GaussianModel(Model):
             )
 
     def _loss_at(self, coef: Tensor, log_sd: Tensor, offset: Tensor) -> Tensor:
-        """With the intercept given as its offset from the level, in sds of the noise."""
+        """The loss, with the intercept given as its offset from the level in sds of the noise."""
         shift = offset * log_sd.exp().unsqueeze(-1)
         prior = coef.square() @ self.precisions + (shift[:, 0] / (INTERCEPT_PRIOR * self.unit)) ** 2
         jacobian = log_sd * self.intercept.requires_grad
-        return self._misfit(self._squares(coef, self.level + shift), log_sd) + prior / 2 - jacobian
+        return (
+            self._likelihood_and_noise_loss(self._squares(coef, self.level + shift), log_sd)
+            + prior / 2
+            - jacobian
+        )
 
     def _squares(self, coef: Tensor, intercept: Tensor) -> Tensor:
         weights = pad(torch.cat([coef, intercept - self.level], 1), (0, 1), value=-1.0)
         return (weights @ self._root.mT).square().sum(-1)
 
-    def _misfit(self, squares: Tensor, log_sd: Tensor) -> Tensor:
-        """With the noise's prior."""
+    def _likelihood_and_noise_loss(self, squares: Tensor, log_sd: Tensor) -> Tensor:
+        """The negative log of the likelihood and of the noise's prior, from the residual
+        squares."""
         fit = (squares + self._floor**2) * (-2 * log_sd).exp() / 2
         if self.few_rows:
             return fit + (self._count - 1) * log_sd + log_sd.exp() / (_TYPICAL_NOISE * self.unit)

@@ -11,7 +11,11 @@ from torch import Tensor
 from torch_srnl.constraints import Constraint
 from torch_srnl.kernels.functions import skew_project
 
-_MOST_STEPS, _MOST_HALVINGS = 30, 20
+_MOST_STEPS = 30
+"""The most Newton steps."""
+
+_MOST_HALVINGS = 20
+"""The most times that the line search halves one step."""
 
 _SETTLED = 0.01
 """The search ends when a step lowers the loss by less than this."""
@@ -27,7 +31,7 @@ class Laplace(NamedTuple):
     region: Constraint | None
 
     def draw(self, white: Tensor) -> Tensor:
-        """Points of the set, from standard normal vectors."""
+        """Map standard normal vectors to draws of the Gaussian, projected onto the set."""
         return self.project(self.mode + white @ torch.linalg.cholesky(self.covariance).mT)
 
     def project(self, x: Tensor) -> Tensor:
@@ -36,7 +40,7 @@ class Laplace(NamedTuple):
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """Of a positive definite one."""
+    """The inverse of a positive definite matrix."""
     return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 
 
@@ -46,7 +50,10 @@ def find_mode(
     region: Constraint | None,
     start: Tensor,
 ) -> Laplace:
-    """``derivatives`` gives the gradient and the Hessian, which must be positive definite."""
+    """Minimise the loss in the region.
+
+    ``derivatives`` gives the gradient and the Hessian, which must be positive definite.
+    """
     x = start if region is None else region.project(start)
     value = loss(x)
     for _ in range(_MOST_STEPS):

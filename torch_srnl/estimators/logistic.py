@@ -19,7 +19,7 @@ from torch_srnl.estimators.base import PosteriorEstimator
 from torch_srnl.estimators.bounds import Bound
 from torch_srnl.estimators.categorical import CategoricalModel
 from torch_srnl.estimators.data import Data, checked_weights
-from torch_srnl.estimators.draws import Draws, predictors
+from torch_srnl.estimators.draws import Draws, linear_predictors
 from torch_srnl.posterior import interval
 
 
@@ -30,32 +30,33 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
 
     Args:
         constraint: a set for each class's coefficients, in the units of X, or a dict of bounds
-            ``(low, high)`` by column name. The intercept is free.
-        prior_scale: the sd of the Gaussian prior on the effect of one sd of a feature (of the
-            whole step, if it has two values); None for a flat prior.
-        fit_intercept: whether there is an intercept.
-        chains: how many run at once.
-        draws: for each chain. They are doubled until the chains agree.
-        max_draws: the number at which that doubling stops.
-        bias: the target for `tune`, if the sampler is not the exact one.
-        random_state: as elsewhere in scikit-learn.
-        verbose: show a progress bar.
-        run_dir: a folder for ``samples`` and ``tensorboard``. If it has them already, a fit
-            takes a new folder within it: ``fit-2``, ``fit-3`` and so on.
-        sampler: the name of one. ``"auto"`` is `ReflectedHMC`, which is exact, unless the table
-            needs minibatches or the set has only a projection.
-        class_weight: a dict from classes to weights, or ``"balanced"``. It multiplies the rows'.
-        bayes_factor: True to weigh the constraint against none as well, by two tempered runs.
+            ``(low, high)`` by column name or pattern. The intercept is free.
+        prior_scale: the sd of the Gaussian prior on the effect of one sd of a feature (of the whole
+            step, if it has two values), in log odds; None for a flat prior.
+        fit_intercept, chains, draws, max_draws, bias: as in `ConstrainedLinearRegression`.
+        random_state, verbose, run_dir, bayes_factor: likewise.
+        sampler: likewise, except that ``"auto"`` takes `ReflectedSGHMC` for minibatches.
+        class_weight: a dict from classes to weights, or ``"balanced"``. It multiplies each row's
+            ``sample_weight``.
 
     Attributes:
-        coef_, intercept_: posterior means, shaped as in scikit-learn's LogisticRegression.
-        coef_draws_, intercept_draws_: the same with ``(chain, draw)`` in front.
-        summary_: a DataFrame with intervals, ESS and R-hat.
-        max_rhat_, converged_: a run that has not converged also warns.
-        sampler_, notes_: the sampler's name, and the choices that were made for you.
-        tuning_: the `TuningReport`.
-        log_bayes_factor_, log_bayes_factor_se_: its logarithm and standard error, or None.
-        run_dir_: the folder that holds this fit, or None.
+        classes_: the class labels.
+        coef_: the posterior mean of the coefficients, shaped as in scikit-learn's
+            ``LogisticRegression``.
+        intercept_: the posterior mean of the intercepts, shaped likewise.
+        coef_draws_: the coefficients' draws, with ``(chain, draw)`` in front.
+        intercept_draws_: the intercepts' draws, with ``(chain, draw)`` in front.
+
+    Notes:
+        See `ConstrainedLinearRegression` for weights, priors, speed and the Bayes factor. It also
+        describes ``summary_``, ``max_rhat_``, ``converged_``, ``sampler_``, ``notes_``,
+        ``tuning_``, ``log_bayes_factor_``, ``log_bayes_factor_se_`` and ``run_dir_``.
+
+        **Minibatches** are used for more than 50,000 distinct rows, unless ``sampler`` is
+        ``"ReflectedHMC"`` or there are more than 1,024 coefficients. The draws are then right to
+        about ``bias``. The batches have a control variate at the mode, and draw rows by their
+        leverage, so that a rare category is in every batch. The runs for a Bayes factor still read
+        all the rows at every step.
 
     Example:
         >>> X = torch.randn(200, 2).numpy()
@@ -99,7 +100,7 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
         self.class_weight = class_weight
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 1 had no weights."""
+        """Pickles of version 1 have no ``class_weight``."""
         super().__setstate__({"class_weight": None} | state)
 
     def fit(
@@ -146,7 +147,9 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Posterior predictive probabilities, ``(row, class)``."""
-        return torch.cat([chances.mean((0, 1)) for chances in self._chances(X)]).numpy()
+        return torch.cat(
+            [probabilities.mean((0, 1)) for probabilities in self._probabilities(X)]
+        ).numpy()
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The most probable class."""
@@ -155,15 +158,18 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
 
     def predict_draws(self, X: ArrayLike) -> np.ndarray:
         """Each draw's probabilities, ``(chain, draw, row, class)``."""
-        return torch.cat(list(self._chances(X)), 2).numpy()
+        return torch.cat(list(self._probabilities(X)), 2).numpy()
 
     def predict_interval(self, X: ArrayLike, mass: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The ends of central intervals for the probabilities, each ``(row, class)``."""
-        low, high = zip(*(interval(chances, mass) for chances in self._chances(X)), strict=True)
+        low, high = zip(
+            *(interval(probabilities, mass) for probabilities in self._probabilities(X)),
+            strict=True,
+        )
         return torch.cat(low).numpy(), torch.cat(high).numpy()
 
-    def _chances(self, X: ArrayLike) -> Iterator[torch.Tensor]:
-        for logits in predictors(self._features(X), self.coef_draws_, self.intercept_draws_):
+    def _probabilities(self, X: ArrayLike) -> Iterator[torch.Tensor]:
+        for logits in linear_predictors(self._features(X), self.coef_draws_, self.intercept_draws_):
             yield (
                 torch.cat([-logits, logits], -1).sigmoid()
                 if logits.shape[-1] == 1

@@ -16,10 +16,13 @@ PriorScale: TypeAlias = float | Tensor
 """The prior's sd in typical coefficients, for all features or for each; infinite if it is flat."""
 
 INTERCEPT_PRIOR = 10.0
-"""Its sd, in typical changes of the linear predictor: wide enough to leave it to the data."""
+"""The sd of the intercept's prior, in typical changes of the linear predictor.
+
+It is wide enough to leave the intercept to the data.
+"""
 
 OVERDISPERSION = 1.5
-"""The chains start this many posterior sds from a first fit, so that R-hat has a say."""
+"""The chains start this many posterior sds from a first fit, so that R-hat can show poor mixing."""
 
 FEWEST_SPARE_ROWS = 10
 """With fewer rows than this beyond the coefficients, the data say little about the noise."""
@@ -31,7 +34,7 @@ LARGEST_DENSE = 1024
 """The most parameters for which full matrices are used."""
 
 
-class Model(nn.Module):
+class RegressionModel(nn.Module):
     """Coefficients and intercepts for centred features, with independent Gaussian priors.
 
     Attributes:
@@ -83,7 +86,7 @@ class Model(nn.Module):
         return ((coef.square() @ self.precisions).sum(1) + intercept.square().sum(1)) / 2
 
     def priors(self) -> dict[str, Distribution]:
-        """By the parameters' names. Together with `log_likelihood` they give the posterior."""
+        """The priors, by the parameters' names. With `log_likelihood` they give the posterior."""
         priors: dict[str, Distribution] = {"coef.*": Normal(0.0, self.precisions.rsqrt())}
         if self.intercept.requires_grad:
             level = self.scales.new_tensor(self.level)
@@ -91,7 +94,7 @@ class Model(nn.Module):
         return priors
 
     def log_likelihood(self, **points: Tensor) -> Tensor:
-        """But for a constant, at any number of points, which are given as the parameters are."""
+        """The log likelihood up to a constant, at a batch of points named as the parameters are."""
         raise NotImplementedError
 
     def scores(self) -> dict[str, Tensor]:
@@ -106,5 +109,5 @@ class Model(nn.Module):
         """Make the model's own moves, which must keep the posterior."""
 
     def tuning(self) -> AbstractContextManager[None]:
-        """Within this, the loss is the one that the sampler is to be tuned on."""
+        """A context within which the loss is the one that the sampler is to be tuned on."""
         return nullcontext()

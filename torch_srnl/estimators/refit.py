@@ -11,9 +11,16 @@ from torch_srnl.core.types import LossClosure
 from torch_srnl.optim import Sampler, last_statistics, mark_tuned
 from torch_srnl.tuning.report import TuningReport
 
-_STEPS, _ACCEPTANCE, _GAIN = 24, 0.8, 2.0
+_STEPS = 24
+"""The number of trajectories over which lr is adjusted."""
 
-_MISFIT = 8.0
+_ACCEPTANCE = 0.8
+"""The acceptance rate that is aimed at."""
+
+_GAIN = 2.0
+"""The first change of log lr, per unit of excess acceptance. It falls with the root of the step."""
+
+_MOST_SHRINKAGE = 8.0
 """A step that has to shrink by this factor shows that the metric does not carry over."""
 
 
@@ -33,7 +40,7 @@ def refit_step(sampler: Sampler, closure: LossClosure, report: TuningReport) -> 
             excess = float(statistics["acceptance_rate"].mean()) - _ACCEPTANCE
             group["lr"] = min(group["lr"] * math.exp(_GAIN * excess / math.sqrt(number)), first)
             gradients += int(statistics["n_steps"][0])
-    if group["lr"] < first / _MISFIT:
+    if group["lr"] < first / _MOST_SHRINKAGE:
         return None
     steps = group["leapfrog_steps"] = group["leapfrog_steps"] * math.sqrt(first / group["lr"])
     mark_tuned(sampler)

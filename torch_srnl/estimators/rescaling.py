@@ -19,7 +19,7 @@ _STEPS = (1.5, 1.5, 0.5, 0.15)
 
 
 class Conditional:
-    """The coefficients' Gaussian law given the noise's sd, with the set's plane but not its wall.
+    """The coefficients' Gaussian law given the noise's sd, under the set's equalities only.
 
     In units of the prior, it differs from the prior only along the design's singular vectors.
     """
@@ -44,7 +44,7 @@ class Conditional:
         return self._values * self._y / total, noise_sd / total.sqrt()
 
     def draw(self, white: Tensor, noise_sd: Tensor) -> Tensor:
-        """From standard normal vectors."""
+        """Map standard normal vectors to draws of the law."""
         (mean, sd), white = self.moments(noise_sd), self._along_plane(white)
         scores = white @ self._axes.mT
         return self._prior_sds * (self._origin + white + (mean + (sd - 1) * scores) @ self._axes)
@@ -61,7 +61,7 @@ class Conditional:
 
 
 class Rescaling:
-    """The test uses the model's own loss, so the law is exact whatever the proposal leaves out."""
+    """The move. Its test uses the model's own loss, so it is exact whatever the proposal omits."""
 
     def __init__(
         self,

@@ -20,7 +20,7 @@ from torch_srnl.estimators.batches import BatchedLoss
 from torch_srnl.estimators.categorical import CategoricalModel
 from torch_srnl.estimators.draws import Draws, have_converged
 from torch_srnl.estimators.folders import EVENTS, SAMPLES
-from torch_srnl.estimators.model import LARGEST_DENSE, Model
+from torch_srnl.estimators.model import LARGEST_DENSE, RegressionModel
 from torch_srnl.estimators.refit import refit_step
 from torch_srnl.inference.run import LR_BEFORE_TUNING, Goal, Run, one_thread, progress_bar
 from torch_srnl.optim import SAMPLERS, is_exact, tune_briefly
@@ -30,18 +30,23 @@ from torch_srnl.tuning import TuningReport
 MOST_EXACT_ROWS = 50_000
 """A logistic regression with more distinct rows than this takes minibatches."""
 
-_SLOW = 0.05
-"""Effective samples for each draw."""
+_SLOW_MIXING = 0.05
+"""With fewer effective samples than this for each draw, the trajectories are lengthened."""
 
-_THIN, _BURN_IN = 2, 100
-"""These are for the Langevin samplers. Each step of the exact one is a draw."""
+_BURN_IN = 100
+"""The steps that a Langevin sampler discards. The exact one discards none."""
+
+_THIN = 2
+"""A Langevin sampler's steps from one draw to the next. Each step of the exact one is a draw."""
 
 _MOMENTUM = 0.6
+"""The momentum of `ReflectedSGHMC`."""
 
 _LONG_TRAJECTORY = 32
+"""A trajectory of this many leapfrog steps is not lengthened further."""
 
 _WORTH_THREADS = 200_000
-"""Multiplications in one chain's loss. Below this, a run takes one thread."""
+"""A run takes one thread if one chain's loss has fewer multiplications than this."""
 
 
 class Fit:
@@ -52,7 +57,9 @@ class Fit:
         notes: on the choices that were made for the user.
     """
 
-    def __init__(self, model: Model, constraint: Constraint | None, asked: str, seed: int) -> None:
+    def __init__(
+        self, model: RegressionModel, constraint: Constraint | None, asked: str, seed: int
+    ) -> None:
         generator = torch.Generator().manual_seed(seed)
         model.start(constraint, generator)
         self._model, self.notes = model, list[str]()
@@ -83,22 +90,23 @@ class Fit:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """The threads, and the warnings, that suit this run."""
+        """Set the number of threads, and the warnings' advice, to suit this run."""
         prior, exact = option("prior_scale"), is_exact(self._sampler)
         advice = f"Lower {option('bias')} or {prior}, or set {option('sampler')} to ReflectedHMC."
         with ExitStack() as stack:
             stack.enter_context(advising(f"Lower {prior}, or widen the set." if exact else advice))
             stack.enter_context(one_thread(self._small))
-            if exact and self._model.has_funnel:  # whose neck the model's own move covers
+            if exact and self._model.has_funnel:  # the model's own move explores its neck
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", ".* moves (have )?diverge", SamplerWarning)
             yield
 
     def tune(self, bias: float, progress: bool) -> TuningReport:
-        """If gradients are dear, the exact sampler is first tuned on a Laplace approximation."""
+        """Tune the sampler. If gradients are costly, the exact one tries a Laplace
+        approximation."""
         model, sampler = self._model, self._sampler
-        dear = not self._small
-        if dear and is_exact(sampler) and isinstance(model, CategoricalModel) and model.laplace:
+        costly = not self._small
+        if costly and is_exact(sampler) and isinstance(model, CategoricalModel) and model.laplace:
             report = tune_briefly(sampler, model.evaluate_roughly, bias, LARGEST_DENSE, progress)
             if refitted := refit_step(sampler, self._closure, report):
                 return refitted
@@ -106,7 +114,7 @@ class Fit:
             return tune_briefly(sampler, self._closure, bias, LARGEST_DENSE, progress)
 
     def draw(self, goal: Goal, folder: Path | None, progress: bool) -> None:
-        """Draw until the goal is content. A fit has no use for fewer draws, so Ctrl-C ends it."""
+        """Draw until the goal is met. Ctrl-C ends the fit, which has no use for fewer draws."""
         model = self._model
         burn_in, thin = (0, 1) if is_exact(self._sampler) else (_BURN_IN, _THIN)
         run = Run(
@@ -125,7 +133,7 @@ class Fit:
                 raise KeyboardInterrupt
 
     def lengthen(self) -> None:
-        """For chains that mix slowly: twice the trajectory is worth up to four draws."""
+        """Double the trajectories of chains that mix slowly. That is worth up to four draws."""
         group = self._sampler.param_groups[0]
         if "leapfrog_steps" in group and group["leapfrog_steps"] < _LONG_TRAJECTORY:
             group["leapfrog_steps"] *= 2
@@ -170,6 +178,6 @@ class Doubling:
         self.summary = self.draws.summary(self.features, self.outputs)
         if have_converged(self.summary):
             return samples.draws
-        if self.summary["ess_bulk"].min() < _SLOW * samples.chains * samples.draws:
+        if self.summary["ess_bulk"].min() < _SLOW_MIXING * samples.chains * samples.draws:
             self.fit.lengthen()
         return min(2 * samples.draws, self.most)
