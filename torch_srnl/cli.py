@@ -34,7 +34,9 @@ if TYPE_CHECKING:
     from torch_srnl.tabular.table import Table
 
 _DECIMALS = {"point": ".", "comma": ",", None: None}
+
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+"""The garbage collector's threshold; see `run`."""
 
 _BY_A_SIGNAL = 128
 """A shell reports a program that a signal ended by this plus the signal's number."""
@@ -184,7 +186,7 @@ _ABBREVIATIONS = {
     "fit": _OF_READING | {"--b": "--bound", "--p": "--positive"},
     "predict": _OF_READING | {"--d": "--decimal", "--n": "--no-header"},
 }
-"""These had one meaning in a release, and keep it although newer flags begin in the same way."""
+"""Abbreviations that had one meaning in a release, and keep it although newer flags begin alike."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -199,7 +201,17 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help")
 
 
+_NAMES_HELP = (
+    "A NAME is a column's name or its index. Failing that, it is a shell pattern, "
+    "such as 'dose_*' or 'town=R*'. Brackets that match nothing as a pattern are "
+    "tried as plain text, as in '* [mg]'. The report lists what a pattern matched, "
+    "and one that matches nothing is refused. An option that takes a NAME may be "
+    "repeated."
+)
+
+
 def _parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
     parser = _Parser(prog="torch-srnl", description="Sample a constrained posterior for a table.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="{demo,fit,predict}")
@@ -207,17 +219,36 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit",
         help="fit a logistic or linear regression to a table",
-        epilog="A NAME is a column's name, its index, or a pattern such as 'dose_*'.",
+        epilog=_NAMES_HELP,
     )
     predict = commands.add_parser("predict", help="apply a run folder to new rows")
     predict.add_argument("run", type=Path, help="the folder that fit wrote")
-    predict.add_argument("--out", type=Path, metavar="FILE", help="a new CSV file (default: print)")
+    predict.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="a new CSV file for the predictions (default: print them)",
+    )
     for subparser, command in ((demo, _demo), (fit, _fit), (predict, _predict)):
         subparser.set_defaults(command=command)
-        subparser.add_argument("--json", action="store_true", help="print one JSON object")
+    predict.add_argument(
+        "--json",
+        action="store_true",
+        help="print one JSON object, with predictions, notes and warnings",
+    )
     for subparser in (demo, fit):
         subparser.add_argument(
-            "--out", type=Path, metavar="DIR", help="the run folder (default: under runs/)"
+            "--json",
+            action="store_true",
+            help="print the report as one JSON object, with test.accuracy or test.mse, max_rhat, "
+            "coefficients, warnings and more",
+        )
+        subparser.add_argument(
+            "--out",
+            type=Path,
+            metavar="DIR",
+            help="the run folder; one that already holds a run is refused (default: a new one "
+            "under runs/)",
         )
     _add_model_options(fit)
     _add_run_options(fit)
@@ -235,16 +266,24 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading the file, where it cannot be worked out")
-    reading.add_argument("--separator", choices=SEPARATORS)
-    reading.add_argument("--decimal", choices=("point", "comma"))
-    reading.add_argument("--dates", choices=("day-first", "month-first", "year-first"))
+    reading.add_argument(
+        "--separator", choices=SEPARATORS, help="what separates the cells of a row"
+    )
+    reading.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark")
+    reading.add_argument(
+        "--dates",
+        choices=("day-first", "month-first", "year-first"),
+        help="the order of the parts of a date such as 01/02/03",
+    )
     reading.add_argument(
         "--latest-year",
         type=int,
         metavar="YEAR",
         help="the last year that two digits can stand for (default: by the column's years)",
     )
-    reading.add_argument("--header", action=argparse.BooleanOptionalAction)
+    reading.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns"
+    )
     reading.add_argument(
         "--header-line",
         type=int,
@@ -255,13 +294,14 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
         "--skip-lines",
         action="append",
         metavar="N_OR_LINES",
-        help="leave out the first N lines, or lines such as 2-3,40,100-; it may be repeated",
+        help="leave out the first N lines, or lines counted from 1, such as 2-3,40,100- (40-40 "
+        "is line 40 alone); it may be repeated",
     )
-    reading.add_argument("--encoding", help="such as cp1251")
+    reading.add_argument("--encoding", help="the text's encoding, such as cp1251")
     reading.add_argument("--sheet", help="the name of a workbook's sheet")
     for option, text in {
         "missing": "a further code for a missing value, such as -999",
-        "not-missing": "a usual code for one that is a label here, such as NA",
+        "not-missing": "read this usual code for a missing value, such as NA, as a label",
     }.items():
         reading.add_argument(f"--{option}", action="append", default=[], metavar="CODE", help=text)
     reading.add_argument("--all-rows", action="store_true", help="keep rows that look like totals")
@@ -272,29 +312,37 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         "--target",
         required=True,
         metavar="NAME_OR_INDEX",
-        help="indices count from 0; -1 is the last",
+        help="the column to predict, by its name or its index from 0; -1 is the last",
     )
     fit.add_argument(
-        "--task", choices=("classification", "regression"), help="default: by the target's values"
+        "--task",
+        choices=("classification", "regression"),
+        help="by default it is classification if the target holds words, two values, or up to "
+        "ten recurring whole numbers",
     )
     fit.add_argument(
         "--constraint",
         default="none",
         metavar="SET",
-        help=f"on the standardised coefficients: {SETS} (the default)",
+        help=f"one of {SETS} (the default). "
+        "It acts on the standardised coefficients: log odds, or sds of the target, per sd "
+        "of a numeric column or per category. The intercept is never constrained",
     )
     fit.add_argument(
         "--bound",
         action="append",
         default=[],
         metavar="NAME=LOW:HIGH",
-        help="bound a coefficient, in the column's own units",
+        help="bound a column's coefficients, in log odds or units of the target per unit of "
+        "the column. Either end may be left out. COLUMN=LEVEL as the NAME bounds one "
+        "category",
     )
     for option, text in {
-        "positive": "keep this column's coefficient at or above zero",
-        "negative": "keep it at or below zero",
+        "positive": "keep this column's coefficients at or above zero",
+        "negative": "keep this column's coefficients at or below zero",
         "drop": "leave this column out",
-        "keep": "use this column although it looks like an identifier, or its numbers like dates",
+        "keep": "use this column's numbers as numbers, although they look like an identifier, a "
+        "code or dates; for a date, keep the parts that other columns already give",
         "categorical": "treat this column's numbers as labels",
         "verbatim": "keep this column's labels apart if they differ in case, as Aa and aa do",
     }.items():
@@ -304,12 +352,15 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         type=float,
         default=Request.prior_scale,
         metavar="SD",
-        help="of the prior on a standardised coefficient; inf is flat (default: %(default)s)",
+        help="the sd of the Gaussian prior on a standardised coefficient; inf is flat "
+        "(default: %(default)s)",
     )
     fit.add_argument(
         "--bayes-factor",
         action="store_true",
-        help="also weigh the constraint and the bounds against none, which takes much longer",
+        help="also report the Bayes factor of the constraint and the bounds against none, on "
+        "the training rows, which takes much longer. In JSON it is log_bayes_factor, with "
+        "log_bayes_factor_se",
     )
 
 
@@ -319,14 +370,15 @@ def _add_run_options(fit: argparse.ArgumentParser) -> None:
         "--sampler",
         choices=SAMPLERS,
         default=Request.sampler,
-        help="default: the exact one, or minibatches for a large table",
+        help="the default, auto, is the exact ReflectedHMC, or ReflectedSGHMC on minibatches "
+        "for a classification of more than 50,000 distinct rows",
     )
     for name, text in {
         "bias": "the target for the error of a sampler that is not exact",
-        "chains": "how many run at once",
-        "draws": "for each chain, doubled until they agree",
+        "chains": "the number of chains",
+        "draws": "the draws of each chain, which are doubled until the chains converge",
         "max_draws": "the number at which that doubling stops",
-        "seed": "of the split and of the sampler",
+        "seed": "the seed of the sampler, and of the split into training and test rows",
     }.items():
         default, flag = getattr(Request, name), "--" + name.replace("_", "-")
         run.add_argument(

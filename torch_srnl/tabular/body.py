@@ -1,4 +1,13 @@
-"""The rows below the header: which of them are data, and which lack only their last cells."""
+"""The rows below the header: which of them are data, and which lack only their last cells.
+
+Titles, comments, footnotes, repeated headers and up to five rows of units or survey questions are
+skipped, with a note. A row that only may be one of those, such as ``1,2,3`` or ``LOD`` below the
+header, is kept, with a note that names its line.
+
+A row that is too long is an error. So is a short row whose cells seem to have moved left, and a
+file's only short row if its last cell would also fit the last column. Other short rows are taken to
+end in empty cells. They are reported, as a cell lost in the middle can look the same.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +26,7 @@ from torch_srnl.tabular.profile import Profile, has_values, profiles
 from torch_srnl.tabular.rows import Row, Rows, as_numpy
 
 _MOST_HEADINGS = 5
-"""Rows of units or of questions below a header, or of titles above a repeated one."""
+"""The most rows of units or of questions below a header, or of titles above a repeated one."""
 
 _MOST_LONE_TITLES = 1000
 """If more rows than this have only their first cell, they are data with gaps."""
@@ -228,7 +237,7 @@ def _is_heading(row: Row, columns: list[Profile]) -> bool:
 
 
 def _is_new_word(cell: str, column: Profile) -> bool:
-    """A cell such as <0.5 is none, and nor is a code for a gap that other rows have too."""
+    """Whether the cell is a word among values, other than <0.5 or a code that other rows have."""
     is_data = is_censored(cell) or canonical(cell) in column.labels
     return column.is_word_among_values(cell) and not is_data
 
@@ -274,7 +283,7 @@ def _has_known_label(row: Row, sample: list[Row]) -> bool:
 
 
 def _is_footnote(row: Row, width: int, numbers_first: bool) -> bool:
-    """A row of data may have gaps too, so this takes a row that could not be one."""
+    """Whether the row is a footnote. Data may have gaps too, so it must be unlike any data."""
     filled, uneven = [cell for cell in row.cells if cell], len(row.cells) != width
     if looks_numeric(filled[0]) or filled[0].casefold() in MISSING_NUMBER:
         return False

@@ -1,4 +1,8 @@
-"""The century of two-digit years. The years themselves decide it, and never today's date."""
+"""The century of two-digit years. The years themselves decide it, and never today's date.
+
+They are put as close as they can be to each other and to 1940-2030, or to 1900-2030 under a name
+like ``born``. The report gives their range, and ``--latest-year`` overrules it.
+"""
 
 from __future__ import annotations
 

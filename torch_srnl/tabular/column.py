@@ -42,22 +42,22 @@ _LONGEST_QUOTE = 40
 """A message shows this many characters of a cell."""
 
 _FEWEST_NUMBERS = 10
-"""No more different numbers than this are labels if words come among them."""
+"""A column with words, and with no more different numbers than this, holds labels."""
 
 _FEW_WORDS = 3
 """Among more numbers, up to this many different words are strays."""
 
 _STRAY_VALUES = 0.05
-"""So are words that make up this share of the different cells."""
+"""Words are also strays if they make up at most this share of the different cells."""
 
 _STRAY_CELLS = 0.1
-"""So are words that fill this share of the rows."""
+"""Words are also strays if they fill at most this share of the rows."""
 
 _MOSTLY_DATES = 0.8
 """A column holds dates if this share of it does."""
 
 _LARGEST_NUMBER = 1e100
-"""Sums of squares of larger ones could overflow."""
+"""A number must be smaller than this, or sums of squares could overflow."""
 
 _MULTIPLIER = re.compile(r"(. )?(k|m|b|t|mn|mm|bn|mio|thousand|million|billion|lakh|crore)")
 """Beside such a unit, a bare number is on another scale."""
@@ -126,8 +126,11 @@ class Column:
 
     @cached_property
     def words(self) -> list[str]:
-        """Those of the sample that are no numbers. Letters after digits are a unit only if most
-        numbers have it, unlike those of 1st and 2nd, or of seat 12C."""
+        """The sample's cells that are not numbers.
+
+        Letters after digits are a unit only if most numbers have it. So 1st, 2nd and seat 12C are
+        words.
+        """
         units = {cell: unit_of(cell) for cell in self.sample}
         numbers = [unit for unit in units.values() if unit is not None]
         spelt = [unit for unit in numbers if unit not in SIGNS]
@@ -176,12 +179,12 @@ class Column:
         return bool(found) and len(found) + written >= _MOSTLY_DATES * len(self.sample)
 
     def share(self, cells: list[str]) -> float:
-        """Of the sample's rows that hold one of these."""
+        """The share of the sample's rows that hold one of these cells."""
         return sum(self.sample[cell] for cell in cells) / max(sum(self.sample.values()), 1)
 
     @cached_property
     def decimal_marks(self) -> Counter[str]:
-        """Those that the column's own cells prove."""
+        """The decimal marks that the column's own cells prove, with their counts."""
         marked = self.cells.filter(pc.match_substring_regex(self.cells, r"\d[.,]|[.,]\d"))
         unsure = pc.match_substring_regex(marked, r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$")
         cells = (cell.as_py() for cell in marked.filter(pc.invert(unsure)))
@@ -193,7 +196,7 @@ class Column:
         return dates.Dates(self.cells.take(self._present).to_pandas(), self.conventions.version)
 
     @cached_property
-    def date_orders(self) -> dates.Evidence:
+    def date_orders(self) -> dates.OrderEvidence:
         """What its own cells show about the order of day and month."""
         return self._dates.evidence()
 
@@ -228,7 +231,7 @@ class Column:
 
     @cached_property
     def _quantities(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of each distinct cell, its value or NaN, and its unit. pyarrow reads the plain ones."""
+        """Each distinct cell's value or NaN, and its unit. pyarrow reads the plain numbers."""
         mark, size = self.conventions.decimal or ".", len(self.cells)
         values, units = np.full(size, np.nan), np.full(size, "", object)
         cells = self.cells.take(self._present)
@@ -291,12 +294,12 @@ class Column:
 
     @cached_property
     def unit(self) -> str:
-        """The one that most of its numbers have, if any has one."""
+        """The commonest unit among its numbers, or an empty string if none has one."""
         return _commonest(self._quantities[1])
 
     @cached_property
     def _symbols(self) -> np.ndarray:
-        """That of each distinct cell. A run of version 2 ignores case in every unit."""
+        """Each distinct cell's unit symbol. A run of version 2 ignores case, and so has none."""
         symbols = np.full(len(self.cells), "", object)
         if self.unit not in SIGNS and self.conventions.version > 2:
             cells = self.cells.take(self._present).to_pylist()
@@ -409,5 +412,5 @@ class Column:
 
 
 def _commonest(texts: np.ndarray) -> str:
-    """Of those that are not empty."""
+    """The commonest text that is not empty, if there is one."""
     return next(iter(Counter(texts[texts != ""]).most_common(1)), ("", 0))[0]

@@ -75,7 +75,10 @@ def blaming_headings(table: Table, columns: list[Column]) -> Iterator[None]:
 
 
 def _columns(table: Table, reading: Reading, run: Conventions) -> tuple[list[Column], Conventions]:
-    """The user's choice comes first, then the column's own evidence, the file's, and the run's."""
+    """The columns, each with its conventions, and the conventions of the whole file.
+
+    The user's choice comes first, then the column's own evidence, the file's, and the run's.
+    """
     shared = replace(
         run,
         missing=(*run.missing, *reading.missing),
@@ -104,7 +107,10 @@ def _columns(table: Table, reading: Reading, run: Conventions) -> tuple[list[Col
 
 
 def _date_orders(column: Column, run: Conventions) -> set[str]:
-    """Those that it proves. The 24 of 24-01-15 proves nothing to a run that read the year first."""
+    """The orders of day, month and year that the column proves.
+
+    The 24 of 24-01-15 proves nothing to a run that read the year first.
+    """
     if column.kind != "dates":
         return set()
     if run.dates == YEAR_FIRST and column.date_orders.could_be_year_first:

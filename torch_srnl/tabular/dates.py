@@ -1,4 +1,16 @@
-"""Dates: telling them from other text, reading them with pandas, and the features they give."""
+"""Dates: telling them from other text, reading them with pandas, and the features they give.
+
+A date may be in ISO's order, have its day or its month first, or name its month. It may come with a
+weekday, a time and a zone, or as a log writes it. ``Jan-15`` could end in a day or in a year, so it
+is a label. `numeric_dates` has the dates that look like numbers, and `centuries` the rule for
+two-digit years.
+
+A time is that of the clock as written, whatever its zone, so weekends and hours are local.
+
+A date gives a trend, in years since 1970. It also gives a yearly cycle if the dates span about two
+years, a weekend indicator if some are less than a week apart, and a daily cycle if they have times.
+`repeats` leaves out a part that other columns already give.
+"""
 
 from __future__ import annotations
 
@@ -38,15 +50,15 @@ _DATE = re.compile(rf"(?:{_BEFORE})?(?:{'|'.join(_FORMS)})(?:{_AFTER})?{_TIME}",
 _WEEKDAYS = re.compile(rf"^{_BEFORE}|{_AFTER}", re.IGNORECASE)
 _IN_DIGITS = re.compile(rf"{_YEAR_LAST}(.*)")
 _NAMED_MONTH = re.compile(rf"(\D*)([0-2]?\d|3[01])(\D*?{_MONTH}[-/, ]*)(\d\d)\b(.*)", re.IGNORECASE)
-"""Such a date with a two-digit year, as in 5-Jan-24."""
+"""A date with a named month and a two-digit year, as in 5-Jan-24."""
 
 _CTIME = re.compile(
     rf"(?:{_BEFORE})?({_MONTH}) +(\d\d?) (\d\d?:\d\d\S*(?: \S+){{0,2}}) ({_YEAR})", re.IGNORECASE
 )
-"""As Unix and Java write a time: Tue Feb 28 19:00:00 EST 2023."""
+"""A time as Unix and Java write it: Tue Feb 28 19:00:00 EST 2023."""
 
 _LOGGED = re.compile(rf"\[?(\d\d?)/({_MONTH})/({_YEAR}):(\d\d:[^\]]*)\]?", re.IGNORECASE)
-"""As web servers do: 01/Mar/2023:00:00:00 -0700."""
+"""A time as web servers write it: 01/Mar/2023:00:00:00 -0700."""
 
 _MONTH_AND_TWO_DIGITS = re.compile(rf"{_MONTH}[-/ ]\d\d", re.IGNORECASE)
 
@@ -72,10 +84,10 @@ _THURSDAY = calendar.THURSDAY
 """The weekday of day zero, 1 January 1970."""
 
 _DAYS_FOR_A_SEASON = 700
-"""Within about two cycles, a cycle cannot be told from the trend."""
+"""The least span for a yearly cycle. Within two periods, a cycle cannot be told from the trend."""
 
 _DAYS_FOR_A_WEEKEND = 13
-"""The same for a week."""
+"""The least span for a weekend indicator, which is likewise about two periods."""
 
 _DAYS_A_WEEK = 7
 
@@ -90,7 +102,7 @@ def is_readable(cell: str, version: int) -> bool:
 
 
 def lacks_day_or_year(cell: str) -> bool:
-    """As Jan-15, which is a month of 2015 or a day of January."""
+    """Whether the cell is like Jan-15, which is a month of 2015 or a day of January."""
     return bool(_MONTH_AND_TWO_DIGITS.fullmatch(cell))
 
 
@@ -102,11 +114,11 @@ def _date_before_time(cell: str) -> str:
 
 
 def has_weekday_before_digits(cell: str) -> bool:
-    """As "Mon 03/04/2023"."""
+    """Whether the cell is like "Mon 03/04/2023"."""
     return bool(re.match(_BEFORE + _YEAR_LAST, cell, re.IGNORECASE))
 
 
-class Evidence(NamedTuple):
+class OrderEvidence(NamedTuple):
     """What a column's dates in digits show about the order of their parts.
 
     Attributes:
@@ -139,19 +151,21 @@ class Dates:
         self._texts = dict(zip(irregular.tolist(), texts, strict=True))
         self._in_digits = {k: m for k, text in self._texts.items() if (m := _IN_DIGITS.match(text))}
 
-    def evidence(self) -> Evidence:
+    def evidence(self) -> OrderEvidence:
         if not self._in_digits:
-            return Evidence(set(), None)
+            return OrderEvidence(set(), None)
         places = list(self._in_digits)
         first, second, third = np.array([m.groups()[:3] for m in self._in_digits.values()], int).T
         # Few "days", and many "years" that end at about 31: 24-01-15 may be in 2024.
         like_days = third.min() > 0 and _SHORTEST_MONTH <= third.max() <= 31 and second.max() <= 12
         if self._run_version > 2 and like_days and len(set(third)) > 2 * len(set(first)):
-            return Evidence(set(), self._cells.iloc[places[0]], could_be_year_first=True)
+            return OrderEvidence(set(), self._cells.iloc[places[0]], could_be_year_first=True)
         proofs = {DAY_FIRST: first, MONTH_FIRST: second}
         orders = {order for order, days in proofs.items() if days.max() > 12}
         doubtful = (self._cells.iloc[places[k]] for k in np.flatnonzero(first != second))
-        return Evidence(orders, next(doubtful, None), could_be_year_first=bool(third.max() < 100))
+        return OrderEvidence(
+            orders, next(doubtful, None), could_be_year_first=bool(third.max() < 100)
+        )
 
     def short_years(self, order: str | None) -> set[int]:
         """The years that are written with two digits."""
@@ -207,7 +221,8 @@ def _fields(found: re.Match[str], order: str | None) -> tuple[str, str, str]:
 
 
 def _needs_guessing(cell: str) -> bool:
-    """pandas would swap a thirteenth month with its day."""
+    """Whether pandas may guess this date's format. It would swap a thirteenth month with its
+    day."""
     return looks_like_date(cell) and not re.match(rf"{_YEAR}[-/.](1[3-9]|[2-9]\d)", cell)
 
 

@@ -40,7 +40,8 @@ _SPARSE = 0.25
 """Features are mostly indicators if there are fewer columns than this share of them."""
 
 _COPIES_OF_DRAWS = 4
-"""The collector, the estimator, the table's own units and the summary each hold one."""
+"""The copies of the draws in a fit: the collector's, the estimator's, one in the table's own units
+and the summary's."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Design:
 
 
 def prepare(table: Table, reading: Reading, request: Request) -> Design:
-    """Every fault of the file or of the columns' options shows here."""
+    """Encode the table for a fit. Every fault of the file or of the columns' options shows here."""
     index, notes = find_target(table, request.target), list[str]()
     drop, keep, categorical, verbatim = (
         chosen_columns(table, getattr(request, option), f"--{option}", notes)

@@ -22,7 +22,7 @@ class Unused(Exception):
 
 
 class Encoder:
-    """Learns features.
+    """Learns the features of a table's columns, and records why any column gives none.
 
     Attributes:
         features: with the index of each one's column.
@@ -128,7 +128,7 @@ class Encoder:
         ]
 
     def _categories(self, column: Column, asked: bool) -> Feature:
-        rows, merged = len(column.codes), roles.settle_case(column)
+        rows, merged = len(column.codes), roles.resolve_case(column)
         distinct, filled = len(column.cells), rows
         if distinct <= MOST_SPELLINGS:
             counts = column.label_counts()
@@ -185,7 +185,7 @@ def century_notes(column: Column) -> list[str]:
 def encode(
     features: Sequence[tuple[int, Feature]], columns: Sequence[Column], notes: list[str]
 ) -> np.ndarray:
-    """The matrix ``(rows, features)``."""
+    """The features of all rows, as a matrix ``(rows, features)``."""
     rows, edges = len(columns[0].codes), np.cumsum([0, *(len(f.labels) for _, f in features)])
     require_memory(
         FLOAT_BYTES * rows * edges[-1], f"encoding {rows:,} rows as {edges[-1]} features"

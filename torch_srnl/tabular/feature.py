@@ -21,7 +21,9 @@ _ANOTHER_UNIT = 10.0
 
 @dataclass(frozen=True)
 class Feature:
-    """Numbers have their gaps filled, and are centred and scaled. Categories get indicators.
+    """The rule that encodes a column, or one part of a date.
+
+    Numbers have their gaps filled, and are centred and scaled. Categories get indicators.
 
     Attributes:
         name: of the column.
@@ -62,7 +64,7 @@ class Feature:
         """Whether it is a part of a date other than the trend."""
         return self.part not in (None, dates.TREND)
 
-    def instruct(self, column: Column) -> None:
+    def apply_conventions(self, column: Column) -> None:
         """Have a column of new rows read as the training column was, unless the user says how."""
         column.follow(
             verbatim=self.verbatim, latest_year=column.conventions.latest_year or self.latest_year
@@ -71,7 +73,7 @@ class Feature:
     def encode(
         self, column: Column, notes: list[str], rows: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        """Shaped ``(rows, len(labels))``."""
+        """The features of these rows, shaped ``(rows, len(labels))``."""
         if self.levels:
             codes = column.coded(self.levels)[rows]
             if unseen := int((codes < 0).sum()):
@@ -86,7 +88,7 @@ class Feature:
             notes.append(f"{self.name!r}: {gaps} missing, filled with the training median {median}")
         return ((np.nan_to_num(values, nan=self.fill) - self.mean) / self.scale)[:, None]
 
-    def surprises(self, column: Column) -> Iterator[str]:
+    def novelty_warnings(self, column: Column) -> Iterator[str]:
         """Warnings about new rows that are unlike those of training."""
         if self.levels:
             if (column.coded(self.levels) < 0).mean() > 1 / 2:
@@ -135,7 +137,10 @@ class Feature:
         return values
 
     def _check_unit(self, column: Column, values: np.ndarray) -> None:
-        """Percentages pass for the bare numbers of training only if those were fractions."""
+        """Refuse new cells whose unit is not that of training.
+
+        Percentages pass for the bare numbers of training only if those were fractions.
+        """
         cell, size = (
             column.cell(int(np.argmax(~np.isnan(values)))),
             math.hypot(self.mean, self.scale),

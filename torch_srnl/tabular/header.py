@@ -202,7 +202,10 @@ def _is_full(row: Row, width: int) -> bool:
 
 
 def _completed(row: Row, below: list[Row], width: int) -> Row | None:
-    """A header with one cell too few lacks a last separator or, as R writes it, a first name."""
+    """The row as a header, if it has no numbers and is one cell short.
+
+    It lacks a last separator or, as R writes it, a first name. If neither fits, it stays short.
+    """
     if not len(row.cells) == width - 1 > 1 or any(map(looks_numeric, row.cells)):
         return None
     if not any(each.cells[-1] for each in below):
@@ -214,7 +217,10 @@ def _completed(row: Row, below: list[Row], width: int) -> Row | None:
 
 
 def _refuse_if_names(title: Row, width: int, expected: Collection[str]) -> None:
-    """Else the columns below a header that does not fit them would be matched by position."""
+    """Refuse a title that has the columns' names, but not as many as the rows have cells.
+
+    Otherwise the columns below it would silently be matched by position.
+    """
     cells = [part for cell in title.cells for part in re.split(r"[,;|\t]", cell) if part.strip()]
     words = cells if len(cells) > 1 else "".join(cells).split()
     known = {canonical(word.strip("\"' ")) for word in words} & set(map(canonical, expected))
@@ -227,7 +233,10 @@ def _refuse_if_names(title: Row, width: int, expected: Collection[str]) -> None:
 
 
 def _has_names(row: Row, expected: Collection[str]) -> bool:
-    """A number counts as a name only if it cannot be an index, and no name is lacking."""
+    """Whether the row has an expected name.
+
+    A number counts as a name only if it cannot be an index, and at most one name is lacking.
+    """
     found = set(map(canonical, row.cells)) & set(map(canonical, expected))
     if not all(map(looks_numeric, found)):
         return True
@@ -250,7 +259,7 @@ def _is_header(first: Row, below: list[Row], expected: Collection[str]) -> bool:
     if votes["unseen"] and not votes["seen"] and votes["number"]:
         if any(looks_numeric(cell) and not cell.isdecimal() for cell in cells):
             return False  # a fraction is no name; the rare label is one that comes once
-        _ask(first)
+        _refuse_ambiguous_header(first)
     undecided = set(votes) == {None} and not any(map(looks_numeric, cells))
     return votes["unseen"] > votes["seen"] or undecided
 
@@ -303,11 +312,11 @@ def _names_by_number(first: Row, body: list[list[str]]) -> bool:
     if series and (far.all() or (whole == 1 and whole_below < 1 - NEARLY_ALL)):
         return True
     if far.all() or (series and len(names) >= _LONG_SERIES):
-        _ask(first)
+        _refuse_ambiguous_header(first)
     return False
 
 
-def _ask(row: Row) -> NoReturn:
+def _refuse_ambiguous_header(row: Row) -> NoReturn:
     raise InputError(
         f"line {row.line} could be a header or data; pass --header or --no-header, or point "
         "to the header with --header-line"

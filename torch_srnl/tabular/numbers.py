@@ -1,4 +1,11 @@
-"""Numbers as people write them: with thousands marks, currencies, percent signs and units."""
+"""Numbers as people write them: with thousands marks, currencies, percent signs and units.
+
+A value means the same in every format. ``26%`` is 0.26, as a spreadsheet stores it, and a duration
+is in seconds. ``12 kg`` is 12: nothing is converted, so a column may have only one unit.
+
+Times of day such as ``08:30:00`` are labels if there are up to ten and one is from 06:00 on, or up
+to 96 that recur and one is from 16:00 on. Otherwise they are durations.
+"""
 
 from __future__ import annotations
 
@@ -102,7 +109,7 @@ def _unit(before: str | None, after: str | None) -> str:
 
 
 def unit_of(cell: str) -> str | None:
-    """None if it is a number under neither decimal mark."""
+    """The cell's unit, which may be empty. It is None if the cell is not a number."""
     if cell.removeprefix("-").replace(".", "", 1).isdecimal():
         return ""
     found = parse_quantity(cell, ".") or parse_quantity(cell, ",")

@@ -1,4 +1,8 @@
-"""Dates that are written as numbers: 20240131, and the serial numbers of spreadsheets."""
+"""Dates that are written as numbers: 20240131, and the serial numbers of spreadsheets.
+
+A serial number such as 45322 is a date only under a name like ``date``, and only if some of the
+column's numbers fall in 1970-2039.
+"""
 
 from __future__ import annotations
 
@@ -19,16 +23,16 @@ _FEWEST_COMPACT_DAYS = 3
 """So many different numbers are hardly all valid as YYYYMMDD by chance."""
 
 _FEWEST_COMPACT_MONTHS = 13
-"""The same for YYYYMM."""
+"""So many different numbers are hardly all valid as YYYYMM by chance."""
 
 _SERIAL_OF_1970 = 25_569
 """Spreadsheets count days from the end of 1899."""
 
 _SERIALS = range(10_000, 73_051)
-"""Those of 1927 to 2099. A smaller number is more likely a year or a count."""
+"""The serial numbers of 1927 to 2099. A smaller number is more likely a year or a count."""
 
 _RECENT_SERIALS = range(32_874, 51_136)
-"""Those of 1990 to 2039."""
+"""The serial numbers of 1990 to 2039."""
 
 _TELLING_SERIALS = range(_SERIAL_OF_1970, _RECENT_SERIALS.stop)
 """A column needs one of these. Today's dates are lower in R, SAS and Stata, and higher as MJDs."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from torch_srnl.tabular import InputError
 
 VERSION = 3
-"""Of a run folder. It also names the rules by which the run's files are read.
+"""The version of a run folder. It also names the rules by which the run's files are read.
 
 Version 2 brought dates, units and percentages as fractions. Version 3 brought local times,
 centuries that follow the data, merged cells, durations in seconds and case in units.
@@ -136,7 +136,7 @@ def joined_lines(texts: Sequence[str]) -> str | None:
 
 
 def parse_bound(text: str) -> tuple[str, float, float]:
-    """``NAME=LOW:HIGH``, where either end may be left out."""
+    """The name and the two ends in ``NAME=LOW:HIGH``, where either end may be left out."""
     name, _, ends = text.rpartition("=")
     try:
         low, high = (

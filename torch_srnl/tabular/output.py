@@ -15,34 +15,28 @@ _SHOWN = ("mean", "q5", "q95", "standardised", "ess_bulk", "r_hat")
 
 
 def printable(text: Any) -> str:
-    """With control characters spelt out, so that a name cannot steer the terminal."""
+    """The text with control characters spelt out, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
 def as_csv(table: pd.DataFrame) -> str:
     """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
-
-    def inert(cell: Any) -> Any:
-        formula = (
-            isinstance(cell, str)
-            and cell.lstrip()[:1] in tuple("=+-@")
-            and not cell[1:].isdecimal()
-        )
-        return (
-            f"'{cell}"
-            if formula or (isinstance(cell, str) and cell[:1] in tuple("=@\t\r"))
-            else cell
-        )
-
     return (
-        table.map(inert)
-        .rename(columns=inert)
+        table.map(_escape_formula)
+        .rename(columns=_escape_formula)
         .to_csv(index=False, lineterminator="\n", float_format="%.10g")
     )
 
 
+def _escape_formula(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    is_formula = cell.lstrip()[:1] in tuple("=+-@") and not cell[1:].isdecimal()
+    return f"'{cell}" if is_formula or cell[:1] in tuple("=@\t\r") else cell
+
+
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """With a byte-order mark only if it is needed: without one, Excel misreads UTF-8."""
+    """Write the table, with a byte-order mark if it is not ASCII. Else Excel would misread it."""
     text = as_csv(table)
     write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))
 

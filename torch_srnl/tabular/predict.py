@@ -40,14 +40,14 @@ def predict_file(folder: Path, path: Path, reading: Reading) -> Predictions:
     ]
     columns = read_columns(table, reading, schema.conventions)[0]
     for k, feature in features:
-        feature.instruct(columns[k])
+        feature.apply_conventions(columns[k])
         columns[k].droppable = False
     notes = [", ".join(table.notes), *table.doubts]
     with blaming_headings(table, columns):
         X = encode(features, columns, notes)
     for k in dict.fromkeys(k for k, feature in features if feature.part):
         notes += century_notes(columns[k])
-    warnings += [text for k, feature in features for text in feature.surprises(columns[k])]
+    warnings += [text for k, feature in features for text in feature.novelty_warnings(columns[k])]
     warnings += dict.fromkeys(filter(None, (each.other_zone(columns[k]) for k, each in features)))
     if schema.conventions.version < 3:
         warnings += _swapped_dates({columns[k] for k, feature in features if feature.part})

@@ -61,7 +61,7 @@ class Profile:
 
     @cached_property
     def _range(self) -> tuple[float, float]:
-        """That of its numbers, made twice as wide."""
+        """The range of the sample's numbers, made twice as wide."""
         values = [value for value in map(number_in, self.cells) if math.isfinite(value)]
         if len(values) < FEWEST_ROWS_TO_JUDGE:
             return -math.inf, math.inf
@@ -70,7 +70,7 @@ class Profile:
 
 
 def profiles(rows: list[Row], width: int) -> list[Profile]:
-    """One for each column, from the rows that have this width."""
+    """A profile of each column, from the rows that have this width."""
     full = [row.cells for row in rows if len(row.cells) == width]
     return [Profile(cells[k] for cells in full) for k in range(width)]
 

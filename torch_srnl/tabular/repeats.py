@@ -26,7 +26,7 @@ _SPARE_ROWS = 5
 _ROWS_COMPARED = 5000
 
 
-class _Sample(NamedTuple):
+class _FeatureRows(NamedTuple):
     """Some rows of a column's features, and flags for those whose cell is not missing."""
 
     name: str
@@ -49,12 +49,14 @@ def without_repeats(
     if not any(feature.part for _, feature in features):
         return features
     rows = np.random.default_rng(0).permutation(train)[:_ROWS_COMPARED]
-    given: list[_Sample] = []
-    trends: list[_Sample] = []
+    given: list[_FeatureRows] = []
+    trends: list[_FeatureRows] = []
     repeats = []
     for index, feature in sorted(features, key=lambda pair: bool(pair[1].part)):
         column, label = columns[index], feature.labels[0] if feature.part else feature.name
-        sample = _Sample(label, feature.encode(column, [], rows).astype(float), column.filled[rows])
+        sample = _FeatureRows(
+            label, feature.encode(column, [], rows).astype(float), column.filled[rows]
+        )
         source = None
         if feature.part and label not in wanted:
             source = _source(sample, given, _UNEXPLAINED)
@@ -70,7 +72,7 @@ def without_repeats(
     return [(index, feature) for index, feature in features if feature not in repeats]
 
 
-def _source(part: _Sample, given: list[_Sample], share: float) -> str | None:
+def _source(part: _FeatureRows, given: list[_FeatureRows], share: float) -> str | None:
     """The name of a column from which a part follows, or a phrase for several."""
     for other in given:
         both = part.filled & other.filled

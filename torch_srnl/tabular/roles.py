@@ -79,7 +79,7 @@ def is_named_as_a_code(column: Column) -> bool:
     return bool(_CODE.search(name) or _IDENTIFIER.search(name)) and not _DATE_KEY.search(name)
 
 
-def settle_case(column: Column) -> list[str]:
+def resolve_case(column: Column) -> list[str]:
     """Keep labels apart that are units such as mW and MW. Of any others that merge, say so."""
     if column.conventions.verbatim or len(column.cells) > MOST_SPELLINGS:
         return []

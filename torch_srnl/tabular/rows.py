@@ -18,7 +18,8 @@ MAX_BYTES = 1 << 30
 PADDING = " \t\r\n\f\v\u00a0\u2007\u202f\u3000\u200b\ufeff\x1a"
 
 _ROWS_A_CHUNK = 500
-"""Few enough that their lists die young, which spares the garbage collector."""
+"""The rows that go into Arrow at once. Their lists are freed early, which spares the garbage
+collector."""
 
 
 class Row(NamedTuple):
@@ -82,19 +83,19 @@ class Rows:
         return self.listed(slice(index, index + 1))[0]
 
     def trimmed(self, width: int) -> Rows:
-        """Without empty cells beyond the table's edge, as a trailing separator leaves."""
+        """The rows without empty cells beyond the table's edge, as a trailing separator leaves."""
         widths = np.where(self.extents <= width, np.minimum(self.widths, width), self.widths)
         return replace(self, widths=widths)
 
     def column(self, index: int) -> pa.Array:
-        """Every row must be that wide."""
+        """The cells at this index. Every row must be that wide."""
         beyond = self.extents <= index
         if not beyond.any():
             return self.cells.take(self.starts + index)
         return self.cells.take(pa.array(self.starts + index, mask=beyond)).fill_null("")
 
     def widened(self, chosen: np.ndarray, width: int) -> Rows:
-        """With empty cells after the chosen rows, which only `column` can read."""
+        """The rows with empty cells after the chosen ones. Only `column` can read those cells."""
         return replace(self, widths=np.where(chosen, width, self.widths))
 
     def equal(self, cells: Sequence[str]) -> np.ndarray:

@@ -56,7 +56,7 @@ class Schema:
 
     @classmethod
     def load(cls, folder: Path) -> Schema:
-        """Of a finished run, of any version."""
+        """Read the schema from the folder of a finished run, of any version."""
         path = folder / "model.json"
         if not path.is_file():
             raise InputError(f"{folder} is not the folder of a finished run: it has no model.json")

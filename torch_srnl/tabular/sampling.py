@@ -29,7 +29,8 @@ from torch_srnl.tabular.run import Schema, filling
 from torch_srnl.tabular.target import Target
 
 _ROWS_FOR_COVERAGE = 20_000
-"""These measure it to 0.002, and an interval takes a sort of all the draws."""
+"""The most test rows for the coverage. They measure it to 0.002, and each takes a sort of the
+draws."""
 
 
 def fit(design: Design, request: Request, folder: Path) -> dict[str, Any]:
@@ -78,11 +79,11 @@ def predict(folder: Path, schema: Schema, X: np.ndarray) -> tuple[dict[str, np.n
         ends = _in_target_units(regressor_from(draws), X, target)
         return dict(zip(("prediction", "q5", "q95"), ends, strict=True)), converged
     estimator = classifier_from(draws, np.arange(len(target.classes)))
-    chances, (low, high) = estimator.predict_proba(X), estimator.predict_interval(X)
-    result = {"prediction": np.array(target.classes, dtype=object)[chances.argmax(1)]}
+    probabilities, (low, high) = estimator.predict_proba(X), estimator.predict_interval(X)
+    result = {"prediction": np.array(target.classes, dtype=object)[probabilities.argmax(1)]}
     for k, label in enumerate(target.classes):
         name = f"p({label})"
-        result |= {name: chances[:, k], f"{name} q5": low[:, k], f"{name} q95": high[:, k]}
+        result |= {name: probabilities[:, k], f"{name} q5": low[:, k], f"{name} q95": high[:, k]}
     return result, converged
 
 

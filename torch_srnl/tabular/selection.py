@@ -17,7 +17,7 @@ _MATCHES_SHOWN = 20
 
 
 def find_target(table: Table, word: str) -> int:
-    """Its index. A name that several columns have in the file does not tell which is meant."""
+    """The target's index. A name that several columns have in the file is refused."""
     index = table.find(word, "the target")
     places = table.repeated.get(table.names[index])
     if places and canonical(word) == canonical(table.names[index]):

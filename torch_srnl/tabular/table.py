@@ -23,7 +23,7 @@ from torch_srnl.tabular.formats.arff import is_arff, read_arff
 from torch_srnl.tabular.formats.delimited import blanked, read_delimited
 from torch_srnl.tabular.formats.parquet import read_parquet
 from torch_srnl.tabular.formats.unpack import decode, read_bytes
-from torch_srnl.tabular.formats.workbook import RECALCULATE, Group, read_workbook
+from torch_srnl.tabular.formats.workbook import RECALCULATE, MergedHeading, read_workbook
 from torch_srnl.tabular.header import (
     LONGEST_TITLE,
     SAMPLE_ROWS,
@@ -106,7 +106,7 @@ class Table:
         return int(index) % count if is_index else None
 
     def find(self, word: str, role: str) -> int:
-        """`place`, for a column that must be there."""
+        """As `place`, but a word that names no column is an error."""
         if (found := self.place(word)) is not None:
             return found
         shown, count = some([*map(repr, self.names)], _NAMES_SHOWN), len(self.names)
@@ -213,7 +213,7 @@ def _find_table(
     notes: list[str],
     version: int,
     spaced: bool = False,
-    groups: Sequence[Group] = (),
+    groups: Sequence[MergedHeading] = (),
 ) -> Table:
     _note_skipped(reading, notes)
     width = table_width(rows)
@@ -248,7 +248,7 @@ def _find_table(
     return table
 
 
-def _grouped_names(header: Row, headings: list[Row], groups: Sequence[Group]) -> list[str]:
+def _grouped_names(header: Row, headings: list[Row], groups: Sequence[MergedHeading]) -> list[str]:
     """The header's names, with both levels where a merged cell spans several, as in "Before a".
 
     If the header is the lower level, the upper is added only to tell repeated names apart.

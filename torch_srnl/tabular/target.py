@@ -18,7 +18,7 @@ _MOST_CLASS_CODES = 10
 """More different whole numbers than this are a quantity."""
 
 _ROWS_A_CLASS = 5
-"""So are whole numbers that come in fewer rows each, on average."""
+"""Whole numbers are also a quantity if they come in fewer rows each than this, on average."""
 
 _STRAY_SHARE = 0.2
 """Words in fewer of the rows than this, among numbers, are more likely gaps than classes."""
@@ -40,7 +40,7 @@ class Target:
 
     @classmethod
     def learn(cls, name: str, classes: list[str], values: np.ndarray) -> Target:
-        """From the training rows' values."""
+        """Make the target from the training rows' values."""
         if classes:
             return cls(name, classes)
         return cls(name, [], float(values.mean()), float(values.std()) or 1.0)
@@ -54,7 +54,7 @@ def read_target(column: Column, task: str | None, notes: list[str]) -> tuple[lis
     """The classes, if it has any, and each row's value or class number; NaN if it is missing."""
     classes: list[str] = []
     if (task or _guess_task(column, notes)) == "classification":
-        merged = roles.settle_case(column)
+        merged = roles.resolve_case(column)
         classes, values = _classes(column)
         if merged and len(classes) == 1:
             raise InputError(f"the target has only one class, {classes[0]!r}; in {merged[0]}")

@@ -1,4 +1,9 @@
-"""Rows that sum up other rows. A row is told by its label, by its numbers, or by both."""
+"""Rows that sum up other rows. A row is told by its label, by its numbers, or by both.
+
+Totals, subtotals and averages are skipped, with or without a label. So are the counts, sds and
+other statistics beside them in the last 15 rows, if their labels or their numbers prove them. An
+unknown row after such a summary is kept, with a note. ``--all-rows`` keeps every row.
+"""
 
 from __future__ import annotations
 
@@ -41,10 +46,10 @@ _COINCIDENCE = 1e-4
 """A row is no data if data would match so well with a chance below this."""
 
 _WITH_A_LABEL = 0.1
-"""The same for a row with a label such as "total"."""
+"""The threshold in place of `_COINCIDENCE` for a row with a label such as "total"."""
 
 _IN_A_FOOTER = 0.01
-"""The same for a row that has such a label or follows a summary, and may be any statistic."""
+"""The threshold for a row that has such a label or follows a summary, and may be any statistic."""
 
 
 class Totals(NamedTuple):
@@ -55,7 +60,8 @@ class Totals(NamedTuple):
 
 
 def find_totals(columns: list[Column], by_arithmetic: bool) -> Totals:
-    """Without arithmetic, only labelled rows at the end are found."""
+    """Find the rows that summarise others. Without arithmetic, only labelled sums at the end
+    are."""
     end = len(columns[0].codes)
     named = _rows_with(_NAMED, columns[:1], once=True)
     while end > 1 and named[end - 1] and (by_arithmetic or _is_sum(columns[0].cell(end - 1))):
@@ -104,7 +110,8 @@ def _footer(
 
 
 def _statistics(values: np.ndarray, with_order: bool) -> np.ndarray:
-    """Those that a footer may give. Order statistics are like data, so they need a label."""
+    """The statistics that a footer may give. Order statistics are like data, so they need a
+    label."""
     count, mean = len(values), values.mean()
     sds = np.array([values.std(), values.std(ddof=1)])
     variation = sds / (mean or np.nan)
@@ -125,7 +132,10 @@ def _is_sum(label: str) -> bool:
 
 
 def _rows_with(pattern: str, columns: list[Column], once: bool = False) -> np.ndarray:
-    """With ``once``, a label that recurs is a category, as Average is beside Good."""
+    """Flags for the rows with a cell that matches the pattern.
+
+    With ``once``, a label that recurs does not count. It is a category, as Average is beside Good.
+    """
     found = np.zeros(len(columns[0].codes), bool)
     for column in columns:
         matches = as_numpy(pc.match_substring_regex(column.cells, pattern))
@@ -166,7 +176,8 @@ class _Sums:
         return len(chances) == len(matches) > 1 and math.prod(chances) < _COINCIDENCE
 
     def chance_of_statistic(self, row: int, others: np.ndarray) -> float:
-        """That of data matching one statistic so well in every column; 1 if none matches."""
+        """The chance that data would match one statistic so well in every column; 1 if none
+        fits."""
         chance, fits = 1.0, np.array(True)
         for column, values in zip(self._columns, self._values.T, strict=True):
             value, known = values[row], values[others]

@@ -1,6 +1,8 @@
 """Weka's and OpenML's ARFF: declarations, and then dense or sparse rows.
 
 scipy's reader refuses string attributes, sparse rows and text that is not ASCII.
+
+Declared levels and date formats are followed. Rows' weights are ignored, which is reported.
 """
 
 from __future__ import annotations
@@ -108,7 +110,7 @@ def _rows(
 
 
 def _values(line: str, width: int) -> list[str]:
-    """Those of a dense row. Weka separates them by tabs and spaces, as well as by commas."""
+    """The cells of a dense row. Weka separates them by tabs and spaces, as well as by commas."""
     cells = _cells(line)
     only_quoted_commas = _SPECIAL.search(line) and "," not in _WORD.sub("", line)
     if (len(cells) < width or only_quoted_commas) and len(words := _WORD.findall(line)) == width:

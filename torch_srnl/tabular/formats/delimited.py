@@ -20,7 +20,7 @@ _CHARACTERS_SNIFFED = 1 << 20
 """The separator is sought in this much of the text."""
 
 _SAMPLE_ROWS = 200
-"""This many rows vote on it."""
+"""The separator is chosen from this many rows."""
 
 _WRAPPED = re.compile(r'^"((?:[^"\r\n]|"")*)"(?=\r?$)', re.MULTILINE)
 """A line that is one quoted cell."""
@@ -87,7 +87,7 @@ def _sample(text: str, mark: str) -> list[list[str]]:
 
 
 def _has_wrapped_rows(text: str) -> bool:
-    """A spreadsheet saves them so if it opened the file with another separator."""
+    """Whether whole rows are in quotes, as a spreadsheet saves a file that it failed to split."""
     if not _WRAPPED.search(text):
         return False
     for mark in SEPARATORS.values():
@@ -104,7 +104,7 @@ def _unwrapped(text: str) -> str:
 
 
 def _guess_separator(text: str) -> str:
-    """The one that gives rows of equal length, and the most cells that are values."""
+    """The name of the separator that gives rows of equal length, and the most values."""
     scores, text = {}, _COMMENT.sub("", text).strip("\r\n") or text
     for name, mark in SEPARATORS.items():
         rows = _sample(text, mark)

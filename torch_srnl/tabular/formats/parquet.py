@@ -1,4 +1,8 @@
-"""Parquet, read by pyarrow. Its values become text, so that one set of rules reads every format."""
+"""Parquet, read by pyarrow. Its values become text, so that one set of rules reads every format.
+
+Columns of lists, records or bytes are skipped, with a note. Categoricals are labels, unless they
+hold dates.
+"""
 
 from __future__ import annotations
 
@@ -76,7 +80,7 @@ def _categorical(metadata: dict[bytes, bytes]) -> set[str]:
 
 
 def _as_text(field: pa.Field, values: pa.ChunkedArray, version: int) -> pa.ChunkedArray | None:
-    """None for lists, records, intervals and bytes.
+    """The column as text, or None if it holds lists, records, intervals or bytes.
 
     A run of version 1 or 2 reads a duration as its ticks, and a period as its ordinal.
     """

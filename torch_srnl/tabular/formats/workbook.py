@@ -1,4 +1,13 @@
-"""Excel workbooks, read by openpyxl."""
+"""Excel workbooks, read by openpyxl.
+
+The sheet is the one that ``--sheet`` names, or else the only visible one with the target. A hidden
+sheet serves if it alone has the target.
+
+Merged cells hold the value that they show, but a column that is merged only to be wider stays one
+column. A name merged above ``a`` and ``b`` gives ``Before a`` and ``Before b``, unless the lower
+row serves as the header alone. Formulas are read from their stored values, and a column that lacks
+them is reported.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +47,7 @@ _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 
 
-class Group(NamedTuple):
+class MergedHeading(NamedTuple):
     """A cell that is merged across several columns, and so may name them together."""
 
     line: int
@@ -48,7 +57,7 @@ class Group(NamedTuple):
 
 def read_workbook(
     data: bytes, notes: list[str], reading: Reading, expected: Collection[str], version: int
-) -> tuple[Rows, dict[int, list[int]], list[Group]]:
+) -> tuple[Rows, dict[int, list[int]], list[MergedHeading]]:
     """A sheet's rows, each column's lines whose formulas have no stored value, and its groups."""
     from openpyxl.reader.excel import ExcelReader
 
@@ -144,13 +153,13 @@ def _cells(values: Sequence[Any], line: int) -> list[str]:
     return cells
 
 
-def _groups(rows: list[list[str]], xml: bytes) -> Iterator[Group]:
+def _groups(rows: list[list[str]], xml: bytes) -> Iterator[MergedHeading]:
     from openpyxl.utils import range_boundaries
 
     for reference in _MERGED.findall(xml):
         left, top, right, bottom = range_boundaries(reference.decode())
         if top == bottom <= len(rows) and (name := "".join(rows[top - 1][left - 1 : left]).strip()):
-            yield Group(top, slice(left - 1, right), name)
+            yield MergedHeading(top, slice(left - 1, right), name)
 
 
 def _fill_merged(rows: list[list[str]], xml: bytes) -> int:
