@@ -12,7 +12,8 @@ from tests.kernels.test_law import BASIC, MATRIX, ON_SIMPLEX, SETS, exact_draws,
 from tests.support import MEAN, SD, exhaustive, slow, standard_errors, unwarned
 from torch_srnl.kernels.hamiltonian import Trajectory
 
-CHAINS, LARGE_STEP = 600, 0.16
+CHAINS = 600
+LARGE_STEP = 0.16
 ALL = {name: (*pair, {}) for name, pair in (BASIC | SETS).items()}
 ALL["simplex"] = (srnl.Simplex(), non_negative, ON_SIMPLEX)
 QUICK = ("ball", "box", "l1 ball", "simplex", "projection only")

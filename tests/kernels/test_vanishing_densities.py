@@ -12,7 +12,8 @@ from torch_srnl.kernels import langevin
 
 MATRIX = torch.tensor([[1.5, 0.5, 0.0], [0.5, 1.0, -0.3], [0.0, -0.3, 2.0]])
 ROWS = torch.tensor([[1, 1, 0], [1, -1, 0.5], [-1, 0, 0], [0, 0.3, -1], [0, 0, 1]])
-MEAN, SD = (0.3, 0.1, -0.1), (0.6, 0.8, 0.5)
+MEAN = (0.3, 0.1, -0.1)
+SD = (0.6, 0.8, 0.5)
 
 
 def run(kind, start, gradient, lr, steps, **options):

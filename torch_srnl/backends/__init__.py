@@ -1,7 +1,27 @@
 """The ways to run a kernel on a model's tensors, and the one place where a way is chosen.
 
-The tensor back end calls the kernel itself. The others are faster forms of the same step, and are
-tested against it on the same noise.
+The tensor back end, or *tensor path*, calls the kernel itself, and so takes any kernel on any
+device. The others are faster forms of the same step, and are tested against it on the same noise.
+One that cannot finish a step hands it to the tensor path. In the order in which they are tried:
+
+- `gpu`, in Triton, is chosen on CUDA for the kernels that `is_banded`: no set, a Ball or a Box,
+  with a band or block skew and a diagonal D.
+- `cpu`, in tiles that fit the cache, takes those sets and matrices at any size, but leaves flights
+  in a Ball of up to 64 coordinates to `small`. With no set or a Ball, its overdamped step also
+  takes any constant J and D, up to 256 coordinates.
+- `small` takes any polyhedron with any constant J and D, on the CPU. For flights it also takes a
+  Ball, an L1Ball and an Ellipsoid. Its limits are 1,024 faces and 64 coordinates, or 256
+  coordinates for a dense M or a Polytope.
+- `banded`, in few torch operations, takes the kernels that `is_banded` on other accelerators, and
+  steps vectors of several sizes together.
+
+The exact kernel uses `small` too, and `polyhedron.py` for a larger Polytope. The fast overdamped
+steps follow only the bridge rule. A change of variables, or an extrapolation, runs in torch
+operations around the inner kernel's back end.
+
+A *block* is the batch of vectors that one back end steps, which a `Packing` describes. The *scaled
+gradient* is ``lr grad f``, and the *drift* is M times that. The *links* of a tridiagonal J are the
+entries above its diagonal. `torch_srnl.kernels` defines the other terms.
 """
 
 from __future__ import annotations
@@ -43,6 +63,7 @@ __all__ = [
 ]
 
 BACKENDS = ("auto", "tensor", "triton")
+"""The values of a sampler's ``backend=``."""
 
 
 def choose_backend(name: str, kernel: Kernel, packing: Packing) -> Backend:
@@ -97,6 +118,7 @@ def fastest_hamiltonian(
 
 
 def _by_torch_operations(kernel: Kernel, packing: Packing) -> Backend:
+    """The best back end that compiles nothing."""
     plain = TensorBackend(packing)
     if (packing.ragged or not on_host(packing.like)) and BandedBackend.supports(kernel, packing):
         return WithFallback(BandedBackend, packing, plain)

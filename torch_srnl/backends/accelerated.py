@@ -12,7 +12,10 @@ from torch_srnl.noise import Noise, StepNoise
 
 
 class Accelerated:
-    """Has the back end step a copy of the state. A vector whose step is not finite stays put."""
+    """A kernel whose step a back end takes, on a copy of the state.
+
+    A vector whose step is not finite stays put.
+    """
 
     def __init__(self, kernel: Kernel, backend: Backend) -> None:
         self._kernel, self._backend = kernel, backend
@@ -26,11 +29,11 @@ class Accelerated:
         evaluation = evaluate(gradient, state.position)
         copy = State(*(None if field is None else _copied(field) for field in state.vectors))  # type: ignore[arg-type]
         stored = StoredState(*(None if field is None else [field] for field in copy.vectors))  # type: ignore[arg-type]
-        proposal = self._backend.propose(self._kernel, stored, [evaluation.gradient], noise)
-        squared_drift, energy = proposal.squared_drifts(), proposal.force_energies()
-        proposal.commit(squared_drift < torch.inf)
+        prepared = self._backend.propose(self._kernel, stored, [evaluation.gradient], noise)
+        squared_drift, energy = prepared.squared_drifts(), prepared.force_energies()
+        prepared.commit(squared_drift < torch.inf)
         device = state.position.device
-        events = proposal.events().to(device)
+        events = prepared.events().to(device)
         return copy, Info(squared_drift.to(device), events, energy.to(device), evaluation.loss)
 
 

@@ -14,11 +14,17 @@ from torch_srnl.mobility import Mobility
 from torch_srnl.skew.band import TridiagonalSkew
 
 _STRONGEST_COUPLING = 40.0
-"""Relaxation takes about six sweeps for each unit of coupling, and exact solves soon beat that."""
+"""The largest `coupling` that these back ends take in a set. Relaxation needs about six sweeps for
+each unit of it, so exact solves are faster beyond that."""
 
 
 def is_banded(kernel: Kernel, size: int) -> bool:
-    """Whether it is a plain step with a tridiagonal M, in a Ball, a Box or no set."""
+    """Whether the Triton and the banded back end can take this kernel.
+
+    It must be `Overdamped` or `Kinetic` itself, with a tridiagonal M and no fixed coordinates. Any
+    set must be a Ball or a Box, and then it needs the bridge rule and a skew that is not too
+    strong.
+    """
     if type(kernel) not in (Overdamped, Kinetic):
         return False
     assert isinstance(kernel, Overdamped | Kinetic)

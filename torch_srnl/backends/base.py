@@ -63,4 +63,4 @@ class Backend(Protocol):
     def propose(
         self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
     ) -> PreparedStep:
-        """Do all of the step that can fail, and change nothing."""
+        """Do all of the step that can fail. The state changes only when the result is committed."""

@@ -9,7 +9,7 @@ from torch_srnl.kernels import Langevin
 
 
 class Coefficients(NamedTuple):
-    """The pull, ``lr grad f``, is ``on_gradient * gradient + on_position * x``."""
+    """The scalars of one step. ``lr grad f`` is ``on_gradient * gradient + on_position * x``."""
 
     on_gradient: float
     on_position: float

@@ -24,7 +24,7 @@ def dot(left: Pointer, right: Pointer, length: int) -> float:
 
 @summing
 def products(left: Pointer, right: Pointer, length: int) -> tuple[float, float, float]:
-    """The three inner products of two vectors: left with left, left with right, and so on."""
+    """The inner products of left with left, left with right, and right with right."""
     use_widest_vectors()
     ll = lr = rr = real(0, left)
     for i in range(length):

@@ -23,14 +23,15 @@ NODES = 6
 """The number of nodes, if D is not a number."""
 
 TOLERANCE = 1e-5
-"""The most that the estimate of the error may be, in radii. The error itself is far smaller."""
+"""The largest estimated error that is accepted, as a share of the radius. The error itself is far
+smaller."""
 
 PRODUCTS = 6
 """The number of products of x, v and the noise n. They are in the order xx, xv, xn, vv, vn, nn."""
 
 MOST_BOUNCES = 4096
-"""A chord lasts at least this share of a flight. One that would be shorter leaves the ball by next
-to nothing, and comes back at a steeper angle."""
+"""The time between two bounces is at least that of the flight over this number. A flight that would
+bounce sooner leaves the ball by next to nothing, and comes back at a steeper angle."""
 
 
 def chebyshev_nodes(preconditioner: Preconditioner) -> tuple[np.ndarray, np.ndarray]:

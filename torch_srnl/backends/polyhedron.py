@@ -3,6 +3,10 @@
 A flight follows only each face's depth and its rate of change. A bounce changes the rates by a
 multiple of one row of the couplings ``N D N'``, for the normals N. The pushes of the faces are
 added up, and turned into a position and a velocity by one matrix product at the end.
+
+This serves a Polytope, alone or with other polyhedra, that `small` does not take because of its
+size or its device. The flight runs on the CPU in either case. A face's *conormal* is D times its
+normal, which is the direction in which a bounce changes the velocity.
 """
 
 from __future__ import annotations
@@ -27,10 +31,11 @@ from torch_srnl.kernels.hamiltonian import Leapfrog
 from torch_srnl.kernels.taming import OVERDAMPED
 
 MOST_FACES = 8192
-"""Their couplings take 512 MB."""
+"""The most faces that are followed in this way. Their couplings take 512 MB."""
 
 _FACES_A_CAP = 100
-"""The bounces of a sound flight grow with the faces, so the cap holds for each so many of them."""
+"""A flight may bounce ``max_iterations`` times for each so many faces, since the bounces of a sound
+flight grow with their number."""
 
 _BLOCK = 64
 """The faces that are screened together, in vector instructions, for one that is met."""
@@ -74,7 +79,7 @@ class CoupledFaces:
         self._couplings = as_array(couplings, torch.float64, couplings.shape)
 
     def fly(self, x: Tensor, velocity: Tensor, time: float) -> tuple[Flight, Tensor]:
-        """`torch_srnl.kernels.flight.fly`, and the least depth at its end."""
+        """Fly as `torch_srnl.kernels.flight.fly` does. Also return the end's least depth."""
         state = self._coordinates(torch.stack([x - self._origin, velocity]))
         heights = state @ self._normals.mT
         heights[0] += self._offsets
@@ -101,7 +106,10 @@ class CoupledFaces:
         return self._vectors(coordinates @ self._root.mT @ self._root)
 
     def kinetic_energy(self, velocity: Tensor) -> Tensor | None:
-        """`Leapfrog.kinetic_energy` if D has a root, whose condition would stall an iteration."""
+        """`Leapfrog.kinetic_energy` by a triangular solve, or None if D has no root.
+
+        Such a D may be so badly conditioned that an iterative solve would stall.
+        """
         if self._root is None:
             return None
         root, coordinates = self._root, self._coordinates(velocity)
@@ -122,7 +130,7 @@ class CoupledFaces:
 
 @dataclass(frozen=True)
 class PolyhedronLeapfrog(Leapfrog):
-    """Bounces are serial, so they run on the CPU whatever the device."""
+    """The leapfrog step among `CoupledFaces`. Bounces are serial, so they run on the CPU."""
 
     faces: CoupledFaces
 
@@ -140,7 +148,7 @@ class PolyhedronLeapfrog(Leapfrog):
         )
 
     def fly(self, x: Tensor, velocity: Tensor) -> tuple[Flight, Tensor]:
-        """A flight that rounding has carried outside is lost, as a return would cost too much."""
+        """Fly, and reject an end that rounding has put outside, as a projection is too slow."""
         try:
             flight, depth = self.faces.fly(host_float64(x), host_float64(velocity), self.time)
         except CannotCompileError:
@@ -161,9 +169,10 @@ def _fly_all(
     cap: int,
     events: np.ndarray,
 ) -> None:
-    """``heights`` holds the depths and their rates, and is used up.
+    """Follow each vector's bounces, and set its ``events``.
 
-    ``pushes`` gets the weights of the conormals in the change of the position and of the velocity.
+    ``heights`` holds the depths and then their rates, and is overwritten. ``pushes`` gets the
+    weights of the conormals in the change of the position and in that of the velocity.
     """
     count, faces = len(events), len(couplings)
     table, all_depths = (

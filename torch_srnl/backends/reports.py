@@ -11,8 +11,8 @@ from torch_srnl.core.tensors import may_wait, on_host
 from torch_srnl.kernels import Info
 
 
-class ReportedStep:
-    """A compiled step that reports each vector's drift, energy and events in a record."""
+class StepWithRecords:
+    """The base of the compiled steps, which keep each vector's `Info` in a NumPy record."""
 
     _reports: np.ndarray
     largest_drift: float | Tensor
@@ -29,8 +29,11 @@ class ReportedStep:
         return torch.from_numpy(np.stack([touched, np.zeros_like(touched), capped], -1))
 
 
-class InformedStep:
-    """A step that holds an `Info`. If it may wait for its device, it fetches that in one go."""
+class StepWithInfo:
+    """The base of the steps that keep an `Info` of tensors.
+
+    If the step may wait for its device, the whole `Info` is copied to the host in one transfer.
+    """
 
     def __init__(self, info: Info) -> None:
         if may_wait() and not on_host(info.squared_drift):

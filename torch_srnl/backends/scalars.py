@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 
 from torch_srnl.core.native import Pointer, Record, inlined, real
-from torch_srnl.kernels.boundary import WILD
-from torch_srnl.kernels.taming import DRIFT_SAG, Limit
+from torch_srnl.kernels.boundary import RUNAWAY
+from torch_srnl.kernels.taming import DRIFT_SAG, TamingLimit
 
 
 @inlined
@@ -24,19 +24,19 @@ def bridge_margin(
     before: float, push: float, threshold: float, farthest: float, like: Pointer
 ) -> float:
     """The depth at which the step must end."""
-    wild = (push > farthest) & (push * push > real(WILD, like) * threshold)
-    return math.sqrt(threshold) if wild else threshold / max(before + push, real(1e-37, like))
+    runaway = (push > farthest) & (push * push > real(RUNAWAY, like) * threshold)
+    return math.sqrt(threshold) if runaway else threshold / max(before + push, real(1e-37, like))
 
 
 @inlined
-def limit_of(record: Record, like: Pointer) -> Limit:
+def limit_of(record: Record, like: Pointer) -> TamingLimit:
     """The limit of the taming, from a record that holds its numbers."""
     root, linear = real(record.root_factor, like), real(record.linear_factor, like)
-    return Limit(real(record.noise_lengths, like), root, linear)
+    return TamingLimit(real(record.noise_lengths, like), root, linear)
 
 
 @inlined
-def allowed_gain(limit: Limit, gain: float, depth: float, noise_variance: float) -> float:
+def allowed_gain(limit: TamingLimit, gain: float, depth: float, noise_variance: float) -> float:
     """The depth that a drift may gain, if it would gain ``gain`` untamed."""
     least = limit.noise_lengths * limit.noise_lengths * noise_variance
     return max(math.sqrt(max(limit.root * depth * gain, least)), limit.linear * depth)
@@ -60,7 +60,7 @@ def time_to_sphere(squared_length: float, outward: float, speed: float, radius: 
 
 @inlined
 def open_report(step: Record, report: Record, squared_drift: float, work: float) -> None:
-    """Start a vector's report from the squared length of its drift, and ``pull' drift``."""
+    """Start a vector's report. ``work`` is the inner product of ``lr grad f`` with the drift."""
     report.drift = squared_drift if math.isfinite(squared_drift) else math.inf
     report.energy = work / (2 * step.half_noise_variance) if step.half_noise_variance else 0.0
     report.touched = report.capped = False

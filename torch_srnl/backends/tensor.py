@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_srnl.backends.base import Counts, StoredState
-from torch_srnl.backends.reports import InformedStep
+from torch_srnl.backends.reports import StepWithInfo
 from torch_srnl.core.memory import require_writable
 from torch_srnl.core.packing import Packing
 from torch_srnl.kernels import Info, Kernel, State
@@ -22,13 +22,13 @@ class TensorBackend:
 
     def propose(
         self, kernel: Kernel, state: StoredState, gradients: Sequence[Tensor], noise: StepNoise
-    ) -> TensorProposal:
+    ) -> TensorStep:
         for tensor in state.position:
             require_writable(tensor)
         join = self._packing.join
         start = State(*(None if field is None else join(field) for field in state))  # type: ignore[arg-type]
         end, info = self._step(kernel, start, join(gradients), noise)
-        return TensorProposal(self._packing, state, start, end, info)
+        return TensorStep(self._packing, state, start, end, info)
 
     def _step(
         self, kernel: Kernel, state: State, gradient: Tensor, noise: StepNoise
@@ -36,7 +36,7 @@ class TensorBackend:
         return kernel.step(state, gradient, noise)
 
 
-class TensorProposal(InformedStep):
+class TensorStep(StepWithInfo):
     """The states before and after a step, and the tensors that are to take the new one."""
 
     def __init__(

@@ -14,6 +14,8 @@ from torch_srnl.noise import StepNoise
 
 
 class WrappingBackend(TensorBackend):
+    """Steps a `Transformed` or an `Extrapolated` kernel, with a back end for its inner one."""
+
     def __init__(self, packing: Packing, inner: Backend) -> None:
         super().__init__(packing)
         self._inner = inner

@@ -26,23 +26,23 @@ Potential: TypeAlias = Callable[[Tensor], Evaluation]
 """Evaluates the loss at positions ``(B, d)``. It may use a fresh minibatch at each call."""
 
 Gradient: TypeAlias = Tensor | Potential
-"""The loss's gradient at the state's position, or the means to find it anywhere."""
+"""The loss's gradient at the state's position, or a function that evaluates it anywhere."""
 
 
 class State(NamedTuple):
     """All that one step hands on to the next."""
 
     position: Tensor
-    """``(B, d)``, within the set."""
+    """The B points, ``(B, d)``, which lie in the set."""
 
     velocity: Tensor | None = None
-    """``(B, d)``, for a kinetic kernel."""
+    """The velocities of a kinetic kernel, ``(B, d)``."""
 
     unconstrained: Tensor | None = None
-    """``(B, d)``: under a change of variables, the position in the new ones."""
+    """Under a change of variables, the position in the new variables, ``(B, d)``."""
 
     last_gradient: Tensor | None = None
-    """``(B, d)``: that of the energy at the last step, for a kernel that extrapolates."""
+    """The gradient of f at the previous step, ``(B, d)``, for a kernel that extrapolates."""
 
     evaluation: Evaluation | None = None
     """The potential at the position, which a kernel with a Metropolis test keeps."""
@@ -72,7 +72,7 @@ class MetropolisTest(NamedTuple):
     is_divergent: np.ndarray
 
     gradients: int
-    """How many the proposal took."""
+    """The number of gradients that the proposal took."""
 
     total_energy: Callable[[], np.ndarray]
     """Works out the Hamiltonian of the new state. A rejected chain keeps the velocity it drew."""
@@ -86,18 +86,19 @@ class Info(NamedTuple):
     the gradient was not finite, and that vector's new state is then to be discarded."""
 
     events: Tensor
-    """``(B, 3)``: whether the step touched the wall, whether the paper's ray passed the set by,
-    and whether the return to the set stopped at ``max_iterations``, inside but not exact."""
+    """``(B, 3)``: whether the step touched the wall, whether the ray of ``boundary="project"``
+    missed the set, and whether the return to the set stopped at ``max_iterations``, inside but not
+    exact."""
 
     force_energy: Tensor
     """``(B, 1)``: ``lr F' D F / 2 T`` for the force F, which is the squared length of the drift
     over that of one coordinate's noise. A sound step has about ``d / 10``; T = 0 gives zero."""
 
     loss: Tensor | None = None
-    """``(B, 1)``: at the start of the step, if the kernel was given a potential that tells it."""
+    """``(B, 1)``: the loss at the start of the step, if the kernel was given a potential."""
 
     test: MetropolisTest | None = None
-    """For an exact kernel. It has no drift to measure, and gives zeros for the sizes above."""
+    """The verdict of an exact kernel, whose `squared_drift` and `force_energy` are zero."""
 
     @property
     def is_finite(self) -> Tensor:
@@ -119,5 +120,5 @@ class Kernel(Protocol):
 
 
 def evaluate(gradient: Gradient, position: Tensor) -> Evaluation:
-    """What a step was given, as an evaluation at its position."""
+    """Evaluate a potential at the position, or wrap a gradient that is known already."""
     return Evaluation(gradient) if isinstance(gradient, Tensor) else gradient(position)

@@ -1,4 +1,29 @@
-"""The rules that bring a step back into the set. Each returns along M times the inward normal."""
+"""The rules that bring a step back into the set. Each returns along M times the inward normal.
+
+The *skew projection* of z is the y in the set for which ``y - z`` lies in M times the inward normal
+cone at y. It is unique because D is positive definite, and `implicit` finds it. All three rules are
+built on it:
+
+- `bridge` projects on a set that is shrunk by a random margin. It needs faces or a level function.
+- `mirror` reflects the point through its projection. It needs only a projection.
+- `project` is the paper's rule. It leaves an atom on the wall, and a bias of order ``sqrt(lr)``.
+
+The bridge is the half-space scheme of Lépingle and Gobet, which is exact for one flat face and a
+constant drift. It is extended in these ways:
+
+- At a curved wall, half of the push acts along the normal at the start of the step, and the rest
+  along the normal at its end. This removes the bias of order ``sqrt(lr)`` that the turning of the
+  normal would leave.
+- In a corner, all the active faces are solved together. The margins are then corrected for the
+  other faces' pushes, `corner_corrections` times, and each correction costs another solve. The step
+  is too large for the rule where the noise exceeds the gaps between neighbouring faces.
+- Faces may share one random draw, so that redundant ones count once: see `ConvexSet.face_draws`.
+- Margins that would empty a thin set are scaled down by `ConvexSet.fit_margin`.
+- A drift across the whole set ends about one noise length deep: see `bridge_margin`.
+- A force that is infinite on the wall is limited beforehand, in `taming.py`.
+
+With no noise, the bridge is the skew projection.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +41,17 @@ from torch_srnl.mobility import Mobility
 from torch_srnl.noise import Noise
 from torch_srnl.solvers import tolerance
 
-WILD = 1e4
-"""A push is wild if its square is this many times the bridge's threshold: 100 noise lengths."""
+RUNAWAY = 1e4
+"""A push may count as a runaway if its square is this many times the bridge's threshold. It is then
+about 100 noise lengths long."""
 
 LEAST_DRAW = 2.0**-10
-"""Of the bridge. A smaller one could end a step within rounding of the wall, where a loss whose
-density vanishes there is infinite."""
+"""The floor on the bridge's exponential draw. A smaller draw could end a step within rounding of
+the wall, where the loss is infinite if the density vanishes there."""
 
 _RAY_STEPS = 30
-"""Newton's method halves the distance even along a tangent, so this resolves float32."""
+"""The most Newton steps along a ray. Each at least halves the distance to the set, even along a
+tangent, so this many resolve float32."""
 
 _RAY_TOLERANCE = 0.1
 """A ray has entered the set if it is within this share of the solvers' tolerance."""
@@ -33,7 +60,7 @@ _RAY_ROUNDING = 16
 """It has also entered if it is within this many units of rounding."""
 
 _REFLECTIONS = 8
-"""Enough for any corner of a box in which a few walls are met at once."""
+"""The most reflections of the mirror rule. They suffice where a few faces of a box meet."""
 
 
 class Path(NamedTuple):
@@ -45,25 +72,25 @@ class Path(NamedTuple):
     noise: Noise
 
 
-class Outcome(NamedTuple):
-    """Points ``(B, d)``, and the flags of `Info.events`."""
+class Confined(NamedTuple):
+    """The points ``(B, d)`` after the set has acted, and the flags of `Info.events`."""
 
     points: Tensor
     events: Tensor
 
     @classmethod
-    def untouched(cls, points: Tensor) -> Outcome:
+    def untouched(cls, points: Tensor) -> Confined:
         return cls(points, points.new_zeros((len(points), 3), dtype=torch.bool))
 
     @classmethod
-    def returned(cls, points: Tensor, solved: Tensor, missed: Tensor | None = None) -> Outcome:
+    def returned(cls, points: Tensor, solved: Tensor, missed: Tensor | None = None) -> Confined:
         return cls(points, event_flags(torch.ones_like(solved), missed, ~solved))
 
 
 def event_flags(
     touched_wall: Tensor, missed_ray: Tensor | None = None, hit_cap: Tensor | None = None
 ) -> Tensor:
-    """`Info.events` from its columns; one that is left out is never set."""
+    """Join the columns of `Info.events`. A column that is left out is all False."""
     never = torch.zeros_like(touched_wall)
     columns = (never if flags is None else flags for flags in (missed_ray, hit_cap))
     return torch.cat([touched_wall, *columns], -1)
@@ -83,7 +110,7 @@ def choose_rule(boundary: str, region: ConvexSet | None) -> str:
     return boundary
 
 
-def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:
+def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Confined:
     """Return to a set shrunk by how far the path between the two steps went beyond each face.
 
     With depths a before and b after, the minimum m of a Brownian bridge with variance v solves
@@ -106,7 +133,7 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
 
     def push_back(
         z: Tensor, x: Tensor, before: Tensor, variance: Tensor, threshold: Tensor, push: Tensor
-    ) -> Outcome:
+    ) -> Confined:
         frozen = at_wall(z, region, mobility)
         if Capability.LEVEL_FUNCTION in region.capabilities:
             # A curved wall turns during the step: half of its push acts along the normal at the
@@ -124,14 +151,18 @@ def bridge(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outco
             # In a corner, the other faces' pushes are part of each face's path.
             corrected = bridge_push(before, region.depth(found.points) - pushes, threshold)
             push = corrected.maximum(region.kept_push * push)
-        return Outcome.returned(found.points, found.solved)
+        return Confined.returned(found.points, found.solved)
 
     pushed = ~(push <= 0).all(-1)
     return _for_rows(region, pushed, push_back, z, x, before, variance, threshold, push)
 
 
 def corner_corrections(region: ConvexSet, mobility: Mobility) -> int:
-    """A full D or J couples even the faces that meet at right angles."""
+    """How often the bridge corrects its margins for the pushes of the other faces.
+
+    A dense D or J couples even faces that meet at right angles, so it needs at least one
+    correction.
+    """
     return max(region.corner_corrections, 1 if mobility.dense else 0)
 
 
@@ -147,50 +178,52 @@ def bridge_margin(
 ) -> Tensor:
     """The depth at which the step must end.
 
-    A wild drift across the whole set ends about one noise length deep instead. The bridge would
+    A runaway drift across the whole set ends about one noise length deep instead. The bridge would
     end it ever closer to the wall, from where a gradient like ``1 / x`` never recovers.
     """
-    wild = (push > farthest) & (push.square() > WILD * threshold)
-    return torch.where(wild, threshold.sqrt(), threshold / positive(before + push))
+    runaway = (push > farthest) & (push.square() > RUNAWAY * threshold)
+    return torch.where(runaway, threshold.sqrt(), threshold / positive(before + push))
 
 
-def project(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:
+def project(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Confined:
     """The paper's rule: the first point of the set on the ray ``z + t M nu``; else `implicit`."""
 
-    def follow_ray(z: Tensor) -> Outcome:
+    def follow_ray(z: Tensor) -> Confined:
         point, hit = _first_entry(z, region, mobility)
         fallback = _for_rows(region, ~hit[:, 0], lambda z: implicit(z, region, mobility, cap), z)
         solved = ~fallback.events[:, 2:]
-        return Outcome.returned(point.where(hit, fallback.points), solved, missed=~hit)
+        return Confined.returned(point.where(hit, fallback.points), solved, missed=~hit)
 
     return _for_rows(region, _outside(path.end, region), follow_ray, path.end)
 
 
-def mirror(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:
-    """Reflect through the skew projection while outside.
+def mirror(path: Path, region: ConvexSet, mobility: Mobility, cap: int) -> Confined:
+    """Reflect a point through its skew projection y, to ``2 y - z``, for as long as it is outside.
 
-    Oblique reflections can circle a corner for ever. A step that is still outside after a few
-    ends halfway between its start and its first projection.
+    Oblique reflections can circle a corner for ever. So a step that is still outside after
+    `_REFLECTIONS` of them ends halfway between its start and its first projection.
+
+    The rule is poor where the force presses hard on the wall, since it turns that force into depth.
     """
     wall = first = implicit(path.end, region, mobility, cap)
     z, events = path.end, first.events
     for _ in range(_REFLECTIONS):
         if surely_all(~wall.events):
-            return Outcome(wall.points, events)
+            return Confined(wall.points, events)
         z = 2 * wall.points - z
         wall = implicit(z, region, mobility, cap)
         events = events | wall.events
     z = torch.where(wall.events[:, :1], (path.start + first.points) / 2, z)
-    return Outcome(implicit(z, region, mobility, cap).points, events)
+    return Confined(implicit(z, region, mobility, cap).points, events)
 
 
-def implicit(z: Tensor, region: ConvexSet, mobility: Mobility, cap: int) -> Outcome:
+def implicit(z: Tensor, region: ConvexSet, mobility: Mobility, cap: int) -> Confined:
     """The skew projection of the points that are outside."""
 
-    def solve(z: Tensor) -> Outcome:
+    def solve(z: Tensor) -> Confined:
         frozen = at_wall(z, region, mobility)
         points, solved, _ = region.skew_project(z, region.no_margin(z), frozen, cap)
-        return Outcome.returned(points, solved)
+        return Confined.returned(points, solved)
 
     return _for_rows(region, _outside(z, region), solve, z)
 
@@ -204,14 +237,17 @@ def _outside(z: Tensor, region: ConvexSet) -> Tensor:
 
 
 def at_wall(z: Tensor, region: ConvexSet, mobility: Mobility) -> Mobility:
-    """M where the wall acts, which matters if J depends on the state."""
+    """M with a state-dependent J fixed at the point of the set that is nearest to z."""
     if mobility.skew.constant:
         return mobility
     return mobility.at(region.nearest(z, region.no_margin(z)))
 
 
 def _first_entry(z: Tensor, region: ConvexSet, mobility: Mobility) -> tuple[Tensor, Tensor]:
-    """Newton's method on the distance to the set, which is convex along the ray."""
+    """The first point of the set on the ray from z, and whether the ray meets the set at all.
+
+    It is found by Newton's method on the distance to the set, which is convex along the ray.
+    """
     margin = region.no_margin(z)
     wall = region.nearest(z, margin)
     direction = mobility.at(wall).apply(wall - z)
@@ -230,17 +266,17 @@ def _first_entry(z: Tensor, region: ConvexSet, mobility: Mobility) -> tuple[Tens
 
 
 def _for_rows(
-    region: ConvexSet, chosen: Tensor, rule: Callable[..., Outcome], z: Tensor, *others: Tensor
-) -> Outcome:
+    region: ConvexSet, chosen: Tensor, rule: Callable[..., Confined], z: Tensor, *others: Tensor
+) -> Confined:
     """Apply a rule to the chosen rows. Where they cannot be picked out, mask it instead."""
     if not may_read(z) or (region.needs_whole_batch and chosen.any()):
         points, events = rule(z, *others)
-        return Outcome(points.where(chosen.unsqueeze(-1), z), events & chosen.unsqueeze(-1))
+        return Confined(points.where(chosen.unsqueeze(-1), z), events & chosen.unsqueeze(-1))
     rows = chosen.nonzero()[:, 0]
     if len(rows) == len(z):
         return rule(z, *others)
-    outcome = Outcome.untouched(z)
+    outcome = Confined.untouched(z)
     if not len(rows):
         return outcome
     points, events = rule(z[rows], *(other[rows] for other in others))
-    return Outcome(z.index_copy(0, rows, points), outcome.events.index_copy(0, rows, events))
+    return Confined(z.index_copy(0, rows, points), outcome.events.index_copy(0, rows, events))

@@ -1,4 +1,9 @@
-"""Telling a divergent step from a sound one, with no loss and no second gradient."""
+"""Telling a divergent step from a sound one, with no loss and no second gradient.
+
+The measure is `Info.force_energy`, ``lr F' D F / 2 T`` for the force F. A step diverges if this
+exceeds the dimension by `SLACK`, and is also `_SURGE` times the chain's usual value. A step size
+that is always too large causes no such surge, so this test does not find it.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +14,16 @@ from torch import Tensor
 from torch_srnl.core.tensors import Constant, on_host
 
 SLACK = 10.0
-"""A sound step's energy is about a tenth of the dimension. Divergence needs the dimension itself,
-and this much more."""
+"""A step can diverge only if its energy exceeds the dimension by this much. A sound step's energy
+is about a tenth of the dimension."""
 
 _SURGE = 25.0
-"""It also needs this multiple of the chain's usual energy: a force five times the usual one."""
+"""A divergent step's energy is at least this multiple of the chain's usual one, which means five
+times the usual force."""
 
 _WILD_SURGE = 1e3
-"""A drift thirty times the usual one, and some twenty noise lengths or more."""
+"""This multiple of the usual energy is reported at once. The drift is then thirty times the usual
+one, and some twenty noise lengths or more."""
 
 _MEMORY = 10
 """The usual energy is a geometric mean over about this many steps."""
@@ -25,18 +32,18 @@ _EVERY = 64
 """A step is looked at if it may have diverged, and otherwise one in this many."""
 
 TOLERATED_DIVERGENCES = 2e-4
-"""As a share of the moves. A sound run on a skewed law has one now and then, and recovers at once.
-A wild one throws the chain far off, and is never tolerated."""
+"""The share of the moves that may diverge without a warning. A sound run on a skewed law has a
+divergence now and then, and recovers at once."""
 
 _BY_CHANCE = 2
 """The divergences that are tolerated beyond that share, so that a short run is not blamed."""
 
-
 TOLERATED_REJECTIONS = 1e-3
-"""The same share for the exact sampler, which rejects a divergent trajectory."""
+"""The share of the exact sampler's trajectories that may diverge. It rejects them."""
 
 
 def are_too_many(divergences: int, moves: int, tolerated: float = TOLERATED_DIVERGENCES) -> bool:
+    """Whether so many divergences among so many moves deserve a warning."""
     return divergences > tolerated * moves + _BY_CHANCE
 
 
@@ -48,7 +55,10 @@ class DivergenceTest:
     """
 
     def __init__(self, size: int | Tensor) -> None:
-        """Vectors of several sizes, ``(B, 1)``, have their energies scaled to the smallest's."""
+        """Take the size of the vectors, or each one's size as a tensor ``(B, 1)``.
+
+        Where the sizes differ, the energies are rescaled so that one threshold serves them all.
+        """
         self._floor, self._unseen = SLACK + (size if isinstance(size, int) else int(size.min())), 0
         self._factors = None if isinstance(size, int) else Constant(self._floor / (SLACK + size))
         self._log_usual: Tensor | None = None
@@ -62,10 +72,11 @@ class DivergenceTest:
         return False
 
     def flags(self, energy: Tensor, energy_per_force: float) -> Tensor:
-        """Which of the vectors' `Info.force_energy` are divergent.
+        """Flag the vectors whose step has diverged, and update their usual energies.
 
         Args:
-            energy_per_force: ``lr / T``, so that a scheduler's changes are no surge.
+            energy: each vector's `Info.force_energy`.
+            energy_per_force: ``lr / T``. It is divided out, so that a scheduler causes no surge.
         """
         if self._factors is not None:
             energy = energy * self._factors.like(energy)
@@ -82,6 +93,6 @@ class DivergenceTest:
         return surge > math.log(_SURGE)
 
     def count(self, energy: Tensor, energy_per_force: float) -> int | Tensor:
-        """The number of `flags`. It stays on the device that the energies are on."""
+        """The number of vectors that `flags` marks. It stays on the device of the energies."""
         total = self.flags(energy, energy_per_force).sum()
         return int(total) if on_host(total) else total

@@ -41,7 +41,7 @@ class Extrapolated(Overdamped):
     def step_by(
         self, kernel: Kernel, state: State, gradient: Gradient, noise: Noise
     ) -> tuple[State, Info]:
-        """`step`, with a faster form of the ``inner`` kernel."""
+        """Take `step` with ``kernel``, a back end's faster form of ``inner``, in its place."""
         x, last = state.position, state.last_gradient
         if last is None:
             raise ValueError("this kernel needs a state with the last gradient, as its init makes")

@@ -1,4 +1,10 @@
-"""Straight flights that bounce off a set's wall: billiards in the metric of D."""
+"""Straight flights that bounce off a set's wall: billiards in the metric of D.
+
+A box under a diagonal D, and a ball under a D that is a number, have closed forms for any number of
+bounces. Elsewhere the bounces are followed one by one, up to the geometry's cap. Under a diagonal D
+the blocks of a product, such as rows or named tensors, bounce independently and at the same time.
+Under any other D a bounce changes the whole velocity, so each waits for the last.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +19,17 @@ from torch_srnl.constraints import Ball, Box, ConvexSet, Product
 from torch_srnl.constraints.eigen import EigenSet
 from torch_srnl.core.messages import advise, warn
 from torch_srnl.core.tensors import dot, may_read, positive, surely_all
-from torch_srnl.kernels.boundary import Outcome, event_flags
+from torch_srnl.kernels.boundary import Confined, event_flags
 from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.mobility import Plane
 from torch_srnl.solvers.sphere import fly_in_ball
 
-_BLIND_BOUNCES = 16
-"""In a step that never waits for its device, every flight pays for this many."""
+_BOUNCES_WITHOUT_WAITING = 16
+"""The cap on bounces in a step that never waits for its device. Every flight pays for them all."""
 
 _SLOW_SIDES = 256
-"""A matrix's rows plus its columns. From here on, the bounces of one step can take a second."""
+"""A warning is given if a matrix's rows and columns add up to this many, since the bounces of one
+step can then take a second."""
 
 _warned_of: WeakSet[EigenSet] = WeakSet()
 
@@ -42,10 +49,13 @@ class Flight(NamedTuple):
 
 
 def fly(geometry: Geometry, x: Tensor, velocity: Tensor, time: float) -> Flight:
-    """The map is reversible and keeps both volume and kinetic energy."""
+    """Move x by its velocity for this time, with a specular reflection wherever it meets the wall.
+
+    The map is reversible, and keeps both volume and kinetic energy.
+    """
     region, mobility = geometry.region, geometry.mobility
     if region is None:
-        end, events = Outcome.untouched(x + time * velocity)
+        end, events = Confined.untouched(x + time * velocity)
         return Flight(end, velocity, events)
     if isinstance(region, Box) and mobility.diagonal:
         return _fold(region, x, velocity, time)
@@ -57,7 +67,7 @@ def fly(geometry: Geometry, x: Tensor, velocity: Tensor, time: float) -> Flight:
 
 
 def _fold(box: Box, x: Tensor, velocity: Tensor, time: float) -> Flight:
-    """Under a diagonal D, each coordinate bounces on its own."""
+    """Fly in a box under a diagonal D, where each coordinate bounces on its own."""
     end, direction = box.fold(x + time * velocity)
     touched = (direction < 0).any(-1, keepdim=True)
     return Flight(end, direction * velocity, event_flags(touched))
@@ -72,10 +82,10 @@ def _fly_in_ball(ball: Ball, x: Tensor, velocity: Tensor, time: float) -> Flight
 def _fly_apart(
     geometry: Geometry, product: Product, x: Tensor, velocity: Tensor, time: float
 ) -> Flight:
-    """A diagonal D couples no two blocks of a product, so none waits for another's bounce."""
+    """Fly in each block of a product separately, as a diagonal D couples no two of them."""
     mobility = geometry.mobility
     variances = mobility.preconditioner.terms(x)[0].expand_as(x)
-    end, turned, events = x + time * velocity, velocity.clone(), Outcome.untouched(x)[1]
+    end, turned, events = x + time * velocity, velocity.clone(), Confined.untouched(x)[1]
     for region, layout in product.members(product.size):
         start = layout.take(x), layout.take(velocity)
         if isinstance(region, Box):
@@ -100,15 +110,15 @@ def _by_row(variances: Tensor, plane: Plane | None) -> _Diffusion:
 def _bounce(
     region: ConvexSet, diffuse: _Diffusion, start: Tensor, initial: Tensor, time: float, cap: int
 ) -> Flight:
-    """A flight that hits the cap turns back, which keeps the law.
+    """Follow the bounces one by one. A flight that hits the cap turns back, which keeps the law.
 
-    Vectors that have landed drop out, unless the step may not look at which they are.
+    Vectors whose flight is over drop out of the batch, unless the step may not read its device.
     """
     end, turned = start + time * initial, initial.clone()
     touched, flying = (torch.zeros_like(start[:, :1], dtype=torch.bool) for _ in range(2))
     rows: _Rows = slice(None)
     x, velocity, time_left = start, initial, torch.full_like(start[:, :1], time)
-    for _ in range(1 + (cap if may_read(x) else min(cap, _BLIND_BOUNCES))):
+    for _ in range(1 + (cap if may_read(x) else min(cap, _BOUNCES_WITHOUT_WAITING))):
         if may_read(x):
             end[rows], flying[rows] = x + time_left * velocity, False
             # By convexity, a flight that ends inside has been inside all the way.
@@ -132,7 +142,7 @@ def _bounce(
 
 
 def _warn_of_wide_matrices(region: ConvexSet) -> None:
-    """Once for each set, before its first bounce. Flights that stay inside are quick."""
+    """Warn that bounces off a large matrix's wall are slow, once for each set, at its first one."""
     for each in region.regions if isinstance(region, Product) else [region]:
         if isinstance(each, EigenSet) and sum(each.shape) >= _SLOW_SIDES and each not in _warned_of:
             _warned_of.add(each)

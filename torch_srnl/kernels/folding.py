@@ -1,9 +1,28 @@
 """The wall of a large matrix, which many singular values or eigenvalues cross in each step.
 
-A layer of width 256 meets its wall dozens of times a step, so no rule can follow each contact.
-The step is taken as if that wall were not there. Its end is then *folded*: mirrored in the tangent
-planes of all the values that have crossed. A mirror's push is centred on the wall, so it has none
-of the bias of order ``sqrt(lr)`` that clamping the values has.
+A layer of width 256 meets its wall dozens of times a step, so no rule can follow each contact. For
+a set that `EigenSet.is_large`, the step is *folded* instead:
+
+1. The step is taken as if that wall were not there.
+2. A Cholesky factorisation tests its end. If that fails, the values that have crossed are found.
+3. The end is mirrored, along M, in the tangent plane of each such value. The part of an overshoot
+   that a force or the wall's curvature has caused is taken off, and not mirrored.
+4. Another factorisation proves that the point is inside, or the fold is repeated.
+
+A mirror's push is centred on the wall, so it has none of the bias of order ``sqrt(lr)`` that
+clamping the values has. The kinetic kernel also redraws its velocity in the rows and columns of the
+values near the wall. Folding carries no state from one step to the next.
+
+The method has these limits:
+
+- It narrows the law, by a share that grows with ``lr (rows + columns) / radius^2``. A skew narrows
+  it further. The error has one sign in all entries, so a layer's squared norm shows it most.
+- Where a strong force holds a value at the wall, its mean depth is about right, but the spread of
+  that depth is too large.
+- A skew above `_WEAK_SKEW` is folded only in short steps. The other steps go to the set's skew
+  projection, which is far slower. So do overdamped steps that have no noise or another rule than
+  the bridge.
+- The exact kernel does not fold, but follows each bounce.
 """
 
 from __future__ import annotations
@@ -18,7 +37,7 @@ from torch import Tensor
 from torch_srnl.constraints.large import Division, LargeMatrix
 from torch_srnl.constraints.tangents import Tangents
 from torch_srnl.core.tensors import may_read, positive, surely_all
-from torch_srnl.kernels.boundary import Outcome, Path, at_wall, bridge, event_flags
+from torch_srnl.kernels.boundary import Confined, Path, at_wall, bridge, event_flags
 from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.mobility import Mobility
 from torch_srnl.mobility.preconditioner import DiagonalPreconditioner
@@ -29,17 +48,17 @@ _CONTRACTION = 0.1
 them has left more than this share of the overshoot."""
 
 _WEAK_SKEW = 2.0
-"""The norm of the default J, over D. A fold's bias grows as its square, so a stronger J is folded
-only in the steps whose first fold contracts."""
+"""The norm of the default J, as a multiple of D's least eigenvalue. A fold's bias grows as the
+square of that norm, so a stronger J is folded only in the steps whose first fold contracts."""
 
-_BLIND_PASSES = 2
-"""In a step that never waits for its device, every fold pays for this many."""
+_PASSES_WITHOUT_WAITING = 2
+"""The number of folds in a step that never waits for its device."""
 
 _DEEPEST = 0.5
 """The share of the inradius beyond which no value is mirrored, however wild its step."""
 
 Contacts = Mapping[LargeMatrix, Tangents]
-"""The planes of the matrices that are at their walls."""
+"""For each matrix that is at its wall, the tangent planes of the values that are there."""
 
 
 class Fold(NamedTuple):
@@ -50,13 +69,14 @@ class Fold(NamedTuple):
     is_done: Tensor
 
 
-def fold_step(path: Path, drift: Tensor, geometry: Geometry, division: Division) -> Outcome:
-    """The return of an overdamped step. The bridge rule takes the rest of the set, and the
-    steps that folding leaves undone.
+def fold_step(path: Path, drift: Tensor, geometry: Geometry, division: Division) -> Confined:
+    """Bring an overdamped step back into a set that has large matrices.
+
+    The bridge rule takes the rest of the set, and the steps that folding leaves undone.
     """
     region, mobility, cap = geometry.region, geometry.mobility, geometry.cap
     assert region is not None
-    z, events = Outcome.untouched(path.end)
+    z, events = Confined.untouched(path.end)
     if division.rest is not None:
         z, events = bridge(path, division.rest, mobility, cap)
         z = division.onto_planes(z)
@@ -64,15 +84,15 @@ def fold_step(path: Path, drift: Tensor, geometry: Geometry, division: Division)
     z, touched, is_done = fold(path._replace(end=z), drift, contacts, division, frozen, cap)
     events = events | event_flags(touched)
     if surely_all(is_done):
-        return Outcome(z, events)
+        return Confined(z, events)
     solved = bridge(path, region, mobility, cap)
-    return Outcome(z.where(is_done, solved.points), events.where(is_done, solved.events))
+    return Confined(z.where(is_done, solved.points), events.where(is_done, solved.events))
 
 
 def find_contacts(
     z: Tensor, division: Division, noise_lengths: Mapping[LargeMatrix, Tensor] | None = None
 ) -> Contacts:
-    """The planes that z has crossed, and with the length of the noise those within its reach."""
+    """The tangent planes that z has crossed or, given ``noise_lengths``, that noise could cross."""
     contacts = {}
     for matrix in division.matrices:
         length = None if noise_lengths is None else noise_lengths[matrix]
@@ -96,14 +116,14 @@ def fold(
 
     Args:
         drift: the part of ``start - end`` that the gradient caused.
-        contacts: those of the ends.
+        contacts: the `find_contacts` of the steps' ends.
     """
     z = path.end
     excess = _total_overshoot(contacts, z)
     touched = is_oblique = excess > 0
     is_strong = mobility.skew.bound > _WEAK_SKEW * mobility.preconditioner.low
     is_refused = torch.zeros_like(touched)
-    for number in range(cap if may_read(z) else min(cap, _BLIND_PASSES)):
+    for number in range(cap if may_read(z) else min(cap, _PASSES_WITHOUT_WAITING)):
         if surely_all((excess == 0) | is_refused):
             break
         normals = torch.zeros_like(z)
@@ -167,9 +187,9 @@ def _mirrored_share(
 ) -> Tensor:
     """The share of each overshoot that becomes depth, which is 1 if noise alone has caused it.
 
-    A plain mirror would turn the steady pull of a force, or of the wall's curvature, into depth.
-    Of the last line's two terms, one gives the exact mean depth at a flat wall under a weak pull,
-    and the other under a strong one.
+    A plain mirror would turn the steady pull of a force, or of the wall's curvature, into depth. Of
+    the last line's two terms, one gives the exact mean depth at a flat wall under a weak pull, and
+    the other under a strong one.
     """
     take, variance = matrix.layout.take, _mean_variance(matrix, mobility, path.end)
     pull = tangents.slopes(take(drift)) + matrix.region.bend * path.half_noise_variance * variance
@@ -181,8 +201,10 @@ def _mirrored_share(
 def _push(
     matrix: LargeMatrix, tangents: Tangents, gains: Tensor, mobility: Mobility, like: Tensor
 ) -> Tensor:
-    """The sum of normals which, times M, gains these depths: each of them if D is a number, and
-    otherwise their weighted mean."""
+    """The weighted sum of normals that, multiplied by M, adds ``gains`` to the depths.
+
+    Each gain is met if D is a number, and otherwise their weighted mean is.
+    """
     normal = tangents.normal_sum(gains)
     if _is_isotropic(matrix, mobility, like):
         return normal / mobility.preconditioner.terms(like)[0][matrix.layout.start]

@@ -33,17 +33,28 @@ def langevin_step(
     preconditioner: PreconditionerLike = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """One step of `SRNSGLD` as a function, for the law ``exp(-f / temperature)`` on a set.
+    """Take one step of `SRNSGLD` as a function, for the law ``exp(-f / temperature)`` on a set.
 
     Args:
-        x: points ``(..., d)``, each a chain, in float32 or float64.
-        gradient: that of f at each point.
+        x: points ``(..., d)`` in the set, each a chain, in float32 or float64.
+        gradient: the gradient of f at each point, shaped as ``x``.
         lr: the step size.
-        constraint, skew, temperature, boundary, preconditioner: as for `SRNSGLD`.
-        generator: of the noise; None for torch's global one.
+        constraint: the convex set, or None.
+        skew: the antisymmetric matrix J, in any form that `SRNSGLD` takes. It is 0 for `PSGLD`.
+        temperature: at 1 the law is ``exp(-f)``; at 0 there is no noise.
+        boundary: the rule at the wall: ``"auto"``, ``"bridge"``, ``"mirror"`` or ``"project"``.
+        preconditioner: the positive definite matrix D, in any form that `SRNSGLD` takes.
+        generator: the source of the noise; None for torch's global generator.
 
     Returns:
-        The new points. One whose gradient is not finite becomes NaN.
+        The new points, without a gradient. One whose gradient is not finite becomes NaN.
+
+    Notes:
+        The step runs in torch operations, and each call sets up the set and the matrices again, so
+        `SRNSGLD` is faster in a long run. Divergent steps are neither counted nor warned of.
+
+        Under the bridge rule, a force that grows without bound toward the wall is tamed: the depth
+        that one step's drift may gain is limited. The other rules do not tame it.
 
     Example:
         >>> x = torch.zeros(100, 3)
@@ -73,14 +84,23 @@ def skew_project(
     skew: SkewLike = 1.0,
     preconditioner: PreconditionerLike = None,
 ) -> Tensor:
-    """The y in the set with ``y - z`` in ``D + J`` times the inward normal cone at y.
+    """Bring points into a set along ``D + J`` times its inward normal.
 
-    With no skew and no preconditioner this is the nearest point of the set.
+    The result is the one y in the set for which ``y - z`` lies in ``D + J`` times the inward normal
+    cone at y. With ``skew=0`` and no preconditioner, that is the nearest point of the set.
 
     Args:
-        z: points ``(..., d)``.
-        constraint: the set.
-        skew, preconditioner: J and D, as for `SRNSGLD`.
+        z: points ``(..., d)``. Those that are in the set stay where they are.
+        constraint: the convex set.
+        skew: the antisymmetric matrix J, in any form that `SRNSGLD` takes.
+        preconditioner: the positive definite matrix D, in any form that `SRNSGLD` takes.
+
+    Returns:
+        The projected points, with the shape and dtype of ``z`` and without a gradient.
+
+    Notes:
+        A J that depends on the state is evaluated at the point of the set that is nearest to z. An
+        iterative solve that reaches its cap returns a point that is inside but not exact.
 
     Example:
         >>> skew_project(torch.tensor([-1.0, 0.0]), Box([0.0, -math.inf]), skew=0.5)

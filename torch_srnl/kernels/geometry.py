@@ -19,8 +19,8 @@ class Geometry:
     Attributes:
         region: the set, or None.
         mobility: M, within the plane of the set's equalities.
-        scales: the set's lengths.
-        cap: on the iterations of one return to the set.
+        scales: the set's characteristic lengths.
+        cap: the most iterations of one return to the set, and the most bounces of one flight.
     """
 
     def __init__(

@@ -19,7 +19,7 @@ from torch_srnl.kernels.base import Gradient, Info, MetropolisTest, Potential, S
 from torch_srnl.kernels.boundary import event_flags, implicit
 from torch_srnl.kernels.flight import Flight, fly
 from torch_srnl.kernels.langevin import Dynamics
-from torch_srnl.kernels.taming import OVERDAMPED, Limit, tame
+from torch_srnl.kernels.taming import OVERDAMPED, TamingLimit, tame
 from torch_srnl.noise import Noise
 from torch_srnl.solvers import MAX_ITERATIONS
 from torch_srnl.solvers.conjugate import conjugate_gradients
@@ -32,14 +32,14 @@ LENGTH_JITTER = 1 / 3
 """A trajectory's number of steps varies by this share, so that it cannot keep to a period."""
 
 _STEP_JITTER = 0.2
-"""Each chain's step is cut by the exponential of this times an Exp(1) draw. The rare short ones
-free a chain from a place that is too stiff for the usual step."""
+"""Each chain's step is multiplied by a uniform draw to this power. The rare short steps free a
+chain from a place that is too stiff for the usual one."""
 
 _CAPPED = slice(2, 3)
 """The column of `Info.events` that flags a flight at its cap on bounces."""
 
 Vectors: TypeAlias = Any
-"""``(B, d)``: tensors. A back end may use NumPy's arrays instead, if it overrides the private
+"""Tensors ``(B, d)``. A back end may use NumPy's arrays instead, if it overrides the private
 methods of `Hamiltonian` that make and move them."""
 
 
@@ -49,29 +49,33 @@ class Launch(NamedTuple):
     start: State
     energy: np.ndarray
     white: list[Tensor]
-    """For each segment, the noise that its velocity was made from."""
+    """For each segment, the standard normal draw that its velocity was made from."""
 
     squared_scale: Vectors
     """``(B, 1)``: the square of the factor on each chain's step, which its velocity carries."""
 
 
 class Trajectory(NamedTuple):
-    """Leapfrog steps so far. Each chain's numbers are in NumPy's arrays, which are the quicker."""
+    """The leapfrog steps so far. Each chain's scalars are in NumPy's arrays, which are quicker."""
 
     launch: Launch
     end: State
-    """A chain that is lost waits at its start."""
+    """Where the chains are now. One that is no longer alive waits at its start."""
 
     velocity: Vectors
     kick: tuple[Vectors, Vectors]
     """The `Leapfrog.half_kick` at the end."""
 
     work: np.ndarray
-    """``(B, 1)``, as are the next three: the change of the kinetic energy."""
+    """The change of the kinetic energy. This and the next three are ``(B, 1)``."""
 
     energy_error: np.ndarray
     is_alive: np.ndarray
+    """False once a chain is certain to be rejected: it has diverged, left the set or hit a cap."""
+
     is_divergent: np.ndarray
+    """Whether its energy, though finite, has been off by more than `DIVERGENT_ERROR`."""
+
     events: np.ndarray
     steps: int = 0
 
@@ -88,6 +92,7 @@ def _energy_of(state: State) -> np.ndarray:
 
 
 def as_potential(gradient: Gradient) -> Potential:
+    """The argument itself if it is a potential. A tensor is refused."""
     if isinstance(gradient, Tensor):
         raise TypeError("a trajectory takes several gradients, so it needs a potential")
     return gradient
@@ -100,11 +105,12 @@ class Leapfrog(Dynamics):
     is_exact = bounces = True
 
     @property
-    def taming(self) -> Limit | None:
+    def taming(self) -> TamingLimit | None:
         return OVERDAMPED
 
     @property
     def time(self) -> float:
+        """The duration of one leapfrog step."""
         return math.sqrt(2 * self.half_noise_variance)
 
     def kinetic_energy(self, velocity: Tensor) -> Tensor:
@@ -121,9 +127,10 @@ class Leapfrog(Dynamics):
         return dot(velocity, momentum) / 2
 
     def half_kick(self, x: Tensor, energy_gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """The change of the velocity, and the impulse that causes it.
+        """The change of the velocity in half a kick, and the impulse that causes it.
 
-        It is tamed at the wall: any function of the position keeps the law.
+        The gradient is tamed at the wall. That keeps the law, as any function of the position
+        would.
         """
         region, mobility = self.geometry.region, self.geometry.mobility
         if region is not None and (step := self.half_noise_variance):
@@ -132,7 +139,10 @@ class Leapfrog(Dynamics):
         return mobility.apply(impulse), impulse
 
     def fly(self, x: Tensor, velocity: Tensor) -> tuple[Flight, Tensor]:
-        """The flight, and whether it is inside: it goes straight through a wall with no exit."""
+        """One step's flight, and whether it ends in the set.
+
+        In a set without ``ray_exit`` it goes straight through the wall, and is to be rejected.
+        """
         geometry, region = self.geometry, self.geometry.region
         inside = torch.ones_like(x[:, :1], dtype=torch.bool)
         if region is not None and Capability.RAY_EXIT not in region.capabilities:
@@ -151,6 +161,9 @@ class Leapfrog(Dynamics):
 class Hamiltonian:
     """Draws a velocity, takes some leapfrog steps, and accepts their end or stays.
 
+    A `step` is `launch`, some calls of `leapfrog`, and `test`. The `State` keeps its evaluation for
+    the next step, and `Info.test` has the verdict.
+
     A leapfrog step is half a kick, a flight, and half a kick. Flights keep the kinetic energy, so
     its change is the work of the kicks, and needs no inverse of D.
 
@@ -158,7 +171,8 @@ class Hamiltonian:
     the cap too, so this keeps the law.
 
     Attributes:
-        leapfrog_steps: their mean number.
+        integrators: one for each of the segments.
+        leapfrog_steps: the mean number of leapfrog steps in a trajectory.
     """
 
     segments: Sequence[Segment]
@@ -171,7 +185,7 @@ class Hamiltonian:
     def step(
         self, state: State, gradient: Gradient, noise: Noise, scale: np.ndarray | float = 1.0
     ) -> tuple[State, Info]:
-        """``scale`` is on each chain's step."""
+        """One trajectory and its test. ``scale`` multiplies the step size, for each chain."""
         potential = as_potential(gradient)
         jitter, rounding = uniforms(noise.branch("length"), 2)[:, 0].tolist()
         length = self.leapfrog_steps * (1 + LENGTH_JITTER * (2 * jitter - 1))
@@ -240,6 +254,7 @@ class Hamiltonian:
         return state, Info(no_drift, torch.from_numpy(trajectory.events), no_drift, test=test)
 
     def _total_energy(self, launch: Launch, error: np.ndarray) -> np.ndarray:
+        """The Hamiltonian at the launch, plus each chain's ``error``."""
         total = launch.energy + error
         for white, each in zip(launch.white, self.integrators, strict=True):
             mobility = each.geometry.mobility
@@ -256,6 +271,7 @@ class Hamiltonian:
         return narrowed(torch.from_numpy(values), like)
 
     def _colour(self, white: Sequence[Tensor]) -> Vectors:
+        """Turn standard normal draws into velocities from ``N(0, D)``."""
         pairs = zip(self.integrators, white, strict=True)
         return join(self.segments, [each.geometry.mobility.colour(z) for each, z in pairs])
 
@@ -267,9 +283,11 @@ class Hamiltonian:
         return launch.squared_scale * join(self.segments, kicks), join(self.segments, impulses)
 
     def _work(self, velocity: Vectors, kick: Vectors, impulse: Vectors) -> np.ndarray:
+        """The change of the kinetic energy that a kick causes."""
         return host_array(dot(impulse, velocity.add(kick, alpha=0.5)))
 
     def _halt(self, vectors: Vectors, is_moving: np.ndarray) -> Vectors:
+        """Zero the vectors of the chains that are not moving."""
         return vectors.where(torch.from_numpy(is_moving).to(vectors.device), 0.0)
 
     def _fly(

@@ -16,7 +16,7 @@ from torch_srnl.kernels.flight import Flight, fly
 from torch_srnl.kernels.folding import find_contacts, fold, noise_lengths, redraw
 from torch_srnl.kernels.geometry import Geometry
 from torch_srnl.kernels.langevin import Langevin
-from torch_srnl.kernels.taming import KINETIC, Limit
+from torch_srnl.kernels.taming import KINETIC, TamingLimit
 from torch_srnl.noise import Noise
 
 
@@ -31,7 +31,12 @@ class Kinetic(Langevin):
         v = momentum * v + sqrt((1 - momentum^2) T) xi,    xi ~ N(0, D)
         x, v = fly(x, v, h / 2)
 
-    Flights pass through the walls of large matrices, which act once, at the end of the step.
+    With exact gradients and no wall, the positions have no bias on a Gaussian. The noise of
+    minibatches heats the chain `noise_gain` times as much as an overdamped one with the same lr.
+
+    A flight that would bounce more often than the geometry's cap turns back, and is flagged in
+    `Info.events`. Flights pass through the walls of large matrices, which act once, at the end of
+    the step: see `folding.py`.
     """
 
     momentum: float = 0.9
@@ -51,11 +56,11 @@ class Kinetic(Langevin):
 
     @property
     def kink_gain(self) -> float:
-        """The velocity keeps the error of each crossing, as it keeps the gradient's noise."""
+        """Twice the overdamped gain, as the velocity keeps the error of each crossing of a kink."""
         return 2 * super().kink_gain
 
     @property
-    def taming(self) -> Limit | None:
+    def taming(self) -> TamingLimit | None:
         return KINETIC
 
     def with_half_the_step(self) -> Kinetic:
@@ -132,7 +137,7 @@ class Kinetic(Langevin):
 
 
 def _take_off(geometry: Geometry, x: Tensor) -> Tensor:
-    """Where the flight starts. From a point that was put outside, it would bounce for ever."""
+    """Project x on the set if it was put outside, from where a flight would bounce for ever."""
     region = geometry.region
     if region is None or not may_read(x) or region.holds(x, epsilon(x)).all():
         return x

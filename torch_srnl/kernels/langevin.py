@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_srnl.core.tensors import dot
 from torch_srnl.kernels.base import Gradient, Info, State
 from torch_srnl.kernels.geometry import Geometry
-from torch_srnl.kernels.taming import Limit, tame
+from torch_srnl.kernels.taming import TamingLimit, tame
 from torch_srnl.noise import Noise
 from torch_srnl.target import Weights
 
@@ -35,7 +35,7 @@ class Rates(NamedTuple):
 
 
 class DriftSize(NamedTuple):
-    """`Info.squared_drift`, which is infinite for NaN too, and `Info.force_energy`."""
+    """The size of a step's drift: `Info.squared_drift` and `Info.force_energy`."""
 
     squared: Tensor
     energy: Tensor
@@ -71,27 +71,29 @@ class Dynamics:
 
     @property
     def kink_gain(self) -> float:
-        """How many times the variance that a kink gives the gradient counts beside a curvature's.
+        """The weight, in the step's bias, of the gradient's variance that comes from kinks in f.
 
-        It makes the bias right for a Laplace law, in whose gradient half of it is of that kind.
+        Variance that comes from curvature has weight 1. This value makes the bias right for a
+        Laplace law, where half of the variance is of that kind.
         """
         return 3.0
 
     def wall_gain(self, bias: float) -> float:
-        """How many times as stiff as a Gaussian of its width a law that presses on a wall counts.
+        """The factor by which a wall raises the stiffness that limits the step, for this ``bias``.
 
-        It is 1 for a rule that is exact at one flat face under a constant force.
+        It compares a law that presses on a wall with a Gaussian of the same width. It is 1 for a
+        rule that is exact at one flat face under a constant force.
         """
         return BOUNCE_GAIN
 
     @property
     def half_noise_variance(self) -> float:
-        """``lr T``, for an overdamped step in which D is the identity."""
+        """``lr T``: half the variance of an overdamped step's noise, where D is the identity."""
         return self.rates.lr * self.rates.temperature
 
     @property
-    def taming(self) -> Limit | None:
-        """On the depth that the drift may gain in one step; None for no limit."""
+    def taming(self) -> TamingLimit | None:
+        """The limit on the depth that the drift may gain in one step, or None for no limit."""
         return None
 
     def energy_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
@@ -122,7 +124,7 @@ class Langevin(Dynamics):
         return replace(self, rates=self.rates._replace(lr=self.rates.lr / 2))
 
     def measure(self, energy_gradient: Tensor, drift: Tensor) -> DriftSize:
-        """Of the drift ``lr M energy_gradient``."""
+        """Measure the drift, which is ``lr M energy_gradient``. NaN counts as infinite."""
         squared = dot(drift, drift).nan_to_num(math.inf, math.inf)
         if not self.rates.temperature:
             return DriftSize(squared, torch.zeros_like(squared))

@@ -47,7 +47,7 @@ class Local:
 
 
 def _spread(info: Info, to_all: Callable[[Tensor], Tensor], loss: Tensor | None) -> Info:
-    """The same for all the vectors, with zeros for those that stayed put."""
+    """Extend the `Info` of the vectors that moved to all of them, with zeros for the others."""
     return Info(to_all(info.squared_drift), to_all(info.events), to_all(info.force_energy), loss)
 
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_srnl.constraints.large import divide
 from torch_srnl.kernels.base import Gradient, Info, State, evaluate
-from torch_srnl.kernels.boundary import BOUNDARY_RULES, Outcome, Path, choose_rule
+from torch_srnl.kernels.boundary import BOUNDARY_RULES, Confined, Path, choose_rule
 from torch_srnl.kernels.folding import fold_step
 from torch_srnl.kernels.langevin import Langevin
-from torch_srnl.kernels.taming import OVERDAMPED, Limit
+from torch_srnl.kernels.taming import OVERDAMPED, TamingLimit
 from torch_srnl.noise import Noise
 
 _OVERSHOOT = 0.5826
@@ -36,7 +36,7 @@ class Overdamped(Langevin):
         object.__setattr__(self, "boundary", choose_rule(self.boundary, self.geometry.region))
 
     @property
-    def taming(self) -> Limit | None:
+    def taming(self) -> TamingLimit | None:
         return OVERDAMPED if self.boundary == "bridge" else None
 
     def wall_gain(self, bias: float) -> float:
@@ -67,11 +67,11 @@ class Overdamped(Langevin):
                 move.add_(divergence, alpha=half_noise_variance)
         return move.add_(x)
 
-    def confine(self, x: Tensor, z: Tensor, drift: Tensor, noise: Noise) -> Outcome:
+    def confine(self, x: Tensor, z: Tensor, drift: Tensor, noise: Noise) -> Confined:
         """Bring the steps from x to z back into the set."""
         region, mobility = self.geometry.region, self.geometry.mobility
         if region is None:
-            return Outcome.untouched(z)
+            return Confined.untouched(z)
         z = mobility.onto_plane(z)  # or rounding would add up over the steps
         path = Path(x, z, self.half_noise_variance, noise)
         division = divide(region, mobility)

@@ -61,7 +61,7 @@ class RungHamiltonian(Hamiltonian):
         return _joined(ends), _joined(velocities), _joined(valid), flags
 
     def _total_energy(self, launch: Launch, error: np.ndarray) -> np.ndarray:
-        """Of the last rung alone, which is the one whose draws are kept."""
+        """The Hamiltonian of the last rung alone, which is the one whose draws are kept."""
         *_, (rung, energy, error, *white) = self._by_rung(launch.energy, error, *launch.white)
         return rung._total_energy(launch._replace(energy=energy, white=white), error)
 

@@ -17,7 +17,10 @@ from torch_srnl.transforms.hierarchy import Hierarchy
 
 @dataclass(frozen=True)
 class Standardising:
-    """Its states are in the plain coordinates, so the parameters alone say where a chain is."""
+    """Runs ``inner`` in the standardised coordinates w, and maps its result back.
+
+    Its states are in the plain coordinates u, so the parameters alone say where a chain is.
+    """
 
     inner: Hamiltonian
     hierarchy: Hierarchy

@@ -4,6 +4,17 @@ A step takes the force at its start for the whole of its way. A force like ``1 /
 far sooner than that, so it would throw a point that has landed near the wall far away. Taming
 limits the depth that one step's drift may gain. A drift toward the wall is left alone, and so is
 one that is short beside the noise or beside the point's depth.
+
+With h the depth, d the gain that the drift asks for, and s the noise length, the gain is at most:
+
+- ``max(s, sqrt(2 h d))`` in the overdamped and the exact kernel (`OVERDAMPED`);
+- ``max(s / 10, 3 h / 4)`` in the kinetic kernel (`KINETIC`).
+
+The excess is taken off the force along that face's normal. A move along a curved wall loses depth,
+its *sag*, and the drift may make up for that as well. A large matrix is tamed at one tangent plane
+a step. Nothing is tamed at T = 0, or under the boundary rules other than the bridge.
+
+Taming adds a small bias to the Langevin kernels. The exact kernel's Metropolis test removes it.
 """
 
 from __future__ import annotations
@@ -24,17 +35,22 @@ DRIFT_SAG = 0.1
 """The most that is allowed for the drift's own sag, as a share of the inradius."""
 
 PASSES = 3
-"""Taking a huge force off leaves its rounding error, which the next pass takes off."""
+"""The most rounds of taming. Taking a huge force off leaves its rounding error, which the next
+round takes off."""
 
 CONJUGATE_STEPS = 6
+"""The number of steps of conjugate gradients that split a force among the faces."""
+
 SINGULAR = 1e-5
-"""Less curvature than this is rounding, in a direction in which redundant faces cancel."""
+"""A smaller curvature in those steps is only rounding, in a direction in which redundant faces
+cancel."""
 
 RIDGE = 0.25
-"""A face that is two noise lengths away is held half answerable for the force along its normal."""
+"""The ridge penalty on a face, for each squared noise length of depth. A face that is two noise
+lengths away is then assigned half of the force along its normal."""
 
 
-class Limit(NamedTuple):
+class TamingLimit(NamedTuple):
     """The depth that a drift may gain, if it would gain ``gain`` untamed.
 
     That is ``sqrt(root * depth * gain)`` or ``linear * depth``, whichever has a factor, and at
@@ -46,17 +62,19 @@ class Limit(NamedTuple):
     linear: float
 
     def __call__(self, gain: Tensor, depth: Tensor, noise_length: Tensor) -> Tensor:
+        """The gain that is allowed at each face."""
         by_depth = (
             (self.root * depth * gain.clamp_min(0)).sqrt() if self.root else self.linear * depth
         )
         return torch.maximum(by_depth, self.noise_lengths * noise_length)
 
 
-OVERDAMPED = Limit(noise_lengths=1.0, root=2.0, linear=0.0)
-"""The depth that a force like ``1 / depth`` would reach from the wall itself in one step."""
+OVERDAMPED = TamingLimit(noise_lengths=1.0, root=2.0, linear=0.0)
+"""Allows the depth that a force like ``1 / depth`` would reach from the wall itself in one step."""
 
-KINETIC = Limit(noise_lengths=0.1, root=0.0, linear=0.75)
-"""A kick lasts for many steps. These limits gave the least errors on Gamma laws."""
+KINETIC = TamingLimit(noise_lengths=0.1, root=0.0, linear=0.75)
+"""Is stricter, since a kick lasts for many steps. These numbers gave the least errors on Gamma
+laws."""
 
 
 def tame(
@@ -66,7 +84,7 @@ def tame(
     mobility: Mobility,
     lr: float,
     half_noise_variance: float,
-    limit: Limit,
+    limit: TamingLimit,
 ) -> Tensor:
     """The gradient g at x, less the normal parts that would take ``x - lr D g`` too deep."""
     matrices, rest = divide(region, mobility)
@@ -112,9 +130,9 @@ def _tame_coordinates(
     mobility: Mobility,
     lr: float,
     half_noise_variance: float,
-    limit: Limit,
+    limit: TamingLimit,
 ) -> Tensor:
-    """Each coordinate drifts away from one of its two faces, and no other is concerned."""
+    """Tame in a box under a diagonal D, where each coordinate concerns only the face it leaves."""
     variance = positive(mobility.covariance(x).entries(x))
     gain = lr * variance * energy_gradient.abs()
     noise_length = (2 * half_noise_variance * variance).sqrt()
@@ -133,7 +151,7 @@ def _tame_matrices(
     mobility: Mobility,
     lr: float,
     half_noise_variance: float,
-    limit: Limit,
+    limit: TamingLimit,
 ) -> Tensor:
     """Each large matrix is tamed at one tangent plane, as at a flat face."""
     force, tamed = -energy_gradient, energy_gradient
@@ -159,9 +177,9 @@ def _excess_normals(
     region: ConvexSet,
     mobility: Mobility,
     half_noise_variance: float,
-    limit: Limit,
+    limit: TamingLimit,
 ) -> Tensor | None:
-    """A sum of inward normals, for ``lr`` times the gradient to lose; None if none is needed.
+    """The sum of inward normals to add to ``lr`` times the gradient, or None if none is needed.
 
     D spreads one face's force over the others' depths. So a face is tamed only if the drift gains
     too much depth there, and the force along its own normal is the cause.

@@ -22,30 +22,37 @@ from torch_srnl.target import Evaluation
 from torch_srnl.target.redraw import redrawn
 from torch_srnl.target.tempered import TemperedTarget, Terms
 
-FROM_THE_START, RISING, FALLING = range(3)
-"""A state has not been at the prior yet, has come from there, or has since been at the top."""
+# A state's heading along its ladder.
+FROM_THE_START = 0  # it has not been at the prior yet
+RISING = 1  # it has been at the prior, and not at the top since
+FALLING = 2  # it has been at the prior, and then at the top
 
-LONG, MIDDLE, SHORT, REDRAWN = range(4)
-"""The steps of a rung. Its modes may differ in width, and no one step would move them all.
-At the prior, a state may get an exact draw in place of a trajectory."""
+# How a state moves in one step. The first three are columns of `Tempering.scales`.
+LONG = 0  # by a trajectory with its rung's longest step size
+MIDDLE = 1  # by one with the middle step size
+SHORT = 2  # by one with the shortest
+REDRAWN = 3  # by an exact draw in place of a trajectory, at the prior only
 
 _REDRAWN_SHARE = 0.25
-"""The others move by trajectories, since a small set may hardly ever get a draw."""
+"""The share of the prior's states that are offered an exact draw in a step. The others move by
+trajectories, since a draw may hardly ever land in a small set."""
 
 _SEEDS = 2**53
+"""The number of seeds that a uniform draw in float64 can stand for."""
 
 _SHARES_UP_TO = (0.6, 0.8)
-"""Of the trajectories, those that take the long step, and the long or the middle one."""
+"""The shares of the trajectories that take the long step, and the long or the middle one. A rung's
+modes may differ in width, and no one step size would move them all."""
 
 
 class Replicas(NamedTuple):
-    """The states of independent ladders. The batch has all of the prior's first."""
+    """The states of independent ladders. The batch holds them rung by rung, from the prior up."""
 
     position: Tensor
     terms: Terms
 
     headings: np.ndarray
-    """``(rungs, ladders)``: where each state has come from."""
+    """``(rungs, ladders)``: `FROM_THE_START`, `RISING` or `FALLING`, to count round trips by."""
 
     parity: int = 0
     """Whether the next swaps are those of the odd pairs."""
@@ -56,7 +63,7 @@ class Replicas(NamedTuple):
         return self.terms.losses.reshape(self.headings.shape)
 
     def take(self, rungs: np.ndarray) -> Replicas:
-        """Ladders with these of their own rungs' states; ``rungs`` is ``(rungs, ladders)``."""
+        """Rearrange each ladder's states. ``rungs``, ``(rungs, ladders)``, names their sources."""
         rows = rungs * rungs.shape[1] + np.arange(rungs.shape[1])
         index = torch.from_numpy(rows.ravel())
         position = self.position[index.to(self.position.device)]
@@ -67,17 +74,19 @@ class Scan(NamedTuple):
     """What happened in one step. The arrays are ``(rungs, ladders)``."""
 
     start: State
+    """Where the trajectories began, after the swaps and the exact draws."""
+
     moves: Info
-    """Where the trajectories began, and how they went."""
+    """How the trajectories went."""
 
     levels: np.ndarray
-    """Which of its rung's steps each one took."""
+    """How each state moved: `LONG`, `MIDDLE`, `SHORT` or `REDRAWN`."""
 
     round_trips: int
 
 
 def swap_chances(betas: np.ndarray, losses: np.ndarray) -> np.ndarray:
-    """For each pair of neighbouring rungs and each ladder."""
+    """The probability of accepting a swap, for each pair of neighbouring rungs and each ladder."""
     with np.errstate(invalid="ignore", over="ignore"):
         log_ratios = np.diff(betas)[:, None] * np.diff(losses, axis=0)
     return np.exp(np.fmin(log_ratios, 0.0))
@@ -122,6 +131,7 @@ class Tempering:
         return state, Scan(start, info, levels, round_trips)
 
     def _swap(self, state: Replicas, noise: Noise) -> tuple[Replicas, int]:
+        """Offer swaps to every other pair of rungs, and count the completed round trips."""
         chances = swap_chances(self.betas, state.losses)
         is_accepted = uniforms(noise, chances.size).reshape(chances.shape) < chances
         is_accepted[1 - state.parity :: 2] = False

@@ -13,7 +13,8 @@ from torch_srnl.noise import Noise
 from torch_srnl.transforms import ChangeOfVariables
 
 _LONGEST_MOVE = 10.0
-"""In a logarithm. From a steep start, a longer one would land where it takes ages to return."""
+"""The most that a changed variable, which is a logarithm, may move in one step. From a steep start,
+a longer move would land where it takes ages to return from."""
 
 
 class Transformed:
@@ -38,7 +39,7 @@ class Transformed:
     def step_by(
         self, kernel: Kernel, state: State, gradient: Gradient, noise: Noise
     ) -> tuple[State, Info]:
-        """`step`, with a faster form of the ``inner`` kernel."""
+        """Take `step` with ``kernel``, a back end's faster form of ``inner``, in its place."""
         x, variables = state.position, self._variables
         known = state.unconstrained
         u = variables.inverse(x) if known is None else variables.follow(known, x)

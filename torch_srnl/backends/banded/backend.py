@@ -22,6 +22,8 @@ from torch_srnl.noise import Noise
 
 
 class BandedBackend(TensorBackend):
+    """Steps a kernel that `is_banded`, by the rules of `ball.py` or `box.py`."""
+
     def __init__(self, kernel: Langevin, packing: Packing) -> None:
         super().__init__(packing)
         geometry, like = kernel.geometry, packing.like
@@ -35,7 +37,7 @@ class BandedBackend(TensorBackend):
 
     @staticmethod
     def supports(kernel: Kernel, packing: Packing) -> bool:
-        """The kinetic kernel's own operations are as good, unless the sizes differ."""
+        """Whether it takes this kernel. A kinetic one gains from it only if the sizes differ."""
         gains = isinstance(kernel, Overdamped) or packing.ragged
         return gains and bool(packing.like.numel()) and is_banded(kernel, packing.like.shape[-1])
 
@@ -45,16 +47,16 @@ class BandedBackend(TensorBackend):
         assert isinstance(kernel, Langevin)
         rows, numbers, limit = self._rows, Coefficients.of(kernel), kernel.taming
         noise_variance = 2 * numbers.half_noise_variance
-        x, pull = rows.lay_out(state.position), rows.lay_out(gradient)
-        pull.mul_(numbers.on_gradient)
+        x, scaled_gradient = rows.lay_out(state.position), rows.lay_out(gradient)
+        scaled_gradient.mul_(numbers.on_gradient)
         if numbers.on_position:
-            pull.add_(x, alpha=numbers.on_position)
-        pull = rows.masked(pull)
+            scaled_gradient.add_(x, alpha=numbers.on_position)
+        scaled_gradient = rows.masked(scaled_gradient)
         if self._rules is not None and limit is not None and noise_variance:
-            pull = self._rules.tame(pull, x, noise_variance, limit)
-        drift = self._band.apply(pull)
+            scaled_gradient = self._rules.tame(scaled_gradient, x, noise_variance, limit)
+        drift = self._band.apply(scaled_gradient)
         squared = rows.rough_square(drift)
-        work = squared if drift is pull else self._band.weighted(pull)
+        work = squared if drift is scaled_gradient else self._band.weighted(scaled_gradient)
         energy = work / noise_variance if noise_variance else torch.zeros_like(work)
         white = rows.masked(noise.normal(x))
         if isinstance(kernel, Kinetic):

@@ -16,7 +16,7 @@ from torch_srnl.constraints.base import LARGEST_MARGIN
 from torch_srnl.core.precision import host_float64, narrowed
 from torch_srnl.core.tensors import Constant, epsilon, may_wait, positive
 from torch_srnl.kernels.boundary import LEAST_DRAW, bridge_margin, bridge_push
-from torch_srnl.kernels.taming import DRIFT_SAG, Limit
+from torch_srnl.kernels.taming import DRIFT_SAG, TamingLimit
 from torch_srnl.noise import Noise
 from torch_srnl.solvers.sphere import CLOSE, fly_in_ball
 
@@ -31,6 +31,8 @@ _LONG_TRIALS = 8
 
 
 class BallRules:
+    """What a ball does to a step, on vectors that `Rows` has laid out."""
+
     def __init__(self, ball: Ball, band: Band, like: Tensor, cap: int) -> None:
         self._band, self._rows, self._cap, self._radius = band, band.rows, cap, ball.radius
         self._center = None if ball.center is None else narrowed(ball.center, like)
@@ -42,12 +44,14 @@ class BallRules:
         slack = self._rows.by_size(lambda size: ball.slack(size, self._precision), wide)
         self._sizes, self._slack = Constant(sizes), Constant(slack)
 
-    def tame(self, pull: Tensor, x: Tensor, noise_variance: float, limit: Limit) -> Tensor:
+    def tame(
+        self, scaled_gradient: Tensor, x: Tensor, noise_variance: float, limit: TamingLimit
+    ) -> Tensor:
         """Tame ``lr`` times the gradient, as `torch_srnl.kernels.taming.tame` does."""
         band, rows, radius, offset = self._band, self._rows, self._radius, self._offset(x)
         xx, conormal = rows.dot(offset, offset), band.diffuse(offset)
-        weighted, gain = band.weighted(offset, xx), rows.dot(conormal, pull)
-        xx, weighted, gain, work = _read(xx, weighted, gain, band.weighted(pull))
+        weighted, gain = band.weighted(offset, xx), rows.dot(conormal, scaled_gradient)
+        xx, weighted, gain, work = _read(xx, weighted, gain, band.weighted(scaled_gradient))
         gain, variance = gain / radius, weighted / xx
         sag = noise_variance / 2 * self._mean_diagonal / radius
         along_wall = (work - gain.square() / variance).clamp_min(0)
@@ -57,8 +61,8 @@ class BallRules:
         allowed = limit(gain, depth, (noise_variance * variance).sqrt())
         multiple = ((gain - allowed).clamp_min(0) * radius / weighted).nan_to_num(0.0, 0.0)
         if may_wait() and not multiple.any():
-            return pull
-        return pull.addcmul_(self._spread(multiple), offset, value=-1)
+            return scaled_gradient
+        return scaled_gradient.addcmul_(self._spread(multiple), offset, value=-1)
 
     def confine(
         self, x: Tensor, move: Tensor, noise_variance: float, noise: Noise
@@ -110,7 +114,7 @@ class BallRules:
         scale = (excess / (weighted + root)).where(outside, 0)
         previous, earlier = torch.zeros_like(scale), target / ww.sqrt() - 1
         low, high, done = previous, previous + math.inf, ~outside
-        sound_scale, trials = self._blind_limits(noise_variance)
+        sound_scale, trials = self._limits_without_waiting(noise_variance)
         for trials_left in reversed(range(self._cap if may_wait() else min(self._cap, trials))):
             largest = float(scale.nan_to_num(0.0, 0.0).max()) if may_wait() else sound_scale
             y = band.solve_shifted(w, self._spread(scale), largest)
@@ -126,7 +130,7 @@ class BallRules:
         capped = ~done if may_wait() or band.links is None else ~done | (scale > 4 * sound_scale)
         return y.mul_(self._spread((1 + misfit).where(outside, 1))), capped
 
-    def _blind_limits(self, noise_variance: float) -> tuple[float, int]:
+    def _limits_without_waiting(self, noise_variance: float) -> tuple[float, int]:
         """The largest scale of a step whose drift is no longer than its noise, and its trials."""
         noise_sd = math.sqrt(noise_variance * self._mean_diagonal)
         share = 2 * (math.sqrt(self._size) + 3) * noise_sd / self._radius
@@ -145,4 +149,5 @@ class BallRules:
 
 
 def _read(*sums: Tensor) -> tuple[Tensor, ...]:
+    """The sums in float64 on the CPU, in one transfer; or as they are, if the step may not wait."""
     return host_float64(torch.stack(sums)).unbind() if may_wait() else sums

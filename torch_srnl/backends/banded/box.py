@@ -13,14 +13,17 @@ from torch_srnl.constraints import FAR, Box
 from torch_srnl.core.precision import narrowed
 from torch_srnl.core.tensors import may_wait, positive
 from torch_srnl.kernels.boundary import LEAST_DRAW, bridge_margin
-from torch_srnl.kernels.taming import Limit
+from torch_srnl.kernels.taming import TamingLimit
 from torch_srnl.noise import Noise
 
 _LONGEST_ORDINARY = 30.0
-"""Along a path of more noise lengths, the shorter of its rise and fall is lost in rounding."""
+"""The longest path, in noise lengths, that takes the quick formula for the margins. Along a longer
+one, the shorter of its rise and its fall is lost in rounding."""
 
 
 class BoxRules:
+    """What a box does to a step, on vectors that `Rows` has laid out."""
+
     def __init__(self, box: Box, band: Band, like: Tensor, cap: int) -> None:
         self._box, self._band, self._rows, self._cap = box, band, band.rows, cap
         self._low, self._high = (narrowed(bound, like) for bound in (box.low, box.high))
@@ -29,20 +32,22 @@ class BoxRules:
         self._farthest = self._rows.spread(farthest)
         self._sweeps = None if band.links is None else RedBlackSweeps(band, band.links)
 
-    def tame(self, pull: Tensor, x: Tensor, noise_variance: float, limit: Limit) -> Tensor:
+    def tame(
+        self, scaled_gradient: Tensor, x: Tensor, noise_variance: float, limit: TamingLimit
+    ) -> Tensor:
         """Tame ``lr`` times the gradient, perhaps in place, as `torch_srnl.kernels.taming` does."""
-        operands = pull, x, self._low, self._high, self._band.diagonal
+        operands = scaled_gradient, x, self._low, self._high, self._band.diagonal
         if not may_wait():
             return _tamed(*operands, noise_variance=noise_variance, limit=limit)
-        whitened = pull if self._band.isotropic else self._band.root * pull
+        whitened = scaled_gradient if self._band.isotropic else self._band.root * scaled_gradient
         least = limit.noise_lengths * math.sqrt(noise_variance / (self._band.isotropic or 1))
         if not torch.linalg.vector_norm(whitened, math.inf).nan_to_num(math.inf) > least:
-            return pull
+            return scaled_gradient
         chosen = (whitened.abs() > least).flatten().nonzero()[:, 0]  # they are few
         few = [each.flatten()[chosen] for each in operands[:2]]
         few += [each if each.numel() == 1 else each[chosen % len(each)] for each in operands[2:]]
-        pull.view(-1)[chosen] = _tamed(*few, noise_variance=noise_variance, limit=limit)
-        return pull
+        scaled_gradient.view(-1)[chosen] = _tamed(*few, noise_variance=noise_variance, limit=limit)
+        return scaled_gradient
 
     def confine(
         self, x: Tensor, move: Tensor, noise_variance: float, noise: Noise
@@ -78,7 +83,7 @@ class BoxRules:
         noise_length = math.sqrt(noise_variance * band.mobility.preconditioner.high)
         longest = min(self._narrowest / 4, _LONGEST_ORDINARY * noise_length)
         if may_wait() and longest and not span.amax().nan_to_num(math.inf) >= longest:
-            # No path is wild, and no two margins meet.
+            # No path is a runaway, and no two margins meet.
             if band.links is None:  # so only the margins of touched faces matter
                 return rise.add_(low), high - fall
             floor = low.addcdiv(threshold, positive(fall.clamp_(min=x - low)))
@@ -93,8 +98,13 @@ class BoxRules:
         return bridge_margin(depth, (reach - depth).clamp_min_(0), threshold, self._farthest)
 
 
-def _tamed(*operands: Tensor, noise_variance: float, limit: Limit) -> Tensor:
-    pull, x, low, high, variance = operands
-    gain, depth = variance * pull.abs(), torch.where(pull < 0, x - low, high - x).clamp_(0, FAR)
+def _tamed(*operands: Tensor, noise_variance: float, limit: TamingLimit) -> Tensor:
+    scaled_gradient, x, low, high, variance = operands
+    gain, depth = (
+        variance * scaled_gradient.abs(),
+        torch.where(scaled_gradient < 0, x - low, high - x).clamp_(0, FAR),
+    )
     allowed = limit(gain, depth, (noise_variance * variance).sqrt())
-    return torch.where((gain > allowed) & (gain < math.inf), pull * (allowed / gain), pull)
+    return torch.where(
+        (gain > allowed) & (gain < math.inf), scaled_gradient * (allowed / gain), scaled_gradient
+    )

@@ -14,12 +14,12 @@ from torch_srnl.mobility import Mobility
 
 
 class Band:
-    """M, in the dtype and on the device of ``like``.
+    """A tridiagonal M, in the dtype and on the device of ``like``.
 
     Attributes:
-        diagonal: a vector, or a tensor with one number.
-        isotropic: that number, or None.
-        links: along a line; None if J is zero.
+        diagonal: D's diagonal, with a single entry if they are all equal.
+        isotropic: that entry as a float, or None if they differ.
+        links: the entries above J's diagonal, along one line of `Rows`; None if J is zero.
     """
 
     def __init__(self, mobility: Mobility, rows: Rows, like: Tensor) -> None:

@@ -1,4 +1,7 @@
-"""Vectors laid out as ``(lines, chunks, chunk size)``, and the sums over each of them."""
+"""Vectors laid out as ``(lines, chunks, chunk size)``, and the sums over each of them.
+
+A *line* holds one vector, or all of a chain's vectors end to end if their sizes differ.
+"""
 
 from __future__ import annotations
 

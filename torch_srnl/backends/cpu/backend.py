@@ -19,7 +19,7 @@ from torch_srnl.backends.cpu import kinetic, overdamped
 from torch_srnl.backends.cpu.job import Kind, Phase
 from torch_srnl.backends.cpu.threads import share_out
 from torch_srnl.backends.nodes import PRODUCTS, chebyshev_nodes
-from torch_srnl.backends.reports import ReportedStep
+from torch_srnl.backends.reports import StepWithRecords
 from torch_srnl.constraints import Ball, Box
 from torch_srnl.core.linear import tridiagonal_reach
 from torch_srnl.core.memory import Loan, as_array
@@ -49,13 +49,21 @@ _CACHE_LINE = 64
 """The number of bytes in a cache line."""
 
 _KINDS = {type(None): Kind.FREE, Box: Kind.BOX, Ball: Kind.BALL}
+"""The sets that these passes take. A subclass may behave in any way, so only these very types
+count."""
 
-_STEP, _PHASE, _TAMED, _CONTACTS, _CAPPED, _LARGEST_DRIFT, _LARGEST_ENERGY, _UNFINISHED = (
-    layout.places("step phase tamed contacts capped largest_drift largest_energy unfinished")
-)
+# The places of the job's fields that each step reads or writes.
+_STEP = layout.place("step")  # the number of the step, for its noise
+_PHASE = layout.place("phase")  # what the next pass does
+_TAMED = layout.place("tamed")  # whether a pass has found a drift to tame
+_CONTACTS = layout.place("contacts")  # the number of vectors that touched the wall
+_CAPPED = layout.place("capped")  # the number whose return stopped at the cap
+_LARGEST_DRIFT = layout.place("largest_drift")  # see `PreparedStep`
+_LARGEST_ENERGY = layout.place("largest_energy")  # see `PreparedStep`
+_UNFINISHED = layout.place("unfinished")  # whether the tensor path must take the step
 
 
-class FusedStep(ReportedStep):
+class FusedStep(StepWithRecords):
     """The job that describes a block to the compiled passes, and the memory that they work in.
 
     Between `propose` and `commit` it is the `PreparedStep`.
@@ -165,6 +173,7 @@ class FusedStep(ReportedStep):
         return self._integers[_CONTACTS], 0, self._integers[_CAPPED]
 
     def _work(self, passes: int) -> None:
+        """Run up to so many passes over all the tiles, on several threads if the block is large."""
         workers = 1 if self._most_threads == 1 else min(self._most_threads, torch.get_num_threads())
         if workers == 1:
             self._run(*self._arrays, self._scratch[0], 0, self._tiles, passes)
@@ -201,6 +210,7 @@ class FusedStep(ReportedStep):
         self._scratch_size = layout.SCRATCH_ROWS * job["width"] + dense_workspace
 
     def _make_room_for_billiards(self, geometry: Geometry, like: Tensor) -> None:
+        """Allocate the tables that a kinetic step in a ball needs: see `billiards`."""
         if not isinstance(geometry.region, Ball):
             return
         job, preconditioner = self._job, geometry.mobility.preconditioner
@@ -262,6 +272,7 @@ class FusedStep(ReportedStep):
         job[name] = self._lend(values, count), stride
 
     def _lend(self, tensor: Tensor, count: int) -> int:
+        """The address of a constant tensor, which is kept alive for as long as the job."""
         self._constants.append(Loan([tensor], self._like.dtype, [count]))
         return self._constants[-1].addresses[0]
 

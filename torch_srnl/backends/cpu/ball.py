@@ -67,14 +67,15 @@ def measure(
     diagonal = profile(job.diagonal, window.position + window.lead, z)
     for k in range(window.count):
         offset = window.lead + k * window.extent
-        start, end, pull = advance(x, offset), advance(z, offset), advance(scaled_gradient, offset)
+        start, end = advance(x, offset), advance(z, offset)
+        gradient = advance(scaled_gradient, offset)
         xx = xz = zz = weighted = start_weighted = gain = real(0, z)
         for i in range(window.extent):
             before, after = start[i] - center[i], end[i] - center[i]
             xx, xz, zz = xx + before * before, xz + before * after, zz + after * after
             weighted += diagonal[i] * after * after
             conormal = diagonal[i] * before
-            start_weighted, gain = start_weighted + conormal * before, gain + conormal * pull[i]
+            start_weighted, gain = start_weighted + conormal * before, gain + conormal * gradient[i]
         if job.matrix:
             moved = advance(spare, job.width)
             combine(spare, 1.0, end, -1.0, center, job.size)
@@ -82,7 +83,7 @@ def measure(
             weighted = dot(spare, moved, job.size)
             combine(spare, 1.0, start, -1.0, center, job.size)
             multiply(moved, job.preconditioner, spare, job.size, 1)
-            start_weighted, gain = dot(spare, moved, job.size), dot(pull, moved, job.size)
+            start_weighted, gain = dot(spare, moved, job.size), dot(gradient, moved, job.size)
         piece = pieces[window.vector + k, window.chunk]
         piece.xx, piece.xz, piece.zz, piece.weighted = xx, xz, zz, weighted
         piece.start_weighted, piece.gain = start_weighted, gain
@@ -121,6 +122,7 @@ def _taming(job: Record, index: int, pieces: np.ndarray) -> float:
 def tame(
     job: Record, window: Window, scaled_gradient: Pointer, x: Pointer, vectors: np.ndarray
 ) -> None:
+    """Take off the scaled gradient the multiple of x that `plan_taming` has found."""
     center, length = profile(job.center, window.position, x), window.length // window.count
     for k in range(window.count):
         multiple = real(vectors[window.vector + k].taming, x)

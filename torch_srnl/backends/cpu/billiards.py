@@ -34,6 +34,7 @@ Vectors = tuple[Pointer, Pointer, Pointer]
 
 @inlined
 def moments_of(job: Record, index: int, chunk: int) -> Pointer:
+    """The address of the moments of one chunk of a vector."""
     place = (index * job.chunks + chunk) * job.terms * PRODUCTS
     return advance(pointer(job.moments, DOUBLE), place)
 

@@ -45,12 +45,15 @@ _GREEDY_ROUNDS = 3
 """The number of rounds of the active-set method that flip every fault. Most tiles need no more."""
 
 _LEAST_DRAW = np.float32(LEAST_DRAW)
+"""The floor on the bridge's draw, in the dtype of the draws."""
 
 _SCAN_LENGTH = 256
 """The number of elements that are tested at once, in vector registers."""
 
 
 class _Tile(NamedTuple):
+    """What the bridge rule works on in one window: its start x, its end z, and scratch rows."""
+
     length: int
     half_noise_variance: float
     farthest: float
@@ -160,6 +163,7 @@ def _may_touch(tile: _Tile, i: int, end: float, draw: float) -> bool:
 
 @inlined
 def _draw_bound(tile: _Tile, i: int) -> float:
+    """An upper bound on a coordinate's exponential draw, which is cheaper than the draw."""
     return exponential_bound(tile.words[i]) + _LEAST_DRAW
 
 
@@ -200,6 +204,7 @@ def _list_known(tile: _Tile, indices: Pointer) -> int:
 
 @inlined
 def _shrink(tile: _Tile, i: int) -> None:
+    """Work out one coordinate's floor and ceiling: its bounds, moved in by the bridge's margins."""
     start, end, low, high = tile.x[i], tile.z[i], tile.low[i], tile.high[i]
     draw = max(exponential(tile.words[i]), _LEAST_DRAW)
     threshold, far = tile.half_noise_variance * tile.diagonal[i] * draw, real(FAR, tile.z)
@@ -285,6 +290,7 @@ def _is_fault(tile: _Tile, i: int, precision: float) -> bool:
 
 @inlined
 def _run_about(side: Pointer, i: int) -> tuple[int, int]:
+    """The first and the last place of the run of held coordinates around place i."""
     first = last = np.int64(i)
     while side[first - 1]:
         first -= 1
@@ -295,6 +301,7 @@ def _run_about(side: Pointer, i: int) -> tuple[int, int]:
 
 @inlined
 def _solve_runs(tile: _Tile, first: int, last: int, spare: Pointer) -> None:
+    """Find the pushes that put each held coordinate from ``first`` to ``last`` on its bound."""
     start, push = first, tile.push
     for i in range(first, last + 2):
         if i <= last and tile.side[i]:

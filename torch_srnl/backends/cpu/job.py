@@ -61,8 +61,10 @@ PADDING = 16
 PREFETCH_SPAN = 128
 """The number of elements that are worked on between two rounds of prefetching."""
 
-INDICES, WORDS, FLAGS = (np.zeros(1, kind) for kind in (np.int32, np.uint32, np.uint8))
-"""Element types for `row_of`."""
+# Element types for `row_of`.
+INDICES = np.zeros(1, np.int32)  # places within a window
+WORDS = np.zeros(1, np.uint32)  # random bits
+FLAGS = np.zeros(1, np.uint8)  # ones and zeros
 
 PROFILE = record(i8="address stride")
 """A number for each coordinate. The stride is 0 if they are all the same, and else 1."""
@@ -87,7 +89,8 @@ or 0 if it has several, and ``floor`` and ``ceiling`` bound the eigenvalues. ``p
 length of taming's noise probe. `billiards` explains the line of ``terms``."""
 
 PIECE = record(f8="drift work xx xz zz weighted moved gain start_weighted", i4="touched capped")
-"""Sums over one chunk of one vector. Adding them up in order keeps threads out of the result."""
+"""The sums over one chunk of one vector. They are added up in a fixed order, so that the result
+does not depend on the threads."""
 
 VECTOR = record(
     i8="action tries touched capped",
@@ -96,10 +99,10 @@ VECTOR = record(
 """The state of one vector's return."""
 
 
-def places(names: str) -> list[int]:
-    """The places of some of the job's fields among its eight-byte words."""
+def place(name: str) -> int:
+    """The place of one of the job's fields among its eight-byte words."""
     assert JOB.fields is not None
-    return [JOB.fields[name][1] // 8 for name in names.split()]
+    return int(JOB.fields[name][1]) // 8
 
 
 def marked(fields: np.dtype, kind: Kind) -> np.dtype:
@@ -107,6 +110,7 @@ def marked(fields: np.dtype, kind: Kind) -> np.dtype:
     return np.dtype([*fields.descr, (kind.name.lower(), "i8")])
 
 
+# Decorators for functions that are compiled only for that kind of set, and otherwise do nothing.
 in_a_ball = jit_only_with("ball", fastmath={"contract"})
 summing_in_a_ball = jit_only_with("ball", fastmath={"contract", "reassoc"})
 in_a_box = jit_only_with("box", fastmath={"contract"})
@@ -126,6 +130,7 @@ class Window(NamedTuple):
 
 @inlined
 def window_of(job: Record, vector: int, count: int, chunk: int, halo: int) -> Window:
+    """The window on one chunk of ``count`` vectors, with this much halo on either side."""
     first = chunk * job.span
     last = min(first + job.span, job.size)
     position = max(first - halo, 0)
@@ -135,6 +140,7 @@ def window_of(job: Record, vector: int, count: int, chunk: int, halo: int) -> Wi
 
 @inlined
 def tile_of(job: Record, tile: int) -> Window:
+    """The window of the tile with this number."""
     vector = tile // job.chunks * job.per_tile
     count = min(job.per_tile, job.vectors - vector)
     return window_of(job, vector, count, tile % job.chunks, job.halo)
@@ -184,6 +190,7 @@ def _address(
 
 @compiled
 def _transfer(job: Record, table: int, window: Window, joined: Pointer, writing: bool) -> None:
+    """Copy a window from the table's tensors into ``joined``, or back if ``writing``."""
     starts, length = pointer(job.starts, INTEGER), window.length // window.count
     tensor, position = _tensor_at(job, window.position), window.position
     while position < window.position + length:

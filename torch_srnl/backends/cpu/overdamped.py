@@ -134,8 +134,8 @@ def _drift(
     for k in range(window.count):
         first, piece = window.lead + k * window.extent, pieces[window.vector + k, window.chunk]
         if not measured:
-            pull, move = advance(scaled_gradient, first), advance(drift, first)
-            _, piece.work, piece.drift = products(pull, move, window.extent)
+            own, move = advance(scaled_gradient, first), advance(drift, first)
+            _, piece.work, piece.drift = products(own, move, window.extent)
         total += piece.drift
     return math.isfinite(total)
 

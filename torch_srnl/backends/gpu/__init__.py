@@ -2,6 +2,16 @@
 
 This file decides whether Triton can be trusted, and hands the step to torch operations if not.
 Triton is optional and slow to import, so only this file is imported before a step needs it.
+
+Before their first step, the binaries that will run take one step of a small problem on the device,
+and must agree with the CPU: see `self_check.py`. Each set of binaries is checked once in a process.
+Torch operations take over if Triton is missing or too old, if that check fails, or if a kernel
+fails to compile or launch at any step. They take that step too, from the same state and with the
+same noise. The process gets one warning, which gives the cause, even with ``backend="triton"``.
+
+The tests run the kernels in Triton's interpreter, and not on a GPU. They also compile them for
+several GPUs, and ``tests/devices/test_triton_binaries.py`` holds the binaries to budgets of
+shuffles, shared memory, threads and spilled registers.
 """
 
 from __future__ import annotations
@@ -22,7 +32,8 @@ from torch_srnl.kernels import Kernel, Langevin
 from torch_srnl.noise import StepNoise
 
 LEAST_TRITON = "3.4"
-"""It comes with torch 2.8. Version 3.2 has no gather, and 3.3 compiles one to quadratic code."""
+"""The oldest Triton that works, which comes with torch 2.8. Version 3.2 has no gather, and 3.3
+compiles one to quadratic code."""
 
 _Key: TypeAlias = tuple[object, ...]
 
@@ -31,6 +42,7 @@ _faults: dict[_Key, str | None] = {}
 
 
 def require_triton_kind(kernel: Kernel) -> None:
+    """Raise if the kernel's matrices or variables rule out ``backend="triton"``."""
     mobility = kernel.geometry.mobility if isinstance(kernel, Langevin) else None
     if mobility is None or not mobility.banded or mobility.plane is not None:
         raise ValueError(
@@ -97,7 +109,11 @@ class _Retried:
 
 
 def triton_step(kernel: Langevin, packing: Packing) -> Backend:
-    """The same binaries must first agree with the CPU's tensor path on a small problem."""
+    """Make Triton's step, once its binaries have agreed with the CPU on a small problem.
+
+    Raises:
+        CannotCompileError: if Triton is missing or too old, or if the check fails.
+    """
     like = packing.like
     key: _Key = (like.device,)  # until Triton has loaded, a fault concerns all of its kernels
     fault = _faults.get(key)
@@ -140,7 +156,10 @@ def _binaries(kernel: Langevin, like: Tensor) -> _Key:
 
 
 def _first_cause(error: BaseException) -> str:
-    """Triton's compiler wraps an error once for each call, and puts source before its message."""
+    """The type and the message of the error at the root of a chain of causes.
+
+    Triton's compiler wraps an error once for each call, and puts source before its message.
+    """
     while error.__cause__ is not None:
         error = error.__cause__
     return f"{type(error).__name__}: {getattr(error, 'error_message', None) or error}"

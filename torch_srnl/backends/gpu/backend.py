@@ -22,7 +22,7 @@ from torch_srnl.backends.gpu import tables as t
 from torch_srnl.backends.gpu.layout import Shape, cut, halo_for, shape_for
 from torch_srnl.backends.gpu.plans import plan
 from torch_srnl.backends.nodes import PRODUCTS, chebyshev_nodes
-from torch_srnl.backends.reports import InformedStep
+from torch_srnl.backends.reports import StepWithInfo
 from torch_srnl.constraints import Ball, Box
 from torch_srnl.core.memory import Loan
 from torch_srnl.core.packing import Packing
@@ -37,10 +37,11 @@ _DTYPES = {torch.float32: tl.float32, torch.float64: tl.float64}
 _USUAL_PASSES = 2
 """The number of passes in a ball before the first look at the result."""
 
-_BLIND_PASSES = 5
+_PASSES_WITHOUT_WAITING = 5
 """The number of passes in a ball of a step that never waits."""
 
-_TOUCHED, _PHASE = int(t.TOUCHED), int(t.PHASE)
+_TOUCHED = int(t.TOUCHED)  # the vector table's first column of events
+_PHASE = int(t.PHASE)  # the column after its last
 
 
 @contextmanager
@@ -52,7 +53,7 @@ def _launching() -> Iterator[None]:
         raise LaunchError from error
 
 
-class TritonStep(InformedStep):
+class TritonStep(StepWithInfo):
     """Steps a kernel that `is_banded`. Between `propose` and `commit` it is the `PreparedStep`.
 
     Both raise `LaunchError` if a kernel does not compile or launch. A single launch writes the
@@ -109,7 +110,9 @@ class TritonStep(InformedStep):
         self._tensors[:-1, : len(self._loans)].T[:] = [loan.addresses for loan in self._loans]
         self._numbers[t.ON_GRADIENT : t.FRESH_SD + 1] = Coefficients.of(kernel)
         job[t.STEP], (job[t.NOISE_KEY], job[t.WALL_KEY]) = noise.step, noise.stream
-        most = max(int(job[t.CAP]), _BLIND_PASSES) if may_wait() else _BLIND_PASSES
+        most = (
+            max(int(job[t.CAP]), _PASSES_WITHOUT_WAITING) if may_wait() else _PASSES_WITHOUT_WAITING
+        )
         most = 1 if not self._in_ball else _USUAL_PASSES if self._kinetic else most
         job[t.LAST_PASS], job[t.MOVING] = most - 1, 0
         with _launching():
@@ -171,12 +174,13 @@ class TritonStep(InformedStep):
             function[(triton.cdiv(items, options["ROWS"]),)](self._uploaded, *arguments, **options)
 
     def _upload(self) -> None:
-        """From pinned memory, so that the host does not wait."""
+        """Copy the job to the device, from pinned memory, so that the host does not wait."""
         words = torch.from_numpy(self._job.copy())
         words = words.pin_memory() if self._like.is_cuda else words
         self._uploaded = words.to(self._like.device, non_blocking=True)
 
     def _keep(self, place: tl.constexpr, tensor: Tensor) -> Tensor:
+        """Move a tensor to the device, keep it alive, and store its address in the job."""
         self._kept.append(tensor.to(self._like.device).contiguous())
         self._job[place] = self._kept[-1].data_ptr()
         return self._kept[-1]
@@ -216,7 +220,10 @@ class TritonStep(InformedStep):
             self._profile(t.CENTER, host[0] if region.center is None else region.center)
 
     def _profile(self, place: tl.constexpr, values: Tensor) -> None:
-        """Store only as much as repeats. The padding serves the last lane's link."""
+        """Store a number for each coordinate, or only one or two if those repeat.
+
+        One zero is appended, which the last lane reads as its link.
+        """
         values = values.to(self._like.dtype).reshape(-1)
         period = next((k for k in (1, 2) if torch.equal(values[k:], values[:-k])), 0)
         self._keep(place, pad(values[: period or None], (0, 1)))

@@ -14,10 +14,13 @@ from torch_srnl.backends.gpu import tables as t
 from torch_srnl.backends.gpu.sums import Vectors, total
 from torch_srnl.backends.nodes import MOST_BOUNCES, TOLERANCE
 
-_MOST_BOUNCES, _TOLERANCE = tl.constexpr(MOST_BOUNCES), tl.constexpr(TOLERANCE)
+_MOST_BOUNCES = tl.constexpr(MOST_BOUNCES)
+_TOLERANCE = tl.constexpr(TOLERANCE)
 
 
 class Gram(NamedTuple):
+    """For each node, the inner products of the position x, the velocity v and the noise n."""
+
     xx: tl.tensor
     xv: tl.tensor
     xn: tl.tensor
@@ -89,7 +92,10 @@ def _fly(
 def plan_flights(
     job: tl.tensor, vectors: Vectors, ready: tl.tensor, TERMS: tl.constexpr, DTYPE: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Stores the polynomials. Flags a bounce, and a result that is accurate enough."""
+    """Follow both flights, and store the polynomials.
+
+    Returns flags for a bounce, and for a result that is accurate enough.
+    """
     gram = Gram(
         _at_nodes(job, vectors, 0, TERMS),
         _at_nodes(job, vectors, 1, TERMS),

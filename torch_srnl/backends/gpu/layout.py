@@ -32,10 +32,11 @@ _FEWEST_HALOS = 2.5
 """A window is at least this many halos long, even if it must then spill registers."""
 
 _LANES_A_WARP = 256
-"""Each thread holds eight elements of a lone window."""
+"""The lanes of a lone window that one warp takes, which is eight for each of its threads."""
 
 _WARPS_FOR_ROWS = 8
-"""Where windows share a program, a thread holds four elements, as each has its own addresses."""
+"""The warps of a program that several windows share. A thread then holds only four elements, as
+each has its own addresses."""
 
 _PLAN_TILE = 256
 """The number of pieces whose sums one program of the plan adds up at once."""
@@ -64,7 +65,9 @@ class Shape(NamedTuple):
         return min(_PLAN_TILE // self.plan_lanes, _MOST_PLAN_ROWS)
 
 
-class Layout(NamedTuple):
+class Tiling(NamedTuple):
+    """How a block is cut into pieces of ``span`` elements, and the shape of a program."""
+
     rows: int
     lanes: int
     span: int
@@ -97,7 +100,8 @@ def _span(size: int, halo: int, lanes: int) -> int:
     return room if size <= room else room - 2 * halo
 
 
-def cut(packing: Packing, halo: int, lanes: int) -> Layout:
+def cut(packing: Packing, halo: int, lanes: int) -> Tiling:
+    """Cut each vector into pieces that fit a window of so many lanes, with this halo."""
     in_a_line = packing.sizes().numpy()
     sizes = np.tile(in_a_line, packing.count)
     origins = np.tile(in_a_line.cumsum() - in_a_line, packing.count)
@@ -114,7 +118,7 @@ def cut(packing: Packing, halo: int, lanes: int) -> Layout:
     pieces[:, t.SIZE], pieces[:, t.FIRST], pieces[:, t.WINDOW] = size, first, window
     for column, position in ((t.FIRST_TENSOR, window), (t.LAST_TENSOR, window + lanes - 1)):
         pieces[:, column] = np.searchsorted(ends, origin + position.clip(0, size - 1), "right")
-    return Layout(rows_of(lanes), lanes, span, pieces, sizes, counts)
+    return Tiling(rows_of(lanes), lanes, span, pieces, sizes, counts)
 
 
 def halo_for(geometry: Geometry, like: Tensor) -> int:

@@ -34,7 +34,7 @@ def _planned(window: Window, fresh: tl.tensor, FIELD: tl.constexpr) -> tl.tensor
 
 
 @triton.jit
-def _pull(
+def _scale_gradient(
     job: tl.tensor,
     window: Window,
     fresh: tl.tensor,
@@ -43,18 +43,27 @@ def _pull(
     diagonal: tl.tensor,
     KIND: tl.constexpr,
 ) -> tl.tensor:
-    """``lr`` times the force, tamed."""
-    pull = t.number(job, t.ON_GRADIENT).to(x.dtype) * read(job, window, t.GRADIENTS, x.dtype)
-    pull += t.number(job, t.ON_POSITION).to(x.dtype) * x
+    """The scaled gradient ``lr grad f``, tamed."""
+    scaled_gradient = t.number(job, t.ON_GRADIENT).to(x.dtype) * read(
+        job, window, t.GRADIENTS, x.dtype
+    )
+    scaled_gradient += t.number(job, t.ON_POSITION).to(x.dtype) * x
     if KIND == t.BOX:
         low, high = profile(job, window, t.LOW, x.dtype), profile(job, window, t.HIGH, x.dtype)
         noise_variance = 2 * t.number(job, t.HALF_NOISE_VARIANCE).to(x.dtype)
-        gain, depth = diagonal * tl.abs(pull), tl.where(pull < 0, x - low, high - x)
+        gain, depth = (
+            diagonal * tl.abs(scaled_gradient),
+            tl.where(scaled_gradient < 0, x - low, high - x),
+        )
         allowed = rules.allowed_gain(job, gain, depth, noise_variance * diagonal)
-        pull = tl.where((gain > allowed) & (noise_variance > 0), pull * (allowed / gain), pull)
+        scaled_gradient = tl.where(
+            (gain > allowed) & (noise_variance > 0),
+            scaled_gradient * (allowed / gain),
+            scaled_gradient,
+        )
     if KIND == t.BALL:
-        pull -= _planned(window, fresh, t.TAMING).to(x.dtype) * offset
-    return pull
+        scaled_gradient -= _planned(window, fresh, t.TAMING).to(x.dtype) * offset
+    return scaled_gradient
 
 
 @triton.jit
@@ -69,19 +78,20 @@ def _center(job: tl.tensor, window: Window, KIND: tl.constexpr, DTYPE: tl.conste
 def _put_drift(
     job: tl.tensor,
     window: Window,
-    pull: tl.tensor,
+    scaled_gradient: tl.tensor,
     drift: tl.tensor,
     offset: tl.tensor,
     diagonal: tl.tensor,
     KIND: tl.constexpr,
     SUMS: tl.constexpr,
 ) -> None:
+    """Store the sums that give each vector's `Info` and, in a ball, its taming."""
     put_sum(job, window, t.DRIFT_SQUARED, drift * drift, SUMS)
-    put_sum(job, window, t.WORK, pull * diagonal * pull, SUMS)
+    put_sum(job, window, t.WORK, scaled_gradient * diagonal * scaled_gradient, SUMS)
     if KIND == t.BALL:
         put_sum(job, window, t.XX, offset * offset, SUMS)
         put_sum(job, window, t.XDX, offset * diagonal * offset, SUMS)
-        put_sum(job, window, t.XDF, offset * diagonal * pull, SUMS)
+        put_sum(job, window, t.XDF, offset * diagonal * scaled_gradient, SUMS)
 
 
 @triton.jit(do_not_specialize=["number"])
@@ -96,6 +106,7 @@ def overdamped(
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
+    """Work out `Overdamped.step` in pass ``number``. Store its sums or, to commit, its result."""
     fresh = tl.zeros([1, 1], tl.int32) + number == 0
     window = find_window(job, fresh, COMMIT, ROWS, LANES)
     if tl.max(window.active.to(tl.int32)) == 0:
@@ -103,16 +114,16 @@ def overdamped(
     x, diagonal = read(job, window, t.VALUES, DTYPE), profile(job, window, t.DIAGONAL, DTYPE)
     center = _center(job, window, KIND, DTYPE)
     start = x - center
-    pull = _pull(job, window, fresh, x, start, diagonal, KIND)
-    drift = diagonal * pull
+    scaled_gradient = _scale_gradient(job, window, fresh, x, start, diagonal, KIND)
+    drift = diagonal * scaled_gradient
     if LINKED:
         link = tl.where(window.has_next, profile(job, window, t.LINK, DTYPE), 0.0)
-        drift += rules.skew(window, link, pull)
+        drift += rules.skew(window, link, scaled_gradient)
     half_variance = t.number(job, t.HALF_NOISE_VARIANCE).to(DTYPE) * diagonal
     z = start + (tl.sqrt(2 * half_variance) * draws(job, window, True, LANES).to(DTYPE) - drift)
     y = z
     if not COMMIT:
-        _put_drift(job, window, pull, drift, start, diagonal, KIND, SUMS)
+        _put_drift(job, window, scaled_gradient, drift, start, diagonal, KIND, SUMS)
 
     if KIND == t.BOX:
         low, high = profile(job, window, t.LOW, DTYPE), profile(job, window, t.HIGH, DTYPE)
@@ -158,6 +169,7 @@ def overdamped(
 def copy_out(
     job: tl.tensor, KIND: tl.constexpr, DTYPE: tl.constexpr, ROWS: tl.constexpr, LANES: tl.constexpr
 ) -> None:
+    """Commit a step with a skew, by copying the buffer into the parameters."""
     window = find_window(job, False, True, ROWS, LANES)
     y = tl.load(t.address(job, t.BUFFER, DTYPE) + window.first_draw + window.lane, window.core)
     if KIND == t.BALL:
@@ -177,17 +189,20 @@ def kinetic(
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
+    """Work out `Kinetic.step` in pass ``number``. Store its sums or, to commit, its result."""
     fresh = tl.zeros([1, 1], tl.int32) + number == 0
     window = find_window(job, fresh, COMMIT, ROWS, LANES)
     if tl.max(window.active.to(tl.int32)) == 0:
         return
     x, diagonal = read(job, window, t.VALUES, DTYPE), profile(job, window, t.DIAGONAL, DTYPE)
     start = x - _center(job, window, KIND, DTYPE)
-    pull = _pull(job, window, fresh, x, start, diagonal, KIND)
+    scaled_gradient = _scale_gradient(job, window, fresh, x, start, diagonal, KIND)
     if not COMMIT:
-        _put_drift(job, window, pull, diagonal * pull, start, diagonal, KIND, SUMS)
+        _put_drift(
+            job, window, scaled_gradient, diagonal * scaled_gradient, start, diagonal, KIND, SUMS
+        )
     half_time = t.number(job, t.HALF_TIME).to(DTYPE)
-    v = read(job, window, t.VELOCITIES, DTYPE) - diagonal * pull / half_time
+    v = read(job, window, t.VELOCITIES, DTYPE) - diagonal * scaled_gradient / half_time
     n = tl.sqrt(diagonal) * draws(job, window, True, LANES).to(DTYPE)
 
     if KIND == t.BALL:

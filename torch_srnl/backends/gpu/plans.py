@@ -15,8 +15,11 @@ from torch_srnl.kernels.boundary import LEAST_DRAW
 from torch_srnl.kernels.taming import DRIFT_SAG
 from torch_srnl.solvers.sphere import CLOSE
 
-_LARGEST_MARGIN, _LEAST_DRAW = tl.constexpr(LARGEST_MARGIN), tl.constexpr(LEAST_DRAW)
-_DRIFT_SAG, _CLOSE = tl.constexpr(DRIFT_SAG), tl.constexpr(CLOSE)
+# Triton's kernels can read a global only as a constexpr.
+_LARGEST_MARGIN = tl.constexpr(LARGEST_MARGIN)
+_LEAST_DRAW = tl.constexpr(LEAST_DRAW)
+_DRIFT_SAG = tl.constexpr(DRIFT_SAG)
+_CLOSE = tl.constexpr(CLOSE)
 
 
 @triton.jit(do_not_specialize=["number"])
@@ -31,7 +34,10 @@ def plan(
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """``TERMS`` is zero for the overdamped kernel."""
+    """Add up the sums of pass ``number``, and set each vector's `Info` and its next phase.
+
+    ``TERMS`` is the number of Chebyshev nodes of a kinetic step, and zero for an overdamped one.
+    """
     fresh = tl.zeros([1, 1], tl.int32) + number == 0
     vectors = find_vectors(job, fresh, DTYPE, SUMS, ROWS, LANES)
     if tl.max(vectors.pieces) == 0:
@@ -71,7 +77,7 @@ def plan(
 
 @triton.jit
 def _taming(job: tl.tensor, vectors: Vectors, work: tl.tensor) -> tl.tensor:
-    """The multiple of x that the force is to lose, as in `torch_srnl.kernels.taming.tame`."""
+    """The multiple of x that the gradient is to lose, as in `torch_srnl.kernels.taming.tame`."""
     radius, xx, weighted = t.number(job, t.RADIUS), total(vectors, t.XX), total(vectors, t.XDX)
     gain, variance = total(vectors, t.XDF) / radius, weighted / xx
     noise_variance = 2 * t.number(job, t.HALF_NOISE_VARIANCE)

@@ -8,10 +8,11 @@ import triton.language as tl
 from torch_srnl.backends.gpu import tables as t
 from torch_srnl.backends.gpu.windows import Window, shifted
 from torch_srnl.constraints import FAR
-from torch_srnl.kernels.boundary import WILD
+from torch_srnl.kernels.boundary import RUNAWAY
 
-_FAR, _WILD = tl.constexpr(FAR), tl.constexpr(WILD)
-_TINY = tl.constexpr(1e-37)
+_FAR = tl.constexpr(FAR)
+_RUNAWAY = tl.constexpr(RUNAWAY)
+_TINY = tl.constexpr(1e-37)  # stands in for a divisor of zero, even in float32
 
 
 @triton.jit
@@ -25,15 +26,16 @@ def bridge_push(before: tl.tensor, after: tl.tensor, threshold: tl.tensor) -> tl
 def bridge_margin(
     before: tl.tensor, push: tl.tensor, threshold: tl.tensor, farthest: tl.tensor
 ) -> tl.tensor:
-    wild = (push > farthest) & (push * push > threshold * _WILD)
-    return tl.where(wild, tl.sqrt(threshold), threshold / tl.maximum(before + push, _TINY))
+    """The depth at which the step must end. See `torch_srnl.kernels.boundary`."""
+    runaway = (push > farthest) & (push * push > threshold * _RUNAWAY)
+    return tl.where(runaway, tl.sqrt(threshold), threshold / tl.maximum(before + push, _TINY))
 
 
 @triton.jit
 def allowed_gain(
     job: tl.tensor, gain: tl.tensor, depth: tl.tensor, noise_variance: tl.tensor
 ) -> tl.tensor:
-    """The depth that a drift may gain. See `torch_srnl.kernels.taming.Limit`."""
+    """The depth that a drift may gain. See `torch_srnl.kernels.taming.TamingLimit`."""
     depth, lengths = tl.minimum(tl.maximum(depth, 0.0), _FAR), t.number(job, t.NOISE_LENGTHS)
     by_root = t.number(job, t.ROOT_FACTOR).to(gain.dtype) * depth * gain
     squared = tl.maximum(by_root, (lengths * lengths).to(gain.dtype) * noise_variance)

@@ -16,6 +16,7 @@ from torch_srnl.kernels import Geometry, Info, Langevin, Rates, State
 from torch_srnl.noise import Stream
 
 _RATES = Rates(lr=1e-4, num_data=3.0, weight_decay=10.0, temperature=0.7)
+"""The rates of the small problem. None is 0 or 1, so that a mistake in any of them shows."""
 
 _SPREAD = 0.1
 """The sd of the starting points, before they are projected on a set that is a little smaller."""
@@ -27,10 +28,11 @@ _SPARE_LANES = 5
 """A vector this much shorter than a window fits it, and its odd size varies the rows' alignment."""
 
 _POSITION_TOLERANCE = 2e-5
-"""A thousandth of the noise. The two logarithms and sines differ in float32's last digits."""
+"""The positions may be off by a thousandth of the noise, since the logarithms and sines of the two
+devices differ in float32's last digits."""
 
 _VELOCITY_TOLERANCE = 1e-3
-"""About a thousandth of a thermal velocity."""
+"""The velocities may be off by about a thousandth of their standard deviation."""
 
 _REPORT_TOLERANCE = 1e-3
 """The drifts and the energies may be off by this share of the largest."""
@@ -92,6 +94,7 @@ def _small_packing(shape: Shape, like: Tensor) -> Packing:
 
 
 def _like_geometry(geometry: Geometry, like: Tensor) -> Geometry:
+    """A geometry for the small problem that needs the same binaries as this one."""
     mobility, size = geometry.mobility, like.shape[-1]
     sets = {Ball: Ball(0.8 * _SPREAD * math.sqrt(size)), Box: Box(-_SPREAD, 1.5 * _SPREAD)}
     isotropic = mobility.preconditioner.low == mobility.preconditioner.high

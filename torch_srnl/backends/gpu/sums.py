@@ -11,6 +11,8 @@ from torch_srnl.backends.gpu import tables as t
 
 
 class Vectors(NamedTuple):
+    """The vectors that one program of the plan decides for, a row each."""
+
     index: tl.tensor
     state: tl.tensor
     """The vector's row of its table."""
@@ -58,4 +60,5 @@ def total(vectors: Vectors, place: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def put(vectors: Vectors, FIELD: tl.constexpr, values: tl.tensor, chosen: tl.tensor) -> None:
+    """Store one field of the chosen vectors' rows in the vector table."""
     tl.store(vectors.state + FIELD, (tl.zeros(chosen.shape, tl.float64) + values), chosen)

@@ -17,7 +17,7 @@ _LEAST_EXPONENTIAL = tl.constexpr(LEAST_EXPONENTIAL)
 
 
 class Window(NamedTuple):
-    """The first seven have a number for each row, and the others one for each lane."""
+    """A program's windows. The fields before ``lane`` have a number for each row, not each lane."""
 
     piece: tl.tensor
     entry: tl.tensor
@@ -42,7 +42,10 @@ class Window(NamedTuple):
 def find_window(
     job: tl.tensor, fresh: tl.tensor, COMMIT: tl.constexpr, ROWS: tl.constexpr, LANES: tl.constexpr
 ) -> Window:
-    """A row is active if its vector needs another pass or, for a commit, if it is to move."""
+    """This program's windows.
+
+    A row is active if its vector needs another pass or, for a commit, if it is to move.
+    """
     piece = (tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS))[:, None]
     active = piece < tl.load(job + t.PIECES)
     entry = t.address(job, t.PIECE_TABLE, tl.int64) + tl.where(active, piece, 0) * t.PIECE_WORDS

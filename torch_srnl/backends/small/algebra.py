@@ -1,4 +1,8 @@
-"""Small products, and the faces' depths and slopes from a point's heights."""
+"""Small products, and the faces' depths and slopes from a point's heights.
+
+`Walls` defines the heights. Here and in the other compiled files, ``dense`` is a `GEOMETRY` record,
+and ``sphere`` is the number of a round face.
+"""
 
 from __future__ import annotations
 
@@ -52,6 +56,7 @@ def find_rates(dense: Record, out: Pointer, direction: Pointer) -> None:
 
 @compiled
 def find_heights(dense: Record, out: Pointer, x: Pointer) -> None:
+    """Put the heights of the point x in ``out``."""
     find_rates(dense, out, x)
     add(out, 1.0, doubles(dense.offsets), dense.rows)
 
@@ -85,6 +90,7 @@ def find_normal(dense: Record, sphere: int, out: Pointer, heights: Pointer) -> N
 
 @compiled
 def depth_of(dense: Record, face: int, heights: Pointer) -> float:
+    """The depth of a point at one face, from its heights. The flat faces are numbered first."""
     sphere = face - dense.flat
     if sphere < 0:
         return heights[face]

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_srnl.backends.base import Counts, StoredState, UnfinishedError
 from torch_srnl.backends.coefficients import Coefficients
-from torch_srnl.backends.reports import ReportedStep
+from torch_srnl.backends.reports import StepWithRecords
 from torch_srnl.backends.small import steps
 from torch_srnl.backends.small.geometry import DenseGeometry, fits_dense_kernel
-from torch_srnl.backends.small.transfer import Field
+from torch_srnl.backends.small.transfer import WorkingCopy
 from torch_srnl.core.memory import Loan, as_array
 from torch_srnl.core.packing import Packing
 from torch_srnl.kernels import Kernel, Kinetic, Overdamped
@@ -21,7 +21,7 @@ from torch_srnl.kernels.taming import KINETIC, OVERDAMPED
 from torch_srnl.noise import StepNoise, philox
 
 
-class SmallStep(ReportedStep):
+class SmallStep(StepWithRecords):
     """The kinetic kernel, or the overdamped one by the bridge rule in a polyhedron.
 
     It steps a copy of the state. Between `propose` and `commit` it is the `PreparedStep`.
@@ -29,8 +29,8 @@ class SmallStep(ReportedStep):
 
     def __init__(self, kernel: Overdamped | Kinetic, packing: Packing) -> None:
         like, bridges = packing.like, isinstance(kernel, Overdamped)
-        self._position, self._gradient = Field(packing), Field(packing)
-        self._velocity = None if bridges else Field(packing)
+        self._position, self._gradient = WorkingCopy(packing), WorkingCopy(packing)
+        self._velocity = None if bridges else WorkingCopy(packing)
         self._noise = np.zeros(like.numel() + -like.numel() % 4)
         limit = OVERDAMPED if bridges else KINETIC
         self._geometry = DenseGeometry(kernel.geometry, like, limit, bridges=bridges)
@@ -38,7 +38,7 @@ class SmallStep(ReportedStep):
         step = self._step = records[0]
         step["vectors"], step["largest_finite"] = len(like), torch.finfo(like.dtype).max
         step["position"] = self._position.vectors.ctypes.data
-        step["pull"] = self._gradient.vectors.ctypes.data
+        step["scaled_gradient"] = self._gradient.vectors.ctypes.data
         step["velocity"] = 0 if self._velocity is None else self._velocity.vectors.ctypes.data
         step["noise"] = self._noise.ctypes.data
         self._arrays = self._geometry.records, records, self._reports
@@ -48,7 +48,7 @@ class SmallStep(ReportedStep):
         self._form_pulls = steps.form_pulls.compiled_for(*self._inputs, *self._factors)
         self._draw = philox.fill.compiled_for(self._noise, True, 0, 0)
         self._kernel: Kernel | None = None
-        self._loans: list[tuple[Field, Loan]] = []
+        self._loans: list[tuple[WorkingCopy, Loan]] = []
 
     @staticmethod
     def supports(kernel: Kernel, packing: Packing) -> bool:

@@ -83,6 +83,7 @@ def push_back(dense: Record, z: Pointer) -> bool:
 
 @expanded
 def _fitted_margins(dense: Record) -> Pointer:
+    """The bridge's margins, reduced as by `ConvexSet.fit_margin` where they would empty the set."""
     margin, totals, groups = row(dense, _MARGIN), row(dense, _TOTALS), integers(dense.groups)
     before, push, threshold = row(dense, _BEFORE), row(dense, _PUSH), row(dense, _THRESHOLD)
     scales, violation = doubles(dense.push_scales), 0.0  # in which faces of any units compare

@@ -80,7 +80,10 @@ def _exit_from_sphere(dense: Record, sphere: int, heights: Pointer, rates: Point
 def _exit_from_l1_ball(
     dense: Record, sphere: int, heights: Pointer, rates: Pointer, time: float
 ) -> float:
-    """The time of the exit, or ``time`` if sooner. Newton's method falls back facet by facet."""
+    """The time at which the flight leaves an L1 ball, or ``time`` if that is sooner.
+
+    Newton's method starts at the flight's end, and goes back one facet at a time.
+    """
     first, count = span(dense, sphere)
     for _ in range(count + 1):
         room, outward = doubles(dense.radii)[sphere], 0.0

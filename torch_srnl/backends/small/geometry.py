@@ -21,7 +21,7 @@ from torch_srnl.core.native import record
 from torch_srnl.core.tensors import identity, on_host
 from torch_srnl.kernels import Geometry
 from torch_srnl.kernels.boundary import corner_corrections
-from torch_srnl.kernels.taming import Limit, noise_probe
+from torch_srnl.kernels.taming import TamingLimit, noise_probe
 from torch_srnl.solvers.complementarity import Coupling
 from torch_srnl.solvers.pivoting import workspace
 
@@ -66,11 +66,13 @@ class DenseGeometry:
     """A set and M as dense matrices, in a `GEOMETRY` record. One thread may use it at a time.
 
     Args:
-        limit: on the depth that a tamed drift may gain.
+        limit: the limit on the depth that a tamed drift may gain.
         bridges: whether it is to serve the bridge rule, and not flights.
     """
 
-    def __init__(self, geometry: Geometry, like: Tensor, limit: Limit, *, bridges: bool) -> None:
+    def __init__(
+        self, geometry: Geometry, like: Tensor, limit: TamingLimit, *, bridges: bool
+    ) -> None:
         self.records, self._loans = np.zeros(1, GEOMETRY), list[Loan]()
         dense, size = self.records[0], like.shape[-1]
         wide = torch.zeros(1, size, dtype=torch.float64, device="cpu")
@@ -131,6 +133,7 @@ class DenseGeometry:
         )
 
     def _lend(self, **tensors: Tensor) -> None:
+        """Store the tensors' addresses in the fields of these names, and keep the tensors alive."""
         for name, tensor in tensors.items():
             dtype = torch.float64 if tensor.is_floating_point() else torch.int64
             self._loans.append(Loan([tensor], dtype, [tensor.numel()]))

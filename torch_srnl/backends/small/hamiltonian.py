@@ -37,7 +37,10 @@ class Matrices(NamedTuple):
 
 @dataclass(frozen=True)
 class SmallHamiltonian(Hamiltonian):
-    """For one segment, which has no wall or has a `CompiledLeapfrog`. Velocities are in float64."""
+    """The exact kernel for one segment, which has no wall or has a `CompiledLeapfrog`.
+
+    Its velocities are NumPy arrays in float64.
+    """
 
     matrices: Matrices
 

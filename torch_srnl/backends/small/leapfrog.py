@@ -40,7 +40,7 @@ def fastest_leapfrog(integrator: Leapfrog, like: Tensor) -> Leapfrog:
 
 @dataclass(frozen=True)
 class CompiledLeapfrog(Leapfrog):
-    """What the compiled code cannot finish goes to `Leapfrog`'s own methods."""
+    """The leapfrog step by compiled code. What that cannot finish goes to `Leapfrog`'s methods."""
 
     model: DenseGeometry
 
@@ -57,12 +57,14 @@ class CompiledLeapfrog(Leapfrog):
         return Flight(end.to(x.dtype), turned.to(x.dtype), events), inside
 
     def impulse(self, x: Tensor, energy_gradient: Tensor) -> np.ndarray:
-        """That of `half_kick`, in float64."""
+        """The impulse that `half_kick` returns, as an array in float64."""
         if step := self.half_noise_variance:
-            pulls, positions = _stacked(energy_gradient.numpy(force=True), x.numpy(force=True))
+            scaled_gradients, positions = _stacked(
+                energy_gradient.numpy(force=True), x.numpy(force=True)
+            )
             with suppress(CannotCompileError):
-                form_pulls(self.model.records, pulls, positions, step, 0.0, step)
-                return pulls / -self.time
+                form_pulls(self.model.records, scaled_gradients, positions, step, 0.0, step)
+                return scaled_gradients / -self.time
         return super().half_kick(x, energy_gradient)[1].double().numpy()
 
     def fly_arrays(self, x: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, ...] | None:

@@ -21,7 +21,7 @@ from torch_srnl.core.compiler import EntryPoint
 from torch_srnl.core.native import Pointer, Record, advance, compiled, inlined, record
 
 STEP = record(
-    i8="vectors position velocity pull noise step wall_key",
+    i8="vectors position velocity scaled_gradient noise step wall_key",
     f8=f"{' '.join(Coefficients.__annotations__)} largest_finite largest_drift largest_energy",
 )
 """``position`` to ``noise`` are the addresses of arrays ``(vectors, size)``. A squared drift counts
@@ -46,16 +46,21 @@ def form_pulls(
     """Turn the loss's gradients into ``lr grad f``, tamed, which is what the steps take."""
     dense = records[0]
     for index in range(len(gradients)):
-        pull = _vector(dense, gradients.ctypes.data, index)
+        scaled_gradient = _vector(dense, gradients.ctypes.data, index)
         x = _vector(dense, positions.ctypes.data, index)
         for i in range(dense.size):  # the gradient of a fixed coordinate may be NaN
-            pull[i] = on_gradient * pull[i] + on_position * x[i] if doubles(dense.free)[i] else 0.0
+            scaled_gradient[i] = (
+                on_gradient * scaled_gradient[i] + on_position * x[i]
+                if doubles(dense.free)[i]
+                else 0.0
+            )
         if half_noise_variance:
-            tame(dense, pull, x, 2 * half_noise_variance)
+            tame(dense, scaled_gradient, x, 2 * half_noise_variance)
 
 
 @EntryPoint
 def overdamped(records: np.ndarray, steps: np.ndarray, reports: np.ndarray) -> bool:
+    """Take `Overdamped.step` by the bridge rule, and say whether every vector is finished."""
     dense, step, finished = records[0], steps[0], True
     noise_sd, z = math.sqrt(2 * step.half_noise_variance), row(dense, _FRESH)
     for index in range(step.vectors):
@@ -75,6 +80,7 @@ def overdamped(records: np.ndarray, steps: np.ndarray, reports: np.ndarray) -> b
 
 @EntryPoint
 def kinetic(records: np.ndarray, steps: np.ndarray, reports: np.ndarray) -> bool:
+    """Take `Kinetic.step`, and say whether every vector is finished."""
     dense, step, finished = records[0], steps[0], True
     half_time, fresh = step.half_time, row(dense, _FRESH)
     for index in range(step.vectors):
@@ -95,7 +101,10 @@ def kinetic(records: np.ndarray, steps: np.ndarray, reports: np.ndarray) -> bool
 
 @EntryPoint
 def fly_all(records: np.ndarray, states: np.ndarray, time: float, events: np.ndarray) -> bool:
-    """Fly ``states``, the positions and then the velocities. Those not finite stay so."""
+    """Fly ``states``, which holds the positions and then the velocities, and say if all end inside.
+
+    A vector whose velocity is not finite gets a NaN in its position.
+    """
     dense, finished, count = records[0], True, len(events)
     for index in range(count):
         x = _vector(dense, states.ctypes.data, index)
@@ -116,9 +125,11 @@ def _vector(dense: Record, address: int, index: int) -> Pointer:
 @compiled
 def _find_drift(dense: Record, step: Record, index: int, report: Record) -> bool:
     """Put ``lr M grad f`` in its scratch row, start the report, and say if it is finite."""
-    pull, drift = _vector(dense, step.pull, index), row(dense, _DRIFT)
-    multiply(dense, drift, dense.mobility, pull)
+    scaled_gradient, drift = _vector(dense, step.scaled_gradient, index), row(dense, _DRIFT)
+    multiply(dense, drift, dense.mobility, scaled_gradient)
     squared = dot(drift, drift, dense.size)
     finite = squared < step.largest_finite
-    open_report(step, report, squared if finite else math.inf, dot(pull, drift, dense.size))
+    open_report(
+        step, report, squared if finite else math.inf, dot(scaled_gradient, drift, dense.size)
+    )
     return finite

@@ -26,7 +26,7 @@ _TINY = 1e-300
 
 # Scratch rows.
 _HEIGHTS = 4  # the point's heights
-_MOVED = 5  # D times the pull
+_MOVED = 5  # D times the scaled gradient
 _RATES = 6  # how fast the heights change along a move
 _NORMALS = 7  # the round faces' normals
 _SPREAD = 8  # the result of `_by_row`
@@ -39,13 +39,13 @@ _SOLVER = 14  # the first of the six rows of `_keep_own_gains`
 
 
 @expanded
-def tame(dense: Record, pull: Pointer, x: Pointer, noise_variance: float) -> None:
+def tame(dense: Record, scaled_gradient: Pointer, x: Pointer, noise_variance: float) -> None:
     """Tame ``lr`` times the gradient in place. ``noise_variance`` is ``2 lr T``."""
     faces, moved, gain = dense.flat + dense.round, row(dense, _MOVED), row(dense, _GAIN)
     apart = faces == 1 or dense.right_angles
     for _ in range(min(faces, 1) if apart else PASSES):
-        multiply(dense, moved, dense.diffusion, pull)
-        squared_length = dot(pull, moved, dense.size)
+        multiply(dense, moved, dense.diffusion, scaled_gradient)
+        squared_length = dot(scaled_gradient, moved, dense.size)
         if not noise_variance * dense.noise_lengths**2 < squared_length < math.inf:
             return
         find_heights(dense, row(dense, _HEIGHTS), x)
@@ -63,7 +63,7 @@ def tame(dense: Record, pull: Pointer, x: Pointer, noise_variance: float) -> Non
                 weight /= (1 - row(dense, _DEPTH)[0] / doubles(dense.radii)[0]) ** 2
             gain[face] = weight if row(dense, _SUSPECT)[face] and 0 < weight < math.inf else 0.0
         combine_rows(moved, dense.normals, _by_row(dense, gain), dense.rows, dense.size)
-        add(pull, 1.0, moved, dense.size)
+        add(scaled_gradient, 1.0, moved, dense.size)
 
 
 @inlined

@@ -13,11 +13,11 @@ from torch_srnl.core.native import pointer
 from torch_srnl.core.packing import Packing
 
 
-class Field:
-    """The position, the velocity or the gradient.
+class WorkingCopy:
+    """A float64 copy of a block's positions, velocities or gradients, for compiled code to work on.
 
     Attributes:
-        vectors: ``(count, size)``, always at one address.
+        vectors: the copy, ``(count, size)``, which is always at one address.
     """
 
     def __init__(self, packing: Packing) -> None:
@@ -30,6 +30,7 @@ class Field:
         self._copy = _copy.compiled_for(*self._arrays, self._all, False)
 
     def read(self, tensors: Sequence[Tensor]) -> Loan:
+        """Copy the tensors into `vectors`, and return the loan that `write` needs."""
         loan = Loan(tensors, self._dtype, self._counts)
         if loan.addresses != self._addresses:
             self._table[0] = self._addresses = loan.addresses
@@ -37,7 +38,7 @@ class Field:
         return loan
 
     def write(self, loan: Loan, chosen: np.ndarray | None) -> None:
-        """Back into the tensors that were last read, for all vectors or for the chosen ones."""
+        """Copy back into the tensors that were last read, for all vectors or the chosen ones."""
         self._copy(*self._arrays, self._all if chosen is None else chosen, True)
         loan.write_back()
 

@@ -30,7 +30,7 @@ ROUND = (Ball, Ellipsoid, L1Ball)
 
 
 class Walls(NamedTuple):
-    """The ``heights = rows x + offsets`` of a point, in float64 on the CPU.
+    """A set's faces, by the *heights* ``rows @ x + offsets`` of a point x, in float64 on the CPU.
 
     A flat face has one height, which is its depth. A round face has several, and its depth is its
     radius less their norm. The flat faces come first, and those at infinity are left out.
@@ -103,13 +103,14 @@ class MarginLimits(NamedTuple):
     """What `ConvexSet.fit_margin` does, as a number of each kind for each face."""
 
     groups: Tensor
-    """Margins with one number are scaled together, until their sum is within ``room``."""
+    """Each face's group. A group's margins are scaled down until their sum is within ``room``."""
     room: Tensor
     caps: Tensor
     """Each margin is then cut to this."""
 
 
 def margin_limits(region: ConvexSet, size: int) -> MarginLimits:
+    """Tabulate `ConvexSet.fit_margin` for the compiled bridge rule."""
     groups, room, first = [], [], 0
     for leaf, coordinates in leaves(region, size):
         groups.append(first + leaf.margin_groups(len(coordinates)))
