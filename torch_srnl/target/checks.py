@@ -23,7 +23,8 @@ _REPEATABLE_ENERGY = 1e-3
 """Two energies at one point may differ by this much, as sums may change their order."""
 
 _REPEATABLE_GRADIENT = 1e-2
-"""The same, as a share of the gradient. At a plain start, all batches may have one loss."""
+"""Two gradients at one point may differ by this share of the longest. They are compared too, since
+at a start such as zero all batches may have the same loss."""
 
 _ROUNDING = 8
 """The units of rounding by which a loss may be off."""
@@ -35,13 +36,15 @@ _AGREEMENT = 0.2
 """The share of the loss's change that the trapezoid rule may miss."""
 
 _LEAST_ERROR = 0.02
-"""The same, where the miss grows in proportion to the move, as rounding and curvature do not."""
+"""The share that it may miss if the miss grows in proportion to the move. A wrong gradient's miss
+does so, and those of rounding and curvature do not."""
 
 _BATCHES = 8
-"""A disagreement with a noisy loss or gradient has to hold on average over so many."""
+"""If the loss or its gradient is noisy, a disagreement must hold on average over this many
+batches."""
 
 _STANDARD_ERRORS = 3
-"""Of that average, by which it may be off."""
+"""The number of standard errors by which that average may be off."""
 
 _MOST_TENSOR_CHECKS = 16
 """More tensors than this are checked several at a time."""
@@ -72,7 +75,7 @@ def require_repeatable(target: Target, first: Evaluation, second: Evaluation) ->
 
 
 def energy_resolution(target: Target, evaluation: Evaluation) -> float:
-    """The rounding of the energy. A loss that was only cast to float64 still shows its digits."""
+    """The rounding error of the energy. A loss that was cast up from float32 counts as float32."""
     weights, loss = target.parts[0].weights, evaluation.loss
     assert loss is not None
     precision = epsilon(loss.float() if torch.equal(loss.float().double(), loss) else loss)
@@ -126,6 +129,11 @@ def _wrong_in_likelihood(target: Target, start: Tensor, end: Tensor) -> Tensor |
 
 
 def _is_wrong(target: Target, x: Tensor, move: Tensor, is_noisy: bool) -> bool:
+    """Whether the gradient fails to predict the loss's change along this move.
+
+    It fails if it is far off at every share of the move that can be judged, or if it is a little
+    off by an amount that grows in proportion to the move.
+    """
     ends = [_within_sets(target, x, x + share * move) for share in _MOVE_SHARES]
     changes = cache(lambda index: _changes(target, x, ends[index]))
     verdicts = (_agrees(target, x, end, changes(k), is_noisy) for k, end in enumerate(ends))
@@ -149,7 +157,10 @@ def _within_sets(target: Target, x: Tensor, end: Tensor) -> Tensor:
 def _agrees(
     target: Target, x: Tensor, end: Tensor, first: Tensor | None, is_noisy: bool
 ) -> bool | None:
-    """Given the `_changes` on one batch. None if the loss changes too little to tell."""
+    """Whether the gradient predicts the loss's change; None if that is too small to tell.
+
+    ``first`` is the `_changes` on one batch. If a noisy one disagrees, more batches are averaged.
+    """
     if first is None:
         return None
     verdict = _verdict(first, len(x))
@@ -182,6 +193,7 @@ def _changes(target: Target, x: Tensor, end: Tensor) -> Tensor | None:
 
 
 def _verdict(changes: Tensor, chains: int) -> bool | None:
+    """Whether at least half of the clear `_changes` are as predicted; None if none is clear."""
     actual, predicted, doubt = changes
     size = torch.maximum(predicted.abs(), actual.abs())
     telling = (_AGREEMENT * size > doubt) & actual.isfinite()
@@ -193,7 +205,7 @@ def _verdict(changes: Tensor, chains: int) -> bool | None:
 
 
 def _misses(changes: Tensor | None, chains: int) -> Tensor:
-    """By how much the trapezoid rule misses each loss's change; zero where it may."""
+    """By how much the trapezoid rule misses each loss's change; zero if within its own error."""
     if changes is None:
         return torch.zeros(1, 1, device="cpu")
     actual, predicted, doubt = changes

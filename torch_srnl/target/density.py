@@ -18,13 +18,14 @@ REFUSALS = (ValueError, FloatingPointError, torch.linalg.LinAlgError)  # type: i
 """What a loss raises at a point where it has no value. torch.distributions raises the first."""
 
 _NAMES_SHOWN = 4
+"""The most names, or indices, that a message lists."""
 
 
 class Term(NamedTuple):
     """A likelihood or a prior at some points, as minus its logarithm."""
 
     gradients: Sequence[Tensor]
-    """For each part, shaped as its vectors."""
+    """The gradient for each part, shaped as that part's vectors."""
 
     value: Tensor | None = None
     """In float64 on the CPU: ``(B, 1)``, or ``(1, 1)`` if only the chains' total is known."""
@@ -38,7 +39,7 @@ class Evaluation(NamedTuple):
     """What is known of a density at some positions."""
 
     gradient: Tensor
-    """``(B, d)``."""
+    """The gradient at each position, ``(B, d)``. A `Target` gives that of its energy."""
 
     loss: Tensor | None = None
     """The `Term.value` of the likelihood."""
@@ -98,7 +99,7 @@ class Target:
         return self.at(u, self.points(u))
 
     def at(self, u: Tensor, points: Sequence[Tensor]) -> Evaluation:
-        """The same for a caller who has the points that u maps to."""
+        """Evaluate at u, for a caller who already has the `points` that u maps to."""
         is_first = self.last_defined is None
         term = self.likelihood_at(points)
         if term is not None:
@@ -112,7 +113,10 @@ class Target:
         return Evaluation(torch.full_like(u, math.nan), infinite, infinite)
 
     def likelihood_at(self, points: Sequence[Tensor]) -> Term | None:
-        """None if it refuses the points."""
+        """The likelihood at these points, or None if it refuses them.
+
+        After a refusal it is called again at the last points that had a value, and may then raise.
+        """
         try:
             term = self.likelihood(points)
         except REFUSALS as error:
@@ -154,6 +158,7 @@ class Target:
         return -self._plain_energy(points, loss, prior)
 
     def _plain_energy(self, points: Sequence[Tensor], loss: Tensor, prior: Term | None) -> Tensor:
+        """``f / T`` for each chain, without the Jacobian of any change of variables."""
         num_data, _, temperature = self.parts[0].weights
         if prior is None and self.prior is not None:
             prior = self.prior(points)
@@ -191,7 +196,7 @@ class Target:
                 yield name, slice(start, start := start + part.rows * width)
 
     def describe(self, flags: Tensor) -> str:
-        """For a message: the tensors, and the first elements, that the flagged columns are in."""
+        """Name the tensors and the first elements that these columns flag, for a message."""
         found = []
         for name, columns in self.tensors():
             own = flags[columns].nonzero()[:, 0].tolist()

@@ -12,6 +12,7 @@ TOLERATED_UNDEFINED = 0.001
 
 
 def explain_refusals(error: str) -> str:
+    """The warning for a closure that raises too often. ``error`` is the text of its last error."""
     advice = advise("If the loss has no value there, rule those points out by a set.")
     return (
         "the closure keeps raising at some points, and each time every chain stays where it was. "
@@ -20,6 +21,7 @@ def explain_refusals(error: str) -> str:
 
 
 def explain_infinite_loss() -> str:
+    """The warning for a Langevin chain that has reached a point where the loss is not finite."""
     advice = advise("Rule such points out by a set, or use ReflectedHMC, which rejects them.")
     return (
         "the loss is infinite or NaN at a point that a chain has reached. A Langevin step sees "

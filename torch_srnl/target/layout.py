@@ -88,7 +88,7 @@ class Part:
 
     @cached_property
     def remaining(self) -> ConvexSet | None:
-        """The set that u is confined to."""
+        """The set that u is confined to: the walls that the change of variables leaves."""
         left = self.region if self.variables is None else self.variables.remaining
         return None if left is None else as_convex_set(left)
 
@@ -99,7 +99,7 @@ class Part:
 
     @property
     def softplus_scales(self) -> Tensor:
-        """Those of the change of variables for one vector; zero where there is none."""
+        """The scale of each coordinate's change of variables, or zero where it has none."""
         if self.variables is None:
             return torch.zeros(self.size, dtype=torch.float64, device="cpu")
         return self.variables.softplus_scales

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch_srnl.target.density import Target
 
 _CLEAR = 2.0
-"""A change of variables resolves a point that is so many times its least distance from a wall."""
+"""A point must be this many times further from a wall than the least distance that its change of
+variables can represent."""
 
 
 class Drawn(NamedTuple):
@@ -21,11 +22,14 @@ class Drawn(NamedTuple):
 
 
 PriorDraws: TypeAlias = Callable[[int, int], Sequence[Drawn]]
-"""Takes the number of draws and a seed."""
+"""Makes exact draws of a prior, from their number and a seed."""
 
 
 def redrawn(target: Target, u: Tensor, draws: Sequence[Drawn]) -> Tensor:
-    """The positions with each draw taken that lies in the sets. No other test is needed."""
+    """Replace the positions' columns by each of the draws, where the result lies in the sets.
+
+    The draws come from the prior itself, so that is the whole Metropolis test.
+    """
     x = start = target.join(target.points(u))
     for columns, values in draws:
         proposal = x.index_copy(1, columns.to(x.device), values.to(x))

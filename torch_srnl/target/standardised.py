@@ -17,20 +17,20 @@ def free_columns(target: Target) -> Tensor:
 
 
 def fits(hierarchy: Hierarchy, target: Target) -> bool:
-    """Whether it keeps the target's law. One that was made for other parameters may not."""
+    """Whether the hierarchy keeps this target's law: the sizes agree, and no child has a wall."""
     return hierarchy.size == target.size and bool(free_columns(target)[hierarchy.children].all())
 
 
 def standardise(
     hierarchy: Hierarchy, w: Tensor, laws: Conditionals, at_u: Evaluation
 ) -> Evaluation:
-    """The evaluation at w, from that at the point u that it maps to."""
+    """Turn the evaluation at u into the one at w, the standardised point that maps to u."""
     gradient, added = hierarchy.pull_back(w, laws, at_u.gradient)
     return Evaluation(gradient, at_u.loss, None if at_u.energy is None else at_u.energy + added)
 
 
 class Standardised(Target):
-    """The same density as ``plain``, whose positions are w."""
+    """The density of ``plain``, as a function of the standardised coordinates w."""
 
     def __init__(self, plain: Target, hierarchy: Hierarchy) -> None:
         vars(self).update(vars(plain))

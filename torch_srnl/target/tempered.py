@@ -30,7 +30,10 @@ class Terms(NamedTuple):
         return np.where(np.isfinite(losses), losses, math.inf)
 
     def tempered(self, betas: np.ndarray) -> Evaluation:
-        """That of ``prior * likelihood^beta``, for each vector's beta. At 0 it is the prior's."""
+        """The evaluation of ``prior * likelihood^beta``, with a beta for each vector.
+
+        Where beta is 0 it is the prior's, even if the likelihood is not finite.
+        """
         prior, likelihood = self
         assert prior.energy is not None
         weights = torch.from_numpy(betas).unsqueeze(-1)
@@ -45,16 +48,19 @@ class Terms(NamedTuple):
         return Terms(*(ours.where(chosen, theirs) for ours, theirs in pairs))
 
     def take(self, rows: Tensor) -> Terms:
-        """Those of the vectors with these indices."""
+        """The terms of the vectors with these indices."""
         picked = ([None if v is None else v[rows.to(v.device)] for v in term] for term in self)
         return Terms(*map(Evaluation._make, picked))
 
 
 class TemperedTarget:
-    """Gives the `Terms` of a target with plain weights, whose likelihood never raises.
+    """Evaluates a target's prior and likelihood separately, as `Terms`.
+
+    The target must have the default `Weights`, and a likelihood that never raises.
 
     Attributes:
-        prior_draws: gives exact draws of some of the prior, if there are any to be had.
+        whole: that target.
+        prior_draws: gives exact draws of some of the prior's columns; None if there are none.
     """
 
     def __init__(self, whole: Target, prior_draws: PriorDraws | None = None) -> None:
