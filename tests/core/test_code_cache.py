@@ -100,7 +100,7 @@ def test_the_constants_of_other_files_count(module, name, monkeypatch):
     assert fingerprint(overdamped.run._function) != before
 
 
-@pytest.mark.parametrize("entry", [overdamped.run, steps.form_pulls], ids=["tiled", "dense"])
+@pytest.mark.parametrize("entry", [overdamped.run, steps.scale_gradients], ids=["tiled", "dense"])
 def test_a_shared_rule_counts_for_each_back_end(entry, monkeypatch):
     before = fingerprint(entry._function)
     monkeypatch.setattr(scalars, "DRIFT_SAG", 2 * scalars.DRIFT_SAG)

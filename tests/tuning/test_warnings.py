@@ -104,3 +104,22 @@ def test_a_network_gets_no_advice_on_hierarchical_models(is_network):
     trouble = {"divergences": 0.1, "too_slow_to_measure": True, "is_coupled": True}
     found = Findings(unsettled="", is_network=is_network, **trouble).faults()
     assert ["centred" in each for each in found] == [not is_network] * 2
+
+
+@pytest.mark.parametrize("hidden_layer", [False, True])
+def test_divergences_after_the_warm_up_blame_a_funnel_only_without_hidden_layers(hidden_layer):
+    layers = [torch.nn.Linear(2, 3), torch.nn.Linear(3, 1)]
+    model = torch.nn.Sequential(*layers[: 1 + hidden_layer])
+    sampler = srnl.PSGLD(model.parameters(), 1e-3, weight_decay=1.0, seed=0)
+
+    def closure(stiffness=1.0):
+        sampler.zero_grad()
+        (stiffness * sum(param.square().sum() for param in model.parameters())).backward()
+
+    srnl.tune(sampler, closure)
+    for _ in range(50):
+        sampler.step(closure)
+    with pytest.warns(srnl.SamplerWarning) as caught:
+        sampler.step(lambda: closure(1e4))
+    [message] = [str(each.message) for each in caught if "diverge" in str(each.message)]
+    assert ("funnel" in message) != hidden_layer

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_srnl.optim.binding import Binding
+from torch_srnl.optim.layers import is_surely_network
 from torch_srnl.optim.prior_terms import prior_term
 from torch_srnl.optim.sampler import Sampler
 
@@ -107,6 +108,7 @@ def seed_was_given(sampler: Sampler) -> bool:
 def mark_tuned(sampler: Sampler) -> None:
     """Note that the sampler is tuned, so that its warnings no longer advise calling `tune`."""
     sampler._monitor.tuned = True
+    sampler._monitor.is_network = is_surely_network(sampler.param_groups)
     sampler._monitor.forget_warnings()
 
 

@@ -210,10 +210,10 @@ class LangevinSampler(Sampler):
         """Freeze the settings, and return what there is to warn of."""
         bindings = measured_bindings(self) if isinstance(method, NetworkWarmUp) else method.bindings
         findings = method.conclude(bindings)
-        findings.spent = f"warmup={limit}"
+        findings.spent, findings.is_network = f"warmup={limit}", isinstance(method, NetworkWarmUp)
         findings.unmoved = unmoved_names(possible_bindings(self), bindings)
         start_sampling(self)
-        on_average, bias = isinstance(method, NetworkWarmUp), TuningOptions().bias
+        on_average, bias = findings.is_network, TuningOptions().bias
         if on_average:
             findings.wall_contact = wall_contact(self, bindings[0])
         progress.report = report_of(self, bindings, findings, bias, progress.steps, on_average)

@@ -60,6 +60,9 @@ class Monitor:
     tuned: bool | None = False
     """Whether `tune` has set the step; None after a checkpoint, which does not say."""
 
+    is_network = False
+    """Whether the warm-up found hidden layers, so that advice on hierarchies does not apply."""
+
     _rejections = _refusals = 0
     _by_block: dict[tuple[int, int], tuple[int, Any]] | None = None
 
@@ -122,9 +125,9 @@ class Monitor:
         length = math.sqrt(drift) if type(drift) is float else 0.0
         self._check_step(binding, length, not is_on_host or bool(contacts))
         if not is_on_host:
-            self._diverged_on_device[binding.index] = _advice_on_divergences(binding, self.tuned)
+            self._diverged_on_device[binding.index] = self._advice_on_divergences(binding)
         elif divergences:
-            advice = _advice_on_divergences(binding, self.tuned)
+            advice = self._advice_on_divergences(binding)
             self._check_divergences(binding.index, advice, binding.divergence_test.was_wild)
         if binding.rounding.count_step(binding.step_variances) and not binding.never_waits:
             self.check_rounding(binding)
@@ -144,7 +147,7 @@ class Monitor:
         totals[_DIVERGENCES] += int(test.is_divergent.sum())
         call = "" if self.tuned is not False else ", or call tune()"
         if test.is_divergent.any():
-            advice = advise(f"Lower lr{call}.", on_model=reparametrise(walled=False))
+            advice = advise(f"Lower lr{call}.", on_model=self._on_model(walled=False))
             self._check_divergences(0, advice, tolerated=TOLERATED_REJECTIONS)
         if capped:
             self._check_bounces(call)
@@ -265,6 +268,19 @@ class Monitor:
                 f"The point is inside but not exact. {advice}",
             )
 
+    def _advice_on_divergences(self, binding: Binding) -> str:
+        walled = binding.geometry.region is not None
+        if self.tuned is not False:
+            return advise("Lower lr.", on_model=self._on_model(walled))
+        if not walled:
+            return advise("Lower lr, or call tune().")
+        return advise(
+            "Call tune(), or lower lr; if the density blows up at a wall, pass transform=True."
+        )
+
+    def _on_model(self, walled: bool) -> str:
+        return "" if self.is_network else reparametrise(walled)
+
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
@@ -273,13 +289,3 @@ class Monitor:
 
 def _padded(counts: Sequence[int]) -> list[int]:
     return [*counts, *[0] * (len(COUNTS) - len(counts))]
-
-
-def _advice_on_divergences(binding: Binding, tuned: bool | None) -> str:
-    if tuned is not False:
-        return advise("Lower lr.", on_model=reparametrise(binding.geometry.region is not None))
-    if binding.geometry.region is None:
-        return advise("Lower lr, or call tune().")
-    return advise(
-        "Call tune(), or lower lr; if the density blows up at a wall, pass transform=True."
-    )

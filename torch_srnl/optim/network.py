@@ -34,8 +34,8 @@ from torch_srnl.tuning.average import (
     DESCENT_MOMENTUM,
     AveragePlan,
     Curvatures,
+    LevelSums,
     Reading,
-    Window,
     diagonals_for,
     measure,
 )
@@ -97,7 +97,7 @@ class NetworkWarmUp:
     @classmethod
     def resume(cls, saved: dict[str, Any], options: TuningOptions) -> NetworkWarmUp:
         plan = AveragePlan(**copy.deepcopy(saved))
-        plan.windows = [Window(**window) for window in saved["windows"]]
+        plan.windows = [LevelSums(**window) for window in saved["windows"]]
         return cls(plan, options, follows_scheduler=True)
 
     def saved(self) -> dict[str, Any]:

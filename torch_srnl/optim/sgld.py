@@ -82,7 +82,8 @@ class SRNSGLD(OverdampedSampler):
             sharded) chain or ``"independent"`` ones.
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
             or the names of the parameters to step so. A density that blows up at the wall needs
-            it, and `tune` sets it. The loss and the parameters stay as they are.
+            it, and `tune` sets it. The loss and the parameters stay as they are. Sharded
+            parameters cannot take it.
         extrapolate: True to add half of the gradient's change since the last step, which removes
             the bias of first order in lr, though not that from the noise of minibatches. It keeps
             one more tensor for each parameter. `tune` sets it where a sum needs it.
@@ -95,7 +96,8 @@ class SRNSGLD(OverdampedSampler):
         `step`, `add_param_group`, `diagnostics` and `state_dict`.
 
         **Changing an option.** Assign to ``param_groups`` between steps, as for any optimizer. With
-        ``temperature=0`` and no skew, D or set, a step is SGD on f.
+        ``temperature=0`` and no skew, D or set, a step is SGD on f. A sampler may step in any
+        thread, but in only one at a time.
 
         **An automatic step.** With ``lr="auto"``, the warm-up aims at a bias of 5%. Make the run
         longer than the warm-up, or it has no draws. No group may have an lr, a preconditioner or a
@@ -248,7 +250,8 @@ class PSGLD(OverdampedSampler):
             sharded) chain or ``"independent"`` ones.
         transform: True to step in logarithms wherever the set is a `Box`, a `Simplex` or `Ordered`,
             or the names of the parameters to step so. A density that blows up at the wall needs
-            it, and `tune` sets it. The loss and the parameters stay as they are.
+            it, and `tune` sets it. The loss and the parameters stay as they are. Sharded
+            parameters cannot take it.
         extrapolate: True to add half of the gradient's change since the last step, which removes
             the bias of first order in lr, though not that from the noise of minibatches. It keeps
             one more tensor for each parameter. `tune` sets it where a sum needs it.

@@ -28,7 +28,7 @@ from torch_srnl.optim.adoption import (
 from torch_srnl.optim.binding import Binding
 from torch_srnl.optim.budget import BudgetSpentError, CountedClosure, default_gradients
 from torch_srnl.optim.closure import Closure
-from torch_srnl.optim.layers import has_hidden_layers
+from torch_srnl.optim.layers import has_hidden_layers, is_surely_network
 from torch_srnl.optim.network_tuner import warm_up_network
 from torch_srnl.optim.quantities import (
     Functions,
@@ -127,7 +127,8 @@ def tune(
     Notes:
         **Using it.** Make any scheduler after `tune`. Use four or more chains if you can: they warm
         up in fewer gradients than one, and only they can disagree. Nothing is chosen by the clock,
-        so a seed gives the same settings on every run unless ``max_seconds`` ends it.
+        so a seed gives the same settings on every run unless ``max_seconds`` ends it. Tune again
+        if you change the batch size. For `ReflectedHMC`, `sample` gives the limits on funnels.
 
         **What it checks.** Each of these gives a `SamplerWarning`:
 
@@ -267,6 +268,7 @@ def _tune(
         warm_up = _tune_network if on_average else _tune_target
         findings = warm_up(sampler, bindings, counted, options)
     findings.unmoved = unmoved_names(possible, bindings)
+    findings.is_network = on_average or is_surely_network(sampler.param_groups)
     return report_of(sampler, bindings, findings, options.bias, counted.calls, on_average), findings
 
 

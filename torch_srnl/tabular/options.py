@@ -113,7 +113,8 @@ class Request:
             )
         if not (self.prior_scale > 0 and 0 < self.bias <= 0.5 and self.max_draws >= 0):
             raise InputError(
-                "--prior-scale and --max-draws must be positive, and --bias above 0 and at most 0.5"
+                "--prior-scale must be positive, --max-draws at least 0, and --bias above 0 and "
+                "at most 0.5"
             )
         if self.bayes_factor and self.constraint == "none" and not self.bounds:
             raise InputError(

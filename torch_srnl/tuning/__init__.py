@@ -29,7 +29,7 @@ The loop has no limit of its own. `optim.tuner` adds the limits of `tune`, and `
 writes the settings into a sampler's groups. With ``lr="auto"`` the training loop brings each
 gradient: `optim.automatic` chooses and bounds the warm-up, and `driven` runs a `Schedule` on one
 gradient at a time. `optim.network` runs a network's plan on the sampler's own steps, and
-`optim.rehearsal` does so from a closure.
+`optim.network_tuner` does so from a closure.
 
 `optim.replay` resumes a driven warm-up by replaying its saved gradients. That is exact only while a
 `Schedule` depends on nothing but its start, its noise stream and those gradients. After a change to

@@ -230,7 +230,7 @@ def measure(parts: Sequence[Curvatures], diagonals: Sequence[Tensor]) -> Diagona
 
 
 @dataclass
-class Window:
+class LevelSums:
     """Running sums of the `Reading.levels` over some steps."""
 
     length: int
@@ -246,7 +246,7 @@ class Window:
         self.sums = [total + level for total, level in zip(self.sums, levels, strict=True)]
         self.squares = [old + new**2 for old, new in zip(self.squares, levels, strict=True)]
 
-    def drift_from(self, earlier: Window) -> tuple[float, float]:
+    def drift_from(self, earlier: LevelSums) -> tuple[float, float]:
         """The root mean square of the gradients' changes of level, and the weights' change."""
         if len(earlier.sums) != len(self.sums):
             return 0.0, 0.0
@@ -309,7 +309,7 @@ class AveragePlan:
     diverged: bool = False
     ran_away: bool = False
     unsettled: str = ""
-    windows: list[Window] = field(default_factory=list)
+    windows: list[LevelSums] = field(default_factory=list)
     cosines: list[float] = field(default_factory=list)
     means: dict[str, float] = field(default_factory=dict)
 
@@ -477,10 +477,10 @@ class AveragePlan:
         if math.isfinite(value):
             self.means[name] = (1 - weight) * self.means.get(name, value) + weight * value
 
-    def _new_window(self) -> Window:
-        return Window(max(self.unit, round(_STAGES[self.stage].window * self.steps)))
+    def _new_window(self) -> LevelSums:
+        return LevelSums(max(self.unit, round(_STAGES[self.stage].window * self.steps)))
 
-    def _is_settled(self, window: Window) -> bool:
+    def _is_settled(self, window: LevelSums) -> bool:
         if len(self.windows) == 1 or window.count < self.unit // 2:
             return False
         gradients, weights = window.drift_from(self.windows[0])

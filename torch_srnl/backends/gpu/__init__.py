@@ -47,7 +47,7 @@ def require_triton_kind(kernel: Kernel) -> None:
     if mobility is None or not mobility.banded or mobility.plane is not None:
         raise ValueError(
             "backend='triton' needs a band or block skew, a diagonal preconditioner or none, "
-            "a set without equalities or fixed coordinates, and no transform"
+            "a set without equalities or fixed coordinates, and neither transform nor local"
         )
 
 

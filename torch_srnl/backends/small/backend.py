@@ -45,7 +45,7 @@ class SmallStep(StepWithRecords):
         self._run = (steps.overdamped if bridges else steps.kinetic).compiled_for(*self._arrays)
         self._inputs = self._geometry.records, self._gradient.vectors, self._position.vectors
         self._factors = 0.0, 0.0, 0.0
-        self._form_pulls = steps.form_pulls.compiled_for(*self._inputs, *self._factors)
+        self._scale_gradients = steps.scale_gradients.compiled_for(*self._inputs, *self._factors)
         self._draw = philox.fill.compiled_for(self._noise, True, 0, 0)
         self._kernel: Kernel | None = None
         self._loans: list[tuple[WorkingCopy, Loan]] = []
@@ -76,7 +76,7 @@ class SmallStep(StepWithRecords):
         if self._velocity is not None and state.velocity is not None:
             self._loans.append((self._velocity, self._velocity.read(state.velocity)))
         self._gradient.read(gradients)
-        self._form_pulls(*self._inputs, *self._factors)
+        self._scale_gradients(*self._inputs, *self._factors)
         self._draw(self._noise, True, noise.step, noise.stream.noise_key)
         step["step"], step["wall_key"] = noise.step, noise.stream.wall_key
         step["largest_drift"] = step["largest_energy"] = 0.0

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_srnl.backends.polyhedron import CoupledFaces, PolyhedronLeapfrog, is_polytope
 from torch_srnl.backends.small.geometry import DenseGeometry, fits_dense_kernel
-from torch_srnl.backends.small.steps import fly_all, form_pulls
+from torch_srnl.backends.small.steps import fly_all, scale_gradients
 from torch_srnl.constraints import Box
 from torch_srnl.core.compiler import CannotCompileError
 from torch_srnl.kernels.flight import Flight
@@ -63,7 +63,7 @@ class CompiledLeapfrog(Leapfrog):
                 energy_gradient.numpy(force=True), x.numpy(force=True)
             )
             with suppress(CannotCompileError):
-                form_pulls(self.model.records, scaled_gradients, positions, step, 0.0, step)
+                scale_gradients(self.model.records, scaled_gradients, positions, step, 0.0, step)
                 return scaled_gradients / -self.time
         return super().half_kick(x, energy_gradient)[1].double().numpy()
 

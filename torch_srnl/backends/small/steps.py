@@ -35,7 +35,7 @@ _FRESH = 1  # the scratch row of the coloured noise
 
 
 @EntryPoint
-def form_pulls(
+def scale_gradients(
     records: np.ndarray,
     gradients: np.ndarray,
     positions: np.ndarray,
