@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # The files go to the workers whole, in the order that tests/durations.py gives them.
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: magic magic-cases test test-all test-slow test-exhaustive lint benchmarks check-device
+.PHONY: magic magic-cases test test-all test-slow test-exhaustive lint docs pictures benchmarks check-device
 
 magic: $(VENV)/.core
 	$(BIN)/python recipes/magic_posterior.py $(ARGS)
@@ -36,8 +36,15 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -q -E -W --keep-going docs build/docs
+
+pictures: $(VENV)/.dev
+	$(BIN)/python docs/draw.py
+
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/run.py $(ARGS)
+	$(BIN)/python benchmarks/page.py
 
 check-device: $(VENV)/.benchmarks
 	$(BIN)/python -m pytest -q tests/kernels/test_law.py --device $(DEVICE) --backend $(BACKEND)

@@ -37,7 +37,7 @@ MOMENTUM = 0.95
 WARM_UP_SHARE, FEWEST_GRADIENTS = 0.1, 100
 
 IVON = {"lr": 0.2, "hess_init": 0.5, "weight_decay": 2e-4}
-"""The best of six settings on 8,000 of the training images; see docs/networks.md."""
+"""The best of six settings on 8,000 of the training images."""
 
 CLASSES, SHIFT_DEGREES, PROBED_ROWS = 10, 15, 500
 Data = tuple[Tensor, Tensor]

@@ -82,7 +82,7 @@ DEFAULTS: dict[str, Settings] = {
     SAMPLER: {"lr": 0.005, "epochs": 4, "sd": 0.05, "radius": 0.5},
     "IVON": {"lr": 0.1, "hess_init": 0.1, "cooling": 100},
 }
-"""The best of those tried on WordNet's validation rows; see docs/fine-tuning.md."""
+"""The best of those tried on WordNet's validation rows."""
 
 
 class Rows(NamedTuple):

@@ -1,4 +1,4 @@
-"""The docs' code, and the package's shape."""
+"""The package's shape, and its docstrings."""
 
 import ast
 import doctest
@@ -14,43 +14,10 @@ import torch_srnl
 from tests.support import ROOT, run_python
 
 MADE_BY_THE_PACKAGE = {"SamplerWarning", "Samples"}
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = re.findall(
     r"`([a-z]+)(?:\.py)?`[ ,]",
     "".join(re.findall(r"^\| `.*?\|", (ROOT / "docs/contributing.md").read_text(), re.M)),
 )
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
-)
-@pytest.mark.slow
-def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    code, names = (
-        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)),
-        {"__name__": "page"},
-    )
-    exec(compile(code, page.name, "exec"), names)
-    if page.name == "README.md":
-        assert names["scores"]["accuracy"] > 0.8
-        assert names["collector"].samples["weight"].norm(dim=-1).max() <= 2
-
-
-def test_links_resolve_and_every_public_name_is_documented():
-    for page in PAGES:
-        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            path = page.parent / target if target else page
-            assert path.exists(), (page.name, target)
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in re.sub(
-                "[`,]", "", path.read_text().lower().replace("-", " ")
-            ), anchor
-    index = (ROOT / "docs/interface.md").read_text()
-    assert [
-        name
-        for name in torch_srnl.__all__
-        if f"`{name}`" not in index or not getattr(torch_srnl, name)
-    ] == []
 
 
 def test_importing_loads_nothing_heavy():

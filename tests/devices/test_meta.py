@@ -84,7 +84,8 @@ def test_the_manual_names_the_sets_whose_decompositions_wait(constraint):
     with Operations() as seen:
         sampler.step()
     assert seen.counts["_linalg_eigh"]
-    waits = (ROOT / "docs/speed.md").read_text().partition("### What waits for the device")[2]
+    page = (ROOT / "docs/training-loops.md").read_text()
+    waits = page.partition("### What waits for the device")[2]
     assert f"`{type(constraint).__name__}`" in waits
 
 

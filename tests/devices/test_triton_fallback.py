@@ -52,7 +52,7 @@ def test_a_recent_triton_is_accepted(version, monkeypatch):
 
 
 def test_the_manual_states_the_least_version():
-    assert f"Triton {gpu.LEAST_TRITON} or later" in (ROOT / "docs/speed.md").read_text()
+    assert f"Triton {gpu.LEAST_TRITON} or later" in (ROOT / "docs/training-loops.md").read_text()
 
 
 def test_no_triton(monkeypatch):
