@@ -6,7 +6,7 @@ Each seed stands for one problem of `generator`. The verdicts are:
     warned          a `SamplerWarning`; the line says whether the draws were right anyway
     silently wrong  no warning, and a mean or an sd is off
     undecided       no warning, but too slow to be judged within the cap on gradients
-    error           an exception
+    error           an exception, or more CPU time than a problem is allowed
 """
 
 from __future__ import annotations
@@ -31,10 +31,10 @@ from torch import Tensor
 
 import torch_srnl as srnl
 
-DEVELOPMENT_SEEDS = range(20_000)
+DEVELOPMENT_SEEDS = range(30_000)
 """The problems that may be looked at while the warm-up is worked on."""
 
-REPORTED_SEEDS = range(20_000, 20_066)
+REPORTED_SEEDS = range(30_000, 30_066)
 """The problems for published figures. No choice in the package may rest on them."""
 
 FIRST_GRADIENTS = 1000
@@ -45,6 +45,9 @@ MOST_GRADIENTS = 60_000
 
 MOST_NUMBERS = 10**9
 """A lower cap for large problems: on those calls, times the chains, times the dimension."""
+
+MOST_SECONDS = 300
+"""The CPU time that the warm-up or the sampling may take, so that one problem cannot hold up all."""
 
 FEWEST_DRAWS = 96
 """Over all chains, whatever they cost, so that the judge can cut them into batches."""
@@ -89,13 +92,17 @@ class Outcome:
 
 
 class Counted:
-    """A closure that counts its calls."""
+    """A closure that counts its calls, and raises once they have taken too long."""
 
     def __init__(self, closure: Callable[[], Tensor]) -> None:
         self.closure, self.calls = closure, 0
+        self._deadline: float | None = None
 
     def __call__(self) -> Tensor:
         self.calls += 1
+        self._deadline = self._deadline or time.process_time() + MOST_SECONDS
+        if time.process_time() > self._deadline:
+            raise TimeoutError(f"more than {MOST_SECONDS} s")
         return self.closure()
 
 

@@ -6,6 +6,7 @@ from unittest import mock
 
 import pytest
 import torch
+from scipy.optimize import nnls
 
 import torch_srnl as srnl
 from tests.controls import with_controls
@@ -13,6 +14,7 @@ from tests.support import assert_within_bias, exhaustive, slow
 from torch_srnl.constraints import product
 from torch_srnl.kernels import Geometry
 from torch_srnl.kernels.flight import fly
+from torch_srnl.mobility import Mobility
 
 KINDS = [
     (srnl.Simplex(), 3),
@@ -84,6 +86,27 @@ def test_a_full_preconditioner_gives_the_same_projection_in_batches(monkeypatch)
     batched = projected()
     monkeypatch.setattr(product, "_FEW_FACTORS", math.inf)
     torch.testing.assert_close(batched, projected(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("skew", [0.0, 0.5])
+@pytest.mark.parametrize("free", [40, 2000])
+def test_a_few_faces_in_a_long_vector_are_solved_without_splitting(free, skew):
+    """The result must meet the conditions that define the skew projection."""
+    normals, size = torch.randn(6, 4).double(), free + 4
+    region = srnl.Product((srnl.Polytope(normals, torch.ones(6)), 4), (None, free))
+    axes = torch.linalg.qr(torch.randn(size, 3).double()).Q
+    D = srnl.LowRankPreconditioner(torch.logspace(-2, 2, size), axes, torch.tensor([50, 9, 0.1]))
+    z = 5 * torch.randn(8, size).double()
+    with mock.patch.object(product, "split", side_effect=AssertionError("it was split")):
+        y = srnl.skew_project(z, region, skew=skew, preconditioner=D)
+
+    forces = torch.linalg.solve(Mobility(skew, D).matrix(z), (y - z).T).T
+    slack = 1 - y[:, :4] @ normals.T
+    assert slack.min() > -1e-9
+    assert forces[:, 4:].abs().max() < 1e-6 * forces.abs().max()
+    for force, is_active in zip(forces[:, :4], slack < 1e-6, strict=True):
+        _, residual = nnls((-normals * is_active[:, None]).T.numpy(), force.numpy())
+        assert residual <= 1e-6 * forces.abs().max()
 
 
 def test_batches_stay_out_of_a_pickle():

@@ -24,6 +24,7 @@ overrides `skew_project`. The methods are in `solvers`, and the sets use them so
 - The sets of matrices: clamping the eigenvalues if M is a number and no entry is fixed, cutting
   planes for small matrices, and otherwise splitting. Most steps of large ones are folded instead,
   in `kernels.folding`.
+- Any polyhedron of few faces, under a low-rank D: pivoting, also in a long vector.
 - `LevelSet`: Newton's method, with Hessians from autograd.
 """
 

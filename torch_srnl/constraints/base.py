@@ -36,6 +36,12 @@ PIVOTING_SIZE = 32
 _DENSE_PIVOTING_SIZE = 1024
 """`PIVOTING_SIZE` for a dense M, with which each iteration costs more."""
 
+_FEW_FACES = 128
+"""The most faces on which to pivot in a longer vector. A round of pivoting costs their cube."""
+
+_MOST_NORMAL_ENTRIES = 2**22
+"""The most numbers in those faces' normals, which then take 32 MB."""
+
 _BARRIER_SIZE = 128
 """The largest size for the barrier method, which replaces pivoting where a step may not wait."""
 
@@ -325,12 +331,22 @@ class ConvexSet(Constraint):
 
     def pivot(self, z: Tensor, margin: Tensor, mobility: Mobility, cap: int) -> Solution | None:
         """The skew projection, up to rounding, for a polyhedron small enough to write out."""
-        if not prefers_dense_solver(z, mobility):
+        if not (prefers_dense_solver(z, mobility) or self._has_few_faces(z, mobility)):
             return None
         normals = mobility.cached(("normals", id(self)), lambda: self.face_normals(z.shape[-1]))
         if normals is None:
             return None
         return push_inside(z, self.depth(z) - margin, normals, mobility, cap)
+
+    def _has_few_faces(self, z: Tensor, mobility: Mobility) -> bool:
+        """Whether to pivot in a long vector, as in a large model with a few bounded parameters.
+
+        Pivoting costs by the faces, and splitting by the condition of D, which low rank raises.
+        """
+        if not (mobility.low_rank and self.is_polyhedron and may_read(z)):
+            return False
+        faces = self.face_count(z.shape[-1])
+        return faces <= _FEW_FACES and faces * z.shape[-1] <= _MOST_NORMAL_ENTRIES
 
     def pushes(
         self, z: Tensor, y: Tensor, margin: Tensor, mobility: Mobility, cap: int

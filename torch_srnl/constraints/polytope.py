@@ -56,6 +56,9 @@ class Polytope(ConvexSet):
         `tune`, in float64. `tune` refuses coarser parameters if it rounds the set and finds that
         their precision is worse than 1% of the law's sd across some face.
 
+        The warm-up of `ReflectedHMC` rounds the set if the sampler has one group, and the set has
+        32 to 8,192 faces, at most 4,096 free dimensions, and half as many faces as those or more.
+
         Building the set solves a few linear programs, with these tolerances:
 
         - An empty set is refused, and so is a single point.

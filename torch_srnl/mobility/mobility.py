@@ -17,6 +17,7 @@ from torch_srnl.mobility.plane import Plane
 from torch_srnl.mobility.preconditioner import (
     DensePreconditioner,
     DiagonalPreconditioner,
+    LowRankPreconditioner,
     PreconditionerLike,
     as_preconditioner,
 )
@@ -82,6 +83,12 @@ class Mobility:
     def euclidean(self) -> bool:
         """Whether M is a multiple of the identity, so that its projection is the ordinary one."""
         return self.symmetric and self.preconditioner.low == self.preconditioner.high
+
+    @property
+    def low_rank(self) -> bool:
+        """Whether D is a diagonal plus low rank, and J is constant and not stored in full."""
+        is_structured = self.skew.constant and not self.dense
+        return is_structured and isinstance(self.preconditioner, LowRankPreconditioner)
 
     @property
     def dense(self) -> bool:

@@ -60,7 +60,11 @@ class Coupling(NamedTuple):
     @classmethod
     def of(cls, mobility: Tensor, normals: Tensor) -> Coupling:
         """The coupling of the faces with these inward normals, under the matrix M."""
-        directions = mobility @ normals.mT
+        return cls.along(mobility @ normals.mT, normals)
+
+    @classmethod
+    def along(cls, directions: Tensor, normals: Tensor) -> Coupling:
+        """The same from ``M N'``, for an M that is too large to write out."""
         matrix = normals @ directions
         scale = positive(matrix.diagonal(dim1=-2, dim2=-1)).rsqrt()
         matrix = scale.unsqueeze(-1) * matrix * scale.unsqueeze(-2)
@@ -78,7 +82,10 @@ def push_inside(
     depth = host_float64(depth) if pivoting else widened(depth)
 
     def couple() -> Coupling:
-        return Coupling.of(mobility.wide_matrix(z).to(depth.device), normals.to(depth.device))
+        rows = normals.to(depth.device)
+        if mobility.low_rank:
+            return Coupling.along(mobility.apply(rows).mT, rows)
+        return Coupling.of(mobility.wide_matrix(z).to(depth.device), rows)
 
     directions, coupling, scale = mobility.cached(("coupling", id(normals), pivoting), couple)
     found = pivot_on_host(coupling, depth * scale, cap) if pivoting else None
