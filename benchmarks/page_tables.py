@@ -17,7 +17,7 @@ def figure(value: object) -> str:
         return str(value)
     if not math.isfinite(value):
         return ""
-    if isinstance(value, int) or abs(value) >= 9.95:
+    if isinstance(value, int) or value == 0 or abs(value) >= 9.95:
         return f"{value:,.0f}"
     return f"{value:#.{SIGNIFICANT_DIGITS}g}" if abs(value) >= 0.001 else f"{value:.3f}"
 
@@ -96,6 +96,7 @@ def law_failures() -> pd.DataFrame:
         **{
             "runs off": ("seed", "size"),
             "of which warn": ("warning", lambda each: int((each != "").sum())),
+            "runs that failed": ("mean_error", lambda each: int(each.isna().sum())),
             "mean off by": ("mean_error", "max"),
             "sd off by": ("sd_error", lambda each: f"{each.max():.0%}"),
         }
@@ -162,8 +163,12 @@ def evidence() -> pd.DataFrame:
 
 
 def _race(column: str, sides: list[str]) -> pd.DataFrame:
-    """Medians over the seeds, in which a run that lacks the figure counts as the worst."""
-    table = rows("race", "runs").fillna({column: 0.0 if column == "rate" else math.inf})
+    """Medians over the seeds, in which a run that lacks the figure counts as the worst.
+
+    A crash counts against us, but is no evidence against a peer.
+    """
+    table = rows("race", "runs").query("note != 'failed' or side.str.startswith('sample')")
+    table = table.fillna({column: 0.0 if column == "rate" else math.inf})
     return crossed(table, "posterior", "side", column, "median")[sides].replace(0.0, math.nan)
 
 

@@ -37,6 +37,15 @@ def shared_file(name):
     return path
 
 
+def pyro_or_skip():
+    """Pyro 1.9 cannot be imported beside torch 2.16, which has no ``torch.jit.script``."""
+    try:
+        import pyro
+    except AttributeError as error:
+        pytest.skip(f"Pyro does not work with this torch: {error}", allow_module_level=True)
+    return pyro
+
+
 def slow(*case):
     """A case of a test that `make test` leaves out."""
     return pytest.param(*case, marks=pytest.mark.slow)

@@ -7,7 +7,7 @@ import pytest
 
 import torch_srnl
 from docs.draw import DRAWERS, run_page
-from tests.support import ROOT
+from tests.support import ROOT, pyro_or_skip
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -23,6 +23,8 @@ def text_of(page):
 def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    if "import pyro" in text_of(page):
+        pyro_or_skip()
     variables = run_page(page)
     if draw := DRAWERS.get(page.stem):
         assert draw(variables).axes

@@ -348,3 +348,4 @@ KINDS = (
     Kind(order_statistics, 0.75, lambda size: 2 <= size <= 70),
     Kind(ordered_gaps, 0.75, lambda size: 2 <= size <= 300),
 )
+"""Adding a kind changes the problem that each seed stands for, the reported ones included."""

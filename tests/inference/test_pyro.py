@@ -1,5 +1,10 @@
 """`sample_pyro`: its densities against closed forms, its laws, its results and its refusals."""
 
+# ruff: noqa: E402
+from tests.support import pyro_or_skip
+
+pyro_or_skip()
+
 import itertools
 import math
 import pickle

@@ -9,8 +9,6 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-import pyro
-import pyro.distributions as dist
 import pytest
 import torch
 from scipy import special, stats
@@ -19,7 +17,15 @@ from torch.distributions import Binomial, Categorical, Dirichlet, Gamma, Mixture
 from zoo.tempered import EVIDENCES, MODES, log_normal, mixture
 
 import torch_srnl as srnl
-from tests.support import FIXTURES, exhaustive, slow, standard_errors, torchrun, unwarned
+from tests.support import (
+    FIXTURES,
+    exhaustive,
+    pyro_or_skip,
+    slow,
+    standard_errors,
+    torchrun,
+    unwarned,
+)
 from torch_srnl import Box, SamplerWarning, sample
 from torch_srnl.kernels import tempering
 from torch_srnl.target import target_of
@@ -124,6 +130,8 @@ def test_the_ladder_grows_with_the_barrier_and_each_rung_has_its_own_scale():
 
 @pytest.mark.slow
 def test_a_pyro_model_with_a_discrete_site_and_a_set():
+    pyro = pyro_or_skip()
+    dist = pyro.distributions
     y = torch.tensor([1.1, 0.7, 1.6])
 
     def model():

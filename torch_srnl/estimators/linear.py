@@ -63,6 +63,11 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
     Notes:
         These notes hold for `ConstrainedLogisticRegression` too, apart from the last two.
 
+        **Constraints by label.** The bounds of a `Box` may be pandas Series, and the matrices of a
+        `Polytope` DataFrames. They are matched to the columns of X by their labels, and columns
+        that they leave out are free. A name that matches no column is an error. With an array for
+        X, they count by position.
+
         **Weights.** Every row is evidence, even if it equals another. A row with a
         ``sample_weight`` of w counts as w rows, so weights change the posterior's width. Scale
         weights that are only relative to a mean of 1. There is a warning if they average less than

@@ -53,7 +53,7 @@ class ReflectedSGHMC(LangevinSampler):
         prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
             them by name or pattern, or a function from one chain's named parameters to their log
             prior density. Minus its logarithm is added to f. Its support is the default set.
-        temperature: T. At 1 the law is the posterior; at 0 there is no noise.
+        temperature: the T above. At 1 the law is the posterior, and at 0 there is no noise.
         scope: the vector that the set and the matrices act on: the ``"group"``'s tensors joined
             in order, each ``"tensor"``, or each ``"row"``.
         preconditioner: D, as a number, a diagonal, a matrix or a `LowRankPreconditioner`.

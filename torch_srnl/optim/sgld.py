@@ -64,7 +64,7 @@ class SRNSGLD(OverdampedSampler):
         prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
             them by name or pattern, or a function from one chain's named parameters to their log
             prior density. Minus its logarithm is added to f. Its support is the default set.
-        temperature: T. At 1 the law is the posterior; at 0 there is no noise.
+        temperature: the T above. At 1 the law is the posterior, and at 0 there is no noise.
         boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the published rule), or ``"auto"``
             for the bridge where the set supports it and otherwise the mirror.
         scope: the vector that the set and the matrices act on: the ``"group"``'s tensors joined
@@ -232,7 +232,7 @@ class PSGLD(OverdampedSampler):
         prior: a ``torch.distributions`` object or a `CenteredNormal` for every element, a dict of
             them by name or pattern, or a function from one chain's named parameters to their log
             prior density. Minus its logarithm is added to f. Its support is the default set.
-        temperature: T. At 1 the law is the posterior; at 0 there is no noise.
+        temperature: the T above. At 1 the law is the posterior, and at 0 there is no noise.
         boundary: ``"bridge"``, ``"mirror"``, ``"project"`` (the published rule), or ``"auto"``
             for the bridge where the set supports it and otherwise the mirror.
         scope: the vector that the set and the matrices act on: the ``"group"``'s tensors joined

@@ -1,4 +1,12 @@
-"""Names, labels and missing values as people write them."""
+"""Names, labels and missing values as people write them.
+
+A cell is missing if it is empty, or is ``?``, ``NA``, ``N/A``, ``NaN`` or ``null`` in any case.
+Among numbers and dates, so is a dash, ``none``, ``missing`` or a spreadsheet's error. ``--missing``
+adds a code, and ``--not-missing NA`` takes one away.
+
+Case, spacing and a final full stop do not tell labels apart, except in levels that the file
+declares and under ``--verbatim``.
+"""
 
 from __future__ import annotations
 

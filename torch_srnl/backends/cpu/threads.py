@@ -1,7 +1,8 @@
 """Threads for the compiled passes.
 
 numba's own thread pools either break after a fork or refuse concurrent callers, so the passes
-release the GIL and run on plain threads.
+release the GIL and run on plain threads. Their number follows ``torch.set_num_threads``, and does
+not change the results.
 """
 
 from __future__ import annotations
