@@ -47,7 +47,7 @@ MOST_NUMBERS = 10**9
 """A lower cap for large problems: on those calls, times the chains, times the dimension."""
 
 MOST_SECONDS = 300
-"""The CPU time that the warm-up or the sampling may take, so that one problem cannot hold up all."""
+"""The CPU time that the warm-up or the sampling may take, so that no problem holds up the rest."""
 
 FEWEST_DRAWS = 96
 """Over all chains, whatever they cost, so that the judge can cut them into batches."""

@@ -38,12 +38,12 @@ def shared_file(name):
 
 
 def pyro_or_skip():
-    """Pyro 1.9 cannot be imported beside torch 2.16, which has no ``torch.jit.script``."""
+    """Pyro and its distributions. Pyro 1.9 needs ``torch.jit.script``, which torch 2.16 lacks."""
     try:
         import pyro
     except AttributeError as error:
         pytest.skip(f"Pyro does not work with this torch: {error}", allow_module_level=True)
-    return pyro
+    return pyro, pyro.distributions
 
 
 def slow(*case):

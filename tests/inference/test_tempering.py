@@ -130,8 +130,7 @@ def test_the_ladder_grows_with_the_barrier_and_each_rung_has_its_own_scale():
 
 @pytest.mark.slow
 def test_a_pyro_model_with_a_discrete_site_and_a_set():
-    pyro = pyro_or_skip()
-    dist = pyro.distributions
+    pyro, dist = pyro_or_skip()
     y = torch.tensor([1.1, 0.7, 1.6])
 
     def model():
@@ -149,6 +148,8 @@ def test_a_pyro_model_with_a_discrete_site_and_a_set():
 
 @pytest.mark.slow
 def test_a_pyro_model_with_a_bijection_and_a_factor():
+    pyro, dist = pyro_or_skip()
+
     def model():
         top = pyro.sample("top", dist.Uniform(1.0, 2.0))
         pyro.factor("tilt", 3 * pyro.sample("x", dist.Uniform(0.0, top)).log())
@@ -162,6 +163,7 @@ def two_humps():
 
 
 def model_with_two_humps():
+    pyro, dist = pyro_or_skip()
     side = pyro.sample("side", dist.Bernoulli(0.5))
     x = pyro.sample("x", dist.Normal(10 * side - 5, 0.3))
     pyro.sample("y", dist.Normal(x, 3.0), obs=torch.tensor(1.0))
@@ -171,6 +173,7 @@ def model_with_two_humps():
 def test_the_modes_of_a_prior_are_found(in_pyro):
     options = {"start": {"x": -5.0}, "jitter": 0.01, "tempering": True, "chains": 16} | LOOSE
     if in_pyro:
+        pyro_or_skip()
         samples = srnl.sample_pyro(model_with_two_humps, **options)
     else:
         samples = sample(lambda x: log_normal(x, 1.0, 3.0), prior=two_humps(), **options)
@@ -197,6 +200,8 @@ def test_exact_draws_keep_the_law_of_the_stepped_variables(law):
 
 @pytest.mark.slow
 def test_a_factorisation_that_fails_under_the_prior_is_no_error():
+    pyro, dist = pyro_or_skip()
+
     def model():
         noise = pyro.sample("noise", dist.LogNormal(-2.0, 3.0))
         law = dist.MultivariateNormal(torch.zeros(2), 1 + noise**2 * torch.eye(2))
