@@ -15,6 +15,11 @@ from tests.support import FIXTURES
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
+made_with_pandas_3 = pytest.mark.skipif(
+    int(pd.__version__.partition(".")[0]) < 3, reason="pandas 2 cannot read the frames of pandas 3"
+)
+
+
 def load(name):
     return pickle.loads((FIXTURES / name).read_bytes())
 
@@ -65,6 +70,7 @@ def test_fitted_estimators_version_1(name):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@made_with_pandas_3
 @pytest.mark.parametrize("name", ["bounds in a dict", "bounds in a Series"])
 def test_estimators_with_bounds_by_name_version_2(name):
     """Each keeps the coefficient of ``dose`` below -1, against the data."""
@@ -77,6 +83,7 @@ def test_estimators_with_bounds_by_name_version_2(name):
     assert clone(estimator).fit(X.iloc[:, ::-1], saved["y"]).summary_.loc["dose", "q95"] <= -1
 
 
+@made_with_pandas_3
 def test_an_estimator_knows_its_folder_from_version_3():
     saved = load("estimators-v3.pkl")
     estimator = saved["estimator"]

@@ -130,16 +130,14 @@ def _stored(X: Matrix) -> tuple[Matrix, np.ndarray]:
 
 def _merged(X: Matrix, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One index and the total weight for each distinct row, in the order of a 64-bit hash."""
-    salts = hash_array(np.arange(1, X.shape[1] + 1))
+    salts = hash_array(np.arange(1, X.shape[1] + 1)) | 1  # an odd factor loses no bits
     keys = hash_array(y + 0.0)
     if sparse.issparse(X):
         entries = X.tocoo()
-        np.add.at(
-            keys, entries.row, hash_array(hash_array(entries.data) * (salts[entries.col] | 1))
-        )
+        np.add.at(keys, entries.row, hash_array(hash_array(entries.data) * salts[entries.col]))
     else:
         for column, salt in zip(X.T, salts, strict=True):
-            keys += hash_array(hash_array(column + 0.0) * (salt | 1))
+            keys += hash_array(hash_array(column + 0.0) * salt)
     _, rows, groups = np.unique(keys, return_index=True, return_inverse=True)
     totals = np.bincount(groups, weights)
     return rows[totals > 0], totals[totals > 0]

@@ -237,10 +237,10 @@ class Column:
         cells = self.cells.take(self._present)
         pattern = rf"^-?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d{{1,2}})?$"
         plain = as_numpy(pc.match_substring_regex(cells, pattern))
-        pointed = pc.replace_substring(cells.filter(plain), ",", ".")
+        pointed = pc.replace_substring(cells.filter(pa.array(plain)), ",", ".")
         values[self._present[plain]] = as_numpy(pointed.cast(pa.float64()))
         for index, cell in zip(
-            self._present[~plain], cells.filter(~plain).to_pylist(), strict=True
+            self._present[~plain], cells.filter(pa.array(~plain)).to_pylist(), strict=True
         ):
             if found := parse_quantity(cell, mark):
                 values[index], units[index] = self._value(found), found.unit
