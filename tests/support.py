@@ -46,6 +46,12 @@ def pyro_or_skip():
     return pyro, pyro.distributions
 
 
+def scripted(model):
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("torch 2.16 has no TorchScript")
+    return torch.jit.script(model)
+
+
 def slow(*case):
     """A case of a test that `make test` leaves out."""
     return pytest.param(*case, marks=pytest.mark.slow)

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torch_srnl
-from tests.support import ROOT, run_python
+from tests.support import ROOT, pyro_or_skip, run_python
 
 MADE_BY_THE_PACKAGE = {"SamplerWarning", "Samples"}
 LAYERS = re.findall(
@@ -78,6 +78,8 @@ def test_no_package_touches_the_private_members_of_another():
 @pytest.mark.parametrize("name", torch_srnl.__all__)
 def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if name == "sample_pyro":
+        pyro_or_skip()
     names = {"torch": torch, "math": math} | {k: getattr(torch_srnl, k) for k in torch_srnl.__all__}
     example = doctest.DocTestParser().get_doctest(names[name].__doc__, names, name, None, 0)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torch_srnl as srnl
-from tests.support import flat
+from tests.support import flat, scripted
 from torch_srnl.optim.layers import has_hidden_layers, is_network
 
 
@@ -95,7 +95,7 @@ PRIORS = {
 HIDDEN = {
     "MLP": mlp,
     "chains": lambda: srnl.Chains(mlp(), 2),
-    "scripted": lambda: torch.jit.script(mlp()),
+    "scripted": lambda: scripted(mlp()),
     "LoRA": Adapted,
     "LSTM": Recurrent,
     "transformer": lambda: nn.TransformerEncoderLayer(5, 1, 8),

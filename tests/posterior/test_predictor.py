@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils._pytree import tree_map
 
 import torch_srnl as srnl
-from tests.support import run_python
+from tests.support import run_python, scripted
 from torch_srnl.posterior import vectorised
 from torch_srnl.posterior.purity import is_pure
 
@@ -68,7 +68,7 @@ MODELS = {
     "one layer twice": repeated,
     "with an attribute": lambda: Remembering(4, 2),
     "with a hook": lambda: nn.utils.spectral_norm(nn.Linear(4, 3)),
-    "scripted": lambda: torch.jit.script(network()),
+    "scripted": lambda: scripted(network()),
     "recurrent": Recurrent,
     "branching": lambda: Branching(4, 1),
     "attention": lambda: nn.TransformerEncoderLayer(4, 2, 8, batch_first=True),
