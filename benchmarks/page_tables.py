@@ -96,7 +96,7 @@ def law_failures() -> pd.DataFrame:
         **{
             "runs off": ("seed", "size"),
             "of which warn": ("warning", lambda each: int((each != "").sum())),
-            "runs that failed": ("mean_error", lambda each: int(each.isna().sum())),
+            "or fail": ("mean_error", lambda each: int(each.isna().sum())),
             "mean off by": ("mean_error", "max"),
             "sd off by": ("sd_error", lambda each: f"{each.max():.0%}"),
         }
@@ -353,7 +353,7 @@ def paper() -> pd.DataFrame:
         "{0[PSGLD]:.3f} / {0[SRNSGLD]:.3f} ({0[standard error]:.3f})".format, axis=1
     )
     groups = grouped(table, "experiment")["cell"]
-    return pd.DataFrame({"at an early step": groups.first(), "at the last": groups.last()})
+    return pd.DataFrame({"at an early step": groups.agg(lambda each: each.iloc[-2]), "at the last": groups.last()})
 
 
 # The cost of a step
