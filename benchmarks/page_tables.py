@@ -285,7 +285,6 @@ def _scores(table: pd.DataFrame, keys: list[str], columns: dict[str, str]) -> pd
 def uci() -> pd.DataFrame:
     table = pd.concat(rows("uci", name).assign(table=name) for name in ("yacht", "concrete"))
     columns = {"rmse": "RMSE", "log_loss": "log loss", "coverage": "coverage"}
-    table = table[table["method"] != "from Adam, one chain"]
     return _scores(table, ["table", "method"], columns)
 
 
@@ -353,7 +352,9 @@ def paper() -> pd.DataFrame:
         "{0[PSGLD]:.3f} / {0[SRNSGLD]:.3f} ({0[standard error]:.3f})".format, axis=1
     )
     groups = grouped(table, "experiment")["cell"]
-    return pd.DataFrame({"at an early step": groups.agg(lambda each: each.iloc[-2]), "at the last": groups.last()})
+    return pd.DataFrame(
+        {"at an early step": groups.agg(lambda each: each.iloc[-2]), "at the last": groups.last()}
+    )
 
 
 # The cost of a step
