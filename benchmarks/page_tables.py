@@ -244,7 +244,7 @@ def many_walls() -> pd.DataFrame:
         "NUTS: gradients a sample": "NUTS ",
         "rms z": "gap of the means",
     }
-    table = rows("many_walls", "posteriors")
+    table = pd.concat(rows(name, "posteriors") for name in ("large_image", "many_walls"))
     parts = table["posterior"].str.split("-")
     table["posterior"] = [names[kind].format(f"{int(size):,}") for kind, size in parts]
     return table.set_index("posterior")[list(columns)].rename(columns=columns)

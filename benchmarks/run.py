@@ -62,9 +62,13 @@ BENCHMARKS = {
         "recipes/lora.py --seeds 3 --unseen 5 " + NETWORK_METHODS.format(first="Adam")
     ),
     "counts": Benchmark("benchmarks/counts.py"),
-    "race": Benchmark("benchmarks/race.py"),
+    "race": Benchmark("benchmarks/race.py --seeds 0"),
     "efficiency": Benchmark("benchmarks/efficiency.py --titanic {titanic}"),
-    "many_walls": Benchmark("benchmarks/many_walls.py"),
+    "many_walls": Benchmark(
+        "benchmarks/many_walls.py gaussian-128 poisson-128 truncated-5000 simplices-1500 "
+        "orthant-1000 hierarchy-1000 lkj-10 slopes-100"
+    ),
+    "large_image": Benchmark("benchmarks/many_walls.py gaussian-256"),
     "flux": Benchmark("benchmarks/flux.py"),
     "genome": Benchmark("benchmarks/genome.py"),
     "concave": Benchmark("benchmarks/concave.py"),
@@ -74,7 +78,7 @@ BENCHMARKS = {
     "overhead": Benchmark("benchmarks/overhead.py"),
     "spectral": Benchmark("benchmarks/spectral.py"),
     "prediction": Benchmark("benchmarks/prediction.py"),
-    "speed": Benchmark("benchmarks/speed.py", one_thread=False, repeats=5),
+    "speed": Benchmark("benchmarks/speed.py", one_thread=False, repeats=3),
     "scaling": Benchmark("benchmarks/scaling.py", one_thread=False),
     "tables": Benchmark("benchmarks/tables.py", one_thread=False),
 }
