@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import torch_srnl as srnl
 from tests.support import Cylinder, assert_within_bias
 from torch_srnl import ConstrainedLinearRegression, ConstrainedLogisticRegression
+from torch_srnl.estimators.draws import joined
 
 QUICK = {"chains": 16, "draws": 8, "max_draws": 8}
 
@@ -176,3 +179,16 @@ def test_a_set_with_only_a_projection_gets_a_langevin_sampler_and_that_is_said(o
     model.fit(*linear_data())
     assert (model.sampler_, model.converged_) == ("SRNSGLD", True)
     assert "only a projection" in model.notes_[0]
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_results_for_a_few_rows_are_joined_and_not_kept(axis):
+    whole, alive = torch.randn(10, 3, 10), []
+
+    def blocks():
+        for block in whole.split(3, axis):
+            assert sum(each() is not None for each in alive) <= 1
+            alive.append(weakref.ref(block := block.clone()))
+            yield block
+
+    np.testing.assert_array_equal(joined(blocks(), 10, axis), whole.numpy())

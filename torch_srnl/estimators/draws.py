@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +71,22 @@ def linear_predictors(
         block = features[start : start + rows] @ weights
         block += intercept.ravel()
         yield torch.from_numpy(block).unflatten(1, intercept.shape).movedim(0, 2)
+
+
+def joined(blocks: Iterable[Tensor], rows: int, axis: int = 0) -> np.ndarray:
+    """The results for a few rows at a time, side by side along this axis.
+
+    Each is copied and dropped at once. A small tensor that outlives a large one can keep the C
+    library from reusing that one's memory, so a list of them may come to hold all the blocks.
+    """
+    result, start = None, 0
+    for block in blocks:
+        if result is None:
+            result = block.new_empty(*block.shape[:axis], rows, *block.shape[axis + 1 :])
+        result.narrow(axis, start, block.shape[axis]).copy_(block)
+        start += block.shape[axis]
+    assert result is not None
+    return result.numpy()
 
 
 def _names(features: Sequence[str], outputs: Sequence[object]) -> list[str]:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import validate_data
 
 from torch_srnl.estimators.base import PosteriorEstimator
 from torch_srnl.estimators.data import Data, checked_weights
-from torch_srnl.estimators.draws import Draws, linear_predictors
+from torch_srnl.estimators.draws import Draws, joined, linear_predictors
 from torch_srnl.estimators.gaussian import GaussianModel
 from torch_srnl.posterior import interval
 
@@ -140,19 +140,21 @@ class ConstrainedLinearRegression(RegressorMixin, PosteriorEstimator):
 
     def predict_draws(self, X: ArrayLike) -> np.ndarray:
         """Each draw's mean of y, without noise: ``(chain, draw, row)``."""
-        return torch.cat(
-            list(linear_predictors(self._features(X), self.coef_draws_, self.intercept_draws_)), 2
-        ).numpy()
+        features = self._features(X)
+        blocks = linear_predictors(features, self.coef_draws_, self.intercept_draws_)
+        return joined(blocks, features.shape[0], axis=2)
 
     def predict_interval(self, X: ArrayLike, mass: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The ends of central intervals for a new observation of y, noise included."""
-        blocks = linear_predictors(self._features(X), self.coef_draws_, self.intercept_draws_)
+        features = self._features(X)
+        blocks = linear_predictors(features, self.coef_draws_, self.intercept_draws_)
         # Each draw gets one quantile of the noise, in a fixed shuffled order.
         sd = torch.tensor(self.noise_sd_draws_, device="cpu").unsqueeze(-1)
         order = torch.randperm(sd.numel(), generator=torch.Generator().manual_seed(0), device="cpu")
         noise = sd * torch.special.ndtri((order.double() + 0.5) / sd.numel()).view_as(sd)
-        low, high = zip(*(interval(means + noise, mass) for means in blocks), strict=True)
-        return torch.cat(low).numpy(), torch.cat(high).numpy()
+        ends = (torch.stack(interval(means + noise, mass)) for means in blocks)
+        low, high = joined(ends, features.shape[0], axis=1)
+        return low, high
 
 
 def regressor_from(draws: Draws) -> ConstrainedLinearRegression:

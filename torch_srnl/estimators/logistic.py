@@ -18,8 +18,8 @@ from torch_srnl.constraints import Constraint
 from torch_srnl.estimators.base import PosteriorEstimator
 from torch_srnl.estimators.bounds import Bound
 from torch_srnl.estimators.categorical import CategoricalModel
-from torch_srnl.estimators.data import Data, checked_weights
-from torch_srnl.estimators.draws import Draws, linear_predictors
+from torch_srnl.estimators.data import Data, Matrix, checked_weights
+from torch_srnl.estimators.draws import Draws, joined, linear_predictors
 from torch_srnl.posterior import interval
 
 
@@ -147,9 +147,9 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Posterior predictive probabilities, ``(row, class)``."""
-        return torch.cat(
-            [probabilities.mean((0, 1)) for probabilities in self._probabilities(X)]
-        ).numpy()
+        features = self._features(X)
+        means = (each.mean((0, 1)) for each in self._probabilities(features))
+        return joined(means, features.shape[0])
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The most probable class."""
@@ -158,18 +158,18 @@ class ConstrainedLogisticRegression(ClassifierMixin, PosteriorEstimator):
 
     def predict_draws(self, X: ArrayLike) -> np.ndarray:
         """Each draw's probabilities, ``(chain, draw, row, class)``."""
-        return torch.cat(list(self._probabilities(X)), 2).numpy()
+        features = self._features(X)
+        return joined(self._probabilities(features), features.shape[0], axis=2)
 
     def predict_interval(self, X: ArrayLike, mass: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The ends of central intervals for the probabilities, each ``(row, class)``."""
-        low, high = zip(
-            *(interval(probabilities, mass) for probabilities in self._probabilities(X)),
-            strict=True,
-        )
-        return torch.cat(low).numpy(), torch.cat(high).numpy()
+        features = self._features(X)
+        ends = (torch.stack(interval(each, mass)) for each in self._probabilities(features))
+        low, high = joined(ends, features.shape[0], axis=1)
+        return low, high
 
-    def _probabilities(self, X: ArrayLike) -> Iterator[torch.Tensor]:
-        for logits in linear_predictors(self._features(X), self.coef_draws_, self.intercept_draws_):
+    def _probabilities(self, features: Matrix) -> Iterator[torch.Tensor]:
+        for logits in linear_predictors(features, self.coef_draws_, self.intercept_draws_):
             yield (
                 torch.cat([-logits, logits], -1).sigmoid()
                 if logits.shape[-1] == 1
