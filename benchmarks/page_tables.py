@@ -212,7 +212,13 @@ def efficiency() -> pd.DataFrame:
     }
     shown = crossed(medians, "method", "problem", "cell", "first").rename(columns=names)
     worst = grouped(table, "method")["sd error"].max().map("{:.0%}".format)
-    return shown.assign(**{"worst sd": worst})
+    methods = {
+        "SRNSGLD": "SRNSGLD, fitted skew",
+        "PSGLD with D": "PSGLD with D, which is either class's default",
+        "SRNSGLD with D": "SRNSGLD with D and a mild band",
+        "control variate with D": "batches of 100 with D and a control variate",
+    }
+    return shown.assign(**{"worst sd": worst}).rename(methods)
 
 
 def skews() -> pd.DataFrame:

@@ -61,3 +61,4 @@ def test_the_benchmarks_page_shows_the_stored_results():
     text = text_of(benchmarks_page.PAGE)
     assert benchmarks_page.filled(text) == text, "run benchmarks/page.py"
     assert benchmarks_page.filled(re.sub(r"\| \d", "| 9", text)) == text
+    assert "No results are stored" not in text
